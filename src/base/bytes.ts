@@ -1,0 +1,97 @@
+/** Readable bytes past the capacity, so that a word may be read or written at any valid offset. */
+const SLACK_BYTES = 8
+
+export const viewOf = (bytes: Uint8Array): DataView => new DataView(bytes.buffer, bytes.byteOffset, bytes.byteLength)
+
+/** A growable run of bytes, private to one thread. Hot paths reuse one instead of allocating. */
+export class Bytes {
+  buffer: Buffer
+  view: DataView
+  length = 0
+
+  constructor(capacity = 48) {
+    this.buffer = Buffer.allocUnsafe(capacity + SLACK_BYTES)
+    this.view = viewOf(this.buffer)
+  }
+
+  static from(source: Uint8Array): Bytes {
+    const bytes = new Bytes(source.length)
+    bytes.buffer.set(source)
+    bytes.length = source.length
+    return bytes
+  }
+
+  /** Makes room for `extra` bytes after `length`. It may replace `buffer` and `view`. */
+  reserve(extra: number): void {
+    if (this.length + extra + SLACK_BYTES > this.buffer.length) this.#grow(this.length + extra)
+  }
+
+  append(source: DataView, start: number, length: number): this {
+    this.reserve(length)
+    copyBytes(source, start, this.view, this.length, length)
+    this.length += length
+    return this
+  }
+
+  appendByte(byte: number): this {
+    this.reserve(1)
+    this.buffer[this.length++] = byte
+    return this
+  }
+
+  assign(source: Bytes): this {
+    this.length = 0
+    return this.append(source.view, 0, source.length)
+  }
+
+  clone(): Bytes {
+    return new Bytes(this.length).assign(this)
+  }
+
+  /** A view of the content, valid until the next change. */
+  content(): Buffer {
+    return this.buffer.subarray(0, this.length)
+  }
+
+  compare(other: Bytes): number {
+    return compareBytes(this.view, 0, this.length, other.view, 0, other.length)
+  }
+
+  #grow(capacity: number): void {
+    const larger = Buffer.allocUnsafe(Math.max(capacity + SLACK_BYTES, this.buffer.length * 2))
+    this.buffer.copy(larger, 0, 0, this.length)
+    this.buffer = larger
+    this.view = viewOf(larger)
+  }
+}
+
+/** Copies upward, a word at a time. V8's own copy is slower for short runs, and for unaligned shared memory. */
+export function copyBytes(source: DataView, from: number, target: DataView, to: number, length: number): void {
+  let done = 0
+  for (; done + 8 <= length; done += 8) {
+    target.setInt32(to + done, source.getInt32(from + done, true), true)
+    target.setInt32(to + done + 4, source.getInt32(from + done + 4, true), true)
+  }
+  for (; done < length; done++) target.setUint8(to + done, source.getUint8(from + done))
+}
+
+export function commonPrefixLength(a: DataView, aStart: number, b: DataView, bStart: number, limit: number): number {
+  let same = 0
+  while (same + 4 <= limit && a.getInt32(aStart + same, true) === b.getInt32(bStart + same, true)) same += 4
+  while (same < limit && a.getUint8(aStart + same) === b.getUint8(bStart + same)) same++
+  return same
+}
+
+/** Negative, zero or positive as `a` sorts before, with or after `b`. */
+export function compareBytes(
+  a: DataView,
+  aStart: number,
+  aLength: number,
+  b: DataView,
+  bStart: number,
+  bLength: number,
+): number {
+  const limit = aLength < bLength ? aLength : bLength
+  const same = commonPrefixLength(a, aStart, b, bStart, limit)
+  return same < limit ? a.getUint8(aStart + same) - b.getUint8(bStart + same) : aLength - bLength
+}
