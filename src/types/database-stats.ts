@@ -1,0 +1,72 @@
+export interface DatabaseStatOptions {
+  /** Skips the walk over all pages (DB_FAST_STAT), and with it the optional fields. */
+  fast?: boolean
+}
+
+export interface CommonStat {
+  magic: number
+  /** Of the file format. */
+  version: number
+  /** Distinct keys. */
+  keys: number
+  /** Values, duplicates included. */
+  records: number
+  pageSize: number
+}
+
+export interface BtreeStat extends CommonStat {
+  type: 'btree' | 'recno'
+  /** bt_minkey */
+  minKeysPerPage: number
+  /** bt_re_len */
+  recordLength: number
+  /** bt_re_pad */
+  padByte: number
+  levels?: number
+  internalPages?: number
+  leafPages?: number
+  duplicatePages?: number
+  overflowPages?: number
+  /** Pages waiting to be reused (bt_free). */
+  freePages?: number
+  /** Unused bytes in all internal pages (bt_int_pgfree). The next three are the same for the other kinds of page. */
+  internalBytesFree?: number
+  leafBytesFree?: number
+  duplicateBytesFree?: number
+  overflowBytesFree?: number
+}
+
+export interface HashStat extends CommonStat {
+  type: 'hash'
+  /** hash_ffactor */
+  fillFactor: number
+  buckets: number
+  /** Pages waiting to be reused (hash_free). */
+  freePages?: number
+  /** hash_bfree */
+  bucketBytesFree?: number
+  /** Pages that hold items too large for a bucket. */
+  bigPages?: number
+  bigBytesFree?: number
+  /** Pages of buckets beyond their first (hash_overflows). */
+  overflowPages?: number
+  overflowBytesFree?: number
+  duplicatePages?: number
+  duplicateBytesFree?: number
+}
+
+export interface QueueStat extends CommonStat {
+  type: 'queue'
+  extentSize: number
+  recordLength: number
+  padByte: number
+  /** The head of the queue (qs_first_recno). */
+  firstRecordNumber: number
+  /** What the next `append` returns (qs_cur_recno). */
+  nextRecordNumber: number
+  pages?: number
+  /** qs_pgfree */
+  bytesFree?: number
+}
+
+export type DatabaseStat = BtreeStat | HashStat | QueueStat

@@ -1,0 +1,146 @@
+import type { DatabaseStat, DatabaseStatOptions } from './database-stats.js'
+import type { Transaction } from './transactions.js'
+import type { WithSync } from './with-sync.js'
+
+export type DatabaseType = 'btree' | 'hash' | 'recno' | 'queue'
+export type KeyEncoding = 'ordered' | 'utf8' | 'binary'
+export type ValueEncoding = 'msgpack' | 'json' | 'utf8' | 'binary'
+
+export interface DatabaseOptions {
+  /** The access method; 'btree' unless set. */
+  type?: DatabaseType
+  /** Set to false to get ENOENT instead of a new database. */
+  create?: boolean
+  /** Makes this handle refuse writes with EACCES. */
+  readOnly?: boolean
+  /** 'ordered' unless set, which sorts booleans, numbers, bigints, dates, strings, bytes and arrays by value. */
+  keyEncoding?: KeyEncoding
+  /** 'msgpack' unless set. With 'binary', each read returns a fresh Buffer. */
+  valueEncoding?: ValueEncoding
+  /** In bytes: a power of two from 512 to 65,536. */
+  pageSize?: number
+  /** Lets a btree or hash key have many values, kept as inserted ('unsorted') or ordered by their bytes ('sorted'). */
+  duplicates?: 'unsorted' | 'sorted'
+  /** Makes a btree count its records for `getAt` (DB_RECNUM). It rules out `duplicates`. */
+  recordNumbers?: boolean
+  /** A btree page has room for this many records at least; larger values go to overflow pages. */
+  minKeysPerPage?: number
+  /** The number of keys that a hash bucket should hold. */
+  fillFactor?: number
+  /** Deleting a recno record moves the later ones down by one (DB_RENUMBER). */
+  renumber?: boolean
+  /** Gives all recno or queue records this many bytes. Unset, they may have any length. */
+  recordLength?: number
+  /** Fills up records that are shorter than `recordLength`. */
+  padByte?: number
+  /** A queue frees consumed space this many pages at a time. */
+  extentSize?: number
+}
+
+/**
+ * Outside a transaction each write is its own commit, and reads return what was last committed without locking.
+ * A call copies its key and value at once, so the caller may go on to change them.
+ */
+export interface InTxn {
+  txn?: Transaction
+}
+
+export interface ReadOptions extends InTxn {
+  /** Locks for writing rather than for reading (DB_RMW), which avoids the deadlock of two upgrades. */
+  forUpdate?: boolean
+}
+
+export interface PutOptions extends InTxn {
+  /** Fail with DB_KEYEXIST if the key is present. */
+  noOverwrite?: boolean
+}
+
+export interface RangeOptions<K> extends ReadOptions {
+  gt?: K
+  gte?: K
+  lt?: K
+  lte?: K
+  /** Goes from the highest key down. */
+  reverse?: boolean
+  /** The most entries to return. */
+  limit?: number
+}
+
+export interface ConsumeOptions extends InTxn {
+  /** On an empty queue, wait for a record. */
+  wait?: boolean
+  /** Ends the wait with undefined. */
+  timeoutMs?: number
+  /** Ends the wait with the signal's reason. */
+  signal?: AbortSignal
+}
+
+export interface Entry<K, V> {
+  key: K
+  value: V
+}
+
+export type Database<K = any, V = any> = {
+  readonly name: string
+  readonly type: DatabaseType
+  /** Iterates in key order; outside a transaction, over the data as of this call. A hash database takes no bounds. */
+  range(options?: RangeOptions<K>): AsyncIterableIterator<Entry<K, V>>
+  rangeSync(options?: RangeOptions<K>): IterableIterator<Entry<K, V>>
+  /** Outside a transaction, every step of the cursor is a read or a commit of its own. */
+  cursor(options?: ReadOptions): Cursor<K, V>
+} & WithSync<{
+  /** The key's value, or its first one if it has duplicates; undefined if it has none. */
+  get(key: K, options?: ReadOptions): Promise<V | undefined>
+  /** The record at a position, the first being 1, in a database that has `recordNumbers`. */
+  getAt(recordNumber: number, options?: ReadOptions): Promise<Entry<K, V> | undefined>
+  /** Stores the value. Among sorted duplicates, storing the same pair again is DB_KEYEXIST. */
+  put(key: K, value: V, options?: PutOptions): Promise<void>
+  /** Removes every value of the key, and tells whether there was one. */
+  delete(key: K, options?: InTxn): Promise<boolean>
+  /** Empties the database and counts the records removed. To an open cursor they are deleted records. */
+  truncate(options?: InTxn): Promise<number>
+  stat(options?: DatabaseStatOptions): Promise<DatabaseStat>
+}>
+
+/** A database whose keys are 1, 2, 3 and so on. */
+export type Recno<V = any> = Database<number, V> &
+  WithSync<{
+    /** Stores the value under the next record number, and returns that number. */
+    append(value: V, options?: InTxn): Promise<number>
+  }>
+
+export type Queue<V = any> = Recno<V> &
+  WithSync<{
+    /** Removes and returns the first record, passing over those that other transactions have locked. */
+    consume(options?: ConsumeOptions): Promise<Entry<number, V> | undefined>
+  }>
+
+type Found<K, V> = Promise<Entry<K, V> | undefined>
+
+/** A position in a database, valid until its transaction ends. When a move returns undefined, the position is unchanged. */
+export type Cursor<K = any, V = any> = Disposable & { close(): void } & WithSync<{
+    first(): Found<K, V>
+    last(): Found<K, V>
+    /** Starts at the first record if the cursor has no position yet. */
+    next(): Found<K, V>
+    /** Starts at the last record if the cursor has no position yet. */
+    prev(): Found<K, V>
+    /** Reads the record again, unless it has been deleted. */
+    current(): Found<K, V>
+    /** Moves to exactly this key (DB_SET), or to this key and value (DB_GET_BOTH). */
+    find(key: K, value?: V): Found<K, V>
+    /** Moves to the lowest key that is not below this one (DB_SET_RANGE). A hash database has no order: EINVAL. */
+    seek(key: K): Found<K, V>
+    /** Moves to the next value of the same key. */
+    nextDuplicate(): Found<K, V>
+    /** Moves to the first value of the next key (DB_NEXT_NODUP). */
+    nextKey(): Found<K, V>
+    /** Moves to the last value of the previous key (DB_PREV_NODUP). */
+    prevKey(): Found<K, V>
+    /** The number of values under the cursor's key. */
+    count(): Promise<number>
+    /** Overwrites the value under the cursor, and tells whether it was still there. */
+    update(value: V): Promise<boolean>
+    /** Removes the value under the cursor, and tells whether it was still there. */
+    delete(): Promise<boolean>
+  }>

@@ -1,0 +1,106 @@
+import type { Database, DatabaseOptions, Queue, Recno } from './databases.js'
+import type { DeadlockPolicy, LockManager } from './locks.js'
+import type { Profile, ProfileOptions } from './profile.js'
+import type { Replication } from './replication.js'
+import type {
+  ActorStat,
+  BufferStat,
+  LockStat,
+  LogStat,
+  PrintStatOptions,
+  RepStat,
+  Statistics,
+  StatOptions,
+  StatSubsystem,
+  TxnStat,
+} from './stats.js'
+import type { Durability, RetryOptions, Transaction, TransactionOptions } from './transactions.js'
+
+export interface EnvironmentOptions {
+  /** Set to false to get ENOENT instead of a new environment. */
+  create?: boolean
+  /** Makes this handle refuse writes with EACCES. */
+  readOnly?: boolean
+  /** Memory for pages, in bytes; 64 MiB unless set. */
+  cacheSize?: number
+  /** 'sync' unless set. */
+  durability?: Durability
+  /** A lock beyond this many is ENOMEM. At most 1,048,576, which also applies when unset. */
+  maxLocks?: number
+  /** A locker beyond this many is ENOMEM. At most 65,000, which also applies when unset. */
+  maxLockers?: number
+  /** A locked object beyond this many is ENOMEM. At most 1,048,576, which also applies when unset. */
+  maxLockObjects?: number
+  /** An open transaction beyond this many is ENOMEM. At most 65,000, which also applies when unset. */
+  maxTransactions?: number
+  /** A longer wait for a lock is DB_LOCK_TIMEOUT, which names the holder. 30 seconds unless set; 0 for no limit. */
+  lockTimeoutMs?: number
+  /** The time allowed to each transaction. Unset or 0, there is no limit. */
+  txnTimeoutMs?: number
+  /** Who loses a deadlock; 'youngest' unless set. With 'manual', deadlocks last until `locks.detect` is called. */
+  deadlockPolicy?: DeadlockPolicy | 'manual'
+  /** Defines up to 32 modes for `env.locks`: a 1 at [requested][held] makes the request wait. */
+  lockConflicts?: ReadonlyArray<ReadonlyArray<0 | 1>>
+  /** The size of one log file in bytes, from 16 KiB to 1 GiB. */
+  logFileSize?: number
+  /** Set to false to keep log files that are no longer needed. */
+  logAutoRemove?: boolean
+  /** The most log, in bytes, kept for old snapshots and lagging replicas; 1 GiB unless set. It does not limit writers. */
+  maxRetainedLog?: number
+}
+
+/** One thread's handle on a directory of databases. */
+export interface Environment extends AsyncDisposable {
+  /** The directory. */
+  readonly home: string
+  readonly locks: LockManager
+  readonly statistics: Statistics
+  readonly replication: Replication
+
+  /** An existing database keeps the settings that it was created with. Asking for others is EINVAL. */
+  openDatabase<V = any>(name: string, options: DatabaseOptions & { type: 'queue' }): Promise<Queue<V>>
+  openDatabase<V = any>(name: string, options: DatabaseOptions & { type: 'recno' }): Promise<Recno<V>>
+  openDatabase<K = any, V = any>(name: string, options?: DatabaseOptions): Promise<Database<K, V>>
+  listDatabases(): Promise<string[]>
+  removeDatabase(name: string): Promise<void>
+
+  /**
+   * Runs `work` in a transaction, waits for the operations that it started, and commits. A throw aborts.
+   *
+   * `work` may run more than once: DB_LOCK_DEADLOCK, DB_SNAPSHOT_CONFLICT and DB_RESTARTED start it over in a new
+   * transaction, caught or not. A nested call leaves that to the outermost one, whose `timeoutMs` covers every attempt.
+   */
+  transaction<T>(work: (txn: Transaction) => T | Promise<T>, options?: TransactionOptions & RetryOptions): Promise<T>
+  /** `transaction` for blocking code. Returning a promise from `work` is EINVAL, and aborts. */
+  transactionSync<T>(work: (txn: Transaction) => T, options?: TransactionOptions & RetryOptions): T
+  /** Starts a transaction that the caller commits, aborts and retries. */
+  begin(options?: TransactionOptions): Transaction
+  /** Handles on the prepared transactions that recovery found undecided, with their locks in place. */
+  recoverPrepared(): Promise<Transaction[]>
+
+  /** Syncs the log, which gives all earlier commits the durability 'sync'. */
+  flush(): Promise<void>
+  /** Writes changed pages to their files, which shortens recovery and frees log. */
+  checkpoint(): Promise<void>
+  /** Copies the environment to `directory` without stopping its writers. The copy opens to a consistent state. */
+  backup(directory: string): Promise<void>
+  /** Examines all pages, trees and free lists, and describes each fault found. */
+  verify(): Promise<{ problems: string[] }>
+
+  // These read shared memory directly, so a busy actor does not delay them.
+  txnStat(options?: StatOptions): TxnStat
+  lockStat(options?: StatOptions): LockStat
+  bufferStat(options?: StatOptions): BufferStat
+  logStat(options?: StatOptions): LogStat
+  repStat(options?: StatOptions): RepStat
+  actorStat(): ActorStat[]
+  /** Prints a subsystem's statistics as Berkeley DB's db_stat does. */
+  printStat(subsystem: StatSubsystem, options?: PrintStatOptions): void
+
+  /** Begins to record who waits for whom, in all threads. */
+  startProfile(options?: ProfileOptions): Promise<void>
+  stopProfile(): Promise<Profile>
+
+  /** Ends this handle and aborts its transactions, except prepared ones. The last close frees the directory. */
+  close(): Promise<void>
+}

@@ -1,0 +1,175 @@
+export interface StatOptions {
+  /** After reading, sets totals to 0 and peaks to their present level (DB_STAT_CLEAR). Concurrent events still count. */
+  clear?: boolean
+}
+
+export type StatSubsystem = 'txn' | 'lock' | 'buffer' | 'log' | 'rep'
+
+export interface PrintStatOptions extends StatOptions {
+  /** Adds the subsystem's tables (DB_STAT_ALL). */
+  all?: boolean
+  /** Receives each line, in place of standard output. */
+  write?: (line: string) => void
+}
+
+/** A place in the log. */
+export interface Lsn {
+  file: number
+  offset: number
+}
+
+export interface RegionStat {
+  /** Bytes of shared memory (st_regsize). */
+  regionSize: number
+  /** Times that a thread had to wait for one of the region's mutexes (st_region_wait). */
+  regionWait: number
+  /** Times that it got one at once (st_region_nowait). */
+  regionNowait: number
+}
+
+export interface ActiveTransaction {
+  id: number
+  /** 0 if it is not nested. */
+  parentId: number
+  lsn: Lsn
+  status: 'running' | 'prepared'
+  xid?: Uint8Array
+  name?: string
+  threadId: number
+}
+
+export interface TxnStat extends RegionStat {
+  /** st_last_ckp */
+  lastCheckpoint: Lsn
+  /** Undefined until there has been one (st_time_ckp). */
+  checkpointTime: Date | undefined
+  /** st_last_txnid */
+  lastTxnId: number
+  /** st_maxtxns */
+  maxTransactions: number
+  /** Open now (st_nactive). */
+  active: number
+  /** st_maxnactive */
+  peakActive: number
+  /** st_nbegins */
+  begins: number
+  /** st_naborts */
+  aborts: number
+  /** st_ncommits */
+  commits: number
+  /** Prepared transactions that recovery brought back (st_nrestores). */
+  restores: number
+  /** st_txnarray */
+  transactions: ActiveTransaction[]
+}
+
+export interface LockStat extends RegionStat {
+  /** st_id */
+  lastLockerId: number
+  /** st_cur_maxid */
+  maxLockerId: number
+  /** st_nmodes */
+  modes: number
+  /** The limit (st_maxlocks). */
+  maxLocks: number
+  /** The limit (st_maxlockers). */
+  maxLockers: number
+  /** The limit (st_maxobjects). */
+  maxObjects: number
+  /** st_nlocks */
+  locks: number
+  /** st_maxnlocks */
+  peakLocks: number
+  /** st_nlockers */
+  lockers: number
+  /** st_maxnlockers */
+  peakLockers: number
+  /** st_nobjects */
+  objects: number
+  /** st_maxnobjects */
+  peakObjects: number
+  /** st_nrequests */
+  requests: number
+  /** st_nreleases */
+  releases: number
+  /** Requests that met a conflict and, having `noWait`, failed (st_nnowaits). */
+  noWaits: number
+  /** Requests that met a conflict and waited (st_nconflicts). */
+  conflicts: number
+  /** As in Berkeley DB, `txnTimeouts` are counted here too (st_ndeadlocks). */
+  deadlocks: number
+  /** st_locktimeout */
+  lockTimeoutMs: number
+  /** st_nlocktimeouts */
+  lockTimeouts: number
+  /** st_txntimeout */
+  txnTimeoutMs: number
+  /** st_ntxntimeouts */
+  txnTimeouts: number
+}
+
+export interface BufferCounts {
+  /** Pages asked for: `hits` plus `misses`. */
+  requests: number
+  hits: number
+  misses: number
+  pagesRead: number
+  pagesWritten: number
+  flushes: number
+}
+
+export interface BufferStat extends RegionStat, BufferCounts {
+  /** In bytes. */
+  cacheSize: number
+  dirtyPages: number
+  evictions: number
+  /** By database name. */
+  databases: Record<string, BufferCounts>
+}
+
+export interface LogStat extends RegionStat {
+  /** The end of the log. */
+  current: Lsn
+  /** The end of the part that has been synced. */
+  durable: Lsn
+  bytesWritten: number
+  syncs: number
+  files: number
+}
+
+export interface RepStat extends RegionStat {
+  role: 'none' | 'master' | 'client'
+  masterId: number | undefined
+  /** Rises with each new master. */
+  generation: number
+  /** Whether this client has caught up with its master. */
+  startupDone: boolean
+  messagesSent: number
+  messagesProcessed: number
+  /** Times that this site asked again for missing log. */
+  rerequests: number
+  elections: number
+}
+
+export interface ActorStat {
+  actor: 'buffer' | 'lock' | 'transaction' | 'replication'
+  threadId: number
+  messages: number
+  restarts: number
+}
+
+export type StatisticOperation = 'addOne' | 'add' | 'subtract' | 'set' | 'multiply' | 'divide'
+
+/**
+ * Integer counters by name, common to all threads and modelled on RedBase's StatisticsMgr. GETPAGE, PAGEFOUND,
+ * PAGENOTFOUND, READPAGE, WRITEPAGE and FLUSHPAGES are the cache's. A bad call is STAT_INVALID_ARGS or STAT_UNKNOWN_KEY.
+ */
+export interface Statistics {
+  /** Changes a counter atomically, creating it at 0 first if need be. 'divide' drops the fraction. */
+  register(key: string, op: StatisticOperation, value?: number): void
+  get(key: string): number | undefined
+  /** Writes the name and value to standard error; of every counter if there is no key. */
+  print(key?: string): void
+  /** Zeroes the counter; every counter if there is no key. */
+  reset(key?: string): void
+}
