@@ -1,0 +1,61 @@
+import { existsSync, readFileSync } from 'node:fs'
+import path from 'node:path'
+import ts from 'typescript'
+
+const ROOT = path.resolve(import.meta.dirname, '..')
+
+const nameOf = (file) => path.relative(ROOT, file).replaceAll(path.sep, '/')
+
+const resolve = (importer, specifier) => path.resolve(path.dirname(importer), specifier).replace(/\.js$/, '.ts')
+
+const importsByFile = new Map()
+
+/** The project's files that `file` loads before it runs. `import type` loads nothing, so it closes no cycle. */
+function loadedBy(file) {
+  const text = existsSync(file) ? readFileSync(file, 'utf8') : ''
+  if (importsByFile.get(file)?.text !== text) {
+    const imports = ts
+      .createSourceFile(file, text, ts.ScriptTarget.Latest)
+      .statements.filter((node) => node.moduleSpecifier?.text.startsWith('.'))
+      .filter((node) => !node.isTypeOnly && !node.importClause?.isTypeOnly)
+      .map((node) => resolve(file, node.moduleSpecifier.text))
+    importsByFile.set(file, { text, imports })
+  }
+  return importsByFile.get(file).imports
+}
+
+function findRoute(from, to, seen = new Set()) {
+  if (from === to) return [to]
+  if (seen.has(from)) return undefined
+  seen.add(from)
+  for (const next of loadedBy(from)) {
+    const route = findRoute(next, to, seen)
+    if (route) return [from, ...route]
+  }
+  return undefined
+}
+
+/** An ESLint rule: a file imports only from its own layer or a lower one, and never in a cycle. */
+export const importDirection = {
+  meta: { type: 'problem', schema: [{ type: 'array', items: { type: 'string' } }] },
+  create(context) {
+    const [layers] = context.options
+    const rankOf = (file) => layers.findIndex((layer) => `${nameOf(file)}/`.startsWith(`${layer}/`))
+    const rank = rankOf(context.filename)
+    const report = (node, message) => context.report({ node, message })
+    if (rank < 0) return { Program: (node) => report(node, 'Add this folder to LAYERS in eslint.config.js.') }
+
+    function check(node) {
+      const specifier = node.source?.value
+      if (typeof specifier !== 'string' || !specifier.startsWith('.')) return
+      const target = resolve(context.filename, specifier)
+      const targetRank = rankOf(target)
+      if (targetRank > rank)
+        return report(node, `${layers[rank]} is below ${layers[targetRank]} and may not import it.`)
+      const loads = node.type !== 'ImportExpression' && (node.importKind ?? node.exportKind) !== 'type'
+      const route = loads && targetRank === rank && findRoute(target, context.filename)
+      if (route) report(node, `Import cycle: ${[context.filename, ...route].map(nameOf).join(' -> ')}`)
+    }
+    return { 'ImportDeclaration, ImportExpression, ExportNamedDeclaration, ExportAllDeclaration': check }
+  },
+}

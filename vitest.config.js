@@ -1,0 +1,26 @@
+import { configDefaults, defineConfig } from 'vitest/config'
+
+const testFiles = (kind) => `test/**/*.${kind}.{ts,js}`
+
+const project = (name, timeoutMs, include, exclude = []) => ({
+  test: {
+    name,
+    include: [include],
+    exclude: [...configDefaults.exclude, ...exclude],
+    // These end a hang. No test asserts on speed.
+    testTimeout: timeoutMs,
+    hookTimeout: timeoutMs,
+    // Node loads the built package itself, so that a test and its worker threads run the same code.
+    server: { deps: { external: [/\/dist\/(src|actors|workers)\//] } },
+  },
+})
+
+export default defineConfig({
+  test: {
+    projects: [
+      project('quick', 120_000, testFiles('test'), [testFiles('long.test'), testFiles('outside.test')]),
+      project('long', 600_000, testFiles('long.test')),
+      project('outside', 600_000, testFiles('outside.test')),
+    ],
+  },
+})
