@@ -1,0 +1,6 @@
+export { claimDirectory, type Claim } from './claim.js'
+export { inUseError } from './errors.js'
+export { connectToOwner, findOwner } from './find.js'
+export { isOwnershipFile } from './layout.js'
+export type { Owner } from './record.js'
+export { ownerIsAlive } from './socket-path.js'
