@@ -1,0 +1,5 @@
+export { databaseStatLines } from './print-database.js'
+export { lockStatLines, lockTableLines } from './print-lock.js'
+export { repStatLines } from './print-rep.js'
+export { bufferStatLines, logStatLines } from './print-storage.js'
+export { txnStatLines } from './print-txn.js'
