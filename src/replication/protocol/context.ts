@@ -1,0 +1,120 @@
+import { BLANK_TOKEN, type History, isBehind, originOf, type Tip, tipOf } from './history.js'
+import type { Draft, Message } from './messages.js'
+import type { SiteState, Storage } from './storage.js'
+
+export type AckPolicy = 'none' | 'one' | 'quorum' | 'all'
+
+export interface Settings {
+  /** Whether the site holds elections by itself, as under the manager. */
+  managed: boolean
+  priority: number
+  autoInit: boolean
+  acks: AckPolicy
+  /** The group's size, or 0 while it is unknown. */
+  sites: number
+  cdata: Uint8Array
+}
+
+export interface Timing {
+  /** The longest pause between a master's messages. */
+  heartbeatMs: number
+  /** A master that has been silent for so long counts as lost. */
+  silenceMs: number
+  /** A master steps down when it has not heard from a majority for so long. */
+  isolationMs: number
+}
+
+const MANAGED_TIMING: Timing = { heartbeatMs: 100, silenceMs: 1000, isolationMs: 2000 }
+/** An application's own transport may be slow, or costly to use. */
+const BASE_TIMING: Timing = { heartbeatMs: 1000, silenceMs: 3000, isolationMs: 6000 }
+
+/** What a site tells its application. The names are those of `processMessage`'s statuses where there is one. */
+export type Report =
+  | { type: 'IGNORE' | 'DUPMASTER' | 'HOLDELECTION' | 'STARTUPDONE' | 'OUTDATED' | 'JOIN_FAILURE' }
+  | { type: 'ISPERM' | 'NOTPERM'; position: number }
+  | { type: 'NEWMASTER'; id: number }
+  | { type: 'NEWSITE'; cdata: Uint8Array }
+  /** `winner` is undefined when time ran out. */
+  | { type: 'electionOver'; winner: number | 'self' | undefined }
+  | { type: 'electionHeld' | 'rerequest' }
+
+/** How a request may travel: a first one to any site that has the data, a repeated one only to the site named. */
+export type Route = 'anywhere' | 'rerequest'
+
+/** The world outside the protocol. None of these calls back into it. */
+export interface Host {
+  nowMs(): number
+  /** Uniform in [0, 1), with at least 48 random bits. */
+  random(): number
+  requestWait(): { minMs: number; maxMs: number }
+  /** The message may be lost, repeated, delayed or overtaken. */
+  send(to: number, message: Message, route?: Route): void
+  /** Whether so much is waiting to be sent that new log should wait. */
+  isCongested(): boolean
+  report(report: Report): void
+}
+
+/** What the parts of one site share. Every change of state is on disk before anything can act on it. */
+export class Context {
+  readonly host: Host
+  readonly storage: Storage
+  settings: Settings
+  #state: SiteState
+
+  constructor(host: Host, storage: Storage, settings: Settings) {
+    this.host = host
+    this.storage = storage
+    this.settings = settings
+    const saved = storage.loadState()
+    this.#state = saved ?? { generation: 0, vote: 0, history: originOf(storage.isBlank() ? BLANK_TOKEN : this.token()) }
+    if (!saved) storage.saveState(this.#state)
+  }
+
+  get state(): Readonly<SiteState> {
+    return this.#state
+  }
+
+  get timing(): Timing {
+    return this.settings.managed ? MANAGED_TIMING : BASE_TIMING
+  }
+
+  get majority(): number {
+    return Math.floor(this.settings.sites / 2) + 1
+  }
+
+  get tip(): Tip {
+    return tipOf(this.#state.history, this.storage.logEnd())
+  }
+
+  /** A random number that is never 0. */
+  token(): number {
+    return 1 + Math.floor(this.host.random() * 2 ** 48)
+  }
+
+  save(change: Partial<SiteState>): void {
+    const state = { ...this.#state, ...change }
+    this.storage.saveState(state)
+    this.#state = state
+  }
+
+  /** For a history that reaches the disk together with a copy. */
+  replaceHistory(history: History, install: (state: SiteState) => void): void {
+    const state = { ...this.#state, history }
+    install(state)
+    this.#state = state
+  }
+
+  send(to: number, draft: Draft, route?: Route): void {
+    this.host.send(to, { ...draft, generation: this.#state.generation }, route)
+  }
+
+  /** Raft's election restriction: a majority holds each acknowledged commit, so every winner does. */
+  acceptsLog(candidate: Tip): boolean {
+    return !isBehind(candidate, this.tip)
+  }
+
+  /** One vote in a generation, so that it has one winner. */
+  isFreeToVote(ballot: number): boolean {
+    return this.#state.vote === 0 || this.#state.vote === ballot
+  }
+}

@@ -1,0 +1,121 @@
+import type { Context } from './context.js'
+import { isBehind } from './history.js'
+import { EID_BROADCAST, type Message } from './messages.js'
+
+/** Time for a living master to answer the call, and for the other sites to make theirs. */
+const LISTEN_MS = 80
+const JITTER_MS = 80
+/** A site stands this much later for each site that has a better claim. */
+const DEFERENCE_MS = 120
+/** Time for the answers to a ballot. It doubles after each failure, in case the network is slow. */
+const MIN_BALLOT_MS = 150
+const MAX_BALLOT_MS = 1200
+
+/**
+ * One site's search for a master, in rounds: call and listen, poll, then ask for votes. Only the last step
+ * raises the generation, so a site that cannot reach a majority disturbs nobody when it returns.
+ */
+export class Election {
+  readonly nonce: number
+  readonly endsMs: number
+  readonly #context: Context
+  readonly #rivals = new Map<number, Message<'call'>>()
+  readonly #backers = new Set<number>()
+  #phase: 'listening' | 'polling' | 'voting' = 'listening'
+  #phaseEndsMs = 0
+  #ballot = 0
+  #ballotMs = MIN_BALLOT_MS
+
+  constructor(context: Context, timeoutMs: number) {
+    this.#context = context
+    this.nonce = context.token()
+    this.endsMs = context.host.nowMs() + timeoutMs
+    context.host.report({ type: 'electionHeld' })
+    this.#call(EID_BROADCAST)
+    this.listen()
+  }
+
+  get isWon(): boolean {
+    return this.#phase === 'voting' && this.#hasMajority()
+  }
+
+  get deadlineMs(): number {
+    return Math.min(this.endsMs, this.#stepAtMs())
+  }
+
+  /** Gives up the current ballot, and leaves the others time for theirs. */
+  listen(): void {
+    const { host } = this.#context
+    this.#phase = 'listening'
+    this.#phaseEndsMs = host.nowMs() + LISTEN_MS + host.random() * JITTER_MS
+  }
+
+  receiveCall(from: number, call: Message<'call'>): void {
+    const isNew = this.#rivals.get(from)?.nonce !== call.nonce
+    this.#rivals.set(from, call)
+    if (!isNew) return
+    this.#call(from)
+    // A majority may be within reach now: the slow pace of a site that was alone no longer fits.
+    this.#ballotMs = MIN_BALLOT_MS
+    if (this.#phase === 'polling') this.listen()
+  }
+
+  receiveBacking(from: number, { type, ballot }: Message<'pollGrant' | 'vote'>): void {
+    if (ballot !== this.#ballot || this.#phase !== (type === 'vote' ? 'voting' : 'polling')) return
+    this.#backers.add(from)
+    this.#standIfBacked()
+  }
+
+  tick(): void {
+    if (this.#context.host.nowMs() < this.#stepAtMs()) return
+    if (this.#phase === 'listening') return this.#poll()
+    this.#ballotMs = Math.min(MAX_BALLOT_MS, this.#ballotMs * 2)
+    this.#call(EID_BROADCAST)
+    this.listen()
+  }
+
+  #stepAtMs(): number {
+    return this.#phaseEndsMs + (this.#phase === 'listening' ? this.#rank() * DEFERENCE_MS : 0)
+  }
+
+  /** How many sites have a better log, or the same log and a higher priority. This is all that priority does. */
+  #rank(): number {
+    const { tip, settings } = this.#context
+    let rank = 0
+    for (const rival of this.#rivals.values()) {
+      const isBetter = isBehind(tip, rival) || (!isBehind(rival, tip) && rival.priority > settings.priority)
+      if (rival.priority > 0 && isBetter) rank++
+    }
+    return rank
+  }
+
+  #call(to: number): void {
+    const { settings, tip } = this.#context
+    this.#context.send(to, { type: 'call', nonce: this.nonce, priority: settings.priority, ...tip })
+  }
+
+  #poll(): void {
+    this.#ballot = this.#context.token()
+    this.#enter('polling')
+    if (this.#context.settings.priority === 0) return
+    this.#context.send(EID_BROADCAST, { type: 'poll', ballot: this.#ballot, ...this.#context.tip })
+    this.#standIfBacked()
+  }
+
+  #standIfBacked(): void {
+    if (this.#phase !== 'polling' || !this.#hasMajority()) return
+    this.#context.save({ generation: this.#context.state.generation + 1, vote: this.#ballot })
+    this.#enter('voting')
+    this.#context.send(EID_BROADCAST, { type: 'voteRequest', ballot: this.#ballot, ...this.#context.tip })
+  }
+
+  #enter(phase: 'polling' | 'voting'): void {
+    this.#phase = phase
+    this.#phaseEndsMs = this.#context.host.nowMs() + this.#ballotMs
+    this.#backers.clear()
+  }
+
+  #hasMajority(): boolean {
+    return this.#backers.size + 1 >= this.#context.majority
+  }
+}

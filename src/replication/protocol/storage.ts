@@ -1,0 +1,65 @@
+import type { History } from './history.js'
+
+/** What a site must remember across a crash, besides its log. */
+export interface SiteState {
+  generation: number
+  /** The ballot that got this site's vote in `generation`, or 0. */
+  vote: number
+  history: History
+}
+
+/** Whole log records. */
+export interface LogChunk {
+  bytes: Uint8Array
+  /** The position of the last commit or prepare among them, or 0. */
+  permanent: number
+}
+
+/** Reads a copy of the environment while writers go on. The log that the copy needs is kept until `close`. */
+export interface CopyReader {
+  /** The next piece, or, after the last one, the position at which the copied log ends. */
+  next(): Uint8Array | number
+  close(): void
+}
+
+/** Builds a copy beside the site's own data, which stays whole and in force until `install`. */
+export interface CopyWriter {
+  write(piece: Uint8Array): void
+  /** Replaces data, log and state in one step: a crash leaves all of the old or all of the new. */
+  install(state: SiteState): void
+  discard(): void
+}
+
+/** All that the protocol knows of the engine. Positions are byte positions in the log, on record boundaries. */
+export interface Storage {
+  /** Undefined if the directory is in no group. */
+  loadState(): SiteState | undefined
+  /** On disk when it returns. */
+  saveState(state: SiteState): void
+  /** Whether nothing was ever stored here. */
+  isBlank(): boolean
+
+  /** The oldest position that can still be read. */
+  logStart(): number
+  logEnd(): number
+  durableEnd(): number
+  /** At least one record, and more while they fit in `maxBytes`. `from` is below `logEnd`. */
+  read(from: number, maxBytes: number): LogChunk
+  /** Adds the master's records at `logEnd`. EINVAL, with nothing added, if they are not sound records for that place. */
+  append(bytes: Uint8Array): void
+  sync(): void
+  /** Starts a sync and does not wait. The host calls the site's `settle` when it is done. */
+  requestSync(): void
+  /** Commits that end at or before `position` are final, and readers may see them. It never moves back. */
+  acknowledge(position: number): void
+  /** Asks that log from `position` on be kept, within `maxRetainedLog`. */
+  retain(position: number): void
+
+  /** Writes a record that opens the generation, rolls back what the last master left unfinished, and admits writers. */
+  promote(generation: number): void
+  /** After it, this site writes no log of its own. */
+  demote(): void
+
+  readCopy(): CopyReader
+  writeCopy(): CopyWriter
+}

@@ -1,0 +1,17 @@
+import { afterEach, expect, test, vi } from 'vitest'
+import { Context } from '../../src/replication/protocol/context.js'
+import { weatherStorms } from './simulation/storm.js'
+
+const FIRST_SEED = Number(process.env.SIMULATION_SEED ?? 1)
+const SEEDS = Number(process.env.SIMULATION_SEEDS ?? 1000)
+
+afterEach(() => vi.restoreAllMocks())
+
+test(`${SEEDS} storms: one master in a generation, no acknowledged commit lost, convergence after healing`, () => {
+  expect(weatherStorms(FIRST_SEED, SEEDS).commits).toBeGreaterThan(0)
+})
+
+test('the simulation catches a site that votes twice in a generation', () => {
+  vi.spyOn(Context.prototype, 'isFreeToVote').mockReturnValue(true)
+  expect(() => weatherStorms(1, 1000)).toThrow('two masters in generation')
+})

@@ -1,0 +1,185 @@
+import assert from 'node:assert/strict'
+import type { Host, Report, Route, Settings } from '../../../src/replication/protocol/context.js'
+import { EID_BROADCAST, type Message } from '../../../src/replication/protocol/messages.js'
+import { Site } from '../../../src/replication/protocol/site.js'
+import { decodeMessage, encodeMessage } from '../../../src/replication/protocol/wire.js'
+import { FakeStorage, PowerCut } from './fake-storage.js'
+import { seededRandom } from './random.js'
+
+export interface Machine {
+  id: number
+  settings: Settings
+  storage: FakeStorage
+  /** Undefined while it is down. */
+  site: Site | undefined
+  reports: Array<Report & { atMs: number }>
+}
+
+export interface Sent {
+  from: number
+  to: number
+  message: Message
+  route: Route | undefined
+  atMs: number
+}
+
+/** Sites that run the real protocol on a fake clock, network and disks. It checks Raft's promises at every step. */
+export class World {
+  readonly random
+  readonly machines: Machine[]
+  nowMs = 0
+  weather = { loss: 0, repeats: 0, delayMs: 2, stragglers: 0 }
+  requestWait = { minMs: 40, maxMs: 1280 }
+  /** Returns false to lose a message. */
+  filter: (sent: Sent) => boolean = () => true
+  /** Lets the application of a site react, once the step that reported is over. */
+  onReport: (machine: Machine, report: Report) => void = () => {}
+  /** Every record that any site has called final. */
+  readonly committed: number[] = []
+  readonly masters = new Map<number, number>()
+  installs = 0
+  /** Off for groups whose masters are appointed, or wait for no majority: those promise less. */
+  promisesSafety = true
+  /** Latest first. */
+  readonly #events: Array<{ atMs: number; run: () => void }> = []
+  #records = 0
+
+  constructor(seed: number, settings: Array<Partial<Settings>>) {
+    this.random = seededRandom(seed)
+    const defaults = { managed: true, priority: 100, autoInit: true, acks: 'quorum', cdata: new Uint8Array() } as const
+    this.machines = settings.map((own, id) => {
+      const storage = new FakeStorage(this.random, {
+        newRecord: () => ++this.#records,
+        syncRequested: () =>
+          this.after(this.random.next() * 5, () => this.step(this.machines[id], () => storage.sync())),
+        promoted: (generation) => this.#checkMaster(id, generation),
+        acknowledged: (count) => this.#checkCommitted(this.machines[id], count),
+        installed: () => this.installs++,
+      })
+      return { id, settings: { ...defaults, sites: settings.length, ...own }, storage, site: undefined, reports: [] }
+    })
+  }
+
+  get master() {
+    return this.machines.find((machine) => machine.site?.isMaster)
+  }
+
+  boot(machine: Machine) {
+    if (machine.site) return
+    machine.site = new Site(this.#hostOf(machine), machine.storage, machine.settings)
+    this.step(machine, (site) => site.startAsClient())
+  }
+
+  crash(machine: Machine) {
+    machine.site = undefined
+    machine.storage.crash()
+  }
+
+  write(machine: Machine, count = 1) {
+    if (!machine.site?.isMaster) return
+    for (let done = 0; done < count; done++) machine.storage.write()
+    this.step(machine, (site) => site.ship())
+  }
+
+  step(machine: Machine, action: (site: Site) => void, settles = true) {
+    if (!machine.site) return
+    try {
+      action(machine.site)
+      if (settles) machine.site.settle()
+    } catch (error) {
+      if (!(error instanceof PowerCut)) throw error
+      this.crash(machine)
+    }
+  }
+
+  after(delayMs: number, run: () => void) {
+    const atMs = this.nowMs + delayMs
+    this.#events.splice(this.#events.findLastIndex((event) => event.atMs > atMs) + 1, 0, { atMs, run })
+  }
+
+  /** Runs for so long, or until `isDone`. */
+  run(durationMs: number, isDone = () => false) {
+    const endMs = this.nowMs + durationMs
+    for (let stalls = 0; !isDone();) {
+      let due: Machine | undefined
+      let atMs = this.#events.at(-1)?.atMs ?? Infinity
+      for (const machine of this.machines) {
+        const deadlineMs = machine.site?.deadlineMs ?? Infinity
+        if (deadlineMs < atMs) [due, atMs] = [machine, deadlineMs]
+      }
+      if (atMs > endMs) return void (this.nowMs = endMs)
+      stalls = atMs > this.nowMs ? 0 : stalls + 1
+      assert(stalls < 10_000, 'time stands still')
+      this.nowMs = Math.max(this.nowMs, atMs)
+      if (due) this.step(due, (site) => site.tick())
+      else this.#events.pop()!.run()
+    }
+  }
+
+  /** One master, and every site holds and shows all of its log. */
+  hasConverged() {
+    const records = this.master?.storage.records
+    return this.machines.every(
+      ({ site, storage }) =>
+        site?.isStartupDone && storage.visible === records?.length && storage.records.at(-1) === records.at(-1),
+    )
+  }
+
+  #hostOf(machine: Machine): Host {
+    return {
+      nowMs: () => this.nowMs,
+      random: this.random.next,
+      requestWait: () => this.requestWait,
+      isCongested: () => false,
+      send: (to, message, route) => {
+        for (const { id } of this.machines) {
+          const isAddressed = id !== machine.id && (to === EID_BROADCAST || to === id)
+          if (isAddressed) this.#carry({ from: machine.id, to: id, message, route, atMs: this.nowMs })
+        }
+      },
+      report: (report) => {
+        machine.reports.push({ ...report, atMs: this.nowMs })
+        this.after(0, () => this.onReport(machine, report))
+      },
+    }
+  }
+
+  #carry(sent: Sent) {
+    const { random, weather } = this
+    if (!this.filter(sent) || random.chance(weather.loss)) return
+    const packet = encodeMessage(sent.message)
+    do {
+      const delayMs = 0.1 + random.next() * (random.chance(weather.stragglers) ? 4000 : weather.delayMs)
+      this.after(delayMs, () => {
+        const machine = this.machines[sent.to]
+        const endsBatch = !machine.settings.managed || random.chance(0.8)
+        this.step(machine, (site) => site.receive(sent.from, decodeMessage(packet)), endsBatch)
+        if (!endsBatch) this.after(1, () => this.step(machine, () => {}))
+      })
+    } while (random.chance(weather.repeats))
+  }
+
+  #checkMaster(id: number, generation: number) {
+    if (!this.promisesSafety) return
+    assert(!this.masters.has(generation), `two masters in generation ${generation}`)
+    assert(this.machines[id].settings.priority > 0, 'a site with priority 0 became master')
+    this.masters.set(generation, id)
+  }
+
+  #checkCommitted({ id, storage }: Machine, count: number) {
+    if (!this.promisesSafety) return
+    for (let index = 0; index < count; index++) {
+      const record = storage.records[index]
+      if (index < this.committed.length) {
+        if (record !== this.committed[index])
+          assert.fail(`an acknowledged commit was lost: site ${id} differs at ${index}`)
+        continue
+      }
+      const holders = this.machines.filter(
+        (other) => other.storage.durable > index && other.storage.records[index] === record,
+      )
+      assert(holders.length > this.machines.length / 2, 'a commit was acknowledged before a majority had it on disk')
+      this.committed.push(record)
+    }
+  }
+}
