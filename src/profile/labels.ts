@@ -1,3 +1,4 @@
+import { printable } from '../base/printable.js'
 import type { LockMode } from '../types/locks.js'
 import type { Cause, LockedObject, ProfileKey } from '../types/profile.js'
 
@@ -11,12 +12,6 @@ export const CAUSE_LABELS: Record<Cause, string> = {
   logSync: 'Log syncs',
   pageRead: 'Page reads',
 }
-
-/** Spells out control characters and direction overrides, so that a user's text cannot steer a terminal or a page. */
-export const printable = (text: string): string =>
-  text.replace(/[\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}]/gu, (character) => {
-    return `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`
-  })
 
 export function shorten(text: string, maxCharacters: number): string {
   const characters = [...text]

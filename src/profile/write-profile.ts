@@ -3,6 +3,7 @@ import { access, writeFile } from 'node:fs/promises'
 import { dirname, resolve } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { ClowderError, codeOf, invalid, messageOf } from '../base/errors.js'
+import { is, optionsChecker } from '../config/options.js'
 import type { Profile } from '../types/profile.js'
 import { redactProfile } from './redact.js'
 
@@ -10,6 +11,8 @@ export interface WriteProfileOptions {
   /** Replaces each key with a number. Names of databases and transactions, and call sites, stay. */
   redact?: boolean
 }
+
+const checkOptions = optionsChecker<WriteProfileOptions>('writeProfile', { redact: is.boolean })
 
 type Encoder = (profile: Profile) => Promise<string | Uint8Array>
 
@@ -47,17 +50,10 @@ function checkProfile(profile: Profile | undefined): void {
 }
 
 /** The ending of `file` chooses the format: .html, .json, .trace.json for Perfetto, or .pb.gz for pprof. */
-export async function writeProfile(
-  profile: Profile,
-  file: string | URL,
-  options: WriteProfileOptions = {},
-): Promise<void> {
+export async function writeProfile(profile: Profile, file: string | URL, options?: WriteProfileOptions): Promise<void> {
   const path = file instanceof URL ? fileURLToPath(file) : file
   if (typeof path !== 'string') throw invalid('writeProfile needs a file name, such as "profile.html".')
-  const { redact = false, ...unknown } = options
-  const [misspelt] = Object.keys(unknown)
-  if (misspelt !== undefined) throw invalid(`writeProfile has no option "${misspelt}". Its only option is "redact".`)
-  if (typeof redact !== 'boolean') throw invalid('the option "redact" must be true or false.')
+  const { redact } = checkOptions(options)
   const encode = encoderFor(path)
   checkProfile(profile)
   const content = await encode(redact ? redactProfile(profile) : profile)

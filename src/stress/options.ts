@@ -2,8 +2,8 @@ import { randomInt } from 'node:crypto'
 import { availableParallelism } from 'node:os'
 import { resolve } from 'node:path'
 import { fileURLToPath } from 'node:url'
-import { inspect } from 'node:util'
 import { invalid } from '../base/errors.js'
+import { is, optionsChecker, rule } from '../config/options.js'
 import type { Durability, TransactionOptions } from '../types/index.js'
 
 export const WORKLOADS = ['bank', 'list-append', 'write-skew', 'queue', 'locks'] as const
@@ -61,50 +61,39 @@ export interface StressOptions extends Partial<Omit<Settings, 'workload'>> {
   signal?: AbortSignal
 }
 
-type Rule = [expected: string, accepts: (value: unknown) => boolean]
+const between = (min: number, max: number) =>
+  rule(`a number from ${min} to ${max}`, (value) => typeof value === 'number' && value >= min && value <= max)
+const path = rule('a path', (value) => typeof value === 'string' && value !== '')
+const fault = is.oneOf(...FAULTS)
 
-const between = (low: number, high: number): Rule => [
-  `a number from ${low} to ${high}`,
-  (value) => typeof value === 'number' && value >= low && value <= high,
-]
-const whole = (low: number, high: number): Rule => [
-  `a whole number from ${low} to ${high}`,
-  (value) => Number.isInteger(value) && between(low, high)[1](value),
-]
-const oneOf = (names: readonly unknown[]): Rule => [`one of ${names.join(', ')}`, (value) => names.includes(value)]
-const path: Rule = ['a path', (value) => typeof value === 'string' && value !== '']
-
-const RULES: Record<keyof StressOptions, Rule> = {
-  workload: [`${WORKLOADS.join(', ')} or the path of a module`, (value) => path[1](value) || value instanceof URL],
-  threads: whole(1, 64),
-  clients: whole(1, 1000),
+const checkEachOption = optionsChecker<StressOptions>('stress', {
+  workload: rule(`${WORKLOADS.join(', ')} or a module's path`, (value) => path.accepts(value) || value instanceof URL),
+  threads: is.integer(1, 64),
+  clients: is.integer(1, 500),
   seconds: between(0.01, 10_000_000),
-  steps: whole(1, 2 ** 31 - 1),
-  seed: whole(0, 2 ** 32 - 1),
-  keys: whole(1, 10_000_000),
+  steps: is.integer(1, 2 ** 31 - 1),
+  seed: is.integer(0, 2 ** 32 - 1),
+  keys: is.integer(1, 10_000_000),
   skew: between(0, 10),
-  isolation: oneOf(ISOLATIONS),
-  durability: oneOf(DURABILITIES),
+  isolation: is.oneOf(...ISOLATIONS),
+  durability: is.oneOf(...DURABILITIES),
   jitterMs: between(0, 1000),
-  faults: [`a list of ${FAULTS.join(', ')}`, (value) => Array.isArray(value) && value.every(oneOf(FAULTS)[1])],
-  lockTimeoutMs: whole(1, 3_600_000),
-  cacheSize: whole(1, Number.MAX_SAFE_INTEGER),
+  faults: rule(
+    `a list of ${FAULTS.join(', ')}`,
+    (list) => Array.isArray(list) && list.every((one) => fault.accepts(one)),
+  ),
+  lockTimeoutMs: is.integer(1, 3_600_000),
+  cacheSize: is.integer(1),
   home: path,
   profile: path,
-  stacks: ['true or false', (value) => typeof value === 'boolean'],
+  stacks: is.boolean,
   history: path,
-  onProgress: ['a function', (value) => typeof value === 'function'],
-  signal: ['an AbortSignal', (value) => typeof (value as AbortSignal | null)?.aborted === 'boolean'],
-}
+  onProgress: is.function,
+  signal: is.signal,
+})
 
 function checkOptions(options: StressOptions): void {
-  if (typeof options !== 'object' || options === null) throw invalid('stress takes an object of options.')
-  for (const [name, value] of Object.entries(options)) {
-    if (!Object.hasOwn(RULES, name))
-      throw invalid(`stress has no option "${name}". It has ${Object.keys(RULES).join(', ')}.`)
-    const [expected, accepts] = RULES[name as keyof StressOptions]
-    if (value !== undefined && !accepts(value)) throw invalid(`"${name}" must be ${expected}, not ${inspect(value)}.`)
-  }
+  checkEachOption(options)
   if (options.stacks && !options.profile) throw invalid('"stacks" adds to a profile. Give "profile" a file name too.')
   if (!options.faults?.includes('kill-process')) return
   if (options.durability === 'none')

@@ -1,5 +1,6 @@
+import { printable } from '../../base/printable.js'
 import type { LockedObject, Profile } from '../../types/profile.js'
-import { countLabel, durationLabel, keyLabel, nameLabel, percentLabel, printable, siteLabel } from '../labels.js'
+import { countLabel, durationLabel, keyLabel, nameLabel, percentLabel, siteLabel } from '../labels.js'
 import { type Content, type Markup, markup, nothing, section, share } from './markup.js'
 
 const ROWS_SHOWN = 8
