@@ -1,0 +1,17 @@
+// One measurement of one Node store, in a process of its own. The result goes to descriptor 3, as JSON.
+import { writeSync } from 'node:fs'
+
+const job = JSON.parse(process.argv[2])
+
+function finish(result) {
+  writeSync(3, JSON.stringify(result))
+  process.exit()
+}
+
+try {
+  const module = await import(`./${job.module}.js`)
+  finish(await module[job.run](job))
+} catch (error) {
+  console.error(error)
+  finish({ error: String(error?.message ?? error) })
+}
