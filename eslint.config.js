@@ -17,6 +17,7 @@ const LAYERS = [
   'src/buffer',
   'src/lock',
   'src/txn',
+  'src/tree',
   'src/access',
   'src/engine',
   'src/stats',
@@ -47,6 +48,8 @@ export default defineConfig(
       '@typescript-eslint/no-duplicate-enum-values': 'off',
       '@typescript-eslint/no-unsafe-enum-comparison': 'off',
       '@typescript-eslint/no-unsafe-enum-assignment': 'off',
+      // A step throws a `Wait`, which is no error and so costs no stack trace.
+      '@typescript-eslint/only-throw-error': ['error', { allow: [{ from: 'file', name: ['Wait', 'ClowderError'] }] }],
       // An async method with no await still turns a throw into a rejection, which the interface promises.
       '@typescript-eslint/require-await': 'off',
       // Callers get back the very thing that their own code threw, or their signal's reason.

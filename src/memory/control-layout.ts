@@ -1,0 +1,118 @@
+/**
+ * The control block: what the supervisor and every thread share besides the actors' regions. It outlives a restart.
+ *
+ * 1. A thread alone writes its gate word and its counters. Anyone may read them.
+ * 2. A thread touches a region only while its gate word is not `Outside` and the state word equals its epoch.
+ * 3. The supervisor clears the regions only after it has changed the state words and seen every live gate `Outside`.
+ */
+
+export const enum Threads {
+  Max = 256,
+}
+
+/** Slot 0 means nobody. */
+export const enum Slot {
+  Supervisor = 1,
+  Buffers = 2,
+  Locks = 3,
+  Transactions = 4,
+  Replication = 5,
+  FirstCaller = 8,
+}
+
+/** A positive state is the running epoch. */
+export const enum State {
+  Restarting = 0,
+  Failed = -1,
+}
+
+export const enum Gate {
+  Outside = 0,
+  /** In a step that has changed nothing shared, so that the thread's death needs no recovery. */
+  Reading = 1,
+  Writing = 2,
+}
+
+export const enum Sleeper {
+  Blocking = 1,
+  Async = 2,
+}
+
+/** Each group starts a cache line. */
+export const enum ThreadWord {
+  Gate = 0,
+  Wake = 16,
+  Sleepers = 17,
+  Topics = 18,
+  Bell = 19,
+  NodeThreadId = 20,
+  Counters = 32,
+  Size = 160,
+}
+
+export const enum Control {
+  CallerState = 0,
+  /** Actors get the new epoch first, and recover while callers still wait. */
+  ActorState = 1,
+  SlotsUsed = 2,
+  StatMutex = 16,
+  FailureClaimed = 17,
+  FailureText = 32,
+  FailureTextWords = 256,
+  Baselines = 288,
+  Threads = 416,
+  Size = Threads + 256 * ThreadWord.Size,
+}
+
+/** Doubles in each thread's slot, summed on read. A region's nowait count follows its wait count. */
+export const enum Counter {
+  BufferRegion = 0,
+  LockRegion = 2,
+  TxnRegion = 4,
+  LogRegion = 6,
+  ReplicationRegion = 8,
+  ControlRegion = 10,
+  Begins = 12,
+  Commits,
+  Aborts,
+  Restores,
+  LockRequests,
+  LockReleases,
+  LockNoWaits,
+  LockConflicts,
+  Deadlocks,
+  LockTimeouts,
+  TxnTimeouts,
+  PageHits,
+  PageMisses,
+  PagesRead,
+  PagesWritten,
+  PageFlushes,
+  Evictions,
+  LogBytesWritten,
+  LogSyncs,
+  Messages,
+  Restarts,
+  Max = 64,
+}
+
+/** What an actor is asked for by a ring of its bell. */
+export const enum Bell {
+  Evict = 1,
+  ReadPages = 2,
+  Detect = 4,
+  GrowTable = 8,
+  SyncLog = 16,
+  Maintain = 32,
+  StateChanged = 64,
+}
+
+/** Events that are told to every thread that waits for one. */
+export const enum Topic {
+  None = 0,
+  Log = 1,
+  Pages = 2,
+  Queues = 4,
+}
+
+export const threadWord = (slot: number): number => Control.Threads + slot * ThreadWord.Size

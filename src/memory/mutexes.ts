@@ -1,0 +1,70 @@
+import { Counter } from './control-layout.js'
+import type { Thread } from './thread.js'
+
+/** A mutex is one word: 0, or its owner's slot, with this bit set while others may be asleep on it. */
+const CONTENDED = 0x10000
+/** About as long as a small write to the log takes. Spinning longer starves a preempted owner of its core. */
+const SPINS = 600
+const SLEEP_MS = 20
+
+/** The mutexes of one region, as one thread uses them. Each acquisition counts as a wait or a nowait. */
+export class Mutexes {
+  readonly #words: Int32Array
+  readonly #thread: Thread
+  readonly #slot: number
+  readonly #counters: Float64Array
+  #waitCounter: number
+
+  constructor(words: Int32Array, thread: Thread, waitCounter: Counter) {
+    this.#words = words
+    this.#thread = thread
+    this.#slot = thread.slot
+    this.#counters = thread.counters
+    this.#waitCounter = waitCounter
+  }
+
+  lock(word: number): void {
+    if (!this.tryLock(word)) this.#lockContended(word)
+  }
+
+  tryLock(word: number): boolean {
+    if (Atomics.compareExchange(this.#words, word, 0, this.#slot) !== 0) return false
+    this.#counters[this.#waitCounter + 1]++
+    return true
+  }
+
+  unlock(word: number): void {
+    if (Atomics.exchange(this.#words, word, 0) & CONTENDED) Atomics.notify(this.#words, word, 1)
+  }
+
+  /** For reading statistics, which should not show up in them. */
+  uncounted<T>(read: () => T): T {
+    const counter = this.#waitCounter
+    this.#waitCounter = Counter.ControlRegion
+    try {
+      return read()
+    } finally {
+      this.#waitCounter = counter
+    }
+  }
+
+  /** The slot of the thread that holds it, or 0. */
+  owner(word: number): number {
+    return Atomics.load(this.#words, word) & ~CONTENDED
+  }
+
+  #lockContended(word: number): void {
+    const words = this.#words
+    this.#counters[this.#waitCounter]++
+    for (let spin = 0; spin < SPINS; spin++) {
+      if (Atomics.load(words, word) === 0 && Atomics.compareExchange(words, word, 0, this.#slot) === 0) return
+    }
+    for (;;) {
+      // A thread that has slept cannot know that it was the only one, so it keeps the bit set.
+      const seen = Atomics.compareExchange(words, word, 0, this.#slot | CONTENDED)
+      if (seen === 0) return
+      if (Atomics.compareExchange(words, word, seen, seen | CONTENDED) !== seen) continue
+      if (Atomics.wait(words, word, seen | CONTENDED, SLEEP_MS) === 'timed-out') this.#thread.throwIfStopped()
+    }
+  }
+}

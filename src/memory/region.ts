@@ -1,0 +1,48 @@
+/** One thread's views of a SharedArrayBuffer. Layouts count in 4-byte words; a double takes two, at an even word. */
+export class Region {
+  readonly buffer: SharedArrayBuffer
+  readonly words: Int32Array<SharedArrayBuffer>
+  readonly doubles: Float64Array
+  readonly bytes: Buffer
+  readonly view: DataView
+
+  constructor(buffer: SharedArrayBuffer) {
+    this.buffer = buffer
+    this.words = new Int32Array(buffer)
+    this.doubles = new Float64Array(buffer)
+    this.bytes = Buffer.from(buffer)
+    this.view = new DataView(buffer)
+  }
+
+  /** The system commits a page of it only when that page is first touched, so a ceiling costs address space alone. */
+  static allocate(words: number): SharedArrayBuffer {
+    return new SharedArrayBuffer(Math.ceil(words / 2) * 8)
+  }
+
+  /** Stores a length word, then as many whole characters as fit in `capacityWords` in all. */
+  writeText(word: number, capacityWords: number, text: string): void {
+    this.words[word] = this.bytes.write(text, (word + 1) * 4, (capacityWords - 1) * 4)
+  }
+
+  readText(word: number): string {
+    const start = (word + 1) * 4
+    return this.bytes.toString('utf8', start, start + this.words[word])
+  }
+}
+
+const STORES_STAY_IN_ORDER = process.arch === 'x64' || process.arch === 'ia32'
+const fenceWord = new Int32Array(new SharedArrayBuffer(4))
+
+/** Keeps plain loads, and plain stores, on their side of this point. x86 does so unasked. */
+export function fence(): void {
+  if (STORES_STAY_IN_ORDER) return
+  // On ARM one read-modify-write is only an acquire and a release; a later access may still pass an earlier one.
+  Atomics.add(fenceWord, 0, 0)
+  Atomics.add(fenceWord, 0, 0)
+}
+
+/** Milliseconds on a clock that every thread shares and that never steps. */
+export function nowMs(): number {
+  const [seconds, nanoseconds] = process.hrtime()
+  return seconds * 1e3 + nanoseconds / 1e6
+}

@@ -1,0 +1,166 @@
+import { ClowderError, messageOf } from '../base/errors.js'
+import {
+  Bell,
+  Control,
+  Counter,
+  Gate,
+  Sleeper,
+  Slot,
+  State,
+  ThreadWord,
+  threadWord,
+  type Topic,
+} from './control-layout.js'
+import { Region } from './region.js'
+
+export const restarted = (): ClowderError =>
+  new ClowderError(
+    'DB_RESTARTED',
+    'a thread died inside the engine, which has recovered and rolled this work back. Run it again.',
+  )
+
+/** One thread's place in the control block: its gate, its counters, and the ways to wake the others. */
+export class Thread {
+  readonly slot: number
+  readonly control: Region
+  readonly counters: Float64Array
+  /** The epoch that this thread's private state belongs to. */
+  epoch = 0
+  /** Whether the current step may do I/O itself, where an async caller would hand it to an actor. */
+  doesOwnIo = true
+  /** Whether the current step's caller parks its thread to wait. */
+  parks = true
+  /** Drops private state that points into regions which a restart has cleared. */
+  readonly onNewEpoch: Array<() => void> = []
+  /** Set by the driver, so that waking oneself needs no trip through the kernel. */
+  onOwnWake: (() => void) | undefined
+  /** Called after each long sleep. Says whether the supervisor's thread is still there. */
+  supervisorIsAlive: () => boolean = () => true
+
+  readonly #words: Int32Array<SharedArrayBuffer>
+  readonly #gateWord: number
+  readonly #stateWord: number
+
+  constructor(control: SharedArrayBuffer, slot: number) {
+    this.slot = slot
+    this.control = new Region(control)
+    this.#words = this.control.words
+    this.#gateWord = threadWord(slot) + ThreadWord.Gate
+    this.#stateWord = slot < Slot.FirstCaller ? Control.ActorState : Control.CallerState
+    this.counters = new Float64Array(control, (threadWord(slot) + ThreadWord.Counters) * 4, Counter.Max)
+  }
+
+  get state(): number {
+    return Atomics.load(this.#words, this.#stateWord)
+  }
+
+  /** One more than the highest slot ever given out. */
+  get slotsUsed(): number {
+    return Atomics.load(this.#words, Control.SlotsUsed)
+  }
+
+  nodeThreadId(slot: number): number {
+    return this.#words[threadWord(slot) + ThreadWord.NodeThreadId]
+  }
+
+  /** False while the engine restarts. Throws if it has failed. */
+  enter(gate: Gate): boolean {
+    Atomics.store(this.#words, this.#gateWord, gate)
+    const state = Atomics.load(this.#words, this.#stateWord)
+    return (state === this.epoch && state > 0) || this.#enterNewState(state)
+  }
+
+  /** Turns a reading step into a writing one. */
+  harden(): void {
+    Atomics.store(this.#words, this.#gateWord, Gate.Writing)
+  }
+
+  leave(): void {
+    Atomics.store(this.#words, this.#gateWord, Gate.Outside)
+  }
+
+  /** For loops that wait inside a step: whoever they wait for may be dead. */
+  throwIfStopped(): void {
+    this.checkSupervisor()
+    const state = this.state
+    if (state !== this.epoch) throw state === State.Failed ? this.failure() : restarted()
+  }
+
+  checkSupervisor(): void {
+    if (!this.supervisorIsAlive()) this.fail('the thread that first opened it has ended, and its actors with it')
+  }
+
+  /** Stops the environment for good, in every thread. The first cause is the one that all report. */
+  fail(cause: unknown): ClowderError {
+    if (Atomics.compareExchange(this.#words, Control.FailureClaimed, 0, 1) === 0) {
+      this.control.writeText(Control.FailureText, Control.FailureTextWords, messageOf(cause))
+    }
+    Atomics.store(this.#words, Control.CallerState, State.Failed)
+    Atomics.store(this.#words, Control.ActorState, State.Failed)
+    this.announceState()
+    return this.failure()
+  }
+
+  failure(): ClowderError {
+    const cause = this.control.readText(Control.FailureText).replace(/\.$/, '')
+    return new ClowderError('DB_RUNRECOVERY', `the environment has stopped: ${cause}. Close it and open it again.`)
+  }
+
+  /** Asks the supervisor to recover in place, because shared state of this epoch can no longer be trusted. */
+  requestRestart(): void {
+    Atomics.compareExchange(this.#words, Control.CallerState, this.epoch, State.Restarting)
+    Atomics.compareExchange(this.#words, Control.ActorState, this.epoch, State.Restarting)
+    this.announceState()
+  }
+
+  announceState(): void {
+    this.ring(Slot.Supervisor, Bell.StateChanged)
+    for (let slot = 1, end = this.slotsUsed; slot < end; slot++) this.wake(slot)
+  }
+
+  wake(slot: number): void {
+    const base = threadWord(slot)
+    if (slot === this.slot) return this.onOwnWake?.()
+    Atomics.add(this.#words, base + ThreadWord.Wake, 1)
+    const sleepers = Atomics.load(this.#words, base + ThreadWord.Sleepers)
+    if (sleepers & (Sleeper.Blocking | Sleeper.Async)) Atomics.notify(this.#words, base + ThreadWord.Wake)
+  }
+
+  /** Call it after the news is in shared memory and a mutex or other atomic write has published it. */
+  broadcast(topic: Topic): void {
+    for (let slot = 1, end = this.slotsUsed; slot < end; slot++) {
+      if (Atomics.load(this.#words, threadWord(slot) + ThreadWord.Topics) & topic) this.wake(slot)
+    }
+  }
+
+  /** The cheapest message to an actor. Rings that it has not yet answered merge into one. */
+  ring(actor: Slot, bell: Bell): void {
+    const word = threadWord(actor) + ThreadWord.Bell
+    if (Atomics.load(this.#words, word) & bell) return
+    if (Atomics.or(this.#words, word, bell) === 0) Atomics.notify(this.#words, word)
+  }
+
+  /** Answers this thread's bell for as long as the thread lives. */
+  async answerBell(answer: (bells: number) => void): Promise<never> {
+    const word = threadWord(this.slot) + ThreadWord.Bell
+    for (;;) {
+      const { async, value } = Atomics.waitAsync(this.#words, word, 0)
+      await (async ? value : new Promise(setImmediate))
+      const bells = Atomics.exchange(this.#words, word, 0)
+      if (bells === 0) continue
+      this.counters[Counter.Messages]++
+      answer(bells)
+    }
+  }
+
+  #enterNewState(state: number): boolean {
+    if (state <= 0) {
+      this.leave()
+      if (state === State.Failed) throw this.failure()
+      return false
+    }
+    this.epoch = state
+    for (const forget of this.onNewEpoch) forget()
+    return true
+  }
+}

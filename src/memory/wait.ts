@@ -1,0 +1,64 @@
+import { Topic } from './control-layout.js'
+
+/**
+ * What a step must wait for. A step that cannot go on throws one, holding no mutex or latch and having changed
+ * nothing that it would not change again; its driver waits until `ready` and runs the step afresh.
+ */
+export class Wait {
+  readonly topic: Topic
+  /** Called outside the gate and often: it only reads shared words. */
+  readonly ready: () => boolean
+  /** On the `nowMs` clock. The step runs again then, ready or not. */
+  deadlineMs = Infinity
+  /** Runs before the step does again, and may throw instead. */
+  settle: (() => void) | undefined
+  /** Runs if the caller gives up. Waits without one, for a page or the log, always run to their end. */
+  cancel: (() => void) | undefined
+
+  constructor(ready: () => boolean, topic = Topic.None) {
+    this.ready = ready
+    this.topic = topic
+  }
+}
+
+/** Work of several steps. It yields what it waits for, or nothing to let other work run. */
+export type Steps<T> = Generator<Wait | undefined, T, void>
+
+/** What a step returns when its work goes on in further steps. */
+export class Procedure<T> {
+  readonly steps: Steps<T>
+  /** The epoch in which it first touched a region; 0 until then. */
+  epoch = 0
+
+  constructor(steps: Steps<T>) {
+    this.steps = steps
+  }
+}
+
+export type Outcome<T> = T | Procedure<T>
+
+export function* until(wait: Wait): Steps<void> {
+  try {
+    yield wait
+  } catch (error) {
+    wait.cancel?.()
+    throw error
+  }
+  wait.settle?.()
+}
+
+/** Runs a step, again after each wait, and then whatever procedure it returns. */
+export function* perform<T>(step: () => Outcome<T>, first?: Wait): Steps<T> {
+  let outcome: Outcome<T>
+  for (let wait = first; ;) {
+    if (wait) yield* until(wait)
+    try {
+      outcome = step()
+      break
+    } catch (error) {
+      if (!(error instanceof Wait)) throw error
+      wait = error
+    }
+  }
+  return outcome instanceof Procedure ? yield* outcome.steps : outcome
+}
