@@ -1,0 +1,43 @@
+/**
+ * The log's part of the transaction actor's region, at its front.
+ *
+ * 1. Start ≤ Durable ≤ Written ≤ End, and each only grows. The ring holds every byte from Written to End.
+ * 2. End moves under the append mutex, after a whole record is in the ring: so the ring can be salvaged at any moment.
+ * 3. Written and Zeroed move under the write mutex; Durable under the sync mutex.
+ * 4. Mutexes are taken in the order sync, write; append is taken alone, and may be taken under a page latch.
+ */
+export const enum LogWord {
+  AppendMutex = 0,
+  End = 2,
+  WriteMutex = 16,
+  Written = 18,
+  /** The current file's blocks are allocated up to this position. */
+  Zeroed = 20,
+  SyncMutex = 32,
+  Durable = 34,
+  /** The first position of the newest file whose directory entry is durable. */
+  LinkedFile = 36,
+  /** The first position of the oldest file. */
+  Start = 48,
+  /** From here on, files start at multiples of the file size. Older ones may have been cut to another size. */
+  Base = 50,
+  /** The ring holds nothing older. */
+  RingStart = 52,
+  Ring = 64,
+  Size = Ring + (4 * 1024 * 1024) / 4,
+}
+
+export const enum LogRing {
+  Bytes = 4 * 1024 * 1024,
+  /** Leaves room for a record being appended and one being read, so that what a reader misses is in a file. */
+  MaxUnwritten = Bytes - 2 * 512 * 1024,
+}
+
+/** Byte offsets in a log file. */
+export const enum LogFileField {
+  Magic = 0,
+  Version = 4,
+  FirstLsn = 8,
+  Checksum = 16,
+  Records = 4096,
+}

@@ -1,0 +1,63 @@
+/** A log position, or LSN, is a byte offset in the one endless stream that the log files hold. 0 is none. */
+export const enum LogLimit {
+  FirstLsn = 8,
+  /** Records start, and so end, at multiples of this. */
+  Alignment = 8,
+  MaxRecordBytes = 512 * 1024,
+}
+
+export const enum RecordType {
+  /** A transaction's change to one record, with the version before it. */
+  Change = 1,
+  /** The undoing of a change. Only ever redone. */
+  Restore = 2,
+  /** An atomic action on several pages of one file: a split, a merge, a sweep of ghosts. Only ever redone. */
+  Structure = 3,
+  Commit = 4,
+  Abort = 5,
+  /** Some of the locks of a transaction that is about to be prepared. */
+  Locks = 6,
+  Prepare = 7,
+  /** Where a replication master's generation starts. */
+  Generation = 8,
+}
+
+/** Byte offsets in every record. */
+export const enum RecordField {
+  Length = 0,
+  Checksum = 4,
+  Type = 8,
+  Flags = 9,
+  /** u16: the writer slot of the transaction family whose chain this record is in, or 0. */
+  Writer = 10,
+  /** How far the durable position was behind this record, in units of the alignment. It tells damage from a torn tail. */
+  DurableLag = 12,
+  /** A double: the record before this one in the writer's chain, or 0. */
+  Previous = 16,
+  Body = 24,
+}
+
+export const alignRecord = (length: number): number => (length + LogLimit.Alignment - 1) & -LogLimit.Alignment
+
+const mix = (state: number, word: number): number => {
+  const product = Math.imul(state ^ word, 0x9e3779b1 | 0)
+  return (product << 15) | (product >>> 17)
+}
+
+/**
+ * Two lanes of multiply and rotate, seeded with the position, so that a record is valid only where it was written.
+ * Each step is one-to-one, so any change within one word changes the result. A native CRC costs four times as much
+ * on a small record, for the call alone.
+ */
+export function recordChecksum(words: Int32Array, start: number, lengthBytes: number, lsn: number): number {
+  let even = mix(lsn | 0, lengthBytes)
+  let odd = mix((lsn / 0x100000000) | 0, 0x1b873593)
+  for (let word = start + 2, end = start + (lengthBytes >> 2); word < end; word += 2) {
+    even = mix(even, words[word])
+    odd = mix(odd, words[word + 1])
+  }
+  return mix(mix(even, 0), odd)
+}
+
+export const isRecordLength = (length: number): boolean =>
+  length >= RecordField.Body && length <= LogLimit.MaxRecordBytes && length % LogLimit.Alignment === 0
