@@ -1,0 +1,93 @@
+import { ClowderError } from '../base/errors.js'
+import type { Region } from '../memory/region.js'
+import type { Thread } from '../memory/thread.js'
+import { BufferWord, FileCounter, FileText } from './buffer-layout.js'
+import { FileLimit, fileSlotOf, generationOf, makeFileId } from './file-id.js'
+
+export const enum FileState {
+  /** The slot is free. It remembers its last id, so that the next one differs. */
+  Unused,
+  /** Being created or removed: the file must be kept, but handles may not use it. */
+  Reserved,
+  Live,
+  /** Live, and being verified: pages may change, but none is allocated or freed. */
+  Frozen,
+}
+
+export const fileCounterRow = (threadSlot: number): number =>
+  (BufferWord.FileCounters >> 1) + threadSlot * FileLimit.Slots * FileCounter.Size
+
+/**
+ * Which data files exist, with a text that describes each, so that any thread can name a database without reading
+ * the catalog. Only the transaction actor changes it.
+ */
+export class FileTable {
+  readonly #region: Region
+  readonly #words: Int32Array
+  readonly #thread: Thread
+
+  constructor(region: Region, thread: Thread) {
+    this.#region = region
+    this.#words = region.words
+    this.#thread = thread
+  }
+
+  isLive(fileId: number): boolean {
+    return this.stateOf(fileId) >= FileState.Live
+  }
+
+  stateOf(fileId: number): FileState {
+    const slot = fileSlotOf(fileId)
+    return this.#words[BufferWord.FileIds + slot] === fileId
+      ? this.#words[BufferWord.FileStates + slot]
+      : FileState.Unused
+  }
+
+  setState(fileId: number, state: FileState): void {
+    Atomics.store(this.#words, BufferWord.FileStates + fileSlotOf(fileId), state)
+  }
+
+  /** The files that are not unused. */
+  ids(): number[] {
+    const ids = []
+    for (let slot = 0; slot < FileLimit.Slots; slot++) {
+      if (this.#words[BufferWord.FileStates + slot] !== FileState.Unused)
+        ids.push(this.#words[BufferWord.FileIds + slot])
+    }
+    return ids
+  }
+
+  textOf(fileId: number): string | undefined {
+    if (this.stateOf(fileId) === FileState.Unused) return undefined
+    return this.#region.readText(BufferWord.FileTexts + fileSlotOf(fileId) * FileText.Words)
+  }
+
+  /** An id for a new file, which `put` must take before this is called again. */
+  nextId(pageBytes: number): number {
+    for (let slot = 1; slot < FileLimit.Slots; slot++) {
+      if (this.#words[BufferWord.FileStates + slot] !== FileState.Unused) continue
+      return makeFileId((generationOf(this.#words[BufferWord.FileIds + slot]) % 0xffff) + 1, slot, pageBytes)
+    }
+    throw new ClowderError('ENOMEM', `an environment holds at most ${FileLimit.Slots - 1} databases`)
+  }
+
+  put(fileId: number, state: FileState, text: string): void {
+    const slot = fileSlotOf(fileId)
+    if (this.stateOf(fileId) === FileState.Unused) {
+      for (let counter = 0; counter < FileCounter.Size; counter++) this.count(fileId, counter, true)
+      this.#region.writeText(BufferWord.FileTexts + slot * FileText.Words, FileText.Words, text)
+      this.#words[BufferWord.FileIds + slot] = fileId
+    }
+    this.setState(fileId, state)
+  }
+
+  count(fileId: number, counter: FileCounter, clear: boolean): number {
+    const { doubles } = this.#region
+    const column = fileSlotOf(fileId) * FileCounter.Size + counter
+    let total = 0
+    for (let slot = 1, end = this.#thread.slotsUsed; slot < end; slot++) total += doubles[fileCounterRow(slot) + column]
+    const count = total - doubles[fileCounterRow(0) + column]
+    if (clear) doubles[fileCounterRow(0) + column] = total
+    return count
+  }
+}

@@ -1,0 +1,241 @@
+import { codeOf, corrupt } from '../base/errors.js'
+import type { Directory } from '../fs/directory.js'
+import { Bell, Counter, Slot, Topic } from '../memory/control-layout.js'
+import { fence } from '../memory/region.js'
+import type { Thread } from '../memory/thread.js'
+import { Wait } from '../memory/wait.js'
+import { FileCounter, Frame, FrameState, Latch, type BufferMemory } from './buffer-layout.js'
+import { DataFiles } from './data-files.js'
+import { dataFileName, fileSlotOf, pageBytesOf, sizeClassOf } from './file-id.js'
+import { fileCounterRow, FileTable } from './file-table.js'
+import { FrameTable } from './frame-table.js'
+import { isPageIntact, pageLsn } from './page-header.js'
+
+const LATCH_SPINS = 1000
+/** A latch is held for microseconds, so nobody is notified of its release: a waiter naps and looks again. */
+const LATCH_NAP_MS = 0.05
+const NAPS_PER_CHECK = 64
+
+/** The page cache, as one thread reads and changes pages in it. `buffer-layout.ts` has the invariants. */
+export class PagePool {
+  readonly frames: FrameTable
+  readonly files: FileTable
+  readonly dataFiles: DataFiles
+  /** The version at which `find` or `fix` last found a frame. */
+  version = 0
+
+  readonly #thread: Thread
+  readonly #words: Int32Array
+  readonly #doubles: Float64Array
+  readonly #counters: Float64Array
+  readonly #counterRow: number
+  readonly #views: DataView[]
+  readonly #bytes: Buffer[]
+  readonly #logEnd: () => number
+  /** Set when a page that the actor was to read is still missing: it failed, or was evicted before its use. */
+  #readsNextMissItself = false
+
+  constructor(memory: BufferMemory, thread: Thread, directory: Directory, logEnd: () => number) {
+    this.frames = new FrameTable(memory, thread)
+    this.files = new FileTable(this.frames.region, thread)
+    this.dataFiles = new DataFiles(directory)
+    this.#thread = thread
+    this.#words = this.frames.region.words
+    this.#doubles = this.frames.region.doubles
+    this.#counters = thread.counters
+    this.#counterRow = fileCounterRow(thread.slot)
+    this.#views = memory.segments.map((segment) => new DataView(segment))
+    this.#bytes = memory.segments.map((segment) => Buffer.from(segment))
+    this.#logEnd = logEnd
+    thread.onNewEpoch.push(() => this.dataFiles.closeAll())
+  }
+
+  viewOf(frame: number): DataView {
+    return this.#views[this.#words[frame + Frame.Segment]]
+  }
+
+  bytesOf(frame: number): Buffer {
+    return this.#bytes[this.#words[frame + Frame.Segment]]
+  }
+
+  /** Where the frame's page starts in its view. */
+  offsetOf(frame: number): number {
+    return this.#words[frame + Frame.Offset]
+  }
+
+  /** The page's frame if it is cached and unlatched, else 0. Any page number is safe, even one read from a torn page. */
+  find(fileId: number, page: number): number {
+    const words = this.#words
+    const frame = this.frames.lookup(fileId, page)
+    if (frame === 0) return 0
+    const version = Atomics.load(words, frame + Frame.Latch)
+    if (version & Latch.OwnerMask || words[frame + Frame.Page] !== page || words[frame + Frame.File] !== fileId)
+      return 0
+    // Writing only when it changes keeps the line shared between the cores that read a hot page.
+    if (words[frame + Frame.Used] === 0) words[frame + Frame.Used] = 1
+    this.count(fileId, FileCounter.Hits, Counter.PageHits)
+    this.version = version
+    return frame
+  }
+
+  /** The page's frame. It reads the page, or throws a `Wait`, if that is not cached. */
+  fix(fileId: number, page: number): number {
+    return this.find(fileId, page) || this.#fixSlowly(fileId, page)
+  }
+
+  /** Whether all that was read from the frame since it had this version belongs together. */
+  isUnchanged(frame: number, version: number): boolean {
+    fence()
+    return Atomics.load(this.#words, frame + Frame.Latch) === version
+  }
+
+  /** Fails if the frame has changed since it had this version. */
+  tryLatch(frame: number, version: number): boolean {
+    const latched = Atomics.compareExchange(this.#words, frame + Frame.Latch, version, version | this.#thread.slot)
+    fence()
+    return latched === version
+  }
+
+  latch(fileId: number, page: number): number {
+    for (;;) {
+      const frame = this.fix(fileId, page)
+      if (this.tryLatch(frame, this.version)) return frame
+    }
+  }
+
+  /** A latched frame for a page that is about to be written whole, so that it need not be read. */
+  claim(fileId: number, page: number): number {
+    for (;;) {
+      const frame = this.#install(fileId, page, this.#thread.slot)
+      if (frame > 0) return frame
+      if (this.#settle(-frame, fileId, page) && this.tryLatch(-frame, this.version)) return -frame
+    }
+  }
+
+  /** Call it before the change is logged, so that a checkpoint which starts after that record sees the page. */
+  markDirty(frame: number): void {
+    this.#words[frame + Frame.State] = FrameState.Dirty
+  }
+
+  /** Tells readers that the page has changed. */
+  unlatch(frame: number): void {
+    const words = this.#words
+    if (words[frame + Frame.State] === FrameState.Loading) return this.#abandon(frame)
+    Atomics.store(words, frame + Frame.Latch, (words[frame + Frame.Latch] & ~Latch.OwnerMask) + Latch.VersionStep)
+  }
+
+  /** Lets readers of the old version go on. */
+  unlatchUnchanged(frame: number): void {
+    if (this.#words[frame + Frame.State] === FrameState.Loading) return this.#abandon(frame)
+    Atomics.store(this.#words, frame + Frame.Latch, this.#words[frame + Frame.Latch] & ~Latch.OwnerMask)
+  }
+
+  /** Asks the actor to read a page that will be needed soon, if there is room. */
+  readAhead(fileId: number, page: number): void {
+    if (this.frames.lookup(fileId, page) !== 0) return
+    this.#thread.harden()
+    if (this.frames.install(fileId, page, Slot.Buffers) > 0) this.#thread.ring(Slot.Buffers, Bell.ReadPages)
+  }
+
+  /** Fills a loading frame from its file and unlatches it. If that fails the frame is freed. */
+  load(frame: number): void {
+    const words = this.#words
+    try {
+      this.#read(frame, words[frame + Frame.File], words[frame + Frame.Page])
+      words[frame + Frame.State] = FrameState.Clean
+      words[frame + Frame.Used] = 1
+    } finally {
+      this.unlatch(frame)
+      this.#thread.broadcast(Topic.Pages)
+    }
+  }
+
+  /** The frame's version, once it is unlatched or loading. */
+  awaitUnlatched(frame: number): number {
+    const words = this.#words
+    for (let tries = 1; ; tries++) {
+      const version = Atomics.load(words, frame + Frame.Latch)
+      if ((version & Latch.OwnerMask) === 0 || words[frame + Frame.State] === FrameState.Loading) return version
+      if (tries < LATCH_SPINS) continue
+      Atomics.wait(words, frame + Frame.Latch, version, LATCH_NAP_MS)
+      if (tries % NAPS_PER_CHECK === 0) this.#thread.throwIfStopped()
+    }
+  }
+
+  count(fileId: number, ofFile: FileCounter, ofAll: Counter): void {
+    this.#counters[ofAll]++
+    this.#doubles[this.#counterRow + fileSlotOf(fileId) * FileCounter.Size + ofFile]++
+  }
+
+  placeOf(fileId: number, page: number): string {
+    return `page ${page} of ${this.dataFiles.directory.pathOf(dataFileName(fileId))}`
+  }
+
+  #fixSlowly(fileId: number, page: number): number {
+    for (let missed = false; ;) {
+      const readsItself = this.#thread.doesOwnIo || this.#readsNextMissItself
+      const cached = this.frames.lookup(fileId, page)
+      const frame = cached !== 0 ? -cached : this.#install(fileId, page, readsItself ? this.#thread.slot : Slot.Buffers)
+      if (frame > 0) {
+        missed = true
+        this.count(fileId, FileCounter.Misses, Counter.PageMisses)
+        this.#readsNextMissItself = false
+        if (readsItself) this.load(frame)
+        else this.#thread.ring(Slot.Buffers, Bell.ReadPages)
+      }
+      if (!this.#settle(Math.abs(frame), fileId, page)) continue
+      if (!missed) this.count(fileId, FileCounter.Hits, Counter.PageHits)
+      return Math.abs(frame)
+    }
+  }
+
+  /** Waits out the frame's latch, notes its version, and says whether it still holds the page. */
+  #settle(frame: number, fileId: number, page: number): boolean {
+    const words = this.#words
+    const version = this.awaitUnlatched(frame)
+    if (words[frame + Frame.Page] !== page || words[frame + Frame.File] !== fileId) return false
+    this.version = version
+    if ((version & Latch.OwnerMask) === 0) return true
+    const wait = new Wait(() => Atomics.load(words, frame + Frame.Latch) !== version, Topic.Pages)
+    wait.settle = () => (this.#readsNextMissItself = this.frames.lookup(fileId, page) === 0)
+    throw wait
+  }
+
+  #install(fileId: number, page: number, owner: number): number {
+    this.#thread.harden()
+    const frame = this.frames.install(fileId, page, owner)
+    if (frame !== 0) return frame
+    const sizeClass = sizeClassOf(fileId)
+    throw new Wait(() => {
+      // Others may take the freed frames first, so an unlucky waiter asks again each time that it looks.
+      if (this.frames.freeCount(sizeClass) > 0) return !this.frames.isReadQueueFull
+      this.frames.askForFrames(sizeClass)
+      return false
+    }, Topic.Pages)
+  }
+
+  #abandon(frame: number): void {
+    this.frames.release([frame])
+    this.#thread.broadcast(Topic.Pages)
+  }
+
+  #read(frame: number, fileId: number, page: number): void {
+    const pageBytes = pageBytesOf(fileId)
+    const bytes = this.bytesOf(frame)
+    const offset = this.offsetOf(frame)
+    let found
+    try {
+      found = this.dataFiles.get(fileId, false).read(bytes, offset, pageBytes, page * pageBytes)
+    } catch (error) {
+      throw codeOf(error) === 'ENOENT' ? corrupt(`${this.placeOf(fileId, page)} is missing, with its file`) : error
+    }
+    this.count(fileId, FileCounter.Reads, Counter.PagesRead)
+    if (found < pageBytes) throw corrupt(`${this.placeOf(fileId, page)} is missing: the file is cut short`)
+    if (!isPageIntact(bytes, offset, pageBytes, fileId, page)) {
+      throw corrupt(`${this.placeOf(fileId, page)} fails its checksum`)
+    }
+    if (pageLsn(this.viewOf(frame), offset) >= this.#logEnd()) {
+      throw corrupt(`${this.placeOf(fileId, page)} is newer than the log, so part of the log is missing`)
+    }
+  }
+}
