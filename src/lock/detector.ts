@@ -1,0 +1,172 @@
+import { Counter } from '../memory/control-layout.js'
+import type { Thread } from '../memory/thread.js'
+import type { DeadlockPolicy } from '../types/index.js'
+import { cyclesOf } from './cycles.js'
+import type { LockDescriber } from './lock-describer.js'
+import { Entry, Locker, LockLimit, Partition, partitionOf, Status } from './lock-layout.js'
+import type { LockTable } from './lock-table.js'
+import { obstaclesOf } from './lock-waits.js'
+import { WaitGraph } from './wait-graph.js'
+
+export interface Verdict {
+  deadlocks: number
+  timeouts: number
+  /** How many requests still wait, and the earliest of their deadlines. */
+  waiters: number
+  nextDeadlineMs: number
+}
+
+/** A message names this many requests of a cycle. */
+const MAX_CYCLE_SHOWN = 32
+
+const showDuration = (ms: number): string => (ms >= 1000 ? `${ms / 1000} s` : `${ms} ms`)
+
+/** Ends the waits that have timed out or can never end. Only the lock actor runs it. */
+export class Detector {
+  /** Hears of each deadlock before it is broken, while its entries can still be read. */
+  onDeadlock: ((cycle: number[], victim: number) => void) | undefined
+  readonly #table: LockTable
+  readonly #thread: Thread
+  readonly #describer: LockDescriber
+  readonly #words: Int32Array
+
+  constructor(table: LockTable, thread: Thread, describer: LockDescriber) {
+    this.#table = table
+    this.#thread = thread
+    this.#describer = describer
+    this.#words = table.region.words
+  }
+
+  /** A step. The partitions that have waiters are held together, so no cycle that it finds is a phantom. */
+  run(policy: DeadlockPolicy, nowMs: number): Verdict {
+    const table = this.#table
+    const partitions = []
+    for (let hash = 0; hash < LockLimit.Partitions; hash++) {
+      if (this.#words[partitionOf(hash) + Partition.Waiters] > 0) partitions.push(partitionOf(hash))
+    }
+    for (const partition of partitions) table.mutexes.lock(partition)
+    const isWaiting = (entry: number): boolean => this.#words[entry + Entry.Status] === Status.Waiting
+    const waiters = partitions.flatMap((partition) => table.entriesOf(partition).filter(isWaiting))
+    const deadlineOf = (entry: number): number => table.region.doubles[(entry + Entry.DeadlineMs) >> 1]
+    // Once its wait has ended, an entry may be freed and used again at any moment.
+    const generations = new Map(waiters.map((entry) => [entry, this.#words[entry + Entry.Generation]]))
+    const stillWaits = (entry: number): boolean =>
+      isWaiting(entry) && generations.get(entry) === this.#words[entry + Entry.Generation]
+
+    let timeouts = 0
+    for (const entry of waiters) {
+      if (!stillWaits(entry) || deadlineOf(entry) > nowMs) continue
+      this.#timeOut(entry)
+      timeouts++
+    }
+    const deadlocks = policy === 'expire' ? 0 : this.#breakCycles(waiters, stillWaits, policy)
+    const left = waiters.filter(stillWaits)
+    const nextDeadlineMs = left.reduce((earliest, entry) => Math.min(earliest, deadlineOf(entry)), Infinity)
+    for (const partition of partitions) table.mutexes.unlock(partition)
+    return { deadlocks, timeouts, waiters: left.length, nextDeadlineMs }
+  }
+
+  /** Cycles among holders go first: one that runs through a queue may include a request that is only a bystander. */
+  #breakCycles(waiters: number[], stillWaits: (entry: number) => boolean, policy: DeadlockPolicy): number {
+    let broken = 0
+    for (let withQueues = false; waiters.length > 1; withQueues = true) {
+      const before = broken
+      const graph = new WaitGraph(this.#table, waiters, stillWaits, withQueues)
+      for (const cycle of cyclesOf(graph)) {
+        this.#break(cycle, graph, policy)
+        broken++
+      }
+      if (withQueues && broken === before) break
+    }
+    return broken
+  }
+
+  /**
+   * A useful victim can run, and its abort frees what the cycle wants of it. If there is none, the cycle is made of
+   * blocking calls and the async transactions that they have frozen, and running one again would not help.
+   */
+  #break(cycle: number[], graph: WaitGraph, policy: DeadlockPolicy): void {
+    const parkedBy = (entry: number): number => graph.parkedRequestOf(this.#words[entry + Entry.Thread])
+    const useful = cycle.filter(
+      (entry, index) =>
+        (parkedBy(entry) === 0 || parkedBy(entry) === entry) &&
+        !graph.isThroughParkedThread(cycle.at(index - 1)!, entry),
+    )
+    const parked = cycle.filter((entry) => parkedBy(entry) === entry)
+    const isSelfDeadlock = useful.length === 0 && parked.length > 0
+    const victim = this.#choose(useful.length > 0 ? useful : isSelfDeadlock ? parked : cycle, policy)
+    const start = cycle.indexOf(victim)
+    const ordered = [...cycle.slice(start), ...cycle.slice(0, start)]
+    const lines = ordered.slice(0, MAX_CYCLE_SHOWN).map((entry) => {
+      const obstacles = this.#describer.obstacles(obstaclesOf(this.#table, entry))
+      return `\n  ${this.#describer.locker(graph.lockerOf(entry))} waits ${this.#describer.request(entry)}; ${obstacles}`
+    })
+    if (ordered.length > lines.length) lines.push(`\n  and ${ordered.length - lines.length} more`)
+    const reason = isSelfDeadlock
+      ? `this blocking call waits for async work of its own thread, which it keeps from running:${lines.join('')}\nUse the async call.`
+      : `${this.#describer.locker(graph.lockerOf(victim))} was chosen to break this cycle:${lines.join('')}\nRelease its locks, or abort it, and try again.`
+    this.onDeadlock?.(ordered, victim)
+    this.#thread.counters[Counter.Deadlocks]++
+    const status = isSelfDeadlock ? Status.SelfDeadlocked : Status.Deadlocked
+    this.#table.reject(victim, status, this.#table.arena.storeText(reason))
+  }
+
+  /** Ties go to the youngest. */
+  #choose(candidates: number[], policy: DeadlockPolicy): number {
+    const { lockers } = this.#table
+    const scored = candidates.map((entry) => {
+      const locker = this.#words[entry + Entry.Locker]
+      return { entry, score: this.#score(locker, policy), age: lockers.ageOf(locker), id: lockers.idOf(locker) }
+    })
+    return scored.sort((a, b) => b.score - a.score || b.age - a.age || b.id - a.id)[0].entry
+  }
+
+  /** The highest loses. */
+  #score(locker: number, policy: DeadlockPolicy): number {
+    switch (policy) {
+      case 'oldest':
+        return -this.#table.lockers.ageOf(locker)
+      case 'random':
+        return Math.random()
+      case 'maxLocks':
+      case 'maxWrite':
+        return this.#heldBy(locker, policy === 'maxWrite')
+      case 'minLocks':
+      case 'minWrite':
+        return -this.#heldBy(locker, policy === 'minWrite')
+      default:
+        return 0
+    }
+  }
+
+  #heldBy(locker: number, writesOnly: boolean): number {
+    const words = this.#words
+    const { lockers, modes } = this.#table
+    let held = 0
+    for (let slot = locker; slot !== 0; slot = lockers.parentOf(slot)) {
+      for (const entry of [...lockers.entries(slot, Locker.OwnLocks), ...lockers.entries(slot, Locker.RecordLocks)]) {
+        const counts = !writesOnly || modes.isWrite(words[entry + Entry.Space], words[entry + Entry.Mode])
+        if (counts && words[entry + Entry.Status] === Status.Held) held++
+      }
+    }
+    return held
+  }
+
+  #timeOut(entry: number): void {
+    const describer = this.#describer
+    const { counters } = this.#thread
+    const lockTimeoutMs = this.#words[entry + Entry.Detail]
+    const waited =
+      lockTimeoutMs > 0 ? `waited ${showDuration(lockTimeoutMs)}` : 'its transaction timed out as it waited'
+    const obstacles = describer.obstacles(obstaclesOf(this.#table, entry))
+    const reason = `${waited} ${describer.request(entry)}; ${obstacles}. ${describer.advice(entry)}`
+    if (lockTimeoutMs > 0) {
+      counters[Counter.LockTimeouts]++
+    } else {
+      counters[Counter.TxnTimeouts]++
+      counters[Counter.Deadlocks]++
+    }
+    const status = lockTimeoutMs > 0 ? Status.LockTimedOut : Status.TxnTimedOut
+    this.#table.reject(entry, status, this.#table.arena.storeText(reason))
+  }
+}

@@ -1,0 +1,99 @@
+import type { Bytes } from '../base/bytes.js'
+import { Entry, Locker, Mode, Status } from './lock-layout.js'
+import type { LockTable, Requester } from './lock-table.js'
+import type { LockWaits } from './lock-waits.js'
+import type { RangeLocks } from './range-locks.js'
+
+/** After each this many locks, a transaction takes a database whole if nobody else is in it. */
+export const ESCALATION_STEP = 16384
+/** From this many on, it waits for the others instead. */
+const FORCED_ESCALATION = 131072
+
+/** What a family of transactions remembers about its locking, in private. */
+export class LockingHistory {
+  keyLocks = 0
+  escalateAt = ESCALATION_STEP
+  /** Hashes of the keys that it had to wait to write. A retry takes their write locks when it first reads them. */
+  contested: Set<number> | undefined
+}
+
+export interface RecordRequester extends Requester {
+  readonly history: LockingHistory
+}
+
+/** Transactions' locks on keys. A key need not exist to be locked, which is what keeps a missing key missing. */
+export class RecordLocks {
+  readonly #table: LockTable
+  readonly #waits: LockWaits
+  readonly #ranges: RangeLocks
+  readonly #words: Int32Array
+
+  constructor(table: LockTable, waits: LockWaits, ranges: RangeLocks) {
+    this.#table = table
+    this.#waits = waits
+    this.#ranges = ranges
+    this.#words = table.region.words
+  }
+
+  /** A step: locks the first `length` bytes of the key. */
+  lock(requester: RecordRequester, fileId: number, key: Bytes, length: number, wanted: Mode): void {
+    const table = this.#table
+    const ranges = this.#ranges
+    const { history } = requester
+    if (history.keyLocks >= history.escalateAt) this.#escalate(requester, fileId, wanted)
+    if (ranges.hasWholeLocks(fileId) && ranges.passWholeLocks(requester, fileId, wanted)) return
+    const { hash } = table.name.set(fileId, key.view, 0, length)
+    const mode = history.contested?.has(hash) ? Mode.Write : wanted
+    const result = table.request(requester, mode)
+    if (result <= 0) {
+      if (mode === Mode.Write) (history.contested ??= new Set()).add(hash)
+      throw this.#waits.outcomeOf(result, requester, mode)
+    }
+    if (this.#words[result + Entry.References] === 1) history.keyLocks++
+    if (ranges.hasWholeLocks(fileId)) ranges.passWholeLocks(requester, fileId, wanted)
+  }
+
+  /** Releases all that a transaction holds or waits for, the locks taken with its id through `env.locks` too. */
+  releaseAll(slot: number): void {
+    const table = this.#table
+    const { lockers } = table
+    for (let entry; (entry = lockers.first(slot, Locker.RecordLocks)) !== 0;) {
+      const range = this.#ranges.list.ofEntry(entry)
+      if (range !== 0) this.#ranges.list.release(range)
+      else table.discard(entry)
+    }
+    if (lockers.first(slot, Locker.OwnLocks) === 0) return
+    lockers.lock(slot)
+    for (let entry; (entry = lockers.first(slot, Locker.OwnLocks)) !== 0;) table.discard(entry)
+    lockers.unlock(slot)
+  }
+
+  passToParent(slot: number, parent: number): void {
+    const { lockers } = this.#table
+    for (const entry of lockers.entries(slot, Locker.RecordLocks)) this.#table.passUp(entry, parent)
+    if (lockers.first(slot, Locker.OwnLocks) === 0) return
+    lockers.lock(parent)
+    lockers.lock(slot)
+    for (const entry of lockers.entries(slot, Locker.OwnLocks)) {
+      if (this.#words[entry + Entry.Status] === Status.Held) this.#table.passUp(entry, parent)
+      else this.#table.discard(entry)
+    }
+    lockers.unlock(slot)
+    lockers.unlock(parent)
+  }
+
+  #escalate(requester: RecordRequester, fileId: number, mode: Mode): void {
+    const { lockers } = this.#table
+    const { history } = requester
+    let inDatabase = 0
+    for (let slot = requester.slot; slot !== 0; slot = lockers.parentOf(slot)) {
+      for (const entry of lockers.entries(slot, Locker.RecordLocks)) {
+        if (this.#words[entry + Entry.Space] === fileId) inDatabase++
+      }
+    }
+    if (inDatabase * 4 >= ESCALATION_STEP) {
+      this.#ranges.lockWhole(requester, fileId, mode, history.keyLocks < FORCED_ESCALATION)
+    }
+    history.escalateAt = history.keyLocks + ESCALATION_STEP
+  }
+}
