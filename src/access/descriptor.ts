@@ -1,0 +1,21 @@
+import type { FileTable } from '../buffer/file-table.js'
+import type { DatabaseOptions, DatabaseType, KeyEncoding, ValueEncoding } from '../types/index.js'
+
+/** What the catalog stores of a database: the options that it was created with, and its file. */
+export interface Descriptor extends Omit<DatabaseOptions, 'create' | 'readOnly'> {
+  name: string
+  fileId: number
+  type: DatabaseType
+  keyEncoding: KeyEncoding
+  valueEncoding: ValueEncoding
+  pageSize: number
+}
+
+/** The least that holds keys of 2 KiB. */
+export const DEFAULT_PAGE_BYTES = 8192
+export const MAX_NAME_BYTES = 255
+
+export function descriptorOf(files: FileTable, fileId: number): Descriptor | undefined {
+  const text = files.textOf(fileId)
+  return text ? (JSON.parse(text) as Descriptor) : undefined
+}

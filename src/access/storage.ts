@@ -1,0 +1,34 @@
+import type { PagePool } from '../buffer/page-pool.js'
+import type { Locks } from '../lock/locks.js'
+import type { Log } from '../log/log.js'
+import type { Thread } from '../memory/thread.js'
+import { Forest } from '../tree/forest.js'
+import { Transactions } from '../txn/transactions.js'
+import { TreeReader } from './tree-reader.js'
+import { TreeScanner } from './tree-scanner.js'
+import { TreeWriter } from './tree-writer.js'
+
+/** What every kind of database works with, on one thread. */
+export class Storage {
+  readonly thread: Thread
+  readonly log: Log
+  readonly pool: PagePool
+  readonly locks: Locks
+  readonly forest: Forest
+  readonly transactions: Transactions
+  readonly reader: TreeReader
+  readonly scanner: TreeScanner
+  readonly writer: TreeWriter
+
+  constructor(thread: Thread, log: Log, pool: PagePool, locks: Locks, maxTransactions: number) {
+    this.thread = thread
+    this.log = log
+    this.pool = pool
+    this.locks = locks
+    this.forest = new Forest(pool, log, thread)
+    this.transactions = new Transactions(thread, log, locks, maxTransactions, (change) => this.writer.undo(change))
+    this.reader = new TreeReader(log, this.transactions.snapshots, thread)
+    this.scanner = new TreeScanner(this.reader, locks.ranges, this.transactions.table.writers)
+    this.writer = new TreeWriter(this.forest, locks, this.transactions)
+  }
+}

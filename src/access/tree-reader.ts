@@ -1,0 +1,77 @@
+import type { Bytes } from '../base/bytes.js'
+import { Direction, LogReader } from '../log/log-reader.js'
+import type { Log } from '../log/log.js'
+import type { Thread } from '../memory/thread.js'
+import { ChangeField, changeField, oldValueAt } from '../tree/change-record.js'
+import { LeafField, payloadOf, stampLsn, stampWriter, Tag, tagOf, valueLength } from '../tree/node-layout.js'
+import { search } from '../tree/node-search.js'
+import type { Tree } from '../tree/tree.js'
+import type { Snapshots } from '../txn/snapshots.js'
+import type { Visibility } from '../txn/visibility.js'
+
+/** What `olderVersion` returns when the log has let go of a version whose successor has been committed meanwhile. */
+export const READ_AGAIN = -1
+
+/** Reads single records, in the version that a reader should see. It takes no lock and writes nothing shared. */
+export class TreeReader {
+  /** Whether the last `read` had to go past the version in the page. */
+  wentBack = false
+  readonly #log: Log
+  readonly #snapshots: Snapshots
+  readonly #versions: LogReader
+
+  constructor(log: Log, snapshots: Snapshots, thread: Thread) {
+    this.#log = log
+    this.#snapshots = snapshots
+    this.#versions = new LogReader(log, Direction.Scattered)
+    thread.onNewEpoch.push(() => this.#versions.forget())
+  }
+
+  /** A step: appends what the cell holds to `out` and returns its tag, which is `Ghost` if there is no value. */
+  read(tree: Tree, visibility: Visibility, key: Bytes, out: Bytes): number {
+    const { path } = tree
+    const start = out.length
+    let tag: number = Tag.Ghost
+    this.wentBack = false
+    while (tree.descend(key, false)) {
+      const { view, offset } = path
+      const found = search(view, offset, key)
+      tag = Tag.Ghost
+      out.length = start
+      if (found >= 0) {
+        const payload = payloadOf(view, offset, found)
+        const lsn = stampLsn(view, payload)
+        if (visibility.hides(lsn, stampWriter(view, payload))) {
+          if (!path.isLeafUnchanged() || (tag = this.olderVersion(lsn, visibility, out)) === READ_AGAIN) continue
+          this.wentBack = true
+          break
+        }
+        tag = tagOf(view, payload)
+        out.append(view, payload + LeafField.Value, valueLength(tag))
+      }
+      if (path.isLeafUnchanged()) break
+    }
+    if (visibility.snapshot) this.#snapshots.check(visibility.snapshot)
+    return tag
+  }
+
+  /** Follows the log back from a hidden change. Each change's record holds the value and the stamp before it. */
+  olderVersion(hiddenLsn: number, visibility: Visibility, out: Bytes): number {
+    for (let lsn = hiddenLsn; ;) {
+      let record
+      try {
+        record = this.#versions.read(lsn)
+      } catch (error) {
+        if (visibility.snapshot) this.#snapshots.check(visibility.snapshot)
+        else if (lsn < this.#log.start) return READ_AGAIN
+        throw error
+      }
+      const stamp = record.at + ChangeField.Stamp
+      lsn = stampLsn(record.view, stamp)
+      if (visibility.hidesEarlier(lsn, stampWriter(record.view, stamp))) continue
+      const tag = changeField(record, ChangeField.OldTag)
+      out.append(record.view, oldValueAt(record), valueLength(tag))
+      return tag
+    }
+  }
+}

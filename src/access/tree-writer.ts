@@ -1,0 +1,183 @@
+import { Bytes, copyBytes } from '../base/bytes.js'
+import { ClowderError } from '../base/errors.js'
+import { quote } from '../base/printable.js'
+import { PageField } from '../buffer/page-header.js'
+import { describeKey } from '../codec/index.js'
+import type { Locks } from '../lock/locks.js'
+import { RecordType } from '../log/record-layout.js'
+import type { LogRecord } from '../log/record.js'
+import { applyChange, ChangeField, changeField, ChangeFlag, oldValueAt } from '../tree/change-record.js'
+import type { Forest } from '../tree/forest.js'
+import { sweepGhosts } from '../tree/merge.js'
+import { bytesNeeded, freeBytes } from '../tree/node-edit.js'
+import {
+  LeafField,
+  OverflowField,
+  payloadOf,
+  stampLsn,
+  stampWriter,
+  Tag,
+  tagOf,
+  valueLength,
+} from '../tree/node-layout.js'
+import { search } from '../tree/node-search.js'
+import { splitToward } from '../tree/split.js'
+import type { Tree } from '../tree/tree.js'
+import type { Transactions } from '../txn/transactions.js'
+import { TxnWord } from '../txn/txn-layout.js'
+import type { Txn } from '../txn/txn.js'
+
+export const enum Rule {
+  Always = 0,
+  IfAbsent = 1,
+  IfPresent = 2,
+  /** Added for trees whose keys others lock and scan: it brings the checks for scanned ranges and snapshot conflicts. */
+  Isolated = 4,
+}
+
+/** Changes records, and undoes changes. The caller holds the key's write lock. */
+export class TreeWriter {
+  /** Where the value that the last change replaced is, if it was a large one. */
+  readonly oldOverflow = new Bytes(OverflowField.Size)
+  readonly #forest: Forest
+  readonly #locks: Locks
+  readonly #transactions: Transactions
+  readonly #undoKey = new Bytes()
+
+  constructor(forest: Forest, locks: Locks, transactions: Transactions) {
+    this.#forest = forest
+    this.#locks = locks
+    this.#transactions = transactions
+  }
+
+  /**
+   * A step: gives the key a value of this tag, or deletes it, if the rule allows. Returns the tag that it had, which
+   * is `Ghost` if it had no value.
+   */
+  change(tree: Tree, txn: Txn, key: Bytes, value: DataView, valueStart: number, tag: number, rule: Rule): number {
+    const { path, pool, log } = this.#forest
+    const { ranges } = this.#locks
+    for (;;) {
+      if (!tree.descend(key, false)) {
+        if (rule & Rule.IfPresent) return Tag.Ghost
+        tree.plantRoot()
+        continue
+      }
+      const { view, offset, frame } = path
+      const found = search(view, offset, key)
+      const payload = found < 0 ? 0 : payloadOf(view, offset, found)
+      const oldTag = found < 0 ? Tag.Ghost : tagOf(view, payload)
+      if (found >= 0 && rule & Rule.Isolated && !this.#passesSnapshot(tree, txn, key, payload)) continue
+      if (rule & (oldTag === Tag.Ghost ? Rule.IfPresent : Rule.IfAbsent)) {
+        if (path.isLeafUnchanged()) return oldTag
+        continue
+      }
+      const writer = this.#transactions.writerOf(txn)
+      if (!this.#latchWithRoom(tree, key, found, oldTag, tag)) continue
+      if (rule & Rule.Isolated && ranges.hasRanges(tree.fileId) && ranges.isScanned(txn, tree.fileId, key)) {
+        pool.unlatchUnchanged(frame)
+        ranges.passScanners(txn, tree.fileId, key)
+        continue
+      }
+      if (oldTag === Tag.Overflow) {
+        this.oldOverflow.length = 0
+        this.oldOverflow.append(view, payload + LeafField.Value, OverflowField.Size)
+      }
+      const { draft } = log
+      const oldValue = this.#draft(RecordType.Change, writer, tree, key, found, oldTag, tag)
+      const newValue = oldValue + valueLength(oldTag)
+      draft.view.setInt32(ChangeField.Stamp, found < 0 ? 0 : view.getInt32(payload, true), true)
+      draft.view.setInt32(ChangeField.Stamp + 4, found < 0 ? 0 : view.getInt32(payload + 4, true), true)
+      copyBytes(view, payload + LeafField.Value, draft.view, oldValue, newValue - oldValue)
+      copyBytes(value, valueStart, draft.view, newValue, valueLength(tag))
+      draft.end(newValue + valueLength(tag))
+      pool.markDirty(frame)
+      const lsn = this.#transactions.append(txn)
+      this.#applyDraft()
+      txn.changes?.push(lsn)
+      txn.changeCount++
+      txn.root.revision++
+      if (tag === Tag.Ghost) txn.root.madeGhosts = true
+      return oldTag
+    }
+  }
+
+  /**
+   * A step: puts back the version before a change, stamp and all. The record has the change's stamp only while the
+   * change is in effect, so undoing it twice does no harm, and recovery need not know how far an abort had come.
+   */
+  undo(change: LogRecord): void {
+    const { path, pool, log } = this.#forest
+    const key = this.#undoKey
+    const tree = this.#forest.treeOf(change, key)
+    const tag = changeField(change, ChangeField.OldTag)
+    while (tree.descend(key, false)) {
+      const found = search(path.view, path.offset, key)
+      const payload = found < 0 ? 0 : payloadOf(path.view, path.offset, found)
+      if (found < 0 || stampLsn(path.view, payload) !== change.lsn) {
+        if (path.isLeafUnchanged()) return
+        continue
+      }
+      if (!this.#latchWithRoom(tree, key, found, tagOf(path.view, payload), tag)) continue
+      const value = this.#draft(RecordType.Restore, 0, tree, key, found, Tag.Ghost, tag)
+      copyBytes(change.view, change.at + ChangeField.Stamp, log.draft.view, ChangeField.Stamp, LeafField.StampBytes)
+      copyBytes(change.view, oldValueAt(change), log.draft.view, value, valueLength(tag))
+      log.draft.end(value + valueLength(tag))
+      pool.markDirty(path.frame)
+      log.append()
+      return this.#applyDraft()
+    }
+  }
+
+  snapshotConflict(txn: Txn, fileId: number, key: Bytes): ClowderError {
+    txn.root.conflict = { fileId, key: key.clone() }
+    const { database, key: decoded } = this.#locks.describer.decode(fileId, Buffer.from(key.content()))
+    return new ClowderError(
+      'DB_SNAPSHOT_CONFLICT',
+      `${describeKey(decoded)} in ${quote(database!)} has changed since this transaction's snapshot. Run it again.`,
+    )
+  }
+
+  /** False if the leaf must be read again. */
+  #passesSnapshot(tree: Tree, txn: Txn, key: Bytes, payload: number): boolean {
+    const { view } = tree.path
+    const { visibility } = txn
+    if (!visibility.snapshot || !visibility.hides(stampLsn(view, payload), stampWriter(view, payload))) return true
+    if (tree.path.isLeafUnchanged()) throw this.snapshotConflict(txn, tree.fileId, key)
+    return false
+  }
+
+  /** Latches the leaf of the last descent, if it is unchanged and has room. If it lacks room, works toward some. */
+  #latchWithRoom(tree: Tree, key: Bytes, found: number, oldTag: number, tag: number): boolean {
+    const { path, pool } = this.#forest
+    const { view, offset } = path
+    const needed =
+      found < 0
+        ? bytesNeeded(view, offset, key.length, LeafField.Value + valueLength(tag))
+        : valueLength(tag) - valueLength(oldTag)
+    if (needed <= 0 || needed <= freeBytes(view, offset)) return pool.tryLatch(path.frame, path.version)
+    if (sweepGhosts(tree, this.#transactions.table.double(TxnWord.Horizon)) === 0) splitToward(tree, key)
+    return false
+  }
+
+  /** Starts the log's draft for the leaf of the last descent, and returns where its values go. */
+  #draft(type: RecordType, writer: number, tree: Tree, key: Bytes, found: number, oldTag: number, tag: number): number {
+    const { path, log } = this.#forest
+    const { view } = log.draft.begin(type, writer, found < 0 ? tree.id : tree.id | ChangeFlag.Replaces)
+    view.setInt32(ChangeField.File, tree.fileId, true)
+    view.setInt32(ChangeField.Page, path.pages[path.depth], true)
+    view.setUint16(ChangeField.Index, found < 0 ? ~found : found, true)
+    view.setUint16(ChangeField.KeyLength, key.length, true)
+    view.setUint16(ChangeField.OldTag, oldTag, true)
+    view.setUint16(ChangeField.NewTag, tag, true)
+    copyBytes(key.view, 0, view, ChangeField.Key, key.length)
+    return ChangeField.Key + key.length
+  }
+
+  #applyDraft(): void {
+    const { path, pool, log } = this.#forest
+    applyChange(log.draft, path.view, path.offset)
+    path.view.setFloat64(path.offset + PageField.Lsn, log.draft.lsn, true)
+    pool.unlatch(path.frame)
+  }
+}

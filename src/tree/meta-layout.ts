@@ -1,0 +1,30 @@
+/**
+ * Page 0 of a data file. Its second part is the space map of the file's first pages: a bit for each, set if the page
+ * is free. The first page of each later group of that many pages is the group's map, laid out alike.
+ */
+export const enum MetaField {
+  Type = 16,
+  Magic = 32,
+  Version = 36,
+  PageBytes = 40,
+  PageCount = 44,
+  FreeCount = 48,
+  /** No page before this one is free. */
+  FreeHint = 52,
+  /** The root page of each tree, or 0 until it has one. A root never moves. */
+  Roots = 56,
+  Map = 128,
+}
+
+export const META_PAGE = 0
+
+/** The trees of a file. */
+export const enum TreeId {
+  Records = 0,
+  /** Large values, in pieces. */
+  Overflow = 1,
+  Count = 4,
+}
+
+export const pagesPerMap = (pageBytes: number): number => (pageBytes - MetaField.Map) * 8
+export const rootField = (tree: TreeId): number => MetaField.Roots + tree * 4

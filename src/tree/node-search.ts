@@ -1,0 +1,75 @@
+import { compareBytes, copyBytes, type Bytes } from '../base/bytes.js'
+import { countOf, NodeField, prefixLengthOf, restLength, SlotField, slotOf, slotsOffset } from './node-layout.js'
+
+const SIGN = -0x80000000
+
+/** Up to four key bytes, padded with zeros, as an integer that orders as they do. Four bytes must be readable. */
+export function headOf(key: DataView, start: number, length: number): number {
+  if (length >= SlotField.HeadBytes) return key.getInt32(start) ^ SIGN
+  return length > 0 ? (key.getInt32(start) & (-1 << (32 - 8 * length))) ^ SIGN : SIGN
+}
+
+/** The key's index, or the complement of where it would go. The key must have the page's prefix. */
+export function search(view: DataView, page: number, key: Bytes): number {
+  const prefixLength = prefixLengthOf(view, page)
+  const length = key.length - prefixLength
+  const head = headOf(key.view, prefixLength, length)
+  const slots = page + slotsOffset(prefixLength)
+  let low = 0
+  let high = countOf(view, page)
+  while (low < high) {
+    const middle = (low + high) >> 1
+    const slot = slots + middle * SlotField.Size
+    const slotHead = view.getInt32(slot + SlotField.Head, true)
+    if (slotHead < head) {
+      low = middle + 1
+    } else if (slotHead > head) {
+      high = middle
+    } else {
+      const slotLength = view.getUint16(slot + SlotField.KeyLength, true)
+      const cell = page + view.getUint16(slot + SlotField.Cell, true)
+      const rest = prefixLength + SlotField.HeadBytes
+      const order =
+        compareBytes(view, cell, restLength(slotLength), key.view, rest, restLength(length)) || slotLength - length
+      if (order === 0) return middle
+      if (order < 0) low = middle + 1
+      else high = middle
+    }
+  }
+  return ~low
+}
+
+/** The index of the first key at or after this one, which need not belong to the page. */
+export function lowerBound(view: DataView, page: number, key: Bytes): number {
+  const prefixLength = prefixLengthOf(view, page)
+  const order = compareBytes(
+    key.view,
+    0,
+    Math.min(key.length, prefixLength),
+    view,
+    page + NodeField.Prefix,
+    prefixLength,
+  )
+  if (order !== 0) return order < 0 ? 0 : countOf(view, page)
+  const found = search(view, page, key)
+  return found < 0 ? ~found : found
+}
+
+export function appendKey(view: DataView, page: number, index: number, out: Bytes): Bytes {
+  const prefixLength = prefixLengthOf(view, page)
+  const slot = slotOf(view, page, index)
+  const length = view.getUint16(slot + SlotField.KeyLength, true)
+  out.reserve(prefixLength + length)
+  const head = out.length + prefixLength
+  copyBytes(view, page + NodeField.Prefix, out.view, out.length, prefixLength)
+  out.view.setInt32(head, view.getInt32(slot + SlotField.Head, true) ^ SIGN)
+  const cell = page + view.getUint16(slot + SlotField.Cell, true)
+  copyBytes(view, cell, out.view, head + SlotField.HeadBytes, restLength(length))
+  out.length = head + length
+  return out
+}
+
+export function readKey(view: DataView, page: number, index: number, out: Bytes): Bytes {
+  out.length = 0
+  return appendKey(view, page, index, out)
+}

@@ -1,0 +1,75 @@
+import { ClowderError } from '../base/errors.js'
+import type { Log } from '../log/log.js'
+import type { Thread } from '../memory/thread.js'
+import { TxnWord } from './txn-layout.js'
+import type { TxnTable } from './txn-table.js'
+
+/** The committed state at one moment: all before `end`, less what the families unfinished then had written. */
+export interface Snapshot {
+  readonly end: number
+  /** For each such family's writer slot, its first position. */
+  readonly unfinished: ReadonlyMap<number, number> | undefined
+  /** Everything before this position is in the snapshot. */
+  readonly horizon: number
+}
+
+/** One thread's snapshots. Only their oldest horizon is shared, so there may be any number. They outlive a restart. */
+export class Snapshots {
+  readonly #table: TxnTable
+  readonly #log: Log
+  readonly #thread: Thread
+  readonly #pin: number
+  /** In the order taken, which is the order of their horizons. */
+  readonly #open = new Set<Snapshot>()
+
+  constructor(table: TxnTable, log: Log, thread: Thread) {
+    this.#table = table
+    this.#log = log
+    this.#thread = thread
+    this.#pin = TxnWord.Pins + 2 * thread.slot
+  }
+
+  take(): Snapshot {
+    const { writers } = this.#table
+    this.#thread.harden()
+    this.#table.lock()
+    const { end } = this.#log
+    let horizon = end
+    let unfinished
+    if (writers.count > 0) {
+      unfinished = new Map<number, number>()
+      for (const writer of writers.list()) {
+        unfinished.set(writer, writers.firstOf(writer))
+        horizon = Math.min(horizon, writers.firstOf(writer))
+      }
+    }
+    const snapshot = { end, unfinished, horizon }
+    this.#open.add(snapshot)
+    this.#publish()
+    this.#table.unlock()
+    return snapshot
+  }
+
+  /** A pin that only rises needs no mutex. */
+  release(snapshot: Snapshot): void {
+    if (this.#open.delete(snapshot)) this.#publish()
+  }
+
+  /** Call it after reading through the snapshot: what was read is good if this does not throw. */
+  check(snapshot: Snapshot): void {
+    if (snapshot.horizon >= this.#table.double(TxnWord.ExpiredBelow)) return
+    throw new ClowderError(
+      'DB_SNAPSHOT_TOO_OLD',
+      'this snapshot held back more log than maxRetainedLog allows. Finish reading sooner, or raise that setting.',
+    )
+  }
+
+  #publish(): void {
+    const expiredBelow = this.#table.double(TxnWord.ExpiredBelow)
+    for (const snapshot of this.#open) {
+      if (snapshot.horizon >= expiredBelow) return this.#table.setDouble(this.#pin, snapshot.horizon)
+      this.#open.delete(snapshot)
+    }
+    this.#table.setDouble(this.#pin, 0)
+  }
+}

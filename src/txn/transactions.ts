@@ -1,0 +1,217 @@
+import type { Locks } from '../lock/locks.js'
+import { Direction, LogReader } from '../log/log-reader.js'
+import type { Log } from '../log/log.js'
+import { RecordField, RecordType } from '../log/record-layout.js'
+import type { LogRecord } from '../log/record.js'
+import { Bell, Counter, Slot } from '../memory/control-layout.js'
+import { LockWord } from '../lock/lock-layout.js'
+import type { Thread } from '../memory/thread.js'
+import { perform, Procedure, type Outcome, type Steps } from '../memory/wait.js'
+import { saveLocks } from './saved-locks.js'
+import { Snapshots } from './snapshots.js'
+import { TxnState } from './txn-layout.js'
+import { TxnTable } from './txn-table.js'
+import { Txn, type Attempt, type TxnSettings } from './txn.js'
+import { Sees, Visibility } from './visibility.js'
+
+/** A step that undoes one change, unless it has been undone already. The access methods provide it. */
+export type Undo = (change: LogRecord) => void
+
+/** The body of a `Prepare` record. */
+export interface PrepareBody {
+  id: number
+  xid: string
+  name?: string
+}
+
+/** Changes undone between two chances for other work to run. */
+const UNDO_BATCH = 32
+
+/** Begins, commits, aborts and prepares transactions, on the caller's thread. */
+export class Transactions {
+  readonly table: TxnTable
+  readonly snapshots: Snapshots
+  readonly everything: Visibility
+  readonly committed: Visibility
+  readonly #thread: Thread
+  readonly #log: Log
+  readonly #locks: Locks
+  readonly #undo: Undo
+  readonly #reader: LogReader
+
+  constructor(thread: Thread, log: Log, locks: Locks, maxTransactions: number, undo: Undo) {
+    this.table = new TxnTable(log, locks.table.lockers, thread, maxTransactions)
+    this.snapshots = new Snapshots(this.table, log, thread)
+    this.everything = new Visibility(this.table.writers, Sees.Everything)
+    this.committed = new Visibility(this.table.writers, Sees.Committed)
+    this.#thread = thread
+    this.#log = log
+    this.#locks = locks
+    this.#undo = undo
+    this.#reader = new LogReader(log, Direction.Backward)
+    thread.onNewEpoch.push(() => this.#reader.forget())
+  }
+
+  begin(settings: TxnSettings, parent?: Txn, earlier?: Attempt): Txn {
+    const slot = this.table.open(parent?.slot ?? 0, parent?.age ?? earlier?.age ?? 0, settings.name)
+    const txn = this.adopt(slot, settings, parent)
+    if (earlier) txn.history.contested = earlier.contested
+    if (parent) (parent.children ??= new Set()).add(txn)
+    this.#thread.counters[Counter.Begins]++
+    return txn
+  }
+
+  /** Makes this thread's view of a transaction that is in the table. */
+  adopt(slot: number, settings: TxnSettings, parent?: Txn): Txn {
+    const { lockers } = this.#locks.table
+    const { writers } = this.table
+    const txn = new Txn(slot, lockers.idOf(slot), lockers.ageOf(slot), this.#thread.epoch, parent, settings)
+    txn.writer = this.table.writerOf(slot)
+    txn.madeGhosts = txn.writer !== 0
+    if (settings.isolation === 'snapshot') {
+      txn.visibility = new Visibility(writers, Sees.Snapshot, parent?.visibility.snapshot ?? this.snapshots.take(), txn)
+    } else if (settings.isolation === 'readCommitted') {
+      txn.visibility = new Visibility(writers, Sees.Committed, undefined, txn)
+    } else {
+      txn.visibility = this.everything
+    }
+    return txn
+  }
+
+  /** For a snapshot transaction that has read nothing yet. */
+  renewSnapshot(txn: Txn): void {
+    this.releaseSnapshot(txn)
+    txn.visibility = this.takeSnapshot(txn)
+  }
+
+  /** The caller releases the snapshot of the result. */
+  takeSnapshot(txn?: Txn): Visibility {
+    return new Visibility(this.table.writers, Sees.Snapshot, this.snapshots.take(), txn)
+  }
+
+  /** The family's writer slot, taken with its first change. */
+  writerOf(txn: Txn): number {
+    return (txn.root.writer ||= this.table.openWriter(txn.root.slot))
+  }
+
+  /** Appends the log's draft to the family's chain. */
+  append(txn: Txn): number {
+    return this.#log.append(this.table.writers.chainWord(txn.root.writer))
+  }
+
+  /** Its unresolved children commit first. */
+  commit(txn: Txn): Outcome<void> {
+    this.#commitChildren(txn)
+    if (txn.parent) return this.#commitIntoParent(txn, txn.parent)
+    if (txn.writer === 0) return this.#finish(txn, Counter.Commits)
+    this.#log.draft.begin(RecordType.Commit, txn.writer).end(RecordField.Body)
+    txn.commitEnd = this.append(txn) + RecordField.Body
+    const { durability } = txn.settings
+    if (durability === 'sync') return new Procedure(this.#commitDurably(txn))
+    if (durability === 'write') this.#log.write(txn.commitEnd)
+    return this.#finish(txn, Counter.Commits)
+  }
+
+  /** Plays the changes of the transaction and its children backward, then releases its locks. */
+  *abort(txn: Txn): Steps<void> {
+    for (const child of [...(txn.children ?? [])].reverse()) yield* this.abort(child)
+    const { root, changes } = txn
+    root.revision++
+    if (changes) {
+      for (let count = 1; changes.length > 0; changes.pop()) {
+        yield* perform(() => this.#undo(this.#reader.read(changes[changes.length - 1])))
+        root.madeGhosts = true
+        if (count++ % UNDO_BATCH === 0) yield
+      }
+    } else if (txn.writer !== 0) {
+      this.table.setState(txn.slot, TxnState.Running)
+      const end = yield* this.rollBack(txn.writer)
+      txn.madeGhosts = true
+      // Otherwise a crash would bring it back as prepared, after its coordinator has been told that it is gone.
+      if (txn.isPrepared) yield* perform(() => this.#log.makeDurable(end))
+    }
+    this.#finish(txn, Counter.Aborts)
+  }
+
+  /** Undoes a writer's whole chain and logs its end. Returns where that record ends. */
+  *rollBack(writer: number): Steps<number> {
+    let lsn = this.table.writers.lastOf(writer)
+    const undoBatch = (): void => {
+      for (let count = 0; count < UNDO_BATCH && lsn !== 0; count++) {
+        const record = this.#reader.read(lsn)
+        const { previous } = record
+        if (record.type === RecordType.Change) this.#undo(record)
+        lsn = previous
+      }
+    }
+    for (yield* perform(undoBatch); lsn !== 0; yield* perform(undoBatch)) yield
+    this.#log.draft.begin(RecordType.Abort, writer).end(RecordField.Body)
+    return this.#log.append(this.table.writers.chainWord(writer)) + RecordField.Body
+  }
+
+  /** Always durable, whatever the transaction's durability: the promise is to survive anything. */
+  *prepare(txn: Txn, xid: Uint8Array): Steps<void> {
+    const { draft } = this.#log
+    this.#commitChildren(txn)
+    const writer = this.writerOf(txn)
+    for (const group of saveLocks(this.#locks, txn.slot)) {
+      draft.begin(RecordType.Locks, writer).endWithJson(group)
+      this.append(txn)
+    }
+    const name = this.#locks.table.lockers.nameOf(txn.slot)
+    const body: PrepareBody = { id: txn.id, xid: Buffer.from(xid).toString('base64'), name }
+    draft.begin(RecordType.Prepare, writer).endWithJson(body)
+    const end = this.append(txn) + draft.length
+    this.table.markPrepared(txn.slot, xid)
+    txn.isPrepared = true
+    this.releaseSnapshot(txn)
+    yield* perform(() => this.#log.makeDurable(end))
+  }
+
+  /** Ends a transaction whose outcome is in the log, unless another thread already does. */
+  finishSlot(slot: number, id: number, madeGhosts: boolean, outcome: Counter.Commits | Counter.Aborts): void {
+    if (!this.table.finish(slot, id, madeGhosts)) return
+    this.#release(slot, outcome)
+  }
+
+  *#commitDurably(txn: Txn): Steps<void> {
+    this.table.markCommitting(txn.slot, txn.commitEnd)
+    yield* perform(() => this.#log.makeDurable(txn.commitEnd))
+    this.#finish(txn, Counter.Commits)
+  }
+
+  #commitChildren(txn: Txn): void {
+    if (!txn.children) return
+    for (const child of txn.children) {
+      this.#commitChildren(child)
+      this.#commitIntoParent(child, txn)
+    }
+  }
+
+  #commitIntoParent(txn: Txn, parent: Txn): void {
+    if (parent.changes) for (const lsn of txn.changes!) parent.changes.push(lsn)
+    this.#locks.records.passToParent(txn.slot, parent.slot)
+    this.#finish(txn, Counter.Commits)
+    // Those who waited for the child now wait for its whole family, which may close a cycle.
+    if (this.#locks.table.region.words[LockWord.Waiters] > 1) this.#thread.ring(Slot.Locks, Bell.Detect)
+  }
+
+  #finish(txn: Txn, outcome: Counter.Commits | Counter.Aborts): void {
+    txn.isOpen = false
+    txn.parent?.children!.delete(txn)
+    this.releaseSnapshot(txn)
+    if (txn.writer === 0) this.#release(txn.slot, outcome)
+    else this.finishSlot(txn.slot, txn.id, txn.madeGhosts, outcome)
+  }
+
+  #release(slot: number, outcome: Counter): void {
+    this.#locks.records.releaseAll(slot)
+    this.table.close(slot)
+    this.#thread.counters[outcome]++
+  }
+
+  releaseSnapshot(txn: Txn): void {
+    const { snapshot } = txn.visibility
+    if (snapshot && snapshot !== txn.parent?.visibility.snapshot) this.snapshots.release(snapshot)
+  }
+}

@@ -1,0 +1,88 @@
+import { LogWord } from '../log/log-layout.js'
+
+/**
+ * The transaction actor's region, after the log's part. A transaction has a slot, which is also its locker's. A family
+ * of transactions takes a writer slot with its first change, and stamps every record that it changes with it.
+ *
+ * 1. Slots, writer slots, ids and snapshot pins are taken and given back under the one mutex.
+ * 2. A stamp (position, writer) belongs to an unfinished family if and only if that writer's First is not 0 and not
+ *    past the position. So a commit becomes visible by one store, which comes before its locks are released.
+ * 3. A writer's Last moves under the log's append mutex.
+ * 4. No version at or after the horizon, and no log record there, is removed.
+ */
+export const enum TxnWord {
+  Mutex = LogWord.Size,
+  Active = Mutex + 1,
+  PeakActive = Mutex + 2,
+  SlotsUsed = Mutex + 3,
+  FreeSlots = Mutex + 4,
+  WritersUsed = Mutex + 5,
+  WriterCount = Mutex + 6,
+  /** Doubles from here to `Pins`. Transactions and plain lockers draw their ids from one series, which orders their ages. */
+  LastId = Mutex + 8,
+  LastTxnId = Mutex + 10,
+  /** No finished transaction has made a ghost after this position. */
+  GhostsUntil = Mutex + 12,
+  LastBlobId = Mutex + 14,
+  Horizon = Mutex + 16,
+  /** Snapshots whose horizon is before this have been given up. */
+  ExpiredBelow = Mutex + 18,
+  CheckpointLsn = Mutex + 20,
+  CheckpointTimeMs = Mutex + 22,
+  /** The oldest position that a recovery from the last checkpoint would read. */
+  RecoveryNeeds = Mutex + 24,
+  LastIdBeforeRestart = Mutex + 26,
+  /** For each thread, the oldest horizon of its snapshots, or 0. */
+  Pins = Mutex + 32,
+  /** The writer slots in use come first, then the free ones. */
+  WriterOrder = Pins + 2 * 256,
+  Writers = WriterOrder + 65536,
+  Slots = Writers + 16 * 65536,
+  Xids = Slots + 16 * 65536,
+  Size = Xids + 34 * 65536,
+}
+
+/** A cache line each, since their owners write them with every change. */
+export const enum Writer {
+  First = 0,
+  Last = 2,
+  /** Its index in `WriterOrder`. */
+  Place = 4,
+  Size = 16,
+}
+
+export const enum TxnSlot {
+  State = 0,
+  NextFree = 1,
+  Writer = 2,
+  /** Doubles. Where the log ended when it began, and where its commit record ends. */
+  BeginLsn = 4,
+  CommitEnd = 6,
+  Size = 16,
+  XidWords = 34,
+}
+
+export const enum TxnState {
+  Free,
+  Running,
+  Prepared,
+  /** Its commit record is in the log. Whoever first sees that record safe may finish it. */
+  Committing,
+  Finishing,
+}
+
+export const MAX_XID_BYTES = 128
+
+export const writerWord = (writer: number): number => TxnWord.Writers + writer * Writer.Size
+export const txnSlotWord = (slot: number): number => TxnWord.Slots + slot * TxnSlot.Size
+
+/** Empties the region for a new epoch. Ids go on, so that none is used twice, and snapshots keep their pins. */
+export function clearTxnMemory(buffer: SharedArrayBuffer): void {
+  const words = new Int32Array(buffer)
+  words.fill(0, writerWord(0), writerWord(words[TxnWord.WritersUsed] + 1))
+  words.fill(0, txnSlotWord(0), txnSlotWord(words[TxnWord.SlotsUsed] + 1))
+  words.fill(0, 0, LogWord.Ring)
+  words.fill(0, TxnWord.Mutex, TxnWord.LastId)
+  const doubles = new Float64Array(buffer)
+  doubles[TxnWord.LastIdBeforeRestart >> 1] = doubles[TxnWord.LastId >> 1]
+}

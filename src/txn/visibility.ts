@@ -1,0 +1,52 @@
+import type { Snapshot } from './snapshots.js'
+import type { Txn } from './txn.js'
+import type { Writers } from './writers.js'
+
+export const enum Sees {
+  /** What is in the page: for readers that hold the lock, or have asked for uncommitted data. */
+  Everything,
+  /** Whatever is committed at the moment of each read. */
+  Committed,
+  Snapshot,
+}
+
+/** Decides which version of a record a reader gets. A transaction always sees its own changes. */
+export class Visibility {
+  readonly sees: Sees
+  readonly snapshot: Snapshot | undefined
+  readonly #writers: Writers
+  readonly #txn: Txn | undefined
+  /** The family whose change was last hidden. Its earlier changes stay hidden even if it commits in between. */
+  #hiddenWriter = 0
+  #hiddenFrom = 0
+
+  constructor(writers: Writers, sees: Sees, snapshot?: Snapshot, txn?: Txn) {
+    this.sees = sees
+    this.snapshot = snapshot
+    this.#writers = writers
+    this.#txn = txn
+  }
+
+  /** For the version in the page. */
+  hides(lsn: number, writer: number): boolean {
+    if (this.sees === Sees.Everything) return false
+    const { snapshot } = this
+    if (snapshot && lsn < snapshot.horizon) return false
+    const first = this.#writers.firstOf(writer)
+    const isUnfinished = first !== 0 && lsn >= first
+    if (isUnfinished && this.#txn?.root.writer === writer) {
+      this.#hiddenWriter = 0
+      return this.#txn.isSiblingsChange(lsn)
+    }
+    if (snapshot) return lsn >= Math.min(snapshot.end, snapshot.unfinished?.get(writer) ?? Infinity)
+    if (!isUnfinished) return false
+    this.#hiddenWriter = writer
+    this.#hiddenFrom = first
+    return true
+  }
+
+  /** For the version before one that was hidden. */
+  hidesEarlier(lsn: number, writer: number): boolean {
+    return (writer === this.#hiddenWriter && writer !== 0 && lsn >= this.#hiddenFrom) || this.hides(lsn, writer)
+  }
+}
