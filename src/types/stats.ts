@@ -135,6 +135,14 @@ export interface LogStat extends RegionStat {
   bytesWritten: number
   syncs: number
   files: number
+  /** What needs the oldest part of the log that is still needed. `id` is a transaction's. */
+  retainedBy: {
+    reason: 'checkpoint' | 'transaction' | 'snapshot' | 'replica'
+    lsn: Lsn
+    id?: number
+    name?: string
+    threadId?: number
+  }
 }
 
 export interface RepStat extends RegionStat {

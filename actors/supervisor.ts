@@ -1,0 +1,212 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import type { Worker } from 'node:worker_threads'
+import { ClowderError, codeOf, messageOf } from '../src/base/errors.js'
+import { Serial } from '../src/base/serial.js'
+import type { Membership } from '../src/engine/engine.js'
+import type { ActorName } from '../src/engine/protocol.js'
+import type { Caller } from '../src/engine/rpc.js'
+import type { Settings } from '../src/engine/settings.js'
+import { allocateSharedMemory, clearSharedMemory, type SharedMemory } from '../src/engine/shared-memory.js'
+import { Directory } from '../src/fs/directory.js'
+import { loadFileSystem } from '../src/fs/node-file-system.js'
+import { Log } from '../src/log/log.js'
+import { Control, Counter, Gate, Slot, State, Threads, ThreadWord, threadWord } from '../src/memory/control-layout.js'
+import { Region } from '../src/memory/region.js'
+import { Thread } from '../src/memory/thread.js'
+import { TxnWord } from '../src/txn/txn-layout.js'
+import { ACTOR_SLOTS, Crew } from './crew.js'
+
+type AnyService = Record<string, (...args: unknown[]) => unknown>
+
+/** Crashes of the engine's own making: more than this many within the window, and restarting is not helping. */
+const MAX_CRASHES = 5
+const CRASH_WINDOW_MS = 10_000
+
+/** Starts the actors, admits threads, and restarts the engine in place when a thread dies inside it. */
+export class Supervisor {
+  readonly settings: Settings
+  readonly memory: SharedMemory
+  readonly thread: Thread
+  /** Called once no thread will touch the files again. */
+  onStopped: () => Promise<void> = async () => {}
+
+  readonly #words: Int32Array
+  readonly #spawn: (actor: ActorName) => Worker
+  /** Starts, restarts and the stop, one at a time. */
+  readonly #changes = new Serial()
+  readonly #members = new Set<number>()
+  /** The slots of members, and of former ones whose leavings are still being cleared. */
+  readonly #taken = new Set<number>()
+  #crew: Crew
+  #epoch = 0
+  #crashTimesMs: number[] = []
+  #lastCrash = 'a step ended in an unexpected error'
+  #restartIsExplained = false
+  #isStopped = false
+
+  constructor(settings: Settings, spawn: (actor: ActorName) => Worker) {
+    this.settings = settings
+    this.memory = allocateSharedMemory(settings)
+    this.thread = new Thread(this.memory.control, Slot.Supervisor)
+    this.#words = this.thread.control.words
+    this.#spawn = spawn
+    this.#crew = this.#newCrew()
+  }
+
+  /** Rejects with the reason if recovery fails. The caller must own the directory. */
+  async start(): Promise<void> {
+    await this.#changes.run(() => this.#beginEpoch())
+    void this.thread.answerBell(() => void this.#changes.run(() => this.#followState()))
+  }
+
+  /** Undefined if the environment has shut down meanwhile. */
+  async admit(nodeThreadId: number): Promise<Membership | undefined> {
+    while (!this.#changes.isIdle) await this.#changes.settled()
+    if (this.#isStopped || this.#state === State.Failed) return undefined
+    let slot: number = Slot.FirstCaller
+    while (this.#taken.has(slot)) slot++
+    if (slot === Threads.Max) {
+      throw new ClowderError('ENOMEM', `at most ${Threads.Max - Slot.FirstCaller} threads can have an environment open`)
+    }
+    this.#members.add(slot)
+    this.#taken.add(slot)
+    this.#words.fill(0, threadWord(slot), threadWord(slot) + ThreadWord.Counters)
+    this.#words[threadWord(slot) + ThreadWord.NodeThreadId] = nodeThreadId
+    Atomics.store(this.#words, Control.SlotsUsed, Math.max(slot + 1, this.thread.slotsUsed))
+    return { settings: this.settings, memory: this.memory, slot }
+  }
+
+  /** For a member that has closed, or whose thread has ended. The last one's going shuts the environment down. */
+  async dismiss(slot: number): Promise<void> {
+    if (!this.#members.delete(slot)) return
+    if (Atomics.exchange(this.#words, threadWord(slot) + ThreadWord.Gate, Gate.Outside) === Gate.Writing) {
+      new Float64Array(this.memory.transactions)[(TxnWord.Pins >> 1) + slot] = 0
+      await this.restart()
+    } else {
+      await this.ask('lock', 'forgetThread', [slot]).catch((error: unknown) => this.thread.fail(error))
+    }
+    this.#taken.delete(slot)
+    await this.stopIfUnused()
+  }
+
+  /** Recovers in place, for a reason that is not the engine's fault. */
+  restart(): Promise<void> {
+    // While a restart is under way no caller gets past the gate, so that one will do.
+    if (this.#state > 0) {
+      this.#restartIsExplained = true
+      this.thread.requestRestart()
+    }
+    return this.#changes.run(() => this.#followState())
+  }
+
+  async ask(actor: ActorName, method: string, args: unknown[]): Promise<unknown> {
+    for (;;) {
+      while (!this.#changes.isIdle) await this.#changes.settled()
+      if (this.#isStopped) throw this.thread.failure()
+      try {
+        return await (this.#crew.peer(actor) as Caller<AnyService>).call(method, ...args)
+      } catch (error) {
+        if (codeOf(error) !== 'DB_RESTARTED') throw error
+        await this.#changes.run(() => this.#followState())
+      }
+    }
+  }
+
+  stopIfUnused(): Promise<void> {
+    return this.#changes.run(async () => {
+      if (this.#taken.size > 0 || this.#isStopped) return
+      try {
+        if (this.#state > 0) await this.#crew.peer('transaction').call('shutDown')
+      } finally {
+        await this.stop()
+      }
+    })
+  }
+
+  async stop(): Promise<void> {
+    this.#isStopped = true
+    await this.#crew.stop(this.thread.fail('it has been closed'))
+    await this.#drainMembers()
+    await this.onStopped()
+  }
+
+  get #state(): number {
+    return Math.min(Atomics.load(this.#words, Control.CallerState), Atomics.load(this.#words, Control.ActorState))
+  }
+
+  #newCrew(): Crew {
+    const crew = new Crew(this.#spawn, (actor, cause) => {
+      // A crash in the middle of recovery would only come again.
+      if (this.#state <= 0) return void crew.stop(this.thread.fail(`the ${actor} actor crashed: ${messageOf(cause)}`))
+      this.#lastCrash = `the ${actor} actor crashed: ${messageOf(cause)}`
+      this.thread.requestRestart()
+      void crew.stop()
+    })
+    return crew
+  }
+
+  async #beginEpoch(): Promise<void> {
+    const epoch = (this.thread.epoch = ++this.#epoch)
+    Atomics.compareExchange(this.#words, Control.ActorState, State.Restarting, epoch)
+    this.#crew.start({ settings: this.settings, memory: this.memory })
+    await this.#crew.peer('transaction').call('recover')
+    Atomics.compareExchange(this.#words, Control.CallerState, State.Restarting, epoch)
+    this.thread.announceState()
+  }
+
+  async #followState(): Promise<void> {
+    if (this.#isStopped || this.#state > 0) return
+    try {
+      if (this.#state === State.Restarting) await this.#recoverInPlace()
+    } catch (error) {
+      this.thread.fail(error)
+    }
+    if (this.#state === State.Failed) await this.stop()
+  }
+
+  async #recoverInPlace(): Promise<void> {
+    if (!this.#restartIsExplained) this.#countCrash()
+    this.#restartIsExplained = false
+    this.thread.requestRestart()
+    const oldCrew = this.#crew
+    this.#crew = this.#newCrew()
+    await oldCrew.stop()
+    await this.#drainMembers()
+    if (this.#state === State.Failed) return
+    await this.#salvageLog()
+    clearSharedMemory(this.memory)
+    for (const slot of Object.values(ACTOR_SLOTS)) {
+      this.#words.fill(0, threadWord(slot), threadWord(slot) + ThreadWord.Counters)
+      new Float64Array(this.memory.transactions)[(TxnWord.Pins >> 1) + slot] = 0
+    }
+    this.thread.counters[Counter.Restarts]++
+    await this.#beginEpoch()
+  }
+
+  #countCrash(): void {
+    const now = performance.now()
+    this.#crashTimesMs = [...this.#crashTimesMs.filter((time) => now - time < CRASH_WINDOW_MS), now]
+    if (this.#crashTimesMs.length > MAX_CRASHES) throw new Error(`it keeps crashing; the last time, ${this.#lastCrash}`)
+  }
+
+  /** A member that dies meanwhile is dismissed, which opens its gate. */
+  async #drainMembers(): Promise<void> {
+    const isInside = (slot: number): boolean =>
+      Atomics.load(this.#words, threadWord(slot) + ThreadWord.Gate) !== Gate.Outside
+    while ([...this.#members].some(isInside)) await sleep(1)
+  }
+
+  /** Every commit record that was appended survives, so a caller knows the outcome of a commit that was cut off. */
+  async #salvageLog(): Promise<void> {
+    const { home, fileSystem, logFileSize } = this.settings
+    const directory = new Directory(home, await loadFileSystem(fileSystem))
+    const log = new Log(
+      new Region(this.memory.transactions),
+      new Thread(this.memory.control, Slot.Supervisor),
+      directory,
+      logFileSize,
+    )
+    log.writeUnguarded()
+    log.files.close()
+  }
+}

@@ -1,0 +1,147 @@
+import type { Descriptor } from '../src/access/descriptor.js'
+import { Serial } from '../src/base/serial.js'
+import { Catalog, CATALOG_FILE } from '../src/engine/catalog.js'
+import { Checkpointer } from '../src/engine/checkpointer.js'
+import type { Engine } from '../src/engine/engine.js'
+import type { BufferService, TransactionService } from '../src/engine/protocol.js'
+import { Purge } from '../src/engine/purge.js'
+import { openFiles, redoLog, resolveWriters } from '../src/engine/recovery.js'
+import type { Caller } from '../src/engine/rpc.js'
+import { verifyEnvironment } from '../src/engine/verify.js'
+import { LogLimit } from '../src/log/record-layout.js'
+import { Bell } from '../src/memory/control-layout.js'
+import { perform } from '../src/memory/wait.js'
+import { finishStrandedCommits, rollBackThread } from '../src/txn/orphans.js'
+import type { DatabaseOptions } from '../src/types/index.js'
+import type { Actor } from './actor.js'
+
+const TICK_MS = 100
+/** Commits that did not ask for a sync get one within about this many ticks. */
+const TICKS_PER_SYNC = 10
+/** How long a caller has to finish its own durable commit. Its event loop may be frozen, and it holds locks. */
+const STRANDED_MS = 5
+
+/** Syncs the log for async callers, recovers, checkpoints, purges, and keeps the catalog. */
+export class TransactionManager implements Actor, TransactionService {
+  readonly #engine: Engine
+  readonly #buffers: Caller<BufferService>
+  readonly #catalog: Catalog
+  readonly #purge: Purge
+  readonly #checkpointer: Checkpointer
+  /** Purges, checkpoints and verification each count on the others not running. */
+  readonly #maintenance = new Serial()
+  #ticker: NodeJS.Timeout | undefined
+  #strandedTimer: NodeJS.Timeout | undefined
+  #ticksUnsynced = 0
+
+  constructor(engine: Engine, buffers: Caller<BufferService>) {
+    this.#engine = engine
+    this.#buffers = buffers
+    this.#catalog = new Catalog(engine)
+    this.#purge = new Purge(engine, engine.settings.maxRetainedLog)
+    this.#checkpointer = new Checkpointer(engine, buffers, this.#purge)
+  }
+
+  async answer(bells: number): Promise<void> {
+    if (bells & Bell.SyncLog) await this.#commitGroup()
+    if (bells & Bell.Maintain) await this.#maintain()
+  }
+
+  async recover(): Promise<void> {
+    const engine = this.#engine
+    const { driver, forest, log } = engine
+    const checkpoint = await driver.run(perform(() => openFiles(engine)))
+    const isClean = log.end === checkpoint.redoFrom
+    this.#checkpointer.last = checkpoint
+    this.#purge.position = checkpoint.purgeFrom
+    await this.#buffers.call('repair')
+    await driver.run(redoLog(engine, checkpoint))
+    await driver.run(resolveWriters(engine))
+    if (log.end === LogLimit.FirstLsn) await driver.run(perform(() => forest.createFile(CATALOG_FILE)))
+    await driver.run(this.#catalog.publish())
+    // Files that no database owns must go before a new database can be given the id of one.
+    if (!isClean || this.#checkpointer.strayFiles().length > 0) await this.checkpoint()
+    this.#ticker = setInterval(() => void this.tick(), TICK_MS)
+  }
+
+  makeLogDurable(lsn: number): Promise<void> {
+    return this.#engine.driver.run(perform(() => this.#engine.log.makeDurable(lsn + 1)))
+  }
+
+  rollBackThread(slot: number): Promise<void> {
+    return this.#engine.driver.run(rollBackThread(this.#engine, slot))
+  }
+
+  checkpoint(): Promise<void> {
+    return this.#maintenance.run(() => this.#checkpointer.run())
+  }
+
+  verify(): Promise<string[]> {
+    return this.#maintenance.run(() => this.#engine.driver.run(verifyEnvironment(this.#engine)))
+  }
+
+  async openDatabase(
+    name: string,
+    options: DatabaseOptions | undefined,
+    lockTimeoutMs: number,
+  ): Promise<Descriptor | undefined> {
+    const { driver } = this.#engine
+    const found = await driver.run(this.#catalog.find(name))
+    return found ?? (options && driver.run(this.#catalog.create(name, options, lockTimeoutMs)))
+  }
+
+  async removeDatabase(name: string, lockTimeoutMs: number): Promise<void> {
+    await this.#engine.driver.run(this.#catalog.remove(name, lockTimeoutMs))
+    await this.checkpoint()
+  }
+
+  async listDatabases(): Promise<string[]> {
+    return (await this.#engine.driver.run(this.#catalog.list())).map(({ name }) => name)
+  }
+
+  async shutDown(): Promise<void> {
+    this.close()
+    await this.#maintenance.settled()
+    if (this.#engine.log.end > this.#checkpointer.last.redoFrom) await this.checkpoint()
+  }
+
+  /** It takes no mutex unless there is work, so that an idle actor never collides with a caller. */
+  async tick(): Promise<void> {
+    const { log } = this.#engine
+    this.#ticksUnsynced = log.durable < log.end ? this.#ticksUnsynced + 1 : 0
+    if (this.#ticksUnsynced > TICKS_PER_SYNC) await this.#commitGroup()
+    else this.#watchForStrandedCommits()
+    await this.#maintain()
+  }
+
+  close(): void {
+    clearInterval(this.#ticker)
+    clearTimeout(this.#strandedTimer)
+    this.#ticker = undefined
+  }
+
+  /** One sync serves every commit that is in the log by now. */
+  async #commitGroup(): Promise<void> {
+    const { log } = this.#engine
+    this.#ticksUnsynced = 0
+    await this.makeLogDurable(log.end - 1)
+    this.#watchForStrandedCommits()
+  }
+
+  #watchForStrandedCommits(): void {
+    const { driver, log, transactions } = this.#engine
+    if (this.#strandedTimer || !transactions.table.hasTransactions) return
+    const { durable } = log
+    this.#strandedTimer = setTimeout(() => {
+      this.#strandedTimer = undefined
+      void driver.run(perform(() => finishStrandedCommits(this.#engine, durable)))
+      if (log.durable > durable) this.#watchForStrandedCommits()
+    }, STRANDED_MS)
+  }
+
+  async #maintain(): Promise<void> {
+    if (!this.#ticker || !this.#maintenance.isIdle) return
+    if (this.#checkpointer.isDue) await this.checkpoint()
+    else if (this.#purge.hasWork) await this.#maintenance.run(() => this.#engine.driver.run(this.#purge.run()))
+  }
+}

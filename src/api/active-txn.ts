@@ -1,0 +1,339 @@
+import type { Call } from '../access/call.js'
+import { ClowderError, codeOf, invalid } from '../base/errors.js'
+import { Serial } from '../base/serial.js'
+import { Gate } from '../memory/control-layout.js'
+import type { Interrupt } from '../memory/driver.js'
+import { restarted } from '../memory/thread.js'
+import { perform, Procedure, type Outcome } from '../memory/wait.js'
+import type { Txn } from '../txn/txn.js'
+import type { Closable, Context } from './context.js'
+
+export type Step<T> = (call: Call) => Outcome<T>
+
+const RETRYABLE = new Set<string | undefined>(['DB_LOCK_DEADLOCK', 'DB_SNAPSHOT_CONFLICT', 'DB_RESTARTED'])
+
+/** Whether running the whole transaction again may succeed. */
+export const isRetryable = (error: unknown): boolean => RETRYABLE.has(codeOf(error))
+
+/** Inside the gate: a transaction of an earlier epoch is gone from the regions. */
+export function checkEpoch(txn: Txn | undefined, epoch: number): void {
+  if (txn && txn.epoch !== epoch) throw restarted()
+}
+
+type Phase = 'open' | 'prepared' | 'committing' | 'aborting' | 'committed' | 'aborted' | 'discarded'
+
+/** The caller's side of a transaction: it keeps its operations in call order, and ends it exactly once. */
+export class ActiveTxn implements Closable, Interrupt {
+  readonly context: Context
+  readonly txn: Txn
+  readonly parent: ActiveTxn | undefined
+  readonly signal: AbortSignal | undefined
+  phase: Phase = 'open'
+  xid: Uint8Array | undefined
+  place = 0
+  /** Of the root: why the whole transaction should run again, whatever its work made of that error. */
+  retryCause: unknown
+  #children: Set<ActiveTxn> | undefined
+  /** Why it can no longer commit. */
+  #doom: { error: unknown } | undefined
+  /** Made when an async operation first has to wait. */
+  #queue: Serial | undefined
+
+  constructor(context: Context, txn: Txn, parent: ActiveTxn | undefined, signal: AbortSignal | undefined) {
+    this.context = context
+    this.txn = txn
+    this.parent = parent
+    this.signal = signal ?? parent?.signal
+    context.register(this)
+    if (!parent) return
+    ;(parent.#children ??= new Set()).add(this)
+    const earlier = parent.isBusy && parent.#queue!.settled()
+    if (earlier) void (this.#queue = new Serial()).run(() => earlier)
+  }
+
+  get aborted(): boolean {
+    return this.phase === 'aborting' || this.signal?.aborted === true || this.parent?.aborted === true
+  }
+
+  get reason(): unknown {
+    return this.signal?.aborted
+      ? (this.signal.reason as unknown)
+      : invalid(`transaction ${this.txn.id} has been aborted`)
+  }
+
+  get isResolved(): boolean {
+    return this.phase !== 'open' && this.phase !== 'prepared'
+  }
+
+  /** Whether it is for its own caller to end it. One whose parent is ending is ended with that. */
+  get canEnd(): boolean {
+    return this.phase === 'open' && (!this.parent || this.parent.canEnd)
+  }
+
+  checkOpen(): void {
+    if (this.phase !== 'open') throw this.#unusable()
+    if (this.parent) this.parent.checkOpen()
+  }
+
+  /** Before each read or write. */
+  checkUsable(): void {
+    this.checkOpen()
+    if (this.#children?.size)
+      throw invalid(`transaction ${this.txn.id} has an unresolved child. Commit or abort that first.`)
+    this.signal?.throwIfAborted()
+  }
+
+  runSync<T>(step: Step<T>, call: Call): T {
+    if (this.#queue) this.#checkIdle()
+    const { changeCount } = this.txn
+    try {
+      return this.context.engine.driver.call(step, call)
+    } catch (error) {
+      this.noteFailure(error, this.txn.changeCount !== changeCount)
+      throw error
+    }
+  }
+
+  /** The result itself if the operation could finish at once. */
+  start<T>(step: Step<T>, call: Call): T | Promise<T> {
+    if (this.isBusy)
+      return this.#queue!.run(async () => (this.aborted ? Promise.reject(this.reason) : this.#attempt(step, call)))
+    const outcome = this.#attempt(step, call)
+    return outcome instanceof Promise ? (this.#queue ??= new Serial()).run(() => outcome) : outcome
+  }
+
+  /** An operation that fails half done, or fails after commit was called, leaves only abort. */
+  noteFailure(error: unknown, isHalfDone: boolean): void {
+    if (isRetryable(error)) this.#root.retryCause ??= error
+    if (isRetryable(error) || isHalfDone || this.#isEnding) this.#doom ??= { error }
+  }
+
+  commitSync(): void {
+    this.#checkEndable()
+    if (this.#queue || this.#children) this.#checkIdle()
+    const doom = this.#findDoom()
+    if (doom) {
+      this.abortSync()
+      throw doom.error
+    }
+    try {
+      this.context.engine.driver.call(commitStep, this)
+    } catch (error) {
+      return this.#commitFailed(error)
+    }
+    this.#end('committed')
+  }
+
+  async commit(): Promise<void> {
+    this.#checkEndable()
+    const { context, phase } = this
+    this.phase = 'committing'
+    if (this.#queue || this.#children) await this.#settle()
+    const doom = this.#findDoom()
+    if (doom) {
+      this.phase = phase
+      await this.abort()
+      throw doom.error
+    }
+    try {
+      const outcome = context.engine.driver.attempt(commitStep, this, Gate.Writing, false)
+      if (outcome instanceof Procedure) await context.track(context.await(outcome))
+    } catch (error) {
+      return this.#commitFailed(error)
+    }
+    this.#end('committed')
+    return context.engine.driver.turnIfDue()
+  }
+
+  abortSync(): void {
+    this.#checkEndable()
+    this.#checkIdle()
+    try {
+      this.context.engine.driver.call(abortStep, this)
+    } catch (error) {
+      if (codeOf(error) !== 'DB_RESTARTED') throw error
+    } finally {
+      this.#end('aborted')
+    }
+  }
+
+  /** Operations that wait for a lock give up, and those behind them do not start. */
+  abort(): Promise<void> {
+    this.#checkEndable()
+    this.phase = 'aborting'
+    return this.context.track(this.#abort())
+  }
+
+  /** For a blocking caller that may have left async operations behind, which must end first. */
+  abortWhenPossible(): void {
+    try {
+      this.abortSync()
+    } catch (error) {
+      if (codeOf(error) !== 'DB_SELF_DEADLOCK') throw error
+      this.abort().catch(() => undefined)
+    }
+  }
+
+  prepareSync(xid: Uint8Array): void {
+    this.#checkIdle()
+    this.context.engine.driver.block(this.#preparation(xid))
+    this.#prepared(xid)
+  }
+
+  async prepare(xid: Uint8Array): Promise<void> {
+    this.phase = 'committing'
+    try {
+      await this.#settle()
+      await this.context.track(this.context.await(this.#preparation(xid)))
+      this.#prepared(xid)
+    } catch (error) {
+      this.phase = 'open'
+      throw error
+    }
+  }
+
+  /** Leaves it prepared, for `recoverPrepared` to find. */
+  discard(): void {
+    if (this.phase !== 'prepared')
+      throw invalid(`only a prepared transaction can be discarded; ${this.txn.id} is ${this.phase}`)
+    const { driver, locks, thread } = this.context.engine
+    this.#end('discarded')
+    driver.call(({ epoch, slot }) => epoch === thread.epoch && locks.table.lockers.handOver(slot, 0), this.txn)
+  }
+
+  async abandon(): Promise<void> {
+    if (this.phase === 'prepared') this.discard()
+    else if (this.phase === 'open' && !this.parent) await this.abort()
+  }
+
+  get #root(): ActiveTxn {
+    return this.parent ? this.parent.#root : this
+  }
+
+  get isBusy(): boolean {
+    return this.#queue !== undefined && !this.#queue.isIdle
+  }
+
+  get #isEnding(): boolean {
+    return this.phase === 'committing' || (this.parent !== undefined && this.parent.#isEnding)
+  }
+
+  #attempt<T>(step: Step<T>, call: Call): T | Promise<T> {
+    const { context, txn } = this
+    const { changeCount } = txn
+    let outcome
+    try {
+      outcome = context.engine.driver.attempt(step, call, Gate.Writing, false)
+    } catch (error) {
+      this.noteFailure(error, txn.changeCount !== changeCount)
+      throw error
+    }
+    if (!(outcome instanceof Procedure)) return outcome
+    return context.await(outcome, this, this.signal).catch((error: unknown) => {
+      this.noteFailure(error, txn.changeCount !== changeCount)
+      throw error
+    })
+  }
+
+  async #abort(): Promise<void> {
+    const { context } = this
+    try {
+      context.engine.driver.sleeper.pollSoon()
+      if (this.#queue || this.#children) await this.#settle()
+      await context.await(new Procedure(perform(() => abortStep(this))))
+    } catch (error) {
+      if (codeOf(error) !== 'DB_RESTARTED') throw error
+    } finally {
+      this.#end('aborted')
+    }
+  }
+
+  #preparation(xid: Uint8Array): Procedure<void> {
+    const { thread, transactions } = this.context.engine
+    const doom = this.#findDoom()
+    if (doom) throw doom.error
+    return new Procedure(
+      perform(() => {
+        checkEpoch(this.txn, thread.epoch)
+        return new Procedure(transactions.prepare(this.txn, xid))
+      }),
+    )
+  }
+
+  #prepared(xid: Uint8Array): void {
+    for (const child of this.#children ?? []) child.#end('committed')
+    this.phase = 'prepared'
+    this.xid = xid
+  }
+
+  /** A restart keeps every record that was appended, so a commit that got that far has happened. */
+  #commitFailed(error: unknown): void {
+    const hasCommitted = codeOf(error) === 'DB_RESTARTED' && this.txn.commitEnd !== 0
+    this.#end(hasCommitted ? 'committed' : 'aborted')
+    if (hasCommitted) return
+    if (isRetryable(error)) this.#root.retryCause ??= error
+    throw error
+  }
+
+  #findDoom(): { error: unknown } | undefined {
+    if (this.phase === 'prepared' || this.txn.isPrepared) return undefined
+    if (this.signal?.aborted) return { error: this.signal.reason }
+    let doom = this.#doom
+    if (this.#children) for (const child of this.#children) doom ??= child.#findDoom()
+    return doom
+  }
+
+  /** Waits for the pending operations of it and its children, and for the children that are ending by themselves. */
+  async #settle(): Promise<void> {
+    while (this.isBusy) await this.#queue!.settled()
+    for (const child of this.#children ?? []) {
+      await child.#settle()
+      while (child.phase === 'committing' || child.phase === 'aborting') await new Promise(setImmediate)
+    }
+  }
+
+  #checkIdle(): void {
+    if (this.isBusy || this.phase === 'committing' || this.phase === 'aborting') {
+      throw new ClowderError(
+        'DB_SELF_DEADLOCK',
+        `transaction ${this.txn.id} has async operations under way, which a blocking call would keep from ending. Await them first.`,
+      )
+    }
+    if (this.#children) for (const child of this.#children) child.#checkIdle()
+  }
+
+  #checkEndable(): void {
+    if (this.isResolved) throw this.#unusable()
+    if (this.parent) this.parent.checkOpen()
+  }
+
+  #unusable(): ClowderError {
+    this.context.checkOpen()
+    const { phase } = this
+    const state =
+      phase === 'committing' ? 'is being committed' : phase === 'aborting' ? 'is being aborted' : `has been ${phase}`
+    return invalid(
+      `transaction ${this.txn.id} ${state}, and ${phase === 'prepared' ? 'can only commit or abort' : 'cannot be used any more'}`,
+    )
+  }
+
+  #end(phase: Phase): void {
+    const { context, txn } = this
+    if (this.#children) for (const child of this.#children) child.#end(phase)
+    this.phase = phase
+    if (this.parent) this.parent.#children!.delete(this)
+    context.unregister(this)
+    // A restart ends a transaction without the engine's own steps, but its snapshot's pin outlives that.
+    if (txn.isOpen) context.engine.transactions.releaseSnapshot(txn)
+  }
+}
+
+function commitStep({ context: { engine }, txn }: ActiveTxn): Outcome<void> {
+  checkEpoch(txn, engine.thread.epoch)
+  return engine.transactions.commit(txn)
+}
+
+function abortStep({ context: { engine }, txn }: ActiveTxn): Outcome<void> {
+  checkEpoch(txn, engine.thread.epoch)
+  return new Procedure(engine.transactions.abort(txn))
+}

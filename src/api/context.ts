@@ -1,0 +1,126 @@
+import { Call } from '../access/call.js'
+import { ClowderError, invalid } from '../base/errors.js'
+import type { Engine } from '../engine/engine.js'
+import type { Interrupt } from '../memory/driver.js'
+import type { Procedure } from '../memory/wait.js'
+import type { TxnSettings } from '../txn/txn.js'
+import type { EnvironmentOptions } from '../types/index.js'
+import type { Session } from './session.js'
+
+const DEFAULT_LOCK_TIMEOUT_MS = 30_000
+/** The reusable call is replaced once a large value has made its buffer this big. */
+const MAX_REUSED_BYTES = 1024 * 1024
+
+/** Something that `close` must end: an open transaction. */
+export interface Closable {
+  /** Its index in the context's list. */
+  place: number
+  abandon(): Promise<void>
+}
+
+/** What everything opened through one environment handle shares. */
+export class Context {
+  readonly session: Session
+  readonly engine: Engine
+  readonly readOnly: boolean
+  readonly txnTimeoutMs: number
+  /** For a transaction that sets nothing. */
+  readonly defaults: TxnSettings
+  readonly open: Closable[] = []
+  isClosed = false
+  /** The async calls that `close` waits for. */
+  readonly #pending = new Set<Promise<unknown>>()
+  #call: Call | undefined
+
+  constructor(session: Session, options: EnvironmentOptions) {
+    this.session = session
+    this.engine = session.engine
+    this.readOnly = options.readOnly ?? false
+    this.txnTimeoutMs = options.txnTimeoutMs ?? 0
+    this.defaults = {
+      isolation: 'serializable',
+      durability: options.durability ?? 'sync',
+      noWait: false,
+      lockTimeoutMs: options.lockTimeoutMs ?? DEFAULT_LOCK_TIMEOUT_MS,
+      deadlineMs: Infinity,
+      name: undefined,
+    }
+  }
+
+  checkOpen(): void {
+    if (this.isClosed) throw closed()
+  }
+
+  checkWritable(): void {
+    if (this.readOnly) throw new ClowderError('EACCES', 'the environment was opened with readOnly')
+  }
+
+  /** Runs a step that waits for nothing but, at worst, a restart. */
+  step<T>(work: () => T): T {
+    this.checkOpen()
+    return this.engine.driver.call(work, undefined)
+  }
+
+  /** Nobody else uses the result until it is given back, not even a getter that runs while a value is encoded. */
+  takeCall(): Call {
+    const call = this.#call ?? new Call()
+    this.#call = undefined
+    return call
+  }
+
+  giveBack(call: Call): void {
+    call.txn = undefined
+    if (call.value.buffer.length <= MAX_REUSED_BYTES) this.#call = call
+  }
+
+  /** Awaits a procedure. An aborted `signal` wakes it, so that it sees its interrupt. */
+  await<T>(procedure: Procedure<T>, interrupt?: Interrupt, signal?: AbortSignal): Promise<T> {
+    const { driver } = this.engine
+    if (!signal) return driver.await(procedure, interrupt)
+    const wake = (): void => driver.sleeper.pollSoon()
+    signal.addEventListener('abort', wake)
+    return driver.await(procedure, interrupt).finally(() => signal.removeEventListener('abort', wake))
+  }
+
+  /** An interrupt for a call outside any transaction: its signal, or this handle's closing. */
+  interruptOf(signal: AbortSignal | undefined): Interrupt {
+    const isClosed = (): boolean => this.isClosed
+    return {
+      get aborted() {
+        return isClosed() || signal?.aborted === true
+      },
+      get reason() {
+        return signal?.aborted ? (signal.reason as unknown) : closed()
+      },
+    }
+  }
+
+  /** A result for an async call that did not have to wait, held back now and then so that timers run. */
+  resolved<T>(value: T): Promise<T> {
+    const turn = this.engine.driver.turnIfDue()
+    return turn ? turn.then(() => value) : Promise.resolve(value)
+  }
+
+  /** Makes `close` wait for a call. Its failure still reaches the caller, or counts as unhandled. */
+  track<T>(call: Promise<T>): Promise<T> {
+    this.#pending.add(call)
+    return call.finally(() => this.#pending.delete(call))
+  }
+
+  async settle(): Promise<void> {
+    while (this.#pending.size > 0) await Promise.allSettled(this.#pending)
+  }
+
+  register(closable: Closable): void {
+    closable.place = this.open.push(closable) - 1
+  }
+
+  unregister(closable: Closable): void {
+    const last = this.open.pop()!
+    if (last === closable) return
+    this.open[closable.place] = last
+    last.place = closable.place
+  }
+}
+
+const closed = (): ClowderError => invalid('this environment handle has been closed')

@@ -1,0 +1,128 @@
+import fs from 'node:fs'
+import path from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { Worker } from 'node:worker_threads'
+import { ClowderError, errorFromData, invalid, messageOf } from '../base/errors.js'
+import { describeValue } from '../base/printable.js'
+import { Serial } from '../base/serial.js'
+import { readDbConfig } from '../config/db-config.js'
+import { checkEnvironmentOptions } from '../config/options.js'
+import { CONTROL_FILE } from '../engine/control-file.js'
+import type { SupervisorReport, SupervisorStart } from '../engine/protocol.js'
+import { checkJoinable, settingsFor, type Settings } from '../engine/settings.js'
+import { ioError } from '../fs/directory.js'
+import type { FileSystemSource } from '../fs/file-system.js'
+import { nodeFileSystem } from '../fs/node-file-system.js'
+import { findOwner, inUseError, type Owner } from '../ownership/index.js'
+import type { Environment, EnvironmentOptions } from '../types/index.js'
+import { EnvironmentHandle } from './environment.js'
+import { Session } from './session.js'
+
+const RETRY_MS = 5
+
+/** This thread's session for each directory. Its opens and closes take turns. */
+const directories = new Map<string, { session?: Session; turns: Serial }>()
+
+/**
+ * Creates or opens the directory, runs recovery and starts the actors. From another thread of the same process it
+ * joins the running environment; from another process it is DB_IN_USE. A DB_CONFIG file overrules `options`.
+ */
+export function open(home: string, options?: EnvironmentOptions): Promise<Environment> {
+  return openOn(undefined, home, options)
+}
+
+/** The same over another file system, which tests use to put a faulty disk under the engine. */
+export async function openOn(
+  fileSystem: FileSystemSource | undefined,
+  givenHome: string,
+  givenOptions?: EnvironmentOptions,
+): Promise<Environment> {
+  if (typeof givenHome !== 'string' || givenHome === '' || givenHome.includes('\0')) {
+    throw invalid(`open needs the path of a directory, not ${describeValue(givenHome)}`)
+  }
+  const asked = checkEnvironmentOptions(givenOptions)
+  const mayCreate = asked.create !== false && !asked.readOnly
+  const home = resolveHome(givenHome, mayCreate)
+  const config = readDbConfig(home)
+  for (const warning of config.warnings) process.emitWarning(warning, 'ClowderWarning')
+  const options = { ...asked, ...config.options }
+
+  const entry = directories.get(home) ?? { turns: new Serial() }
+  directories.set(home, entry)
+  const release = (session: Session): Promise<void> =>
+    entry.turns.run(async () => {
+      if (--session.handles > 0) return
+      if (entry.session === session) entry.session = undefined
+      await session.leave()
+    })
+  const session = await entry.turns.run(async () => {
+    if (!entry.session || entry.session.hasFailed)
+      entry.session = await joinOrStart(settingsFor(home, options, fileSystem))
+    entry.session.handles++
+    return entry.session
+  })
+  try {
+    checkJoinable(session.engine.settings, options)
+  } catch (error) {
+    await release(session)
+    throw error
+  }
+  return new EnvironmentHandle(session, path.resolve(givenHome), options, () =>
+    release(session),
+  ) as unknown as Environment
+}
+
+function resolveHome(home: string, mayCreate: boolean): string {
+  if (!mayCreate && !fs.existsSync(path.join(home, CONTROL_FILE))) {
+    throw new ClowderError('ENOENT', `there is no environment in ${path.resolve(home)}`)
+  }
+  if (fs.statSync(home, { throwIfNoEntry: false })?.isDirectory() === false)
+    throw invalid(`${home} is a file, not a directory`)
+  try {
+    const firstMade = fs.mkdirSync(home, { recursive: true })
+    // A commit is only as durable as the directory entries that lead to it.
+    for (
+      let made = path.resolve(home);
+      firstMade && made.length >= path.resolve(firstMade).length;
+      made = path.dirname(made)
+    ) {
+      nodeFileSystem.syncDirectory(path.dirname(made))
+    }
+    return fs.realpathSync.native(home)
+  } catch (error) {
+    throw ioError('create', home, error)
+  }
+}
+
+/** An owner in this process that will not have us is shutting down, and the directory will soon be free. */
+async function joinOrStart(settings: Settings): Promise<Session> {
+  for (;;) {
+    const owner = (await findOwner(settings.home)) ?? (await startSupervisor(settings))
+    if (owner && !owner.sameProcess) throw inUseError(settings.home, owner)
+    const session = await Session.join(settings.home)
+    if (session) return session
+    await sleep(RETRY_MS)
+  }
+}
+
+/** Resolves to the owner if another has become that first. */
+function startSupervisor(settings: Settings): Promise<Owner | undefined> {
+  const workerData: SupervisorStart = { settings }
+  const worker = new Worker(new URL('../../threads/supervisor.cjs', import.meta.url), {
+    name: 'clowderdb supervisor',
+    execArgv: [],
+    workerData,
+  })
+  return new Promise((resolve, reject) => {
+    worker.on('error', (cause) => {
+      reject(
+        new ClowderError('DB_RUNRECOVERY', `the engine's threads could not start (${messageOf(cause)})`, { cause }),
+      )
+    })
+    worker.once('message', (report: SupervisorReport) => {
+      worker.unref()
+      if ('error' in report) reject(errorFromData(report.error))
+      else resolve('owner' in report ? report.owner : undefined)
+    })
+  })
+}

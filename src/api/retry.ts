@@ -1,0 +1,128 @@
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises'
+import { ClowderError, invalid } from '../base/errors.js'
+import { describeValue } from '../base/printable.js'
+import { checkRetryOptions } from '../config/options.js'
+import { Mode } from '../lock/lock-layout.js'
+import { Gate } from '../memory/control-layout.js'
+import { nowMs } from '../memory/region.js'
+import { Procedure } from '../memory/wait.js'
+import type { ConflictedKey } from '../txn/txn.js'
+import type { RetryOptions, Transaction, TransactionOptions } from '../types/index.js'
+import { checkEpoch, isRetryable, type ActiveTxn, type Step } from './active-txn.js'
+import type { Context } from './context.js'
+import { beginStep, planBeginning, TransactionHandle, type Beginning } from './transaction.js'
+
+type Options = (TransactionOptions & RetryOptions) | undefined
+
+/** The first retries come at once: they queue for the keys that they lost, and so wait just as long as they must. */
+const IMMEDIATE_RETRIES = 3
+const MAX_BACK_OFF_MS = 32
+const napWord = new Int32Array(new SharedArrayBuffer(4))
+
+const isThenable = (value: unknown): value is PromiseLike<unknown> =>
+  typeof (value as { then?: unknown } | null | undefined)?.then === 'function'
+
+/** Decides whether a failed transaction runs again, and what the next attempt keeps so that it cannot starve. */
+class Retries {
+  readonly #beginning: Beginning
+  readonly #limit: number
+  readonly #conflicts: ConflictedKey[] = []
+  #count = 0
+
+  constructor(beginning: Beginning, options: Options) {
+    this.#beginning = beginning
+    this.#limit = beginning.parent ? 0 : (options?.retries ?? Infinity)
+  }
+
+  /** Returns how long to wait before the next attempt, or throws what the caller should get. */
+  after(active: ActiveTxn, error: unknown): number {
+    const { context, settings, signal } = this.#beginning
+    const { txn } = active
+    const cause = active.retryCause ?? (isRetryable(error) ? error : undefined)
+    if (!cause || active.phase !== 'aborted' || this.#count++ >= this.#limit) throw error
+    signal?.throwIfAborted()
+    context.checkOpen()
+    const leftMs = settings.deadlineMs - nowMs()
+    if (leftMs <= 0) {
+      throw new ClowderError('DB_LOCK_TIMEOUT', `transaction ${txn.id} timed out after ${this.#count} attempts`, {
+        cause,
+      })
+    }
+    this.#beginning.earlier = { age: txn.age, contested: txn.history.contested }
+    if (txn.conflict) this.#conflicts.push(txn.conflict)
+    if (this.#count <= IMMEDIATE_RETRIES) return 0
+    return Math.min(leftMs, Math.random() * Math.min(MAX_BACK_OFF_MS, 2 ** (this.#count - IMMEDIATE_RETRIES) / 8))
+  }
+
+  /** A step that locks the keys which earlier snapshots were too old for, and only then takes the snapshot. */
+  headStart({ context, txn }: ActiveTxn): Step<void> | undefined {
+    if (this.#conflicts.length === 0 || !txn.visibility.snapshot) return undefined
+    const { locks, thread, transactions } = context.engine
+    return () => {
+      checkEpoch(txn, thread.epoch)
+      for (const { fileId, key } of this.#conflicts) locks.records.lock(txn, fileId, key, key.length, Mode.Write)
+      transactions.renewSnapshot(txn)
+    }
+  }
+}
+
+function plan(context: Context, work: unknown, options: Options): Beginning {
+  if (typeof work !== 'function') throw invalid(`a transaction's work must be a function, not ${describeValue(work)}`)
+  return planBeginning(context, options === undefined ? undefined : checkRetryOptions(options))
+}
+
+/** Work that has ended its transaction itself, or prepared it, is left to that. */
+const needsCommit = (active: ActiveTxn): boolean => {
+  if (active.phase === 'committed' || active.phase === 'prepared') return false
+  if (active.retryCause) throw active.retryCause as Error
+  if (active.phase === 'open') return true
+  active.context.checkOpen()
+  active.parent?.checkOpen()
+  return false
+}
+
+export function runTransactionSync<T>(context: Context, work: (txn: Transaction) => T, options: Options): T {
+  const beginning = plan(context, work, options)
+  for (let retries: Retries | undefined; ;) {
+    const active = context.engine.driver.call(beginStep, beginning)
+    try {
+      const headStart = retries?.headStart(active)
+      if (headStart) active.runSync(headStart, context.takeCall())
+      const result = work(new TransactionHandle(active))
+      if (isThenable(result)) {
+        // Its later operations fail on the aborted transaction, and the caller hears why from this error.
+        result.then(undefined, () => undefined)
+        throw invalid('the work of transactionSync returned a promise. Use transaction for async work.')
+      }
+      if (needsCommit(active)) active.commitSync()
+      return result
+    } catch (error) {
+      if (active.canEnd) active.abortWhenPossible()
+      const backOffMs = (retries ??= new Retries(beginning, options)).after(active, error)
+      if (backOffMs > 0) Atomics.wait(napWord, 0, 0, backOffMs)
+    }
+  }
+}
+
+export async function runTransaction<T>(
+  context: Context,
+  work: (txn: Transaction) => T | Promise<T>,
+  options: Options,
+): Promise<T> {
+  const beginning = plan(context, work, options)
+  for (let retries: Retries | undefined; ;) {
+    const begun = context.engine.driver.attempt(beginStep, beginning, Gate.Writing, false)
+    const active = begun instanceof Procedure ? await context.await(begun) : begun
+    try {
+      const headStart = retries?.headStart(active)
+      if (headStart) await active.start(headStart, context.takeCall())
+      const result = await work(new TransactionHandle(active))
+      if (needsCommit(active)) await active.commit()
+      return result
+    } catch (error) {
+      if (active.canEnd) await active.abort()
+      const backOffMs = (retries ??= new Retries(beginning, options)).after(active, error)
+      await (backOffMs < 1 ? nextTurn() : sleep(backOffMs))
+    }
+  }
+}

@@ -1,0 +1,173 @@
+import type { Call } from '../access/call.js'
+import { codeOf } from '../base/errors.js'
+import { Gate } from '../memory/control-layout.js'
+import type { Interrupt } from '../memory/driver.js'
+import { nowMs } from '../memory/region.js'
+import { perform, Procedure, type Steps } from '../memory/wait.js'
+import { atomically } from '../txn/atomically.js'
+import type { TxnSettings } from '../txn/txn.js'
+import { isRetryable, type ActiveTxn, type Step } from './active-txn.js'
+import type { Context } from './context.js'
+
+/** Further async writes wait their turn in private, so that `Promise.all` of any number fits the shared tables. */
+const MAX_WRITES_IN_FLIGHT = 512
+
+export const enum Effect {
+  Reads,
+  Writes,
+}
+
+/** Turns a step's result, and what it left in the call, into the caller's. It runs outside the gate. */
+export type Finish<T, R> = (result: T, call: Call) => R
+
+export const asIs = <T>(result: T): T => result
+
+/** An operation of a database or a cursor. */
+export interface Operation<T, R> {
+  step: Step<T>
+  effect: Effect
+  finish: Finish<T, R>
+}
+
+/** Runs operations: in their transaction, or else as a plain read or a write that commits by itself. */
+export class Runner {
+  readonly #context: Context
+  #writesInFlight = 0
+  #waiting: Array<() => void> = []
+  #nextWaiting = 0
+
+  constructor(context: Context) {
+    this.#context = context
+  }
+
+  /** Takes the call over. */
+  runSync<T, R>({ step, effect, finish }: Operation<T, R>, active: ActiveTxn | undefined, call: Call): R {
+    const result = finish(active ? active.runSync(step, call) : this.#aloneSync(step, effect, call), call)
+    this.#context.giveBack(call)
+    return result
+  }
+
+  /** Takes the call over. It may throw instead of rejecting. `signal` is for an operation outside a transaction. */
+  run<T, R>(
+    { step, effect, finish }: Operation<T, R>,
+    active: ActiveTxn | undefined,
+    call: Call,
+    signal?: AbortSignal,
+  ): Promise<R> {
+    const context = this.#context
+    let outcome: T | Promise<T>
+    if (active) outcome = active.start(step, call)
+    else if (effect === Effect.Writes) outcome = context.track(this.#write(step, call, signal))
+    else outcome = this.#read(step, call)
+    const end = (result: T): R => {
+      const finished = finish(result, call)
+      context.giveBack(call)
+      return finished
+    }
+    return outcome instanceof Promise ? outcome.then(end) : context.resolved(end(outcome))
+  }
+
+  #aloneSync<T>(step: Step<T>, effect: Effect, call: Call): T {
+    const { driver } = this.#context.engine
+    if (effect === Effect.Writes) return this.#writeSync(step, call)
+    for (;;) {
+      try {
+        return driver.call(step, call, Gate.Reading)
+      } catch (error) {
+        if (codeOf(error) !== 'DB_RESTARTED') throw error
+      }
+    }
+  }
+
+  #read<T>(step: Step<T>, call: Call): T | Promise<T> {
+    const context = this.#context
+    const again = (error: unknown): T | Promise<T> => {
+      if (codeOf(error) !== 'DB_RESTARTED') throw error
+      return this.#read(step, call)
+    }
+    try {
+      const outcome = context.engine.driver.attempt(step, call, Gate.Reading, false)
+      return outcome instanceof Procedure ? context.track(context.await(outcome).catch(again)) : outcome
+    } catch (error) {
+      return again(error)
+    }
+  }
+
+  #writeSync<T>(step: Step<T>, call: Call): T {
+    for (const write = new LoneWrite(this.#context, step, call); ;) {
+      try {
+        return this.#context.engine.driver.block(new Procedure(write.attempt()))
+      } catch (error) {
+        if (write.hasCommittedDespite(error)) return write.result
+      }
+    }
+  }
+
+  async #write<T>(step: Step<T>, call: Call, signal: AbortSignal | undefined): Promise<T> {
+    const context = this.#context
+    const interrupt: Interrupt | undefined = signal && context.interruptOf(signal)
+    const write = new LoneWrite(context, step, call)
+    if (this.#writesInFlight++ >= MAX_WRITES_IN_FLIGHT) await new Promise<void>((go) => this.#waiting.push(go))
+    try {
+      for (;;) {
+        try {
+          await context.await(new Procedure(write.attempt()), interrupt, signal)
+          break
+        } catch (error) {
+          if (write.hasCommittedDespite(error)) break
+        }
+      }
+    } finally {
+      this.#admitNext()
+    }
+    const turn = context.engine.driver.turnIfDue(4)
+    if (turn) await turn
+    return write.result
+  }
+
+  #admitNext(): void {
+    this.#writesInFlight--
+    if (this.#nextWaiting === this.#waiting.length) return
+    this.#waiting[this.#nextWaiting++]()
+    if (this.#nextWaiting * 2 < this.#waiting.length) return
+    this.#waiting = this.#waiting.slice(this.#nextWaiting)
+    this.#nextWaiting = 0
+  }
+}
+
+/** A write in a transaction of its own, which runs again after a deadlock or a restart but is never applied twice. */
+class LoneWrite<T> {
+  result!: T
+  readonly #context: Context
+  readonly #step: Step<T>
+  readonly #call: Call
+
+  constructor(context: Context, step: Step<T>, call: Call) {
+    this.#context = context
+    this.#step = step
+    this.#call = call
+  }
+
+  attempt(): Steps<T> {
+    return perform(() => {
+      const { transactions } = this.#context.engine
+      const last = this.#call.txn
+      const earlier = last && { age: last.age, contested: last.history.contested }
+      const txn = (this.#call.txn = transactions.begin(loneSettings(this.#context), undefined, earlier))
+      return new Procedure(atomically(transactions, txn, this.#work()))
+    })
+  }
+
+  /** False if it should run again. It throws what the caller should get. */
+  hasCommittedDespite(error: unknown): boolean {
+    if (!isRetryable(error)) throw error
+    return this.#call.txn !== undefined && this.#call.txn.commitEnd !== 0
+  }
+
+  *#work(): Steps<T> {
+    return (this.result = yield* perform(() => this.#step(this.#call)))
+  }
+}
+
+const loneSettings = ({ defaults, txnTimeoutMs }: Context): TxnSettings =>
+  txnTimeoutMs === 0 ? defaults : { ...defaults, deadlineMs: nowMs() + txnTimeoutMs }

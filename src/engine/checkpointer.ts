@@ -1,0 +1,104 @@
+import { FrameState, Frame } from '../buffer/buffer-layout.js'
+import { fileIdOfName, pageBytesOf } from '../buffer/file-id.js'
+import { perform } from '../memory/wait.js'
+import { TxnWord } from '../txn/txn-layout.js'
+import { writeControl, type Checkpoint } from './control-file.js'
+import type { Engine } from './engine.js'
+import type { BufferService } from './protocol.js'
+import type { Purge } from './purge.js'
+import type { Caller } from './rpc.js'
+
+const FILES_PER_CHECKPOINT = 4
+/** About what recovery redoes in two seconds. */
+const MAX_LOG_BETWEEN_CHECKPOINTS = 96 * 1024 * 1024
+
+/** Takes checkpoints while transactions go on, and removes the log that nothing needs. One call at a time. */
+export class Checkpointer {
+  readonly #engine: Engine
+  readonly #buffers: Caller<BufferService>
+  readonly #purge: Purge
+  #last!: Checkpoint
+
+  constructor(engine: Engine, buffers: Caller<BufferService>, purge: Purge) {
+    this.#engine = engine
+    this.#buffers = buffers
+    this.#purge = purge
+  }
+
+  get last(): Checkpoint {
+    return this.#last
+  }
+
+  set last(checkpoint: Checkpoint) {
+    const { table } = this.#engine.transactions
+    this.#last = checkpoint
+    table.setDouble(TxnWord.CheckpointLsn, checkpoint.redoFrom)
+    table.setDouble(TxnWord.CheckpointTimeMs, checkpoint.timeMs)
+    table.setDouble(TxnWord.RecoveryNeeds, checkpoint.neededFrom)
+  }
+
+  /** A checkpoint writes every dirty page twice, so within bounds it waits until the log has grown by as much. */
+  get isDue(): boolean {
+    const { log, pool, settings } = this.#engine
+    const logged = log.end - this.#last.redoFrom
+    if (logged >= MAX_LOG_BETWEEN_CHECKPOINTS) return true
+    if (logged < FILES_PER_CHECKPOINT * settings.logFileSize) return false
+    const { words } = pool.frames.region
+    const dirty = pool.frames.select((frame) => words[frame + Frame.State] === FrameState.Dirty)
+    const dirtyBytes = dirty.reduce((bytes, frame) => bytes + pageBytesOf(words[frame + Frame.File]), 0)
+    return logged >= Math.min(dirtyBytes, 3 * FILES_PER_CHECKPOINT * settings.logFileSize)
+  }
+
+  /** The data files that the catalog does not name, and did not when `kept` was noted. */
+  strayFiles(kept: number[] = []): number[] {
+    const { directory, pool } = this.#engine
+    const named = new Set([...kept, ...pool.files.ids()])
+    return directory
+      .list()
+      .flatMap((name) => fileIdOfName(name) ?? [])
+      .filter((fileId) => !named.has(fileId))
+  }
+
+  async run(): Promise<void> {
+    const { directory, driver, log, pool, thread } = this.#engine
+    await driver.run(this.#purge.run())
+    // Files shrink only here, before the point from which recovery redoes, so redo never meets a page that was cut off.
+    const trimmed = await driver.run(this.#purge.trimFiles())
+    const files = pool.files.ids()
+    const checkpoint = await driver.run(perform(() => this.#capture()))
+    await this.#buffers.call('flush')
+    await driver.run(perform(() => log.makeDurable(checkpoint.durableTo)))
+    try {
+      writeControl(directory, checkpoint)
+    } catch (error) {
+      throw thread.fail(error)
+    }
+    this.last = checkpoint
+    const removed = this.strayFiles(files)
+    if (removed.length + trimmed.length > 0) await this.#buffers.call('tidy', removed, trimmed)
+    this.removeLog()
+  }
+
+  removeLog(): void {
+    const { log, settings, transactions } = this.#engine
+    const needed = Math.min(this.#last.neededFrom, transactions.table.double(TxnWord.Horizon))
+    if (settings.logAutoRemove && needed - log.start > settings.logFileSize) log.removeBefore(needed)
+  }
+
+  #capture(): Checkpoint {
+    const { log, transactions } = this.#engine
+    const { table } = transactions
+    table.lock()
+    const redoFrom = log.settledEnd()
+    const writers = table.writers
+      .list()
+      .map((writer) => ({ writer, first: table.writers.firstOf(writer), last: table.writers.lastOf(writer) }))
+      .filter(({ last }) => last !== 0)
+    const lastId = table.double(TxnWord.LastId)
+    table.unlock()
+    const purgeFrom = this.#purge.position
+    const neededFrom = writers.reduce((lsn, { first }) => Math.min(lsn, first), Math.min(redoFrom, purgeFrom))
+    // A writer's last position may be later than `redoFrom`, and recovery must find that record.
+    return { neededFrom, redoFrom, durableTo: log.settledEnd(), purgeFrom, writers, lastId, timeMs: Date.now() }
+  }
+}

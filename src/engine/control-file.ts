@@ -1,0 +1,52 @@
+import { crc32 } from 'node:zlib'
+import { corrupt } from '../base/errors.js'
+import type { Directory } from '../fs/directory.js'
+import { checkVersion, FORMAT_VERSION, Magic } from '../fs/format.js'
+import type { LogBounds } from '../log/log-tail.js'
+
+export const CONTROL_FILE = 'control'
+
+/** Byte offsets. The checksum covers all that follows it, and the body is JSON. */
+export const enum ControlField {
+  Magic = 0,
+  Version = 4,
+  Checksum = 8,
+  Body = 12,
+}
+
+/**
+ * Where recovery starts. Every change before `redoFrom` is in the data files. A checkpoint is not in the log, so
+ * that the sites of a replication group share one log and still checkpoint each by itself.
+ */
+export interface Checkpoint extends LogBounds {
+  /** Ghosts made before this position have been purged. */
+  purgeFrom: number
+  /** The families that were unfinished at `redoFrom`. */
+  writers: Array<{ writer: number; first: number; last: number }>
+  lastId: number
+  timeMs: number
+}
+
+export function encodeControl(checkpoint: Checkpoint): Buffer {
+  const content = Buffer.concat([Buffer.alloc(ControlField.Body), Buffer.from(JSON.stringify(checkpoint))])
+  content.writeUInt32LE(Magic.Control, ControlField.Magic)
+  content.writeUInt32LE(FORMAT_VERSION, ControlField.Version)
+  content.writeUInt32LE(crc32(content.subarray(ControlField.Body)), ControlField.Checksum)
+  return content
+}
+
+export const writeControl = (directory: Directory, checkpoint: Checkpoint): void =>
+  directory.replaceWhole(CONTROL_FILE, encodeControl(checkpoint))
+
+export function readControl(directory: Directory): Checkpoint | undefined {
+  const content = directory.readWhole(CONTROL_FILE)
+  if (!content) return undefined
+  const path = directory.pathOf(CONTROL_FILE)
+  if (content.length < ControlField.Body || content.readUInt32LE(ControlField.Magic) !== Magic.Control) {
+    throw corrupt(`${path} is damaged at byte 0, or is not a clowderdb file`)
+  }
+  checkVersion(path, content.readUInt32LE(ControlField.Version))
+  const body = content.subarray(ControlField.Body)
+  if (content.readUInt32LE(ControlField.Checksum) !== crc32(body)) throw corrupt(`${path} fails its checksum`)
+  return JSON.parse(body.toString()) as Checkpoint
+}

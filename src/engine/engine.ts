@@ -1,0 +1,47 @@
+import { lockNaming } from '../access/lock-naming.js'
+import { Storage } from '../access/storage.js'
+import { PagePool } from '../buffer/page-pool.js'
+import { Directory } from '../fs/directory.js'
+import type { FileSystem } from '../fs/file-system.js'
+import { Locks } from '../lock/locks.js'
+import { Log } from '../log/log.js'
+import { Slot } from '../memory/control-layout.js'
+import { Driver } from '../memory/driver.js'
+import { Region } from '../memory/region.js'
+import { Thread } from '../memory/thread.js'
+import type { Settings } from './settings.js'
+import type { SharedMemory } from './shared-memory.js'
+
+/** What a thread needs to take part in an environment. */
+export interface Membership {
+  settings: Settings
+  memory: SharedMemory
+  slot: number
+}
+
+/** One thread's way into the regions. Callers and actors run the same code on them. */
+export class Engine extends Storage {
+  readonly settings: Settings
+  readonly memory: SharedMemory
+  readonly directory: Directory
+  readonly driver: Driver
+
+  constructor({ settings, memory, slot }: Membership, fileSystem: FileSystem) {
+    const thread = new Thread(memory.control, slot)
+    const directory = new Directory(settings.home, fileSystem)
+    const log = new Log(new Region(memory.transactions), thread, directory, settings.logFileSize)
+    const pool = new PagePool(memory.buffers, thread, directory, () => log.end)
+    const locks = new Locks(new Region(memory.locks), thread, settings, lockNaming(pool.files))
+    super(thread, log, pool, locks, settings.maxTransactions)
+    this.settings = settings
+    this.memory = memory
+    this.directory = directory
+    this.driver = new Driver(thread, slot < Slot.FirstCaller)
+  }
+
+  close(): void {
+    this.driver.sleeper.close()
+    this.log.files.close()
+    this.pool.dataFiles.closeAll()
+  }
+}

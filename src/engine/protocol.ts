@@ -1,0 +1,78 @@
+import type { MessagePort } from 'node:worker_threads'
+import type { Descriptor } from '../access/descriptor.js'
+import type { ErrorData } from '../base/errors.js'
+import type { Owner } from '../ownership/index.js'
+import type { DatabaseOptions, DeadlockPolicy } from '../types/index.js'
+import type { Membership } from './engine.js'
+import type { Settings } from './settings.js'
+
+// The messages between threads. Calls that must be cheap, or that a blocked thread makes, ring a `Bell` instead.
+
+export interface BufferService {
+  /** Mends the pages that the last run tore. */
+  repair(): Promise<void>
+  /** Makes durable every page that is dirty now. */
+  flush(): Promise<void>
+  /** After a checkpoint: deletes the files of removed databases, and cuts the free pages off the ends of others. */
+  tidy(removed: number[], trimmed: number[]): Promise<void>
+}
+
+export interface LockService {
+  detect(policy?: DeadlockPolicy): Promise<number>
+  /** Frees all that a thread has left, and has its transactions rolled back. */
+  forgetThread(slot: number): Promise<void>
+}
+
+export interface TransactionService {
+  recover(): Promise<void>
+  /** Covers the record that starts at `lsn`. */
+  makeLogDurable(lsn: number): Promise<void>
+  rollBackThread(slot: number): Promise<void>
+  checkpoint(): Promise<void>
+  verify(): Promise<string[]>
+  /** Creates it only if `options` are given. */
+  openDatabase(
+    name: string,
+    options: DatabaseOptions | undefined,
+    lockTimeoutMs: number,
+  ): Promise<Descriptor | undefined>
+  removeDatabase(name: string, lockTimeoutMs: number): Promise<void>
+  listDatabases(): Promise<string[]>
+  /** Leaves the files so that the next open has nothing to recover. */
+  shutDown(): Promise<void>
+}
+
+export interface Services {
+  buffer: BufferService
+  lock: LockService
+  transaction: TransactionService
+}
+export type ActorName = keyof Services
+
+/** What the supervisor offers each thread that has joined. */
+export interface MemberService {
+  attach(nodeThreadId: number): Promise<Membership & { ownerAddress: string }>
+  /** If this is the last member, the environment has shut down when it returns. */
+  detach(): Promise<void>
+  /** Passes a call on to an actor, and again if a restart cuts it off. */
+  ask(actor: ActorName, method: string, args: unknown[]): Promise<unknown>
+}
+
+/** The first line that a thread writes to the owner's socket. The supervisor answers once it listens on that channel. */
+export interface Hello {
+  join: string
+}
+
+export interface SupervisorStart {
+  settings: Settings
+}
+
+/** The supervisor's only message to the thread that started it. */
+export type SupervisorReport = { started: true } | { owner: Owner } | { error: ErrorData }
+
+/** The first message to an actor's thread. `serves` are the ports on which it is called, `calls` those it calls on. */
+export interface ActorStart extends Membership {
+  actor: ActorName
+  serves: MessagePort[]
+  calls: Partial<Record<ActorName, MessagePort>>
+}

@@ -1,0 +1,100 @@
+import type { Storage } from '../access/storage.js'
+import { Bytes } from '../base/bytes.js'
+import { codeOf } from '../base/errors.js'
+import { Direction, LogReader } from '../log/log-reader.js'
+import { RecordType } from '../log/record-layout.js'
+import type { LogRecord } from '../log/record.js'
+import { perform, type Steps } from '../memory/wait.js'
+import { ChangeField, changeField, fileOfRecord } from '../tree/change-record.js'
+import { purgeAround } from '../tree/merge.js'
+import { Tag } from '../tree/node-layout.js'
+import { search } from '../tree/node-search.js'
+import { trimFreePages } from '../tree/space-map.js'
+import { TreeId } from '../tree/meta-layout.js'
+import { TxnWord } from '../txn/txn-layout.js'
+
+const RECORDS_PER_STEP = 32
+
+/** Removes the ghosts that no snapshot needs. It finds them by following the log, and merges the pages it empties. */
+export class Purge {
+  /** Ghosts made before this position are gone. */
+  position = 0
+  readonly #storage: Storage
+  readonly #maxRetainedLog: number
+  readonly #reader: LogReader
+  readonly #key = new Bytes()
+  readonly #purgedFiles = new Set<number>()
+
+  constructor(storage: Storage, maxRetainedLog: number) {
+    this.#storage = storage
+    this.#maxRetainedLog = maxRetainedLog
+    this.#reader = new LogReader(storage.log, Direction.Forward)
+  }
+
+  get hasWork(): boolean {
+    return this.position < this.#storage.transactions.table.double(TxnWord.GhostsUntil)
+  }
+
+  *run(): Steps<void> {
+    const { oldestWriter, horizon, ghostsUntil } = this.#advanceHorizon()
+    const end = Math.min(horizon, ghostsUntil)
+    const purgeSome = (): void => {
+      for (let count = 0; count < RECORDS_PER_STEP && this.position < end; count++) {
+        const record = this.#reader.read(this.position)
+        this.#purgeGhostOf(record, horizon)
+        this.position += record.length
+      }
+    }
+    for (; this.position < end; yield) yield* perform(purgeSome)
+    if (this.position >= ghostsUntil) this.position = Math.max(this.position, oldestWriter)
+  }
+
+  /** Gives up the free pages at the end of each file that has been purged, and returns those files. */
+  *trimFiles(): Steps<number[]> {
+    const { forest, pool } = this.#storage
+    const trimmed = new Set<number>()
+    for (const fileId of this.#purgedFiles) {
+      this.#purgedFiles.delete(fileId)
+      const trim = (): boolean => pool.files.isLive(fileId) && forest.tree(fileId, TreeId.Records).act(trimFreePages)
+      for (; yield* perform(trim); yield) trimmed.add(fileId)
+    }
+    return [...trimmed]
+  }
+
+  /** Snapshots that hold back more log than is allowed are given up, unless an open transaction holds it anyway. */
+  #advanceHorizon(): { oldestWriter: number; horizon: number; ghostsUntil: number } {
+    const { log, thread, transactions } = this.#storage
+    const { table } = transactions
+    table.lock()
+    const oldestWriter = table.writers
+      .list()
+      .reduce((lsn, writer) => Math.min(lsn, table.writers.firstOf(writer)), log.end)
+    let horizon = oldestWriter
+    for (let slot = 1; slot < thread.slotsUsed; slot++)
+      horizon = Math.min(horizon, table.double(TxnWord.Pins + 2 * slot) || horizon)
+    const floor = Math.max(Math.min(oldestWriter, log.end - this.#maxRetainedLog), table.double(TxnWord.ExpiredBelow))
+    if (horizon < floor) table.setDouble(TxnWord.ExpiredBelow, (horizon = floor))
+    table.setDouble(TxnWord.Horizon, horizon)
+    const ghostsUntil = table.double(TxnWord.GhostsUntil)
+    table.unlock()
+    return { oldestWriter, horizon, ghostsUntil }
+  }
+
+  #purgeGhostOf(record: LogRecord, horizon: number): void {
+    const { forest, pool } = this.#storage
+    if (record.type !== RecordType.Change && record.type !== RecordType.Restore) return
+    if (changeField(record, ChangeField.NewTag) !== Tag.Ghost || !pool.files.isLive(fileOfRecord(record))) return
+    try {
+      const tree = forest.treeOf(record, this.#key)
+      const { path } = tree
+      // The first ghost of a leaf takes the others along.
+      if (!tree.descend(this.#key, false) || (search(path.view, path.offset, this.#key) < 0 && path.isLeafUnchanged()))
+        return
+      this.#purgedFiles.add(tree.fileId)
+      purgeAround(tree, this.#key, horizon)
+    } catch (error) {
+      // A damaged page is for its readers and for `verify` to report, and no reason to stop the rest.
+      if (codeOf(error) !== 'DB_CORRUPT') throw error
+    }
+  }
+}

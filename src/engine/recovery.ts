@@ -1,0 +1,114 @@
+import type { Storage } from '../access/storage.js'
+import { corrupt } from '../base/errors.js'
+import { fileIdOfName } from '../buffer/file-id.js'
+import { LogFileField } from '../log/log-layout.js'
+import { Direction, LogReader } from '../log/log-reader.js'
+import { createLog, openLog } from '../log/log-tail.js'
+import { LogLimit, RecordType } from '../log/record-layout.js'
+import type { LogRecord } from '../log/record.js'
+import { Counter } from '../memory/control-layout.js'
+import { perform, type Steps } from '../memory/wait.js'
+import { restoreLocks, type SavedLock } from '../txn/saved-locks.js'
+import type { PrepareBody } from '../txn/transactions.js'
+import { TxnWord } from '../txn/txn-layout.js'
+import { CONTROL_FILE, readControl, writeControl, type Checkpoint } from './control-file.js'
+
+const REDO_BATCH = 256
+
+/** Reads the last checkpoint, or starts a new environment, and opens the log at its true end. */
+export function openFiles({ log, transactions: { table } }: Storage): Checkpoint {
+  const checkpoint = readControl(log.files.directory) ?? createEnvironment(log)
+  openLog(log, checkpoint)
+  table.setDouble(TxnWord.LastId, Math.max(table.double(TxnWord.LastId), checkpoint.lastId))
+  table.setDouble(TxnWord.GhostsUntil, log.end)
+  return checkpoint
+}
+
+function createEnvironment(log: Storage['log']): Checkpoint {
+  const { directory } = log.files
+  // A crash in the middle of this function leaves a log with no record. Anything more is somebody's data.
+  const hasRecords = log.files
+    .list()
+    .some((first) => log.files.file(first).size() > LogFileField.Records + LogLimit.FirstLsn)
+  if (hasRecords || directory.list().some((name) => fileIdOfName(name) !== undefined)) {
+    throw corrupt(`${directory.pathOf(CONTROL_FILE)} is missing, although the directory has data`)
+  }
+  const lsn = LogLimit.FirstLsn
+  const checkpoint = {
+    neededFrom: lsn,
+    redoFrom: lsn,
+    durableTo: lsn,
+    purgeFrom: lsn,
+    writers: [],
+    lastId: 0,
+    timeMs: 0,
+  }
+  createLog(log, lsn)
+  writeControl(directory, checkpoint)
+  return checkpoint
+}
+
+/** A step: repeats one record's effect on the pages and on the table of writers. Ended writers stay in that table. */
+export function redoRecord({ forest, transactions: { table } }: Storage, record: LogRecord): void {
+  forest.redo(record)
+  if (record.writer === 0) return
+  if (record.previous === 0) {
+    table.lock()
+    table.writers.reopen(record.writer, record.lsn)
+    table.unlock()
+  }
+  table.writers.setLast(record.writer, record.lsn)
+}
+
+/** Repeats history from the checkpoint to the end of the log. */
+export function* redoLog(storage: Storage, checkpoint: Checkpoint): Steps<void> {
+  const { log, transactions } = storage
+  for (const { writer, first, last } of checkpoint.writers) {
+    transactions.table.writers.reopen(writer, first)
+    transactions.table.writers.setLast(writer, last)
+  }
+  const reader = new LogReader(log, Direction.Forward)
+  let lsn = checkpoint.redoFrom
+  const redoBatch = (): void => {
+    for (let count = 0; count < REDO_BATCH && lsn < log.end; count++) {
+      const record = reader.read(lsn)
+      redoRecord(storage, record)
+      lsn += record.length
+    }
+  }
+  for (; lsn < log.end; yield) yield* perform(redoBatch)
+}
+
+/** Decides each writer by its last record: it has ended, it is prepared and is restored, or it is rolled back. */
+export function* resolveWriters(storage: Storage): Steps<void> {
+  const { log, transactions } = storage
+  const { table } = transactions
+  const reader = new LogReader(log, Direction.Backward)
+  for (const writer of table.writers.list()) {
+    const last = table.writers.lastOf(writer)
+    const { type } = reader.read(last)
+    if (type === RecordType.Prepare) {
+      restorePrepared(storage, reader, writer)
+      continue
+    }
+    if (type !== RecordType.Commit && type !== RecordType.Abort) yield* transactions.rollBack(writer)
+    table.lock()
+    table.writers.close(writer)
+    table.setDouble(TxnWord.GhostsUntil, log.end)
+    table.unlock()
+  }
+}
+
+function restorePrepared({ locks, thread, transactions: { table } }: Storage, reader: LogReader, writer: number): void {
+  let record = reader.read(table.writers.lastOf(writer))
+  const { id, xid, name } = record.json() as PrepareBody
+  table.setDouble(TxnWord.LastId, Math.max(table.double(TxnWord.LastId), id))
+  const slot = table.open(0, 0, name, id)
+  table.setWriter(slot, writer)
+  table.markPrepared(slot, Buffer.from(xid, 'base64'))
+  locks.table.lockers.handOver(slot, 0)
+  while (record.previous !== 0 && (record = reader.read(record.previous)).type === RecordType.Locks) {
+    restoreLocks(locks, slot, record.json() as SavedLock[])
+  }
+  thread.counters[Counter.Restores]++
+}

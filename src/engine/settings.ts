@@ -1,0 +1,44 @@
+import { invalid } from '../base/errors.js'
+import { MAX_LOCK_OBJECTS, MAX_LOCKERS, MAX_LOCKS, MAX_TRANSACTIONS } from '../config/limits.js'
+import type { FileSystemSource } from '../fs/file-system.js'
+import type { EnvironmentOptions } from '../types/index.js'
+
+const DEFAULTS = {
+  cacheSize: 64 * 1024 * 1024,
+  maxLocks: MAX_LOCKS,
+  maxLockers: MAX_LOCKERS,
+  maxLockObjects: MAX_LOCK_OBJECTS,
+  maxTransactions: MAX_TRANSACTIONS,
+  deadlockPolicy: 'youngest' as NonNullable<EnvironmentOptions['deadlockPolicy']>,
+  lockConflicts: undefined as EnvironmentOptions['lockConflicts'],
+  logFileSize: 8 * 1024 * 1024,
+  logAutoRemove: true,
+  maxRetainedLog: 1024 * 1024 * 1024,
+}
+type SharedOptions = typeof DEFAULTS
+const NAMES = Object.keys(DEFAULTS) as Array<keyof SharedOptions>
+
+/** What all threads of an environment share. The first to open it decides. */
+export interface Settings extends SharedOptions {
+  /** The directory's real path. */
+  home: string
+  /** Tells this run of this environment from every other. */
+  instance: number
+  fileSystem: FileSystemSource | undefined
+}
+
+export function settingsFor(home: string, options: EnvironmentOptions, fileSystem?: FileSystemSource): Settings {
+  const given = NAMES.filter((name) => options[name] !== undefined).map((name) => [name, options[name]])
+  const instance = Math.floor(Math.random() * 2 ** 30)
+  return { ...DEFAULTS, ...(Object.fromEntries(given) as Partial<SharedOptions>), home, instance, fileSystem }
+}
+
+export function checkJoinable(settings: Settings, options: EnvironmentOptions): void {
+  for (const name of NAMES) {
+    const [running, wanted] = [settings[name], options[name]].map((value) => JSON.stringify(value))
+    if (wanted === undefined || running === wanted) continue
+    throw invalid(
+      `${settings.home} is already open with ${name} ${running ?? 'unset'}, not ${wanted}. Leave the option out to join it.`,
+    )
+  }
+}

@@ -1,0 +1,39 @@
+import { allocateBufferMemory, clearBufferMemory, type BufferMemory } from '../buffer/buffer-layout.js'
+import { clearLockMemory, LockWord } from '../lock/lock-layout.js'
+import { Control, Slot } from '../memory/control-layout.js'
+import { Region } from '../memory/region.js'
+import { clearTxnMemory, TxnWord } from '../txn/txn-layout.js'
+import type { Settings } from './settings.js'
+
+/** All that the threads of an environment share. It can be posted to a thread as it is. */
+export interface SharedMemory {
+  control: SharedArrayBuffer
+  buffers: BufferMemory
+  locks: SharedArrayBuffer
+  transactions: SharedArrayBuffer
+  /** The named statistics. */
+  statistics: SharedArrayBuffer
+}
+
+export const STATISTICS_WORDS = 1024 * 1024
+
+export function allocateSharedMemory(settings: Settings): SharedMemory {
+  const memory = {
+    control: Region.allocate(Control.Size),
+    buffers: allocateBufferMemory(settings.cacheSize),
+    locks: Region.allocate(LockWord.Size),
+    transactions: Region.allocate(TxnWord.Size),
+    statistics: Region.allocate(STATISTICS_WORDS),
+  }
+  new Int32Array(memory.control)[Control.SlotsUsed] = Slot.FirstCaller
+  clearLockMemory(memory.locks, 0)
+  return memory
+}
+
+/** Makes the regions fresh for a new epoch, in place. No thread may be inside the engine. */
+export function clearSharedMemory(memory: SharedMemory): void {
+  new Int32Array(memory.control)[Control.StatMutex] = 0
+  clearBufferMemory(memory.buffers)
+  clearLockMemory(memory.locks, new Int32Array(memory.transactions)[TxnWord.SlotsUsed])
+  clearTxnMemory(memory.transactions)
+}

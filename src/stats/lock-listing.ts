@@ -1,0 +1,45 @@
+import { describeKey } from '../codec/index.js'
+import type { Engine } from '../engine/engine.js'
+import { Entry, LockLimit, partitionOf, Status } from '../lock/lock-layout.js'
+import type { LockTable } from '../types/index.js'
+
+/** A step: every locker and lock. Each partition is read at a moment of its own, so that no caller waits long. */
+export function listLocks({ locks: { table, describer }, thread, transactions }: Engine): LockTable {
+  const { words } = table.region
+  const { lockers, modes } = table
+  const listed = new Map<number, LockTable['lockers'][number]>()
+  const lockerAt = (slot: number): LockTable['lockers'][number] => {
+    const id = lockers.idOf(slot)
+    if (!listed.has(id)) {
+      const parentId = lockers.parentOf(slot) === 0 ? 0 : lockers.idOf(lockers.parentOf(slot))
+      const threadId = thread.nodeThreadId(lockers.threadOf(slot) || lockers.creatorOf(slot))
+      listed.set(id, { id, parentId, name: lockers.nameOf(slot), threadId, locks: 0, writeLocks: 0 })
+    }
+    return listed.get(id)!
+  }
+  for (const slot of [...transactions.table.slots(), ...lockers.plainSlots()]) lockerAt(slot)
+  listed.delete(0)
+
+  const locks: LockTable['locks'] = []
+  for (let hash = 0; hash < LockLimit.Partitions; hash++) {
+    table.mutexes.uncounted(() => table.mutexes.lock(partitionOf(hash)))
+    for (const entry of table.entriesOf(partitionOf(hash))) {
+      const locker = lockerAt(words[entry + Entry.Locker])
+      const [space, mode] = [words[entry + Entry.Space], words[entry + Entry.Mode]]
+      const isHeld = words[entry + Entry.Status] === Status.Held
+      const { database, key } = describer.objectOf(entry)
+      if (isHeld) locker.locks++
+      if (isHeld && modes.isWrite(space, mode)) locker.writeLocks++
+      locks.push({
+        locker: locker.id,
+        mode: String(modes.nameOf(space, mode)),
+        count: words[entry + Entry.References],
+        status: isHeld ? 'held' : 'waiting',
+        database,
+        object: typeof key === 'string' ? key : describeKey(key),
+      })
+    }
+    table.mutexes.unlock(partitionOf(hash))
+  }
+  return { lockers: [...listed.values()].sort((a, b) => a.id - b.id), locks }
+}
