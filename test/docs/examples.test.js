@@ -1,0 +1,50 @@
+import fs from 'node:fs'
+import path from 'node:path'
+import { transform } from 'esbuild'
+import { describe, expect, test } from 'vitest'
+import { ROOT, runNode, scratchApplication } from '../support/application.js'
+import { programOf } from './page-program.js'
+
+const pages = ['README.md', ...fs.readdirSync(path.join(ROOT, 'docs')).map((name) => `docs/${name}`)]
+  .filter((page) => page.endsWith('.md') && fs.existsSync(path.join(ROOT, page)))
+  .map((page) => ({ page, program: programOf(fs.readFileSync(path.join(ROOT, page), 'utf8')) }))
+
+async function run(page, program) {
+  const directory = scratchApplication()
+  fs.symlinkSync(path.join(ROOT, 'docs'), path.join(directory, 'docs'), 'junction')
+  const { code } = await transform(program, { loader: 'ts', target: 'node20', sourcefile: page, sourcemap: 'inline' })
+  fs.writeFileSync(path.join(directory, 'page.js'), code)
+  return runNode(directory, '--enable-source-maps', 'page.js')
+}
+
+for (const { page, program } of pages.filter(({ program }) => program)) {
+  test(`the examples of ${page} run`, async () => {
+    const { status, stderr } = await run(page, program)
+    expect(status, stderr).toBe(0)
+  })
+}
+
+describe('the runner of examples', () => {
+  const runBlocks = (...blocks) =>
+    run('sample.md', programOf(blocks.map((block) => `\`\`\`${block}\n\`\`\``).join('\nSome prose.\n')))
+
+  test('carries names and files from block to block', async () => {
+    const { status, stderr } = await runBlocks(
+      "js\nimport fs, {\n  readFileSync as read,\n} from 'node:fs'\nconst sum = 1 + 1 // => 2",
+      'text file=a.txt\nhello',
+      'sh\ncp a.txt b.txt',
+      "ts\nconst sum: string = read('b.txt', 'utf8') // => 'hello\\n'\nfs.statSync('c') // throws ENOENT",
+      'js skip="needs a server"\nconnect()',
+    )
+    expect(status, stderr).toBe(0)
+  })
+
+  test.each([
+    ['a wrong result', 'js\n[1].concat(2) // => [1, 3]'],
+    ['an error that does not come', 'js\nMath.abs(1) // throws EINVAL'],
+    ['a name that is not exported', "js\nimport { nothing } from 'node:fs'"],
+    ['a failing command', 'sh\nfalse\ntrue'],
+  ])('fails on %s', async (_, block) => {
+    expect((await runBlocks(block)).status).toBe(1)
+  })
+})
