@@ -8,7 +8,7 @@ const SHELL = /^(sh|bash|shell)$/
 /** Commands that prepare a machine or work on a clone. */
 const NOT_OURS = /^(npm|git|pm2|\.ci\/run)\b/m
 const IMPORT = /^import\s+(type\s+)?([\w$\s,{}*]+?)\s+from\s+('[^']+')/gm
-const CLAIM = /^(\s*)(?:((?:const|let) [\w$]+ = )|)(\S.*?) \/\/ (=>|throws) (.+)$/
+const CLAIM = /^(\s*)((?:const|let) ([\w$]+)(?::[^=]+)? = )?(\S.*?) \/\/ (=>|throws) (.+)$/
 
 const PRELUDE = [
   "import __assert from 'node:assert/strict'",
@@ -81,10 +81,10 @@ function importInPlace(whole, isType, clause, source) {
 }
 
 function checkClaim(line) {
-  const [, indent, declaration, code, verb, claim] = CLAIM.exec(line) ?? []
+  const [, indent, declaration, name, code, verb, claim] = CLAIM.exec(line) ?? []
   if (!verb) return line
   if (verb === 'throws')
     return `${indent};await __assert.rejects(async () => { ${code} }, { code: '${claim.match(/\w+/)}' });`
   if (!declaration) return `${indent};__assert.deepEqual(${code}, ${claim});`
-  return `${indent}${declaration}${code}; __assert.deepEqual(${declaration.split(' ')[1]}, ${claim});`
+  return `${indent}${declaration}${code}; __assert.deepEqual(${name}, ${claim});`
 }
