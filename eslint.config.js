@@ -28,6 +28,7 @@ const LAYERS = [
   'src/stress',
   'src/level',
   'src/metrics',
+  'src/tools',
   'src/cli',
   'actors',
   'workers',

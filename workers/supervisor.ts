@@ -1,6 +1,7 @@
 import { parentPort, Worker, workerData } from 'node:worker_threads'
-import { receive } from '../actors/reception.js'
+import { Reception } from '../actors/reception.js'
 import { Supervisor } from '../actors/supervisor.js'
+import { ToolThreads } from '../actors/tool-threads.js'
 import { ClowderError, errorToData, messageOf } from '../src/base/errors.js'
 import type { ActorName, SupervisorReport, SupervisorStart } from '../src/engine/protocol.js'
 import { claimDirectory } from '../src/ownership/index.js'
@@ -15,6 +16,13 @@ const spawn = (actor: ActorName): Worker =>
     workerData: actor,
     // An actor's heap holds next to nothing, and a larger nursery would only add to the resident size.
     resourceLimits: { maxYoungGenerationSizeMb: 4 },
+  })
+
+const spawnTool = (): Worker =>
+  new Worker(new URL('../workers/tool.js', import.meta.url), {
+    name: 'clowderdb tool',
+    execArgv: [],
+    workerData: settings.home,
   })
 
 function createSupervisor(): Supervisor {
@@ -33,7 +41,8 @@ async function main(): Promise<void> {
     if (claim.claimed) {
       own.onStopped = () => claim.release()
       await own.start()
-      claim.server.on('connection', (socket) => receive(socket, own, claim.address))
+      const reception = new Reception(own, new ToolThreads(spawnTool), claim.address)
+      claim.server.on('connection', (socket) => reception.receive(socket))
       report({ started: true })
     } else {
       await own.stop()

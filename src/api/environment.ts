@@ -64,6 +64,11 @@ export class EnvironmentHandle {
     this.#release = release
   }
 
+  /** For the tools, which need more than the public interface. */
+  static contextOf(env: object): Context {
+    return (env as EnvironmentHandle).#context
+  }
+
   async openDatabase(name: string, options?: DatabaseOptions): Promise<DatabaseHandle> {
     const context = this.#context
     checkName(name)

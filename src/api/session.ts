@@ -41,7 +41,7 @@ export class Session {
   }
 
   /** Undefined if the owner has gone or is going. */
-  static async join(home: string): Promise<Session | undefined> {
+  static async join(home: string, isGuest = false): Promise<Session | undefined> {
     const socket = await connectToOwner(home)
     if (!socket) return undefined
     const channel = new BroadcastChannel(`clowderdb-${randomUUID()}`)
@@ -57,7 +57,7 @@ export class Session {
       else supervisor.abandon(new ClowderError('DB_RESTARTED', 'the environment has shut down'))
     })
     try {
-      await greet(socket, { join: channel.name })
+      await greet(socket, { join: channel.name, isGuest })
       const membership = await supervisor.call('attach', threadId)
       const engine = new Engine(membership, await loadFileSystem(membership.settings.fileSystem))
       engine.thread.supervisorIsAlive = () => ownerIsAlive(membership.ownerAddress)
@@ -84,6 +84,11 @@ export class Session {
   ): Promise<ResultOf<Services[A], M>> {
     if (this.engine.thread.state === State.Failed) throw this.engine.thread.failure()
     return (await this.#supervisor.call('ask', actor, method, args)) as ResultOf<Services[A], M>
+  }
+
+  /** Leaving otherwise disconnects them. */
+  async outlastTools(): Promise<void> {
+    if (!this.hasFailed) await this.#supervisor.call('outlastTools').catch(() => undefined)
   }
 
   async leave(): Promise<void> {

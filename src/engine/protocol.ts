@@ -54,6 +54,8 @@ export interface MemberService {
   attach(nodeThreadId: number): Promise<Membership & { ownerAddress: string }>
   /** If this is the last member, the environment has shut down when it returns. */
   detach(): Promise<void>
+  /** If this is the last member but for guests, it returns when no tool is connected, and no more are let in. */
+  outlastTools(): Promise<void>
   /** Passes a call on to an actor, and again if a restart cuts it off. */
   ask(actor: ActorName, method: string, args: unknown[]): Promise<unknown>
 }
@@ -61,6 +63,8 @@ export interface MemberService {
 /** The first line that a thread writes to the owner's socket. The supervisor answers once it listens on that channel. */
 export interface Hello {
   join: string
+  /** A thread that works for a tool, and so must not keep the environment open. */
+  isGuest: boolean
 }
 
 export interface SupervisorStart {

@@ -25,12 +25,15 @@ export interface Settings extends SharedOptions {
   /** Tells this run of this environment from every other. */
   instance: number
   fileSystem: FileSystemSource | undefined
+  /** Those of the first handle, which tools use too. */
+  timeouts: Pick<EnvironmentOptions, 'lockTimeoutMs' | 'txnTimeoutMs'>
 }
 
 export function settingsFor(home: string, options: EnvironmentOptions, fileSystem?: FileSystemSource): Settings {
   const given = NAMES.filter((name) => options[name] !== undefined).map((name) => [name, options[name]])
   const instance = Math.floor(Math.random() * 2 ** 30)
-  return { ...DEFAULTS, ...(Object.fromEntries(given) as Partial<SharedOptions>), home, instance, fileSystem }
+  const timeouts = { lockTimeoutMs: options.lockTimeoutMs, txnTimeoutMs: options.txnTimeoutMs }
+  return { ...DEFAULTS, ...(Object.fromEntries(given) as Partial<SharedOptions>), home, instance, fileSystem, timeouts }
 }
 
 export function checkJoinable(settings: Settings, options: EnvironmentOptions): void {

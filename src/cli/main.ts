@@ -1,0 +1,36 @@
+#!/usr/bin/env node
+import fs from 'node:fs'
+import os from 'node:os'
+import { printable } from '../base/printable.js'
+import { ExitCode } from './exit-codes.js'
+import { runCommand } from './program.js'
+
+// The first signal lets the command undo its work. After the second, recovery does.
+const interrupt = new AbortController()
+for (const signal of ['SIGINT', 'SIGTERM']) {
+  process.on(signal, () => (interrupt.signal.aborted ? process.exit(ExitCode.Interrupted) : interrupt.abort()))
+}
+
+process.removeAllListeners('warning')
+process.on('warning', ({ message }) => process.stderr.write(`clowder: warning: ${printable(message)}\n`))
+
+/** Node never closes its standard output. The null device takes the descriptor, so that no other file gets it. */
+function endOutput(): void {
+  if (process.stdout.isTTY || process.platform === 'win32') return
+  fs.closeSync(1)
+  fs.openSync(os.devNull, 'w')
+}
+
+let usesInput = false
+process.exitCode = await runCommand(process.argv.slice(2), {
+  get stdin() {
+    usesInput = true
+    return process.stdin
+  },
+  stdout: process.stdout,
+  stderr: process.stderr,
+  variables: process.env,
+  signal: interrupt.signal,
+  endOutput,
+})
+if (usesInput) process.stdin.destroy()

@@ -1,0 +1,22 @@
+import { invalid } from '../base/errors.js'
+import { describeValue } from '../base/printable.js'
+import type { Job } from './job.js'
+
+/** What tools can ask of an environment. Each checks its own arguments, which may have come over the socket as JSON. */
+const OPERATIONS = {
+  checkpoint: async () => (await import('./operations/maintenance.js')).checkpoint,
+}
+
+export type OperationName = keyof typeof OPERATIONS
+type Operation<Name extends OperationName> = Awaited<ReturnType<(typeof OPERATIONS)[Name]>>
+export type ArgsOf<Name extends OperationName> =
+  Operation<Name> extends (job: Job, args: infer Args) => unknown ? (unknown extends Args ? object : Args) : never
+export type ResultOf<Name extends OperationName> = Awaited<ReturnType<Operation<Name>>>
+
+export async function runOperation(job: Job, name: unknown, args: unknown): Promise<unknown> {
+  if (typeof name !== 'string' || !Object.hasOwn(OPERATIONS, name)) {
+    throw invalid(`${describeValue(name)} is not an operation of the clowderdb release that has the environment open`)
+  }
+  const operation: (job: Job, args: never) => unknown = await OPERATIONS[name as OperationName]()
+  return operation(job, args as never)
+}

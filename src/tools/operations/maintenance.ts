@@ -1,0 +1,5 @@
+import type { Job } from '../job.js'
+
+export function checkpoint({ env }: Job): Promise<void> {
+  return env.checkpoint()
+}

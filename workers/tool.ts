@@ -1,0 +1,17 @@
+import { parentPort, workerData } from 'node:worker_threads'
+import { failureFrame } from '../src/tools/frames.js'
+import { joinAsGuest } from '../src/tools/guest.js'
+import { LocalConnection } from '../src/tools/local-connection.js'
+import { PortStream } from '../src/tools/port-stream.js'
+import { ToolServer } from '../src/tools/server.js'
+
+// The supervisor joins the other end to one tool's socket.
+const stream = new PortStream(parentPort!)
+try {
+  const env = await joinAsGuest(workerData as string)
+  const input = stream.iterator({ destroyOnReturn: false })
+  if (env) await new ToolServer(new LocalConnection(env), stream).serve(input)
+} catch (error) {
+  stream.write(failureFrame(error))
+}
+stream.end(() => process.exit())
