@@ -12,6 +12,9 @@ import type { Actor } from './actor.js'
 
 /** A grant can close a cycle with no new wait to announce it, so the actor looks this often while anyone waits. */
 const LOOK_AGAIN_MS = 50
+/** With these, a deadlock's event fits the board whatever its names hold. */
+const MAX_LOCKERS_ANNOUNCED = 16
+const MAX_CHARS_ANNOUNCED = 1000
 
 /** Breaks deadlocks, times waits out, grows the lock table, and clears up after threads that have ended. */
 export class LockManager implements Actor, LockService {
@@ -28,6 +31,7 @@ export class LockManager implements Actor, LockService {
     this.#engine = engine
     this.#transactions = transactions
     this.#policy = deadlockPolicy === 'manual' ? 'expire' : deadlockPolicy
+    this.detector.onExplained = (slots, reason) => this.#announce(slots, reason)
   }
 
   async answer(bells: number): Promise<void> {
@@ -70,6 +74,19 @@ export class LockManager implements Actor, LockService {
       return verdict
     }
     return driver.run(perform(look))
+  }
+
+  #announce(slots: number[], reason: string): void {
+    const { lockers } = this.#engine.locks.table
+    const cycle = slots.slice(0, MAX_LOCKERS_ANNOUNCED).map((slot) => ({
+      locker: lockers.idOf(slot),
+      name: lockers.nameOf(slot) ?? lockers.nameOf(lockers.rootOf(slot)),
+    }))
+    this.#engine.events.post('deadlock', {
+      victim: cycle[0].locker,
+      cycle,
+      message: reason.slice(0, MAX_CHARS_ANNOUNCED),
+    })
   }
 
   #lookBy(dueMs: number, now: number): void {

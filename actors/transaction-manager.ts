@@ -48,10 +48,12 @@ export class TransactionManager implements Actor, TransactionService {
   }
 
   async recover(): Promise<void> {
+    const startMs = performance.now()
     const engine = this.#engine
     const { driver, forest, log } = engine
     const checkpoint = await driver.run(perform(() => openFiles(engine)))
-    const isClean = log.end === checkpoint.redoFrom
+    const logBytes = log.end - checkpoint.redoFrom
+    const isClean = logBytes === 0
     this.#checkpointer.last = checkpoint
     this.#purge.position = checkpoint.purgeFrom
     await this.#buffers.call('repair')
@@ -61,6 +63,9 @@ export class TransactionManager implements Actor, TransactionService {
     await driver.run(this.#catalog.publish())
     // Files that no database owns must go before a new database can be given the id of one.
     if (!isClean || this.#checkpointer.strayFiles().length > 0) await this.checkpoint()
+    const cause = engine.thread.epoch > 1 ? 'restart' : 'open'
+    if (!isClean || cause === 'restart')
+      engine.events.post('recovery', { cause, durationMs: performance.now() - startMs, logBytes })
     this.#ticker = setInterval(() => void this.tick(), TICK_MS)
   }
 

@@ -3,6 +3,7 @@ import path from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { Worker } from 'node:worker_threads'
 import { ClowderError, errorFromData, invalid, messageOf } from '../base/errors.js'
+import { threadFile } from '../base/package-files.js'
 import { describeValue } from '../base/printable.js'
 import { Serial } from '../base/serial.js'
 import { readDbConfig } from '../config/db-config.js'
@@ -100,6 +101,7 @@ async function joinOrStart(settings: Settings): Promise<Session> {
     const owner = (await findOwner(settings.home)) ?? (await startSupervisor(settings))
     if (owner && !owner.sameProcess) throw inUseError(settings.home, owner)
     const session = await Session.join(settings.home)
+    session?.diagnostics.start(session.engine.settings.instance === settings.instance)
     if (session) return session
     await sleep(RETRY_MS)
   }
@@ -108,7 +110,7 @@ async function joinOrStart(settings: Settings): Promise<Session> {
 /** Resolves to the owner if another has become that first. */
 function startSupervisor(settings: Settings): Promise<Owner | undefined> {
   const workerData: SupervisorStart = { settings }
-  const worker = new Worker(new URL('../../threads/supervisor.cjs', import.meta.url), {
+  const worker = new Worker(threadFile('supervisor'), {
     name: 'clowderdb supervisor',
     execArgv: [],
     workerData,

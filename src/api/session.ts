@@ -8,6 +8,7 @@ import { Peer, type ArgumentsOf, type MethodOf, type ResultOf } from '../engine/
 import { loadFileSystem } from '../fs/node-file-system.js'
 import { Gate, State } from '../memory/control-layout.js'
 import { connectToOwner, ownerIsAlive } from '../ownership/index.js'
+import { Diagnostics } from './diagnostics.js'
 
 /** The last member's leaving closes its socket a moment before the answer comes. */
 const ANSWER_GRACE_MS = 2000
@@ -28,6 +29,7 @@ function writeLogsAtExit(): void {
 /** A thread's membership of a running environment, shared by all its handles. It keeps no idle event loop alive. */
 export class Session {
   readonly engine: Engine
+  readonly diagnostics: Diagnostics
   handles = 0
   readonly #supervisor: Peer<MemberService>
   readonly #disconnect: () => void
@@ -35,6 +37,7 @@ export class Session {
 
   private constructor(engine: Engine, supervisor: Peer<MemberService>, disconnect: () => void) {
     this.engine = engine
+    this.diagnostics = new Diagnostics(engine.events, engine.settings.home)
     this.#supervisor = supervisor
     this.#disconnect = disconnect
     if (sessions.add(this).size === 1) process.on('exit', writeLogsAtExit)
@@ -83,7 +86,9 @@ export class Session {
     ...args: ArgumentsOf<Services[A], M>
   ): Promise<ResultOf<Services[A], M>> {
     if (this.engine.thread.state === State.Failed) throw this.engine.thread.failure()
-    return (await this.#supervisor.call('ask', actor, method, args)) as ResultOf<Services[A], M>
+    const result = await this.#supervisor.call('ask', actor, method, args)
+    this.diagnostics.catchUp()
+    return result as ResultOf<Services[A], M>
   }
 
   /** Leaving otherwise disconnects them. */
@@ -99,6 +104,7 @@ export class Session {
       if (!this.hasFailed) await this.#supervisor.call('detach')
     } finally {
       this.#disconnect()
+      this.diagnostics.close()
     }
   }
 

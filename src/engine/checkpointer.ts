@@ -61,6 +61,7 @@ export class Checkpointer {
 
   async run(): Promise<void> {
     const { directory, driver, log, pool, thread } = this.#engine
+    const startMs = performance.now()
     await driver.run(this.#purge.run())
     // Files shrink only here, before the point from which recovery redoes, so redo never meets a page that was cut off.
     const trimmed = await driver.run(this.#purge.trimFiles())
@@ -73,7 +74,9 @@ export class Checkpointer {
     } catch (error) {
       throw thread.fail(error)
     }
+    const logBytes = checkpoint.redoFrom - this.#last.redoFrom
     this.last = checkpoint
+    this.#engine.events.post('checkpoint', { durationMs: performance.now() - startMs, logBytes })
     const removed = this.strayFiles(files)
     if (removed.length + trimmed.length > 0) await this.#buffers.call('tidy', removed, trimmed)
     this.removeLog()

@@ -9,7 +9,8 @@ import { Slot } from '../memory/control-layout.js'
 import { Driver } from '../memory/driver.js'
 import { Region } from '../memory/region.js'
 import { Thread } from '../memory/thread.js'
-import type { Settings } from './settings.js'
+import { EventBoard } from './event-board.js'
+import { checkVersion, type Settings } from './settings.js'
 import type { SharedMemory } from './shared-memory.js'
 
 /** What a thread needs to take part in an environment. */
@@ -23,10 +24,12 @@ export interface Membership {
 export class Engine extends Storage {
   readonly settings: Settings
   readonly memory: SharedMemory
+  readonly events: EventBoard
   readonly directory: Directory
   readonly driver: Driver
 
   constructor({ settings, memory, slot }: Membership, fileSystem: FileSystem) {
+    checkVersion(settings)
     const thread = new Thread(memory.control, slot)
     const directory = new Directory(settings.home, fileSystem)
     const log = new Log(new Region(memory.transactions), thread, directory, settings.logFileSize)
@@ -34,6 +37,7 @@ export class Engine extends Storage {
     const locks = new Locks(new Region(memory.locks), thread, settings, lockNaming(pool.files))
     super(thread, log, pool, locks, settings.maxTransactions)
     this.settings = settings
+    this.events = new EventBoard(memory.events)
     this.memory = memory
     this.directory = directory
     this.driver = new Driver(thread, slot < Slot.FirstCaller)

@@ -1,4 +1,5 @@
-import { invalid } from '../base/errors.js'
+import { ClowderError, invalid } from '../base/errors.js'
+import { VERSION } from '../base/version.js'
 import { MAX_LOCK_OBJECTS, MAX_LOCKERS, MAX_LOCKS, MAX_TRANSACTIONS } from '../config/limits.js'
 import type { FileSystemSource } from '../fs/file-system.js'
 import type { EnvironmentOptions } from '../types/index.js'
@@ -24,6 +25,8 @@ export interface Settings extends SharedOptions {
   home: string
   /** Tells this run of this environment from every other. */
   instance: number
+  /** Of the copy of the package that started it. */
+  version: string
   fileSystem: FileSystemSource | undefined
   /** Those of the first handle, which tools use too. */
   timeouts: Pick<EnvironmentOptions, 'lockTimeoutMs' | 'txnTimeoutMs'>
@@ -33,7 +36,25 @@ export function settingsFor(home: string, options: EnvironmentOptions, fileSyste
   const given = NAMES.filter((name) => options[name] !== undefined).map((name) => [name, options[name]])
   const instance = Math.floor(Math.random() * 2 ** 30)
   const timeouts = { lockTimeoutMs: options.lockTimeoutMs, txnTimeoutMs: options.txnTimeoutMs }
-  return { ...DEFAULTS, ...(Object.fromEntries(given) as Partial<SharedOptions>), home, instance, fileSystem, timeouts }
+  return {
+    ...DEFAULTS,
+    ...(Object.fromEntries(given) as Partial<SharedOptions>),
+    home,
+    instance,
+    version: VERSION,
+    fileSystem,
+    timeouts,
+  }
+}
+
+/** A process may hold several copies of the package. Only those of one version agree on how shared memory is laid out. */
+export function checkVersion({ home, version }: Settings): void {
+  if (version === VERSION) return
+  throw new ClowderError(
+    'DB_VERSION_MISMATCH',
+    `${home} is open in this process with clowderdb ${version}, and this is clowderdb ${VERSION}. ` +
+      'Use one version (see `npm ls clowderdb`), and restart the process after an upgrade.',
+  )
 }
 
 export function checkJoinable(settings: Settings, options: EnvironmentOptions): void {

@@ -3,11 +3,13 @@ import { clearLockMemory, LockWord } from '../lock/lock-layout.js'
 import { Control, Slot } from '../memory/control-layout.js'
 import { Region } from '../memory/region.js'
 import { clearTxnMemory, TxnWord } from '../txn/txn-layout.js'
+import { EVENT_BOARD_WORDS } from './event-board.js'
 import type { Settings } from './settings.js'
 
 /** All that the threads of an environment share. It can be posted to a thread as it is. */
 export interface SharedMemory {
   control: SharedArrayBuffer
+  events: SharedArrayBuffer
   buffers: BufferMemory
   locks: SharedArrayBuffer
   transactions: SharedArrayBuffer
@@ -20,6 +22,7 @@ export const STATISTICS_WORDS = 1024 * 1024
 export function allocateSharedMemory(settings: Settings): SharedMemory {
   const memory = {
     control: Region.allocate(Control.Size),
+    events: Region.allocate(EVENT_BOARD_WORDS),
     buffers: allocateBufferMemory(settings.cacheSize),
     locks: Region.allocate(LockWord.Size),
     transactions: Region.allocate(TxnWord.Size),

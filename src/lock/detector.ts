@@ -25,6 +25,8 @@ const showDuration = (ms: number): string => (ms >= 1000 ? `${ms / 1000} s` : `$
 export class Detector {
   /** Hears of each deadlock before it is broken, while its entries can still be read. */
   onDeadlock: ((cycle: number[], victim: number) => void) | undefined
+  /** Hears the same in words, with the lockers' slots. The victim's is first. */
+  onExplained: ((lockers: number[], reason: string) => void) | undefined
   readonly #table: LockTable
   readonly #thread: Thread
   readonly #describer: LockDescriber
@@ -107,6 +109,10 @@ export class Detector {
       : `${this.#describer.locker(graph.lockerOf(victim))} was chosen to break this cycle:${lines.join('')}\nRelease its locks, or abort it, and try again.`
     this.onDeadlock?.(ordered, victim)
     this.#thread.counters[Counter.Deadlocks]++
+    this.onExplained?.(
+      ordered.map((entry) => graph.lockerOf(entry)),
+      reason,
+    )
     const status = isSelfDeadlock ? Status.SelfDeadlocked : Status.Deadlocked
     this.#table.reject(victim, status, this.#table.arena.storeText(reason))
   }

@@ -1,6 +1,7 @@
 export type { Lock } from '../base/errors.js'
 export type * from './database-stats.js'
 export type * from './databases.js'
+export type * from './diagnostics.js'
 export type * from './environment.js'
 export type * from './locks.js'
 export type { Profile, ProfileOptions } from './profile.js'

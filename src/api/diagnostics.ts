@@ -1,0 +1,43 @@
+import { channel } from 'node:diagnostics_channel'
+import { EVENT_KINDS, type EventBoard } from '../engine/event-board.js'
+
+const CHANNELS = new Map(EVENT_KINDS.map((kind) => [kind, channel(`clowderdb:${kind}`)]))
+
+/** Channels belong to a thread and events happen on the actors', so each member publishes them again on its own. */
+export class Diagnostics {
+  readonly #board: EventBoard
+  readonly #home: string
+  #isClosed = false
+
+  constructor(board: EventBoard, home: string) {
+    this.#board = board
+    this.#home = home
+  }
+
+  /** The thread that started the environment also hears what came before it joined, which is the recovery. */
+  start(hearsThePast: boolean): void {
+    if (!hearsThePast) this.#board.take(() => false)
+    void this.#listen()
+  }
+
+  /** Publishes what has happened by now. */
+  catchUp(): void {
+    for (const { kind, timeMs, missed, detail } of this.#board.take((kind) => CHANNELS.get(kind)!.hasSubscribers)) {
+      CHANNELS.get(kind)!.publish({ home: this.#home, time: new Date(timeMs), missed, ...detail })
+    }
+  }
+
+  /** A wait that never ended would keep the board's memory. */
+  close(): void {
+    this.#isClosed = true
+    this.catchUp()
+    this.#board.wakeReaders()
+  }
+
+  async #listen(): Promise<void> {
+    while (!this.#isClosed) {
+      this.catchUp()
+      await this.#board.changed()
+    }
+  }
+}

@@ -1,0 +1,14 @@
+import { existsSync } from 'node:fs'
+import { ClowderError } from './errors.js'
+
+/** The file that one of the engine's threads starts from. A bundler takes the library along and leaves these behind. */
+export function threadFile(name: string): URL {
+  // In a CommonJS bundle there is no import.meta.url.
+  const file = import.meta.url ? new URL(`../../threads/${name}.cjs`, import.meta.url) : undefined
+  if (file?.protocol === 'file:' && existsSync(file)) return file
+  throw new ClowderError(
+    'ENOENT',
+    "the files that clowderdb's threads start from are missing. If you bundle your application, mark the package " +
+      "'clowderdb' as external (esbuild: --external:clowderdb) and install it beside the bundle.",
+  )
+}
