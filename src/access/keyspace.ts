@@ -57,9 +57,11 @@ export class Keyspace {
   }
 
   lock(txn: Txn, key: Bytes, mode: Mode): void {
+    if (this.#isolated !== Rule.Always) {
+      this.storage.locks.records.lock(txn, this.fileId, key, this.#lockLength?.(key) ?? key.length, mode)
+    }
+    // Only the lock keeps a removal from following this check.
     this.checkLive()
-    if (this.#isolated === Rule.Always) return
-    this.storage.locks.records.lock(txn, this.fileId, key, this.#lockLength?.(key) ?? key.length, mode)
   }
 
   /** How a transaction, or a caller with none, reads at this moment. */

@@ -117,8 +117,16 @@ export class Detector {
     this.#table.reject(victim, status, this.#table.arena.storeText(reason))
   }
 
-  /** Ties go to the youngest. */
+  /** Any policy but the youngest could pick one transaction for ever, so that one decides the fate of a retry. */
   #choose(candidates: number[], policy: DeadlockPolicy): number {
+    const { lockers } = this.#table
+    const victim = this.#worst(candidates, policy)
+    const root = lockers.rootOf(this.#words[victim + Entry.Locker])
+    return lockers.ageOf(root) < lockers.idOf(root) ? this.#worst(candidates, 'youngest') : victim
+  }
+
+  /** Ties go to the youngest. */
+  #worst(candidates: number[], policy: DeadlockPolicy): number {
     const { lockers } = this.#table
     const scored = candidates.map((entry) => {
       const locker = this.#words[entry + Entry.Locker]

@@ -154,6 +154,19 @@ export const enum Range {
   Words = 6,
 }
 
+/** The name of an entry that waits for a range. Only its first two words count as the name; the rest is for messages. */
+export const enum RangeWait {
+  Range = 0,
+  Serial = 1,
+  /** What the waiter means to do, and to which key. */
+  Mode = 2,
+  KeyBytes = 3,
+  Key = 4,
+  /** In `KeyBytes`, for a waiter that wants more than one key. */
+  WantsRange = -1,
+  WantsWhole = -2,
+}
+
 export const enum RangeKind {
   Scanned,
   /** A key whose writer waits for scanners; it keeps new ones from starving it. */

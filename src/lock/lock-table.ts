@@ -5,7 +5,18 @@ import { Mutexes } from '../memory/mutexes.js'
 import type { Region } from '../memory/region.js'
 import type { Thread } from '../memory/thread.js'
 import { Arena } from './arena.js'
-import { Entry, Locker, LockWord, Mode, Partition, partitionOf, PerThread, Space, Status } from './lock-layout.js'
+import {
+  Entry,
+  Locker,
+  LockWord,
+  Mode,
+  Partition,
+  partitionOf,
+  PerThread,
+  RangeWait,
+  Space,
+  Status,
+} from './lock-layout.js'
 import { LockModes } from './lock-modes.js'
 import { LockName, sameObject } from './lock-name.js'
 import { limitReached, Lockers } from './lockers.js'
@@ -260,7 +271,18 @@ export class LockTable {
     this.region.doubles[(entry + Entry.DeadlineMs) >> 1] = Infinity
     this.#countWaiter(entry, 1)
     this.#counters[Counter.LockConflicts]++
+    if (name.space < 0) this.#keepWholeName(entry)
     return -entry
+  }
+
+  /** For a range's waiter. If the region is full, messages go without its key. */
+  #keepWholeName(entry: number): void {
+    const source = this.name.words
+    const sizeWords = RangeWait.Key + ((Math.max(0, source[RangeWait.KeyBytes]) + 3) >> 2)
+    const block = this.arena.takeBlock(sizeWords)
+    if (block === 0) return
+    this.#words.set(source.subarray(0, sizeWords), block)
+    this.#words[entry + Entry.Name] = block
   }
 
   #reference(entry: number): number {

@@ -72,7 +72,9 @@ export class LockWaits {
         if (lockers.idOf(requester.slot) !== lockerId) error = invalid(`locker ${lockerId} ended while it waited`)
       } else if (cancelled || words[entry + Entry.Status] !== Status.Held) {
         error = this.#rejection(entry)
-        this.#table.discard(entry)
+        // A lock that was granted just too late may have gained a reference for another call of the same locker.
+        if (this.#table.withdraw(entry) === Status.Held) this.#table.release(entry, false)
+        else this.#table.free(entry)
       }
       if (isOwnLock) lockers.unlock(requester.slot)
       onEnd?.(error === undefined)
@@ -137,7 +139,7 @@ export class LockWaits {
     const others = table
       .entriesOf(partition)
       .filter((entry) => table.name.matches(this.#words, entry) && table.conflicts(entry, locker, mode))
-    const request = others.length > 0 ? this.#describer.request(others[0], mode) : 'for a lock'
+    const request = this.#describer.refusedRequest(table.name, mode)
     const obstacles = this.#describer.obstacles(others)
     table.mutexes.unlock(partition)
     return new ClowderError('DB_LOCK_NOTGRANTED', `noWait is set, and it would have to wait ${request}: ${obstacles}.`)

@@ -1,9 +1,15 @@
 import { Bytes, compareBytes, copyBytes } from '../base/bytes.js'
 import { fileSlotOf } from '../buffer/file-id.js'
-import { DatabaseLine, Entry, LockWord, Mode, Range, RangeKind } from './lock-layout.js'
+import { DatabaseLine, Entry, LockWord, Mode, Range, RangeKind, RangeWait } from './lock-layout.js'
 import { regionFull, type LockTable, type Requester } from './lock-table.js'
 
 export const databaseLine = (fileId: number): number => LockWord.Databases + fileSlotOf(fileId) * DatabaseLine.Size
+
+/** What a requester is about to do when it meets a range. */
+export interface Want {
+  mode: Mode
+  key: Bytes | RangeWait.WantsRange | RangeWait.WantsWhole
+}
 
 /**
  * The range locks of each database, as a list of half-open intervals. Each range also holds an ordinary lock on a
@@ -122,8 +128,11 @@ export class RangeList {
   }
 
   /** Queues the requester behind the range's holder. Returns what `LockTable.request` does. */
-  queueBehind(requester: Requester, range: number): number {
-    this.#table.name.setFromEntry(this.#words, this.#view, this.#words[range + Range.Entry])
+  queueBehind(requester: Requester, range: number, { mode, key }: Want): number {
+    const { words } = this.#table.name.setFromEntry(this.#words, this.#view, this.#words[range + Range.Entry])
+    words[RangeWait.Mode] = mode
+    words[RangeWait.KeyBytes] = typeof key === 'number' ? key : key.length
+    if (typeof key !== 'number') new Uint8Array(words.buffer).set(key.content(), RangeWait.Key * 4)
     return this.#table.request(requester, Mode.Read)
   }
 

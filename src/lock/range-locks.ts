@@ -9,11 +9,12 @@ import {
   partitionOf,
   Range,
   RangeKind,
+  RangeWait,
   Status,
 } from './lock-layout.js'
 import type { LockTable, Requester } from './lock-table.js'
 import type { LockWaits, Obstacle } from './lock-waits.js'
-import { databaseLine, RangeList } from './range-list.js'
+import { databaseLine, RangeList, type Want } from './range-list.js'
 
 /** A transaction with more ranges than this in one database gets one that covers it all. */
 const MAX_RANGES = 256
@@ -60,17 +61,18 @@ export class RangeLocks {
       )
       for (const range of ranges) {
         if (this.#isOurs(range, requester)) continue
-        const inTheWay =
-          list.kindOf(range) === RangeKind.WriteIntent
-            ? this.#isNewlyCovered(list.bound(range, Range.Low)!, low, high, scanned)
-            : this.#wholeConflicts(range, requester, fileId, Mode.Read)
-        if (inTheWay) throw this.#waitFor(range, requester)
+        const key = list.kindOf(range) === RangeKind.WriteIntent ? list.bound(range, Range.Low) : undefined
+        const inTheWay = key
+          ? this.#isNewlyCovered(key, low, high, scanned)
+          : this.#wholeConflicts(range, requester, fileId, Mode.Read)
+        if (inTheWay) throw this.#waitFor(range, requester, { mode: Mode.Read, key: key ?? RangeWait.WantsRange })
       }
+      if (scanned.some((range) => list.compareLow(range, low) <= 0 && list.compareHigh(range, high) >= 0)) return
       const own = scanned.filter((range) => list.lockerOf(range) === requester.slot)
       const touching = own.find((range) => list.compareLow(range, high) <= 0 && list.compareHigh(range, low) >= 0)
       if (touching !== undefined) this.#widen(touching, low, high)
-      else if (own.length >= MAX_RANGES) this.#widen(own[0], NO_KEY, undefined)
-      else list.add(requester, fileId, RangeKind.Scanned, low, high)
+      else if (scanned.length < MAX_RANGES) list.add(requester, fileId, RangeKind.Scanned, low, high)
+      else list.add(requester, fileId, RangeKind.Scanned, NO_KEY, undefined)
     })
   }
 
@@ -90,20 +92,26 @@ export class RangeLocks {
       if (!requester.noWait && !list.all(fileId).some(isIntent)) {
         list.add(requester, fileId, RangeKind.WriteIntent, key, key.clone().appendByte(0))
       }
-      throw this.#waitFor(scanner, requester)
+      throw this.#waitFor(scanner, requester, { mode: Mode.Write, key })
     })
   }
 
   /** A step: waits for whole-database locks in a key lock's way. True if the requester's own makes that lock needless. */
-  passWholeLocks(requester: Requester, fileId: number, mode: Mode): boolean {
+  passWholeLocks(requester: Requester, fileId: number, key: Bytes, mode: Mode): boolean {
     const { list } = this
     return list.guarded(fileId, () => {
       const ranges = list.all(fileId)
-      if (ranges.some((range) => this.#grants(range, requester, mode))) return true
+      if (ranges.some((range) => this.#grants(range, requester.slot, mode))) return true
       const obstacle = ranges.find((range) => this.#wholeConflicts(range, requester, fileId, mode))
-      if (obstacle !== undefined) throw this.#waitFor(obstacle, requester)
+      if (obstacle !== undefined) throw this.#waitFor(obstacle, requester, { mode, key })
       return false
     })
+  }
+
+  /** Whether the locker holds the whole database, so that a lock of this mode on a key would add nothing. */
+  holdsWhole(locker: number, fileId: number, mode: Mode): boolean {
+    const { list } = this
+    return list.guarded(fileId, () => list.all(fileId).some((range) => this.#grants(range, locker, mode)))
   }
 
   /** A step: locks the whole database. With `onlyIfFree` it neither waits nor fails, and may so do nothing. */
@@ -113,7 +121,7 @@ export class RangeLocks {
     let own = 0
     const result = list.guarded(fileId, () => {
       const ranges = list.all(fileId)
-      if (ranges.some((range) => this.#grants(range, requester, mode))) return undefined
+      if (ranges.some((range) => this.#grants(range, requester.slot, mode))) return undefined
       const whole = ranges.find((range) => this.#wholeConflicts(range, requester, fileId, mode))
       own = ranges.find((range) => list.lockerOf(range) === requester.slot && list.kindOf(range) === kind) ?? 0
       if (own === 0 && whole === undefined) own = list.add(requester, fileId, kind, NO_KEY, undefined)
@@ -152,7 +160,7 @@ export class RangeLocks {
     }
     this.list.guarded(fileId, () => {
       if (this.list.all(fileId).includes(range) && !this.#isOurs(range, requester)) {
-        throw this.#waitFor(range, requester, onEnd)
+        throw this.#waitFor(range, requester, { mode, key: RangeWait.WantsWhole }, onEnd)
       }
     })
   }
@@ -177,8 +185,8 @@ export class RangeLocks {
     return false
   }
 
-  #waitFor(range: number, requester: Requester, onEnd?: (granted: boolean) => void): Obstacle {
-    const result = this.list.queueBehind(requester, range)
+  #waitFor(range: number, requester: Requester, want: Want, onEnd?: (granted: boolean) => void): Obstacle {
+    const result = this.list.queueBehind(requester, range, want)
     return this.#waits.outcomeOf(result, requester, Mode.Read, (granted) => {
       if (granted) this.#table.release(-result, true)
       onEnd?.(granted)
@@ -189,9 +197,10 @@ export class RangeLocks {
     return this.#table.lockers.isSelfOrAncestor(this.list.lockerOf(range), requester.slot)
   }
 
-  #grants(range: number, requester: Requester, mode: Mode): boolean {
+  /** An ancestor's lock does not count: it keeps strangers out, but not the locker's siblings. */
+  #grants(range: number, locker: number, mode: Mode): boolean {
     const needed = mode === Mode.Write ? RangeKind.WholeWrite : RangeKind.WholeRead
-    return this.list.kindOf(range) >= needed && !this.list.isPending(range) && this.#isOurs(range, requester)
+    return this.list.kindOf(range) >= needed && !this.list.isPending(range) && this.list.lockerOf(range) === locker
   }
 
   /** A pending lock waits for those who are in the database already, so it must let them finish. */

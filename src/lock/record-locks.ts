@@ -40,8 +40,7 @@ export class RecordLocks {
     const table = this.#table
     const ranges = this.#ranges
     const { history } = requester
-    if (history.keyLocks >= history.escalateAt) this.#escalate(requester, fileId, wanted)
-    if (ranges.hasWholeLocks(fileId) && ranges.passWholeLocks(requester, fileId, wanted)) return
+    if (ranges.hasWholeLocks(fileId) && ranges.passWholeLocks(requester, fileId, key, wanted)) return
     const { hash } = table.name.set(fileId, key.view, 0, length)
     const mode = history.contested?.has(hash) ? Mode.Write : wanted
     const result = table.request(requester, mode)
@@ -50,7 +49,9 @@ export class RecordLocks {
       throw this.#waits.outcomeOf(result, requester, mode)
     }
     if (this.#words[result + Entry.References] === 1) history.keyLocks++
-    if (ranges.hasWholeLocks(fileId)) ranges.passWholeLocks(requester, fileId, wanted)
+    if (ranges.hasWholeLocks(fileId)) ranges.passWholeLocks(requester, fileId, key, wanted)
+    // Last, so that the database to escalate in is the one whose lock has just raised the count.
+    if (history.keyLocks >= history.escalateAt) this.#escalate(requester, fileId, wanted)
   }
 
   /** Releases all that a transaction holds or waits for, the locks taken with its id through `env.locks` too. */
@@ -70,7 +71,10 @@ export class RecordLocks {
 
   passToParent(slot: number, parent: number): void {
     const { lockers } = this.#table
-    for (const entry of lockers.entries(slot, Locker.RecordLocks)) this.#table.passUp(entry, parent)
+    for (const entry of lockers.entries(slot, Locker.RecordLocks)) {
+      if (this.#isNeedless(entry, parent)) this.#table.release(entry, true)
+      else this.#table.passUp(entry, parent)
+    }
     if (lockers.first(slot, Locker.OwnLocks) === 0) return
     lockers.lock(parent)
     lockers.lock(slot)
@@ -80,6 +84,12 @@ export class RecordLocks {
     }
     lockers.unlock(slot)
     lockers.unlock(parent)
+  }
+
+  #isNeedless(entry: number, parent: number): boolean {
+    const fileId = this.#words[entry + Entry.Space]
+    if (fileId < 0 || !this.#ranges.hasWholeLocks(fileId)) return false
+    return this.#ranges.holdsWhole(parent, fileId, this.#words[entry + Entry.Mode])
   }
 
   #escalate(requester: RecordRequester, fileId: number, mode: Mode): void {

@@ -13,7 +13,7 @@ function appendTo(map: Map<number, number[]>, key: number, value: number): void 
  *
  * A request waits for the requests of each locker in its way, and of that locker's family as far as the two are not
  * related, since a child's locks pass to its parent. With `withQueues` it also waits for the request ahead of it, and
- * for whatever request has the thread of one of those parked.
+ * for whatever request has a holder's thread parked. A request needs no thread to be granted.
  */
 export class WaitGraph implements Graph {
   readonly nodes: readonly number[]
@@ -58,7 +58,6 @@ export class WaitGraph implements Graph {
       if (this.#withQueues) {
         if (ahead !== undefined) edges.push(ahead)
         const threads = new Set(holders.map((holder) => this.#table.lockers.threadOf(holder)))
-        if (ahead !== undefined) threads.add(this.#words[ahead + Entry.Thread])
         for (const thread of threads) edges.push(...[this.parkedRequestOf(thread)].filter((r) => this.#places.has(r)))
       }
       this.#edges.set(waiter, edges)

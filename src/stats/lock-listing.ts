@@ -25,14 +25,16 @@ export function listLocks({ locks: { table, describer }, thread, transactions }:
     table.mutexes.uncounted(() => table.mutexes.lock(partitionOf(hash)))
     for (const entry of table.entriesOf(partitionOf(hash))) {
       const locker = lockerAt(words[entry + Entry.Locker])
-      const [space, mode] = [words[entry + Entry.Space], words[entry + Entry.Mode]]
+      const space = words[entry + Entry.Space]
+      const mode = describer.modeOf(entry)
       const isHeld = words[entry + Entry.Status] === Status.Held
       const { database, key } = describer.objectOf(entry)
       if (isHeld) locker.locks++
-      if (isHeld && modes.isWrite(space, mode)) locker.writeLocks++
+      if (isHeld && (space < 0 ? mode === 'write' : modes.isWrite(space, words[entry + Entry.Mode])))
+        locker.writeLocks++
       locks.push({
         locker: locker.id,
-        mode: String(modes.nameOf(space, mode)),
+        mode: String(mode),
         count: words[entry + Entry.References],
         status: isHeld ? 'held' : 'waiting',
         database,
