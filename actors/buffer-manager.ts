@@ -1,5 +1,5 @@
 import { Serial } from '../src/base/serial.js'
-import { Frame, FrameState } from '../src/buffer/buffer-layout.js'
+import { Frame, FrameState, Slab } from '../src/buffer/buffer-layout.js'
 import { Clock } from '../src/buffer/clock.js'
 import { dataFileName, pageBytesOf } from '../src/buffer/file-id.js'
 import { PageWriter } from '../src/buffer/page-writer.js'
@@ -9,6 +9,8 @@ import type { Caller } from '../src/engine/rpc.js'
 import { Bell, Counter, Topic } from '../src/memory/control-layout.js'
 import { META_PAGE, MetaField } from '../src/tree/meta-layout.js'
 import type { Actor } from './actor.js'
+
+const SYSTEM_PAGE_BYTES = 4096
 
 /** Evicts pages, writes them back, and reads them for callers that must not block. */
 export class BufferManager implements Actor, BufferService {
@@ -20,6 +22,7 @@ export class BufferManager implements Actor, BufferService {
   readonly #disk = new Serial()
   /** The size classes for which dirty victims are being written. */
   readonly #cleaning = new Set<number>()
+  #slabsWarmed = 0
 
   constructor(engine: Engine, transactions: Caller<TransactionService>) {
     this.#engine = engine
@@ -32,6 +35,7 @@ export class BufferManager implements Actor, BufferService {
 
   async answer(bells: number): Promise<void> {
     if (bells & Bell.ReadPages) this.#readPages()
+    if (bells & Bell.WarmSlabs) this.#warmSlabs()
     if (bells & Bell.Evict) await Promise.all(this.#engine.pool.frames.takeLowClasses().map((c) => this.#refill(c)))
   }
 
@@ -68,6 +72,20 @@ export class BufferManager implements Actor, BufferService {
         // Whoever wants the page finds it missing, reads it itself, and so gets the error.
       }
     }
+  }
+
+  /** The first touch of a frame costs more than the split that needs it, so the actor takes that on. */
+  #warmSlabs(): void {
+    const { memory, pool } = this.#engine
+    const { segments, slabs } = memory.buffers
+    const end = Math.min(slabs, pool.frames.slabsCut + 2 * Slab.WarmedAtOnce)
+    for (let slab = Math.max(this.#slabsWarmed, pool.frames.slabsCut); slab < end; slab++) {
+      const segment = segments[Math.floor(slab / Slab.PerSegment)]
+      const words = new Int32Array(segment, (slab % Slab.PerSegment) * Slab.Bytes, Slab.Bytes / 4)
+      // Adding nothing is safe even if a caller has taken the slab meanwhile.
+      for (let word = 0; word < words.length; word += SYSTEM_PAGE_BYTES / 4) Atomics.add(words, word, 0)
+    }
+    this.#slabsWarmed = end
   }
 
   async #refill(sizeClass: number): Promise<void> {

@@ -17,6 +17,7 @@ import { Fence } from '../tree/path.js'
 import type { Tree } from '../tree/tree.js'
 import type { Writers } from '../txn/writers.js'
 import type { Batch, Reading, Span } from './span.js'
+import { copySettled } from './settled-run.js'
 import { READ_AGAIN, type TreeReader } from './tree-reader.js'
 
 /** A scan that asks for this many records at a time has the actor read the leaves this far ahead of it. */
@@ -84,7 +85,10 @@ export class TreeScanner {
     const step = span.reverse ? -1 : 1
     const first = span.reverse ? high - 1 : low
     const end = span.reverse ? low - 1 : high
-    let index = first
+    let index =
+      visibility.snapshot && !reading.forUpdate
+        ? copySettled(view, offset, first, end, visibility.snapshot.horizon, batch, max)
+        : first
     for (; index !== end && batch.count < max && !batch.isOverflow; index += step) {
       const payload = payloadOf(view, offset, index)
       const lsn = stampLsn(view, payload)

@@ -72,6 +72,10 @@ export function copyBytes(source: DataView, from: number, target: DataView, to: 
     target.setInt32(to + done, source.getInt32(from + done, true), true)
     target.setInt32(to + done + 4, source.getInt32(from + done + 4, true), true)
   }
+  if (done + 4 <= length) {
+    target.setInt32(to + done, source.getInt32(from + done, true), true)
+    done += 4
+  }
   for (; done < length; done++) target.setUint8(to + done, source.getUint8(from + done))
 }
 

@@ -78,6 +78,8 @@ export const enum Slab {
   /** Enough for a split of the largest pages. */
   MinCount = 16,
   MaxFrames = 128,
+  /** While the cache fills, the actor keeps one to two such runs of slabs backed by memory, ahead of their use. */
+  WarmedAtOnce = 32,
   /** An offset read from a torn page may point this far past it, and must still be inside the segment. */
   SlackBytes = 4 * 65536,
 }

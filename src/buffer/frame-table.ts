@@ -172,7 +172,8 @@ export class FrameTable {
     const uncut = this.layout.slabs - words[BufferWord.SlabsCut]
     if (words[BufferWord.FreeHeads + sizeClass] === 0 && uncut > 0) {
       this.#cut(words[BufferWord.SlabsCut], sizeClass)
-      Atomics.add(words, BufferWord.SlabsCut, 1)
+      const cut = Atomics.add(words, BufferWord.SlabsCut, 1) + 1
+      if (cut % Slab.WarmedAtOnce === 0) this.#thread.ring(Slot.Buffers, Bell.WarmSlabs)
     }
     const frame = words[BufferWord.FreeHeads + sizeClass]
     if (frame !== 0) {

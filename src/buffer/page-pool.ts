@@ -1,7 +1,7 @@
 import { codeOf, corrupt } from '../base/errors.js'
 import type { Directory } from '../fs/directory.js'
 import { Bell, Counter, Slot, Topic } from '../memory/control-layout.js'
-import { fence } from '../memory/region.js'
+import { fence, storeRelease } from '../memory/region.js'
 import type { Thread } from '../memory/thread.js'
 import { Wait } from '../memory/wait.js'
 import { FileCounter, Frame, FrameState, Latch, type BufferMemory } from './buffer-layout.js'
@@ -121,13 +121,13 @@ export class PagePool {
   unlatch(frame: number): void {
     const words = this.#words
     if (words[frame + Frame.State] === FrameState.Loading) return this.#abandon(frame)
-    Atomics.store(words, frame + Frame.Latch, (words[frame + Frame.Latch] & ~Latch.OwnerMask) + Latch.VersionStep)
+    storeRelease(words, frame + Frame.Latch, (words[frame + Frame.Latch] & ~Latch.OwnerMask) + Latch.VersionStep)
   }
 
   /** Lets readers of the old version go on. */
   unlatchUnchanged(frame: number): void {
     if (this.#words[frame + Frame.State] === FrameState.Loading) return this.#abandon(frame)
-    Atomics.store(this.#words, frame + Frame.Latch, this.#words[frame + Frame.Latch] & ~Latch.OwnerMask)
+    storeRelease(this.#words, frame + Frame.Latch, this.#words[frame + Frame.Latch] & ~Latch.OwnerMask)
   }
 
   /** Asks the actor to read a page that will be needed soon, if there is room. */

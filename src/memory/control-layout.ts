@@ -105,6 +105,7 @@ export const enum Bell {
   SyncLog = 16,
   Maintain = 32,
   StateChanged = 64,
+  WarmSlabs = 1024,
 }
 
 /** Events that are told to every thread that waits for one. */

@@ -41,6 +41,12 @@ export function fence(): void {
   Atomics.add(fenceWord, 0, 0)
 }
 
+/** A store that earlier ones cannot follow. Later loads may pass it, which spares x86 the wait of an atomic store. */
+export function storeRelease(words: Int32Array, word: number, value: number): void {
+  if (STORES_STAY_IN_ORDER) words[word] = value
+  else Atomics.store(words, word, value)
+}
+
 /** Milliseconds on a clock that every thread shares and that never steps. */
 export function nowMs(): number {
   const [seconds, nanoseconds] = process.hrtime()

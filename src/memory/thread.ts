@@ -11,7 +11,7 @@ import {
   threadWord,
   type Topic,
 } from './control-layout.js'
-import { Region } from './region.js'
+import { Region, storeRelease } from './region.js'
 
 export const restarted = (): ClowderError =>
   new ClowderError(
@@ -76,7 +76,7 @@ export class Thread {
   }
 
   leave(): void {
-    Atomics.store(this.#words, this.#gateWord, Gate.Outside)
+    storeRelease(this.#words, this.#gateWord, Gate.Outside)
   }
 
   /** For loops that wait inside a step: whoever they wait for may be dead. */
@@ -126,8 +126,10 @@ export class Thread {
     if (sleepers & (Sleeper.Blocking | Sleeper.Async)) Atomics.notify(this.#words, base + ThreadWord.Wake)
   }
 
-  /** Call it after the news is in shared memory and a mutex or other atomic write has published it. */
+  /** Call it after the news is in shared memory. */
   broadcast(topic: Topic): void {
+    // An atomic write, so that the loads below cannot pass the store of the news.
+    Atomics.add(this.#words, this.#gateWord, 0)
     for (let slot = 1, end = this.slotsUsed; slot < end; slot++) {
       if (Atomics.load(this.#words, threadWord(slot) + ThreadWord.Topics) & topic) this.wake(slot)
     }

@@ -1,12 +1,13 @@
 import { compareBytes, copyBytes, type Bytes } from '../base/bytes.js'
 import { countOf, NodeField, prefixLengthOf, restLength, SlotField, slotOf, slotsOffset } from './node-layout.js'
 
-const SIGN = -0x80000000
+/** Flipping a head's top bit makes signed comparison agree with byte order. */
+export const HEAD_SIGN = -0x80000000
 
 /** Up to four key bytes, padded with zeros, as an integer that orders as they do. Four bytes must be readable. */
 export function headOf(key: DataView, start: number, length: number): number {
-  if (length >= SlotField.HeadBytes) return key.getInt32(start) ^ SIGN
-  return length > 0 ? (key.getInt32(start) & (-1 << (32 - 8 * length))) ^ SIGN : SIGN
+  if (length >= SlotField.HeadBytes) return key.getInt32(start) ^ HEAD_SIGN
+  return length > 0 ? (key.getInt32(start) & (-1 << (32 - 8 * length))) ^ HEAD_SIGN : HEAD_SIGN
 }
 
 /** The key's index, or the complement of where it would go. The key must have the page's prefix. */
@@ -15,28 +16,50 @@ export function search(view: DataView, page: number, key: Bytes): number {
   const length = key.length - prefixLength
   const head = headOf(key.view, prefixLength, length)
   const slots = page + slotsOffset(prefixLength)
-  let low = 0
-  let high = countOf(view, page)
+  const count = countOf(view, page)
+  const first = firstHeadAtLeast(view, slots, count, head)
+  if (first === count || view.getInt32(slots + first * SlotField.Size, true) !== head) return ~first
+  const isAlone = first + 1 === count || view.getInt32(slots + (first + 1) * SlotField.Size, true) !== head
+  const rest = prefixLength + SlotField.HeadBytes
+  let low = first
+  let high = isAlone ? first + 1 : count
   while (low < high) {
     const middle = (low + high) >> 1
     const slot = slots + middle * SlotField.Size
-    const slotHead = view.getInt32(slot + SlotField.Head, true)
-    if (slotHead < head) {
-      low = middle + 1
-    } else if (slotHead > head) {
-      high = middle
-    } else {
+    let order = 1
+    if (view.getInt32(slot + SlotField.Head, true) === head) {
       const slotLength = view.getUint16(slot + SlotField.KeyLength, true)
       const cell = page + view.getUint16(slot + SlotField.Cell, true)
-      const rest = prefixLength + SlotField.HeadBytes
-      const order =
+      order =
         compareBytes(view, cell, restLength(slotLength), key.view, rest, restLength(length)) || slotLength - length
-      if (order === 0) return middle
-      if (order < 0) low = middle + 1
-      else high = middle
     }
+    if (order === 0) return middle
+    if (order < 0) low = middle + 1
+    else high = middle
   }
   return ~low
+}
+
+/**
+ * Compares three heads at a time and adds the outcomes up. No branch depends on the keys, so none is mispredicted, and
+ * the three loads wait for memory together.
+ */
+function firstHeadAtLeast(view: DataView, slots: number, count: number, head: number): number {
+  let low = 0
+  let size = count
+  for (; size >= 4; size -= 3 * (size >> 2)) {
+    const step = (size >> 2) * SlotField.Size
+    const before = slots + (low - 1) * SlotField.Size
+    const quartersBelow =
+      +(view.getInt32(before + step, true) < head) +
+      +(view.getInt32(before + 2 * step, true) < head) +
+      +(view.getInt32(before + 3 * step, true) < head)
+    low += quartersBelow * (size >> 2)
+  }
+  let first = low
+  for (let index = low; index < low + size; index++)
+    first += +(view.getInt32(slots + index * SlotField.Size, true) < head)
+  return first
 }
 
 /** The index of the first key at or after this one, which need not belong to the page. */
@@ -62,7 +85,7 @@ export function appendKey(view: DataView, page: number, index: number, out: Byte
   out.reserve(prefixLength + length)
   const head = out.length + prefixLength
   copyBytes(view, page + NodeField.Prefix, out.view, out.length, prefixLength)
-  out.view.setInt32(head, view.getInt32(slot + SlotField.Head, true) ^ SIGN)
+  out.view.setInt32(head, view.getInt32(slot + SlotField.Head, true) ^ HEAD_SIGN)
   const cell = page + view.getUint16(slot + SlotField.Cell, true)
   copyBytes(view, cell, out.view, head + SlotField.HeadBytes, restLength(length))
   out.length = head + length

@@ -1,0 +1,55 @@
+import { copyBytes } from '../base/bytes.js'
+import {
+  LeafField,
+  NodeField,
+  prefixLengthOf,
+  restLength,
+  SlotField,
+  slotsOffset,
+  stampLsn,
+  Tag,
+  tagOf,
+} from '../tree/node-layout.js'
+import { HEAD_SIGN } from '../tree/node-search.js'
+import type { Batch } from './span.js'
+
+/**
+ * The inner loop of a scan through a snapshot. It copies records from `first` toward `end` for as long as each is
+ * older than the horizon and has its value in the leaf, and returns the index at which it stopped.
+ */
+export function copySettled(
+  view: DataView,
+  page: number,
+  first: number,
+  end: number,
+  horizon: number,
+  batch: Batch,
+  max: number,
+): number {
+  const { bytes } = batch
+  const prefixLength = prefixLengthOf(view, page)
+  const slots = page + slotsOffset(prefixLength)
+  const step = end < first ? -1 : 1
+  let index = first
+  for (; index !== end && batch.count < max; index += step) {
+    const slot = slots + index * SlotField.Size
+    const head = view.getInt32(slot + SlotField.Head, true) ^ HEAD_SIGN
+    const cell = page + view.getUint16(slot + SlotField.Cell, true)
+    const keyLength = view.getUint16(slot + SlotField.KeyLength, true)
+    const rest = restLength(keyLength)
+    const length = tagOf(view, cell + rest)
+    if (length >= Tag.Overflow || stampLsn(view, cell + rest) >= horizon) break
+    bytes.reserve(prefixLength + keyLength + length)
+    const out = bytes.view
+    const suffix = bytes.length + prefixLength
+    copyBytes(view, page + NodeField.Prefix, out, bytes.length, prefixLength)
+    out.setInt32(suffix, head)
+    copyBytes(view, cell, out, suffix + SlotField.HeadBytes, rest)
+    copyBytes(view, cell + rest + LeafField.Value, out, suffix + keyLength, length)
+    bytes.length = suffix + keyLength
+    batch.endKey()
+    bytes.length += length
+    batch.endRecord()
+  }
+  return index
+}
