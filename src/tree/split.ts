@@ -9,6 +9,8 @@ import type { Tree } from './tree.js'
 
 /** After this many ascending inserts, a leaf splits where they arrive, which leaves it full. */
 const SEQUENTIAL_RUN = 2
+/** The most that a page grows by a longer prefix: its padding, and key bytes that a slot held for nothing. */
+const MAX_PREFIX_COST_BYTES = 7 + SlotField.HeadBytes
 
 const node = newPageBuffer()
 const separator = new Bytes()
@@ -54,9 +56,16 @@ function split({ path, pool, pageBytes }: Tree, action: Action, depth: number, k
   if (level > 0) node.setInt32(NodeField.FirstChild, childOf(view, page, cut + 1), true)
   appendCells(node, view, page, level > 0 ? cut + 1 : cut, countOf(view, page))
   action.nodeImage(right, node)
-  action.keep(path.pages[depth], cut, separator, prefixAfterSplit(view, page, lowFence))
+  action.keep(path.pages[depth], cut, separator, leftPrefix(view, page, cut))
   action.link(path.pages[depth - 1], path.children[depth - 1], separator, right)
   return true
+}
+
+/** A longer prefix can cost more than it saves on short keys, so a page that keeps all its records may lack the room. */
+function leftPrefix(view: DataView, page: number, cut: number): number {
+  const longer = prefixAfterSplit(view, page, lowFence)
+  const fits = cut < countOf(view, page) || freeBytes(view, page) >= MAX_PREFIX_COST_BYTES
+  return fits ? longer : view.getUint16(page + NodeField.PrefixLength, true)
 }
 
 /** The fence is empty at the tree's edge. */
@@ -80,8 +89,9 @@ function cutLeaf(view: DataView, page: number, key: Bytes): number {
   return cut
 }
 
+/** A full branch has three separators at least. Each half must keep one, or the tree could deepen with every split. */
 function cutBranch(view: DataView, page: number): number {
-  const cut = middleOf(view, page)
+  const cut = Math.min(middleOf(view, page), countOf(view, page) - 2)
   readKey(view, page, cut, separator)
   return cut
 }
