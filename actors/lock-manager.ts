@@ -7,6 +7,7 @@ import { growTable } from '../src/lock/table-growth.js'
 import { Bell } from '../src/memory/control-layout.js'
 import { nowMs } from '../src/memory/region.js'
 import { perform } from '../src/memory/wait.js'
+import { RecordingControl, type RawRecording } from '../src/recorder/recording-control.js'
 import type { DeadlockPolicy } from '../src/types/index.js'
 import type { Actor } from './actor.js'
 
@@ -16,18 +17,21 @@ const LOOK_AGAIN_MS = 50
 const MAX_LOCKERS_ANNOUNCED = 16
 const MAX_CHARS_ANNOUNCED = 1000
 
-/** Breaks deadlocks, times waits out, grows the lock table, and clears up after threads that have ended. */
+/** Breaks deadlocks, times waits out, grows the lock table, runs profiles, and clears up after threads that have ended. */
 export class LockManager implements Actor, LockService {
   readonly detector: Detector
   readonly #engine: Engine
   readonly #transactions: Caller<TransactionService>
   readonly #policy: DeadlockPolicy
+  readonly #recording: RecordingControl
   #timer: NodeJS.Timeout | undefined
   #timerDueMs = Infinity
 
   constructor(engine: Engine, transactions: Caller<TransactionService>) {
     const { deadlockPolicy } = engine.settings
     this.detector = new Detector(engine.locks.table, engine.thread, engine.locks.describer)
+    this.#recording = new RecordingControl(engine.recorder, engine.locks.table, engine.thread)
+    this.detector.onDeadlock = (cycle) => this.#recording.deadlocked(cycle)
     this.#engine = engine
     this.#transactions = transactions
     this.#policy = deadlockPolicy === 'manual' ? 'expire' : deadlockPolicy
@@ -53,6 +57,14 @@ export class LockManager implements Actor, LockService {
     const { driver, locks } = this.#engine
     await driver.run(perform(() => locks.own.forgetThread(slot)))
     await this.#transactions.call('rollBackThread', slot)
+  }
+
+  startProfile(withStacks: boolean): Promise<void> {
+    return this.#engine.driver.run(perform(() => this.#recording.start(withStacks)))
+  }
+
+  stopProfile(): Promise<RawRecording> {
+    return this.#engine.driver.run(perform(() => this.#recording.stop()))
   }
 
   close(): void {

@@ -4,6 +4,7 @@ import { describeValue, quote } from '../base/printable.js'
 import {
   checkDatabaseOptions,
   checkPrintStatOptions,
+  checkProfileOptions,
   checkStatOptions,
   checkTransactionOptions,
 } from '../config/options.js'
@@ -23,6 +24,8 @@ import type {
   LockStat,
   LogStat,
   PrintStatOptions,
+  Profile,
+  ProfileOptions,
   RetryOptions,
   Statistics,
   StatOptions,
@@ -160,6 +163,19 @@ export class EnvironmentHandle {
   printStat(subsystem: StatSubsystem, options?: PrintStatOptions): void {
     const { clear, all, write = (line) => process.stdout.write(`${line}\n`) } = checkPrintStatOptions(options)
     for (const line of this.#statLines(subsystem, { clear }, all ?? false)) write(line)
+  }
+
+  startProfile(options?: ProfileOptions): Promise<void> {
+    const { session } = this.#context
+    return this.#tracked(() => session.ask('lock', 'startProfile', checkProfileOptions(options).stacks ?? false))
+  }
+
+  stopProfile(): Promise<Profile> {
+    const { session, engine } = this.#context
+    return this.#tracked(async () => {
+      const raw = await session.ask('lock', 'stopProfile')
+      return (await import('../profile/from-engine.js')).profileOf(raw, engine)
+    })
   }
 
   close(): Promise<void> {

@@ -1,6 +1,7 @@
 import { codeOf, corrupt } from '../base/errors.js'
 import type { Directory } from '../fs/directory.js'
 import { Bell, Counter, Slot, Topic } from '../memory/control-layout.js'
+import { Stall } from '../memory/observer.js'
 import { fence, storeRelease } from '../memory/region.js'
 import type { Thread } from '../memory/thread.js'
 import { Wait } from '../memory/wait.js'
@@ -140,8 +141,10 @@ export class PagePool {
   /** Fills a loading frame from its file and unlatches it. If that fails the frame is freed. */
   load(frame: number): void {
     const words = this.#words
+    const startMs = this.#thread.beginStall()
     try {
       this.#read(frame, words[frame + Frame.File], words[frame + Frame.Page])
+      this.#thread.endStall(Stall.PageRead, startMs)
       words[frame + Frame.State] = FrameState.Clean
       words[frame + Frame.Used] = 1
     } finally {
@@ -197,7 +200,11 @@ export class PagePool {
     this.version = version
     if ((version & Latch.OwnerMask) === 0) return true
     const wait = new Wait(() => Atomics.load(words, frame + Frame.Latch) !== version, Topic.Pages)
-    wait.settle = () => (this.#readsNextMissItself = this.frames.lookup(fileId, page) === 0)
+    const startMs = this.#thread.beginStall()
+    wait.settle = () => {
+      this.#thread.endStall(Stall.PageRead, startMs)
+      this.#readsNextMissItself = this.frames.lookup(fileId, page) === 0
+    }
     throw wait
   }
 

@@ -9,6 +9,7 @@ import { Slot } from '../memory/control-layout.js'
 import { Driver } from '../memory/driver.js'
 import { Region } from '../memory/region.js'
 import { Thread } from '../memory/thread.js'
+import { Recorder } from '../recorder/recorder.js'
 import { EventBoard } from './event-board.js'
 import { checkVersion, type Settings } from './settings.js'
 import type { SharedMemory } from './shared-memory.js'
@@ -27,6 +28,7 @@ export class Engine extends Storage {
   readonly events: EventBoard
   readonly directory: Directory
   readonly driver: Driver
+  readonly recorder: Recorder
 
   constructor({ settings, memory, slot }: Membership, fileSystem: FileSystem) {
     checkVersion(settings)
@@ -40,6 +42,7 @@ export class Engine extends Storage {
     this.events = new EventBoard(memory.events)
     this.memory = memory
     this.directory = directory
+    this.recorder = thread.observer = new Recorder(new Region(memory.recorder), thread, locks.table)
     this.driver = new Driver(thread, slot < Slot.FirstCaller)
   }
 

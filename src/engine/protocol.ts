@@ -2,6 +2,7 @@ import type { MessagePort } from 'node:worker_threads'
 import type { Descriptor } from '../access/descriptor.js'
 import type { ErrorData } from '../base/errors.js'
 import type { Owner } from '../ownership/index.js'
+import type { RawRecording } from '../recorder/recording-control.js'
 import type { DatabaseOptions, DeadlockPolicy } from '../types/index.js'
 import type { Membership } from './engine.js'
 import type { Settings } from './settings.js'
@@ -21,6 +22,8 @@ export interface LockService {
   detect(policy?: DeadlockPolicy): Promise<number>
   /** Frees all that a thread has left, and has its transactions rolled back. */
   forgetThread(slot: number): Promise<void>
+  startProfile(withStacks: boolean): Promise<void>
+  stopProfile(): Promise<RawRecording>
 }
 
 export interface TransactionService {

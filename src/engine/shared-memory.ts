@@ -2,6 +2,7 @@ import { allocateBufferMemory, clearBufferMemory, type BufferMemory } from '../b
 import { clearLockMemory, LockWord } from '../lock/lock-layout.js'
 import { Control, Slot } from '../memory/control-layout.js'
 import { Region } from '../memory/region.js'
+import { RECORDER_WORDS } from '../recorder/recorder-layout.js'
 import { clearTxnMemory, TxnWord } from '../txn/txn-layout.js'
 import { EVENT_BOARD_WORDS } from './event-board.js'
 import type { Settings } from './settings.js'
@@ -15,6 +16,7 @@ export interface SharedMemory {
   transactions: SharedArrayBuffer
   /** The named statistics. */
   statistics: SharedArrayBuffer
+  recorder: SharedArrayBuffer
 }
 
 export const STATISTICS_WORDS = 1024 * 1024
@@ -27,6 +29,7 @@ export function allocateSharedMemory(settings: Settings): SharedMemory {
     locks: Region.allocate(LockWord.Size),
     transactions: Region.allocate(TxnWord.Size),
     statistics: Region.allocate(STATISTICS_WORDS),
+    recorder: Region.allocate(RECORDER_WORDS),
   }
   new Int32Array(memory.control)[Control.SlotsUsed] = Slot.FirstCaller
   clearLockMemory(memory.locks, 0)

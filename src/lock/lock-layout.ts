@@ -113,6 +113,8 @@ export const enum Entry {
   Thread = 27,
   /** For a waiter: its timeout, or 0 if its deadline is its transaction's. Once rejected: a block with the reason, or 0. */
   Detail = 28,
+  /** For a waiter: the low 32 bits of the `nowMs` clock, or 0 in its first moment. */
+  QueuedAtMs = 29,
   /** A double, on the `nowMs` clock. */
   DeadlineMs = 30,
   Size = 32,

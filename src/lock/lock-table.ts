@@ -92,6 +92,8 @@ export class LockTable {
     const words = this.#words
     const { name } = this
     const partition = partitionOf(name.hash)
+    const observer = this.#thread.isProfiled ? this.#thread.observer : undefined
+    observer?.requesting()
     this.#counters[Counter.LockRequests]++
     this.mutexes.lock(partition)
     const bucket = this.bucketOf(name.hash)
@@ -99,6 +101,7 @@ export class LockTable {
     while (entry !== 0 && !name.matches(words, entry)) entry = words[entry + Entry.Next]
     const result =
       entry === 0 ? this.#add(bucket, requester.slot, mode, true) : this.#join(bucket, entry, requester, mode)
+    observer?.requested(result)
     this.mutexes.unlock(partition)
     return result
   }
@@ -207,7 +210,7 @@ export class LockTable {
   reject(entry: number, status: Status, reason: number): void {
     this.#words[entry + Entry.Detail] = reason
     const thread = this.#words[entry + Entry.Thread]
-    this.#countWaiter(entry, -1)
+    this.#endWait(entry, status)
     this.remove(entry, status)
     this.#thread.wake(thread)
   }
@@ -268,6 +271,7 @@ export class LockTable {
     const entry = this.#add(familyHolds ? bucket : last + Entry.Next, locker, mode, false)
     words[entry + Entry.Status] = Status.Waiting
     words[entry + Entry.Thread] = this.#thread.slot
+    words[entry + Entry.QueuedAtMs] = 0
     this.region.doubles[(entry + Entry.DeadlineMs) >> 1] = Infinity
     this.#countWaiter(entry, 1)
     this.#counters[Counter.LockConflicts]++
@@ -353,10 +357,15 @@ export class LockTable {
       if (holders.some((holder) => this.conflicts(holder, locker, words[entry + Entry.Mode]))) return
       const thread = words[entry + Entry.Thread]
       holders.push(entry)
-      this.#countWaiter(entry, -1)
+      this.#endWait(entry, Status.Held)
       Atomics.store(words, entry + Entry.Status, Status.Held)
       this.#thread.wake(thread)
     }
+  }
+
+  #endWait(entry: number, status: Status): void {
+    if (this.#thread.isProfiled) this.#thread.observer?.waitEnded(entry, status)
+    this.#countWaiter(entry, -1)
   }
 
   #countWaiter(entry: number, change: number): void {

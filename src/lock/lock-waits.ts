@@ -97,6 +97,7 @@ export class LockWaits {
     mutexes.lock(partition)
     if (words[entry + Entry.Status] === Status.Waiting) {
       region.doubles[(entry + Entry.DeadlineMs) >> 1] = deadlineMs
+      words[entry + Entry.QueuedAtMs] = now
       words[entry + Entry.Detail] = deadlineMs < lockDeadlineMs ? 0 : Math.ceil(Math.min(requester.lockTimeoutMs, 2e9))
       if (blocks) this.#refuseSelfDeadlock(entry)
     }

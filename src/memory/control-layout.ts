@@ -55,6 +55,8 @@ export const enum Control {
   /** Actors get the new epoch first, and recover while callers still wait. */
   ActorState = 1,
   SlotsUsed = 2,
+  /** Not 0 while a profile is recorded. */
+  Profiling = 3,
   StatMutex = 16,
   FailureClaimed = 17,
   FailureText = 32,

@@ -1,4 +1,5 @@
 import { Counter } from './control-layout.js'
+import { Stall } from './observer.js'
 import type { Thread } from './thread.js'
 
 /** A mutex is one word: 0, or its owner's slot, with this bit set while others may be asleep on it. */
@@ -54,8 +55,14 @@ export class Mutexes {
   }
 
   #lockContended(word: number): void {
-    const words = this.#words
+    const startMs = this.#thread.beginStall()
     this.#counters[this.#waitCounter]++
+    this.#spinThenSleep(word)
+    this.#thread.endStall(Stall.FirstMutex + this.#waitCounter / 2, startMs)
+  }
+
+  #spinThenSleep(word: number): void {
+    const words = this.#words
     for (let spin = 0; spin < SPINS; spin++) {
       if (Atomics.load(words, word) === 0 && Atomics.compareExchange(words, word, 0, this.#slot) === 0) return
     }

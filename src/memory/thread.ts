@@ -11,7 +11,8 @@ import {
   threadWord,
   type Topic,
 } from './control-layout.js'
-import { Region, storeRelease } from './region.js'
+import type { Observer, Stall } from './observer.js'
+import { nowMs, Region, storeRelease } from './region.js'
 
 export const restarted = (): ClowderError =>
   new ClowderError(
@@ -36,6 +37,7 @@ export class Thread {
   onOwnWake: (() => void) | undefined
   /** Called after each long sleep. Says whether the supervisor's thread is still there. */
   supervisorIsAlive: () => boolean = () => true
+  observer: Observer | undefined
 
   readonly #words: Int32Array<SharedArrayBuffer>
   readonly #gateWord: number
@@ -52,6 +54,19 @@ export class Thread {
 
   get state(): number {
     return Atomics.load(this.#words, this.#stateWord)
+  }
+
+  get isProfiled(): boolean {
+    return this.#words[Control.Profiling] !== 0
+  }
+
+  /** The time to give to `endStall`, or 0 when no profile wants it. */
+  beginStall(): number {
+    return this.isProfiled ? nowMs() : 0
+  }
+
+  endStall(stall: Stall, startMs: number): void {
+    if (startMs !== 0 && this.isProfiled) this.observer?.stalled(stall, startMs)
   }
 
   /** One more than the highest slot ever given out. */

@@ -32,16 +32,20 @@ interface Period extends Interval {
 
 /** A stretch of time in which a family of transactions waited for one object. */
 interface Stall extends Interval {
-  object: LockedObject
+  lock: Lock
 }
+
+type Lock = LockedObject | string
+
+const lockOf = (wait: RecordedWait): Lock => wait.range ?? wait.object
 
 /**
  * Charges every moment of every wait to the holders of that moment, in equal shares. A holder that is itself waiting
  * passes its share on to whoever blocks it, so that a convoy is charged to its head. The charges add up to the waits.
  */
 export function assignBlame(waits: readonly RecordedWait[]): Hold[] {
-  const periods = new Map<LockedObject, Period[]>()
-  for (const [object, queue] of groupBy(waits, (wait) => wait.object)) periods.set(object, periodsOf(object, queue))
+  const periods = new Map<Lock, Period[]>()
+  for (const [lock, queue] of groupBy(waits, lockOf)) periods.set(lock, periodsOf(queue))
   const stalls = new Map<number, Stall[]>()
   for (const [family, own] of groupBy(waits, (wait) => wait.waiter.family)) stalls.set(family, stallsOf(own))
 
@@ -53,7 +57,7 @@ export function assignBlame(waits: readonly RecordedWait[]): Hold[] {
     if (chain.length < MAX_CHAIN && ownMs * waiters > NEGLIGIBLE_MS && !chain.includes(family)) {
       chain.push(family)
       overlaps(stalls.get(family), startMs, endMs, (stall, stallStartMs, stallEndMs) =>
-        overlaps(periods.get(stall.object), stallStartMs, stallEndMs, ({ holds }, fromMs, toMs) => {
+        overlaps(periods.get(stall.lock), stallStartMs, stallEndMs, ({ holds }, fromMs, toMs) => {
           ownMs -= toMs - fromMs
           for (const next of holds) charge(next, fromMs, toMs, waiters / holds.length)
         }),
@@ -78,7 +82,8 @@ export function assignBlame(waits: readonly RecordedWait[]): Hold[] {
  * Releases are not recorded, since that would tax every lock. Instead each new waiter tells who holds the object, and
  * each grant tells that those it conflicted with have left.
  */
-function periodsOf(object: LockedObject, waits: RecordedWait[]): Period[] {
+function periodsOf(waits: RecordedWait[]): Period[] {
+  const { object } = waits[0]
   const events = waits.flatMap((wait) => [
     { atMs: wait.startMs, wait, begins: true },
     { atMs: wait.endMs, wait, begins: false },
@@ -124,9 +129,10 @@ function periodsOf(object: LockedObject, waits: RecordedWait[]): Period[] {
 /** Where siblings wait at the same time, the earlier wait speaks for the family. */
 function stallsOf(waits: RecordedWait[]): Stall[] {
   const stalls: Stall[] = []
-  for (const { object, startMs, endMs } of waits.toSorted((a, b) => a.startMs - b.startMs)) {
+  for (const wait of waits.toSorted((a, b) => a.startMs - b.startMs)) {
+    const { startMs, endMs } = wait
     const fromMs = Math.max(startMs, stalls.at(-1)?.endMs ?? startMs)
-    if (endMs > fromMs) stalls.push({ object, startMs: fromMs, endMs })
+    if (endMs > fromMs) stalls.push({ lock: lockOf(wait), startMs: fromMs, endMs })
   }
   return stalls
 }

@@ -16,6 +16,8 @@ export interface Claim {
 export interface RecordedWait {
   /** Equal objects are one object. */
   object: LockedObject
+  /** Tells range locks apart. Each has a queue of its own, even where their keys are the same. */
+  range?: string
   waiter: Claim
   startMs: number
   endMs: number

@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs'
 import { SourceMap, type SourceMapPayload } from 'node:module'
 import { fileURLToPath, pathToFileURL } from 'node:url'
 import type { Frame } from '../types/profile.js'
-import type { PlacedFrame } from './call-sites.js'
+import type { PlacedFrame } from '../recorder/call-sites.js'
 
 interface LoadedMap {
   map: SourceMap

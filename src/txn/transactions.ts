@@ -5,6 +5,7 @@ import { RecordField, RecordType } from '../log/record-layout.js'
 import type { LogRecord } from '../log/record.js'
 import { Bell, Counter, Slot } from '../memory/control-layout.js'
 import { LockWord } from '../lock/lock-layout.js'
+import { Stall } from '../memory/observer.js'
 import type { Thread } from '../memory/thread.js'
 import { perform, Procedure, type Outcome, type Steps } from '../memory/wait.js'
 import { saveLocks } from './saved-locks.js'
@@ -165,7 +166,7 @@ export class Transactions {
     this.table.markPrepared(txn.slot, xid)
     txn.isPrepared = true
     this.releaseSnapshot(txn)
-    yield* perform(() => this.#log.makeDurable(end))
+    yield* this.#awaitDurable(end)
   }
 
   /** Ends a transaction whose outcome is in the log, unless another thread already does. */
@@ -176,8 +177,14 @@ export class Transactions {
 
   *#commitDurably(txn: Txn): Steps<void> {
     this.table.markCommitting(txn.slot, txn.commitEnd)
-    yield* perform(() => this.#log.makeDurable(txn.commitEnd))
+    yield* this.#awaitDurable(txn.commitEnd)
     this.#finish(txn, Counter.Commits)
+  }
+
+  *#awaitDurable(lsn: number): Steps<void> {
+    const startMs = this.#thread.beginStall()
+    yield* perform(() => this.#log.makeDurable(lsn))
+    this.#thread.endStall(Stall.LogSync, startMs)
   }
 
   #commitChildren(txn: Txn): void {

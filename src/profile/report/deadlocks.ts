@@ -71,7 +71,7 @@ function drawing({ cycle, victim }: Deadlock): Markup {
 function sentence(step: DeadlockStep, next: DeadlockStep, victim: number): Markup {
   const { holder } = step
   const relation = holder?.queued ? 'queued behind' : `held for ${modeLabel(holder?.mode ?? 'write')} by`
-  const relative = holder?.locker !== next.locker && `, whose nested #${next.locker} is waiting`
+  const relative = holder?.locker !== next.locker && `, which cannot end while #${next.locker} waits`
   return markup`<li><b>#${step.locker}</b> ${codeLabel(step)} waits ${step.upgrade ? 'to upgrade' : 'for'}
     <code>${objectLabel(step)}</code> (${modeLabel(step.mode)})
     ${step.locker === victim && markup`<span class="tag">victim</span>`}

@@ -1,0 +1,205 @@
+import { types } from 'node:util'
+import type { LockDescriber } from '../lock/lock-describer.js'
+import { Mode, RangeKind, Status } from '../lock/lock-layout.js'
+import type { LockModes } from '../lock/lock-modes.js'
+import { Counter } from '../memory/control-layout.js'
+import { Stall } from '../memory/observer.js'
+import type { PlacedFrame } from '../recorder/call-sites.js'
+import { ClaimRecord, NO_BYTES, WaitRecord, wordAfterBytes } from '../recorder/recorder-layout.js'
+import { DEADLOCK_HEADER_WORDS, type RawRecording } from '../recorder/recording-control.js'
+import type { ShelfCopy } from '../recorder/shelf.js'
+import type { Frame, LockedObject, ProfileKey, WaitOutcome } from '../types/profile.js'
+import { sumOf } from './lists.js'
+import type { Claim, RecordedDeadlock, RecordedWait, Recording } from './recording.js'
+import { SourceMaps } from './source-maps.js'
+
+const OUTCOMES: Partial<Record<Status, WaitOutcome>> = {
+  [Status.Held]: 'granted',
+  [Status.Waiting]: 'waiting',
+  [Status.Deadlocked]: 'deadlock',
+  [Status.SelfDeadlocked]: 'deadlock',
+  [Status.LockTimedOut]: 'timeout',
+  [Status.TxnTimedOut]: 'timeout',
+}
+
+const REGIONS = [
+  ['lock', Counter.LockRegion],
+  ['txn', Counter.TxnRegion],
+  ['buffer', Counter.BufferRegion],
+  ['log', Counter.LogRegion],
+  ['replication', Counter.ReplicationRegion],
+] as const
+
+const NO_STACK: Frame[] = []
+
+/** What puts a lock's bytes and mode into the caller's terms. */
+export interface LockTerms {
+  describer: Pick<LockDescriber, 'decode'>
+  modes: LockModes
+}
+
+function jsonOf(key: unknown): ProfileKey {
+  if (Array.isArray(key)) return key.map(jsonOf)
+  if (types.isUint8Array(key)) return { hex: Buffer.from(key).toString('hex') }
+  if (types.isDate(key)) return { date: key.toJSON() }
+  if (typeof key === 'bigint') return { bigint: String(key) }
+  return typeof key === 'number' && !Number.isFinite(key) ? { number: String(key) } : (key as ProfileKey)
+}
+
+/** Reads records one field after another. */
+class Reader {
+  readonly words: Int32Array
+  readonly doubles: Float64Array
+  readonly #bytes: Buffer
+  at = 0
+
+  constructor(words: Int32Array) {
+    this.words = words
+    this.doubles = new Float64Array(words.buffer, words.byteOffset, words.length >> 1)
+    this.#bytes = Buffer.from(words.buffer, words.byteOffset, words.byteLength)
+  }
+
+  text(encoding: 'utf8' | 'latin1'): string | undefined {
+    const [start, length] = [(this.at + 1) * 4, this.words[this.at]]
+    this.at = wordAfterBytes(this.at, length)
+    return length === NO_BYTES ? undefined : this.#bytes.toString(encoding, start, start + length)
+  }
+}
+
+function readEach<T>({ words, starts }: ShelfCopy, read: (reader: Reader) => T): Array<T | undefined> {
+  const reader = new Reader(words)
+  return starts.map((start) => ((reader.at = start) < 0 ? undefined : read(reader)))
+}
+
+export class WaitDecoder {
+  readonly #terms: LockTerms
+  readonly #stacks: Array<Frame[] | undefined>
+  readonly #objects = new Map<string, LockedObject>()
+
+  constructor(terms: LockTerms, stacks: ShelfCopy) {
+    const maps = new SourceMaps()
+    const distinct = new Map<string, Frame[]>()
+    this.#terms = terms
+    this.#stacks = readEach(stacks, (reader) => {
+      const json = reader.text('utf8')!
+      const frames = distinct.get(json) ?? (JSON.parse(json) as PlacedFrame[]).map((frame) => maps.originalOf(frame))
+      distinct.set(json, frames)
+      return frames
+    })
+  }
+
+  waits(shelf: ShelfCopy): RecordedWait[] {
+    return readEach(shelf, (reader) => this.#wait(reader)).filter((wait) => wait !== undefined)
+  }
+
+  deadlocks(shelf: ShelfCopy): RecordedDeadlock[] {
+    const read = (reader: Reader): RecordedDeadlock => {
+      const length = reader.words[reader.at]
+      reader.at += DEADLOCK_HEADER_WORDS
+      const waits = Array.from({ length }, () => this.#wait(reader))
+      const cycle = waits.map(({ object, waiter, upgrade, holders, queued }) => {
+        return { object, waiter, upgrade, holder: holders.at(0) ?? queued.at(0), queued: holders.length === 0 }
+      })
+      return { atMs: waits[0].startMs, victim: waits[0].waiter.locker, cycle }
+    }
+    return readEach(shelf, read).filter((deadlock) => deadlock !== undefined)
+  }
+
+  #wait(reader: Reader): RecordedWait & { upgrade: boolean } {
+    const { words, doubles, at: record } = reader
+    const space = words[record + WaitRecord.Space]
+    const kind = space < 0 ? (words[record + WaitRecord.RangeKind] as RangeKind) : undefined
+    reader.at += WaitRecord.Size
+    const object = this.#object(reader, space, kind)
+    const claims = (length: number): Claim[] => Array.from({ length }, () => this.#claim(reader, space, kind))
+    return {
+      object,
+      range: kind === undefined ? undefined : `${space} ${words[record + WaitRecord.RangeSerial]}`,
+      waiter: this.#claim(reader, space, kind),
+      holders: claims(words[record + WaitRecord.Holders]),
+      queued: claims(words[record + WaitRecord.Queued]),
+      startMs: doubles[(record + WaitRecord.StartMs) >> 1],
+      endMs: doubles[(record + WaitRecord.EndMs) >> 1],
+      outcome: OUTCOMES[words[record + WaitRecord.Status] as Status] ?? 'cancelled',
+      upgrade: words[record + WaitRecord.Upgrade] !== 0,
+    }
+  }
+
+  #object(reader: Reader, space: number, kind: RangeKind | undefined): LockedObject {
+    const name = reader.text('latin1') ?? ''
+    const high = kind === undefined ? undefined : reader.text('latin1')
+    const isKey = kind === undefined || kind === RangeKind.WriteIntent
+    const id = isKey ? `${Math.abs(space)} ${name}` : JSON.stringify([space, kind === RangeKind.Scanned, name, high])
+    let object = this.#objects.get(id)
+    if (object) return object
+    const decode = (bytes: string) => this.#terms.describer.decode(Math.abs(space), Buffer.from(bytes, 'latin1'))
+    // A bound that lies just after a key is that key with a zero byte added, which may be no key at all.
+    const bound = (bytes: string | undefined): ProfileKey | undefined => {
+      if (!bytes) return undefined
+      const keys = [bytes.replace(/\0$/, ''), bytes].map((candidate) => decode(candidate).key)
+      return jsonOf(keys.find((key) => !types.isUint8Array(key)) ?? keys[1])
+    }
+    const { database, key } = decode(name)
+    if (isKey) object = { database, key: jsonOf(key) }
+    else object = { database, key: kind === RangeKind.Scanned ? { from: bound(name), to: bound(high) } : null }
+    this.#objects.set(id, object)
+    return object
+  }
+
+  #claim(reader: Reader, space: number, kind: RangeKind | undefined): Claim {
+    const { words, doubles, at: claim } = reader
+    let mode = words[claim + ClaimRecord.Mode]
+    // The owner of a range holds its name for writing, whatever it does with the keys, and others queue to read it.
+    if (kind === RangeKind.Scanned || kind === RangeKind.WholeRead) mode = mode === Mode.Write ? Mode.Read : Mode.Write
+    reader.at += ClaimRecord.Size
+    return {
+      locker: doubles[(claim + ClaimRecord.Locker) >> 1],
+      family: doubles[(claim + ClaimRecord.Family) >> 1],
+      name: reader.text('utf8'),
+      threadId: words[claim + ClaimRecord.ThreadId],
+      mode: this.#terms.modes.nameOf(space, mode),
+      stack: this.#stacks[words[claim + ClaimRecord.Stack] - 1] ?? NO_STACK,
+    }
+  }
+}
+
+export function decode(raw: RawRecording, terms: LockTerms, cacheBytes: number): Recording {
+  const { counters, stalls } = raw
+  const decoder = new WaitDecoder(terms, raw.stacks)
+  const timeOf = (stall: Stall) => ({ waits: stalls.counts[stall], waitMs: stalls.totalsMs[stall] })
+  const regions = REGIONS.map(([region, counter]) => {
+    const { waitMs } = timeOf(Stall.FirstMutex + counter / 2)
+    return { region, wait: counters[counter], nowait: counters[counter + 1], waitMs }
+  })
+  const seriesOf = (stall: Stall) => stalls.series[stall].map((ms) => Math.round(ms * 1000) / 1000)
+  const misses = counters[Counter.PageMisses]
+  return {
+    startedAt: new Date(raw.startedAt).toISOString(),
+    durationMs: raw.durationMs,
+    stacks: raw.withStacks,
+    dropped: stalls.dropped,
+    deadlockCount: counters[Counter.Deadlocks] - counters[Counter.TxnTimeouts],
+    regions: regions.filter(({ region, wait, nowait }) => region !== 'replication' || wait + nowait > 0),
+    causes: {
+      lock: timeOf(Stall.Lock),
+      mutex: { waits: sumOf(regions, ({ wait }) => wait), waitMs: sumOf(regions, ({ waitMs }) => waitMs) },
+      logSync: timeOf(Stall.LogSync),
+      pageRead: timeOf(Stall.PageRead),
+    },
+    cache: {
+      sizeBytes: cacheBytes,
+      requests: counters[Counter.PageHits] + misses,
+      misses,
+      evictions: counters[Counter.Evictions],
+    },
+    overTime: {
+      stepMs: stalls.stepMs,
+      lock: seriesOf(Stall.Lock),
+      mutex: seriesOf(Stall.FirstMutex),
+      logSync: seriesOf(Stall.LogSync),
+      pageRead: seriesOf(Stall.PageRead),
+    },
+    waits: decoder.waits(raw.waits),
+    deadlocks: decoder.deadlocks(raw.deadlocks),
+  }
+}
