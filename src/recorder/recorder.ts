@@ -1,4 +1,4 @@
-import { Entry, Status } from '../lock/lock-layout.js'
+import { Entry, type Status } from '../lock/lock-layout.js'
 import type { LockTable } from '../lock/lock-table.js'
 import { Control, Slot } from '../memory/control-layout.js'
 import { type Observer, Stall } from '../memory/observer.js'

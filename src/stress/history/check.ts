@@ -43,8 +43,8 @@ class Checker {
 
   run(): Anomaly[] {
     for (let attempt = 0; attempt < this.#history.length; attempt++) this.#index(attempt)
+    for (const key of this.#keys.values()) this.#findLostUpdates(key)
     for (const key of this.#keys.values()) {
-      this.#findLostUpdates(key)
       this.#findLostWrites(key)
       this.#inferOrder(key)
     }

@@ -1,0 +1,25 @@
+import { setImmediate, setTimeout } from 'node:timers/promises'
+
+const PARKING = new Int32Array(new SharedArrayBuffer(4))
+
+/** Seeded delays for one client: mostly none or a turn of the event loop, now and then up to `maxMs`. */
+export class Jitter {
+  constructor(
+    readonly maxMs: number,
+    public random: () => number,
+  ) {}
+
+  async delay(): Promise<void> {
+    const ms = this.#nextMs()
+    if (ms > 0) await (ms < 1 ? setImmediate() : setTimeout(ms))
+  }
+
+  block(): void {
+    const ms = this.#nextMs()
+    if (ms > 0) Atomics.wait(PARKING, 0, 0, ms)
+  }
+
+  #nextMs(): number {
+    return this.random() < 0.5 ? 0 : this.maxMs * Math.min(1, 1.25 * this.random() ** 3)
+  }
+}

@@ -1,0 +1,3 @@
+import { serveDoomedRound } from '../src/stress/doomed-round.js'
+
+await serveDoomedRound()

@@ -1,0 +1,1 @@
+export { runClients as default } from '../src/stress/clients.js'
