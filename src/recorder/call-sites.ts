@@ -6,8 +6,8 @@ import type { Frame } from '../types/profile.js'
 const CAPTURED_FRAMES = 28
 const KEPT_FRAMES = 8
 
-const LIBRARY_URL = new URL('../../', import.meta.url).href
-const LIBRARY_PATH = fileURLToPath(LIBRARY_URL)
+/** As a URL and as a path, since stacks have both. */
+let libraryFolder: string[] | undefined
 /** The built-in workloads are the stress tester's "user code". */
 const WORKLOADS = /[\\/]stress[\\/]workloads[\\/]/
 
@@ -17,7 +17,8 @@ export interface PlacedFrame extends Frame {
 
 function isUserFile(file: string | null | undefined): file is string {
   if (!file || file.startsWith('node:')) return false
-  return !(file.startsWith(LIBRARY_URL) || file.startsWith(LIBRARY_PATH)) || WORKLOADS.test(file)
+  libraryFolder ??= [new URL('../../', import.meta.url)].flatMap((url) => [url.href, fileURLToPath(url)])
+  return !libraryFolder.some((folder) => file.startsWith(folder)) || WORKLOADS.test(file)
 }
 
 function capture(format: typeof Error.prepareStackTrace): unknown {

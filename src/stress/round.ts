@@ -9,7 +9,8 @@ import { type Counts, Tally } from './tally.js'
 import { violationFrom } from './thrown.js'
 
 const TICK_MS = 10
-const MEAN_MS_BETWEEN_KILLS = 400
+/** Counted from when the thread that was killed last is back, so that work gets done on a slow machine too. */
+const MAX_MS_BEFORE_KILL = 400
 /** Beyond the lock timeout, by which any wait for a lock has ended. */
 const STUCK_AFTER_MS = 5000
 const KILL_STREAM = -1
@@ -84,9 +85,7 @@ export class Round {
     this.#enter(this.#report.violations.length > 0 ? Phase.Stopping : Phase.Running)
 
     const random = seeded(settings.seed, KILL_STREAM, round)
-    let killAtMs = settings.faults.includes('kill-thread')
-      ? random() * Math.min(runMs, MEAN_MS_BETWEEN_KILLS)
-      : Infinity
+    let killAtMs: number | undefined
     const startMs = performance.now()
     let stopAtMs = runMs
     while (this.#running.size > 0) {
@@ -95,14 +94,21 @@ export class Round {
       if (signal?.aborted || this.#report.violations.length > 0) stopAtMs = Math.min(stopAtMs, nowMs)
       if (nowMs > stopAtMs + settings.lockTimeoutMs + STUCK_AFTER_MS) this.#giveUp()
       else if (nowMs >= stopAtMs) this.#enter(Phase.Stopping)
-      else if (nowMs >= killAtMs) {
-        this.#running.get(Math.floor(random() * settings.threads))?.abort('killed')
-        killAtMs = nowMs + random() * 2 * MEAN_MS_BETWEEN_KILLS
+      else if (settings.faults.includes('kill-thread') && this.#allAreReady()) {
+        killAtMs ??= nowMs + random() * Math.min(runMs / 2, MAX_MS_BEFORE_KILL)
+        if (nowMs >= killAtMs) {
+          killAtMs = undefined
+          this.#running.get(Math.floor(random() * settings.threads))?.abort('killed')
+        }
       }
       onTick(this.#update(nowMs))
     }
     await Promise.all(threads)
     return this.#report
+  }
+
+  #allAreReady(): boolean {
+    return Atomics.load(this.#control, Control.Ready) === this.#plan.settings.threads + this.#report.killedThreads
   }
 
   #enter(phase: Phase): void {
