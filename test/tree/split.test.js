@@ -14,8 +14,8 @@ test('keys of the greatest length, put in descending order, make a tree of logar
   const db = await env.openDatabase('long', { pageSize: 512, keyEncoding: 'utf8' })
   // Pages at the tree's edge have no prefix to cut off, so only three of these fit in a branch.
   const keys = Array.from({ length: 1000 }, (_, number) => String(number).padStart(127, '0'))
-  for (const key of keys.toReversed()) db.putSync(key, 'twelve bytes')
+  for (const key of keys.toReversed()) db.putSync(key, 'short')
   env.bufferStat({ clear: true })
-  expect(db.getSync(keys[0])).toBe('twelve bytes')
+  expect(db.getSync(keys[0])).toBe('short')
   expect(env.bufferStat().requests).toBeLessThanOrEqual(Math.log2(keys.length) + 1)
 })
