@@ -29,6 +29,8 @@ export class BufferManager implements Actor, BufferService {
     this.#words = engine.pool.frames.region.words
     this.#clock = new Clock(engine.pool)
     this.#writer = new PageWriter(engine.pool, async (lsn) => {
+      // Once the engine has stopped, steps give up halfway, and what was copied may be a page that never got its content.
+      engine.thread.throwIfStopped()
       if (engine.log.durable <= lsn) await transactions.call('makeLogDurable', lsn)
     })
   }

@@ -23,19 +23,24 @@ const CALLS: Record<ActorName, ActorName[]> = {
 export class Crew {
   readonly #workers = new Map<ActorName, Worker>()
   readonly #peers = new Map<ActorName, Peer<unknown>>()
-  #isStopping = false
+  #stoppedFor: Error | undefined
 
   constructor(spawn: (actor: ActorName) => Worker, onCrash: (actor: ActorName, error: unknown) => void) {
     for (const actor of NAMES) {
       const worker = spawn(actor)
       let cause: unknown = 'its thread ended'
       worker.on('error', (error) => (cause = error))
-      worker.on('exit', () => this.#isStopping || onCrash(actor, cause))
+      worker.on('exit', () => this.#stoppedFor ?? onCrash(actor, cause))
       this.#workers.set(actor, worker)
     }
   }
 
+  get isStarted(): boolean {
+    return this.#peers.size > 0
+  }
+
   start(shared: Omit<Membership, 'slot'>): void {
+    if (this.#stoppedFor) throw this.#stoppedFor
     const starts = new Map<ActorName, ActorStart>()
     for (const actor of NAMES) starts.set(actor, { ...shared, slot: ACTOR_SLOTS[actor], actor, serves: [], calls: {} })
     const portTo = (actor: ActorName): MessagePort => {
@@ -58,7 +63,7 @@ export class Crew {
 
   /** When this resolves, none of their I/O is under way. */
   async stop(error: Error = restarted()): Promise<void> {
-    this.#isStopping = true
+    this.#stoppedFor ??= error
     for (const peer of this.#peers.values()) peer.abandon(error)
     await Promise.all([...this.#workers.values()].map((worker) => worker.terminate()))
   }

@@ -28,7 +28,7 @@ export class Supervisor {
   readonly memory: SharedMemory
   readonly thread: Thread
   /** Called once no thread will touch the files again. */
-  onStopped: () => Promise<void> = async () => {}
+  readonly onStopped = new Set<() => unknown>()
 
   readonly #words: Int32Array
   readonly #spawn: (actor: ActorName) => Worker
@@ -38,17 +38,19 @@ export class Supervisor {
   /** The slots of members, and of former ones whose leavings are still being cleared. */
   readonly #taken = new Set<number>()
   #crew: Crew
-  #epoch = 0
   #crashTimesMs: number[] = []
   #lastCrash = 'a step ended in an unexpected error'
   #restartIsExplained = false
+  #isRecovering = false
   #isStopped = false
 
-  constructor(settings: Settings, spawn: (actor: ActorName) => Worker) {
+  /** `memory` is given to a supervisor that takes over from one that has died. */
+  constructor(settings: Settings, spawn: (actor: ActorName) => Worker, memory = allocateSharedMemory(settings)) {
     this.settings = settings
-    this.memory = allocateSharedMemory(settings)
-    this.thread = new Thread(this.memory.control, Slot.Supervisor)
+    this.memory = memory
+    this.thread = new Thread(memory.control, Slot.Supervisor)
     this.#words = this.thread.control.words
+    this.thread.epoch = this.#words[Control.LastEpoch]
     this.#spawn = spawn
     this.#crew = this.#newCrew()
   }
@@ -56,7 +58,25 @@ export class Supervisor {
   /** Rejects with the reason if recovery fails. The caller must own the directory. */
   async start(): Promise<void> {
     await this.#changes.run(() => this.#beginEpoch())
-    void this.thread.answerBell(() => void this.#changes.run(() => this.#followState()))
+    this.#answerBell()
+  }
+
+  /** Instead of `start`: recovers in place under the members that are still alive, and clears up after the rest. */
+  async takeOver(alive: number[]): Promise<void> {
+    const slots = Array.from({ length: this.thread.slotsUsed }, (_, slot) => slot).slice(Slot.FirstCaller)
+    const dead = slots.filter((slot) => !alive.includes(slot))
+    for (const slot of slots) this.#taken.add(slot)
+    for (const slot of alive) this.#members.add(slot)
+    for (const slot of dead) this.#vacate(slot)
+    this.#restartIsExplained = true
+    this.#answerBell()
+    await this.restart()
+    for (const slot of dead) await this.#clearUpAfter(slot)
+  }
+
+  /** 0 if the slot has no member. */
+  ticketOf(slot: number): number {
+    return Atomics.load(this.#words, threadWord(slot) + ThreadWord.Ticket)
   }
 
   /** Undefined if the environment has shut down meanwhile. */
@@ -72,6 +92,7 @@ export class Supervisor {
     this.#taken.add(slot)
     this.#words.fill(0, threadWord(slot), threadWord(slot) + ThreadWord.Counters)
     this.#words[threadWord(slot) + ThreadWord.NodeThreadId] = nodeThreadId
+    this.#words[threadWord(slot) + ThreadWord.Ticket] = this.#nextOf(Control.LastTicket)
     Atomics.store(this.#words, Control.SlotsUsed, Math.max(slot + 1, this.thread.slotsUsed))
     return { settings: this.settings, memory: this.memory, slot }
   }
@@ -79,14 +100,8 @@ export class Supervisor {
   /** For a member that has closed, or whose thread has ended. The last one's going shuts the environment down. */
   async dismiss(slot: number): Promise<void> {
     if (!this.#members.delete(slot)) return
-    if (Atomics.exchange(this.#words, threadWord(slot) + ThreadWord.Gate, Gate.Outside) === Gate.Writing) {
-      new Float64Array(this.memory.transactions)[(TxnWord.Pins >> 1) + slot] = 0
-      await this.restart()
-    } else {
-      await this.ask('lock', 'forgetThread', [slot]).catch((error: unknown) => this.thread.fail(error))
-    }
-    this.#taken.delete(slot)
-    await this.stopIfUnused()
+    if (this.#vacate(slot) === Gate.Writing) await this.restart()
+    await this.#clearUpAfter(slot)
   }
 
   /** Recovers in place, for a reason that is not the engine's fault. */
@@ -127,17 +142,43 @@ export class Supervisor {
     this.#isStopped = true
     await this.#crew.stop(this.thread.fail('it has been closed'))
     await this.#drainMembers()
-    await this.onStopped()
+    for (const release of this.onStopped) await release()
   }
 
   get #state(): number {
     return Math.min(Atomics.load(this.#words, Control.CallerState), Atomics.load(this.#words, Control.ActorState))
   }
 
+  #answerBell(): void {
+    void this.thread.answerBell(() => void this.#changes.run(() => this.#followState()))
+  }
+
+  /** Counts from 1 to the largest positive word, and then from 1 again. */
+  #nextOf(counter: Control): number {
+    return (this.#words[counter] = (this.#words[counter] % 0x7fffffff) + 1)
+  }
+
+  /** Returns where the slot's thread was. */
+  #vacate(slot: number): Gate {
+    Atomics.store(this.#words, threadWord(slot) + ThreadWord.Ticket, 0)
+    // It may have died between setting a bell and waking the actor, and nobody rings a bell that is set.
+    for (let actor = 1; actor < Slot.FirstCaller; actor++)
+      Atomics.notify(this.#words, threadWord(actor) + ThreadWord.Bell)
+    return Atomics.exchange(this.#words, threadWord(slot) + ThreadWord.Gate, Gate.Outside)
+  }
+
+  /** Needed after a restart too, which keeps a thread's snapshot pin and its prepared transactions. */
+  async #clearUpAfter(slot: number): Promise<void> {
+    await this.ask('lock', 'forgetThread', [slot]).catch((error: unknown) => this.thread.fail(error))
+    this.#taken.delete(slot)
+    await this.stopIfUnused()
+  }
+
   #newCrew(): Crew {
     const crew = new Crew(this.#spawn, (actor, cause) => {
       // A crash in the middle of recovery would only come again.
-      if (this.#state <= 0) return void crew.stop(this.thread.fail(`the ${actor} actor crashed: ${messageOf(cause)}`))
+      if (this.#isRecovering || !crew.isStarted)
+        return void crew.stop(this.thread.fail(`the ${actor} actor crashed: ${messageOf(cause)}`))
       this.#lastCrash = `the ${actor} actor crashed: ${messageOf(cause)}`
       this.thread.requestRestart()
       void crew.stop()
@@ -146,10 +187,12 @@ export class Supervisor {
   }
 
   async #beginEpoch(): Promise<void> {
-    const epoch = (this.thread.epoch = ++this.#epoch)
+    const epoch = (this.thread.epoch = this.#nextOf(Control.LastEpoch))
     Atomics.compareExchange(this.#words, Control.ActorState, State.Restarting, epoch)
     this.#crew.start({ settings: this.settings, memory: this.memory })
+    this.#isRecovering = true
     await this.#crew.peer('transaction').call('recover')
+    this.#isRecovering = false
     Atomics.compareExchange(this.#words, Control.CallerState, State.Restarting, epoch)
     this.thread.announceState()
   }
@@ -168,9 +211,11 @@ export class Supervisor {
     if (!this.#restartIsExplained) this.#countCrash()
     this.#restartIsExplained = false
     this.thread.requestRestart()
-    const oldCrew = this.#crew
-    this.#crew = this.#newCrew()
-    await oldCrew.stop()
+    if (this.#crew.isStarted) {
+      const stopped = this.#crew.stop()
+      this.#crew = this.#newCrew()
+      await stopped
+    }
     await this.#drainMembers()
     if (this.#state === State.Failed) return
     await this.#salvageLog()

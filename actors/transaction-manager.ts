@@ -12,6 +12,7 @@ import { LogLimit } from '../src/log/record-layout.js'
 import { Bell } from '../src/memory/control-layout.js'
 import { perform } from '../src/memory/wait.js'
 import { finishStrandedCommits, rollBackThread } from '../src/txn/orphans.js'
+import { TxnState } from '../src/txn/txn-layout.js'
 import type { DatabaseOptions } from '../src/types/index.js'
 import type { Actor } from './actor.js'
 
@@ -73,8 +74,12 @@ export class TransactionManager implements Actor, TransactionService {
     return this.#engine.driver.run(perform(() => this.#engine.log.makeDurable(lsn + 1)))
   }
 
-  rollBackThread(slot: number): Promise<void> {
-    return this.#engine.driver.run(rollBackThread(this.#engine, slot))
+  async rollBackThread(slot: number): Promise<void> {
+    const { driver, transactions } = this.#engine
+    await driver.run(rollBackThread(this.#engine, slot))
+    // A thread that died as it waited for its commit to be durable may have asked nobody for that.
+    const { table } = transactions
+    if (table.slots().some((slot) => table.stateOf(slot) === TxnState.Committing)) await this.#commitGroup()
   }
 
   checkpoint(): Promise<void> {
@@ -95,8 +100,8 @@ export class TransactionManager implements Actor, TransactionService {
     return found ?? (options && driver.run(this.#catalog.create(name, options, lockTimeoutMs)))
   }
 
-  async removeDatabase(name: string, lockTimeoutMs: number): Promise<void> {
-    await this.#engine.driver.run(this.#catalog.remove(name, lockTimeoutMs))
+  async removeDatabase(database: Descriptor, lockTimeoutMs: number): Promise<void> {
+    await this.#engine.driver.run(this.#catalog.remove(database, lockTimeoutMs))
     await this.checkpoint()
   }
 

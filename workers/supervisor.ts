@@ -1,13 +1,14 @@
 import { parentPort, Worker, workerData } from 'node:worker_threads'
 import { Reception } from '../actors/reception.js'
+import { Standby } from '../actors/standby.js'
 import { Supervisor } from '../actors/supervisor.js'
 import { ToolThreads } from '../actors/tool-threads.js'
 import { ClowderError, errorToData, messageOf } from '../src/base/errors.js'
-import type { ActorName, SupervisorReport, SupervisorStart } from '../src/engine/protocol.js'
-import { claimDirectory } from '../src/ownership/index.js'
+import type { ActorName, Attachment, StandbyReport, SupervisorReport, SupervisorStart } from '../src/engine/protocol.js'
+import { claimDirectory, type Claim } from '../src/ownership/index.js'
 
-const { settings } = workerData as SupervisorStart
-const report = (message: SupervisorReport): void => parentPort!.postMessage(message)
+const { settings, hostThreadId, standsBy } = workerData as SupervisorStart
+const report = (message: SupervisorReport | StandbyReport): void => parentPort!.postMessage(message)
 
 const spawn = (actor: ActorName): Worker =>
   new Worker(new URL('./actor.cjs', import.meta.url), {
@@ -33,25 +34,46 @@ function createSupervisor(): Supervisor {
   }
 }
 
-async function main(): Promise<void> {
+async function supervise(supervisor: Supervisor, claim: Claim): Promise<void> {
+  const reception = new Reception(supervisor, new ToolThreads(spawnTool), { ownerAddress: claim.address, hostThreadId })
+  supervisor.onStopped.add(() => claim.release())
+  // Were this thread just to end, the directory would be free while the members still write to it.
+  process.on('uncaughtException', (error) => supervisor.thread.fail(`its supervisor crashed: ${messageOf(error)}`))
+  await (standsBy ? reception.welcomeBack() : supervisor.start())
+  claim.server.on('connection', (socket) => reception.receive(socket))
+}
+
+async function start(): Promise<void> {
   let supervisor: Supervisor | undefined
   try {
-    const own = (supervisor = createSupervisor())
+    supervisor = createSupervisor()
     const claim = await claimDirectory(settings.home)
-    if (claim.claimed) {
-      own.onStopped = () => claim.release()
-      await own.start()
-      const reception = new Reception(own, new ToolThreads(spawnTool), claim.address)
-      claim.server.on('connection', (socket) => reception.receive(socket))
-      report({ started: true })
-    } else {
-      await own.stop()
-      report({ owner: claim })
-    }
+    await (claim.claimed ? supervise(supervisor, claim) : supervisor.stop())
+    report(claim.claimed ? { started: true } : { owner: claim })
   } catch (error) {
     await supervisor?.stop()
     report({ error: errorToData(error) })
   }
 }
 
-void main()
+async function takeOver(member: Attachment, claim: Claim): Promise<void> {
+  let supervisor: Supervisor | undefined
+  try {
+    supervisor = new Supervisor(settings, spawn, member.memory)
+    await supervise(supervisor, claim)
+  } catch (error) {
+    supervisor?.thread.fail(error)
+    await supervisor?.stop()
+    await claim.release()
+    throw error
+  }
+}
+
+function standBy(member: Attachment): void {
+  const standby = new Standby(member, report, (claim) => takeOver(member, claim))
+  process.on('uncaughtException', (error) => standby.fail(`a standby crashed: ${messageOf(error)}`))
+  standby.start().catch((error: unknown) => report({ error: errorToData(error) }))
+}
+
+if (standsBy) standBy(standsBy)
+else void start()

@@ -4,7 +4,7 @@ import { Serial } from '../base/serial.js'
 import { Gate } from '../memory/control-layout.js'
 import type { Interrupt } from '../memory/driver.js'
 import { restarted } from '../memory/thread.js'
-import { perform, Procedure, type Outcome } from '../memory/wait.js'
+import { Procedure, type Outcome } from '../memory/wait.js'
 import type { Txn } from '../txn/txn.js'
 import type { Closable, Context } from './context.js'
 
@@ -117,7 +117,7 @@ export class ActiveTxn implements Closable, Interrupt {
       throw doom.error
     }
     try {
-      this.context.engine.driver.call(commitStep, this)
+      this.context.engine.driver.callAnew(commitStep, this)
     } catch (error) {
       return this.#commitFailed(error)
     }
@@ -136,8 +136,13 @@ export class ActiveTxn implements Closable, Interrupt {
       throw doom.error
     }
     try {
-      const outcome = context.engine.driver.attempt(commitStep, this, Gate.Writing, false)
-      if (outcome instanceof Procedure) await context.track(context.await(outcome))
+      const { driver } = context.engine
+      if (this.txn.isPrepared) {
+        await context.track(driver.runAnew(() => commitStep(this)))
+      } else {
+        const outcome = driver.attempt(commitStep, this, Gate.Writing, false)
+        if (outcome instanceof Procedure) await context.track(context.await(outcome))
+      }
     } catch (error) {
       return this.#commitFailed(error)
     }
@@ -149,7 +154,7 @@ export class ActiveTxn implements Closable, Interrupt {
     this.#checkEndable()
     this.#checkIdle()
     try {
-      this.context.engine.driver.call(abortStep, this)
+      this.context.engine.driver.callAnew(abortStep, this)
     } catch (error) {
       if (codeOf(error) !== 'DB_RESTARTED') throw error
     } finally {
@@ -176,7 +181,7 @@ export class ActiveTxn implements Closable, Interrupt {
 
   prepareSync(xid: Uint8Array): void {
     this.#checkIdle()
-    this.context.engine.driver.block(this.#preparation(xid))
+    this.context.engine.driver.callAnew(this.#preparation(xid), undefined)
     this.#prepared(xid)
   }
 
@@ -184,7 +189,7 @@ export class ActiveTxn implements Closable, Interrupt {
     this.phase = 'committing'
     try {
       await this.#settle()
-      await this.context.track(this.context.await(this.#preparation(xid)))
+      await this.context.track(this.context.engine.driver.runAnew(this.#preparation(xid)))
       this.#prepared(xid)
     } catch (error) {
       this.phase = 'open'
@@ -196,9 +201,9 @@ export class ActiveTxn implements Closable, Interrupt {
   discard(): void {
     if (this.phase !== 'prepared')
       throw invalid(`only a prepared transaction can be discarded; ${this.txn.id} is ${this.phase}`)
-    const { driver, locks, thread } = this.context.engine
+    const { driver, locks } = this.context.engine
     this.#end('discarded')
-    driver.call(({ epoch, slot }) => epoch === thread.epoch && locks.table.lockers.handOver(slot, 0), this.txn)
+    driver.call((txn) => locks.table.lockers.handOver(surviving(this.context, txn).slot, 0), this.txn)
   }
 
   async abandon(): Promise<void> {
@@ -240,7 +245,7 @@ export class ActiveTxn implements Closable, Interrupt {
     try {
       context.engine.driver.sleeper.pollSoon()
       if (this.#queue || this.#children) await this.#settle()
-      await context.await(new Procedure(perform(() => abortStep(this))))
+      await context.engine.driver.runAnew(() => abortStep(this))
     } catch (error) {
       if (codeOf(error) !== 'DB_RESTARTED') throw error
     } finally {
@@ -248,16 +253,16 @@ export class ActiveTxn implements Closable, Interrupt {
     }
   }
 
-  #preparation(xid: Uint8Array): Procedure<void> {
+  #preparation(xid: Uint8Array): () => Outcome<void> {
     const { thread, transactions } = this.context.engine
     const doom = this.#findDoom()
     if (doom) throw doom.error
-    return new Procedure(
-      perform(() => {
-        checkEpoch(this.txn, thread.epoch)
-        return new Procedure(transactions.prepare(this.txn, xid))
-      }),
-    )
+    return () => {
+      // A restart has cut off the wait for its record to be durable, and has made it so.
+      if (this.txn.isPrepared) return undefined
+      checkEpoch(this.txn, thread.epoch)
+      return new Procedure(transactions.prepare(this.txn, xid))
+    }
   }
 
   #prepared(xid: Uint8Array): void {
@@ -328,12 +333,16 @@ export class ActiveTxn implements Closable, Interrupt {
   }
 }
 
-function commitStep({ context: { engine }, txn }: ActiveTxn): Outcome<void> {
-  checkEpoch(txn, engine.thread.epoch)
-  return engine.transactions.commit(txn)
+/** Inside the gate: only a prepared transaction outlives a restart, and only if its end had not reached the log. */
+function surviving({ engine }: Context, txn: Txn): Txn {
+  if (txn.epoch === engine.thread.epoch || (txn.isPrepared && engine.transactions.readopt(txn))) return txn
+  throw restarted()
 }
 
-function abortStep({ context: { engine }, txn }: ActiveTxn): Outcome<void> {
-  checkEpoch(txn, engine.thread.epoch)
-  return new Procedure(engine.transactions.abort(txn))
+function commitStep({ context, txn }: ActiveTxn): Outcome<void> {
+  return context.engine.transactions.commit(surviving(context, txn))
+}
+
+function abortStep({ context, txn }: ActiveTxn): Outcome<void> {
+  return new Procedure(context.engine.transactions.abort(surviving(context, txn)))
 }

@@ -58,7 +58,7 @@ export class Context {
   /** Runs a step that waits for nothing but, at worst, a restart. */
   step<T>(work: () => T): T {
     this.checkOpen()
-    return this.engine.driver.call(work, undefined)
+    return this.engine.driver.callAnew(work, undefined)
   }
 
   /** Nobody else uses the result until it is given back, not even a getter that runs while a value is encoded. */

@@ -95,10 +95,12 @@ export class EnvironmentHandle {
 
   removeDatabase(name: string): Promise<void> {
     const { session, defaults } = this.#context
-    return this.#tracked(() => {
+    return this.#tracked(async () => {
       checkName(name)
       this.#context.checkWritable()
-      return session.ask('transaction', 'removeDatabase', name, defaults.lockTimeoutMs)
+      const database = await session.ask('transaction', 'openDatabase', name, undefined, defaults.lockTimeoutMs)
+      if (!database) throw noSuchDatabase(name)
+      return session.ask('transaction', 'removeDatabase', database, defaults.lockTimeoutMs)
     })
   }
 
@@ -112,14 +114,14 @@ export class EnvironmentHandle {
 
   begin(options?: TransactionOptions): Transaction {
     const beginning = planBeginning(this.#context, options === undefined ? undefined : checkTransactionOptions(options))
-    return new TransactionHandle(this.#context.engine.driver.call(beginStep, beginning))
+    return new TransactionHandle(this.#context.engine.driver.callAnew(beginStep, beginning))
   }
 
   recoverPrepared(): Promise<Transaction[]> {
     const context = this.#context
     return this.#tracked(() => {
       context.checkWritable()
-      return context.engine.driver.run(perform(() => adoptPrepared(context)))
+      return context.engine.driver.runAnew(() => adoptPrepared(context))
     })
   }
 

@@ -1,15 +1,13 @@
 import fs from 'node:fs'
 import path from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { Worker } from 'node:worker_threads'
-import { ClowderError, errorFromData, invalid, messageOf } from '../base/errors.js'
-import { threadFile } from '../base/package-files.js'
+import { ClowderError, errorFromData, invalid } from '../base/errors.js'
 import { describeValue } from '../base/printable.js'
 import { Serial } from '../base/serial.js'
 import { readDbConfig } from '../config/db-config.js'
 import { checkEnvironmentOptions } from '../config/options.js'
 import { CONTROL_FILE } from '../engine/control-file.js'
-import type { SupervisorReport, SupervisorStart } from '../engine/protocol.js'
+import type { SupervisorReport } from '../engine/protocol.js'
 import { checkJoinable, settingsFor, type Settings } from '../engine/settings.js'
 import { ioError } from '../fs/directory.js'
 import type { FileSystemSource } from '../fs/file-system.js'
@@ -18,6 +16,7 @@ import { findOwner, inUseError, type Owner } from '../ownership/index.js'
 import type { Environment, EnvironmentOptions } from '../types/index.js'
 import { EnvironmentHandle } from './environment.js'
 import { Session } from './session.js'
+import { couldNotStart, spawnSupervisor } from './supervisor-thread.js'
 
 const RETRY_MS = 5
 
@@ -109,18 +108,9 @@ async function joinOrStart(settings: Settings): Promise<Session> {
 
 /** Resolves to the owner if another has become that first. */
 function startSupervisor(settings: Settings): Promise<Owner | undefined> {
-  const workerData: SupervisorStart = { settings }
-  const worker = new Worker(threadFile('supervisor'), {
-    name: 'clowderdb supervisor',
-    execArgv: [],
-    workerData,
-  })
+  const worker = spawnSupervisor(settings)
   return new Promise((resolve, reject) => {
-    worker.on('error', (cause) => {
-      reject(
-        new ClowderError('DB_RUNRECOVERY', `the engine's threads could not start (${messageOf(cause)})`, { cause }),
-      )
-    })
+    worker.on('error', (cause) => reject(couldNotStart(cause)))
     worker.once('message', (report: SupervisorReport) => {
       worker.unref()
       if ('error' in report) reject(errorFromData(report.error))

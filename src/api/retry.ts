@@ -84,7 +84,7 @@ const needsCommit = (active: ActiveTxn): boolean => {
 export function runTransactionSync<T>(context: Context, work: (txn: Transaction) => T, options: Options): T {
   const beginning = plan(context, work, options)
   for (let retries: Retries | undefined; ;) {
-    const active = context.engine.driver.call(beginStep, beginning)
+    const active = context.engine.driver.callAnew(beginStep, beginning)
     try {
       const headStart = retries?.headStart(active)
       if (headStart) active.runSync(headStart, context.takeCall())
@@ -112,7 +112,7 @@ export async function runTransaction<T>(
   const beginning = plan(context, work, options)
   for (let retries: Retries | undefined; ;) {
     const begun = context.engine.driver.attempt(beginStep, beginning, Gate.Writing, false)
-    const active = begun instanceof Procedure ? await context.await(begun) : begun
+    const active = begun instanceof Procedure ? await context.engine.driver.runAnew(() => beginStep(beginning)) : begun
     try {
       const headStart = retries?.headStart(active)
       if (headStart) await active.start(headStart, context.takeCall())

@@ -1,14 +1,13 @@
-import { randomUUID } from 'node:crypto'
-import type { Socket } from 'node:net'
-import { BroadcastChannel, threadId } from 'node:worker_threads'
-import { ClowderError } from '../base/errors.js'
+import { codeOf } from '../base/errors.js'
 import { Engine } from '../engine/engine.js'
-import type { ActorName, Hello, MemberService, Services } from '../engine/protocol.js'
-import { Peer, type ArgumentsOf, type MethodOf, type ResultOf } from '../engine/rpc.js'
+import type { ActorName, Services } from '../engine/protocol.js'
+import type { ArgumentsOf, MethodOf, ResultOf } from '../engine/rpc.js'
 import { loadFileSystem } from '../fs/node-file-system.js'
 import { Gate, State } from '../memory/control-layout.js'
-import { connectToOwner, ownerIsAlive } from '../ownership/index.js'
+import { restarted } from '../memory/thread.js'
+import { ownerIsAlive } from '../ownership/index.js'
 import { Diagnostics } from './diagnostics.js'
+import { SupervisorLink } from './supervisor-link.js'
 
 /** The last member's leaving closes its socket a moment before the answer comes. */
 const ANSWER_GRACE_MS = 2000
@@ -31,46 +30,30 @@ export class Session {
   readonly engine: Engine
   readonly diagnostics: Diagnostics
   handles = 0
-  readonly #supervisor: Peer<MemberService>
-  readonly #disconnect: () => void
+  readonly #supervisor: SupervisorLink
   #isLeaving = false
 
-  private constructor(engine: Engine, supervisor: Peer<MemberService>, disconnect: () => void) {
+  private constructor(engine: Engine, supervisor: SupervisorLink) {
     this.engine = engine
     this.diagnostics = new Diagnostics(engine.events, engine.settings.home)
     this.#supervisor = supervisor
-    this.#disconnect = disconnect
+    supervisor.onLost = () => this.#lost()
+    if (supervisor.isLost) this.#lost()
     if (sessions.add(this).size === 1) process.on('exit', writeLogsAtExit)
   }
 
   /** Undefined if the owner has gone or is going. */
   static async join(home: string, isGuest = false): Promise<Session | undefined> {
-    const socket = await connectToOwner(home)
-    if (!socket) return undefined
-    const channel = new BroadcastChannel(`clowderdb-${randomUUID()}`)
-    const supervisor = new Peer<MemberService>(channel, (isBusy) => (isBusy ? channel.ref() : channel.unref()))
-    const disconnect = (): void => {
-      supervisor.release()
-      socket.destroy()
-      channel.close()
-    }
-    let session: Session | undefined
-    socket.on('close', () => {
-      if (session) session.#lost()
-      else supervisor.abandon(new ClowderError('DB_RESTARTED', 'the environment has shut down'))
-    })
+    const supervisor = await SupervisorLink.connect(home)
+    if (!supervisor) return undefined
     try {
-      await greet(socket, { join: channel.name, isGuest })
-      const membership = await supervisor.call('attach', threadId)
-      const engine = new Engine(membership, await loadFileSystem(membership.settings.fileSystem))
-      engine.thread.supervisorIsAlive = () => ownerIsAlive(membership.ownerAddress)
-      session = new Session(engine, supervisor, disconnect)
-      if (socket.destroyed) session.#lost()
-      socket.unref()
-      return session
+      const attachment = await supervisor.attach(isGuest)
+      const engine = new Engine(attachment, await loadFileSystem(attachment.settings.fileSystem))
+      if (attachment.ticket === undefined) engine.thread.supervisorIsAlive = () => ownerIsAlive(attachment.ownerAddress)
+      return new Session(engine, supervisor)
     } catch (error) {
-      disconnect()
-      if (error instanceof ClowderError && error.code === 'DB_RESTARTED') return undefined
+      await supervisor.close()
+      if (codeOf(error) === 'DB_RESTARTED') return undefined
       throw error
     }
   }
@@ -102,26 +85,17 @@ export class Session {
     this.engine.close()
     try {
       if (!this.hasFailed) await this.#supervisor.call('detach')
+    } catch (error) {
+      // The supervisor went without an answer, and nothing of this member's is left to lose.
+      if (codeOf(error) !== 'DB_RESTARTED') throw error
     } finally {
-      this.#disconnect()
+      await this.#supervisor.close()
       this.diagnostics.close()
     }
   }
 
   #lost(): void {
-    const { thread } = this.engine
-    if (this.#isLeaving) {
-      setTimeout(() => this.#supervisor.abandon(thread.failure()), ANSWER_GRACE_MS).unref()
-      return
-    }
-    this.#supervisor.abandon(thread.fail('the thread that first opened it has ended, and its actors with it'))
+    if (this.#isLeaving) setTimeout(() => this.#supervisor.abandon(restarted()), ANSWER_GRACE_MS).unref()
+    else this.#supervisor.abandon(this.engine.thread.fail('its supervisor thread has ended'))
   }
-}
-
-/** Ends when the supervisor answers or hangs up. */
-function greet(socket: Socket, hello: Hello): Promise<unknown> {
-  return new Promise((resolve) => {
-    socket.once('data', resolve).once('close', resolve)
-    socket.write(`${JSON.stringify(hello)}\n`)
-  })
 }

@@ -1,7 +1,7 @@
 import { ClowderError } from '../base/errors.js'
 import type { Region } from '../memory/region.js'
 import type { Thread } from '../memory/thread.js'
-import { BufferWord, FileCounter, FileText } from './buffer-layout.js'
+import { BufferWord, FileCounter, FileText, type BufferMemory } from './buffer-layout.js'
 import { FileLimit, fileSlotOf, generationOf, makeFileId } from './file-id.js'
 
 export const enum FileState {
@@ -16,6 +16,12 @@ export const enum FileState {
 
 export const fileCounterRow = (threadSlot: number): number =>
   (BufferWord.FileCounters >> 1) + threadSlot * FileLimit.Slots * FileCounter.Size
+
+/** For a restart: a verification that it cut off thaws nothing, and recovery may have to split pages. */
+export function thawFiles({ table }: BufferMemory): void {
+  const states = new Int32Array(table, BufferWord.FileStates * 4, FileLimit.Slots)
+  for (let slot; (slot = states.indexOf(FileState.Frozen)) >= 0;) states[slot] = FileState.Live
+}
 
 /**
  * Which data files exist, with a text that describes each, so that any thread can name a database without reading

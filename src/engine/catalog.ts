@@ -72,10 +72,11 @@ export class Catalog {
   }
 
   /** Waits for the transactions that use the database. */
-  *remove(name: string, lockTimeoutMs: number): Steps<void> {
+  *remove(database: Descriptor, lockTimeoutMs: number): Steps<void> {
     const { pool, transactions } = this.#storage
     const txn = this.#begin('removeDatabase', lockTimeoutMs)
-    pool.files.setState(yield* atomically(transactions, txn, this.#removeEntry(name, txn)), FileState.Unused)
+    const wasThere = yield* atomically(transactions, txn, this.#removeEntry(database, txn))
+    if (wasThere) pool.files.setState(database.fileId, FileState.Unused)
   }
 
   *#addEntry(name: string, options: DatabaseOptions, txn: Txn): Steps<Descriptor> {
@@ -101,15 +102,14 @@ export class Catalog {
     return descriptor
   }
 
-  *#removeEntry(name: string, txn: Txn): Steps<number> {
+  *#removeEntry({ name, fileId }: Descriptor, txn: Txn): Steps<boolean> {
     const { pool, locks } = this.#storage
-    const descriptor = yield* this.find(name, txn)
-    if (!descriptor) throw noSuchDatabase(name)
-    yield* perform(() => locks.ranges.lockWhole(txn, descriptor.fileId, Mode.Write))
+    if ((yield* this.find(name, txn))?.fileId !== fileId) return false
+    yield* perform(() => locks.ranges.lockWhole(txn, fileId, Mode.Write))
     yield* perform(() => this.#entries.delete(txn, textBytes(name)))
     // Those who wait for the lock must find it gone, yet the file has to stay until the commit is safe.
-    pool.files.setState(descriptor.fileId, FileState.Reserved)
-    return descriptor.fileId
+    pool.files.setState(fileId, FileState.Reserved)
+    return true
   }
 
   #begin(name: string, lockTimeoutMs: number): Txn {

@@ -48,6 +48,7 @@ export class Engine extends Storage {
 
   close(): void {
     this.driver.sleeper.close()
+    this.transactions.snapshots.forgetAll()
     this.log.files.close()
     this.pool.dataFiles.closeAll()
   }

@@ -39,7 +39,8 @@ export interface TransactionService {
     options: DatabaseOptions | undefined,
     lockTimeoutMs: number,
   ): Promise<Descriptor | undefined>
-  removeDatabase(name: string, lockTimeoutMs: number): Promise<void>
+  /** Does nothing if that database is gone, even if another has its name, so a restart may ask it again. */
+  removeDatabase(database: Descriptor, lockTimeoutMs: number): Promise<void>
   listDatabases(): Promise<string[]>
   /** Leaves the files so that the next open has nothing to recover. */
   shutDown(): Promise<void>
@@ -52,9 +53,17 @@ export interface Services {
 }
 export type ActorName = keyof Services
 
+export interface Attachment extends Membership {
+  ownerAddress: string
+  /** Given if the supervisor may die before the member does, which then needs a standby. */
+  ticket: number | undefined
+}
+
 /** What the supervisor offers each thread that has joined. */
 export interface MemberService {
-  attach(nodeThreadId: number): Promise<Membership & { ownerAddress: string }>
+  attach(nodeThreadId: number): Promise<Attachment>
+  /** Connects to the member's standby, which from then on notices the supervisor's death. */
+  watchStandby(): Promise<void>
   /** If this is the last member, the environment has shut down when it returns. */
   detach(): Promise<void>
   /** If this is the last member but for guests, it returns when no tool is connected, and no more are let in. */
@@ -72,7 +81,14 @@ export interface Hello {
 
 export interface SupervisorStart {
   settings: Settings
+  /** The thread that starts it, and with which it dies. */
+  hostThreadId: number
+  /** It is to stand by for this member, and not to supervise at once. */
+  standsBy?: Attachment
 }
+
+/** What a standby tells its member: that it stands, where a new supervisor listens, and that it has retired. */
+export type StandbyReport = { standing: true } | { channel: string } | { retired: true } | { error: ErrorData }
 
 /** The supervisor's only message to the thread that started it. */
 export type SupervisorReport = { started: true } | { owner: Owner } | { error: ErrorData }

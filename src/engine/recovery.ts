@@ -106,7 +106,7 @@ function restorePrepared({ locks, thread, transactions: { table } }: Storage, re
   const slot = table.open(0, 0, name, id)
   table.setWriter(slot, writer)
   table.markPrepared(slot, Buffer.from(xid, 'base64'))
-  locks.table.lockers.handOver(slot, 0)
+  locks.table.lockers.handOver(slot, table.region.words[TxnWord.Keepers + writer])
   while (record.previous !== 0 && (record = reader.read(record.previous)).type === RecordType.Locks) {
     restoreLocks(locks, slot, record.json() as SavedLock[])
   }

@@ -1,9 +1,10 @@
 import { allocateBufferMemory, clearBufferMemory, type BufferMemory } from '../buffer/buffer-layout.js'
-import { clearLockMemory, LockWord } from '../lock/lock-layout.js'
+import { thawFiles } from '../buffer/file-table.js'
+import { clearLockMemory, Locker, lockerWord, LockWord } from '../lock/lock-layout.js'
 import { Control, Slot } from '../memory/control-layout.js'
 import { Region } from '../memory/region.js'
 import { RECORDER_WORDS } from '../recorder/recorder-layout.js'
-import { clearTxnMemory, TxnWord } from '../txn/txn-layout.js'
+import { clearTxnMemory, TxnSlot, txnSlotWord, TxnState, TxnWord } from '../txn/txn-layout.js'
 import { EVENT_BOARD_WORDS } from './event-board.js'
 import type { Settings } from './settings.js'
 
@@ -36,10 +37,22 @@ export function allocateSharedMemory(settings: Settings): SharedMemory {
   return memory
 }
 
-/** Makes the regions fresh for a new epoch, in place. No thread may be inside the engine. */
+function noteKeepers(memory: SharedMemory): void {
+  const words = new Int32Array(memory.transactions)
+  const locks = new Int32Array(memory.locks)
+  for (let slot = words[TxnWord.SlotsUsed]; slot > 0; slot--) {
+    const state = words[txnSlotWord(slot) + TxnSlot.State]
+    if (state !== TxnState.Running && state !== TxnState.Prepared) continue
+    words[TxnWord.Keepers + words[txnSlotWord(slot) + TxnSlot.Writer]] = locks[lockerWord(slot) + Locker.Creator]
+  }
+}
+
+/** Makes the regions fresh for a new epoch, in place. No thread may be inside the engine. It may be cut off and run again. */
 export function clearSharedMemory(memory: SharedMemory): void {
   new Int32Array(memory.control)[Control.StatMutex] = 0
+  noteKeepers(memory)
   clearBufferMemory(memory.buffers)
+  thawFiles(memory.buffers)
   clearLockMemory(memory.locks, new Int32Array(memory.transactions)[TxnWord.SlotsUsed])
   clearTxnMemory(memory.transactions)
 }

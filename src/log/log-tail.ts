@@ -62,7 +62,8 @@ export function openLog(log: Log, bounds: LogBounds): void {
   // Appending goes on in the last file, unless the file size has changed so that a boundary lies within it.
   doubles[LogWord.Base >> 1] = end - (end % files.fileBytes) <= tail ? tail : end
   doubles[LogWord.LinkedFile >> 1] = tail
-  for (const word of [LogWord.End, LogWord.Written, LogWord.Zeroed, LogWord.Durable, LogWord.RingStart]) {
+  // The end goes last: if this thread dies, the supervisor writes out whatever lies between Written and End.
+  for (const word of [LogWord.Written, LogWord.Zeroed, LogWord.Durable, LogWord.RingStart, LogWord.End]) {
     doubles[word >> 1] = end
   }
 }

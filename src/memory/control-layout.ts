@@ -46,6 +46,8 @@ export const enum ThreadWord {
   Topics = 18,
   Bell = 19,
   NodeThreadId = 20,
+  /** Tells the slot's present member from all its others. 0 while it has none. */
+  Ticket = 21,
   Counters = 32,
   Size = 160,
 }
@@ -57,6 +59,9 @@ export const enum Control {
   SlotsUsed = 2,
   /** Not 0 while a profile is recorded. */
   Profiling = 3,
+  /** These two go on counting under the next supervisor. */
+  LastEpoch = 6,
+  LastTicket = 7,
   StatMutex = 16,
   FailureClaimed = 17,
   FailureText = 32,

@@ -1,4 +1,4 @@
-import { ClowderError } from '../base/errors.js'
+import { ClowderError, codeOf } from '../base/errors.js'
 import { Gate, State } from './control-layout.js'
 import { Sleeper } from './sleeper.js'
 import { restarted, type Thread } from './thread.js'
@@ -61,6 +61,34 @@ export class Driver {
   call<A, T>(step: (argument: A) => Outcome<T>, argument: A, gate = Gate.Writing): T {
     const outcome = this.attempt(step, argument, gate, true)
     return outcome instanceof Procedure ? this.block(outcome) : outcome
+  }
+
+  /** For a step that keeps nothing of an earlier try: it runs again whenever a restart cuts it off. */
+  callAnew<A, T>(step: (argument: A) => Outcome<T>, argument: A): T {
+    for (;;) {
+      const { epoch } = this.#thread
+      try {
+        return this.call(step, argument)
+      } catch (error) {
+        if (!this.#hasRestartedSince(epoch, error)) throw error
+      }
+    }
+  }
+
+  async runAnew<T>(step: () => Outcome<T>): Promise<T> {
+    for (;;) {
+      const { epoch } = this.#thread
+      try {
+        return await this.run(perform(step))
+      } catch (error) {
+        if (!this.#hasRestartedSince(epoch, error)) throw error
+      }
+    }
+  }
+
+  /** False also for a step that refuses, as it would again, something that an earlier restart has ended. */
+  #hasRestartedSince(epoch: number, error: unknown): boolean {
+    return codeOf(error) === 'DB_RESTARTED' && this.#thread.epoch !== epoch
   }
 
   block<T>(procedure: Procedure<T>): T {
@@ -131,29 +159,46 @@ export class Driver {
     if (!thread.enter(Gate.Writing)) return { done: false, value: this.#restart }
     thread.parks = blocking
     thread.doesOwnIo = blocking || this.#doesOwnIo
+    thread.running = procedure
     try {
-      // What a procedure of an earlier epoch holds is gone, so it is dropped without running its clean-up.
-      if ((procedure.epoch ||= thread.epoch) !== thread.epoch) throw restarted()
+      if ((procedure.epoch ||= thread.epoch) !== thread.epoch) throw drop(procedure)
       return giveUp ? procedure.steps.throw(GAVE_UP) : procedure.steps.next()
     } catch (error) {
+      if (procedure.epoch === thread.epoch && this.#isCutOff(error)) return { done: false, value: this.#restart }
       this.#distrust(error)
       throw error
     } finally {
+      thread.running = undefined
       thread.leave()
     }
   }
 
   #interrupted<A, T>(error: unknown, step: (argument: A) => Outcome<T>, argument: A): Procedure<T> {
     if (error instanceof Wait) return later(step, argument, error)
-    this.#distrust(error)
-    this.#thread.leave()
+    // It belongs to the epoch that is ending, so it will be dropped before its step can run again.
+    if (this.#isCutOff(error)) return later(step, argument)
+    try {
+      this.#distrust(error)
+    } finally {
+      this.#thread.leave()
+    }
     throw error
+  }
+
+  /** Its caller hears of the restart only once that has succeeded, since only then is all of the log durable. */
+  #isCutOff(error: unknown): boolean {
+    return codeOf(error) === 'DB_RESTARTED' && this.#thread.state !== this.#thread.epoch
   }
 
   /** An error that the engine did not mean, a stack overflow say, may have left a mutex held or a change half made. */
   #distrust(error: unknown): void {
-    if (!(error instanceof ClowderError)) this.#thread.requestRestart()
+    if (!(error instanceof ClowderError) && this.#thread.isWriting) this.#thread.requestRestart()
   }
+}
+
+function drop(procedure: Procedure<unknown>): ClowderError {
+  for (const free of procedure.onDrop ?? []) free()
+  return restarted()
 }
 
 function later<A, T>(step: (argument: A) => Outcome<T>, argument: A, wait?: Wait): Procedure<T> {

@@ -13,6 +13,7 @@ import {
 } from './control-layout.js'
 import type { Observer, Stall } from './observer.js'
 import { nowMs, Region, storeRelease } from './region.js'
+import type { Procedure } from './wait.js'
 
 export const restarted = (): ClowderError =>
   new ClowderError(
@@ -33,6 +34,8 @@ export class Thread {
   parks = true
   /** Drops private state that points into regions which a restart has cleared. */
   readonly onNewEpoch: Array<() => void> = []
+  /** The procedure whose step is running, if there is one. */
+  running: Procedure<unknown> | undefined
   /** Set by the driver, so that waking oneself needs no trip through the kernel. */
   onOwnWake: (() => void) | undefined
   /** Called after each long sleep. Says whether the supervisor's thread is still there. */
@@ -90,6 +93,10 @@ export class Thread {
     Atomics.store(this.#words, this.#gateWord, Gate.Writing)
   }
 
+  get isWriting(): boolean {
+    return this.#words[this.#gateWord] === Gate.Writing
+  }
+
   leave(): void {
     storeRelease(this.#words, this.#gateWord, Gate.Outside)
   }
@@ -102,7 +109,7 @@ export class Thread {
   }
 
   checkSupervisor(): void {
-    if (!this.supervisorIsAlive()) this.fail('the thread that first opened it has ended, and its actors with it')
+    if (!this.supervisorIsAlive()) this.fail('its supervisor thread has ended')
   }
 
   /** Stops the environment for good, in every thread. The first cause is the one that all report. */

@@ -29,6 +29,8 @@ export class Procedure<T> {
   readonly steps: Steps<T>
   /** The epoch in which it first touched a region; 0 until then. */
   epoch = 0
+  /** A restart drops it without running its clean-up. These then free what it held that outlives a restart. */
+  onDrop: Array<() => void> | undefined
 
   constructor(steps: Steps<T>) {
     this.steps = steps

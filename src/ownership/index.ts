@@ -1,6 +1,7 @@
 export { claimDirectory, type Claim } from './claim.js'
 export { inUseError } from './errors.js'
 export { connectToOwner, findOwner } from './find.js'
-export { isOwnershipFile } from './layout.js'
+export { becomeHeir, connectToHeir, type Heir } from './heirs.js'
+export { isOwnershipFile, tokenFrom } from './layout.js'
 export type { Owner } from './record.js'
 export { ownerIsAlive } from './socket-path.js'

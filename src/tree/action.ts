@@ -25,6 +25,7 @@ export class Action {
   #length: number = StructureField.Edits
   #count = 0
   #isApplied = false
+  #isHalfApplied = false
 
   private constructor(pool: PagePool, log: Log, fileId: number) {
     this.pool = pool
@@ -148,17 +149,20 @@ export class Action {
 
   #apply(record: LogRecord, pages: Set<number>): void {
     const { pool } = this
-    this.#isApplied = true
+    this.#isApplied = this.#isHalfApplied = true
     forEachEdit(record, (edit, _kind, page) => {
       if (!pages.has(page)) return
       const frame = this.#frames.get(page)!
       applyEdit(record.view, edit, pool.viewOf(frame), pool.offsetOf(frame))
       pool.viewOf(frame).setFloat64(pool.offsetOf(frame) + PageField.Lsn, record.lsn, true)
     })
+    this.#isHalfApplied = false
   }
 
   /** Pages that were only latched get a new version too: a freed page's readers must start again. */
   #release(): void {
+    // Nobody may read or write back such pages, so they stay latched until the restart.
+    if (this.#isHalfApplied) return
     for (const frame of this.#frames.values()) {
       if (this.#isApplied) this.pool.unlatch(frame)
       else this.pool.unlatchUnchanged(frame)

@@ -47,12 +47,19 @@ export class Snapshots {
     this.#open.add(snapshot)
     this.#publish()
     this.#table.unlock()
+    const { running } = this.#thread
+    if (running) (running.onDrop ??= []).push(() => this.release(snapshot))
     return snapshot
   }
 
   /** A pin that only rises needs no mutex. */
   release(snapshot: Snapshot): void {
     if (this.#open.delete(snapshot)) this.#publish()
+  }
+
+  /** For a thread that leaves: a range that ends later must not move the pin of the slot's next thread. */
+  forgetAll(): void {
+    this.#open.clear()
   }
 
   /** Call it after reading through the snapshot: what was read is good if this does not throw. */

@@ -1,3 +1,4 @@
+import { ClowderError } from '../base/errors.js'
 import type { Locks } from '../lock/locks.js'
 import { Direction, LogReader } from '../log/log-reader.js'
 import type { Log } from '../log/log.js'
@@ -79,6 +80,16 @@ export class Transactions {
     return txn
   }
 
+  /** Finds a prepared transaction of an earlier epoch where recovery has put it. False if it has ended. */
+  readopt(txn: Txn): boolean {
+    const { lockers } = this.#locks.table
+    const slot = this.table.slots().find((slot) => lockers.idOf(slot) === txn.id)
+    if (slot === undefined) return false
+    txn.slot = slot
+    txn.epoch = this.#thread.epoch
+    return true
+  }
+
   /** For a snapshot transaction that has read nothing yet. */
   renewSnapshot(txn: Txn): void {
     this.releaseSnapshot(txn)
@@ -108,7 +119,11 @@ export class Transactions {
     this.#log.draft.begin(RecordType.Commit, txn.writer).end(RecordField.Body)
     txn.commitEnd = this.append(txn) + RecordField.Body
     const { durability } = txn.settings
-    if (durability === 'sync') return new Procedure(this.#commitDurably(txn))
+    if (durability === 'sync') {
+      // In this very step: were the thread to die before the next, its committed work would be rolled back.
+      this.table.markCommitting(txn.slot, txn.commitEnd)
+      return new Procedure(this.#commitDurably(txn))
+    }
     if (durability === 'write') this.#log.write(txn.commitEnd)
     return this.#finish(txn, Counter.Commits)
   }
@@ -120,12 +135,12 @@ export class Transactions {
     root.revision++
     if (changes) {
       for (let count = 1; changes.length > 0; changes.pop()) {
-        yield* perform(() => this.#undo(this.#reader.read(changes[changes.length - 1])))
+        yield* perform(() => this.#undoAt(changes[changes.length - 1]))
         root.madeGhosts = true
         if (count++ % UNDO_BATCH === 0) yield
       }
     } else if (txn.writer !== 0) {
-      this.table.setState(txn.slot, TxnState.Running)
+      if (txn.isPrepared) this.#unprepare(txn)
       const end = yield* this.rollBack(txn.writer)
       txn.madeGhosts = true
       // Otherwise a crash would bring it back as prepared, after its coordinator has been told that it is gone.
@@ -138,12 +153,7 @@ export class Transactions {
   *rollBack(writer: number): Steps<number> {
     let lsn = this.table.writers.lastOf(writer)
     const undoBatch = (): void => {
-      for (let count = 0; count < UNDO_BATCH && lsn !== 0; count++) {
-        const record = this.#reader.read(lsn)
-        const { previous } = record
-        if (record.type === RecordType.Change) this.#undo(record)
-        lsn = previous
-      }
+      for (let count = 0; count < UNDO_BATCH && lsn !== 0; count++) lsn = this.#undoAt(lsn)
     }
     for (yield* perform(undoBatch); lsn !== 0; yield* perform(undoBatch)) yield
     this.#log.draft.begin(RecordType.Abort, writer).end(RecordField.Body)
@@ -175,8 +185,27 @@ export class Transactions {
     this.#release(slot, outcome)
   }
 
+  /** Recovery restores a chain that ends in `Prepare`. One that may be half undone must end in something else. */
+  #unprepare(txn: Txn): void {
+    this.#log.draft.begin(RecordType.Locks, txn.writer).endWithJson([])
+    this.append(txn)
+    this.table.setState(txn.slot, TxnState.Running)
+  }
+
+  /** A transaction that cannot be undone can never let go of its locks, so only recovery can go on from there. */
+  #undoAt(lsn: number): number {
+    try {
+      const record = this.#reader.read(lsn)
+      const { previous } = record
+      if (record.type === RecordType.Change) this.#undo(record)
+      return previous
+    } catch (error) {
+      if (error instanceof ClowderError && error.code !== 'DB_RESTARTED') this.#thread.fail(error)
+      throw error
+    }
+  }
+
   *#commitDurably(txn: Txn): Steps<void> {
-    this.table.markCommitting(txn.slot, txn.commitEnd)
     yield* this.#awaitDurable(txn.commitEnd)
     this.#finish(txn, Counter.Commits)
   }

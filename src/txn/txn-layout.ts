@@ -39,7 +39,9 @@ export const enum TxnWord {
   Writers = WriterOrder + 65536,
   Slots = Writers + 16 * 65536,
   Xids = Slots + 16 * 65536,
-  Size = Xids + 34 * 65536,
+  /** For each writer slot, the thread that held its family at the last restart. A prepared one goes back to it. */
+  Keepers = Xids + 34 * 65536,
+  Size = Keepers + 65536,
 }
 
 /** A cache line each, since their owners write them with every change. */

@@ -25,10 +25,11 @@ export interface Attempt {
 
 /** A transaction, as the thread that runs it knows it. Its family shares one writer slot and one chain in the log. */
 export class Txn implements RecordRequester {
-  readonly slot: number
+  /** This and `epoch` change only when a prepared transaction outlives a restart. */
+  slot: number
   readonly id: number
   readonly age: number
-  readonly epoch: number
+  epoch: number
   readonly parent: Txn | undefined
   readonly root: Txn
   readonly settings: TxnSettings

@@ -1,0 +1,131 @@
+import { randomUUID } from 'node:crypto'
+import type { Socket } from 'node:net'
+import { BroadcastChannel, threadId, type Worker } from 'node:worker_threads'
+import { ClowderError, codeOf, errorFromData } from '../base/errors.js'
+import type { Attachment, Hello, MemberService, StandbyReport } from '../engine/protocol.js'
+import { Peer, type ArgumentsOf, type Caller, type MethodOf, type ResultOf } from '../engine/rpc.js'
+import { connectToOwner } from '../ownership/index.js'
+import { couldNotStart, spawnSupervisor } from './supervisor-thread.js'
+
+const gone = (): ClowderError => new ClowderError('DB_RESTARTED', 'the supervisor has gone')
+
+/** Calls to one supervisor. It keeps the event loop alive only while one is unanswered. */
+class Line extends Peer<MemberService> {
+  readonly channel: BroadcastChannel
+
+  constructor(name: string) {
+    const channel = new BroadcastChannel(name)
+    super(channel, (isBusy) => (isBusy ? channel.ref() : channel.unref()))
+    this.channel = channel
+    channel.unref()
+  }
+
+  close(): void {
+    this.abandon(gone())
+    this.release()
+    this.channel.close()
+  }
+}
+
+/** A member's way to its supervisor and, if it has a standby, to each that takes over from that one. */
+export class SupervisorLink implements Caller<MemberService> {
+  /** Called when there is no supervisor any more, and there will be none. */
+  onLost: () => void = () => this.abandon(gone())
+  readonly #socket: Socket
+  #line = new Line(`clowderdb-${randomUUID()}`)
+  #standby: Worker | undefined
+  /** Settles when the standby has let go of the directory. */
+  #retirement: Promise<void> | undefined
+  #isStandingBy = false
+  #isClosed = false
+
+  private constructor(socket: Socket) {
+    this.#socket = socket
+    socket.on('close', () => this.#isStandingBy || this.onLost())
+  }
+
+  /** Undefined if the directory has no owner. */
+  static async connect(home: string): Promise<SupervisorLink | undefined> {
+    const socket = await connectToOwner(home)
+    return socket && new SupervisorLink(socket)
+  }
+
+  get isLost(): boolean {
+    return this.#socket.destroyed && !this.#isStandingBy
+  }
+
+  /** Rejects with DB_RESTARTED if the supervisor has gone or is going. */
+  async attach(isGuest: boolean): Promise<Attachment> {
+    await greet(this.#socket, { join: this.#line.channel.name, isGuest })
+    const attachment = await this.call('attach', threadId)
+    if (attachment.ticket !== undefined) {
+      await this.#startStandby(attachment)
+      await this.#line.call('watchStandby')
+      this.#isStandingBy = true
+    }
+    this.#socket.unref()
+    return attachment
+  }
+
+  /** A call that a supervisor has taken to its grave goes to the next. */
+  async call<M extends MethodOf<MemberService>>(
+    method: M,
+    ...args: ArgumentsOf<MemberService, M>
+  ): Promise<ResultOf<MemberService, M>> {
+    for (;;) {
+      const line = this.#line
+      try {
+        return await line.call(method, ...args)
+      } catch (error) {
+        if (line === this.#line || codeOf(error) !== 'DB_RESTARTED') throw error
+      }
+    }
+  }
+
+  abandon(error: Error): void {
+    this.#line.abandon(error)
+  }
+
+  /** The member has detached, or the environment has failed, or the member never got as far as using it. */
+  async close(): Promise<void> {
+    this.#isClosed = true
+    this.#line.close()
+    this.#socket.destroy()
+    if (!this.#standby) return
+    if (!this.#isStandingBy) return void (await this.#standby.terminate())
+    this.#standby.ref()
+    await this.#retirement
+    this.#standby.unref()
+  }
+
+  #startStandby(attachment: Attachment): Promise<void> {
+    const standby = (this.#standby = spawnSupervisor(attachment.settings, attachment))
+    return new Promise((standing, failed) => {
+      this.#retirement = new Promise<void>((retired) => {
+        standby.on('error', (cause) => failed(couldNotStart(cause))).on('exit', () => retired())
+        standby.on('message', (report: StandbyReport) => {
+          if ('standing' in report) standing(void standby.unref())
+          // An owner that dies may take the folder of sockets along.
+          else if ('error' in report) failed(this.#socket.destroyed ? gone() : errorFromData(report.error))
+          else if ('channel' in report) this.#switchTo(report.channel)
+          else retired()
+        })
+      }).then(() => this.onLost())
+    })
+  }
+
+  #switchTo(channel: string): void {
+    if (this.#isClosed || !this.#isStandingBy) return this.abandon(gone())
+    const old = this.#line
+    this.#line = new Line(channel)
+    old.close()
+  }
+}
+
+/** Ends when the supervisor answers or hangs up. */
+function greet(socket: Socket, hello: Hello): Promise<unknown> {
+  return new Promise((resolve) => {
+    socket.once('data', resolve).once('close', resolve)
+    socket.write(`${JSON.stringify(hello)}\n`)
+  })
+}

@@ -1,0 +1,47 @@
+import { on } from 'node:events'
+import { Worker } from 'node:worker_threads'
+import { onTestFinished } from 'vitest'
+
+/** A worker with the environment open. `run` calls one of `thread-jobs.js` there. It ends with the test. */
+export async function startThread(home, options = {}, fileSystem = undefined) {
+  const worker = new Worker(new URL('./thread-host.js', import.meta.url), { workerData: { home, options, fileSystem } })
+  onTestFinished(() => worker.terminate())
+  const messages = (wanted) => {
+    const stream = on(worker, 'message')
+    return (async () => {
+      for await (const [message] of stream) if (wanted(message)) return message
+    })()
+  }
+  let lastId = 0
+  const post = (job, args) => worker.postMessage({ id: ++lastId, job, args })
+  const thread = {
+    worker,
+    async run(job, ...args) {
+      const id = lastId + 1
+      const reply = messages((message) => message.id === id)
+      post(job, args)
+      const { value, error } = await reply
+      if (error) throw Object.assign(new Error(), error)
+      return value
+    },
+    /** For a job that never ends: resolves when it says that it has got there. */
+    async reach(job, ...args) {
+      const said = messages((message) => message.note === 'there' || message.error)
+      post(job, args)
+      const { error } = await said
+      if (error) throw Object.assign(new Error(), error)
+    },
+    kill: () => worker.terminate(),
+  }
+  await messages((message) => message.note === 'open')
+  return thread
+}
+
+/** Kills a thread as it holds a page's latch, which takes a restart to get back. */
+export async function killOneInside(home) {
+  const victim = await startThread(home)
+  await victim.reach('stopInside', 'latch', 'victim')
+  await victim.kill()
+}
+
+export const restartsOf = (env) => env.actorStat()[0].restarts
