@@ -47,6 +47,11 @@ export class DatabaseHandle {
     this.#truncate = store.operation(Effect.Writes, (call) => new Procedure(method.truncate(call)), asIs)
   }
 
+  /** For the package's own adapters. */
+  static storeOf(database: object): Store {
+    return (database as DatabaseHandle).#store
+  }
+
   get(key: unknown, options?: ReadOptions): Promise<unknown> {
     try {
       const checked = checkReadOptions(options)
