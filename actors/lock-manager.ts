@@ -80,7 +80,7 @@ export class LockManager implements Actor, LockService {
       doubles[LockWord.NextLookMs >> 1] = Infinity
       Atomics.add(words, LockWord.Waiters, 0)
       const now = nowMs()
-      const verdict = this.detector.run(policy, now)
+      const verdict = this.detector.run(policy, now, !wasRung)
       if (wasRung || verdict.waiters > 0) this.#lookBy(Math.min(verdict.nextDeadlineMs, now + LOOK_AGAIN_MS), now)
       doubles[LockWord.NextLookMs >> 1] = this.#timerDueMs
       return verdict

@@ -31,6 +31,8 @@ export class ActiveTxn implements Closable, Interrupt {
   phase: Phase = 'open'
   xid: Uint8Array | undefined
   place = 0
+  /** Whether `transaction` runs async work in it. Its parent must not commit half of that. */
+  isAtWork = false
   /** Of the root: why the whole transaction should run again, whatever its work made of that error. */
   retryCause: unknown
   #children: Set<ActiveTxn> | undefined
@@ -38,12 +40,14 @@ export class ActiveTxn implements Closable, Interrupt {
   #doom: { error: unknown } | undefined
   /** Made when an async operation first has to wait. */
   #queue: Serial | undefined
+  /** Who waits for it to end. */
+  #watchers: Array<() => void> | undefined
 
   constructor(context: Context, txn: Txn, parent: ActiveTxn | undefined, signal: AbortSignal | undefined) {
     this.context = context
     this.txn = txn
     this.parent = parent
-    this.signal = signal ?? parent?.signal
+    this.signal = signal && parent?.signal ? AbortSignal.any([signal, parent.signal]) : (signal ?? parent?.signal)
     context.register(this)
     if (!parent) return
     ;(parent.#children ??= new Set()).add(this)
@@ -104,13 +108,22 @@ export class ActiveTxn implements Closable, Interrupt {
 
   /** An operation that fails half done, or fails after commit was called, leaves only abort. */
   noteFailure(error: unknown, isHalfDone: boolean): void {
-    if (isRetryable(error)) this.#root.retryCause ??= error
+    this.noteRetryCause(error)
     if (isRetryable(error) || isHalfDone || this.#isEnding) this.#doom ??= { error }
+  }
+
+  noteRetryCause(error: unknown): void {
+    if (isRetryable(error)) this.#root.retryCause ??= error
+  }
+
+  /** Whether it can no longer commit. Whoever ends it then hears why, so an operation's failure needs no other audience. */
+  get hasFailed(): boolean {
+    return this.#doom !== undefined || this.aborted || this.phase === 'aborted'
   }
 
   commitSync(): void {
     this.#checkEndable()
-    if (this.#queue || this.#children) this.#checkIdle()
+    if (this.#queue || this.#children) this.#checkFinished()
     const doom = this.#findDoom()
     if (doom) {
       this.abortSync()
@@ -126,13 +139,13 @@ export class ActiveTxn implements Closable, Interrupt {
 
   async commit(): Promise<void> {
     this.#checkEndable()
-    const { context, phase } = this
+    if (this.#children && this.#childAtWork()) return this.#afterChildren().then(() => this.commit())
+    const { context } = this
     this.phase = 'committing'
-    if (this.#queue || this.#children) await this.#settle()
+    if (this.#queue || this.#children) await context.track(this.#settle())
     const doom = this.#findDoom()
     if (doom) {
-      this.phase = phase
-      await this.abort()
+      await context.track(this.#abort())
       throw doom.error
     }
     try {
@@ -165,7 +178,6 @@ export class ActiveTxn implements Closable, Interrupt {
   /** Operations that wait for a lock give up, and those behind them do not start. */
   abort(): Promise<void> {
     this.#checkEndable()
-    this.phase = 'aborting'
     return this.context.track(this.#abort())
   }
 
@@ -180,15 +192,17 @@ export class ActiveTxn implements Closable, Interrupt {
   }
 
   prepareSync(xid: Uint8Array): void {
-    this.#checkIdle()
+    this.#checkFinished()
     this.context.engine.driver.callAnew(this.#preparation(xid), undefined)
     this.#prepared(xid)
   }
 
   async prepare(xid: Uint8Array): Promise<void> {
+    if (this.#childAtWork()) await this.#afterChildren()
+    this.checkOpen()
     this.phase = 'committing'
     try {
-      await this.#settle()
+      await this.context.track(this.#settle())
       await this.context.track(this.context.engine.driver.runAnew(this.#preparation(xid)))
       this.#prepared(xid)
     } catch (error) {
@@ -242,6 +256,7 @@ export class ActiveTxn implements Closable, Interrupt {
 
   async #abort(): Promise<void> {
     const { context } = this
+    this.phase = 'aborting'
     try {
       context.engine.driver.sleeper.pollSoon()
       if (this.#queue || this.#children) await this.#settle()
@@ -276,7 +291,7 @@ export class ActiveTxn implements Closable, Interrupt {
     const hasCommitted = codeOf(error) === 'DB_RESTARTED' && this.txn.commitEnd !== 0
     this.#end(hasCommitted ? 'committed' : 'aborted')
     if (hasCommitted) return
-    if (isRetryable(error)) this.#root.retryCause ??= error
+    this.noteRetryCause(error)
     throw error
   }
 
@@ -293,18 +308,42 @@ export class ActiveTxn implements Closable, Interrupt {
     while (this.isBusy) await this.#queue!.settled()
     for (const child of this.#children ?? []) {
       await child.#settle()
-      while (child.phase === 'committing' || child.phase === 'aborting') await new Promise(setImmediate)
+      if (child.phase === 'committing' || child.phase === 'aborting') await child.#ended()
     }
   }
 
-  #checkIdle(): void {
-    if (this.isBusy || this.phase === 'committing' || this.phase === 'aborting') {
-      throw new ClowderError(
-        'DB_SELF_DEADLOCK',
-        `transaction ${this.txn.id} has async operations under way, which a blocking call would keep from ending. Await them first.`,
-      )
+  #ended(): Promise<void> {
+    return new Promise((resolve) => (this.#watchers ??= []).push(resolve))
+  }
+
+  #childAtWork(): ActiveTxn | undefined {
+    for (const child of this.#children ?? []) {
+      const found = child.isAtWork ? child : child.#childAtWork()
+      if (found) return found
     }
+    return undefined
+  }
+
+  async #afterChildren(): Promise<void> {
+    for (let child; (child = this.#childAtWork());) await child.#ended()
+  }
+
+  #checkFinished(): void {
+    this.#checkIdle()
+    const child = this.#childAtWork()
+    if (child) throw child.#stillRunning()
+  }
+
+  #checkIdle(): void {
+    if (this.isBusy || this.phase === 'committing' || this.phase === 'aborting') throw this.#stillRunning()
     if (this.#children) for (const child of this.#children) child.#checkIdle()
+  }
+
+  #stillRunning(): ClowderError {
+    return new ClowderError(
+      'DB_SELF_DEADLOCK',
+      `transaction ${this.txn.id} has async operations under way, which a blocking call would keep from ending. Await them first.`,
+    )
   }
 
   #checkEndable(): void {
@@ -328,6 +367,7 @@ export class ActiveTxn implements Closable, Interrupt {
     this.phase = phase
     if (this.parent) this.parent.#children!.delete(this)
     context.unregister(this)
+    if (this.#watchers) for (const resolve of this.#watchers) resolve()
     // A restart ends a transaction without the engine's own steps, but its snapshot's pin outlives that.
     if (txn.isOpen) context.engine.transactions.releaseSnapshot(txn)
   }

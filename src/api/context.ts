@@ -30,6 +30,9 @@ export class Context {
   isClosed = false
   /** The async calls that `close` waits for. */
   readonly #pending = new Set<Promise<unknown>>()
+  /** How many calls wait under each signal. They share a listener, since Node warns of a leak past ten. */
+  readonly #signals = new Map<AbortSignal, number>()
+  readonly #wake = (): void => this.engine.driver.sleeper.pollSoon()
   #call: Call | undefined
 
   constructor(session: Session, options: EnvironmentOptions) {
@@ -77,9 +80,8 @@ export class Context {
   await<T>(procedure: Procedure<T>, interrupt?: Interrupt, signal?: AbortSignal): Promise<T> {
     const { driver } = this.engine
     if (!signal) return driver.await(procedure, interrupt)
-    const wake = (): void => driver.sleeper.pollSoon()
-    signal.addEventListener('abort', wake)
-    return driver.await(procedure, interrupt).finally(() => signal.removeEventListener('abort', wake))
+    this.#countListener(signal, 1)
+    return driver.await(procedure, interrupt).finally(() => this.#countListener(signal, -1))
   }
 
   /** An interrupt for a call outside any transaction: its signal, or this handle's closing. */
@@ -120,6 +122,17 @@ export class Context {
     if (last === closable) return
     this.open[closable.place] = last
     last.place = closable.place
+  }
+
+  #countListener(signal: AbortSignal, change: number): void {
+    const count = (this.#signals.get(signal) ?? 0) + change
+    if (count > 0) {
+      this.#signals.set(signal, count)
+      signal.addEventListener('abort', this.#wake)
+    } else {
+      this.#signals.delete(signal)
+      signal.removeEventListener('abort', this.#wake)
+    }
   }
 }
 

@@ -83,7 +83,7 @@ export class LockManagerHandle implements LockManager {
 
   getSync(locker: number, object: LockObject, mode: LockMode, options?: LockOptions): Lock {
     const outcome = this.#attemptGet(locker, object, mode, options, true)
-    return (outcome instanceof Procedure ? this.#context.engine.driver.block(outcome) : outcome) as unknown as Lock
+    return (outcome instanceof Procedure ? this.#block(outcome, locker) : outcome) as unknown as Lock
   }
 
   put(lock: Lock): void {
@@ -96,7 +96,7 @@ export class LockManagerHandle implements LockManager {
   }
 
   vecSync(locker: number, requests: LockRequest[], options?: LockOptions): Array<Lock | undefined> {
-    return this.#context.engine.driver.block(this.#vec(locker, requests, options))
+    return this.#block(this.#vec(locker, requests, options), locker)
   }
 
   async detect(policy?: DeadlockPolicy): Promise<number> {
@@ -142,7 +142,22 @@ export class LockManagerHandle implements LockManager {
   #await<T>(procedure: Procedure<T>, locker: number, options: LockOptions | undefined): Promise<T> {
     const context = this.#context
     const signal = options?.signal ?? this.#transactionOf(locker)?.signal
-    return context.track(context.await(procedure, context.interruptOf(signal), signal))
+    const outcome = context.await(procedure, context.interruptOf(signal), signal)
+    return context.track(outcome.catch((error: unknown) => this.#fail(error, locker)))
+  }
+
+  #block<T>(procedure: Procedure<T>, locker: number): T {
+    try {
+      return this.#context.engine.driver.block(procedure)
+    } catch (error) {
+      return this.#fail(error, locker)
+    }
+  }
+
+  /** A transaction that loses a deadlock over a lock of this kind runs again like any other, even if it catches this. */
+  #fail(error: unknown, locker: number): never {
+    this.#transactionOf(locker)?.noteRetryCause(error)
+    throw error
   }
 
   #handleOf(lock: unknown): LockHandle {
@@ -247,6 +262,10 @@ export class LockManagerHandle implements LockManager {
   }
 
   #wasLostInRestart(id: number): boolean {
-    return id > 0 && id <= this.#context.engine.transactions.table.double(TxnWord.LastIdBeforeRestart)
+    return (
+      typeof id === 'number' &&
+      id > 0 &&
+      id <= this.#context.engine.transactions.table.double(TxnWord.LastIdBeforeRestart)
+    )
   }
 }

@@ -1,7 +1,10 @@
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises'
+import { descriptorOf } from '../access/descriptor.js'
+import { Bytes } from '../base/bytes.js'
 import { ClowderError, invalid } from '../base/errors.js'
 import { describeValue } from '../base/printable.js'
 import { checkRetryOptions } from '../config/options.js'
+import { CATALOG_FILE } from '../engine/catalog.js'
 import { Mode } from '../lock/lock-layout.js'
 import { Gate } from '../memory/control-layout.js'
 import { nowMs } from '../memory/region.js'
@@ -17,6 +20,8 @@ type Options = (TransactionOptions & RetryOptions) | undefined
 /** The first retries come at once: they queue for the keys that they lost, and so wait just as long as they must. */
 const IMMEDIATE_RETRIES = 3
 const MAX_BACK_OFF_MS = 32
+/** Transactions that scan a range and then write in it all deadlock again unless, from this retry on, they take turns. */
+const FIRST_RETRY_IN_TURN = 2
 const napWord = new Int32Array(new SharedArrayBuffer(4))
 
 const isThenable = (value: unknown): value is PromiseLike<unknown> =>
@@ -27,6 +32,7 @@ class Retries {
   readonly #beginning: Beginning
   readonly #limit: number
   readonly #conflicts: ConflictedKey[] = []
+  #turn: Bytes | undefined
   #count = 0
 
   constructor(beginning: Beginning, options: Options) {
@@ -50,18 +56,25 @@ class Retries {
     }
     this.#beginning.earlier = { age: txn.age, contested: txn.history.contested }
     if (txn.conflict) this.#conflicts.push(txn.conflict)
+    if (this.#count >= FIRST_RETRY_IN_TURN && txn.history.crowdedFile !== 0) {
+      const database = descriptorOf(context.engine.pool.files, txn.history.crowdedFile)?.name
+      this.#turn = Bytes.from(Buffer.from(`the turn to retry in ${database}`))
+    }
     if (this.#count <= IMMEDIATE_RETRIES) return 0
     return Math.min(leftMs, Math.random() * Math.min(MAX_BACK_OFF_MS, 2 ** (this.#count - IMMEDIATE_RETRIES) / 8))
   }
 
-  /** A step that locks the keys which earlier snapshots were too old for, and only then takes the snapshot. */
+  /** A step that waits for its turn, locks the keys which earlier snapshots were too old for, and then takes the snapshot. */
   headStart({ context, txn }: ActiveTxn): Step<void> | undefined {
-    if (this.#conflicts.length === 0 || !txn.visibility.snapshot) return undefined
+    const turn = this.#turn
+    const conflicts = txn.visibility.snapshot ? this.#conflicts : []
+    if (!turn && conflicts.length === 0) return undefined
     const { locks, thread, transactions } = context.engine
     return () => {
       checkEpoch(txn, thread.epoch)
-      for (const { fileId, key } of this.#conflicts) locks.records.lock(txn, fileId, key, key.length, Mode.Write)
-      transactions.renewSnapshot(txn)
+      if (turn) locks.records.lock(txn, CATALOG_FILE, turn, turn.length, Mode.Write)
+      for (const { fileId, key } of conflicts) locks.records.lock(txn, fileId, key, key.length, Mode.Write)
+      if (txn.visibility.snapshot) transactions.renewSnapshot(txn)
     }
   }
 }
@@ -113,6 +126,7 @@ export async function runTransaction<T>(
   for (let retries: Retries | undefined; ;) {
     const begun = context.engine.driver.attempt(beginStep, beginning, Gate.Writing, false)
     const active = begun instanceof Procedure ? await context.engine.driver.runAnew(() => beginStep(beginning)) : begun
+    active.isAtWork = true
     try {
       const headStart = retries?.headStart(active)
       if (headStart) await active.start(headStart, context.takeCall())

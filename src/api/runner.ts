@@ -56,7 +56,7 @@ export class Runner {
   ): Promise<R> {
     const context = this.#context
     let outcome: T | Promise<T>
-    if (active) outcome = active.start(step, call)
+    if (active) outcome = startIn(active, step, call)
     else if (effect === Effect.Writes) outcome = context.track(this.#write(step, call, signal))
     else outcome = this.#read(step, call)
     const end = (result: T): R => {
@@ -64,7 +64,13 @@ export class Runner {
       context.giveBack(call)
       return finished
     }
-    return outcome instanceof Promise ? outcome.then(end) : context.resolved(end(outcome))
+    if (!(outcome instanceof Promise)) return context.resolved(end(outcome))
+    const result: Promise<R> = outcome.then(end, (error: unknown) => {
+      // Work need not await its writes. One that loses a deadlock must lead to a retry, not end the process.
+      if (active?.hasFailed) result.catch(() => undefined)
+      throw error
+    })
+    return result
   }
 
   #aloneSync<T>(step: Step<T>, effect: Effect, call: Call): T {
@@ -132,6 +138,14 @@ export class Runner {
     if (this.#nextWaiting * 2 < this.#waiting.length) return
     this.#waiting = this.#waiting.slice(this.#nextWaiting)
     this.#nextWaiting = 0
+  }
+}
+
+function startIn<T>(active: ActiveTxn, step: Step<T>, call: Call): T | Promise<T> {
+  try {
+    return active.start(step, call)
+  } catch (error) {
+    return Promise.reject(error)
   }
 }
 

@@ -66,11 +66,15 @@ export class TransactionHandle implements Transaction {
   }
 
   [Symbol.dispose](): void {
-    if (!this.#active.isResolved) this.#active.abortWhenPossible()
+    if (this.#isUnresolved) this.#active.abortWhenPossible()
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
-    if (!this.#active.isResolved) await this.#active.abort()
+    if (this.#isUnresolved) await this.#active.abort()
+  }
+
+  get #isUnresolved(): boolean {
+    return this.#active.canEnd || this.#active.phase === 'prepared'
   }
 
   #checkPreparable(xid: unknown): Buffer {
@@ -133,6 +137,7 @@ function checkParent(parent: ActiveTxn): void {
 /** A step. */
 export function beginStep({ context, settings, parent, signal, earlier }: Beginning): ActiveTxn {
   const { thread, transactions } = context.engine
+  context.checkOpen()
   checkEpoch(parent?.txn, thread.epoch)
   return new ActiveTxn(parent?.context ?? context, transactions.begin(settings, parent?.txn, earlier), parent, signal)
 }

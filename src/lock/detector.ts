@@ -6,7 +6,7 @@ import type { LockDescriber } from './lock-describer.js'
 import { Entry, Locker, LockLimit, Partition, partitionOf, Status } from './lock-layout.js'
 import type { LockTable } from './lock-table.js'
 import { obstaclesOf } from './lock-waits.js'
-import { WaitGraph } from './wait-graph.js'
+import { stillWaits, WaitGraph, type Waiter } from './wait-graph.js'
 
 export interface Verdict {
   deadlocks: number
@@ -39,46 +39,51 @@ export class Detector {
     this.#words = table.region.words
   }
 
-  /** A step. The partitions that have waiters are held together, so no cycle that it finds is a phantom. */
-  run(policy: DeadlockPolicy, nowMs: number): Verdict {
+  /**
+   * A step. The partitions that have waiters are held together, so no cycle that it finds is a phantom. Unless
+   * `isThorough`, it is content once it has broken the cycles among holders, and leaves any others to a later run.
+   */
+  run(policy: DeadlockPolicy, nowMs: number, isThorough = true): Verdict {
     const table = this.#table
+    const words = this.#words
     const partitions = []
     for (let hash = 0; hash < LockLimit.Partitions; hash++) {
-      if (this.#words[partitionOf(hash) + Partition.Waiters] > 0) partitions.push(partitionOf(hash))
+      if (words[partitionOf(hash) + Partition.Waiters] > 0) partitions.push(partitionOf(hash))
     }
     for (const partition of partitions) table.mutexes.lock(partition)
-    const isWaiting = (entry: number): boolean => this.#words[entry + Entry.Status] === Status.Waiting
-    const waiters = partitions.flatMap((partition) => table.entriesOf(partition).filter(isWaiting))
-    const deadlineOf = (entry: number): number => table.region.doubles[(entry + Entry.DeadlineMs) >> 1]
-    // Once its wait has ended, an entry may be freed and used again at any moment.
-    const generations = new Map(waiters.map((entry) => [entry, this.#words[entry + Entry.Generation]]))
-    const stillWaits = (entry: number): boolean =>
-      isWaiting(entry) && generations.get(entry) === this.#words[entry + Entry.Generation]
-
+    const holders = []
+    const waiters: Waiter[] = []
+    for (const partition of partitions) {
+      for (const entry of table.entriesOf(partition)) {
+        if (words[entry + Entry.Status] === Status.Held) holders.push(entry)
+        else waiters.push({ entry, generation: words[entry + Entry.Generation] })
+      }
+    }
+    const deadlineOf = ({ entry }: Waiter): number => table.region.doubles[(entry + Entry.DeadlineMs) >> 1]
     let timeouts = 0
-    for (const entry of waiters) {
-      if (!stillWaits(entry) || deadlineOf(entry) > nowMs) continue
-      this.#timeOut(entry)
+    for (const waiter of waiters) {
+      if (!stillWaits(words, waiter) || deadlineOf(waiter) > nowMs) continue
+      this.#timeOut(waiter.entry)
       timeouts++
     }
-    const deadlocks = policy === 'expire' ? 0 : this.#breakCycles(waiters, stillWaits, policy)
-    const left = waiters.filter(stillWaits)
-    const nextDeadlineMs = left.reduce((earliest, entry) => Math.min(earliest, deadlineOf(entry)), Infinity)
+    const deadlocks = policy === 'expire' ? 0 : this.#breakCycles(holders, waiters, policy, isThorough)
+    const left = waiters.filter((waiter) => stillWaits(words, waiter))
+    const nextDeadlineMs = left.reduce((earliest, waiter) => Math.min(earliest, deadlineOf(waiter)), Infinity)
     for (const partition of partitions) table.mutexes.unlock(partition)
     return { deadlocks, timeouts, waiters: left.length, nextDeadlineMs }
   }
 
   /** Cycles among holders go first: one that runs through a queue may include a request that is only a bystander. */
-  #breakCycles(waiters: number[], stillWaits: (entry: number) => boolean, policy: DeadlockPolicy): number {
+  #breakCycles(holders: number[], waiters: Waiter[], policy: DeadlockPolicy, isThorough: boolean): number {
     let broken = 0
     for (let withQueues = false; waiters.length > 1; withQueues = true) {
       const before = broken
-      const graph = new WaitGraph(this.#table, waiters, stillWaits, withQueues)
+      const graph = new WaitGraph(this.#table, holders, waiters, withQueues)
       for (const cycle of cyclesOf(graph)) {
         this.#break(cycle, graph, policy)
         broken++
       }
-      if (withQueues && broken === before) break
+      if (graph.nodes.length === 0 || (broken === before ? withQueues : !isThorough)) break
     }
     return broken
   }
@@ -91,8 +96,8 @@ export class Detector {
     const parkedBy = (entry: number): number => graph.parkedRequestOf(this.#words[entry + Entry.Thread])
     const useful = cycle.filter(
       (entry, index) =>
-        (parkedBy(entry) === 0 || parkedBy(entry) === entry) &&
-        !graph.isThroughParkedThread(cycle.at(index - 1)!, entry),
+        parkedBy(entry) === 0 ||
+        (parkedBy(entry) === entry && !graph.isThroughParkedThread(cycle.at(index - 1)!, entry)),
     )
     const parked = cycle.filter((entry) => parkedBy(entry) === entry)
     const isSelfDeadlock = useful.length === 0 && parked.length > 0

@@ -221,9 +221,11 @@ export class LockTable {
     const hash = words[entry + Entry.Hash]
     const partition = partitionOf(hash)
     let fellow = 0
-    for (let link = this.bucketOf(hash), other = words[link]; other !== 0; other = words[link]) {
+    let isOut = false
+    for (let link = this.bucketOf(hash), other; (other = words[link]) !== 0 && !(isOut && fellow !== 0);) {
       if (other === entry) {
         words[link] = words[entry + Entry.Next]
+        isOut = true
       } else {
         if (fellow === 0 && sameObject(words, entry, other)) fellow = other
         link = other + Entry.Next

@@ -38,6 +38,7 @@ export class RangeList {
     }
   }
 
+  /** The earliest first: it is the likeliest to outlast a deadlock, so those who wait for it wake the least. */
   all(fileId: number): number[] {
     const ranges = []
     const words = this.#words
@@ -48,7 +49,7 @@ export class RangeList {
     ) {
       ranges.push(range)
     }
-    return ranges
+    return ranges.reverse()
   }
 
   kindOf(range: number): RangeKind {

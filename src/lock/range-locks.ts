@@ -14,6 +14,7 @@ import {
 } from './lock-layout.js'
 import type { LockTable, Requester } from './lock-table.js'
 import type { LockWaits, Obstacle } from './lock-waits.js'
+import type { RecordRequester } from './locking-history.js'
 import { databaseLine, RangeList, type Want } from './range-list.js'
 
 /** A transaction with more ranges than this in one database gets one that covers it all. */
@@ -82,11 +83,12 @@ export class RangeLocks {
   }
 
   /** A step: waits for a transaction that has scanned this key, if there still is one. */
-  passScanners(requester: Requester, fileId: number, key: Bytes): void {
+  passScanners(requester: RecordRequester, fileId: number, key: Bytes): void {
     const { list } = this
     list.guarded(fileId, () => {
       const scanner = this.#scannerOf(requester, fileId, key)
       if (scanner === undefined) return
+      requester.history.crowdedFile = fileId
       const isIntent = (range: number): boolean =>
         list.kindOf(range) === RangeKind.WriteIntent && this.#isOurs(range, requester) && list.contains(range, key)
       if (!requester.noWait && !list.all(fileId).some(isIntent)) {

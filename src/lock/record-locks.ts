@@ -1,25 +1,12 @@
 import type { Bytes } from '../base/bytes.js'
 import { Entry, Locker, Mode, Status } from './lock-layout.js'
-import type { LockTable, Requester } from './lock-table.js'
+import type { LockTable } from './lock-table.js'
 import type { LockWaits } from './lock-waits.js'
+import { ESCALATION_STEP, type RecordRequester } from './locking-history.js'
 import type { RangeLocks } from './range-locks.js'
 
-/** After each this many locks, a transaction takes a database whole if nobody else is in it. */
-export const ESCALATION_STEP = 16384
-/** From this many on, it waits for the others instead. */
+/** From this many locks on, a transaction waits for a database's other users so as to take it whole. */
 const FORCED_ESCALATION = 131072
-
-/** What a family of transactions remembers about its locking, in private. */
-export class LockingHistory {
-  keyLocks = 0
-  escalateAt = ESCALATION_STEP
-  /** Hashes of the keys that it had to wait to write. A retry takes their write locks when it first reads them. */
-  contested: Set<number> | undefined
-}
-
-export interface RecordRequester extends Requester {
-  readonly history: LockingHistory
-}
 
 /** Transactions' locks on keys. A key need not exist to be locked, which is what keeps a missing key missing. */
 export class RecordLocks {
@@ -46,6 +33,7 @@ export class RecordLocks {
     const result = table.request(requester, mode)
     if (result <= 0) {
       if (mode === Mode.Write) (history.contested ??= new Set()).add(hash)
+      if (mode === Mode.Write && ranges.hasRanges(fileId)) history.crowdedFile = fileId
       throw this.#waits.outcomeOf(result, requester, mode)
     }
     if (this.#words[result + Entry.References] === 1) history.keyLocks++

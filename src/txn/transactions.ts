@@ -7,8 +7,9 @@ import type { LogRecord } from '../log/record.js'
 import { Bell, Counter, Slot } from '../memory/control-layout.js'
 import { LockWord } from '../lock/lock-layout.js'
 import { Stall } from '../memory/observer.js'
+import { nowMs } from '../memory/region.js'
 import type { Thread } from '../memory/thread.js'
-import { perform, Procedure, type Outcome, type Steps } from '../memory/wait.js'
+import { perform, Procedure, Wait, type Outcome, type Steps } from '../memory/wait.js'
 import { saveLocks } from './saved-locks.js'
 import { Snapshots } from './snapshots.js'
 import { TxnState } from './txn-layout.js'
@@ -208,6 +209,9 @@ export class Transactions {
   *#commitDurably(txn: Txn): Steps<void> {
     yield* this.#awaitDurable(txn.commitEnd)
     this.#finish(txn, Counter.Commits)
+    // The actor may be finishing it instead. The caller must not go on while it still holds locks.
+    const isGone = (): boolean => this.#locks.table.lockers.idOf(txn.slot) !== txn.id
+    while (!isGone()) yield Object.assign(new Wait(isGone), { deadlineMs: nowMs() + 1 })
   }
 
   *#awaitDurable(lsn: number): Steps<void> {
@@ -242,8 +246,8 @@ export class Transactions {
 
   #release(slot: number, outcome: Counter): void {
     this.#locks.records.releaseAll(slot)
-    this.table.close(slot)
     this.#thread.counters[outcome]++
+    this.table.close(slot)
   }
 
   releaseSnapshot(txn: Txn): void {

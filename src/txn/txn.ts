@@ -1,5 +1,5 @@
 import type { Bytes } from '../base/bytes.js'
-import { LockingHistory, type RecordRequester } from '../lock/record-locks.js'
+import { LockingHistory, type RecordRequester } from '../lock/locking-history.js'
 import type { Durability, Isolation } from '../types/index.js'
 import type { Visibility } from './visibility.js'
 
