@@ -2,12 +2,15 @@ import { createRequire } from 'node:module'
 import { Command, CommanderError } from 'commander'
 import { messageOf } from '../base/errors.js'
 import { addCheckpoint } from './commands/maintenance.js'
+import { addProfile } from './commands/profile.js'
+import { addStress } from './commands/stress.js'
+import { addTop } from './commands/top.js'
 import { homeOption } from './environment.js'
 import { ExitCode, exitCodeOf } from './exit-codes.js'
 import { Terminal, type Surroundings } from './terminal.js'
 
 /** In the order of the help. Each loads what it needs only when it runs. */
-const COMMANDS: Array<(program: Command, terminal: Terminal) => void> = [addCheckpoint]
+const COMMANDS: Array<(program: Command, terminal: Terminal) => void> = [addCheckpoint, addTop, addProfile, addStress]
 
 export function createProgram(terminal: Terminal): Command {
   const { stdout, stderr } = terminal.surroundings

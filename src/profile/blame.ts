@@ -1,6 +1,6 @@
 import { groupBy } from './lists.js'
 import type { LockedObject } from '../types/profile.js'
-import type { Claim, RecordedWait } from './recording.js'
+import type { Claim, RangeLock, RecordedWait } from './recording.js'
 
 /** How far a chain of waiting holders is followed. */
 const MAX_CHAIN = 12
@@ -35,7 +35,7 @@ interface Stall extends Interval {
   lock: Lock
 }
 
-type Lock = LockedObject | string
+type Lock = LockedObject | RangeLock
 
 const lockOf = (wait: RecordedWait): Lock => wait.range ?? wait.object
 
@@ -83,7 +83,7 @@ export function assignBlame(waits: readonly RecordedWait[]): Hold[] {
  * each grant tells that those it conflicted with have left.
  */
 function periodsOf(waits: RecordedWait[]): Period[] {
-  const { object } = waits[0]
+  const { object } = waits[0].range ?? waits[0]
   const events = waits.flatMap((wait) => [
     { atMs: wait.startMs, wait, begins: true },
     { atMs: wait.endMs, wait, begins: false },

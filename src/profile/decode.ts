@@ -1,6 +1,6 @@
 import { types } from 'node:util'
-import type { LockDescriber } from '../lock/lock-describer.js'
-import { Mode, RangeKind, Status } from '../lock/lock-layout.js'
+import type { LockDescriber, NamedObject } from '../lock/lock-describer.js'
+import { RangeKind, Status } from '../lock/lock-layout.js'
 import type { LockModes } from '../lock/lock-modes.js'
 import { Counter } from '../memory/control-layout.js'
 import { Stall } from '../memory/observer.js'
@@ -9,8 +9,8 @@ import { ClaimRecord, NO_BYTES, WaitRecord, wordAfterBytes } from '../recorder/r
 import { DEADLOCK_HEADER_WORDS, type RawRecording } from '../recorder/recording-control.js'
 import type { ShelfCopy } from '../recorder/shelf.js'
 import type { Frame, LockedObject, ProfileKey, WaitOutcome } from '../types/profile.js'
-import { sumOf } from './lists.js'
-import type { Claim, RecordedDeadlock, RecordedWait, Recording } from './recording.js'
+import { cached, sumOf } from './lists.js'
+import type { Claim, RangeLock, RecordedDeadlock, RecordedWait, Recording } from './recording.js'
 import { SourceMaps } from './source-maps.js'
 
 const OUTCOMES: Partial<Record<Status, WaitOutcome>> = {
@@ -75,6 +75,7 @@ export class WaitDecoder {
   readonly #terms: LockTerms
   readonly #stacks: Array<Frame[] | undefined>
   readonly #objects = new Map<string, LockedObject>()
+  readonly #ranges = new Map<string, RangeLock>()
 
   constructor(terms: LockTerms, stacks: ShelfCopy) {
     const maps = new SourceMaps()
@@ -82,9 +83,7 @@ export class WaitDecoder {
     this.#terms = terms
     this.#stacks = readEach(stacks, (reader) => {
       const json = reader.text('utf8')!
-      const frames = distinct.get(json) ?? (JSON.parse(json) as PlacedFrame[]).map((frame) => maps.originalOf(frame))
-      distinct.set(json, frames)
-      return frames
+      return cached(distinct, json, () => (JSON.parse(json) as PlacedFrame[]).map((frame) => maps.originalOf(frame)))
     })
   }
 
@@ -108,14 +107,14 @@ export class WaitDecoder {
   #wait(reader: Reader): RecordedWait & { upgrade: boolean } {
     const { words, doubles, at: record } = reader
     const space = words[record + WaitRecord.Space]
-    const kind = space < 0 ? (words[record + WaitRecord.RangeKind] as RangeKind) : undefined
     reader.at += WaitRecord.Size
-    const object = this.#object(reader, space, kind)
-    const claims = (length: number): Claim[] => Array.from({ length }, () => this.#claim(reader, space, kind))
+    const name = reader.text('latin1')
+    const range = space < 0 ? this.#range(reader, record) : undefined
+    const claims = (length: number): Claim[] => Array.from({ length }, () => this.#claim(reader, space))
     return {
-      object,
-      range: kind === undefined ? undefined : `${space} ${words[record + WaitRecord.RangeSerial]}`,
-      waiter: this.#claim(reader, space, kind),
+      object: name === undefined ? range!.object : this.#key(Math.abs(space), name),
+      range,
+      waiter: this.#claim(reader, space),
       holders: claims(words[record + WaitRecord.Holders]),
       queued: claims(words[record + WaitRecord.Queued]),
       startMs: doubles[(record + WaitRecord.StartMs) >> 1],
@@ -125,39 +124,47 @@ export class WaitDecoder {
     }
   }
 
-  #object(reader: Reader, space: number, kind: RangeKind | undefined): LockedObject {
-    const name = reader.text('latin1') ?? ''
-    const high = kind === undefined ? undefined : reader.text('latin1')
-    const isKey = kind === undefined || kind === RangeKind.WriteIntent
-    const id = isKey ? `${Math.abs(space)} ${name}` : JSON.stringify([space, kind === RangeKind.Scanned, name, high])
-    let object = this.#objects.get(id)
-    if (object) return object
-    const decode = (bytes: string) => this.#terms.describer.decode(Math.abs(space), Buffer.from(bytes, 'latin1'))
-    // A bound that lies just after a key is that key with a zero byte added, which may be no key at all.
-    const bound = (bytes: string | undefined): ProfileKey | undefined => {
-      if (!bytes) return undefined
-      const keys = [bytes.replace(/\0$/, ''), bytes].map((candidate) => decode(candidate).key)
-      return jsonOf(keys.find((key) => !types.isUint8Array(key)) ?? keys[1])
-    }
-    const { database, key } = decode(name)
-    if (isKey) object = { database, key: jsonOf(key) }
-    else object = { database, key: kind === RangeKind.Scanned ? { from: bound(name), to: bound(high) } : null }
-    this.#objects.set(id, object)
-    return object
+  #decode(space: number, name: string): NamedObject {
+    return this.#terms.describer.decode(space, Buffer.from(name, 'latin1'))
   }
 
-  #claim(reader: Reader, space: number, kind: RangeKind | undefined): Claim {
+  #key(space: number, name: string): LockedObject {
+    return cached(this.#objects, `${space} ${name}`, () => {
+      const { database, key } = this.#decode(space, name)
+      return { database, key: jsonOf(key) }
+    })
+  }
+
+  #range(reader: Reader, record: number): RangeLock {
+    const space = -reader.words[record + WaitRecord.Space]
+    const kind: RangeKind = reader.words[record + WaitRecord.RangeKind]
+    const [low = '', high] = [reader.text('latin1'), reader.text('latin1')]
+    const describe = (): LockedObject => ({
+      database: this.#decode(space, low).database,
+      key: kind === RangeKind.Scanned ? { from: this.#bound(space, low), to: this.#bound(space, high) } : null,
+    })
+    return cached(this.#ranges, `${space} ${reader.words[record + WaitRecord.RangeSerial]}`, () => {
+      if (kind === RangeKind.WriteIntent) return { object: this.#key(space, low) }
+      return { object: cached(this.#objects, JSON.stringify([space, kind === RangeKind.Scanned, low, high]), describe) }
+    })
+  }
+
+  /** A bound that lies just after a key is that key with a zero byte added, which may be no key at all. */
+  #bound(space: number, bytes: string | undefined): ProfileKey | undefined {
+    if (!bytes) return undefined
+    const keys = [bytes.replace(/\0$/, ''), bytes].map((candidate) => this.#decode(space, candidate).key)
+    return jsonOf(keys.find((key) => !types.isUint8Array(key)) ?? keys[1])
+  }
+
+  #claim(reader: Reader, space: number): Claim {
     const { words, doubles, at: claim } = reader
-    let mode = words[claim + ClaimRecord.Mode]
-    // The owner of a range holds its name for writing, whatever it does with the keys, and others queue to read it.
-    if (kind === RangeKind.Scanned || kind === RangeKind.WholeRead) mode = mode === Mode.Write ? Mode.Read : Mode.Write
     reader.at += ClaimRecord.Size
     return {
       locker: doubles[(claim + ClaimRecord.Locker) >> 1],
       family: doubles[(claim + ClaimRecord.Family) >> 1],
       name: reader.text('utf8'),
       threadId: words[claim + ClaimRecord.ThreadId],
-      mode: this.#terms.modes.nameOf(space, mode),
+      mode: this.#terms.modes.nameOf(space, words[claim + ClaimRecord.Mode]),
       stack: this.#stacks[words[claim + ClaimRecord.Stack] - 1] ?? NO_STACK,
     }
   }

@@ -9,6 +9,11 @@ export function groupBy<T, K>(items: Iterable<T>, keyOf: (item: T) => K): Map<K,
   return groups
 }
 
+export function cached<K, V>(map: Map<K, V>, key: K, make: () => V): V {
+  if (!map.has(key)) map.set(key, make())
+  return map.get(key)!
+}
+
 export const sumOf = <T>(items: readonly T[], valueOf: (item: T) => number): number =>
   items.reduce((sum, item) => sum + valueOf(item), 0)
 
@@ -19,8 +24,5 @@ export const worstOf = <T>(items: readonly T[], valueOf: (item: T) => number, li
 /** Numbers values from 1 in the order first seen. */
 export function numbering<T>(): (value: T) => number {
   const numbers = new Map<T, number>()
-  return (value) => {
-    if (!numbers.has(value)) numbers.set(value, numbers.size + 1)
-    return numbers.get(value)!
-  }
+  return (value) => cached(numbers, value, () => numbers.size + 1)
 }

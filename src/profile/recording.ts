@@ -13,11 +13,16 @@ export interface Claim {
   stack: Frame[]
 }
 
+/** Each has a queue of its own, even where its keys are the same as another's. */
+export interface RangeLock {
+  object: LockedObject
+}
+
 export interface RecordedWait {
   /** Equal objects are one object. */
   object: LockedObject
-  /** Tells range locks apart. Each has a queue of its own, even where their keys are the same. */
-  range?: string
+  /** If it waited for a lock on more than that object. */
+  range?: RangeLock
   waiter: Claim
   startMs: number
   endMs: number

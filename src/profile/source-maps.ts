@@ -3,6 +3,7 @@ import { SourceMap, type SourceMapPayload } from 'node:module'
 import { fileURLToPath, pathToFileURL } from 'node:url'
 import type { Frame } from '../types/profile.js'
 import type { PlacedFrame } from '../recorder/call-sites.js'
+import { cached } from './lists.js'
 
 interface LoadedMap {
   map: SourceMap
@@ -15,8 +16,7 @@ export class SourceMaps {
   readonly #byFile = new Map<string, LoadedMap | undefined>()
 
   originalOf({ column, ...frame }: PlacedFrame): Frame {
-    if (!this.#byFile.has(frame.file)) this.#byFile.set(frame.file, load(frame.file))
-    const loaded = this.#byFile.get(frame.file)
+    const loaded = cached(this.#byFile, frame.file, () => load(frame.file))
     const entry = loaded?.map.findEntry(frame.line - 1, column - 1)
     if (!loaded || !entry || !('originalSource' in entry) || !entry.originalSource) return frame
     const source = new URL(entry.originalSource, loaded.base)

@@ -3,7 +3,7 @@ import { fileURLToPath } from 'node:url'
 import type { Frame } from '../types/profile.js'
 
 /** Deep enough to get through the engine's own frames. */
-const CAPTURED_FRAMES = 28
+const CAPTURED_FRAMES = 48
 const KEPT_FRAMES = 8
 
 /** As a URL and as a path, since stacks have both. */

@@ -1,4 +1,4 @@
-import { Entry, Locker, lockerWord, LockWord, Range, Status } from '../lock/lock-layout.js'
+import { Entry, Locker, lockerWord, LockWord, Mode, Range, RangeKind, RangeWait, Status } from '../lock/lock-layout.js'
 import { sameObject } from '../lock/lock-name.js'
 import type { LockTable } from '../lock/lock-table.js'
 import type { Thread } from '../memory/thread.js'
@@ -88,12 +88,15 @@ export class WaitWriter {
     if (locks[entry + Entry.Space] >= 0) {
       return this.#copy(words, end, name, Math.min(locks[entry + Entry.NameBytes], WaitRecord.MaxNameBytes))
     }
-    const range = locks[name]
+    const range = locks[name + RangeWait.Range]
+    const maxBytes = WaitRecord.MaxNameBytes >> 2
+    const keyBytes = name === entry + Entry.InlineName ? NO_BYTES : locks[name + RangeWait.KeyBytes]
+    end = this.#copy(words, end, name + RangeWait.Key, Math.max(NO_BYTES, Math.min(keyBytes, maxBytes * 2)))
     words[record + WaitRecord.RangeKind] = locks[range + Range.Kind]
-    words[record + WaitRecord.RangeSerial] = locks[name + 1]
+    words[record + WaitRecord.RangeSerial] = locks[name + RangeWait.Serial]
     // The scanner may be widening its range meanwhile, so a bound can be torn.
     for (const block of [locks[range + Range.Low], locks[range + Range.High]]) {
-      const length = block === 0 ? NO_BYTES : Math.min(locks[block] >>> 0, WaitRecord.MaxNameBytes / 2)
+      const length = block === 0 ? NO_BYTES : Math.min(locks[block] >>> 0, maxBytes)
       end = this.#copy(words, end, block + 1, length)
     }
     return end
@@ -108,12 +111,22 @@ export class WaitWriter {
     doubles[(claim + ClaimRecord.Locker) >> 1] = lockers.idOf(slot)
     doubles[(claim + ClaimRecord.Family) >> 1] = lockers.idOf(lockers.rootOf(slot))
     words[claim + ClaimRecord.ThreadId] = this.#thread.nodeThreadId(lockers.threadOf(slot) || lockers.creatorOf(slot))
-    words[claim + ClaimRecord.Mode] = locks[entry + Entry.Mode]
+    words[claim + ClaimRecord.Mode] = this.#modeOf(entry)
     words[claim + ClaimRecord.Stack] = hasStack ? this.#notes[note + Note.Stack] : 0
     let named = slot
     while (named !== 0 && locks[lockerWord(named) + Locker.HasName] === 0) named = lockers.parentOf(named)
     const name = LockWord.LockerNames + named * Locker.NameWords
     return this.#copy(words, claim + ClaimRecord.Size, name + 1, named === 0 ? NO_BYTES : locks[name])
+  }
+
+  /** An entry on a range's name has a mode that only serves the queue. This is what its locker does with the keys. */
+  #modeOf(entry: number): number {
+    const locks = this.#locks
+    const name = locks[entry + Entry.Name]
+    if (locks[entry + Entry.Space] >= 0) return locks[entry + Entry.Mode]
+    if (name !== entry + Entry.InlineName) return locks[name + RangeWait.Mode]
+    const kind = locks[locks[name + RangeWait.Range] + Range.Kind]
+    return kind === RangeKind.Scanned || kind === RangeKind.WholeRead ? Mode.Read : Mode.Write
   }
 
   #copy(words: Int32Array, to: number, from: number, lengthBytes: number): number {

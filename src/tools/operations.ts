@@ -5,6 +5,8 @@ import type { Job } from './job.js'
 /** What tools can ask of an environment. Each checks its own arguments, which may have come over the socket as JSON. */
 const OPERATIONS = {
   checkpoint: async () => (await import('./operations/maintenance.js')).checkpoint,
+  profile: async () => (await import('./operations/profile.js')).profile,
+  sample: async () => (await import('./operations/profile.js')).sample,
 }
 
 export type OperationName = keyof typeof OPERATIONS

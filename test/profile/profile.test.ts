@@ -133,23 +133,30 @@ it.each([
   ])
 })
 
-it('names ranges, whole databases and locks of env.locks', async () => {
-  const scan = (txn) => [...db.rangeSync({ gte: 'p', lte: 'r', txn })]
-  const { waits } = await profiled(async () => {
-    await contend(scan, (txn) => db.put('q', 0, { txn }))
-    await contend(
-      (txn) => db.truncate({ txn }),
-      (txn) => db.get('q', { txn }),
-    )
-    await contend(
-      (txn) => env.locks.get(txn.id, 'door', 'iwrite'),
-      (txn) => env.locks.get(txn.id, 'door', 'read'),
-    )
-  })
-  expect(waits.sort((a, b) => a.startMs - b.startMs).map(({ database, key, mode }) => [database, key, mode])).toEqual([
-    ['accounts', { from: 'p', to: 'r' }, 'write'],
-    ['accounts', null, 'read'],
-    [undefined, 'door', 'read'],
+it.each([
+  {
+    hold: (txn) => db.range({ gte: 'p', lte: 'r', txn }).next(),
+    wait: (txn) => db.put('q', 0, { txn }),
+    wanted: { key: 'q', mode: 'write' },
+    held: { database: 'accounts', key: { from: 'p', to: 'r' } },
+  },
+  {
+    hold: (txn) => db.truncate({ txn }),
+    wait: (txn) => db.get('q', { txn }),
+    wanted: { key: 'q', mode: 'read' },
+    held: { database: 'accounts', key: null },
+  },
+  {
+    hold: (txn) => env.locks.get(txn.id, 'door', 'iwrite'),
+    wait: (txn) => env.locks.get(txn.id, 'door', 'read'),
+    wanted: { key: 'door', mode: 'read' },
+    held: { key: 'door' },
+  },
+])('tells what was wanted from what was held: $held.key', async ({ hold, wait, wanted, held }) => {
+  const { waits, blockers } = await profiled(() => contend(hold, wait), { stacks: true })
+  expect(waits).toMatchObject([{ ...wanted, site: expect.stringContaining('profile.test.ts') }])
+  expect(blockers).toEqual([
+    expect.objectContaining({ object: held, site: expect.stringContaining('profile.test.ts') }),
   ])
 })
 

@@ -1,4 +1,5 @@
 import { appendFile, writeFile } from 'node:fs/promises'
+import { ClowderError, codeOf, messageOf } from '../../base/errors.js'
 import type { Attempt, Operation } from './history.js'
 
 const EVENTS_PER_WRITE = 10_000
@@ -15,7 +16,10 @@ export class ElleFile {
   }
 
   static async create(file: string): Promise<ElleFile> {
-    await writeFile(file, '[')
+    await writeFile(file, '[').catch((cause: unknown) => {
+      const detail = `cannot write the history to "${file}" (${messageOf(cause)}).`
+      throw new ClowderError(codeOf(cause) ?? 'EIO', detail, { cause })
+    })
     return new ElleFile(file)
   }
 

@@ -1,0 +1,106 @@
+import { spawn } from 'node:child_process'
+import { once } from 'node:events'
+import fs from 'node:fs'
+import os from 'node:os'
+import path from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { afterAll, beforeAll, describe, expect, test } from 'vitest'
+import { openEnvironment, scratchDirectory } from '../support/environments.js'
+import { clowder, spawnClowder } from './clowder.js'
+
+describe('on an application whose main thread is stuck', () => {
+  const home = fs.mkdtempSync(path.join(os.tmpdir(), 'clowderdb-test-'))
+  let application
+  beforeAll(async () => {
+    application = spawn(process.execPath, [path.join(import.meta.dirname, 'stuck-application.js'), home])
+    await once(application.stdout, 'data')
+  })
+  afterAll(async () => {
+    application.kill('SIGKILL')
+    await once(application, 'exit')
+    fs.rmSync(home, { recursive: true })
+  })
+
+  test('top shows who blocks whom', async () => {
+    const { status, stdout } = await clowder(['top', '-h', home, '--interval', '0.05'])
+    expect(status).toBe(0)
+    expect(stdout).toContain(`process ${application.pid}`)
+    expect(stdout).toMatch(
+      /#\d+ "forgotten" \(thread 0\) blocks\n {2}└ #\d+ "patient" .* waits [\d.]+ m?s for "secret\\u001b" in accounts \(read\)/,
+    )
+  })
+
+  test('top gives the screen back when it is interrupted', async () => {
+    const signal = AbortSignal.timeout(1000)
+    const { stdout } = await clowder(['top', '-h', home, '--interval', '0.05'], { isTTY: true, signal })
+    expect(stdout.split('\x1b[?1049h').length).toBe(stdout.split('\x1b[?1049l').length)
+    expect(stdout.split('\x1b[?25l').length).toBe(stdout.split('\x1b[?25h').length)
+  })
+
+  test('profile names the holder, writes each file, and hides keys on request', async () => {
+    const files = ['profile.json', 'profile.html'].map((name) => path.join(scratchDirectory(), name))
+    const args = ['profile', '-h', home, '--seconds', '0.1', '--redact', '-o', files[0], '-o', files[1]]
+    const { status, stdout } = await clowder(args)
+    expect(status).toBe(0)
+    expect(stdout).toContain('1. "forgotten" holds a lock across')
+    expect(JSON.parse(fs.readFileSync(files[0], 'utf8')).objects).toMatchObject([{ key: { redacted: 1 } }])
+    expect(stdout + files.map((file) => fs.readFileSync(file, 'utf8')).join()).not.toContain('secret')
+  })
+})
+
+describe('profile', () => {
+  /** The control block says so to every thread. */
+  async function untilProfiled(env, expected) {
+    const { thread } = env.constructor.contextOf(env).engine
+    while (thread.isProfiled !== expected) await sleep(20)
+  }
+
+  test('that is killed leaves no recording running', async () => {
+    const env = await openEnvironment()
+    const { child } = spawnClowder(['profile', '-h', env.home, '--seconds', '1000'])
+    await untilProfiled(env, true)
+    child.kill('SIGKILL')
+    await untilProfiled(env, false)
+    await expect(env.startProfile()).resolves.toBeUndefined()
+  })
+
+  test('that is interrupted keeps what it has', async () => {
+    const env = await openEnvironment()
+    const interrupt = new AbortController()
+    const result = clowder(['profile', '-h', env.home, '--seconds', '1000'], { signal: interrupt.signal })
+    await untilProfiled(env, true)
+    interrupt.abort()
+    expect(await result).toMatchObject({ status: 0, stdout: expect.stringContaining('Nothing stands out') })
+  })
+
+  test('does not keep the application from closing', async () => {
+    const env = await openEnvironment()
+    const result = clowder(['profile', '-h', env.home, '--seconds', '1000'])
+    await untilProfiled(env, true)
+    await env.close()
+    expect(await result).toMatchObject({ status: 4, stderr: expect.stringContaining('closed') })
+  })
+})
+
+test('stress exits 1 with a command that finds the violation again', async () => {
+  const flags = '--workload write-skew --isolation snapshot --threads 1 --keys 1 --steps 50'.split(' ')
+  const { status, stdout } = await clowder(['stress', ...flags])
+  expect([status, stdout]).toEqual([1, expect.stringContaining('VIOLATION G2: write skew')])
+  const rerun = /npx clowder (.*)/.exec(stdout)[1]
+  const again = await clowder([...rerun.split(' '), '--json'], { variables: { DB_HOME: import.meta.dirname } })
+  expect(JSON.parse(again.stdout)).toMatchObject({ rerun: `npx clowder ${rerun}`, violations: [{ kind: 'G2' }] })
+})
+
+test.each([
+  [['top', '-h', import.meta.dirname], 3, 'no process'],
+  [['profile', '-h', import.meta.dirname], 3, 'no process'],
+  [['profile', '-o', 'profile.txt'], 2, '.html'],
+  [['profile', '--seconds', '10s'], 2, 'must be a number'],
+  [['stress', '--threads', '0'], 2, 'threads'],
+  [['stress', '--isolation', 'strict'], 2, 'serializable'],
+  [['-h', import.meta.dirname, 'stress'], 2, 'not empty'],
+])('%j is refused in one line', async (args, status, cause) => {
+  const result = await clowder(args)
+  expect(result).toMatchObject({ status, stdout: '', stderr: expect.stringMatching(/^clowder: .*\n$/) })
+  expect(result.stderr).toContain(cause)
+})
