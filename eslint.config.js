@@ -19,6 +19,7 @@ const LAYERS = [
   'src/txn',
   'src/tree',
   'src/access',
+  'src/kinds',
   'src/recorder',
   'src/engine',
   'src/stats',

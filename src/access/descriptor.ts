@@ -9,7 +9,19 @@ export interface Descriptor extends Omit<DatabaseOptions, 'create' | 'readOnly'>
   keyEncoding: KeyEncoding
   valueEncoding: ValueEncoding
   pageSize: number
+  /** Of a hash database: random, so that nobody can choose keys which share a bucket. */
+  hashSeed?: number
 }
+
+/** What an option amounts to in a database that was created without it. */
+export const UNSET_OPTIONS = {
+  recordNumbers: false,
+  minKeysPerPage: 2,
+  fillFactor: 0,
+  renumber: false,
+  padByte: 0x20,
+  extentSize: 0,
+} as const satisfies DatabaseOptions
 
 /** The least that holds keys of 2 KiB. */
 export const DEFAULT_PAGE_BYTES = 8192

@@ -120,6 +120,20 @@ export class Keyspace {
     }
   }
 
+  /** The same, but it leaves large values unread: for callers that want only keys, or have only small values. */
+  *skim(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
+    const { scanner, transactions } = this.storage
+    const { snapshot } = reading.visibility
+    for (batch.clear(); !span.isDone; yield) {
+      yield* perform(() => {
+        this.checkLive(snapshot && 'DB_SNAPSHOT_TOO_OLD')
+        scanner.scan(this.tree, reading, span, batch, max, this.#lockScanned)
+      })
+      if (snapshot) transactions.snapshots.check(snapshot)
+      if (batch.count > 0) return
+    }
+  }
+
   /** Deletes every record, under a lock on the whole database, and returns how many there were. */
   *clear(txn: Txn): Steps<number> {
     const { locks, scanner, transactions } = this.storage
@@ -149,7 +163,10 @@ export class Keyspace {
   #lockForScan({ txn, forUpdate }: Reading, key: Bytes, isHidden: boolean): void {
     this.lock(txn!, key, forUpdate ? Mode.Write : Mode.Read)
     // If the change that hid it has been undone meanwhile, the scan finds the leaf changed and comes again.
-    if (isHidden && this.tree.path.isLeafUnchanged()) throw this.storage.writer.snapshotConflict(txn!, this.fileId, key)
+    if (!isHidden || !this.tree.path.isLeafUnchanged()) return
+    const name = key.clone()
+    name.length = this.#lockLength?.(key) ?? key.length
+    throw this.storage.writer.snapshotConflict(txn!, this.fileId, name)
   }
 
   /** The record goes first, since only it can be refused; the pieces of the new and the old value follow. */

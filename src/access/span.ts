@@ -81,6 +81,15 @@ export class Batch {
     return this.#copy(2 * index + 1)
   }
 
+  copyOut(index: number, key: Bytes | undefined, value: Bytes): void {
+    const { offsets } = this
+    const start = offsets[2 * index + 1]
+    if (key) key.length = 0
+    key?.append(this.bytes.view, offsets[2 * index], start - offsets[2 * index])
+    value.length = 0
+    value.append(this.bytes.view, start, offsets[2 * index + 2] - start)
+  }
+
   #copy(part: number): Bytes {
     const length = this.offsets[part + 1] - this.offsets[part]
     return new Bytes(length).append(this.bytes.view, this.offsets[part], length)

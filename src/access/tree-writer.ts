@@ -39,6 +39,8 @@ export const enum Rule {
 export class TreeWriter {
   /** Where the value that the last change replaced is, if it was a large one. */
   readonly oldOverflow = new Bytes(OverflowField.Size)
+  /** Where in its leaf the last change added a cell; negative if the key had one. */
+  addedIndex = -1
   readonly #forest: Forest
   readonly #locks: Locks
   readonly #transactions: Transactions
@@ -94,6 +96,7 @@ export class TreeWriter {
       pool.markDirty(frame)
       const lsn = this.#transactions.append(txn)
       this.#applyDraft()
+      this.addedIndex = ~found
       txn.changes?.push(lsn)
       txn.changeCount++
       txn.root.revision++

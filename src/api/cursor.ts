@@ -1,14 +1,17 @@
 import type { Call } from '../access/call.js'
-import { CursorMoves } from '../access/cursor-moves.js'
 import { invalid } from '../base/errors.js'
 import { Serial } from '../base/serial.js'
+import type { CursorMoves } from '../kinds/cursor-moves.js'
 import { Procedure, type Steps } from '../memory/wait.js'
 import type { Cursor, Entry } from '../types/index.js'
 import type { ActiveTxn } from './active-txn.js'
+import { promised } from './promised.js'
 import { asIs, Effect, type Operation } from './runner.js'
 import type { Store } from './store.js'
 
 type Found = Entry<unknown, unknown> | undefined
+
+type PlainMove = 'first' | 'last' | 'next' | 'prev' | 'current' | 'nextDuplicate' | 'nextKey' | 'prevKey'
 
 /** An operation with its arguments. */
 type Request<T, R = T> = [Operation<T, R>, Call]
@@ -27,7 +30,7 @@ export class CursorHandle implements Cursor {
     this.#store = store
     this.#active = active
     this.#forUpdate = forUpdate
-    this.#moves = new CursorMoves(store.method.records)
+    this.#moves = store.method.cursor()
   }
 
   async first(): Promise<Found> {
@@ -79,19 +82,19 @@ export class CursorHandle implements Cursor {
   }
 
   async nextKey(): Promise<Found> {
-    return this.#run(this.#plainMove('next'))
+    return this.#run(this.#plainMove('nextKey'))
   }
 
   nextKeySync(): Found {
-    return this.#runSync(this.#plainMove('next'))
+    return this.#runSync(this.#plainMove('nextKey'))
   }
 
   async prevKey(): Promise<Found> {
-    return this.#run(this.#plainMove('prev'))
+    return this.#run(this.#plainMove('prevKey'))
   }
 
   prevKeySync(): Found {
-    return this.#runSync(this.#plainMove('prev'))
+    return this.#runSync(this.#plainMove('prevKey'))
   }
 
   async find(key: unknown, value?: unknown): Promise<Found> {
@@ -118,16 +121,16 @@ export class CursorHandle implements Cursor {
     return this.#runSync(this.#count())
   }
 
-  async update(value: unknown): Promise<boolean> {
-    return this.#run(this.#update(value))
+  update(value: unknown): Promise<boolean> {
+    return promised(() => this.#run(this.#update(value)))
   }
 
   updateSync(value: unknown): boolean {
     return this.#runSync(this.#update(value))
   }
 
-  async delete(): Promise<boolean> {
-    return this.#run(this.#delete())
+  delete(): Promise<boolean> {
+    return promised(() => this.#run(this.#delete()))
   }
 
   deleteSync(): boolean {
@@ -160,12 +163,11 @@ export class CursorHandle implements Cursor {
 
   #move(move: (call: Call) => Steps<boolean>, call = this.#newCall()): Request<boolean, Found> {
     const store = this.#store
-    const finish = (found: boolean): Found =>
-      found ? { key: store.decodeKey(call.key), value: store.decodeValue(call.value) } : undefined
+    const finish = (found: boolean): Found => store.entryOf(found, call)
     return [store.operation(Effect.Reads, () => new Procedure(move(call)), finish), call]
   }
 
-  #plainMove(name: 'first' | 'last' | 'next' | 'prev' | 'current' | 'nextDuplicate'): Request<boolean, Found> {
+  #plainMove(name: PlainMove): Request<boolean, Found> {
     return this.#move((call) => this.#moves[name](call))
   }
 
@@ -179,6 +181,7 @@ export class CursorHandle implements Cursor {
 
   #seek(key: unknown): Request<boolean, Found> {
     const call = this.#newCall()
+    if (this.#store.descriptor.type === 'hash') throw this.#store.unordered('seek')
     this.#store.encodeKey(key, call.key)
     return this.#move(() => this.#moves.seek(call), call)
   }
@@ -191,7 +194,7 @@ export class CursorHandle implements Cursor {
   #update(value: unknown): Request<boolean> {
     const call = this.#newCall()
     this.#store.checkWritable(this.#active)
-    this.#store.encodeValue(value, call.value)
+    this.#store.encodeRecord(value, call.value)
     return [this.#store.operation(Effect.Writes, () => this.#moves.update(call), asIs), call]
   }
 

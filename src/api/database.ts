@@ -1,15 +1,44 @@
 import type { Call } from '../access/call.js'
-import { ClowderError } from '../base/errors.js'
+import { ClowderError, invalid } from '../base/errors.js'
 import { quote } from '../base/printable.js'
 import { describeKey } from '../codec/index.js'
-import { checkPutOptions, checkRangeOptions, checkReadOptions, checkTxnOption } from '../config/options.js'
+import {
+  checkConsumeOptions,
+  checkDatabaseStatOptions,
+  checkPutOptions,
+  checkRangeOptions,
+  checkReadOptions,
+  checkTxnOption,
+} from '../config/options.js'
+import { CountedBtree } from '../kinds/counted-btree.js'
+import { Queue } from '../kinds/queue.js'
+import { checkRecordNumber } from '../kinds/record-number.js'
+import { statOf } from '../kinds/stat.js'
 import { Procedure } from '../memory/wait.js'
-import type { Cursor, DatabaseType, Entry, InTxn, PutOptions, RangeOptions, ReadOptions } from '../types/index.js'
+import type {
+  ConsumeOptions,
+  Cursor,
+  DatabaseStat,
+  DatabaseStatOptions,
+  DatabaseType,
+  Entry,
+  InTxn,
+  PutOptions,
+  RangeOptions,
+  ReadOptions,
+} from '../types/index.js'
 import type { ActiveTxn } from './active-txn.js'
+import { Consumer } from './consumer.js'
 import { CursorHandle } from './cursor.js'
+import { promised } from './promised.js'
 import { AsyncRange, RangeScan, SyncRange } from './range.js'
 import { asIs, Effect, type Operation, type Runner } from './runner.js'
 import type { Store } from './store.js'
+
+type Found = Entry<unknown, unknown> | undefined
+
+/** An operation with its arguments. */
+type Request<T, R = T> = [Operation<T, R>, ActiveTxn | undefined, Call]
 
 /** An async method turns a throw into a rejection without the cost of being an async function. */
 const rejected = (error: unknown): Promise<never> => Promise.reject(error)
@@ -24,6 +53,8 @@ export class DatabaseHandle {
   readonly #put: Operation<boolean, void>
   readonly #delete: Operation<boolean, boolean>
   readonly #truncate: Operation<number, number>
+  readonly #append: Operation<number, number> | undefined
+  readonly #consumer: Consumer | undefined
 
   constructor(store: Store) {
     const { method } = store
@@ -45,6 +76,8 @@ export class DatabaseHandle {
     )
     this.#delete = store.operation(Effect.Writes, (call) => method.delete(call), asIs)
     this.#truncate = store.operation(Effect.Writes, (call) => new Procedure(method.truncate(call)), asIs)
+    this.#append = method.append && store.operation(Effect.Writes, (call) => method.append!(call), asIs)
+    this.#consumer = method instanceof Queue ? new Consumer(store, method) : undefined
   }
 
   /** For the package's own adapters. */
@@ -84,9 +117,11 @@ export class DatabaseHandle {
     this.#runner.runSync(this.#put, active, this.#paired(active, key, value, checked))
   }
 
-  async delete(key: unknown, options?: InTxn): Promise<boolean> {
-    const active = this.#writerOf(checkTxnOption(options))
-    return this.#runner.run(this.#delete, active, this.#keyed(active, key, false))
+  delete(key: unknown, options?: InTxn): Promise<boolean> {
+    return promised(() => {
+      const active = this.#writerOf(checkTxnOption(options))
+      return this.#runner.run(this.#delete, active, this.#keyed(active, key, false))
+    })
   }
 
   deleteSync(key: unknown, options?: InTxn): boolean {
@@ -94,14 +129,50 @@ export class DatabaseHandle {
     return this.#runner.runSync(this.#delete, active, this.#keyed(active, key, false))
   }
 
-  async truncate(options?: InTxn): Promise<number> {
-    const active = this.#writerOf(checkTxnOption(options))
-    return this.#runner.run(this.#truncate, active, this.#store.newCall(active))
+  truncate(options?: InTxn): Promise<number> {
+    return promised(() => {
+      const active = this.#writerOf(checkTxnOption(options))
+      return this.#runner.run(this.#truncate, active, this.#store.newCall(active))
+    })
   }
 
   truncateSync(options?: InTxn): number {
     const active = this.#writerOf(checkTxnOption(options))
     return this.#runner.runSync(this.#truncate, active, this.#store.newCall(active))
+  }
+
+  async getAt(recordNumber: number, options?: ReadOptions): Promise<Found> {
+    return this.#runner.run(...this.#getAt(recordNumber, options))
+  }
+
+  getAtSync(recordNumber: number, options?: ReadOptions): Found {
+    return this.#runner.runSync(...this.#getAt(recordNumber, options))
+  }
+
+  append(value: unknown, options?: InTxn): Promise<number> {
+    return promised(() => this.#runner.run(...this.#appending(value, options)))
+  }
+
+  appendSync(value: unknown, options?: InTxn): number {
+    return this.#runner.runSync(...this.#appending(value, options))
+  }
+
+  async consume(options?: ConsumeOptions): Promise<Found> {
+    const checked = checkConsumeOptions(options)
+    return this.#queueConsumer().consume(this.#writerOf(checked), checked)
+  }
+
+  consumeSync(options?: ConsumeOptions): Found {
+    const checked = checkConsumeOptions(options)
+    return this.#queueConsumer().consumeSync(this.#writerOf(checked), checked)
+  }
+
+  async stat(options?: DatabaseStatOptions): Promise<DatabaseStat> {
+    return this.#runner.run(...this.#stat(options))
+  }
+
+  statSync(options?: DatabaseStatOptions): DatabaseStat {
+    return this.#runner.runSync(...this.#stat(options))
   }
 
   range(options?: RangeOptions<unknown>): AsyncIterableIterator<Entry<unknown, unknown>> {
@@ -115,6 +186,46 @@ export class DatabaseHandle {
   cursor(options?: ReadOptions): Cursor {
     const checked = checkReadOptions(options)
     return new CursorHandle(this.#store, this.#store.activeOf(checked), checked.forUpdate ?? false)
+  }
+
+  #getAt(recordNumber: number, options: ReadOptions | undefined): Request<boolean, Found> {
+    const store = this.#store
+    const { method } = store
+    const checked = checkReadOptions(options)
+    const active = store.activeOf(checked)
+    if (!(method instanceof CountedBtree)) throw this.#lacks('getAt', 'a btree created with recordNumbers')
+    checkRecordNumber(recordNumber)
+    const operation = store.operation(
+      Effect.Reads,
+      (call) => new Procedure(method.getAt(call, recordNumber)),
+      (found, call) => store.entryOf(found, call),
+    )
+    return [operation, active, store.newCall(active, checked.forUpdate)]
+  }
+
+  #appending(value: unknown, options: InTxn | undefined): Request<number> {
+    if (!this.#append) throw this.#lacks('append', 'a recno database or a queue')
+    const active = this.#writerOf(checkTxnOption(options))
+    const call = this.#store.newCall(active)
+    this.#store.encodeRecord(value, call.value)
+    return [this.#append, active, call]
+  }
+
+  #queueConsumer(): Consumer {
+    if (!this.#consumer) throw this.#lacks('consume', 'a queue')
+    return this.#consumer
+  }
+
+  #stat(options: DatabaseStatOptions | undefined): Request<DatabaseStat> {
+    const store = this.#store
+    const { fast = false } = checkDatabaseStatOptions(options)
+    store.context.checkOpen()
+    const step = (): Procedure<DatabaseStat> => new Procedure(statOf(store.method, fast, () => store.mayWrite))
+    return [store.operation(Effect.Reads, step, asIs), undefined, store.newCall(undefined)]
+  }
+
+  #lacks(method: string, kind: string): ClowderError {
+    return invalid(`${method} needs ${kind}, and ${quote(this.name)} is not one`)
   }
 
   #writerOf(options: InTxn): ActiveTxn | undefined {
@@ -132,13 +243,14 @@ export class DatabaseHandle {
   #paired(active: ActiveTxn | undefined, key: unknown, value: unknown, { noOverwrite }: PutOptions): Call {
     const call = this.#store.newCall(active)
     this.#store.encodeKey(key, call.key, true)
-    this.#store.encodeValue(value, call.value)
+    this.#store.encodeRecord(value, call.value)
     call.noOverwrite = noOverwrite === true
     return call
   }
 
   #keyExists(call: Call): ClowderError {
     const key = describeKey(this.#store.decodeKey(call.key))
-    return new ClowderError('DB_KEYEXIST', `${key} is already in ${quote(this.name)}, and noOverwrite is set`)
+    const reason = call.noOverwrite ? ', and noOverwrite is set' : ' with this value, and sorted duplicates must differ'
+    return new ClowderError('DB_KEYEXIST', `${key} is already in ${quote(this.name)}${reason}`)
   }
 }

@@ -1,4 +1,4 @@
-import { MAX_NAME_BYTES, type Descriptor } from '../access/descriptor.js'
+import { MAX_NAME_BYTES, UNSET_OPTIONS, type Descriptor } from '../access/descriptor.js'
 import { codeOf, invalid } from '../base/errors.js'
 import { describeValue, quote } from '../base/printable.js'
 import {
@@ -251,7 +251,7 @@ function checkName(name: unknown): void {
 function checkAgreement(descriptor: Descriptor, wanted: DatabaseOptions): void {
   for (const [option, value] of Object.entries(wanted)) {
     const stored = descriptor[option as keyof Descriptor]
-    if (value === undefined || value === (stored ?? false)) continue
+    if (value === undefined || value === (stored ?? UNSET_OPTIONS[option as keyof typeof UNSET_OPTIONS])) continue
     throw invalid(
       `${quote(descriptor.name)} was created with ${option} ${stored === undefined ? 'unset' : describeValue(stored)}, ` +
         `not ${describeValue(value)}. Leave the option out to use the stored one.`,

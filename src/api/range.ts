@@ -1,8 +1,9 @@
 import { Batch, MAX_BATCH_RECORDS, type Reading, type Span } from '../access/span.js'
-import { Bytes } from '../base/bytes.js'
+import type { Bytes } from '../base/bytes.js'
 import { Serial } from '../base/serial.js'
 import type { Engine } from '../engine/engine.js'
-import { Procedure, type Steps } from '../memory/wait.js'
+import type { Bounds } from '../kinds/btree.js'
+import { perform, Procedure, type Steps } from '../memory/wait.js'
 import type { Snapshot } from '../txn/snapshots.js'
 import type { Entry, RangeOptions } from '../types/index.js'
 import type { ActiveTxn } from './active-txn.js'
@@ -27,7 +28,9 @@ export class RangeScan {
   readonly refill: Operation<void, void>
   readonly #reading: Reading
   readonly #batch = new Batch()
-  #span: Span
+  readonly #bounds: Bounds
+  /** Made by the first refill. */
+  #span: Span | undefined
   /** The span as it was before the batch was read. */
   #spanBefore: Span | undefined
   #index = 0
@@ -38,12 +41,11 @@ export class RangeScan {
 
   constructor(store: Store, options: RangeOptions<unknown>) {
     const { context, method } = store
-    const encode = (key: unknown): Bytes | undefined =>
-      key === undefined ? undefined : store.encodeKey(key, new Bytes())
+    const encode = (key: unknown): Bytes | undefined => (key === undefined ? undefined : store.encodeBound(key))
     const { gt, gte, lt, lte, reverse = false, limit = Infinity, forUpdate = false } = options
     this.store = store
     this.active = store.activeOf(options)
-    this.#span = method.spanOf({ gt: encode(gt), gte: encode(gte), lt: encode(lt), lte: encode(lte), reverse })
+    this.#bounds = { gt: encode(gt), gte: encode(gte), lt: encode(lt), lte: encode(lte), reverse }
     this.#limit = limit
     method.records.checkLive()
     if (this.active) {
@@ -71,7 +73,7 @@ export class RangeScan {
       active.checkUsable()
       if (!hasHadItsTurn && (active.isBusy || active.txn.root.revision !== this.#revision)) return undefined
     }
-    if (this.#index >= batch.count) return this.#span.isDone ? this.end() : undefined
+    if (this.#index >= batch.count) return this.#span?.isDone ? this.end() : undefined
     const { offsets, bytes } = batch
     const part = 2 * this.#index++
     this.#taken++
@@ -90,13 +92,16 @@ export class RangeScan {
 
   *#fill(): Steps<void> {
     const batch = this.#batch
+    const { method } = this.store
     const isStale = this.active !== undefined && this.active.txn.root.revision !== this.#revision
     if (this.#spanBefore && (isStale || this.#index < 0)) {
-      this.#span = this.#spanBefore
-      if (this.#index > 0) this.#span.moveBeyond(batch.key(this.#index - 1))
+      const span = (this.#span = this.#spanBefore)
+      if (this.#index > 0)
+        yield* perform(() => method.moveBeyond(this.#reading, span, method.placeOf(batch, this.#index - 1)))
     } else if (this.#index < batch.count && this.#index >= 0) {
       return
     }
+    this.#span ??= yield* perform(() => method.spanOf(this.#reading, this.#bounds))
     this.#spanBefore = this.#span.clone()
     // Until the batch is whole, a second try must start from the span as it was.
     this.#index = -1
@@ -105,12 +110,12 @@ export class RangeScan {
       : FIRST_BATCH_RECORDS + this.#taken
     const max = Math.max(1, Math.min(ahead, MAX_BATCH_RECORDS, this.#limit - this.#taken))
     this.#revision = this.active?.txn.root.revision ?? 0
-    yield* this.store.method.records.fill(this.#reading, this.#span, batch, max)
+    yield* method.fill(this.#reading, this.#span, batch, max)
     this.#index = 0
   }
 
   #afterFill(): void {
-    if (this.#span.isDone || this.#taken + this.#batch.count >= this.#limit) this.#releaseSnapshot()
+    if (this.#span?.isDone || this.#taken + this.#batch.count >= this.#limit) this.#releaseSnapshot()
   }
 
   #releaseSnapshot(): void {

@@ -1,12 +1,14 @@
-import { Btree } from '../access/btree.js'
 import type { Call } from '../access/call.js'
-import type { Descriptor } from '../access/descriptor.js'
-import type { Bytes } from '../base/bytes.js'
+import { UNSET_OPTIONS, type Descriptor } from '../access/descriptor.js'
+import { Bytes } from '../base/bytes.js'
 import { ClowderError, invalid } from '../base/errors.js'
 import { quote } from '../base/printable.js'
 import type { Codec } from '../codec/codec.js'
-import { keyCodecs, valueCodecs } from '../codec/index.js'
-import type { InTxn } from '../types/index.js'
+import { valueCodecs } from '../codec/index.js'
+import type { Btree } from '../kinds/btree.js'
+import { openKind } from '../kinds/index.js'
+import { encodeNumberBound } from '../kinds/record-number.js'
+import type { Entry, InTxn } from '../types/index.js'
 import { checkEpoch, type ActiveTxn, type Step } from './active-txn.js'
 import type { Context } from './context.js'
 import type { Effect, Finish, Operation, Runner } from './runner.js'
@@ -23,15 +25,17 @@ export class Store {
   readonly keys: Codec
   readonly values: Codec
   readonly #readOnly: boolean
+  readonly #recordLength: number
 
   constructor(context: Context, runner: Runner, descriptor: Descriptor, readOnly: boolean) {
     this.context = context
     this.runner = runner
     this.descriptor = descriptor
-    this.method = new Btree(context.engine, descriptor)
-    this.keys = keyCodecs[descriptor.keyEncoding]
+    this.method = openKind(context.engine, descriptor)
+    this.keys = this.method.format.codec
     this.values = valueCodecs[descriptor.valueEncoding]
     this.#readOnly = readOnly
+    this.#recordLength = Math.min(descriptor.recordLength ?? 0, MAX_VALUE_BYTES)
   }
 
   operation<T, R>(effect: Effect, step: Step<T>, finish: Finish<T, R>): Operation<T, R> {
@@ -46,6 +50,11 @@ export class Store {
     const active = TransactionHandle.activeOf(txn, this.context)
     active.checkUsable()
     return active
+  }
+
+  /** Whether a read may store what it has learnt. */
+  get mayWrite(): boolean {
+    return !this.#readOnly && !this.context.readOnly
   }
 
   checkWritable(active: ActiveTxn | undefined): void {
@@ -64,12 +73,27 @@ export class Store {
 
   /** For looking up, a key may be longer than any that is stored. Cut one byte past the limit, it still falls between the same keys. */
   encodeKey(key: unknown, out: Bytes, isStored = false): Bytes {
-    out.length = 0
+    const { format } = this.method
+    out.length = format.start
     this.keys.encode(key, out)
-    if (out.length <= this.method.maxKeyBytes) return out
-    if (isStored) throw this.#keyTooLong(out.length)
-    out.length = this.method.maxKeyBytes + 1
+    if (out.length - format.start > format.maxBytes) {
+      if (isStored) throw this.#keyTooLong(out.length - format.start)
+      out.length = format.start + format.maxBytes + 1
+    }
+    if (!format.isPlain) format.toStem(out)
     return out
+  }
+
+  encodeBound(key: unknown): Bytes {
+    const { type } = this.descriptor
+    if (type === 'hash') throw this.unordered('a range with bounds')
+    return type === 'btree' ? this.encodeKey(key, new Bytes()) : encodeNumberBound(key)
+  }
+
+  /** A value as it is stored, which is padded if records have a fixed length. */
+  encodeRecord(value: unknown, out: Bytes): void {
+    this.encodeValue(value, out)
+    if (this.#recordLength !== 0) this.#pad(out)
   }
 
   encodeValue(value: unknown, out: Bytes): void {
@@ -88,10 +112,31 @@ export class Store {
     return this.values.decode(buffer, 0, length)
   }
 
+  entryOf(found: boolean, call: Call): Entry<unknown, unknown> | undefined {
+    return found ? { key: this.decodeKey(call.key), value: this.decodeValue(call.value) } : undefined
+  }
+
+  unordered(what: string): ClowderError {
+    return invalid(`${what} needs keys in order, and ${quote(this.descriptor.name)} is a hash database. Use a btree.`)
+  }
+
+  /** Padding would only spoil an encoding that knows its own end, so for those the length is just a limit. */
+  #pad(out: Bytes): void {
+    const { name, valueEncoding, padByte = UNSET_OPTIONS.padByte } = this.descriptor
+    const length = this.#recordLength
+    if (out.length > length) {
+      throw invalid(`the value has ${out.length} bytes, and the recordLength of ${quote(name)} is ${length}`)
+    }
+    if (valueEncoding === 'msgpack' || valueEncoding === 'json' || out.length === length) return
+    out.reserve(length - out.length)
+    out.buffer.fill(padByte, out.length, length)
+    out.length = length
+  }
+
   #keyTooLong(bytes: number): ClowderError {
     const { name, pageSize } = this.descriptor
     return invalid(
-      `the key has ${bytes} bytes, and the limit in ${quote(name)} is ${this.method.maxKeyBytes}, ` +
+      `the key has ${bytes} bytes, and the limit in ${quote(name)} is ${this.method.format.maxBytes}, ` +
         `about a third of its pageSize of ${pageSize}. Use a shorter key, such as a hash, or larger pages.`,
     )
   }

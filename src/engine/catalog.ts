@@ -1,3 +1,4 @@
+import { randomInt } from 'node:crypto'
 import { DEFAULT_PAGE_BYTES, type Descriptor } from '../access/descriptor.js'
 import { Keyspace } from '../access/keyspace.js'
 import { Batch, MAX_BATCH_RECORDS, Span } from '../access/span.js'
@@ -90,7 +91,8 @@ export class Catalog {
       pageSize = DEFAULT_PAGE_BYTES,
     } = options
     const fileId = pool.files.nextId(pageSize)
-    const descriptor = { ...options, name, fileId, type, keyEncoding, valueEncoding, pageSize }
+    const descriptor: Descriptor = { ...options, name, fileId, type, keyEncoding, valueEncoding, pageSize }
+    if (type === 'hash') descriptor.hashSeed = randomInt(2 ** 31)
     pool.files.put(fileId, FileState.Reserved, JSON.stringify(descriptor))
     try {
       yield* perform(() => forest.createFile(fileId))

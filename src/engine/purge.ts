@@ -1,3 +1,4 @@
+import { descriptorOf } from '../access/descriptor.js'
 import type { Storage } from '../access/storage.js'
 import { Bytes } from '../base/bytes.js'
 import { codeOf } from '../base/errors.js'
@@ -6,11 +7,12 @@ import { RecordType } from '../log/record-layout.js'
 import type { LogRecord } from '../log/record.js'
 import { perform, type Steps } from '../memory/wait.js'
 import { ChangeField, changeField, fileOfRecord } from '../tree/change-record.js'
+import { moveLastPage } from '../tree/compact.js'
 import { purgeAround } from '../tree/merge.js'
 import { Tag } from '../tree/node-layout.js'
 import { search } from '../tree/node-search.js'
 import { trimFreePages } from '../tree/space-map.js'
-import { TreeId } from '../tree/meta-layout.js'
+import { MetaField, TreeId } from '../tree/meta-layout.js'
 import { TxnWord } from '../txn/txn-layout.js'
 
 const RECORDS_PER_STEP = 32
@@ -56,9 +58,21 @@ export class Purge {
     for (const fileId of this.#purgedFiles) {
       this.#purgedFiles.delete(fileId)
       const trim = (): boolean => pool.files.isLive(fileId) && forest.tree(fileId, TreeId.Records).act(trimFreePages)
-      for (; yield* perform(trim); yield) trimmed.add(fileId)
+      const mayMove = yield* perform(() => this.#hasFreeExtent(fileId))
+      const trees = [TreeId.Queue, TreeId.Overflow].map((id) => forest.tree(fileId, id))
+      const move = (): boolean => mayMove && pool.files.isLive(fileId) && moveLastPage(trees)
+      do for (; yield* perform(trim); yield) trimmed.add(fileId)
+      while (yield* perform(move))
     }
     return [...trimmed]
+  }
+
+  /** A queue's free pages are at its start, so its last pages must move there before the file can shrink. */
+  #hasFreeExtent(fileId: number): boolean {
+    const { forest, pool } = this.#storage
+    const descriptor = descriptorOf(pool.files, fileId)
+    if (descriptor?.type !== 'queue' || !pool.files.isLive(fileId)) return false
+    return forest.tree(fileId, TreeId.Queue).metaWord(MetaField.FreeCount) >= (descriptor.extentSize ?? 0)
   }
 
   /** Snapshots that hold back more log than is allowed are given up, unless an open transaction holds it anyway. */

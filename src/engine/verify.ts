@@ -4,6 +4,7 @@ import { Batch, MAX_BATCH_RECORDS, Span } from '../access/span.js'
 import type { Storage } from '../access/storage.js'
 import { quote } from '../base/printable.js'
 import { FileState } from '../buffer/file-table.js'
+import { openKind } from '../kinds/index.js'
 import { Topic } from '../memory/control-layout.js'
 import { perform, type Steps } from '../memory/wait.js'
 import { META_PAGE, TreeId } from '../tree/meta-layout.js'
@@ -38,6 +39,11 @@ export function* verifyFile(storage: Storage, fileId: number): Steps<string[]> {
   const visibility = transactions.takeSnapshot()
   try {
     yield* checkLargeValues(storage, fileId, visibility, check)
+    const descriptor = descriptorOf(pool.files, fileId)
+    if (descriptor && check.problems.length === 0) {
+      const problem = yield* openKind(storage, descriptor).check({ txn: undefined, visibility, forUpdate: false })
+      if (problem) check.report(META_PAGE, `leads to ${problem}`)
+    }
   } finally {
     transactions.snapshots.release(visibility.snapshot!)
   }

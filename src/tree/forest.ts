@@ -7,8 +7,10 @@ import type { LogRecord } from '../log/record.js'
 import type { Thread } from '../memory/thread.js'
 import { Action } from './action.js'
 import { applyChange, ChangeField, changeField, ChangeFlag, fileOfRecord, pageOfChange } from './change-record.js'
+import { HashTree } from './hash-tree.js'
 import { TreeId } from './meta-layout.js'
 import { Path } from './path.js'
+import { QueueTree } from './queue-tree.js'
 import { formatFile } from './space-map.js'
 import { Tree } from './tree.js'
 
@@ -29,7 +31,8 @@ export class Forest {
   tree(fileId: number, id: TreeId): Tree {
     let tree = this.#trees.get(fileId * TreeId.Count + id)
     if (!tree) {
-      tree = new Tree(this.pool, this.log, this.path, fileId, id)
+      const Shape = id === TreeId.Buckets ? HashTree : id === TreeId.Queue ? QueueTree : Tree
+      tree = new Shape(this.pool, this.log, this.path, fileId, id)
       this.#trees.set(fileId * TreeId.Count + id, tree)
     }
     return tree

@@ -38,6 +38,7 @@ export function sweepGhosts(tree: Tree, horizon: number): number | undefined {
   if (ghosts.length === 0) return path.isLeafUnchanged() ? 0 : undefined
   return tree.act((action) => {
     if (!path.tryLatch(action, path.depth)) return undefined
+    tree.noteSweep?.(action, ghosts[0])
     for (const index of ghosts) action.remove(path.pages[path.depth], index)
     return ghosts.length
   })

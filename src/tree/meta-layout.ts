@@ -11,8 +11,13 @@ export const enum MetaField {
   FreeCount = 48,
   /** No page before this one is free. */
   FreeHint = 52,
-  /** The root page of each tree, or 0 until it has one. A root never moves. */
+  /** The root page of each tree, or 0 until it has one. A root never moves. There is room for eight. */
   Roots = 56,
+  Buckets = 88,
+  /** Doubles. What the last full `stat` counted, and the highest number whose ghost has left a queue. */
+  SavedKeys = 96,
+  SavedRecords = 104,
+  HighestSwept = 112,
   Map = 128,
 }
 
@@ -23,7 +28,13 @@ export const enum TreeId {
   Records = 0,
   /** Large values, in pieces. */
   Overflow = 1,
-  Count = 4,
+  /** What numbered databases count. */
+  Counts = 2,
+  /** The records of a hash database. Its root field names the top of the bucket directory, which does move. */
+  Buckets = 3,
+  /** The records of a queue. */
+  Queue = 4,
+  Count = 5,
 }
 
 export const pagesPerMap = (pageBytes: number): number => (pageBytes - MetaField.Map) * 8

@@ -31,6 +31,7 @@ export const enum PageType {
   Meta = 1,
   SpaceMap = 2,
   Node = 3,
+  Directory = 4,
 }
 
 /** A slot is 8 bytes. */

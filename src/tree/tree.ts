@@ -45,9 +45,22 @@ export class Tree {
   }
 
   metaWord(offset: number): number {
+    return this.wordOf(META_PAGE, offset)
+  }
+
+  metaDouble(offset: number): number {
     const { pool } = this
     for (;;) {
       const frame = pool.fix(this.fileId, META_PAGE)
+      const double = pool.viewOf(frame).getFloat64(pool.offsetOf(frame) + offset, true)
+      if (pool.isUnchanged(frame, pool.version)) return double
+    }
+  }
+
+  wordOf(page: number, offset: number): number {
+    const { pool } = this
+    for (;;) {
+      const frame = pool.fix(this.fileId, page)
       const word = pool.viewOf(frame).getInt32(pool.offsetOf(frame) + offset, true)
       if (pool.isUnchanged(frame, pool.version)) return word
     }
@@ -66,6 +79,9 @@ export class Tree {
       action.setWord(META_PAGE, rootField(this.id), page)
     })
   }
+
+  /** For a tree that must remember a ghost: it hears of the last one that an action removes from the path's leaf. */
+  noteSweep?(action: Action, lastIndex: number): void
 
   /** The separator before or after the page at `depth` of the last descent. */
   fence(depth: number, high: boolean, out: Bytes): Fence {

@@ -3,6 +3,7 @@ import { codeOf, errorToData } from '../base/errors.js'
 import { pageBytesOf } from '../buffer/file-id.js'
 import { FORMAT_VERSION, Magic } from '../fs/format.js'
 import { perform, type Steps } from '../memory/wait.js'
+import { DirectoryField, entriesPerDirectory, entryField, writeBucketFence } from './bucket-layout.js'
 import type { Forest } from './forest.js'
 import { META_PAGE, MetaField, pagesPerMap, rootField, TreeId } from './meta-layout.js'
 import { cellBytes, heapStart, newPageBuffer, slotsEnd } from './node-edit.js'
@@ -68,7 +69,10 @@ export class FileCheck {
     }
     this.#inUse = new Uint8Array(field(MetaField.PageCount))
     for (let tree = 0; tree < TreeId.Count; tree++) {
-      if (field(rootField(tree)) !== 0) yield* this.subtree(field(rootField(tree)), undefined, new Bytes(), undefined)
+      const root = field(rootField(tree))
+      if (root === 0) continue
+      if (tree === TreeId.Buckets) yield* this.#directory(root, undefined, 0, field(MetaField.Buckets))
+      else yield* this.subtree(root, undefined, new Bytes(), undefined)
     }
     // Under a page that could not be read, every page would seem lost.
     if (this.problems.length === 0) yield* this.#spaceMap(field(MetaField.FreeCount), field(MetaField.FreeHint))
@@ -107,6 +111,29 @@ export class FileCheck {
     yield
     for (const [index, child] of children.entries())
       yield* this.subtree(child, ownLevel - 1, fences[index]!, fences[index + 1])
+  }
+
+  /** Checks a page of a hash directory, and the buckets under it from the `first` on. */
+  *#directory(page: number, expectedLevel: number | undefined, first: number, buckets: number): Steps<void> {
+    const node = this.#node
+    if (!this.#claim(page) || !(yield* this.#copy(page, node))) return
+    if (node.getUint8(DirectoryField.Type) !== PageType.Directory) return this.report(page, 'is not a directory page')
+    const level = node.getUint32(DirectoryField.Level, true)
+    const entries = entriesPerDirectory(this.#pageBytes)
+    const isAtItsLevel = expectedLevel === undefined ? entries ** (level + 1) >= buckets : level === expectedLevel
+    if (!isAtItsLevel) return this.report(page, `is at the wrong level of the directory, ${level}`)
+    const children = Array.from({ length: entries }, (_, index) => node.getInt32(entryField(index), true))
+    for (const [index, child] of children.entries()) {
+      const bucket = first + index * entries ** level
+      if (bucket >= buckets) {
+        if (child !== 0) this.report(page, `has an entry for bucket ${bucket}, and there are only ${buckets}`)
+      } else if (level > 0) {
+        yield* this.#directory(child, level - 1, bucket, buckets)
+      } else {
+        const [low, high] = [false, true].map((isHigh) => writeBucketFence(bucket, buckets, isHigh, new Bytes()))
+        yield* this.subtree(child, undefined, low, high.length > 0 ? high : undefined)
+      }
+    }
   }
 
   *#spaceMap(freeCount: number, freeHint: number): Steps<void> {

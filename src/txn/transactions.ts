@@ -10,6 +10,7 @@ import { Stall } from '../memory/observer.js'
 import { nowMs } from '../memory/region.js'
 import type { Thread } from '../memory/thread.js'
 import { perform, Procedure, Wait, type Outcome, type Steps } from '../memory/wait.js'
+import { QueueSignals } from './queue-signals.js'
 import { saveLocks } from './saved-locks.js'
 import { Snapshots } from './snapshots.js'
 import { TxnState } from './txn-layout.js'
@@ -34,6 +35,7 @@ const UNDO_BATCH = 32
 export class Transactions {
   readonly table: TxnTable
   readonly snapshots: Snapshots
+  readonly queues: QueueSignals
   readonly everything: Visibility
   readonly committed: Visibility
   readonly #thread: Thread
@@ -45,6 +47,7 @@ export class Transactions {
   constructor(thread: Thread, log: Log, locks: Locks, maxTransactions: number, undo: Undo) {
     this.table = new TxnTable(log, locks.table.lockers, thread, maxTransactions)
     this.snapshots = new Snapshots(this.table, log, thread)
+    this.queues = new QueueSignals(this.table.region.words, thread)
     this.everything = new Visibility(this.table.writers, Sees.Everything)
     this.committed = new Visibility(this.table.writers, Sees.Committed)
     this.#thread = thread
@@ -246,6 +249,10 @@ export class Transactions {
 
   #release(slot: number, outcome: Counter): void {
     this.#locks.records.releaseAll(slot)
+    const lines = this.queues.linesOf(slot)
+    // A child's abort frees records although their writer has not finished.
+    if (lines !== 0)
+      this.queues.announce(lines, outcome === Counter.Aborts && this.#locks.table.lockers.parentOf(slot) !== 0)
     this.#thread.counters[outcome]++
     this.table.close(slot)
   }

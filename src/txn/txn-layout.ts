@@ -34,8 +34,9 @@ export const enum TxnWord {
   LastIdBeforeRestart = Mutex + 26,
   /** For each thread, the oldest horizon of its snapshots, or 0. */
   Pins = Mutex + 32,
+  Queues = Pins + 2 * 256,
   /** The writer slots in use come first, then the free ones. */
-  WriterOrder = Pins + 2 * 256,
+  WriterOrder = Queues + 32 * 16,
   Writers = WriterOrder + 65536,
   Slots = Writers + 16 * 65536,
   Xids = Slots + 16 * 65536,
@@ -57,11 +58,24 @@ export const enum TxnSlot {
   State = 0,
   NextFree = 1,
   Writer = 2,
+  /** A bit for each line of queues whose consumers must hear of its end. */
+  QueueLines = 3,
   /** Doubles. Where the log ended when it began, and where its commit record ends. */
   BeginLsn = 4,
   CommitEnd = 6,
   Size = 16,
   XidWords = 34,
+}
+
+export const enum QueueLine {
+  /** Raised whenever a record may have become free to take. */
+  News = 0,
+  /** Raised when that may be a record which consumers have ruled out. */
+  Rewinds = 1,
+  /** Held from choosing a number to inserting its record, so that records arrive in order. */
+  TailMutex = 2,
+  Size = 16,
+  Count = 32,
 }
 
 export const enum TxnState {
@@ -85,6 +99,7 @@ export function clearTxnMemory(buffer: SharedArrayBuffer): void {
   words.fill(0, txnSlotWord(0), txnSlotWord(words[TxnWord.SlotsUsed] + 1))
   words.fill(0, 0, LogWord.Ring)
   words.fill(0, TxnWord.Mutex, TxnWord.LastId)
+  words.fill(0, TxnWord.Queues, TxnWord.WriterOrder)
   const doubles = new Float64Array(buffer)
   doubles[TxnWord.LastIdBeforeRestart >> 1] = doubles[TxnWord.LastId >> 1]
 }

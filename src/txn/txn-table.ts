@@ -63,6 +63,7 @@ export class TxnTable {
     const base = txnSlotWord(slot)
     words[base + TxnSlot.State] = TxnState.Running
     words[base + TxnSlot.Writer] = 0
+    words[base + TxnSlot.QueueLines] = restoredId === 0 ? 0 : ~0
     this.#doubles[(base + TxnSlot.BeginLsn) >> 1] = this.#log.end
     this.#lockers.open(slot, id, age || id, parent, name)
     this.unlock()

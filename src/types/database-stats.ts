@@ -12,6 +12,8 @@ export interface CommonStat {
   /** Values, duplicates included. */
   records: number
   pageSize: number
+  /** Pages that only describe the file. With all the other kinds of page, they add up to its size. */
+  metaPages?: number
 }
 
 export interface BtreeStat extends CommonStat {
@@ -67,6 +69,8 @@ export interface QueueStat extends CommonStat {
   pages?: number
   /** qs_pgfree */
   bytesFree?: number
+  /** Pages waiting to be reused or given back. */
+  freePages?: number
 }
 
 export type DatabaseStat = BtreeStat | HashStat | QueueStat

@@ -3,7 +3,7 @@ import { describe, test } from 'vitest'
 import { sharedEnvironments } from '../support/shared-environments.js'
 import { Replay } from './replay.js'
 
-const TRACES = ['locks', 'lock-waits', 'txn']
+const TRACES = ['locks', 'lock-waits', 'txn', 'btree', 'hash', 'recno', 'queue']
 
 const expandRepeats = (_, value) => (typeof value?.repeat === 'string' ? value.repeat.repeat(value.times) : value)
 

@@ -1,0 +1,8 @@
+/** Turns a throw into a rejection. Unlike an async function it passes a promise on as it is, handled or not. */
+export function promised<T>(start: () => Promise<T>): Promise<T> {
+  try {
+    return start()
+  } catch (error) {
+    return Promise.reject(error)
+  }
+}
