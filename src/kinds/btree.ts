@@ -84,8 +84,12 @@ export class Btree {
     return new CursorMoves(this)
   }
 
+  spanOf(_reading: Reading, bounds: Bounds): Outcome<Span> {
+    return this.spanBetween(bounds)
+  }
+
   /** Of two bounds on one side, the tighter holds. */
-  spanOf(_reading: Reading, { gt, gte, lt, lte, reverse }: Bounds): Outcome<Span> {
+  spanBetween({ gt, gte, lt, lte, reverse }: Bounds): Span {
     const lows = [gt && this.past(gt), gte].filter((key) => key !== undefined).sort((a, b) => b.compare(a))
     const highs = [lt, lte && this.past(lte)].filter((key) => key !== undefined).sort((a, b) => a.compare(b))
     return new Span(lows[0]?.clone(), highs[0]?.clone(), reverse)

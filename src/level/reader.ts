@@ -1,10 +1,10 @@
-import { Btree } from '../access/btree.js'
 import { Batch, type Span } from '../access/span.js'
 import { DatabaseHandle } from '../api/database.js'
 import { asIs, Effect } from '../api/runner.js'
 import type { Store } from '../api/store.js'
 import { Bytes } from '../base/bytes.js'
 import { valueCodecs } from '../codec/index.js'
+import type { Btree } from '../kinds/btree.js'
 import { perform, Procedure, type Steps } from '../memory/wait.js'
 import type { Visibility } from '../txn/visibility.js'
 import type { Database } from '../types/index.js'
@@ -37,7 +37,7 @@ export class Reader {
 
   constructor(database: Database<Buffer, Buffer>) {
     this.#store = DatabaseHandle.storeOf(database)
-    this.#tree = new Btree(this.#store.context.engine, this.#store.descriptor)
+    this.#tree = this.#store.method
   }
 
   takeSnapshot(): Visibility {
@@ -56,7 +56,7 @@ export class Reader {
   /** In Level an inclusive bound overrules the exclusive one on its side. */
   spanOf({ gt, gte, lt, lte, reverse }: Range): Span {
     const bound = (key: Encoded | undefined): Bytes | undefined => (key === undefined ? undefined : this.keyOf(key))
-    return this.#tree.spanOf({
+    return this.#tree.spanBetween({
       ...(gte === undefined ? { gt: bound(gt) } : { gte: bound(gte) }),
       ...(lte === undefined ? { lt: bound(lt) } : { lte: bound(lte) }),
       reverse: Boolean(reverse),

@@ -2,7 +2,7 @@ import type { Bytes } from '../base/bytes.js'
 import { Entry, Mode, partitionOf } from './lock-layout.js'
 import { REFUSED } from './lock-table.js'
 import type { Locks } from './locks.js'
-import type { RecordRequester } from './record-locks.js'
+import type { RecordRequester } from './locking-history.js'
 
 /** What `tryLock` returns for a key that the requester had locked already. */
 export const HELD_BEFORE = -1
