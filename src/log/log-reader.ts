@@ -44,8 +44,7 @@ export class LogReader {
     const record = this.#record
     if (lsn + RecordField.Body > limit) return undefined
     if (lsn < this.#from || lsn + RecordField.Body > this.#to) {
-      const from = Math.max(lsn - this.#behindBytes, Math.min(lsn, this.#log.start))
-      this.#fill(from, Math.min(lsn + this.#aheadBytes, limit))
+      this.#fill(lsn - this.#bytesBehind(lsn), Math.min(lsn + this.#aheadBytes, limit))
     }
     record.lsn = lsn
     record.at = lsn - this.#from
@@ -61,6 +60,13 @@ export class LogReader {
   /** Needed when the files may have changed under a position, as they do in a restart. */
   forget(): void {
     this.#from = this.#to = 0
+  }
+
+  /** A checkpoint may remove the file before the record's at any moment. Files need not start at aligned positions. */
+  #bytesBehind(lsn: number): number {
+    return (
+      this.#behindBytes && Math.min(this.#behindBytes, lsn - this.#log.files.extentOf(lsn).first) & -LogLimit.Alignment
+    )
   }
 
   #fill(from: number, to: number): void {
