@@ -23,7 +23,6 @@ export const enum TxnWord {
   LastTxnId = Mutex + 10,
   /** No finished transaction has made a ghost after this position. */
   GhostsUntil = Mutex + 12,
-  LastBlobId = Mutex + 14,
   Horizon = Mutex + 16,
   /** Snapshots whose horizon is before this have been given up. */
   ExpiredBelow = Mutex + 18,

@@ -1,11 +1,14 @@
 import { limitReached, type Lockers } from '../lock/lockers.js'
 import type { Log } from '../log/log.js'
-import { Counter } from '../memory/control-layout.js'
+import { Counter, Threads } from '../memory/control-layout.js'
 import { Mutexes } from '../memory/mutexes.js'
 import type { Region } from '../memory/region.js'
 import type { Thread } from '../memory/thread.js'
 import { TxnSlot, txnSlotWord, TxnState, TxnWord } from './txn-layout.js'
 import { Writers } from './writers.js'
+
+/** The least that the change which stores a large value's id takes in the log. */
+const MIN_BLOB_CHANGE_BYTES = 64
 
 /** The shared table of transactions. `txn-layout.ts` has the invariants. */
 export class TxnTable {
@@ -17,6 +20,7 @@ export class TxnTable {
   readonly #log: Log
   readonly #lockers: Lockers
   readonly #limit: number
+  readonly #threadSlot: number
 
   constructor(log: Log, lockers: Lockers, thread: Thread, maxTransactions: number) {
     this.region = log.region
@@ -27,6 +31,7 @@ export class TxnTable {
     this.#log = log
     this.#lockers = lockers
     this.#limit = maxTransactions
+    this.#threadSlot = thread.slot
   }
 
   lock(): void {
@@ -89,13 +94,12 @@ export class TxnTable {
     return id
   }
 
-  /** Unique for ever: a large value logs far more bytes than there are ids between two ends of the log. */
+  /**
+   * For a change that is logged in the same step, or else never. That moves the log on, and no other thread has this
+   * slot, so the id is unique for ever. It is exact for as many positions as a stamp can hold.
+   */
   takeBlobId(): number {
-    this.lock()
-    const id = Math.max(this.double(TxnWord.LastBlobId) + 1, this.#log.end)
-    this.setDouble(TxnWord.LastBlobId, id)
-    this.unlock()
-    return id
+    return Math.floor(this.#log.end / MIN_BLOB_CHANGE_BYTES) * Threads.Max + this.#threadSlot
   }
 
   openWriter(slot: number): number {
