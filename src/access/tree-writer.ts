@@ -1,12 +1,12 @@
 import { Bytes, copyBytes } from '../base/bytes.js'
-import { ClowderError } from '../base/errors.js'
+import { ClowderError, codeOf } from '../base/errors.js'
 import { quote } from '../base/printable.js'
 import { PageField } from '../buffer/page-header.js'
 import { describeKey } from '../codec/index.js'
 import type { Locks } from '../lock/locks.js'
 import { RecordType } from '../log/record-layout.js'
 import type { LogRecord } from '../log/record.js'
-import { applyChange, ChangeField, changeField, ChangeFlag, oldValueAt } from '../tree/change-record.js'
+import { applyChange, ChangeField, changeField, ChangeFlag, fileOfRecord, oldValueAt } from '../tree/change-record.js'
 import type { Forest } from '../tree/forest.js'
 import { sweepGhosts } from '../tree/merge.js'
 import { bytesNeeded, freeBytes } from '../tree/node-edit.js'
@@ -110,6 +110,15 @@ export class TreeWriter {
    * change is in effect, so undoing it twice does no harm, and recovery need not know how far an abort had come.
    */
   undo(change: LogRecord): void {
+    try {
+      this.#restore(change)
+    } catch (error) {
+      // A child that has aborted leaves its changes in its family's chain, but no lock that would keep their database.
+      if (codeOf(error) !== 'DB_CORRUPT' || !this.#forest.pool.isDeleted(fileOfRecord(change))) throw error
+    }
+  }
+
+  #restore(change: LogRecord): void {
     const { path, pool, log } = this.#forest
     const key = this.#undoKey
     const tree = this.#forest.treeOf(change, key)

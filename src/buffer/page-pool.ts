@@ -170,6 +170,15 @@ export class PagePool {
     this.#doubles[this.#counterRow + fileSlotOf(fileId) * FileCounter.Size + ofFile]++
   }
 
+  /** Whether no database is known to own the file, and the file has been emptied or removed. */
+  isDeleted(fileId: number): boolean {
+    try {
+      return !this.files.isLive(fileId) && this.dataFiles.get(fileId, false).size() === 0
+    } catch (error) {
+      return codeOf(error) === 'ENOENT'
+    }
+  }
+
   placeOf(fileId: number, page: number): string {
     return `page ${page} of ${this.dataFiles.directory.pathOf(dataFileName(fileId))}`
   }

@@ -26,6 +26,8 @@ export class Purge {
   readonly #reader: LogReader
   readonly #key = new Bytes()
   readonly #purgedFiles = new Set<number>()
+  /** The record whose purge has begun. If that has to wait, its ghost may be gone while merges are still due. */
+  #begun = 0
 
   constructor(storage: Storage, maxRetainedLog: number) {
     this.#storage = storage
@@ -102,8 +104,9 @@ export class Purge {
       const tree = forest.treeOf(record, this.#key)
       const { path } = tree
       // The first ghost of a leaf takes the others along.
-      if (!tree.descend(this.#key, false) || (search(path.view, path.offset, this.#key) < 0 && path.isLeafUnchanged()))
-        return
+      if (!tree.descend(this.#key, false)) return
+      if (this.#begun !== record.lsn && search(path.view, path.offset, this.#key) < 0 && path.isLeafUnchanged()) return
+      this.#begun = record.lsn
       this.#purgedFiles.add(tree.fileId)
       purgeAround(tree, this.#key, horizon)
     } catch (error) {
