@@ -2,12 +2,14 @@ import type { Descriptor } from '../src/access/descriptor.js'
 import { Serial } from '../src/base/serial.js'
 import { Catalog, CATALOG_FILE } from '../src/engine/catalog.js'
 import { Checkpointer } from '../src/engine/checkpointer.js'
+import type { Checkpoint } from '../src/engine/control-file.js'
 import type { Engine } from '../src/engine/engine.js'
+import { HoldKind, Holds, type Hold } from '../src/engine/holds.js'
 import type { BufferService, TransactionService } from '../src/engine/protocol.js'
 import { Purge } from '../src/engine/purge.js'
 import { openFiles, redoLog, resolveWriters } from '../src/engine/recovery.js'
 import type { Caller } from '../src/engine/rpc.js'
-import { verifyEnvironment } from '../src/engine/verify.js'
+import { thawFiles, verifyEnvironment } from '../src/engine/verify.js'
 import { LogLimit } from '../src/log/record-layout.js'
 import { Bell } from '../src/memory/control-layout.js'
 import { perform } from '../src/memory/wait.js'
@@ -28,6 +30,7 @@ export class TransactionManager implements Actor, TransactionService {
   readonly #buffers: Caller<BufferService>
   readonly #catalog: Catalog
   readonly #purge: Purge
+  readonly #holds: Holds
   readonly #checkpointer: Checkpointer
   /** Purges, checkpoints and verification each count on the others not running. */
   readonly #maintenance = new Serial()
@@ -40,7 +43,8 @@ export class TransactionManager implements Actor, TransactionService {
     this.#buffers = buffers
     this.#catalog = new Catalog(engine)
     this.#purge = new Purge(engine, engine.settings.maxRetainedLog)
-    this.#checkpointer = new Checkpointer(engine, buffers, this.#purge)
+    this.#holds = new Holds(engine.thread.epoch)
+    this.#checkpointer = new Checkpointer(engine, buffers, this.#purge, this.#holds)
   }
 
   async answer(bells: number): Promise<void> {
@@ -76,6 +80,7 @@ export class TransactionManager implements Actor, TransactionService {
 
   async rollBackThread(slot: number): Promise<void> {
     const { driver, transactions } = this.#engine
+    this.#holds.releaseThread(slot)
     await driver.run(rollBackThread(this.#engine, slot))
     // A thread that died as it waited for its commit to be durable may have asked nobody for that.
     const { table } = transactions
@@ -88,6 +93,26 @@ export class TransactionManager implements Actor, TransactionService {
 
   verify(): Promise<string[]> {
     return this.#maintenance.run(() => this.#engine.driver.run(verifyEnvironment(this.#engine)))
+  }
+
+  holdForCopy(slot: number): Promise<{ hold: Hold; checkpoint: Checkpoint }> {
+    const { hold } = this.#holds.take(slot, HoldKind.Copy)
+    return this.#maintenance.run(async () => ({ hold, checkpoint: this.#checkpointer.last }))
+  }
+
+  holdForVerify(slot: number): Promise<Hold> {
+    const { hold, released } = this.#holds.take(slot, HoldKind.Verify)
+    return new Promise((grant) => {
+      void this.#maintenance.run(async () => {
+        grant(hold)
+        await released
+        thawFiles(this.#engine)
+      })
+    })
+  }
+
+  release(hold: Hold): void {
+    this.#holds.release(hold)
   }
 
   async openDatabase(

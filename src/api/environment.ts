@@ -72,6 +72,12 @@ export class EnvironmentHandle {
     return (env as EnvironmentHandle).#context
   }
 
+  /** A handle that goes by the descriptor given, whose encodings need not be the stored ones. */
+  static databaseOf(env: object, descriptor: Descriptor, readOnly = false): DatabaseHandle {
+    const handle = env as EnvironmentHandle
+    return new DatabaseHandle(new Store(handle.#context, handle.#runner, descriptor, readOnly))
+  }
+
   async openDatabase(name: string, options?: DatabaseOptions): Promise<DatabaseHandle> {
     const context = this.#context
     checkName(name)
@@ -86,7 +92,7 @@ export class EnvironmentHandle {
     }
     if (!descriptor) throw noSuchDatabase(name)
     checkAgreement(descriptor, wanted)
-    return new DatabaseHandle(new Store(context, this.#runner, descriptor, readOnly))
+    return EnvironmentHandle.databaseOf(this, descriptor, readOnly)
   }
 
   listDatabases(): Promise<string[]> {
@@ -131,6 +137,10 @@ export class EnvironmentHandle {
 
   checkpoint(): Promise<void> {
     return this.#tracked(() => this.#context.session.ask('transaction', 'checkpoint'))
+  }
+
+  backup(directory: string): Promise<void> {
+    return this.#tracked(async () => (await import('./backup.js')).backUp(this.#context.session, directory))
   }
 
   async verify(): Promise<{ problems: string[] }> {

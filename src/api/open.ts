@@ -9,9 +9,8 @@ import { checkEnvironmentOptions } from '../config/options.js'
 import { CONTROL_FILE } from '../engine/control-file.js'
 import type { SupervisorReport } from '../engine/protocol.js'
 import { checkJoinable, settingsFor, type Settings } from '../engine/settings.js'
-import { ioError } from '../fs/directory.js'
 import type { FileSystemSource } from '../fs/file-system.js'
-import { nodeFileSystem } from '../fs/node-file-system.js'
+import { makeDirectory } from '../fs/make-directory.js'
 import { findOwner, inUseError, type Owner } from '../ownership/index.js'
 import type { Environment, EnvironmentOptions } from '../types/index.js'
 import { EnvironmentHandle } from './environment.js'
@@ -76,22 +75,7 @@ function resolveHome(home: string, mayCreate: boolean): string {
   if (!mayCreate && !fs.existsSync(path.join(home, CONTROL_FILE))) {
     throw new ClowderError('ENOENT', `there is no environment in ${path.resolve(home)}`)
   }
-  if (fs.statSync(home, { throwIfNoEntry: false })?.isDirectory() === false)
-    throw invalid(`${home} is a file, not a directory`)
-  try {
-    const firstMade = fs.mkdirSync(home, { recursive: true })
-    // A commit is only as durable as the directory entries that lead to it.
-    for (
-      let made = path.resolve(home);
-      firstMade && made.length >= path.resolve(firstMade).length;
-      made = path.dirname(made)
-    ) {
-      nodeFileSystem.syncDirectory(path.dirname(made))
-    }
-    return fs.realpathSync.native(home)
-  } catch (error) {
-    throw ioError('create', home, error)
-  }
+  return makeDirectory(home)
 }
 
 /** An owner in this process that will not have us is shutting down, and the directory will soon be free. */

@@ -1,5 +1,6 @@
 import { codeOf } from '../base/errors.js'
 import { Engine } from '../engine/engine.js'
+import type { Hold } from '../engine/holds.js'
 import type { ActorName, Services } from '../engine/protocol.js'
 import type { ArgumentsOf, MethodOf, ResultOf } from '../engine/rpc.js'
 import { loadFileSystem } from '../fs/node-file-system.js'
@@ -72,6 +73,11 @@ export class Session {
     const result = await this.#supervisor.call('ask', actor, method, args)
     this.diagnostics.catchUp()
     return result as ResultOf<Services[A], M>
+  }
+
+  /** It cannot fail: an environment that has stopped holds nothing. */
+  async release(hold: Hold): Promise<void> {
+    await this.ask('transaction', 'release', hold).catch(() => undefined)
   }
 
   /** Leaving otherwise disconnects them. */

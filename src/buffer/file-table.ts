@@ -25,7 +25,7 @@ export function thawFiles({ table }: BufferMemory): void {
 
 /**
  * Which data files exist, with a text that describes each, so that any thread can name a database without reading
- * the catalog. Only the transaction actor changes it.
+ * the catalog. Only the transaction actor changes it, except that a verifier freezes and thaws its own file.
  */
 export class FileTable {
   readonly #region: Region
@@ -51,6 +51,12 @@ export class FileTable {
 
   setState(fileId: number, state: FileState): void {
     Atomics.store(this.#words, BufferWord.FileStates + fileSlotOf(fileId), state)
+  }
+
+  /** False, with nothing changed, if the file is in another state. */
+  changeState(fileId: number, from: FileState, to: FileState): boolean {
+    const word = BufferWord.FileStates + fileSlotOf(fileId)
+    return this.stateOf(fileId) === from && Atomics.compareExchange(this.#words, word, from, to) === from
   }
 
   /** The files that are not unused. */

@@ -4,6 +4,7 @@ import { perform } from '../memory/wait.js'
 import { TxnWord } from '../txn/txn-layout.js'
 import { writeControl, type Checkpoint } from './control-file.js'
 import type { Engine } from './engine.js'
+import { HoldKind, type Holds } from './holds.js'
 import type { BufferService } from './protocol.js'
 import type { Purge } from './purge.js'
 import type { Caller } from './rpc.js'
@@ -17,12 +18,14 @@ export class Checkpointer {
   readonly #engine: Engine
   readonly #buffers: Caller<BufferService>
   readonly #purge: Purge
+  readonly #holds: Holds
   #last!: Checkpoint
 
-  constructor(engine: Engine, buffers: Caller<BufferService>, purge: Purge) {
+  constructor(engine: Engine, buffers: Caller<BufferService>, purge: Purge, holds: Holds) {
     this.#engine = engine
     this.#buffers = buffers
     this.#purge = purge
+    this.#holds = holds
   }
 
   get last(): Checkpoint {
@@ -64,7 +67,8 @@ export class Checkpointer {
     const startMs = performance.now()
     await driver.run(this.#purge.run())
     // Files shrink only here, before the point from which recovery redoes, so redo never meets a page that was cut off.
-    const trimmed = await driver.run(this.#purge.trimFiles())
+    const isCopied = this.#holds.has(HoldKind.Copy)
+    const trimmed = isCopied ? [] : await driver.run(this.#purge.trimFiles())
     const files = pool.files.ids()
     const checkpoint = await driver.run(perform(() => this.#capture()))
     await this.#buffers.call('flush')
@@ -77,12 +81,14 @@ export class Checkpointer {
     const logBytes = checkpoint.redoFrom - this.#last.redoFrom
     this.last = checkpoint
     this.#engine.events.post('checkpoint', { durationMs: performance.now() - startMs, logBytes })
+    if (isCopied) return
     const removed = this.strayFiles(files)
     if (removed.length + trimmed.length > 0) await this.#buffers.call('tidy', removed, trimmed)
     this.removeLog()
   }
 
   removeLog(): void {
+    if (this.#holds.has(HoldKind.Copy)) return
     const { log, settings, transactions } = this.#engine
     const needed = Math.min(this.#last.neededFrom, transactions.table.double(TxnWord.Horizon))
     if (settings.logAutoRemove && needed - log.start > settings.logFileSize) log.removeBefore(needed)

@@ -4,7 +4,9 @@ import type { ErrorData } from '../base/errors.js'
 import type { Owner } from '../ownership/index.js'
 import type { RawRecording } from '../recorder/recording-control.js'
 import type { DatabaseOptions, DeadlockPolicy } from '../types/index.js'
+import type { Checkpoint } from './control-file.js'
 import type { Membership } from './engine.js'
+import type { Hold } from './holds.js'
 import type { Settings } from './settings.js'
 
 // The messages between threads. Calls that must be cheap, or that a blocked thread makes, ring a `Bell` instead.
@@ -33,6 +35,11 @@ export interface TransactionService {
   rollBackThread(slot: number): Promise<void>
   checkpoint(): Promise<void>
   verify(): Promise<string[]>
+  /** For the thread in `slot`. Until the release, the files keep all that a recovery from the checkpoint needs. */
+  holdForCopy(slot: number): Promise<{ hold: Hold; checkpoint: Checkpoint }>
+  /** Until the release, other threads may verify files, each file on one thread. */
+  holdForVerify(slot: number): Promise<Hold>
+  release(hold: Hold): void
   /** Creates it only if `options` are given. */
   openDatabase(
     name: string,

@@ -13,26 +13,33 @@ import type { Visibility } from '../txn/visibility.js'
 
 /** Checks every file. Writers go on, except that one which must split a page waits for its file's turn to end. */
 export function* verifyEnvironment(storage: Storage): Steps<string[]> {
-  const { files } = storage.pool
   const problems = []
-  for (const fileId of files.ids()) {
-    if (!files.isLive(fileId)) continue
-    const name = descriptorOf(files, fileId)?.name
-    const label = name === undefined ? 'the catalog' : quote(name)
-    for (const problem of yield* verifyFile(storage, fileId)) problems.push(`${label}: ${problem}`)
-  }
+  for (const fileId of storage.pool.files.ids()) problems.push(...(yield* verifyDatabase(storage, fileId)))
   return problems
+}
+
+/** Each problem names the database. One that has been removed has none. */
+export function* verifyDatabase(storage: Storage, fileId: number): Steps<string[]> {
+  const name = descriptorOf(storage.pool.files, fileId)?.name
+  const label = name === undefined ? 'the catalog' : quote(name)
+  return (yield* verifyFile(storage, fileId)).map((problem) => `${label}: ${problem}`)
+}
+
+/** Lets writers go on in a file whose check was cut off. */
+export function thawFiles({ pool: { files }, thread }: Storage): void {
+  for (const fileId of files.ids()) files.changeState(fileId, FileState.Frozen, FileState.Live)
+  thread.broadcast(Topic.Pages)
 }
 
 export function* verifyFile(storage: Storage, fileId: number): Steps<string[]> {
   const { forest, pool, thread, transactions } = storage
   const check = new FileCheck(forest, fileId)
   // The check starts by latching the meta page, which waits out an action that has not seen this.
-  pool.files.setState(fileId, FileState.Frozen)
+  if (!pool.files.changeState(fileId, FileState.Live, FileState.Frozen)) return []
   try {
     yield* check.run()
   } finally {
-    if (pool.files.stateOf(fileId) === FileState.Frozen) pool.files.setState(fileId, FileState.Live)
+    pool.files.changeState(fileId, FileState.Frozen, FileState.Live)
     thread.broadcast(Topic.Pages)
   }
   if (check.problems.length > 0) return check.problems

@@ -8,6 +8,17 @@ const MAX_OPEN_FILES = 4
 
 export const logFileName = (firstLsn: number): string => `log.${firstLsn.toString(16).padStart(14, '0')}`
 
+export const isLogFileName = (name: string): boolean => NAME.test(name)
+
+export function logFileHeader(first: number): Buffer {
+  const header = Buffer.alloc(LogFileField.Records)
+  header.writeUInt32LE(Magic.Log, LogFileField.Magic)
+  header.writeUInt32LE(FORMAT_VERSION, LogFileField.Version)
+  header.writeDoubleLE(first, LogFileField.FirstLsn)
+  header.writeUInt32LE(crc32(header.subarray(0, LogFileField.Checksum)), LogFileField.Checksum)
+  return header
+}
+
 /** The part of the log that one file holds. */
 export interface Extent {
   first: number
@@ -56,11 +67,7 @@ export class LogFiles {
   /** Also mends the header of a file that exists. */
   create(first: number): File {
     const file = this.#open.get(first) ?? this.#keep(first, this.directory.open(logFileName(first), true))
-    const header = Buffer.alloc(LogFileField.Records)
-    header.writeUInt32LE(Magic.Log, LogFileField.Magic)
-    header.writeUInt32LE(FORMAT_VERSION, LogFileField.Version)
-    header.writeDoubleLE(first, LogFileField.FirstLsn)
-    header.writeUInt32LE(crc32(header.subarray(0, LogFileField.Checksum)), LogFileField.Checksum)
+    const header = logFileHeader(first)
     file.write(header, 0, header.length, 0)
     return file
   }

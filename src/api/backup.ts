@@ -1,0 +1,116 @@
+import fs from 'node:fs'
+import path from 'node:path'
+import { setImmediate as nextTurn } from 'node:timers/promises'
+import { codeOf, invalid } from '../base/errors.js'
+import { describeValue, printable } from '../base/printable.js'
+import { fileIdOfName } from '../buffer/file-id.js'
+import { CONTROL_FILE } from '../engine/control-file.js'
+import { CopySource } from '../engine/copy-source.js'
+import { CopyTarget } from '../engine/copy-target.js'
+import { Directory, ioError } from '../fs/directory.js'
+import { makeDirectory } from '../fs/make-directory.js'
+import { loadFileSystem } from '../fs/node-file-system.js'
+import { isLogFileName } from '../log/log-files.js'
+import { perform } from '../memory/wait.js'
+import type { Session } from './session.js'
+
+/** A folder, since making one fails if it exists on every kind of disk. It keeps two backups out of one directory. */
+const MARKER = 'backup-unfinished'
+const CONFIG_FILE = 'DB_CONFIG'
+/** A sync of much more would hold up the commits on the same disk. */
+const SYNC_EVERY_BYTES = 16 * 1024 * 1024
+
+/** Told how far the copy is after each piece. It cancels the backup by throwing. */
+export type OnCopied = (bytes: number) => void
+
+/** Copies the environment into a directory that is new or empty. If that fails, it removes what it wrote. */
+export async function backUp(session: Session, destination: unknown, onCopied?: OnCopied): Promise<void> {
+  if (typeof destination !== 'string' || destination === '' || destination.includes('\0')) {
+    throw invalid(`backup needs the path of a directory, not ${describeValue(destination)}`)
+  }
+  const directory = new Directory(path.resolve(destination), await loadFileSystem(session.engine.settings.fileSystem))
+  reserve(directory)
+  try {
+    // The hold ends with a restart, and what was copied under it is then of no use.
+    while (!(await copy(session, directory, onCopied))) discard(directory)
+  } catch (error) {
+    try {
+      discard(directory)
+    } catch {
+      // The first error is the cause, and the marker stays to tell of it.
+      throw error
+    }
+    removeMarker(directory)
+    throw error
+  }
+  removeMarker(directory)
+}
+
+function reserve(directory: Directory): void {
+  const notEmpty = (): Error =>
+    invalid(
+      `${printable(directory.path)} is not empty, and a backup overwrites nothing. Give a new or empty directory.`,
+    )
+  const isEmpty = (): boolean => directory.list().every((name) => name === MARKER || name === 'lost+found')
+  makeDirectory(directory.path)
+  if (!isEmpty()) throw notEmpty()
+  try {
+    fs.mkdirSync(directory.pathOf(MARKER))
+  } catch (error) {
+    throw codeOf(error) === 'EEXIST' ? notEmpty() : ioError('write in', directory.path, error)
+  }
+  if (isEmpty()) return
+  removeMarker(directory)
+  throw notEmpty()
+}
+
+function removeMarker(directory: Directory): void {
+  try {
+    fs.rmSync(directory.pathOf(MARKER), { recursive: true, force: true })
+  } catch (error) {
+    throw ioError('remove', directory.pathOf(MARKER), error)
+  }
+}
+
+/** False if a restart cut it off. */
+async function copy(session: Session, directory: Directory, onCopied: OnCopied | undefined): Promise<boolean> {
+  const { engine } = session
+  const held = await session.ask('transaction', 'holdForCopy', engine.thread.slot)
+  const source = new CopySource(engine, held)
+  const target = new CopyTarget(directory)
+  try {
+    for (let bytes = 0; ; await nextTurn()) {
+      const piece = await engine.driver.run(perform(() => source.next()))
+      if ('file' in piece) {
+        target.write(piece)
+        if (target.unsyncedBytes >= SYNC_EVERY_BYTES) await target.syncInBackground()
+        onCopied?.((bytes += piece.bytes.length))
+        continue
+      }
+      await target.syncInBackground()
+      const config = engine.directory.readWhole(CONFIG_FILE)
+      if (config) directory.replaceWhole(CONFIG_FILE, config)
+      target.finish(piece)
+      return true
+    }
+  } catch (error) {
+    if (codeOf(error) === 'DB_RESTARTED') return false
+    throw error
+  } finally {
+    await session.release(held.hold)
+    target.close()
+  }
+}
+
+/** The control file goes first, so that no crash leaves a part that looks whole. */
+function discard(directory: Directory): void {
+  const names = directory.list()
+  if (names.includes(CONTROL_FILE)) {
+    directory.remove(CONTROL_FILE)
+    directory.sync()
+  }
+  const small = [`${CONTROL_FILE}.new`, CONFIG_FILE, `${CONFIG_FILE}.new`]
+  for (const name of names) {
+    if (fileIdOfName(name) !== undefined || isLogFileName(name) || small.includes(name)) directory.remove(name)
+  }
+}
