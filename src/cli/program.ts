@@ -1,8 +1,13 @@
 import { createRequire } from 'node:module'
 import { Command, CommanderError } from 'commander'
 import { messageOf } from '../base/errors.js'
-import { addCheckpoint } from './commands/maintenance.js'
+import { addDump } from './commands/dump.js'
+import { addLoad } from './commands/load.js'
+import { addBackup, addCheckpoint, addRecover, addVerify } from './commands/maintenance.js'
+import { addPrintlog } from './commands/printlog.js'
 import { addProfile } from './commands/profile.js'
+import { addGet, addLs, addPut } from './commands/records.js'
+import { addStat } from './commands/stat.js'
 import { addStress } from './commands/stress.js'
 import { addTop } from './commands/top.js'
 import { homeOption } from './environment.js'
@@ -10,7 +15,22 @@ import { ExitCode, exitCodeOf } from './exit-codes.js'
 import { Terminal, type Surroundings } from './terminal.js'
 
 /** In the order of the help. Each loads what it needs only when it runs. */
-const COMMANDS: Array<(program: Command, terminal: Terminal) => void> = [addCheckpoint, addTop, addProfile, addStress]
+const COMMANDS: Array<(program: Command, terminal: Terminal) => void> = [
+  addStat,
+  addLs,
+  addGet,
+  addPut,
+  addDump,
+  addLoad,
+  addVerify,
+  addRecover,
+  addCheckpoint,
+  addBackup,
+  addPrintlog,
+  addTop,
+  addProfile,
+  addStress,
+]
 
 export function createProgram(terminal: Terminal): Command {
   const { stdout, stderr } = terminal.surroundings

@@ -19,8 +19,9 @@ export interface Line {
  * Only the unfinished line is held, by reference: do not reuse a chunk.
  */
 export class LineReader {
+  /** It may be changed between chunks. */
+  maxLineBytes: number
   readonly #source: string
-  readonly #maxLineBytes: number
   /** Undefined once the format is known. */
   #head: Buffer | undefined = Buffer.alloc(0)
   #utf16: TextDecoder | undefined
@@ -32,7 +33,7 @@ export class LineReader {
   /** `source` names the file in errors. */
   constructor(source: string, maxLineBytes: number) {
     this.#source = source
-    this.#maxLineBytes = maxLineBytes
+    this.maxLineBytes = maxLineBytes
   }
 
   /** Returns the lines that this chunk completes. */
@@ -87,8 +88,8 @@ export class LineReader {
   #hold(part: Buffer): void {
     this.#unfinished.push(part)
     this.#unfinishedBytes += part.length
-    if (this.#unfinishedBytes > this.#maxLineBytes) {
-      throw invalid(`${this.#source} line ${this.#lineNumber} is longer than the limit of ${this.#maxLineBytes} bytes.`)
+    if (this.#unfinishedBytes > this.maxLineBytes) {
+      throw invalid(`${this.#source} line ${this.#lineNumber} is longer than the limit of ${this.maxLineBytes} bytes.`)
     }
   }
 

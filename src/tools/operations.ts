@@ -4,9 +4,19 @@ import type { Job } from './job.js'
 
 /** What tools can ask of an environment. Each checks its own arguments, which may have come over the socket as JSON. */
 const OPERATIONS = {
+  backup: async () => (await import('./operations/maintenance.js')).backup,
   checkpoint: async () => (await import('./operations/maintenance.js')).checkpoint,
+  databases: async () => (await import('./operations/records.js')).databases,
+  dump: async () => (await import('./operations/dump.js')).dump,
+  get: async () => (await import('./operations/records.js')).get,
+  holdLog: async () => (await import('./operations/maintenance.js')).holdLog,
+  keys: async () => (await import('./operations/records.js')).keys,
+  load: async () => (await import('./operations/load.js')).load,
   profile: async () => (await import('./operations/profile.js')).profile,
+  put: async () => (await import('./operations/records.js')).put,
   sample: async () => (await import('./operations/profile.js')).sample,
+  stat: async () => (await import('./operations/stat.js')).stat,
+  verify: async () => (await import('./operations/verify.js')).verify,
 }
 
 export type OperationName = keyof typeof OPERATIONS

@@ -1,0 +1,65 @@
+import { Option, type Command } from 'commander'
+import type { Connection } from '../../tools/connection.js'
+import type { DatabaseType } from '../../types/index.js'
+import { collect } from '../arguments.js'
+import { environmentCommand, useEnvironment } from '../environment.js'
+import { ExitCode } from '../exit-codes.js'
+import { withInput, type Input } from '../files.js'
+import type { Terminal } from '../terminal.js'
+
+interface LoadOptions {
+  overwrite: boolean
+  text?: boolean
+  jsonl?: boolean
+  type?: DatabaseType
+  file?: string
+  set?: string[]
+  keyEncoding?: string
+  valueEncoding?: string
+}
+
+export function addLoad(program: Command, terminal: Terminal): void {
+  const command = environmentCommand(program, 'load')
+    .description('read a dump, plain lines or JSON lines, in one transaction')
+    .argument('[name]', 'the database (default: the names in the input)')
+    .option('-f, --file <file>', 'read this file, not standard input')
+    .option('-n, --no-overwrite', 'leave the keys that exist as they are')
+    .option('-T, --text', 'read plain lines: a key, then its value')
+    .addOption(new Option('--jsonl', 'read decoded records as JSON lines').conflicts('text'))
+    .addOption(new Option('-t, --type <type>', "the database's type").choices(['btree', 'hash', 'recno', 'queue']))
+    .addOption(new Option('--key-encoding <name>', 'that of the keys').choices(['ordered', 'utf8', 'binary']))
+    .addOption(
+      new Option('--value-encoding <name>', 'that of the values').choices(['msgpack', 'json', 'utf8', 'binary']),
+    )
+    .option('-c, --set <keyword=value>', 'overrule a header line, such as db_pagesize=16384', collect)
+    .action((name: string | undefined, options: LoadOptions) =>
+      withInput(options.file, terminal, (input) =>
+        useEnvironment(command, terminal, (connection) => load(connection, terminal, input, name, options), {
+          open: { create: true, logAutoRemove: true },
+        }),
+      ),
+    )
+}
+
+async function load(
+  connection: Connection,
+  terminal: Terminal,
+  { source, input }: Input,
+  name: string | undefined,
+  { overwrite, text, jsonl, type, set = [], keyEncoding, valueEncoding }: LoadOptions,
+): Promise<void> {
+  const format = jsonl ? 'jsonl' : text ? 'plain' : 'dump'
+  const keywords = [...set]
+  if (keyEncoding) keywords.push(`key_encoding=${keyEncoding}`)
+  if (valueEncoding) keywords.push(`value_encoding=${valueEncoding}`)
+  const { loaded, skipped, firstSkippedLine } = await connection.call(
+    'load',
+    { source, format, name, type, keywords, noOverwrite: !overwrite },
+    { input, progress: terminal.progress },
+  )
+  if (skipped === 0) return
+  terminal.exitCode = ExitCode.No
+  terminal.warn(
+    `loaded ${loaded}, and skipped ${skipped} that existed, the first at ${source} line ${firstSkippedLine}`,
+  )
+}

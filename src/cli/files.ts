@@ -1,0 +1,64 @@
+import fs from 'node:fs/promises'
+import path from 'node:path'
+import { invalid } from '../base/errors.js'
+import { ioError } from '../fs/directory.js'
+import type { Terminal } from './terminal.js'
+
+const isStandardStream = (file: string | undefined): file is undefined | '-' => file === undefined || file === '-'
+
+const failing = (action: string, file: string) => (error: unknown) => Promise.reject(ioError(action, file, error))
+
+export interface Input {
+  source: string
+  input: AsyncIterator<Buffer>
+}
+
+/** Runs `work` on a file, or on standard input. A file that cannot be read fails before `work` starts. */
+export async function withInput(
+  file: string | undefined,
+  terminal: Terminal,
+  work: (input: Input) => Promise<void>,
+): Promise<void> {
+  if (isStandardStream(file)) return work(inputOf('standard input', terminal.surroundings.stdin))
+  const handle = await fs.open(file).catch(failing('read', file))
+  try {
+    if ((await handle.stat()).isDirectory()) throw invalid(`${file} is a directory, not a file`)
+    await work(inputOf(file, handle.createReadStream({ autoClose: false })))
+  } finally {
+    await handle.close()
+  }
+}
+
+function inputOf(source: string, stream: AsyncIterable<Buffer>): Input {
+  const pieces = stream[Symbol.asyncIterator]()
+  return { source, input: { next: () => pieces.next().catch(failing('read', source)) } }
+}
+
+/** Runs `work` with a file, or standard output, to write to. A regular file is replaced only by a whole output. */
+export async function withOutput<T>(
+  file: string | undefined,
+  terminal: Terminal,
+  work: (output: (bytes: Buffer) => Promise<void>) => Promise<T>,
+): Promise<T> {
+  if (isStandardStream(file)) return work(terminal.write)
+  const existing = await fs.stat(file).catch(() => undefined)
+  if (existing?.isDirectory()) throw invalid(`${file} is a directory, not a file`)
+  const isDevice = existing?.isFile() === false
+  const final = existing?.isFile() ? await fs.realpath(file) : file
+  const draft = isDevice ? file : path.join(path.dirname(final), `.${path.basename(final)}.${process.pid}.partial`)
+  const handle = await fs.open(draft, 'w', existing?.mode).catch(failing('write', file))
+  try {
+    const result = await work((bytes) => handle.writeFile(bytes).catch(failing('write', file)))
+    if (!isDevice) await replace(handle, draft, final).catch(failing('write', file))
+    return result
+  } finally {
+    await handle.close()
+    if (!isDevice) await fs.rm(draft, { force: true })
+  }
+}
+
+async function replace(handle: fs.FileHandle, draft: string, file: string): Promise<void> {
+  await handle.sync()
+  await handle.close()
+  await fs.rename(draft, file)
+}

@@ -1,0 +1,1 @@
+export { runVerifyTask as default } from '../src/tools/verify-task.js'
