@@ -2,7 +2,7 @@
 import { build } from 'esbuild'
 
 await build({
-  entryPoints: ['dist/workers/supervisor.js', 'dist/workers/actor.js'],
+  entryPoints: ['dist/workers/supervisor.js', 'dist/workers/actor.js', 'dist/workers/replication.js'],
   outdir: 'dist/threads',
   outExtension: { '.js': '.cjs' },
   bundle: true,

@@ -107,6 +107,7 @@ export class Reception {
         if (this.#hosts.has(socket) && this.#hosts.size === 1) await this.#tools.idle().then(stepDown)
       },
       ask: (actor, method, args) => supervisor.ask(actor, method, args),
+      replicate: (method, args) => supervisor.replication.call(method, args),
     })
     // Tools may be waiting for what a dead member held, so it is dismissed without waiting for them.
     socket.on('close', () => void Promise.allSettled([stepDown(), leave()]))

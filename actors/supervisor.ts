@@ -13,8 +13,10 @@ import { Log } from '../src/log/log.js'
 import { Control, Counter, Gate, Slot, State, Threads, ThreadWord, threadWord } from '../src/memory/control-layout.js'
 import { Region } from '../src/memory/region.js'
 import { Thread } from '../src/memory/thread.js'
+import { GroupWord, Role } from '../src/txn/group-layout.js'
 import { TxnWord } from '../src/txn/txn-layout.js'
 import { ACTOR_SLOTS, Crew } from './crew.js'
+import { ReplicationKeeper } from './replication-keeper.js'
 
 type AnyService = Record<string, (...args: unknown[]) => unknown>
 
@@ -27,6 +29,7 @@ export class Supervisor {
   readonly settings: Settings
   readonly memory: SharedMemory
   readonly thread: Thread
+  readonly replication: ReplicationKeeper
   /** Called once no thread will touch the files again. */
   readonly onStopped = new Set<() => unknown>()
 
@@ -45,7 +48,12 @@ export class Supervisor {
   #isStopped = false
 
   /** `memory` is given to a supervisor that takes over from one that has died. */
-  constructor(settings: Settings, spawn: (actor: ActorName) => Worker, memory = allocateSharedMemory(settings)) {
+  constructor(
+    settings: Settings,
+    spawn: (actor: ActorName) => Worker,
+    spawnReplication: () => Worker,
+    memory = allocateSharedMemory(settings),
+  ) {
     this.settings = settings
     this.memory = memory
     this.thread = new Thread(memory.control, Slot.Supervisor)
@@ -53,6 +61,13 @@ export class Supervisor {
     this.thread.epoch = this.#words[Control.LastEpoch]
     this.#spawn = spawn
     this.#crew = this.#newCrew()
+    this.replication = new ReplicationKeeper({
+      shared: { settings, memory: this.memory },
+      spawn: spawnReplication,
+      askTransactions: (method, args) => this.ask('transaction', method, args),
+      onCrash: (cause) => this.#replicationCrashed(cause),
+      onLost: (cause) => this.thread.fail(cause),
+    })
   }
 
   /** Rejects with the reason if recovery fails. The caller must own the directory. */
@@ -68,6 +83,7 @@ export class Supervisor {
     for (const slot of slots) this.#taken.add(slot)
     for (const slot of alive) this.#members.add(slot)
     for (const slot of dead) this.#vacate(slot)
+    this.#forgetReplication()
     this.#restartIsExplained = true
     this.#answerBell()
     await this.restart()
@@ -100,6 +116,7 @@ export class Supervisor {
   /** For a member that has closed, or whose thread has ended. The last one's going shuts the environment down. */
   async dismiss(slot: number): Promise<void> {
     if (!this.#members.delete(slot)) return
+    if (this.replication.isRunning) this.replication.call('forgetThread', [slot]).catch(() => undefined)
     if (this.#vacate(slot) === Gate.Writing) await this.restart()
     await this.#clearUpAfter(slot)
   }
@@ -131,6 +148,7 @@ export class Supervisor {
     return this.#changes.run(async () => {
       if (this.#taken.size > 0 || this.#isStopped) return
       try {
+        await this.replication.shutDown(() => this.#state > 0)
         if (this.#state > 0) await this.#crew.peer('transaction').call('shutDown')
       } finally {
         await this.stop()
@@ -141,6 +159,7 @@ export class Supervisor {
   async stop(): Promise<void> {
     this.#isStopped = true
     await this.#crew.stop(this.thread.fail('it has been closed'))
+    await this.replication.stop(this.thread.failure())
     await this.#drainMembers()
     for (const release of this.onStopped) await release()
   }
@@ -186,6 +205,21 @@ export class Supervisor {
     return crew
   }
 
+  #replicationCrashed(cause: unknown): void {
+    this.#lastCrash = `the replication actor crashed: ${messageOf(cause)}`
+    this.#forgetReplication()
+    this.thread.requestRestart()
+  }
+
+  /** What the actor knew of the group died with it, so the site recovers as a client that knows no master. */
+  #forgetReplication(): void {
+    const group = new Int32Array(this.memory.replication)
+    group[GroupWord.WantedRole] = Role.Client
+    for (const word of [GroupWord.Copies, GroupWord.IsMaster, GroupWord.HasMaster, GroupWord.StartupDone])
+      group[word] = 0
+    this.#words.fill(0, threadWord(Slot.Replication), threadWord(Slot.Replication) + ThreadWord.Counters)
+  }
+
   async #beginEpoch(): Promise<void> {
     const epoch = (this.thread.epoch = this.#nextOf(Control.LastEpoch))
     Atomics.compareExchange(this.#words, Control.ActorState, State.Restarting, epoch)
@@ -208,7 +242,8 @@ export class Supervisor {
   }
 
   async #recoverInPlace(): Promise<void> {
-    if (!this.#restartIsExplained) this.#countCrash()
+    const changesRole = Atomics.exchange(new Int32Array(this.memory.replication), GroupWord.WantsRestart, 0) === 1
+    if (!this.#restartIsExplained && !changesRole) this.#countCrash()
     this.#restartIsExplained = false
     this.thread.requestRestart()
     if (this.#crew.isStarted) {
@@ -238,7 +273,8 @@ export class Supervisor {
   async #drainMembers(): Promise<void> {
     const isInside = (slot: number): boolean =>
       Atomics.load(this.#words, threadWord(slot) + ThreadWord.Gate) !== Gate.Outside
-    while ([...this.#members].some(isInside)) await sleep(1)
+    const slots = (): number[] => [...this.#members, ...(this.replication.isRunning ? [Slot.Replication] : [])]
+    while (slots().some(isInside)) await sleep(1)
   }
 
   /** Every commit record that was appended survives, so a caller knows the outcome of a commit that was cut off. */

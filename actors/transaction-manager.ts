@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises'
 import type { Descriptor } from '../src/access/descriptor.js'
 import { Serial } from '../src/base/serial.js'
 import { Catalog, CATALOG_FILE } from '../src/engine/catalog.js'
@@ -5,6 +6,7 @@ import { Checkpointer } from '../src/engine/checkpointer.js'
 import type { Checkpoint } from '../src/engine/control-file.js'
 import type { Engine } from '../src/engine/engine.js'
 import { HoldKind, Holds, type Hold } from '../src/engine/holds.js'
+import { beginReign, openReign, readMembership, redoAsClient } from '../src/engine/membership.js'
 import type { BufferService, TransactionService } from '../src/engine/protocol.js'
 import { Purge } from '../src/engine/purge.js'
 import { openFiles, redoLog, resolveWriters } from '../src/engine/recovery.js'
@@ -13,6 +15,7 @@ import { thawFiles, verifyEnvironment } from '../src/engine/verify.js'
 import { LogLimit } from '../src/log/record-layout.js'
 import { Bell } from '../src/memory/control-layout.js'
 import { perform } from '../src/memory/wait.js'
+import { GroupWord, Role } from '../src/txn/group-layout.js'
 import { finishStrandedCommits, rollBackThread } from '../src/txn/orphans.js'
 import { TxnState } from '../src/txn/txn-layout.js'
 import type { DatabaseOptions } from '../src/types/index.js'
@@ -55,23 +58,43 @@ export class TransactionManager implements Actor, TransactionService {
   async recover(): Promise<void> {
     const startMs = performance.now()
     const engine = this.#engine
-    const { driver, forest, log } = engine
+    const { driver, forest, group, log } = engine
+    await driver.run(perform(() => readMembership(engine)))
     const checkpoint = await driver.run(perform(() => openFiles(engine)))
     const logBytes = log.end - checkpoint.redoFrom
     const isClean = logBytes === 0
     this.#checkpointer.last = checkpoint
     this.#purge.position = checkpoint.purgeFrom
     await this.#buffers.call('repair')
-    await driver.run(redoLog(engine, checkpoint))
-    await driver.run(resolveWriters(engine))
-    if (log.end === LogLimit.FirstLsn) await driver.run(perform(() => forest.createFile(CATALOG_FILE)))
-    await driver.run(this.#catalog.publish())
+    if (group.role === Role.None) {
+      await driver.run(redoLog(engine, checkpoint))
+      await driver.run(resolveWriters(engine))
+      if (log.end === LogLimit.FirstLsn) await driver.run(perform(() => forest.createFile(CATALOG_FILE)))
+      await driver.run(this.#catalog.publish())
+    } else {
+      await driver.run(redoAsClient(engine, checkpoint))
+      await driver.run(this.#catalog.follow(true))
+      if (group.words[GroupWord.WantedRole] === Role.Master) await this.promote()
+    }
     // Files that no database owns must go before a new database can be given the id of one.
     if (!isClean || this.#checkpointer.strayFiles().length > 0) await this.checkpoint()
     const cause = engine.thread.epoch > 1 ? 'restart' : 'open'
     if (!isClean || cause === 'restart')
       engine.events.post('recovery', { cause, durationMs: performance.now() - startMs, logBytes })
     this.#ticker = setInterval(() => void this.tick(), TICK_MS)
+  }
+
+  async promote(): Promise<void> {
+    const { driver, group } = this.#engine
+    if (group.role === Role.Opening || group.role === Role.Master) return
+    const inherited = await driver.run(beginReign(this.#engine))
+    if (!inherited) return
+    const opening = driver.run(openReign(this.#engine, this.#catalog, inherited))
+    if (inherited.pendingEnd === 0) await opening
+  }
+
+  followCatalog(): Promise<boolean> {
+    return this.#engine.driver.run(this.#catalog.follow(false))
   }
 
   makeLogDurable(lsn: number): Promise<void> {
@@ -120,8 +143,16 @@ export class TransactionManager implements Actor, TransactionService {
     options: DatabaseOptions | undefined,
     lockTimeoutMs: number,
   ): Promise<Descriptor | undefined> {
-    const { driver } = this.#engine
-    const found = await driver.run(this.#catalog.find(name))
+    const { driver, group, pool } = this.#engine
+    let found
+    // On a client the file table follows the catalog after a moment.
+    while (
+      (found = await driver.run(this.#catalog.find(name))) &&
+      !group.mayWrite &&
+      !pool.files.isLive(found.fileId)
+    ) {
+      await sleep(1)
+    }
     return found ?? (options && driver.run(this.#catalog.create(name, options, lockTimeoutMs)))
   }
 
@@ -137,7 +168,9 @@ export class TransactionManager implements Actor, TransactionService {
   async shutDown(): Promise<void> {
     this.close()
     await this.#maintenance.settled()
-    if (this.#engine.log.end > this.#checkpointer.last.redoFrom) await this.checkpoint()
+    const { group, log } = this.#engine
+    const { redoFrom, acknowledged = Infinity } = this.#checkpointer.last
+    if (log.end > redoFrom || group.acknowledged > acknowledged) await this.checkpoint()
   }
 
   /** It takes no mutex unless there is work, so that an idle actor never collides with a caller. */
@@ -164,13 +197,17 @@ export class TransactionManager implements Actor, TransactionService {
   }
 
   #watchForStrandedCommits(): void {
-    const { driver, log, transactions } = this.#engine
+    const { driver, group, transactions } = this.#engine
     if (this.#strandedTimer || !transactions.table.hasTransactions) return
-    const { durable } = log
+    const { safeEnd } = group
+    const finish = (): void => {
+      this.#catalog.settle(safeEnd)
+      finishStrandedCommits(this.#engine, safeEnd)
+    }
     this.#strandedTimer = setTimeout(() => {
       this.#strandedTimer = undefined
-      void driver.run(perform(() => finishStrandedCommits(this.#engine, durable)))
-      if (log.durable > durable) this.#watchForStrandedCommits()
+      void driver.run(perform(finish))
+      if (group.safeEnd > safeEnd) this.#watchForStrandedCommits()
     }, STRANDED_MS)
   }
 

@@ -1,3 +1,4 @@
 export { open } from './api/open.js'
 export { ClowderError } from './base/errors.js'
+export { EID_BROADCAST, EID_INVALID } from './replication/protocol/messages.js'
 export type * from './types/index.js'

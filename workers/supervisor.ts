@@ -26,9 +26,12 @@ const spawnTool = (): Worker =>
     workerData: settings.home,
   })
 
+const spawnReplication = (): Worker =>
+  new Worker(new URL('./replication.cjs', import.meta.url), { name: 'clowderdb replication', execArgv: [] })
+
 function createSupervisor(): Supervisor {
   try {
-    return new Supervisor(settings, spawn)
+    return new Supervisor(settings, spawn, spawnReplication)
   } catch (error) {
     throw new ClowderError('ENOMEM', `could not set aside a cache of ${settings.cacheSize} bytes (${messageOf(error)})`)
   }
@@ -59,7 +62,7 @@ async function start(): Promise<void> {
 async function takeOver(member: Attachment, claim: Claim): Promise<void> {
   let supervisor: Supervisor | undefined
   try {
-    supervisor = new Supervisor(settings, spawn, member.memory)
+    supervisor = new Supervisor(settings, spawn, spawnReplication, member.memory)
     await supervise(supervisor, claim)
   } catch (error) {
     supervisor?.thread.fail(error)

@@ -3,6 +3,7 @@ import type { Locks } from '../lock/locks.js'
 import type { Log } from '../log/log.js'
 import type { Thread } from '../memory/thread.js'
 import { Forest } from '../tree/forest.js'
+import type { Group } from '../txn/group.js'
 import { Transactions } from '../txn/transactions.js'
 import { TreeReader } from './tree-reader.js'
 import { TreeScanner } from './tree-scanner.js'
@@ -14,19 +15,23 @@ export class Storage {
   readonly log: Log
   readonly pool: PagePool
   readonly locks: Locks
+  readonly group: Group
   readonly forest: Forest
   readonly transactions: Transactions
   readonly reader: TreeReader
   readonly scanner: TreeScanner
   readonly writer: TreeWriter
 
-  constructor(thread: Thread, log: Log, pool: PagePool, locks: Locks, maxTransactions: number) {
+  constructor(thread: Thread, log: Log, pool: PagePool, locks: Locks, group: Group, maxTransactions: number) {
     this.thread = thread
     this.log = log
     this.pool = pool
     this.locks = locks
+    this.group = group
     this.forest = new Forest(pool, log, thread)
-    this.transactions = new Transactions(thread, log, locks, maxTransactions, (change) => this.writer.undo(change))
+    this.transactions = new Transactions(thread, log, locks, group, maxTransactions, (change) =>
+      this.writer.undo(change),
+    )
     this.reader = new TreeReader(log, this.transactions.snapshots, thread)
     this.scanner = new TreeScanner(this.reader, locks.ranges, this.transactions.table.writers)
     this.writer = new TreeWriter(this.forest, locks, this.transactions)

@@ -5,6 +5,7 @@ import { Gate } from '../memory/control-layout.js'
 import type { Interrupt } from '../memory/driver.js'
 import { restarted } from '../memory/thread.js'
 import { Procedure, type Outcome } from '../memory/wait.js'
+import { unknownOutcome } from '../txn/group.js'
 import type { Txn } from '../txn/txn.js'
 import type { Closable, Context } from './context.js'
 
@@ -18,6 +19,11 @@ export const isRetryable = (error: unknown): boolean => RETRYABLE.has(codeOf(err
 /** Inside the gate: a transaction of an earlier epoch is gone from the regions. */
 export function checkEpoch(txn: Txn | undefined, epoch: number): void {
   if (txn && txn.epoch !== epoch) throw restarted()
+}
+
+/** For a commit that a restart cut off after its record was in the log. Other sites may never get that record. */
+export function checkFinal(txn: Txn): void {
+  if (txn.awaitsGroup) throw unknownOutcome('this site restarted, or stopped being master, during the commit')
 }
 
 type Phase = 'open' | 'prepared' | 'committing' | 'aborting' | 'committed' | 'aborted' | 'discarded'
@@ -290,7 +296,7 @@ export class ActiveTxn implements Closable, Interrupt {
   #commitFailed(error: unknown): void {
     const hasCommitted = codeOf(error) === 'DB_RESTARTED' && this.txn.commitEnd !== 0
     this.#end(hasCommitted ? 'committed' : 'aborted')
-    if (hasCommitted) return
+    if (hasCommitted) return checkFinal(this.txn)
     this.noteRetryCause(error)
     throw error
   }

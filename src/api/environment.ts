@@ -11,10 +11,18 @@ import {
 import { noSuchDatabase } from '../engine/catalog.js'
 import { State } from '../memory/control-layout.js'
 import { perform, Procedure } from '../memory/wait.js'
+import { StatusBoard } from '../replication/status-board.js'
 import { EngineStats } from '../stats/engine-stats.js'
 import { listLocks } from '../stats/lock-listing.js'
 import { NamedStatistics } from '../stats/named-statistics.js'
-import { bufferStatLines, lockStatLines, lockTableLines, logStatLines, txnStatLines } from '../stats/print.js'
+import {
+  bufferStatLines,
+  lockStatLines,
+  lockTableLines,
+  logStatLines,
+  repStatLines,
+  txnStatLines,
+} from '../stats/print.js'
 import type {
   ActorStat,
   BufferStat,
@@ -26,6 +34,8 @@ import type {
   PrintStatOptions,
   Profile,
   ProfileOptions,
+  Replication,
+  RepStat,
   RetryOptions,
   Statistics,
   StatOptions,
@@ -37,6 +47,7 @@ import type {
 import { Context } from './context.js'
 import { DatabaseHandle } from './database.js'
 import { LockManagerHandle } from './lock-manager.js'
+import { ReplicationHandle } from './replication.js'
 import { runTransaction, runTransactionSync } from './retry.js'
 import { Runner } from './runner.js'
 import type { Session } from './session.js'
@@ -50,7 +61,11 @@ export class EnvironmentHandle {
   readonly home: string
   readonly locks: LockManager
   readonly statistics: Statistics
+  readonly replication: Replication
   readonly #context: Context
+  readonly #board: StatusBoard
+  /** Run when no call is under way any more. */
+  readonly #onClose: Array<() => Promise<void>> = []
   readonly #runner: Runner
   readonly #stats: EngineStats
   readonly #release: () => Promise<void>
@@ -61,6 +76,8 @@ export class EnvironmentHandle {
     this.home = home
     this.locks = new LockManagerHandle(context)
     this.statistics = new NamedStatistics(context.engine, (work) => context.step(work))
+    this.#board = new StatusBoard(context.engine)
+    this.replication = new ReplicationHandle(context, this.#board, this.#onClose)
     this.#context = context
     this.#runner = new Runner(context)
     this.#stats = new EngineStats(context.engine)
@@ -168,6 +185,11 @@ export class EnvironmentHandle {
     return this.#context.step(() => this.#stats.log(clear))
   }
 
+  repStat(options?: StatOptions): RepStat {
+    const clear = clears(options)
+    return this.#context.step(() => this.#board.stat(this.#stats, clear))
+  }
+
   actorStat(): ActorStat[] {
     return this.#context.step(() => this.#stats.actors())
   }
@@ -210,6 +232,8 @@ export class EnvironmentHandle {
         return bufferStatLines(this.bufferStat(options))
       case 'log':
         return logStatLines(this.logStat(options))
+      case 'rep':
+        return repStatLines(this.repStat(options))
       default:
         throw invalid(`printStat's subsystem must be txn, lock, buffer, log or rep, not ${describeValue(subsystem)}`)
     }
@@ -245,6 +269,7 @@ export class EnvironmentHandle {
       } while (context.open.length > 0 && thread.state !== State.Failed)
       if (thread.state !== State.Failed) await this.#flush()
     } finally {
+      for (const close of this.#onClose) await close()
       await this.#release()
     }
   }

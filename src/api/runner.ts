@@ -6,7 +6,7 @@ import { nowMs } from '../memory/region.js'
 import { perform, Procedure, type Steps } from '../memory/wait.js'
 import { atomically } from '../txn/atomically.js'
 import type { TxnSettings } from '../txn/txn.js'
-import { isRetryable, type ActiveTxn, type Step } from './active-txn.js'
+import { checkFinal, isRetryable, type ActiveTxn, type Step } from './active-txn.js'
 import type { Context } from './context.js'
 
 /** Further async writes wait their turn in private, so that `Promise.all` of any number fits the shared tables. */
@@ -175,7 +175,10 @@ class LoneWrite<T> {
   /** False if it should run again. It throws what the caller should get. */
   hasCommittedDespite(error: unknown): boolean {
     if (!isRetryable(error)) throw error
-    return this.#call.txn !== undefined && this.#call.txn.commitEnd !== 0
+    const { txn } = this.#call
+    if (!txn?.commitEnd) return false
+    checkFinal(txn)
+    return true
   }
 
   *#work(): Steps<T> {

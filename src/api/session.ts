@@ -85,6 +85,11 @@ export class Session {
     if (!this.hasFailed) await this.#supervisor.call('outlastTools').catch(() => undefined)
   }
 
+  async replicate(method: string, args: unknown[]): Promise<unknown> {
+    if (this.engine.thread.state === State.Failed) throw this.engine.thread.failure()
+    return this.#supervisor.call('replicate', method, args)
+  }
+
   async leave(): Promise<void> {
     this.#isLeaving = true
     if (sessions.delete(this) && sessions.size === 0) process.off('exit', writeLogsAtExit)

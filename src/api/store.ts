@@ -1,5 +1,6 @@
+import { isDeepStrictEqual } from 'node:util'
 import type { Call } from '../access/call.js'
-import { UNSET_OPTIONS, type Descriptor } from '../access/descriptor.js'
+import { descriptorOf, UNSET_OPTIONS, type Descriptor } from '../access/descriptor.js'
 import { Bytes } from '../base/bytes.js'
 import { ClowderError, invalid } from '../base/errors.js'
 import { quote } from '../base/printable.js'
@@ -11,7 +12,7 @@ import { encodeNumberBound } from '../kinds/record-number.js'
 import type { Entry, InTxn } from '../types/index.js'
 import { checkEpoch, type ActiveTxn, type Step } from './active-txn.js'
 import type { Context } from './context.js'
-import type { Effect, Finish, Operation, Runner } from './runner.js'
+import { Effect, type Finish, type Operation, type Runner } from './runner.js'
 import { TransactionHandle } from './transaction.js'
 
 export const MAX_VALUE_BYTES = 1024 * 1024 * 1024
@@ -26,6 +27,8 @@ export class Store {
   readonly values: Codec
   readonly #readOnly: boolean
   readonly #recordLength: number
+  /** The last epoch in which the descriptor's file was known to be this database's. */
+  #epoch = 0
 
   constructor(context: Context, runner: Runner, descriptor: Descriptor, readOnly: boolean) {
     this.context = context
@@ -39,8 +42,15 @@ export class Store {
   }
 
   operation<T, R>(effect: Effect, step: Step<T>, finish: Finish<T, R>): Operation<T, R> {
-    const { thread } = this.context.engine
-    return { effect, finish, step: (call) => (checkEpoch(call.txn, thread.epoch), step(call)) }
+    const { group, thread } = this.context.engine
+    const checked: Step<T> = (call) => {
+      const { txn } = call
+      checkEpoch(txn, thread.epoch)
+      if (this.#epoch !== thread.epoch) this.#checkSameFile()
+      if (txn?.isReplica && (effect === Effect.Writes || call.forUpdate)) group.refuseWrite()
+      return step(call)
+    }
+    return { effect, finish, step: checked }
   }
 
   /** The transaction that the options name, once it and this handle are known to be usable. */
@@ -131,6 +141,16 @@ export class Store {
     out.reserve(length - out.length)
     out.buffer.fill(padByte, out.length, length)
     out.length = length
+  }
+
+  /** After a restart, and above all after a site has taken its master's files, a file id may name another database. */
+  #checkSameFile(): void {
+    const { pool, thread } = this.context.engine
+    const present = descriptorOf(pool.files, this.descriptor.fileId)
+    if (!isDeepStrictEqual(present, JSON.parse(JSON.stringify(this.descriptor)))) {
+      throw invalid(`${quote(this.descriptor.name)} has been removed or replaced. Call openDatabase again.`)
+    }
+    this.#epoch = thread.epoch
   }
 
   #keyTooLong(bytes: number): ClowderError {

@@ -83,6 +83,11 @@ export class FileTable {
     throw new ClowderError('ENOMEM', `an environment holds at most ${FileLimit.Slots - 1} databases`)
   }
 
+  /** Whether threads may still have pages, roots or descriptors of an earlier file with this id. */
+  mayHaveBeenUsed(fileId: number): boolean {
+    return generationOf(fileId) <= generationOf(this.#words[BufferWord.FileIds + fileSlotOf(fileId)])
+  }
+
   put(fileId: number, state: FileState, text: string): void {
     const slot = fileSlotOf(fileId)
     if (this.stateOf(fileId) === FileState.Unused) {

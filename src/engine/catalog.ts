@@ -4,7 +4,7 @@ import { Keyspace } from '../access/keyspace.js'
 import { Batch, MAX_BATCH_RECORDS, Span } from '../access/span.js'
 import type { Storage } from '../access/storage.js'
 import { Bytes } from '../base/bytes.js'
-import { ClowderError } from '../base/errors.js'
+import { ClowderError, codeOf } from '../base/errors.js'
 import { quote } from '../base/printable.js'
 import { makeFileId } from '../buffer/file-id.js'
 import { FileState } from '../buffer/file-table.js'
@@ -12,6 +12,7 @@ import { Mode } from '../lock/lock-layout.js'
 import { perform, type Steps } from '../memory/wait.js'
 import { TreeId } from '../tree/meta-layout.js'
 import { atomically } from '../txn/atomically.js'
+import { Role } from '../txn/group-layout.js'
 import type { Txn, TxnSettings } from '../txn/txn.js'
 import type { DatabaseOptions } from '../types/index.js'
 
@@ -30,6 +31,7 @@ const parse = (value: Bytes): Descriptor => JSON.parse(value.content().toString(
 export class Catalog {
   readonly #storage: Storage
   readonly #entries: Keyspace
+  readonly #inDoubt: Array<{ end: number; complete: () => void }> = []
 
   constructor(storage: Storage) {
     this.#storage = storage
@@ -47,11 +49,47 @@ export class Catalog {
     return descriptors
   }
 
-  *list(): Steps<Descriptor[]> {
+  /**
+   * The same on a client, which must also keep the files that the master is still creating or removing.
+   * False, with nothing changed, if the master has reused a file id: only a new epoch makes that safe.
+   */
+  *follow(isNewEpoch: boolean): Steps<boolean> {
+    const { pool, transactions } = this.#storage
+    const { files } = pool
+    if (isNewEpoch) files.put(CATALOG_FILE, FileState.Live, '')
+    const wanted = new Map<number, { state: FileState; text: string }>()
+    for (const [visibility, state] of [
+      [transactions.everything, FileState.Reserved],
+      [transactions.committed, FileState.Live],
+    ] as const) {
+      for (const entry of yield* this.list(visibility)) wanted.set(entry.fileId, { state, text: JSON.stringify(entry) })
+    }
+    const isAnother = (fileId: number): boolean => {
+      const { state, text } = wanted.get(fileId)!
+      if (files.stateOf(fileId) === FileState.Unused) return files.mayHaveBeenUsed(fileId)
+      return files.textOf(fileId) !== text || (files.isLive(fileId) && state === FileState.Reserved)
+    }
+    if (!isNewEpoch && [...wanted.keys()].some(isAnother)) return false
+    for (const fileId of files.ids()) {
+      const isGone = fileId !== CATALOG_FILE && (!wanted.has(fileId) || isAnother(fileId))
+      if (isGone) files.setState(fileId, FileState.Unused)
+    }
+    for (const [fileId, { state, text }] of wanted) {
+      if (files.stateOf(fileId) < state || isNewEpoch) files.put(fileId, state, text)
+    }
+    return true
+  }
+
+  /** A step: completes the creations and removals that the replication group has acknowledged after their callers gave up. */
+  settle(safeEnd: number): void {
+    while (this.#inDoubt.length > 0 && this.#inDoubt[0].end <= safeEnd) this.#inDoubt.shift()!.complete()
+  }
+
+  *list(visibility = this.#storage.transactions.committed): Steps<Descriptor[]> {
     const descriptors = []
     const batch = new Batch()
     for (const span = new Span(undefined, undefined, false); !span.isDone;) {
-      yield* this.#entries.fill(this.#entries.readingOf(undefined, false), span, batch, MAX_BATCH_RECORDS)
+      yield* this.#entries.fill({ txn: undefined, visibility, forUpdate: false }, span, batch, MAX_BATCH_RECORDS)
       for (let index = 0; index < batch.count; index++) descriptors.push(parse(batch.value(index)))
     }
     return descriptors
@@ -65,23 +103,42 @@ export class Catalog {
 
   /** Returns the database that has the name by then, if another has created it first. */
   *create(name: string, options: DatabaseOptions, lockTimeoutMs: number): Steps<Descriptor> {
-    const { pool, transactions } = this.#storage
-    const txn = this.#begin('openDatabase', lockTimeoutMs)
-    const descriptor = yield* atomically(transactions, txn, this.#addEntry(name, options, txn))
-    if (!pool.files.isLive(descriptor.fileId)) pool.files.setState(descriptor.fileId, FileState.Live)
-    return descriptor
+    const { files } = this.#storage.pool
+    const txn = yield* this.#begin('openDatabase', lockTimeoutMs)
+    return yield* this.#change(txn, this.#addEntry(name, options, txn), ({ fileId }) => {
+      if (!files.isLive(fileId)) files.setState(fileId, FileState.Live)
+    })
   }
 
   /** Waits for the transactions that use the database. */
   *remove(database: Descriptor, lockTimeoutMs: number): Steps<void> {
-    const { pool, transactions } = this.#storage
-    const txn = this.#begin('removeDatabase', lockTimeoutMs)
-    const wasThere = yield* atomically(transactions, txn, this.#removeEntry(database, txn))
-    if (wasThere) pool.files.setState(database.fileId, FileState.Unused)
+    const { files } = this.#storage.pool
+    const txn = yield* this.#begin('removeDatabase', lockTimeoutMs)
+    yield* this.#change(txn, this.#removeEntry(database, txn), (wasThere) => {
+      if (wasThere) files.setState(database.fileId, FileState.Unused)
+    })
+  }
+
+  /** Commits the work, and tells the file table through `complete` once the commit is final. */
+  *#change<T>(txn: Txn, work: Steps<T>, complete: (result: T) => void): Steps<T> {
+    let result!: T
+    const noted = function* (): Steps<void> {
+      result = yield* work
+    }
+    try {
+      yield* atomically(this.#storage.transactions, txn, noted())
+    } catch (error) {
+      if (codeOf(error) === 'DB_REP_UNKNOWN_OUTCOME') {
+        this.#inDoubt.push({ end: txn.commitEnd, complete: () => complete(result) })
+      }
+      throw error
+    }
+    complete(result)
+    return result
   }
 
   *#addEntry(name: string, options: DatabaseOptions, txn: Txn): Steps<Descriptor> {
-    const { pool, forest } = this.#storage
+    const { group, pool, forest } = this.#storage
     const existing = yield* this.find(name, txn)
     if (existing) return existing
     const {
@@ -95,8 +152,10 @@ export class Catalog {
     if (type === 'hash') descriptor.hashSeed = randomInt(2 ** 31)
     pool.files.put(fileId, FileState.Reserved, JSON.stringify(descriptor))
     try {
-      yield* perform(() => forest.createFile(fileId))
+      // A client must learn that the slot's last database is gone, then of the new one, and only then get its pages.
+      if (group.role === Role.Master) group.announce(0)
       yield* perform(() => this.#entries.put(txn, textBytes(name), textBytes(JSON.stringify(descriptor))))
+      yield* perform(() => forest.createFile(fileId))
     } catch (error) {
       pool.files.setState(fileId, FileState.Unused)
       throw error
@@ -114,7 +173,8 @@ export class Catalog {
     return true
   }
 
-  #begin(name: string, lockTimeoutMs: number): Txn {
+  *#begin(name: string, lockTimeoutMs: number): Steps<Txn> {
+    yield* perform(() => this.#storage.group.admitWriter())
     const settings: TxnSettings = {
       isolation: 'serializable',
       durability: 'sync',

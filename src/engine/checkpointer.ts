@@ -1,6 +1,7 @@
 import { FrameState, Frame } from '../buffer/buffer-layout.js'
 import { fileIdOfName, pageBytesOf } from '../buffer/file-id.js'
 import { perform } from '../memory/wait.js'
+import { Role } from '../txn/group-layout.js'
 import { TxnWord } from '../txn/txn-layout.js'
 import { writeControl, type Checkpoint } from './control-file.js'
 import type { Engine } from './engine.js'
@@ -42,8 +43,8 @@ export class Checkpointer {
 
   /** A checkpoint writes every dirty page twice, so within bounds it waits until the log has grown by as much. */
   get isDue(): boolean {
-    const { log, pool, settings } = this.#engine
-    const logged = log.end - this.#last.redoFrom
+    const { group, pool, settings } = this.#engine
+    const logged = group.appliedEnd - this.#last.redoFrom
     if (logged >= MAX_LOG_BETWEEN_CHECKPOINTS) return true
     if (logged < FILES_PER_CHECKPOINT * settings.logFileSize) return false
     const { words } = pool.frames.region
@@ -63,7 +64,7 @@ export class Checkpointer {
   }
 
   async run(): Promise<void> {
-    const { directory, driver, log, pool, thread } = this.#engine
+    const { directory, driver, group, log, pool, thread } = this.#engine
     const startMs = performance.now()
     await driver.run(this.#purge.run())
     // Files shrink only here, before the point from which recovery redoes, so redo never meets a page that was cut off.
@@ -83,22 +84,24 @@ export class Checkpointer {
     this.#engine.events.post('checkpoint', { durationMs: performance.now() - startMs, logBytes })
     if (isCopied) return
     const removed = this.strayFiles(files)
-    if (removed.length + trimmed.length > 0) await this.#buffers.call('tidy', removed, trimmed)
+    // A copy that starts after this look reads the new control file, and so needs none of what goes.
+    if (removed.length + trimmed.length > 0 && !group.isBeingCopied) await this.#buffers.call('tidy', removed, trimmed)
     this.removeLog()
   }
 
   removeLog(): void {
     if (this.#holds.has(HoldKind.Copy)) return
-    const { log, settings, transactions } = this.#engine
-    const needed = Math.min(this.#last.neededFrom, transactions.table.double(TxnWord.Horizon))
+    const { group, log, settings, transactions } = this.#engine
+    const horizon = transactions.table.double(TxnWord.Horizon)
+    const needed = Math.min(this.#last.neededFrom, horizon, group.neededFrom(settings.maxRetainedLog))
     if (settings.logAutoRemove && needed - log.start > settings.logFileSize) log.removeBefore(needed)
   }
 
   #capture(): Checkpoint {
-    const { log, transactions } = this.#engine
+    const { group, log, transactions } = this.#engine
     const { table } = transactions
     table.lock()
-    const redoFrom = log.settledEnd()
+    const redoFrom = Math.min(log.settledEnd(), group.appliedEnd)
     const writers = table.writers
       .list()
       .map((writer) => ({ writer, first: table.writers.firstOf(writer), last: table.writers.lastOf(writer) }))
@@ -108,6 +111,8 @@ export class Checkpointer {
     const purgeFrom = this.#purge.position
     const neededFrom = writers.reduce((lsn, { first }) => Math.min(lsn, first), Math.min(redoFrom, purgeFrom))
     // A writer's last position may be later than `redoFrom`, and recovery must find that record.
-    return { neededFrom, redoFrom, durableTo: log.settledEnd(), purgeFrom, writers, lastId, timeMs: Date.now() }
+    const durableTo = log.settledEnd()
+    const acknowledged = group.role === Role.None ? undefined : group.acknowledged
+    return { neededFrom, redoFrom, durableTo, purgeFrom, writers, lastId, timeMs: Date.now(), acknowledged }
   }
 }

@@ -25,28 +25,35 @@ export interface Checkpoint extends LogBounds {
   writers: Array<{ writer: number; first: number; last: number }>
   lastId: number
   timeMs: number
+  /** In a replication group: the commits that end by this position are final. */
+  acknowledged?: number
 }
 
-export function encodeControl(checkpoint: Checkpoint): Buffer {
-  const content = Buffer.concat([Buffer.alloc(ControlField.Body), Buffer.from(JSON.stringify(checkpoint))])
-  content.writeUInt32LE(Magic.Control, ControlField.Magic)
+export function encodeSealed(magic: Magic, body: object): Buffer {
+  const content = Buffer.concat([Buffer.alloc(ControlField.Body), Buffer.from(JSON.stringify(body))])
+  content.writeUInt32LE(magic, ControlField.Magic)
   content.writeUInt32LE(FORMAT_VERSION, ControlField.Version)
   content.writeUInt32LE(crc32(content.subarray(ControlField.Body)), ControlField.Checksum)
   return content
 }
 
-export const writeControl = (directory: Directory, checkpoint: Checkpoint): void =>
-  directory.replaceWhole(CONTROL_FILE, encodeControl(checkpoint))
-
-export function readControl(directory: Directory): Checkpoint | undefined {
-  const content = directory.readWhole(CONTROL_FILE)
+export function decodeSealed(directory: Directory, name: string, magic: Magic): unknown {
+  const content = directory.readWhole(name)
   if (!content) return undefined
-  const path = directory.pathOf(CONTROL_FILE)
-  if (content.length < ControlField.Body || content.readUInt32LE(ControlField.Magic) !== Magic.Control) {
+  const path = directory.pathOf(name)
+  if (content.length < ControlField.Body || content.readUInt32LE(ControlField.Magic) !== magic) {
     throw corrupt(`${path} is damaged at byte 0, or is not a clowderdb file`)
   }
   checkVersion(path, content.readUInt32LE(ControlField.Version))
   const body = content.subarray(ControlField.Body)
   if (content.readUInt32LE(ControlField.Checksum) !== crc32(body)) throw corrupt(`${path} fails its checksum`)
-  return JSON.parse(body.toString()) as Checkpoint
+  return JSON.parse(body.toString())
 }
+
+export const encodeControl = (checkpoint: Checkpoint): Buffer => encodeSealed(Magic.Control, checkpoint)
+
+export const writeControl = (directory: Directory, checkpoint: Checkpoint): void =>
+  directory.replaceWhole(CONTROL_FILE, encodeControl(checkpoint))
+
+export const readControl = (directory: Directory): Checkpoint | undefined =>
+  decodeSealed(directory, CONTROL_FILE, Magic.Control) as Checkpoint | undefined

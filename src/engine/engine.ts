@@ -10,6 +10,7 @@ import { Driver } from '../memory/driver.js'
 import { Region } from '../memory/region.js'
 import { Thread } from '../memory/thread.js'
 import { Recorder } from '../recorder/recorder.js'
+import { Group } from '../txn/group.js'
 import { EventBoard } from './event-board.js'
 import { checkVersion, type Settings } from './settings.js'
 import type { SharedMemory } from './shared-memory.js'
@@ -37,7 +38,7 @@ export class Engine extends Storage {
     const log = new Log(new Region(memory.transactions), thread, directory, settings.logFileSize)
     const pool = new PagePool(memory.buffers, thread, directory, () => log.end)
     const locks = new Locks(new Region(memory.locks), thread, settings, lockNaming(pool.files))
-    super(thread, log, pool, locks, settings.maxTransactions)
+    super(thread, log, pool, locks, new Group(new Region(memory.replication), thread, log), settings.maxTransactions)
     this.settings = settings
     this.events = new EventBoard(memory.events)
     this.memory = memory

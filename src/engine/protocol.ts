@@ -49,6 +49,10 @@ export interface TransactionService {
   /** Does nothing if that database is gone, even if another has its name, so a restart may ask it again. */
   removeDatabase(database: Descriptor, lockTimeoutMs: number): Promise<void>
   listDatabases(): Promise<string[]>
+  /** Makes this site the master of its replication group. It admits writers at once, or as soon as the group lets it. */
+  promote(): Promise<void>
+  /** On a client, after the catalog has changed. False if it takes a restart. */
+  followCatalog(): Promise<boolean>
   /** Leaves the files so that the next open has nothing to recover. */
   shutDown(): Promise<void>
 }
@@ -77,6 +81,8 @@ export interface MemberService {
   outlastTools(): Promise<void>
   /** Passes a call on to an actor, and again if a restart cuts it off. */
   ask(actor: ActorName, method: string, args: unknown[]): Promise<unknown>
+  /** Passes a call on to the replication actor, which the first call starts. */
+  replicate(method: string, args: unknown[]): Promise<unknown>
 }
 
 /** The first line that a thread writes to the owner's socket. The supervisor answers once it listens on that channel. */

@@ -13,6 +13,7 @@ import { Tag } from '../tree/node-layout.js'
 import { search } from '../tree/node-search.js'
 import { trimFreePages } from '../tree/space-map.js'
 import { MetaField, TreeId } from '../tree/meta-layout.js'
+import { GroupWord, Role } from '../txn/group-layout.js'
 import { TxnWord } from '../txn/txn-layout.js'
 
 const RECORDS_PER_STEP = 32
@@ -28,6 +29,8 @@ export class Purge {
   readonly #purgedFiles = new Set<number>()
   /** The record whose purge has begun. If that has to wait, its ghost may be gone while merges are still due. */
   #begun = 0
+  /** The last horizon that the replication group was told. */
+  #announced = 0
 
   constructor(storage: Storage, maxRetainedLog: number) {
     this.#storage = storage
@@ -36,11 +39,14 @@ export class Purge {
   }
 
   get hasWork(): boolean {
-    return this.position < this.#storage.transactions.table.double(TxnWord.GhostsUntil)
+    return this.#mayPurge && this.position < this.#storage.transactions.table.double(TxnWord.GhostsUntil)
   }
 
   *run(): Steps<void> {
     const { oldestWriter, horizon, ghostsUntil } = this.#advanceHorizon()
+    // A client's ghosts go with its master's records.
+    if (this.#storage.group.role === Role.Client) this.position = oldestWriter
+    if (!this.#mayPurge) return
     const end = Math.min(horizon, ghostsUntil)
     const purgeSome = (): void => {
       for (let count = 0; count < RECORDS_PER_STEP && this.position < end; count++) {
@@ -57,7 +63,7 @@ export class Purge {
   *trimFiles(): Steps<number[]> {
     const { forest, pool } = this.#storage
     const trimmed = new Set<number>()
-    for (const fileId of this.#purgedFiles) {
+    for (const fileId of this.#mayPurge ? this.#purgedFiles : []) {
       this.#purgedFiles.delete(fileId)
       const trim = (): boolean => pool.files.isLive(fileId) && forest.tree(fileId, TreeId.Records).act(trimFreePages)
       const mayMove = yield* perform(() => this.#hasFreeExtent(fileId))
@@ -77,21 +83,30 @@ export class Purge {
     return forest.tree(fileId, TreeId.Queue).metaWord(MetaField.FreeCount) >= (descriptor.extentSize ?? 0)
   }
 
+  /** Records that a closing master could no longer ship would make its log differ from the next master's. */
+  get #mayPurge(): boolean {
+    const { group } = this.#storage
+    return group.mayWrite && group.words[GroupWord.IsClosing] === 0
+  }
+
   /** Snapshots that hold back more log than is allowed are given up, unless an open transaction holds it anyway. */
   #advanceHorizon(): { oldestWriter: number; horizon: number; ghostsUntil: number } {
-    const { log, thread, transactions } = this.#storage
+    const { group, log, thread, transactions } = this.#storage
     const { table } = transactions
     table.lock()
     const oldestWriter = table.writers
       .list()
-      .reduce((lsn, writer) => Math.min(lsn, table.writers.firstOf(writer)), log.end)
+      .reduce((lsn, writer) => Math.min(lsn, table.writers.firstOf(writer)), group.appliedEnd)
     let horizon = oldestWriter
     for (let slot = 1; slot < thread.slotsUsed; slot++)
       horizon = Math.min(horizon, table.double(TxnWord.Pins + 2 * slot) || horizon)
     const floor = Math.max(Math.min(oldestWriter, log.end - this.#maxRetainedLog), table.double(TxnWord.ExpiredBelow))
     if (horizon < floor) table.setDouble(TxnWord.ExpiredBelow, (horizon = floor))
-    table.setDouble(TxnWord.Horizon, horizon)
     const ghostsUntil = table.double(TxnWord.GhostsUntil)
+    if (group.role === Role.Master && this.#mayPurge && this.#announced < Math.min(horizon, ghostsUntil)) {
+      group.announce((this.#announced = horizon))
+    }
+    if (group.role !== Role.Opening) table.setDouble(TxnWord.Horizon, horizon)
     table.unlock()
     return { oldestWriter, horizon, ghostsUntil }
   }

@@ -60,13 +60,17 @@ export function redoRecord({ forest, transactions: { table } }: Storage, record:
   table.writers.setLast(record.writer, record.lsn)
 }
 
+export function restoreWriters({ transactions: { table } }: Storage, checkpoint: Checkpoint): void {
+  for (const { writer, first, last } of checkpoint.writers) {
+    table.writers.reopen(writer, first)
+    table.writers.setLast(writer, last)
+  }
+}
+
 /** Repeats history from the checkpoint to the end of the log. */
 export function* redoLog(storage: Storage, checkpoint: Checkpoint): Steps<void> {
-  const { log, transactions } = storage
-  for (const { writer, first, last } of checkpoint.writers) {
-    transactions.table.writers.reopen(writer, first)
-    transactions.table.writers.setLast(writer, last)
-  }
+  const { log } = storage
+  restoreWriters(storage, checkpoint)
   const reader = new LogReader(log, Direction.Forward)
   let lsn = checkpoint.redoFrom
   const redoBatch = (): void => {
@@ -80,11 +84,12 @@ export function* redoLog(storage: Storage, checkpoint: Checkpoint): Steps<void> 
 }
 
 /** Decides each writer by its last record: it has ended, it is prepared and is restored, or it is rolled back. */
-export function* resolveWriters(storage: Storage): Steps<void> {
+export function* resolveWriters(storage: Storage, isUndecided?: (writer: number) => boolean): Steps<void> {
   const { log, transactions } = storage
   const { table } = transactions
   const reader = new LogReader(log, Direction.Backward)
   for (const writer of table.writers.list()) {
+    if (isUndecided?.(writer)) continue
     const last = table.writers.lastOf(writer)
     const { type } = reader.read(last)
     if (type === RecordType.Prepare) {

@@ -4,6 +4,7 @@ import { clearLockMemory, Locker, lockerWord, LockWord } from '../lock/lock-layo
 import { Control, Slot } from '../memory/control-layout.js'
 import { Region } from '../memory/region.js'
 import { RECORDER_WORDS } from '../recorder/recorder-layout.js'
+import { GroupWord } from '../txn/group-layout.js'
 import { clearTxnMemory, TxnSlot, txnSlotWord, TxnState, TxnWord } from '../txn/txn-layout.js'
 import { EVENT_BOARD_WORDS } from './event-board.js'
 import type { Settings } from './settings.js'
@@ -15,6 +16,7 @@ export interface SharedMemory {
   buffers: BufferMemory
   locks: SharedArrayBuffer
   transactions: SharedArrayBuffer
+  replication: SharedArrayBuffer
   /** The named statistics. */
   statistics: SharedArrayBuffer
   recorder: SharedArrayBuffer
@@ -29,6 +31,7 @@ export function allocateSharedMemory(settings: Settings): SharedMemory {
     buffers: allocateBufferMemory(settings.cacheSize),
     locks: Region.allocate(LockWord.Size),
     transactions: Region.allocate(TxnWord.Size),
+    replication: Region.allocate(GroupWord.Size),
     statistics: Region.allocate(STATISTICS_WORDS),
     recorder: Region.allocate(RECORDER_WORDS),
   }
@@ -51,6 +54,7 @@ function noteKeepers(memory: SharedMemory): void {
 export function clearSharedMemory(memory: SharedMemory): void {
   new Int32Array(memory.control)[Control.StatMutex] = 0
   noteKeepers(memory)
+  new Int32Array(memory.replication)[GroupWord.Mutex] = 0
   clearBufferMemory(memory.buffers)
   thawFiles(memory.buffers)
   clearLockMemory(memory.locks, new Int32Array(memory.transactions)[TxnWord.SlotsUsed])

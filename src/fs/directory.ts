@@ -121,6 +121,10 @@ export class Directory {
     guarded('remove', this.pathOf(name), () => this.#fileSystem.remove(this.pathOf(name)))
   }
 
+  rename(from: string, to: string): void {
+    guarded('replace', this.pathOf(to), () => this.#fileSystem.rename(this.pathOf(from), this.pathOf(to)))
+  }
+
   sync(): void {
     guarded('sync', this.path, () => this.#fileSystem.syncDirectory(this.path))
   }
@@ -147,7 +151,7 @@ export class Directory {
     } finally {
       file.close()
     }
-    guarded('replace', this.pathOf(name), () => this.#fileSystem.rename(this.pathOf(draft), this.pathOf(name)))
+    this.rename(draft, name)
     this.sync()
   }
 }

@@ -9,6 +9,7 @@ export const enum Magic {
   Log = 0x4c574c43, // CLWL
   Data = 0x44574c43, // CLWD
   Doublewrite = 0x57574c43, // CLWW
+  Site = 0x53574c43, // CLWS
 }
 
 export function checkVersion(file: string, version: number): void {

@@ -20,6 +20,20 @@ export const enum RecordType {
   Prepare = 7,
   /** Where a replication master's generation starts. */
   Generation = 8,
+  /** What a master knows to be acknowledged, and the horizon below which it may remove ghosts from here on. */
+  Acknowledged = 9,
+}
+
+export const enum CommitFlag {
+  /** The commit is final only once the replication group has acknowledged it. */
+  AwaitsGroup = 1,
+}
+
+/** Two doubles. */
+export const enum AcknowledgedField {
+  Position = 24,
+  Horizon = 32,
+  Size = 40,
 }
 
 /** Byte offsets in every record. */

@@ -100,6 +100,10 @@ export const enum Counter {
   LogSyncs,
   Messages,
   Restarts,
+  ReplicationSent,
+  ReplicationProcessed,
+  Rerequests,
+  Elections,
   Max = 64,
 }
 
@@ -113,6 +117,8 @@ export const enum Bell {
   Maintain = 32,
   StateChanged = 64,
   WarmSlabs = 1024,
+  Ship = 0x10000,
+  RequestWaitChanged = 0x20000,
 }
 
 /** Events that are told to every thread that waits for one. */
@@ -121,6 +127,8 @@ export const enum Topic {
   Log = 1,
   Pages = 2,
   Queues = 4,
+  /** The replication group has acknowledged more, or the site has opened as master. */
+  Group = 64,
 }
 
 export const threadWord = (slot: number): number => Control.Threads + slot * ThreadWord.Size

@@ -51,7 +51,8 @@ export class Thread {
     this.control = new Region(control)
     this.#words = this.control.words
     this.#gateWord = threadWord(slot) + ThreadWord.Gate
-    this.#stateWord = slot < Slot.FirstCaller ? Control.ActorState : Control.CallerState
+    // The replication actor outlives a restart and takes no part in recovery, so it waits as callers do.
+    this.#stateWord = slot < Slot.Replication ? Control.ActorState : Control.CallerState
     this.counters = new Float64Array(control, (threadWord(slot) + ThreadWord.Counters) * 4, Counter.Max)
   }
 

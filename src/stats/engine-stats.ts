@@ -194,6 +194,12 @@ export class EngineStats {
       const pin = table.double(TxnWord.Pins + 2 * slot)
       if (pin >= table.double(TxnWord.ExpiredBelow)) needs.push([pin, { reason, threadId: thread.nodeThreadId(slot) }])
     }
+    const { group, settings } = this.#engine
+    const forReplicas = group.neededFrom(settings.maxRetainedLog)
+    needs.push([
+      forReplicas === Infinity ? 0 : Math.max(1, forReplicas),
+      { reason: 'replica', threadId: thread.nodeThreadId(Slot.Replication) },
+    ])
     // A checkpoint is held back by the others, so it is named only when none of them is older than where it redoes from.
     needs.push([table.double(TxnWord.CheckpointLsn), { reason: 'checkpoint' }])
     const [lsn, by] = needs.filter(([lsn]) => lsn !== 0).reduce((oldest, need) => (need[0] < oldest[0] ? need : oldest))

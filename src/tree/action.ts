@@ -1,10 +1,13 @@
 import { copyBytes, type Bytes } from '../base/bytes.js'
 import { pageBytesOf } from '../buffer/file-id.js'
+import { FileState } from '../buffer/file-table.js'
 import { PageField, pageLsn } from '../buffer/page-header.js'
 import type { PagePool } from '../buffer/page-pool.js'
 import type { Log } from '../log/log.js'
 import { RecordType } from '../log/record-layout.js'
 import type { LogRecord } from '../log/record.js'
+import { Topic } from '../memory/control-layout.js'
+import { Wait } from '../memory/wait.js'
 import { fileOfRecord } from './change-record.js'
 import { heapStart, slotsEnd } from './node-edit.js'
 import { applyEdit, Edit, editBytes, EditField, forEachEdit, StructureField } from './structure-record.js'
@@ -53,6 +56,9 @@ export class Action {
         const frame = kind === Edit.Image ? action.claim(page) : action.latch(page)
         if (kind === Edit.Image || pageLsn(pool.viewOf(frame), pool.offsetOf(frame)) < record.lsn) lacking.add(page)
       })
+      // A client's `verify` must see the file's structure stand still, as a master's does.
+      const isThawed = (): boolean => pool.files.stateOf(action.fileId) !== FileState.Frozen
+      if (!isThawed()) throw new Wait(isThawed, Topic.Pages)
       for (const page of lacking) pool.markDirty(action.latch(page))
       action.#apply(record, lacking)
     })

@@ -1,6 +1,6 @@
 import { ClowderError } from '../base/errors.js'
-import type { Log } from '../log/log.js'
 import type { Thread } from '../memory/thread.js'
+import type { Group } from './group.js'
 import { TxnWord } from './txn-layout.js'
 import type { TxnTable } from './txn-table.js'
 
@@ -11,20 +11,22 @@ export interface Snapshot {
   readonly unfinished: ReadonlyMap<number, number> | undefined
   /** Everything before this position is in the snapshot. */
   readonly horizon: number
+  /** Which log its positions are in. */
+  readonly lineage: number
 }
 
 /** One thread's snapshots. Only their oldest horizon is shared, so there may be any number. They outlive a restart. */
 export class Snapshots {
   readonly #table: TxnTable
-  readonly #log: Log
+  readonly #group: Group
   readonly #thread: Thread
   readonly #pin: number
   /** In the order taken, which is the order of their horizons. */
   readonly #open = new Set<Snapshot>()
 
-  constructor(table: TxnTable, log: Log, thread: Thread) {
+  constructor(table: TxnTable, group: Group, thread: Thread) {
     this.#table = table
-    this.#log = log
+    this.#group = group
     this.#thread = thread
     this.#pin = TxnWord.Pins + 2 * thread.slot
   }
@@ -33,7 +35,7 @@ export class Snapshots {
     const { writers } = this.#table
     this.#thread.harden()
     this.#table.lock()
-    const { end } = this.#log
+    const { appliedEnd: end, lineage } = this.#group
     let horizon = end
     let unfinished
     if (writers.count > 0) {
@@ -43,7 +45,7 @@ export class Snapshots {
         horizon = Math.min(horizon, writers.firstOf(writer))
       }
     }
-    const snapshot = { end, unfinished, horizon }
+    const snapshot = { end, unfinished, horizon, lineage }
     this.#open.add(snapshot)
     this.#publish()
     this.#table.unlock()
@@ -64,6 +66,9 @@ export class Snapshots {
 
   /** Call it after reading through the snapshot: what was read is good if this does not throw. */
   check(snapshot: Snapshot): void {
+    if (snapshot.lineage !== this.#group.lineage) {
+      throw new ClowderError('DB_SNAPSHOT_TOO_OLD', "this site's data has been replaced by the master's. Read again.")
+    }
     if (snapshot.horizon >= this.#table.double(TxnWord.ExpiredBelow)) return
     throw new ClowderError(
       'DB_SNAPSHOT_TOO_OLD',
@@ -74,7 +79,8 @@ export class Snapshots {
   #publish(): void {
     const expiredBelow = this.#table.double(TxnWord.ExpiredBelow)
     for (const snapshot of this.#open) {
-      if (snapshot.horizon >= expiredBelow) return this.#table.setDouble(this.#pin, snapshot.horizon)
+      const isValid = snapshot.horizon >= expiredBelow && snapshot.lineage === this.#group.lineage
+      if (isValid) return this.#table.setDouble(this.#pin, snapshot.horizon)
       this.#open.delete(snapshot)
     }
     this.#table.setDouble(this.#pin, 0)

@@ -2,7 +2,7 @@ import { ClowderError } from '../base/errors.js'
 import type { Locks } from '../lock/locks.js'
 import { Direction, LogReader } from '../log/log-reader.js'
 import type { Log } from '../log/log.js'
-import { RecordField, RecordType } from '../log/record-layout.js'
+import { CommitFlag, RecordField, RecordType } from '../log/record-layout.js'
 import type { LogRecord } from '../log/record.js'
 import { Bell, Counter, Slot } from '../memory/control-layout.js'
 import { LockWord } from '../lock/lock-layout.js'
@@ -10,6 +10,8 @@ import { Stall } from '../memory/observer.js'
 import { nowMs } from '../memory/region.js'
 import type { Thread } from '../memory/thread.js'
 import { perform, Procedure, Wait, type Outcome, type Steps } from '../memory/wait.js'
+import { Role, Waits } from './group-layout.js'
+import type { Group } from './group.js'
 import { QueueSignals } from './queue-signals.js'
 import { saveLocks } from './saved-locks.js'
 import { Snapshots } from './snapshots.js'
@@ -41,18 +43,20 @@ export class Transactions {
   readonly #thread: Thread
   readonly #log: Log
   readonly #locks: Locks
+  readonly #group: Group
   readonly #undo: Undo
   readonly #reader: LogReader
 
-  constructor(thread: Thread, log: Log, locks: Locks, maxTransactions: number, undo: Undo) {
+  constructor(thread: Thread, log: Log, locks: Locks, group: Group, maxTransactions: number, undo: Undo) {
     this.table = new TxnTable(log, locks.table.lockers, thread, maxTransactions)
-    this.snapshots = new Snapshots(this.table, log, thread)
+    this.snapshots = new Snapshots(this.table, group, thread)
     this.queues = new QueueSignals(this.table.region.words, thread)
     this.everything = new Visibility(this.table.writers, Sees.Everything)
     this.committed = new Visibility(this.table.writers, Sees.Committed)
     this.#thread = thread
     this.#log = log
     this.#locks = locks
+    this.#group = group
     this.#undo = undo
     this.#reader = new LogReader(log, Direction.Backward)
     thread.onNewEpoch.push(() => this.#reader.forget())
@@ -74,7 +78,9 @@ export class Transactions {
     const txn = new Txn(slot, lockers.idOf(slot), lockers.ageOf(slot), this.#thread.epoch, parent, settings)
     txn.writer = this.table.writerOf(slot)
     txn.madeGhosts = txn.writer !== 0
-    if (settings.isolation === 'snapshot') {
+    // Records from the master take no locks, so on a client only a snapshot is serializable.
+    txn.isReplica = parent ? parent.isReplica : !this.#group.mayWrite && txn.writer === 0
+    if (settings.isolation === 'snapshot' || (txn.isReplica && settings.isolation === 'serializable')) {
       txn.visibility = new Visibility(writers, Sees.Snapshot, parent?.visibility.snapshot ?? this.snapshots.take(), txn)
     } else if (settings.isolation === 'readCommitted') {
       txn.visibility = new Visibility(writers, Sees.Committed, undefined, txn)
@@ -86,6 +92,8 @@ export class Transactions {
 
   /** Finds a prepared transaction of an earlier epoch where recovery has put it. False if it has ended. */
   readopt(txn: Txn): boolean {
+    // It is then for the next master to end.
+    if (this.#group.role === Role.Client) throw this.#group.notMaster()
     const { lockers } = this.#locks.table
     const slot = this.table.slots().find((slot) => lockers.idOf(slot) === txn.id)
     if (slot === undefined) return false
@@ -120,6 +128,7 @@ export class Transactions {
     this.#commitChildren(txn)
     if (txn.parent) return this.#commitIntoParent(txn, txn.parent)
     if (txn.writer === 0) return this.#finish(txn, Counter.Commits)
+    if (this.#group.role !== Role.None) return new Procedure(this.#commitInGroup(txn))
     this.#log.draft.begin(RecordType.Commit, txn.writer).end(RecordField.Body)
     txn.commitEnd = this.append(txn) + RecordField.Body
     const { durability } = txn.settings
@@ -149,6 +158,7 @@ export class Transactions {
       txn.madeGhosts = true
       // Otherwise a crash would bring it back as prepared, after its coordinator has been told that it is gone.
       if (txn.isPrepared) yield* perform(() => this.#log.makeDurable(end))
+      if (this.#group.role !== Role.None) this.#group.ship()
     }
     this.#finish(txn, Counter.Aborts)
   }
@@ -167,6 +177,10 @@ export class Transactions {
   /** Always durable, whatever the transaction's durability: the promise is to survive anything. */
   *prepare(txn: Txn, xid: Uint8Array): Steps<void> {
     const { draft } = this.#log
+    if (txn.isReplica) yield* perform(() => this.#group.refuseWrite())
+    const isShipped = this.#group.role !== Role.None
+    const deadlock = isShipped && this.#group.selfDeadlock()
+    if (deadlock) throw deadlock
     this.#commitChildren(txn)
     const writer = this.writerOf(txn)
     for (const group of saveLocks(this.#locks, txn.slot)) {
@@ -180,7 +194,9 @@ export class Transactions {
     this.table.markPrepared(txn.slot, xid)
     txn.isPrepared = true
     this.releaseSnapshot(txn)
+    if (isShipped) this.#group.ship()
     yield* this.#awaitDurable(end)
+    if (isShipped) yield* this.#group.awaitAcknowledgement(end)
   }
 
   /** Ends a transaction whose outcome is in the log, unless another thread already does. */
@@ -210,7 +226,7 @@ export class Transactions {
   }
 
   *#commitDurably(txn: Txn): Steps<void> {
-    yield* this.#awaitDurable(txn.commitEnd)
+    if (txn.settings.durability === 'sync') yield* this.#awaitDurable(txn.commitEnd)
     this.#finish(txn, Counter.Commits)
     // The actor may be finishing it instead. The caller must not go on while it still holds locks.
     const isGone = (): boolean => this.#locks.table.lockers.idOf(txn.slot) !== txn.id
@@ -221,6 +237,27 @@ export class Transactions {
     const startMs = this.#thread.beginStall()
     yield* perform(() => this.#log.makeDurable(lsn))
     this.#thread.endStall(Stall.LogSync, startMs)
+  }
+
+  /** If the group does not answer in time, the slot stays, with its locks, for the actor to finish when it does. */
+  *#commitInGroup(txn: Txn): Steps<void> {
+    const group = this.#group
+    const deadlock = group.selfDeadlock()
+    if (deadlock) {
+      if (txn.isPrepared) this.#locks.table.lockers.handOver(txn.slot, 0)
+      else yield* this.abort(txn)
+      throw deadlock
+    }
+    txn.awaitsGroup = group.waits === Waits.OtherSites
+    this.#log.draft.begin(RecordType.Commit, txn.writer, txn.awaitsGroup ? CommitFlag.AwaitsGroup : 0)
+    this.#log.draft.end(RecordField.Body)
+    const end = (txn.commitEnd = this.append(txn) + RecordField.Body)
+    this.table.markCommitting(txn.slot, end)
+    group.ship()
+    if (txn.settings.durability === 'write') this.#log.write(end)
+    // Where it waits for other sites, the replication actor syncs the log while they sync theirs.
+    yield* group.awaitAcknowledgement(end)
+    yield* this.#commitDurably(txn)
   }
 
   #commitChildren(txn: Txn): void {

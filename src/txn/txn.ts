@@ -41,6 +41,8 @@ export class Txn implements RecordRequester {
   visibility!: Visibility
   isOpen = true
   isPrepared = false
+  /** It began on a site that took no writes, so it reads a snapshot and may change nothing. */
+  isReplica = false
   changeCount = 0
   /** The unresolved ones. */
   children: Set<Txn> | undefined
@@ -56,6 +58,8 @@ export class Txn implements RecordRequester {
   conflict: ConflictedKey | undefined
   /** Where its commit record ends, once it is in the log. */
   commitEnd = 0
+  /** Whether that record alone does not make the commit final, because other sites must have it too. */
+  awaitsGroup = false
 
   constructor(slot: number, id: number, age: number, epoch: number, parent: Txn | undefined, settings: TxnSettings) {
     this.slot = slot
@@ -73,7 +77,7 @@ export class Txn implements RecordRequester {
   }
 
   get locksReads(): boolean {
-    return this.settings.isolation === 'serializable'
+    return this.settings.isolation === 'serializable' && !this.isReplica
   }
 
   /** Whether a change of this family belongs to an unresolved transaction that is not this one or its ancestor. */

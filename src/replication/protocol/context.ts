@@ -36,7 +36,8 @@ export type Report =
   | { type: 'NEWSITE'; cdata: Uint8Array }
   /** `winner` is undefined when time ran out. */
   | { type: 'electionOver'; winner: number | 'self' | undefined }
-  | { type: 'electionHeld' | 'rerequest' }
+  | { type: 'electionHeld' }
+  | { type: 'rerequest' }
 
 /** How a request may travel: a first one to any site that has the data, a repeated one only to the site named. */
 export type Route = 'anywhere' | 'rerequest'

@@ -53,9 +53,12 @@ export class Election {
   receiveCall(from: number, call: Message<'call'>): void {
     const isNew = this.#rivals.get(from)?.nonce !== call.nonce
     this.#rivals.set(from, call)
-    if (!isNew) return
-    this.#call(from)
-    // A majority may be within reach now: the slow pace of a site that was alone no longer fits.
+    if (isNew) this.meet(from)
+  }
+
+  /** A majority may be within reach now: the slow pace of a site that was alone no longer fits. */
+  meet(id: number): void {
+    this.#call(id)
     this.#ballotMs = MIN_BALLOT_MS
     if (this.#phase === 'polling') this.listen()
   }

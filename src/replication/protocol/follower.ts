@@ -143,6 +143,7 @@ export class Follower {
     const { storage } = this.#context
     const durable = this.#log ? storage.durableEnd() : 0
     const needs = this.#log ? durable : this.#copy ? this.source.end : NOWHERE
-    this.#context.send(this.source.id, { type: 'ack', token: this.token, durable, needs })
+    const horizon = this.#log ? storage.horizon() : NOWHERE
+    this.#context.send(this.source.id, { type: 'ack', token: this.token, durable, needs, horizon })
   }
 }

@@ -5,9 +5,13 @@ import { CHUNK_BYTES, EID_BROADCAST, type Message, NOWHERE, WINDOW_CHUNKS } from
 /** Under load the next records carry the acknowledged position; this is how long it waits for them. */
 const NOTICE_DELAY_MS = 2
 
+/** A client that is silent for so long no longer holds back the removal of ghosts. Its snapshots may then expire. */
+const READER_PATIENCE_MS = 10_000
+
 interface Client {
   durable: number
   needs: number
+  horizon: number
   heardMs: number
 }
 
@@ -21,6 +25,8 @@ export class Master {
   readonly #clients = new Map<number, Client>()
   #shipped: number
   #acknowledged = 0
+  /** The acknowledged position as it was last broadcast. */
+  #told = 0
   #heartbeatAtMs = 0
   #pauseMs = 0
 
@@ -57,6 +63,14 @@ export class Master {
     return heard < majority
   }
 
+  /** Whether every client that still answers has the whole log, and has been told what is acknowledged. */
+  get isDelivered(): boolean {
+    const { storage, host, timing } = this.#context
+    const sinceMs = host.nowMs() - 3 * timing.heartbeatMs
+    const lags = (client: Client): boolean => client.heardMs > sinceMs && client.durable < storage.logEnd()
+    return this.#told === this.#acknowledged && ![...this.#clients.values()].some(lags)
+  }
+
   announce(to: number, answers = 0): void {
     const { history } = this.#context.state
     this.#context.send(to, { type: 'announce', answers, end: this.#shipped, acknowledged: this.#acknowledged, history })
@@ -66,11 +80,11 @@ export class Master {
   ship(): void {
     const { storage, host, settings } = this.#context
     for (let sent = 0; sent < WINDOW_CHUNKS && this.#shipped < storage.logEnd() && !host.isCongested(); sent++) {
-      const position = Math.max(this.#shipped, storage.logStart())
+      const position = this.#shipped
       const { bytes, permanent } = storage.read(position, CHUNK_BYTES)
       this.#shipped = position + bytes.length
       if (settings.acks === 'none') this.#advance(this.#shipped)
-      const acknowledged = this.#acknowledged
+      const acknowledged = (this.#told = this.#acknowledged)
       this.#context.send(EID_BROADCAST, { type: 'log', token: this.token, position, permanent, acknowledged, bytes })
       if (permanent > 0 && (settings.acks === 'quorum' || settings.acks === 'all')) storage.requestSync()
       this.#pauseMs = 0
@@ -78,10 +92,10 @@ export class Master {
     }
   }
 
-  receiveAck(from: number, { token, durable, needs }: Message<'ack'>): void {
+  receiveAck(from: number, { token, durable, needs, horizon }: Message<'ack'>): void {
     if (token !== this.token) return
     const before = this.#clients.get(from)?.durable ?? 0
-    this.#clients.set(from, { durable: Math.max(before, durable), needs, heardMs: this.#context.host.nowMs() })
+    this.#clients.set(from, { durable: Math.max(before, durable), needs, horizon, heardMs: this.#context.host.nowMs() })
   }
 
   /** Counts the holders of the log again. */
@@ -101,7 +115,7 @@ export class Master {
       type: 'heartbeat',
       token: this.token,
       end: this.#shipped,
-      acknowledged: this.#acknowledged,
+      acknowledged: (this.#told = this.#acknowledged),
       needed: this.#needed(),
     })
     this.#scheduleHeartbeat()
@@ -139,6 +153,16 @@ export class Master {
   }
 
   #retain(): void {
-    this.#context.storage.retain(Math.min(this.#shipped, this.#needed()))
+    const { storage, host, timing } = this.#context
+    const nowMs = host.nowMs()
+    const expectsMore =
+      this.#clients.size < this.#context.settings.sites - 1 && nowMs < this.#sinceMs + timing.silenceMs
+    let horizon = expectsMore ? 0 : NOWHERE
+    for (const client of this.#clients.values()) {
+      if (nowMs < client.heardMs + READER_PATIENCE_MS) horizon = Math.min(horizon, client.horizon)
+    }
+    storage.spareVersions(horizon)
+    storage.retain(this.#needed())
+    storage.holdUnshipped(this.#shipped)
   }
 }

@@ -48,7 +48,11 @@ export class Site {
 
   /** The master that this client follows. */
   get masterId(): number | undefined {
-    return this.#follower?.source.isMaster ? this.#follower.source.id : undefined
+    return this.#context.settings.managed && this.#election ? undefined : this.#followedId
+  }
+
+  get isDelivered(): boolean {
+    return this.#master?.isDelivered ?? true
   }
 
   get generation(): number {
@@ -85,7 +89,7 @@ export class Site {
   startAsMaster(settings = this.#context.settings): void {
     const victory = this.#victory
     this.#victory = undefined
-    if (victory && (victory.generation !== this.generation || this.masterId !== undefined)) {
+    if (victory && (victory.generation !== this.generation || this.#followedId !== undefined)) {
       throw new ClowderError(
         'DB_REP_UNAVAIL',
         'a later election has overtaken the one this site won. Call elect again.',
@@ -112,9 +116,16 @@ export class Site {
     this.#context.send(to, { type: 'hello', incarnation: this.#incarnation, bytes: this.#context.settings.cdata })
   }
 
+  /** The transport can now reach a site that may have missed what this one said. */
+  meet(id: number): void {
+    if (this.#master) this.#master.announce(id)
+    else if (this.#election) this.#election.meet(id)
+    else this.greet(id)
+  }
+
   /** The transport has lost its connection to a site. If that is the master, there is no need to wait out its silence. */
   lose(id: number): void {
-    if (id === this.masterId) this.#follower!.heardMs = -Infinity
+    if (id === this.#followedId) this.#follower!.heardMs = -Infinity
   }
 
   /** The log has grown. */
@@ -145,10 +156,7 @@ export class Site {
     this.#follower?.tick()
     this.#supplier.tick()
     if (this.#greeting.expire()) this.greet(EID_BROADCAST)
-    if (!this.#election && nowMs >= this.#searchAtMs()) {
-      this.#dropFollower()
-      this.#election = new Election(this.#context, Infinity)
-    }
+    if (!this.#election && nowMs >= this.#searchAtMs()) this.#election = new Election(this.#context, Infinity)
     if (this.#election && nowMs >= this.#election.endsMs) this.#endElection(undefined)
     this.#stepElection((election) => election.tick())
   }
@@ -157,6 +165,11 @@ export class Site {
     this.#dropFollower()
     this.#supplier.closeAll()
     this.#endElection(undefined)
+  }
+
+  /** It is still followed during an election, so that a false alarm costs no copy that is under way. */
+  get #followedId(): number | undefined {
+    return this.#follower?.source.isMaster ? this.#follower.source.id : undefined
   }
 
   #receiveHello(from: number, { incarnation, bytes }: Message<'hello'>): void {
@@ -176,7 +189,7 @@ export class Site {
     const { host, storage, settings } = this.#context
     const token = tokenOf(message)
     if (this.#master) return host.report({ type: token === this.#master.token ? 'IGNORE' : 'DUPMASTER' })
-    if (this.masterId === undefined || this.#follower!.token !== token) {
+    if (this.#followedId === undefined || this.#follower!.token !== token) {
       if (this.#hasLivingMaster()) return host.report({ type: 'IGNORE' })
       if (message.type !== 'announce') return this.#askToAnnounce(from, message)
       host.report({ type: 'NEWMASTER', id: from })
@@ -327,7 +340,7 @@ export class Site {
 
   #hasLivingMaster(): boolean {
     if (this.#master) return true
-    if (this.masterId === undefined || this.#election) return false
+    if (this.#followedId === undefined || this.#election) return false
     return this.#context.host.nowMs() < this.#follower!.heardMs + this.#context.timing.silenceMs
   }
 
@@ -335,6 +348,6 @@ export class Site {
   #searchAtMs(): number {
     const { settings, timing } = this.#context
     if (!settings.managed || this.#master) return Infinity
-    return this.masterId === undefined ? 0 : this.#follower!.heardMs + timing.silenceMs
+    return this.#followedId === undefined ? 0 : this.#follower!.heardMs + timing.silenceMs
   }
 }

@@ -54,8 +54,14 @@ export interface Storage {
   acknowledge(position: number): void
   /** Asks that log from `position` on be kept, within `maxRetainedLog`. */
   retain(position: number): void
+  /** Keeps the log from `position` on, however long it is. */
+  holdUnshipped(position: number): void
+  /** No reader of this site, present or future, sees the data as it was before this position. */
+  horizon(): number
+  /** On a master: keeps the versions that its clients' readers may need, within `maxRetainedLog`. */
+  spareVersions(horizon: number): void
 
-  /** Writes a record that opens the generation, rolls back what the last master left unfinished, and admits writers. */
+  /** Has a record written that opens the generation, and what the last master left unfinished rolled back. It may do so later. */
   promote(generation: number): void
   /** After it, this site writes no log of its own. */
   demote(): void

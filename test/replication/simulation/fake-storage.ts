@@ -42,6 +42,7 @@ export class FakeStorage implements Storage {
   state: SiteState | undefined
   isWritable = false
   retained = Infinity
+  unshipped = Infinity
   openReaders = 0
   /** The power fails just before or after this many more disk operations. */
   fuse = Infinity
@@ -69,7 +70,10 @@ export class FakeStorage implements Storage {
   removeOldLog(maxRetained: number) {
     this.durable = this.records.length
     const wanted = Math.max(indexOf(this.retained), this.durable - maxRetained)
-    this.oldest = Math.max(this.oldest, Math.min(wanted, this.visible, this.durable - 1))
+    this.oldest = Math.max(
+      this.oldest,
+      Math.min(wanted, this.isWritable ? indexOf(this.unshipped) : Infinity, this.visible, this.durable - 1),
+    )
   }
 
   loadState = () => this.state
@@ -81,6 +85,9 @@ export class FakeStorage implements Storage {
   sync = () => this.#onDisk(() => (this.durable = this.records.length))
   requestSync = () => this.observer.syncRequested()
   retain = (position: number) => void (this.retained = position)
+  holdUnshipped = (position: number) => void (this.unshipped = position)
+  horizon = () => positionOf(this.visible)
+  spareVersions = () => {}
   demote = () => void (this.isWritable = false)
 
   read(from: number, maxBytes: number) {

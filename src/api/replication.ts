@@ -1,0 +1,220 @@
+import { randomUUID } from 'node:crypto'
+import { EventEmitter } from 'node:events'
+import { BroadcastChannel, receiveMessageOnPort, type MessagePort } from 'node:worker_threads'
+import { invalid } from '../base/errors.js'
+import { describeValue } from '../base/printable.js'
+import { is } from '../config/options.js'
+import type { ArgumentsOf, MethodOf, ResultOf } from '../engine/rpc.js'
+import { Bell, Slot } from '../memory/control-layout.js'
+import { checkElectOptions, checkJoinOptions, checkSiteId, checkStartOptions, isBytes } from '../replication/options.js'
+import { noticeChannelOf, type Delivery, type Notice, type ReplicationService } from '../replication/service.js'
+import type { RequestWait, StatusBoard } from '../replication/status-board.js'
+import type {
+  ElectOptions,
+  JoinOptions,
+  OutgoingMessage,
+  ProcessResult,
+  Replication,
+  StartOptions,
+} from '../types/index.js'
+import type { Context } from './context.js'
+
+type Send = (message: OutgoingMessage) => void | Promise<void>
+
+const EVENTS = is.oneOf('master', 'client', 'startupDone', 'newMaster')
+const DEFAULT_ELECTION_MS = 5000
+const microseconds = is.integer(1)
+
+/** A BroadcastChannel that keeps no event loop alive, and whose waiting messages can be handled at once. */
+class Inbox<T> {
+  readonly channel: BroadcastChannel
+  readonly #handle: (message: T) => void
+  #isClosed = false
+
+  constructor(name: string, handle: (message: T) => void) {
+    this.channel = new BroadcastChannel(name)
+    this.#handle = handle
+    this.channel.onmessage = (event) => handle((event as { data: T }).data)
+    this.channel.unref()
+  }
+
+  drain(): void {
+    for (let next; !this.#isClosed && (next = receiveMessageOnPort(this.channel as unknown as MessagePort));) {
+      this.#handle(next.message as T)
+    }
+  }
+
+  reply(message: unknown): void {
+    if (!this.#isClosed) this.channel.postMessage(message)
+  }
+
+  close(): void {
+    this.#isClosed = true
+    this.channel.close()
+  }
+}
+
+/** What callers hold of replication. It checks their input and runs their callbacks; the actor does the rest. */
+export class ReplicationHandle implements Replication {
+  readonly #context: Context
+  readonly #board: StatusBoard
+  readonly #events = new EventEmitter()
+  readonly #elections = new Set<(error: Error) => void>()
+  #notices: Inbox<Notice> | undefined
+  #transport: Inbox<Delivery> | undefined
+  #send: Send = () => {}
+  #hasJoined = false
+
+  constructor(context: Context, board: StatusBoard, onClose: Array<() => Promise<void>>) {
+    this.#context = context
+    this.#board = board
+    onClose.push(() => this.#close())
+  }
+
+  async setTransport(envId: number, send: Send): Promise<void> {
+    this.#context.checkOpen()
+    checkSiteId(envId)
+    if (typeof send !== 'function') throw invalid(`send must be a function, not ${describeValue(send)}`)
+    this.#send = send
+    this.#transport ??= new Inbox(`clowderdb-${randomUUID()}`, (delivery) => void this.#deliver(delivery))
+    const { slot } = this.#context.engine.thread
+    await this.#call('setTransport', { envId, slot, channel: this.#transport.channel.name })
+  }
+
+  async start(options: StartOptions): Promise<void> {
+    this.#context.checkWritable()
+    await this.#call('start', checkStartOptions(options))
+  }
+
+  /** `close` does not wait for it. */
+  async elect(options: ElectOptions): Promise<number> {
+    const { sites, timeoutMs = DEFAULT_ELECTION_MS } = checkElectOptions(options)
+    this.#context.checkOpen()
+    return new Promise((resolve, reject) => {
+      this.#elections.add(reject)
+      void this.#ask('elect', sites, timeoutMs)
+        .then(resolve, reject)
+        .finally(() => this.#elections.delete(reject))
+    })
+  }
+
+  async processMessage(control: Uint8Array, rec: Uint8Array, envId: number): Promise<ProcessResult> {
+    if (!isBytes(control) || !isBytes(rec)) throw invalid('control and rec must each be a Uint8Array, as send got them')
+    checkSiteId(envId)
+    return this.#call('processMessage', new Uint8Array(control), new Uint8Array(rec), envId)
+  }
+
+  setRequest(minMicroseconds: number, maxMicroseconds: number): void {
+    if (
+      !microseconds.accepts(minMicroseconds) ||
+      !microseconds.accepts(maxMicroseconds) ||
+      minMicroseconds > maxMicroseconds
+    ) {
+      const given = `${describeValue(minMicroseconds)} and ${describeValue(maxMicroseconds)}`
+      throw invalid(`setRequest needs whole microseconds from 1 up, the minimum first, not ${given}`)
+    }
+    this.#context.step(() => this.#board.setRequestWait({ minMicroseconds, maxMicroseconds }))
+    this.#context.engine.thread.ring(Slot.Replication, Bell.RequestWaitChanged)
+  }
+
+  getRequest(): RequestWait {
+    return this.#context.step(() => this.#board.requestWait())
+  }
+
+  async join(options: JoinOptions): Promise<void> {
+    this.#context.checkOpen()
+    this.#context.checkWritable()
+    const checked = checkJoinOptions(options)
+    const hadJoined = this.#hasJoined
+    this.#setJoined(true)
+    try {
+      await this.#call('join', checked)
+    } catch (error) {
+      this.#setJoined(hadJoined)
+      throw error
+    }
+  }
+
+  on(event: string, listener: (envId: number) => void): this {
+    this.#context.checkOpen()
+    checkListener(event, listener)
+    this.#listen()
+    this.#events.on(event, listener)
+    return this
+  }
+
+  off(event: string, listener: (envId: number) => void): this {
+    checkListener(event, listener)
+    this.#events.off(event, listener)
+    return this
+  }
+
+  async leave(): Promise<void> {
+    this.#context.checkWritable()
+    await this.#call('leave')
+    this.#setJoined(false)
+  }
+
+  #call<M extends MethodOf<ReplicationService>>(
+    method: M,
+    ...args: ArgumentsOf<ReplicationService, M>
+  ): Promise<ResultOf<ReplicationService, M>> {
+    this.#context.checkOpen()
+    return this.#context.track(this.#ask(method, ...args))
+  }
+
+  /** The messages and events that a call causes reach the application before its result does. */
+  async #ask<M extends MethodOf<ReplicationService>>(
+    method: M,
+    ...args: ArgumentsOf<ReplicationService, M>
+  ): Promise<ResultOf<ReplicationService, M>> {
+    const result = await this.#context.session.replicate(method, args)
+    this.#transport?.drain()
+    this.#notices?.drain()
+    return result as ResultOf<ReplicationService, M>
+  }
+
+  async #deliver({ id, message }: Delivery): Promise<void> {
+    let hasFailed = false
+    try {
+      await this.#send(message)
+    } catch {
+      hasFailed = true
+    }
+    this.#transport?.reply({ id, hasFailed })
+  }
+
+  #listen(): Inbox<Notice> {
+    // A listener's error is its own, not that of the call during which its event came.
+    const announce = (notice: Notice): void => queueMicrotask(() => this.#announce(notice))
+    return (this.#notices ??= new Inbox(noticeChannelOf(this.#context.engine.settings), announce))
+  }
+
+  #announce(notice: Notice): void {
+    if (this.#context.isClosed) return
+    if (notice.event === 'newMaster') this.#events.emit(notice.event, notice.envId)
+    else if (notice.event !== 'warning') this.#events.emit(notice.event)
+    else if (this.#hasJoined) process.emitWarning(notice.problem, 'ClowderWarning')
+  }
+
+  /** A site that has joined keeps its process alive. */
+  #setJoined(hasJoined: boolean): void {
+    this.#hasJoined = hasJoined
+    if (hasJoined) this.#listen().channel.ref()
+    else this.#notices?.channel.unref()
+  }
+
+  async #close(): Promise<void> {
+    for (const reject of this.#elections) reject(invalid('this environment handle has been closed'))
+    this.#notices?.close()
+    this.#transport?.drain()
+    this.#transport?.close()
+    if (!this.#transport) return
+    await this.#context.session.replicate('dropTransport', [this.#transport.channel.name]).catch(() => undefined)
+  }
+}
+
+function checkListener(event: unknown, listener: unknown): void {
+  if (!EVENTS.accepts(event)) throw invalid(`the event must be ${EVENTS.expected}, not ${describeValue(event)}`)
+  if (typeof listener !== 'function') throw invalid(`a listener must be a function, not ${describeValue(listener)}`)
+}

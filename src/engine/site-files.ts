@@ -1,0 +1,62 @@
+// The files that replication adds to an environment. `site` and `copy.ready` have the control file's layout.
+import { fileIdOfName } from '../buffer/file-id.js'
+import { DOUBLEWRITE_FILE } from '../buffer/doublewrite.js'
+import type { Directory } from '../fs/directory.js'
+import { Magic } from '../fs/format.js'
+import { isLogFileName } from '../log/log-files.js'
+import { CONTROL_FILE, decodeSealed, encodeSealed } from './control-file.js'
+
+/** Generation, vote and history. A directory that has it is a member of a group. */
+export const SITE_FILE = 'site'
+/** The files of another site, while they are being fetched. */
+export const COPY_PREFIX = 'copy.'
+/** Data that a copy replaced although no other site has it. */
+export const REPLACED_PREFIX = 'replaced.'
+/** Once this exists the copy is whole, and recovery puts it in place. */
+const READY_FILE = `${COPY_PREFIX}ready`
+
+export interface ReadyCopy {
+  names: string[]
+  keepsOld: boolean
+}
+
+export const isStoreFile = (name: string): boolean =>
+  name === CONTROL_FILE || isLogFileName(name) || fileIdOfName(name) !== undefined
+
+export const encodeSiteFile = (state: object): Buffer => encodeSealed(Magic.Site, state)
+
+export function readSiteFile(directory: Directory): { generation: number } | undefined {
+  return decodeSealed(directory, SITE_FILE, Magic.Site) as { generation: number } | undefined
+}
+
+export function markCopyReady(directory: Directory, copy: ReadyCopy): void {
+  directory.sync()
+  directory.replaceWhole(READY_FILE, encodeSealed(Magic.Site, copy))
+}
+
+export function removeFiles(directory: Directory, prefix: string): void {
+  for (const name of directory.list()) {
+    const rest = name.slice(prefix.length)
+    const isOurs = isStoreFile(rest) || rest === SITE_FILE || rest === DOUBLEWRITE_FILE
+    if (name.startsWith(prefix) && isOurs) directory.remove(name)
+  }
+}
+
+/** Puts a whole copy in place, if there is one. After a crash at any point, running it again finishes the job. */
+export function installCopy(directory: Directory): boolean {
+  const copy = decodeSealed(directory, READY_FILE, Magic.Site) as ReadyCopy | undefined
+  if (!copy) return false
+  const present = new Set(directory.list())
+  const isNew = (name: string): boolean => copy.names.includes(name) && !present.has(COPY_PREFIX + name)
+  for (const name of present) {
+    if (isNew(name) || !(isStoreFile(name) || name === DOUBLEWRITE_FILE)) continue
+    if (copy.keepsOld) directory.rename(name, REPLACED_PREFIX + name)
+    else directory.remove(name)
+  }
+  directory.sync()
+  for (const name of copy.names) if (!isNew(name)) directory.rename(COPY_PREFIX + name, name)
+  directory.sync()
+  directory.remove(READY_FILE)
+  directory.sync()
+  return true
+}

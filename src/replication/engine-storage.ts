@@ -1,0 +1,242 @@
+import { ClowderError, codeOf, invalid } from '../base/errors.js'
+import type { Engine } from '../engine/engine.js'
+import { encodeSiteFile, markCopyReady, readSiteFile, SITE_FILE } from '../engine/site-files.js'
+import { Direction, LogReader } from '../log/log-reader.js'
+import { LogLimit, RecordType } from '../log/record-layout.js'
+import { LogRecord } from '../log/record.js'
+import { Slot } from '../memory/control-layout.js'
+import { nowMs } from '../memory/region.js'
+import type { Outcome } from '../memory/wait.js'
+import { GroupWord, Role } from '../txn/group-layout.js'
+import { TxnWord } from '../txn/txn-layout.js'
+import { readPieces, StagedCopy } from './copy-files.js'
+import { BLANK_TOKEN, type History } from './protocol/history.js'
+import { MAX_BODY_BYTES, NOWHERE } from './protocol/messages.js'
+import type { CopyReader, CopyWriter, LogChunk, SiteState, Storage } from './protocol/storage.js'
+
+/** A horizon only rises, so an old reading of it is merely cautious. */
+const HORIZON_LIFE_MS = 20
+
+/**
+ * The engine as the protocol sees it. Every call blocks, even through a restart of the engine, so that no message is
+ * handled half way. What takes long or must be batched is only noted here, for the actor to do after the step.
+ */
+export class EngineStorage implements Storage {
+  /** What the protocol has acknowledged. A master's commits may still have to wait for their `send`. */
+  acknowledged = 0
+  wantsSync = false
+  wantsPromotion = false
+  readonly #engine: Engine
+  readonly #reader: LogReader
+  readonly #incoming = new LogRecord(MAX_BODY_BYTES)
+  #history: History = []
+  #horizon = { position: 0, atMs: -Infinity }
+
+  constructor(engine: Engine) {
+    this.#engine = engine
+    this.#reader = new LogReader(engine.log, Direction.Forward)
+    engine.thread.onNewEpoch.push(() => {
+      this.#reader.forget()
+      this.#horizon.atMs = -Infinity
+    })
+  }
+
+  /** Runs a step that may be repeated, inside the gate. */
+  step<T>(work: () => Outcome<T>): T {
+    for (;;) {
+      try {
+        return this.#engine.driver.call(work, undefined)
+      } catch (error) {
+        if (codeOf(error) !== 'DB_RESTARTED') throw error
+      }
+    }
+  }
+
+  /** Stops every thread at once, and returns when the engine has recovered in the role given. */
+  restartAs(role: Role, first?: () => void): void {
+    const { group, thread } = this.#engine
+    this.step(() => {
+      first?.()
+      group.words[GroupWord.WantedRole] = role
+      Atomics.store(group.words, GroupWord.WantsRestart, 1)
+      thread.requestRestart()
+    })
+    this.step(() => {})
+  }
+
+  loadState(): SiteState | undefined {
+    const state = this.step(() => readSiteFile(this.#engine.directory)) as SiteState | undefined
+    if (state) this.#noteHistory(state.history)
+    return state
+  }
+
+  saveState(state: SiteState): void {
+    this.step(() => this.#engine.directory.replaceWhole(SITE_FILE, encodeSiteFile(state)))
+    this.#noteHistory(state.history)
+  }
+
+  /** Every environment starts with the same record, which creates the catalog. */
+  isBlank(): boolean {
+    const { log } = this.#engine
+    const first: number = LogLimit.FirstLsn
+    return this.step(() => log.start < first && first + this.#reader.read(first).length === log.end)
+  }
+
+  logStart(): number {
+    return this.step(() => this.#engine.log.start)
+  }
+
+  logEnd(): number {
+    return this.step(() => this.#engine.log.end)
+  }
+
+  durableEnd(): number {
+    return this.step(() => this.#engine.log.durable)
+  }
+
+  read(from: number, maxBytes: number): LogChunk {
+    const { log } = this.#engine
+    return this.step(() => {
+      try {
+        return this.#readRecords(from, Math.min(maxBytes, log.end - from))
+      } catch (error) {
+        if (from >= log.start) throw error
+        throw new ClowderError('DB_REP_OUTDATED', 'a checkpoint has just removed the log that was asked for')
+      }
+    })
+  }
+
+  append(bytes: Uint8Array): void {
+    const { log } = this.#engine
+    const record = this.#incoming
+    const start = this.logEnd()
+    const place = (lsn: number): LogRecord => {
+      record.lsn = lsn
+      record.at = lsn - start
+      return record
+    }
+    record.bytes.set(bytes)
+    for (let at = 0; at < bytes.length; at += record.length) {
+      if (!place(start + at).isIntact(bytes.length - at)) {
+        throw invalid('the replication message is damaged: its records do not continue the log')
+      }
+    }
+    this.step(() => {
+      while (log.end < start + bytes.length) log.appendCopy(place(log.end))
+    })
+  }
+
+  sync(): void {
+    const { log } = this.#engine
+    const end = this.logEnd()
+    this.wantsSync = false
+    this.step(() => log.makeDurable(end))
+  }
+
+  requestSync(): void {
+    this.wantsSync = true
+  }
+
+  acknowledge(position: number): void {
+    this.acknowledged = Math.max(this.acknowledged, position)
+  }
+
+  retain(position: number): void {
+    this.#engine.group.setDouble(GroupWord.RetainFrom, position === NOWHERE ? 0 : Math.max(1, position))
+  }
+
+  holdUnshipped(position: number): void {
+    this.#engine.group.setDouble(GroupWord.ShipFrom, position)
+  }
+
+  horizon(): number {
+    if (nowMs() > this.#horizon.atMs + HORIZON_LIFE_MS) {
+      this.#horizon = { position: this.step(() => this.#readHorizon()), atMs: nowMs() }
+    }
+    return this.#horizon.position
+  }
+
+  spareVersions(horizon: number): void {
+    const pin = horizon === NOWHERE ? 0 : Math.max(1, horizon)
+    this.#engine.transactions.table.setDouble(TxnWord.Pins + 2 * Slot.Replication, pin)
+  }
+
+  promote(): void {
+    this.wantsPromotion = true
+  }
+
+  demote(): void {
+    const { group } = this.#engine
+    const isClient = this.step(() => group.role === Role.Client && group.words[GroupWord.WantedRole] !== Role.Master)
+    this.wantsPromotion = false
+    if (!isClient) this.restartAs(Role.Client)
+  }
+
+  readCopy(): CopyReader {
+    const { directory, group } = this.#engine
+    Atomics.add(group.words, GroupWord.Copies, 1)
+    const pieces = readPieces(directory, this)
+    return {
+      next: () => pieces.next().value,
+      close() {
+        pieces.return(0)
+        Atomics.sub(group.words, GroupWord.Copies, 1)
+      },
+    }
+  }
+
+  writeCopy(): CopyWriter {
+    const { directory } = this.#engine
+    const staged = new StagedCopy(directory)
+    return {
+      write: (piece) => staged.write(piece),
+      discard: () => staged.discard(),
+      install: (state) => {
+        const keepsOld = !this.isBlank() && !this.#mayShareTermWith(state.history)
+        const names = staged.finish(state, keepsOld)
+        this.acknowledged = 0
+        this.restartAs(Role.Client, () => markCopyReady(directory, { names, keepsOld }))
+        this.#noteHistory(state.history)
+      },
+    }
+  }
+
+  #mayShareTermWith(history: History): boolean {
+    return this.#history.some(({ token }) => token !== BLANK_TOKEN && history.some((term) => term.token === token))
+  }
+
+  #noteHistory(history: History): void {
+    this.#history = history
+    const firstTerm = history.find(({ generation }) => generation > 0)
+    this.#engine.group.setDouble(GroupWord.FirstTermStart, firstTerm?.start ?? 0)
+  }
+
+  #readRecords(from: number, maxBytes: number): LogChunk {
+    const bytes = Buffer.allocUnsafe(Math.max(maxBytes, this.#reader.read(from).length))
+    let length = 0
+    let permanent = 0
+    while (length < bytes.length) {
+      const record = this.#reader.read(from + length)
+      if (length + record.length > bytes.length) break
+      if (isPermanent(record.type)) permanent = record.lsn
+      length += record.bytes.copy(bytes, length, record.at, record.at + record.length)
+    }
+    return { bytes: bytes.subarray(0, length), permanent }
+  }
+
+  #readHorizon(): number {
+    const { group, thread, transactions } = this.#engine
+    const { table } = transactions
+    table.lock()
+    let horizon = table.writers.list().reduce((lsn, w) => Math.min(lsn, table.writers.firstOf(w)), group.appliedEnd)
+    for (let slot = 1; slot < thread.slotsUsed; slot++) {
+      const pin = table.double(TxnWord.Pins + 2 * slot)
+      if (pin > 0 && pin >= table.double(TxnWord.ExpiredBelow)) horizon = Math.min(horizon, pin)
+    }
+    table.unlock()
+    return horizon
+  }
+}
+
+const isPermanent = (type: RecordType): boolean =>
+  type === RecordType.Commit || type === RecordType.Prepare || type === RecordType.Generation

@@ -1,0 +1,44 @@
+// The messages between callers and the replication actor.
+import type { Settings } from '../engine/settings.js'
+import type { JoinOptions, OutgoingMessage, ProcessResult, StartOptions } from '../types/index.js'
+
+/** Where the application's `send` listens. */
+export interface TransportAddress {
+  envId: number
+  /** The slot of its thread. */
+  slot: number
+  /** The name of a BroadcastChannel, which carries `Delivery` one way and `Receipt` the other. */
+  channel: string
+}
+
+export interface Delivery {
+  id: number
+  message: OutgoingMessage
+}
+
+export interface Receipt {
+  id: number
+  hasFailed: boolean
+}
+
+export interface ReplicationService {
+  setTransport(address: TransportAddress): Promise<void>
+  /** The handle that set this transport has closed. */
+  dropTransport(channel: string): Promise<void>
+  forgetThread(slot: number): Promise<void>
+  start(options: StartOptions): Promise<void>
+  elect(sites: number, timeoutMs: number): Promise<number>
+  processMessage(control: Uint8Array, rec: Uint8Array, from: number): Promise<ProcessResult>
+  join(options: JoinOptions): Promise<void>
+  leave(): Promise<void>
+  /** Hands the other sites what they lack, as far as that is quick, and leaves the engine alone from then on. */
+  shutDown(): Promise<void>
+}
+
+export type Notice =
+  | { event: 'master' | 'client' | 'startupDone' }
+  | { event: 'newMaster'; envId: number }
+  | { event: 'warning'; problem: string }
+
+/** The BroadcastChannel on which every thread can hear the actor's notices. */
+export const noticeChannelOf = ({ instance, home }: Settings): string => `clowderdb-replication ${instance} ${home}`

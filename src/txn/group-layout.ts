@@ -1,0 +1,64 @@
+/**
+ * The replication actor's region: this site's place in its group. It outlives a restart, and is all zeros in an
+ * environment that is in no group. Every word has one writer, so readers need no mutex, except as noted.
+ *
+ * 1. `Role` goes from None or Client to Opening to Master within an epoch. Every other change of it takes a restart,
+ *    so a transaction that began on a master has ended before the site is a client.
+ * 2. A client appends no record of its own, and its pages hold exactly the records before `Applied`.
+ * 3. A commit that waits for other sites is finished, on any site, only once it ends at or before `Acknowledged`.
+ * 4. A master removes a ghost only after an `Acknowledged` record has announced a horizon past it.
+ */
+export const enum GroupWord {
+  /** Written by the transaction actor. */
+  Role = 0,
+  /** Raised when the files are replaced by another site's, which makes earlier positions meaningless. */
+  Lineage = 1,
+  /** The rest is written by the replication actor, or by recovery. The role that the next recovery takes up. */
+  WantedRole = 2,
+  /** Tells the supervisor that the coming restart is no crash. */
+  WantsRestart = 3,
+  Waits = 4,
+  /** The thread on whose event loop the application's `send` runs, or 0. */
+  TransportSlot = 5,
+  IsClosing = 6,
+  AckTimeoutMs = 8,
+  /** Where the first master's log starts. Rule 4 does not hold before it. */
+  FirstTermStart = 10,
+
+  /** Doubles, each 0 for none. */
+  Acknowledged = 16,
+  Applied = 18,
+  /** Log that other sites lack: kept within `maxRetainedLog`. */
+  RetainFrom = 32,
+  /** Log that is yet to be shipped: always kept. */
+  ShipFrom = 34,
+  /** While a copy is being read, no file is removed or shortened. */
+  Copies = 36,
+
+  /** Guards the words from here on, which any thread may read, and `setRequest` write. */
+  Mutex = 48,
+  IsMaster = 49,
+  HasMaster = 50,
+  MasterId = 51,
+  StartupDone = 52,
+  Generation = 54,
+  MinRequestMicroseconds = 56,
+  MaxRequestMicroseconds = 58,
+  Size = 64,
+}
+
+export const enum Role {
+  None,
+  Client,
+  /** A new master, until the group has acknowledged the commits that it inherited. They hold no locks, so it admits no writer. */
+  Opening,
+  Master,
+}
+
+/** What a commit on the master waits for. */
+export const enum Waits {
+  Nothing,
+  /** The application's `send`, whose outcome does not matter. */
+  Sending,
+  OtherSites,
+}
