@@ -3,16 +3,7 @@ import { expect, test } from 'vitest'
 import { pageChecksum, PageField } from '../../src/buffer/page-header.js'
 import { MetaField, rootField, TreeId } from '../../src/tree/meta-layout.js'
 import { removeCell } from '../../src/tree/node-edit.js'
-import {
-  childOf,
-  countOf,
-  LeafField,
-  levelOf,
-  NodeField,
-  payloadOf,
-  SlotField,
-  slotOf,
-} from '../../src/tree/node-layout.js'
+import { childOf, LeafField, levelOf, NodeField, payloadOf, SlotField, slotOf } from '../../src/tree/node-layout.js'
 import { numbered, Threadless } from '../support/threadless.js'
 
 const PAGE = 512
@@ -77,7 +68,7 @@ test.each([
   ['a prefix that its fences lack', ({ add, childOfRoot }) => add(childOfRoot(2) + NodeField.Prefix, 1)],
   ['is in a tree twice', ({ view, root, leaf }) => view.setInt32(payloadOf(view, root, 0), leaf / PAGE, true)],
   ['outside the file', ({ view, root }) => view.setInt32(root + NodeField.FirstChild, 9999, true)],
-  ['is neither in use nor free', ({ view, root }) => removeCell(view, root, countOf(view, root) - 1)],
+  ['is neither in use nor free', ({ add }) => add(MetaField.PageCount, 1)],
   ['is both in use and free', ({ add, root }) => add(MetaField.Map, 1 << (root / PAGE))],
   ['counts 1 free pages where the map has 0', ({ add }) => add(MetaField.FreeCount, 1)],
   ['which lacks \\d+ bytes', ({ view, pieces }) => removeCell(view, pieces, 1)],
