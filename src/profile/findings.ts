@@ -26,14 +26,16 @@ function isSlow({ meanHoldMs }: Blocker, { causes: { logSync } }: Profile): bool
 
 function slowHolders(profile: Profile): Finding[] {
   const isCostly = ({ blockedMs }: Blocker) => isNotable(blockedMs, profile) && blockedMs > profile.totalWaitMs / 20
-  return profile.blockers
-    .filter((blocker) => isSlow(blocker, profile) && isCostly(blocker))
+  const slow = profile.blockers.filter((blocker) => isSlow(blocker, profile) && isCostly(blocker))
+  // Locks taken before the profile began have no site, but are most likely the same code's.
+  return slow
+    .filter(({ name, site }) => site !== undefined || !slow.some((other) => other.name === name && other.site))
     .map((blocker) => ({
       kind: 'slow-holder',
       title: `${capitalise(codeLabel(blocker))} holds a lock across ${blocker.awaited ? 'a slow await' : 'a slow await or long work'}`,
       detail:
-        `It kept ${objectLabel(blocker.object)} for ${durationLabel(blocker.meanHoldMs)} on average while others ` +
-        `wanted it, ${countOf(blocker.holds, 'time')}. That caused ${durationLabel(blocker.blockedMs)} of waiting, ` +
+        `It had a lock that others wanted ${countOf(blocker.holds, 'time')}, mostly ${objectLabel(blocker.object)}, and ` +
+        `kept it for ${durationLabel(blocker.meanHoldMs)} on average. That caused ${durationLabel(blocker.blockedMs)} of waiting, ` +
         `${percentLabel(blocker.blockedMs, profile.totalWaitMs)} of all lock waits.`,
       remedy:
         'A lock is kept until its transaction ends. Do the slow call before the transaction or after it, or touch ' +

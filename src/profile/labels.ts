@@ -34,8 +34,10 @@ function spell(key: ProfileKey | undefined): string {
 export const keyLabel = (key: ProfileKey): string =>
   key === null ? 'every key' : printable(shorten(spell(key), MAX_KEY_CHARACTERS))
 
-export const objectLabel = ({ database, key }: LockedObject): string =>
-  database === undefined ? `lock ${keyLabel(key)}` : `${keyLabel(key)} in ${printable(database)}`
+export function objectLabel({ database, key }: LockedObject): string {
+  if (database === undefined) return `lock ${keyLabel(key)}`
+  return `${typeof key === 'number' ? 'key ' : ''}${keyLabel(key)} in ${printable(database)}`
+}
 
 export const modeLabel = (mode: LockMode): string => (typeof mode === 'number' ? `mode ${mode}` : mode)
 

@@ -3,8 +3,10 @@ import { once } from 'node:events'
 import fs from 'node:fs'
 import os from 'node:os'
 import path from 'node:path'
+import { PassThrough } from 'node:stream'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { afterAll, beforeAll, describe, expect, test } from 'vitest'
+import { runCommand } from '../../dist/src/cli/program.js'
 import { openEnvironment, scratchDirectory } from '../support/environments.js'
 import { clowder, spawnClowder } from './clowder.js'
 
@@ -31,10 +33,13 @@ describe('on an application whose main thread is stuck', () => {
   })
 
   test('top gives the screen back when it is interrupted', async () => {
-    const signal = AbortSignal.timeout(1000)
-    const { stdout } = await clowder(['top', '-h', home, '--interval', '0.05'], { isTTY: true, signal })
-    expect(stdout.split('\x1b[?1049h').length).toBe(stdout.split('\x1b[?1049l').length)
-    expect(stdout.split('\x1b[?25l').length).toBe(stdout.split('\x1b[?25h').length)
+    const interrupt = new AbortController()
+    const stdout = Object.assign(new PassThrough(), { isTTY: true })
+    let screen = ''
+    stdout.on('data', (bytes) => (screen += bytes).includes('"forgotten"') && interrupt.abort())
+    const surroundings = { stdin: new PassThrough(), stdout, stderr: stdout, variables: {}, signal: interrupt.signal }
+    expect(await runCommand(['top', '-h', home, '--interval', '0.05'], surroundings)).toBe(0)
+    expect([screen.startsWith('\x1b[?1049h'), screen.endsWith('\x1b[?25h\x1b[?1049l')]).toEqual([true, true])
   })
 
   test('profile names the holder, writes each file, and hides keys on request', async () => {

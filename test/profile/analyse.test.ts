@@ -87,6 +87,12 @@ describe('findings', () => {
       { causes: { logSync: { waits: 4, waitMs: 80 } } },
       ['log-sync'],
     ],
+    [
+      'long holds by one transaction, only some with a site',
+      [wait(a, quick, 0, 40, [slow]), wait(a, late, 50, 90, [claim(9, 'slow', { stack: [{ file: 'f', line: 1 }] })])],
+      {},
+      ['slow-holder'],
+    ],
     ['many short holds', shortWaits, {}, ['hot-key']],
     ['two upgrades', [], { deadlocks: [deadlock([slow, quick], [a, a], true)] }, ['upgrade-deadlock']],
     ['opposite orders', [], { deadlocks: [deadlock([slow, quick], [a, b])] }, ['lock-order']],

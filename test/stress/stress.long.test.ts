@@ -67,5 +67,7 @@ it('applies the isolation level to code that names none', async () => {
   const workload = new URL('../../docs/examples/seats/workload.js', import.meta.url)
   const options = { workload, steps: 50, keys: 10, jitterMs: 2 }
   expectClean(await stress(options))
-  expect((await stress({ ...options, isolation: 'snapshot' })).violations[0].message).toContain('overbooked')
+  expect((await stress({ ...options, isolation: 'snapshot', keys: 1, clients: 8 })).violations[0].message).toContain(
+    'overbooked',
+  )
 })
