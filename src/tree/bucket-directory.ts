@@ -32,6 +32,7 @@ export function addBucket(action: Action, bucketRoot: number): void {
   }
   const field = (): number => entryField(Math.floor(bucket / entries ** level) % entries)
   for (; bucket % entries ** level !== 0; level--) page = action.word(page, field())
+  action.latch(page)
   action.setWord(page, field(), chain(level - 1))
 }
 

@@ -124,7 +124,8 @@ async function changeAtCursor({ model, call, local: { cursor, at } }, action, va
 }
 
 async function range({ db, model, collect }, { reverse, limit, ...bounds }) {
-  if (db.type === 'hash') return agrees(await collect({ reverse }).then((all) => (reverse ? all.reverse() : all)), model)
+  if (db.type === 'hash')
+    return agrees(await collect({ reverse }).then((all) => (reverse ? all.reverse() : all)), model)
   const { gt, gte, lt, lte } = bounds
   const within = model.entries.filter(({ key }) => !(key <= gt || key < gte || key >= lt || key > lte))
   const encoded = Object.fromEntries(Object.entries(bounds).map(([name, key]) => [name, bytesOf(key)]))
@@ -163,7 +164,8 @@ const operations = {
     weight: 6,
     args: [keys, fc.nat(150)],
     async run(scope, from, limit) {
-      for (const { key } of scope.model.entries.filter(({ key }) => key >= from).slice(0, limit)) await remove(scope, key)
+      for (const { key } of scope.model.entries.filter(({ key }) => key >= from).slice(0, limit))
+        await remove(scope, key)
     },
   },
   truncate: {

@@ -100,7 +100,11 @@ export async function check(env, writer, acknowledged) {
   const history = Array.from({ length: steps }, (_, index) => changesOf(writer, index + 1))
   for (const [name, options] of Object.entries(KEYED)) {
     const found = [...databases[name].rangeSync()].filter(({ key }) => key % writers === writer)
-    assert.deepEqual(found.sort((a, b) => a.key - b.key), expectedPairs(options, history), name)
+    assert.deepEqual(
+      found.sort((a, b) => a.key - b.key),
+      expectedPairs(options, history),
+      name,
+    )
   }
   for (const name of ['recno', 'renumbered']) {
     assert.deepEqual([...databases[name].rangeSync()], expectedRecords(NUMBERED[name], history), name)

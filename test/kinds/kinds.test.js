@@ -23,7 +23,8 @@ const isRanked = ({ recordNumbers, renumber }) => recordNumbers || renumber
 async function create(options) {
   const env = await environmentWith()
   const db = await env.openDatabase(`db-${++databases}`, options)
-  const times = (count, work) => env.transactionSync((txn) => Array.from({ length: count }, (_, at) => work(at + 1, { txn })))
+  const times = (count, work) =>
+    env.transactionSync((txn) => Array.from({ length: count }, (_, at) => work(at + 1, { txn })))
   const pagesFor = (work) => {
     const before = env.bufferStat().databases[db.name].requests
     work()
@@ -90,13 +91,12 @@ describe.for(KINDS)('%s', ([, options]) => {
   test('refuses a snapshot’s write of a key that has changed', async () => {
     const { env, db } = await create(options)
     db.putSync(1, 'a')
-    for (const [value, write] of [
-      ['b', (txn) => db.deleteSync(1, { txn })],
-      ['c', (txn) => db.putSync(2, 'z', { txn, noOverwrite: true })],
+    for (const [key, write] of [
+      [1, (txn) => db.deleteSync(1, { txn })],
+      [2, (txn) => db.putSync(2, 'z', { txn, noOverwrite: true })],
     ]) {
       const txn = env.begin({ isolation: 'snapshot' })
-      db.putSync(1, value)
-      db.putSync(2, value)
+      db.putSync(key, 'b')
       expect(() => write(txn)).toThrow(coded('DB_SNAPSHOT_CONFLICT'))
       txn.abortSync()
     }

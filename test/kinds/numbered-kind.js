@@ -127,7 +127,11 @@ async function changeAtCursor({ model, call, local: { cursor, at } }, action, sh
 const operations = {
   append: { weight: 20, args: [fc.oneof(fc.constant(1), fc.nat(150)), values], run: append },
   put: { weight: 12, args: [numbers, values, fc.boolean()], run: put },
-  delete: { weight: 14, args: [numbers, fc.oneof(fc.constant(1), fc.nat(90)), fc.constantFrom(1, 2, 3)], run: removeRun },
+  delete: {
+    weight: 14,
+    args: [numbers, fc.oneof(fc.constant(1), fc.nat(90)), fc.constantFrom(1, 2, 3)],
+    run: removeRun,
+  },
   consume: { weight: 12, args: [fc.oneof(fc.constant(1), fc.nat(150))], run: consume },
   truncate: {
     async run({ db, txn, model, call }) {
@@ -139,7 +143,8 @@ const operations = {
     weight: 8,
     reads: true,
     args: [numbers],
-    run: async ({ db, txn, model, call }, key) => assert.equal(await call(db, 'get', key, { txn }), model.find(key)?.value),
+    run: async ({ db, txn, model, call }, key) =>
+      assert.equal(await call(db, 'get', key, { txn }), model.find(key)?.value),
   },
   range: {
     weight: 10,

@@ -20,7 +20,11 @@ const FAULTS = {
     { type: 'hash' },
     /has key \d+ out of order/,
     (page) => {
-      if (page[DIRECTORY.typeAt] === DIRECTORY.type) page.subarray(DIRECTORY.entriesAt, DIRECTORY.entriesAt + 8).swap64().swap32()
+      if (page[DIRECTORY.typeAt] === DIRECTORY.type)
+        page
+          .subarray(DIRECTORY.entriesAt, DIRECTORY.entriesAt + 8)
+          .swap64()
+          .swap32()
     },
   ],
   rehashed: [
@@ -28,8 +32,16 @@ const FAULTS = {
     /1 records that are not under their key's hash/,
     (page) => replaceIn(page, Buffer.from('key 123'), Buffer.from('key 12x')),
   ],
-  ranked: [{ recordNumbers: true }, /record numbers that do not add up/, (page) => replaceIn(page, doubleOf(300), doubleOf(301))],
-  tallied: [{ type: 'recno' }, /a count of 301 records where there are 300/, (page) => replaceIn(page, doubleOf(300), doubleOf(301))],
+  ranked: [
+    { recordNumbers: true },
+    /record numbers that do not add up/,
+    (page) => replaceIn(page, doubleOf(300), doubleOf(301)),
+  ],
+  tallied: [
+    { type: 'recno' },
+    /a count of 301 records where there are 300/,
+    (page) => replaceIn(page, doubleOf(300), doubleOf(301)),
+  ],
 }
 
 test('verify finds a misplaced bucket, a wrong hash and wrong counts', async () => {
