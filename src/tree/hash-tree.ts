@@ -14,8 +14,8 @@ import {
 import { purgeAround } from './merge.js'
 import { META_PAGE, MetaField } from './meta-layout.js'
 import { appendCells, newPageBuffer, startNode } from './node-edit.js'
-import { countOf, levelOf, NodeField, prefixLengthOf } from './node-layout.js'
-import { lowerBound } from './node-search.js'
+import { childOf, countOf, levelOf, NodeField, prefixLengthOf } from './node-layout.js'
+import { lowerBound, search } from './node-search.js'
 import { Fence } from './path.js'
 import { allocatePage } from './space-map.js'
 import { Tree } from './tree.js'
@@ -102,20 +102,35 @@ export class HashTree extends Tree {
   /** Moves all from the divider on into a new tree, and returns its root. */
   #cutAlongPath(action: Action): number {
     const { path, pool } = this
+    const lowest = this.#depthToCut()
     let right = 0
-    for (let depth = path.depth; depth >= 0; depth--) {
+    for (let depth = lowest; depth >= 0; depth--) {
       const view = pool.viewOf(path.frames[depth])
       const page = pool.offsetOf(path.frames[depth])
       const prefixLength = prefixLengthOf(view, page)
       const cut = depth === path.depth ? lowerBound(view, page, divider) : path.children[depth]
       startNode(node, this.pageBytes, levelOf(view, page), divider.view, 0, prefixLength)
+      const dropsSeparator = depth === lowest && depth < path.depth
+      if (dropsSeparator) right = childOf(view, page, cut + 1)
       if (depth < path.depth) node.setInt32(NodeField.FirstChild, right, true)
-      appendCells(node, view, page, cut, countOf(view, page))
+      appendCells(node, view, page, dropsSeparator ? cut + 1 : cut, countOf(view, page))
       right = allocatePage(action)
       action.nodeImage(right, node)
       action.keep(path.pages[depth], cut, divider, prefixLength)
     }
     return right
+  }
+
+  /** The leaf's, unless a branch has the divider as a separator: below that the pages are apart already. */
+  #depthToCut(): number {
+    const { path, pool } = this
+    let depth = 0
+    while (
+      depth < path.depth &&
+      search(pool.viewOf(path.frames[depth]), pool.offsetOf(path.frames[depth]), divider) < 0
+    )
+      depth++
+    return depth
   }
 
   #rootOf(bucket: number): number {
