@@ -64,7 +64,7 @@ export class Store {
 
   /** Whether a read may store what it has learnt. */
   get mayWrite(): boolean {
-    return !this.#readOnly && !this.context.readOnly
+    return !this.#readOnly && !this.context.readOnly && this.context.engine.group.mayWrite
   }
 
   checkWritable(active: ActiveTxn | undefined): void {
