@@ -13,6 +13,9 @@ export interface Snapshot {
   readonly horizon: number
   /** Which log its positions are in. */
   readonly lineage: number
+  /** For the list of open snapshots. */
+  older: Snapshot | undefined
+  newer: Snapshot | undefined
 }
 
 /** One thread's snapshots. Only their oldest horizon is shared, so there may be any number. They outlive a restart. */
@@ -21,8 +24,9 @@ export class Snapshots {
   readonly #group: Group
   readonly #thread: Thread
   readonly #pin: number
-  /** In the order taken, which is the order of their horizons. */
-  readonly #open = new Set<Snapshot>()
+  /** The ends of a list in the order taken, which is the order of their horizons. A Set is slow to find its first. */
+  #oldest: Snapshot | undefined
+  #newest: Snapshot | undefined
 
   constructor(table: TxnTable, group: Group, thread: Thread) {
     this.#table = table
@@ -45,8 +49,10 @@ export class Snapshots {
         horizon = Math.min(horizon, writers.firstOf(writer))
       }
     }
-    const snapshot = { end, unfinished, horizon, lineage }
-    this.#open.add(snapshot)
+    const snapshot: Snapshot = { end, unfinished, horizon, lineage, older: this.#newest, newer: undefined }
+    if (this.#newest) this.#newest.newer = snapshot
+    this.#oldest ??= snapshot
+    this.#newest = snapshot
     this.#publish()
     this.#table.unlock()
     const { running } = this.#thread
@@ -56,12 +62,14 @@ export class Snapshots {
 
   /** A pin that only rises needs no mutex. */
   release(snapshot: Snapshot): void {
-    if (this.#open.delete(snapshot)) this.#publish()
+    if (!snapshot.older && snapshot !== this.#oldest) return
+    this.#unlink(snapshot)
+    this.#publish()
   }
 
   /** For a thread that leaves: a range that ends later must not move the pin of the slot's next thread. */
   forgetAll(): void {
-    this.#open.clear()
+    while (this.#oldest) this.#unlink(this.#oldest)
   }
 
   /** Call it after reading through the snapshot: what was read is good if this does not throw. */
@@ -76,12 +84,21 @@ export class Snapshots {
     )
   }
 
+  #unlink(snapshot: Snapshot): void {
+    const { older, newer } = snapshot
+    if (older) older.newer = newer
+    else this.#oldest = newer
+    if (newer) newer.older = older
+    else this.#newest = older
+    snapshot.older = snapshot.newer = undefined
+  }
+
   #publish(): void {
     const expiredBelow = this.#table.double(TxnWord.ExpiredBelow)
-    for (const snapshot of this.#open) {
+    for (let snapshot; (snapshot = this.#oldest);) {
       const isValid = snapshot.horizon >= expiredBelow && snapshot.lineage === this.#group.lineage
       if (isValid) return this.#table.setDouble(this.#pin, snapshot.horizon)
-      this.#open.delete(snapshot)
+      this.#unlink(snapshot)
     }
     this.#table.setDouble(this.#pin, 0)
   }
