@@ -82,6 +82,10 @@ export class NamedStatistics implements Statistics {
     return this.#guarded(() => (this.#entries.has(key) ? this.#stored(key) + this.#counted(key) : undefined))
   }
 
+  entries(): Array<[string, number]> {
+    return this.#select(undefined, (key) => [key, this.#stored(key) + this.#counted(key)])
+  }
+
   print(key?: string): void {
     const lines = this.#select(key, (name) => `${printable(name)}: ${this.#stored(name) + this.#counted(name)}\n`)
     process.stderr.write(lines.join(''))

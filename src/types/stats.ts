@@ -176,6 +176,8 @@ export interface Statistics {
   /** Changes a counter atomically, creating it at 0 first if need be. 'divide' drops the fraction. */
   register(key: string, op: StatisticOperation, value?: number): void
   get(key: string): number | undefined
+  /** Every counter, in the order of their creation. */
+  entries(): Array<[key: string, value: number]>
   /** Writes the name and value to standard error; of every counter if there is no key. */
   print(key?: string): void
   /** Zeroes the counter; every counter if there is no key. */

@@ -1,0 +1,3 @@
+export { observeMetrics, type Meter } from './open-telemetry.js'
+export { PROMETHEUS_CONTENT_TYPE, prometheusText } from './prometheus.js'
+export type { MetricsOptions } from './read.js'
