@@ -2,6 +2,7 @@ import fs from 'node:fs'
 import path from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { ClowderError, errorFromData, invalid } from '../base/errors.js'
+import { threadFile } from '../base/package-files.js'
 import { describeValue } from '../base/printable.js'
 import { Serial } from '../base/serial.js'
 import { readDbConfig } from '../config/db-config.js'
@@ -40,6 +41,8 @@ export async function openOn(
     throw invalid(`open needs the path of a directory, not ${describeValue(givenHome)}`)
   }
   const asked = checkEnvironmentOptions(givenOptions)
+  // In a bundle this throws, before anything has been created.
+  threadFile('supervisor')
   const mayCreate = asked.create !== false && !asked.readOnly
   const home = resolveHome(givenHome, mayCreate)
   const config = readDbConfig(home)

@@ -22,7 +22,10 @@ export class TransactionHandle implements Transaction {
 
   /** The transaction behind a `txn` or `parent` option. */
   static activeOf(value: object, context: Context): ActiveTxn {
-    if (!(#active in value)) throw invalid(`txn must be a transaction, not ${describeValue(value)}`)
+    if (!(#active in value)) {
+      if ('commitSync' in value) throw invalid('txn comes from another copy of clowderdb. Begin it with this one.')
+      throw invalid(`txn must be a transaction, not ${describeValue(value)}`)
+    }
     const active = value.#active
     if (active.context.session !== context.session)
       throw invalid(`transaction ${value.id} belongs to another environment`)

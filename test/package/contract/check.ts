@@ -1,0 +1,71 @@
+// Compiles only while the package keeps the contract. Nothing here runs.
+import type { Meter } from '@opentelemetry/api'
+import type { AbstractLevel } from 'abstract-level'
+import * as clowderdb from 'clowderdb'
+import { ClowderLevel } from 'clowderdb/level'
+import { observeMetrics } from 'clowderdb/metrics'
+import type * as contract from './api.js'
+
+/** What the package's type lacks. A type fits another without its optional properties, so names are compared too. */
+type Lost<Ours, Promised> = [Ours] extends [Promised] ? Exclude<keyof Promised, keyof Ours> : 'it does not fit'
+/** The same for what callers pass in, which must also go on fitting. */
+type LostInput<Ours, Promised> = [Promised] extends [Ours] ? Lost<Ours, Promised> : 'it refuses what was allowed'
+type None<Loss extends never> = Loss
+
+/** The contract says what an error has, and not how the library makes one. */
+export const values: Omit<typeof contract, 'ClowderError'> & { ClowderError: { prototype: contract.ClowderError } } =
+  clowderdb
+
+export type Types = [
+  None<LostInput<clowderdb.EnvironmentOptions, contract.EnvironmentOptions>>,
+  None<LostInput<clowderdb.Durability, contract.Durability>>,
+  None<Lost<clowderdb.Environment, contract.Environment>>,
+  None<Lost<clowderdb.ClowderError, contract.ClowderError>>,
+  None<LostInput<clowderdb.TransactionOptions, contract.TransactionOptions>>,
+  None<LostInput<clowderdb.RetryOptions, contract.RetryOptions>>,
+  None<Lost<clowderdb.Transaction, contract.Transaction>>,
+  None<LostInput<clowderdb.DatabaseOptions, contract.DatabaseOptions>>,
+  None<LostInput<clowderdb.InTxn, contract.InTxn>>,
+  None<LostInput<clowderdb.ReadOptions, contract.ReadOptions>>,
+  None<LostInput<clowderdb.RangeOptions<string>, contract.RangeOptions<string>>>,
+  None<Lost<clowderdb.Entry<string, number>, contract.Entry<string, number>>>,
+  None<Lost<clowderdb.Database<string, number>, contract.Database<string, number>>>,
+  None<Lost<clowderdb.Recno<number>, contract.Recno<number>>>,
+  None<Lost<clowderdb.Queue<number>, contract.Queue<number>>>,
+  None<Lost<clowderdb.Cursor<string, number>, contract.Cursor<string, number>>>,
+  None<LostInput<clowderdb.LockMode, contract.LockMode>>,
+  None<LostInput<clowderdb.DeadlockPolicy, contract.DeadlockPolicy>>,
+  None<LostInput<clowderdb.LockObject, contract.LockObject>>,
+  None<Lost<clowderdb.Lock, contract.Lock>>,
+  None<LostInput<clowderdb.LockOptions, contract.LockOptions>>,
+  None<LostInput<clowderdb.LockRequest, contract.LockRequest>>,
+  None<Lost<clowderdb.LockManager, contract.LockManager>>,
+  None<LostInput<clowderdb.StatOptions, contract.StatOptions>>,
+  None<Lost<clowderdb.Lsn, contract.Lsn>>,
+  None<Lost<clowderdb.RegionStat, contract.RegionStat>>,
+  None<Lost<clowderdb.TxnStat, contract.TxnStat>>,
+  None<Lost<clowderdb.LockStat, contract.LockStat>>,
+  None<Lost<clowderdb.BufferCounts, contract.BufferCounts>>,
+  None<Lost<clowderdb.BufferStat, contract.BufferStat>>,
+  None<Lost<clowderdb.LogStat, contract.LogStat>>,
+  None<Lost<clowderdb.RepStat, contract.RepStat>>,
+  None<Lost<clowderdb.BtreeStat, contract.BtreeStat>>,
+  None<Lost<clowderdb.HashStat, contract.HashStat>>,
+  None<Lost<clowderdb.QueueStat, contract.QueueStat>>,
+  None<Lost<clowderdb.Statistics, contract.Statistics>>,
+  None<Lost<clowderdb.Profile, contract.Profile>>,
+  None<Lost<clowderdb.OutgoingMessage, contract.OutgoingMessage>>,
+  None<Lost<clowderdb.ProcessResult, contract.ProcessResult>>,
+  None<LostInput<clowderdb.SiteOptions, contract.SiteOptions>>,
+  None<Lost<clowderdb.Replication, contract.Replication>>,
+]
+
+// @ts-expect-error A property that goes missing is noticed, even an optional one.
+export type Planted = None<Lost<Omit<clowderdb.BtreeStat, 'levels'>, contract.BtreeStat>>
+
+export async function adapters(env: clowderdb.Environment, meter: Meter): Promise<void> {
+  observeMetrics(env, meter)
+  const level = new ClowderLevel<string, number>('data', { valueEncoding: 'json', cacheSize: 2 ** 20 })
+  await level.batch([{ type: 'put', key: 'a', value: 1, sublevel: level.sublevel('b') }], { sync: true })
+  level satisfies AbstractLevel<string | Buffer | Uint8Array, string, number>
+}
