@@ -23,9 +23,9 @@ export function scratchApplication() {
 }
 
 /** Runs a program in an application's directory, and resolves however it ends. */
-export function runIn(directory, program, args) {
+export function runIn(directory, program, args, { timeoutMs = 110_000 } = {}) {
   const folders = [path.join(directory, 'node_modules', '.bin'), path.dirname(process.execPath), process.env.PATH]
-  const options = { cwd: directory, env: { ...process.env, PATH: folders.join(path.delimiter) }, timeout: 110_000 }
+  const options = { cwd: directory, env: { ...process.env, PATH: folders.join(path.delimiter) }, timeout: timeoutMs }
   return new Promise((resolve) => {
     execFile(program, args, { ...options, maxBuffer: Infinity }, (error, stdout, stderr) =>
       resolve({ status: error ? (error.code ?? error.signal) : 0, stdout, stderr }),
