@@ -148,6 +148,7 @@ export class ReplicationManager implements Actor, ReplicationService {
         engine.directory.remove(SITE_FILE)
         engine.directory.sync()
         new StatusBoard(engine).post({ isMaster: false, masterId: undefined, generation: 0, startupDone: false })
+        engine.events.post('role', { role: 'none', generation: 0 })
       })
     })
   }

@@ -3,6 +3,7 @@ import { once } from 'node:events'
 import fs from 'node:fs'
 import { Worker } from 'node:worker_threads'
 import { expect, onTestFinished, test, vi } from 'vitest'
+import { killOneInside } from '../faults/threads.js'
 import { runNode, scratchApplication } from '../support/application.js'
 import { openEnvironment } from '../support/environments.js'
 
@@ -68,6 +69,21 @@ test('deadlocks and checkpoints are published in every thread that has the envir
   expect(checkpoints).toEqual([expect.objectContaining({ home, durationMs: expect.any(Number) })])
   expect(checkpoints[0].logBytes).toBeGreaterThan(1000)
   expect(recoveries).toEqual([])
+})
+
+test('a restart in place and changes of role are published', async () => {
+  const [recoveries, roles] = ['recovery', 'role'].map(listen)
+  const env = await openEnvironment()
+  await env.openDatabase('bank')
+  await killOneInside(env.home)
+  await vi.waitFor(() => expect(recoveries).toMatchObject([{ cause: 'restart' }]), 60_000)
+
+  await env.replication.setTransport(7, () => {})
+  await env.replication.start({ role: 'master' })
+  const { generation } = env.repStat()
+  await env.replication.leave()
+  await vi.waitFor(() => expect(roles.at(-1)?.role).toBe('none'), 60_000)
+  expect(roles.at(-2)).toMatchObject({ role: 'master', masterId: 7, generation })
 })
 
 test('a recovery is published before open returns, and a subscriber keeps no process alive', async () => {
