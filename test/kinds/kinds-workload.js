@@ -57,7 +57,7 @@ export async function* write(env, writer) {
   const databases = await openDatabases(env, writer)
   for (let step = databases.progress.getSync(writer) ?? 0; ;) {
     yield step++
-    env.transactionSync((txn) => {
+    await env.transaction((txn) => {
       databases.progress.putSync(writer, step, { txn })
       if (step % 5 === 0) {
         const child = env.begin({ parent: txn })
