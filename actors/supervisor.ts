@@ -172,9 +172,10 @@ export class Supervisor {
     void this.thread.answerBell(() => void this.#changes.run(() => this.#followState()))
   }
 
-  /** Counts from 1 to the largest positive word, and then from 1 again. */
+  /** Counts from 1 to the largest positive word, and then from 2: epoch 1 is that of the open. */
   #nextOf(counter: Control): number {
-    return (this.#words[counter] = (this.#words[counter] % 0x7fffffff) + 1)
+    const last = this.#words[counter]
+    return (this.#words[counter] = last === 0x7fffffff ? 2 : last + 1)
   }
 
   /** Returns where the slot's thread was. */

@@ -76,8 +76,10 @@ export class TransactionManager implements Actor, TransactionService {
       await driver.run(this.#catalog.follow(true))
       if (group.words[GroupWord.WantedRole] === Role.Master) await this.promote()
     }
+    // The control file must say that this site follows before it takes another's records.
+    const knowsRole = (group.role === Role.Client) === (checkpoint.isFollowing ?? false)
     // Files that no database owns must go before a new database can be given the id of one.
-    if (!isClean || this.#checkpointer.strayFiles().length > 0) await this.checkpoint()
+    if (!isClean || !knowsRole || this.#checkpointer.strayFiles().length > 0) await this.checkpoint()
     const cause = engine.thread.epoch > 1 ? 'restart' : 'open'
     if (!isClean || cause === 'restart')
       engine.events.post('recovery', { cause, durationMs: performance.now() - startMs, logBytes })

@@ -203,7 +203,8 @@ export class Keyspace {
     const { reader, transactions, pool } = this.storage
     const ref = readOverflowRef(out.view, start)
     out.length = start
-    if (yield* this.#overflow.read(visibility, ref, out)) return true
+    // All of a value has been in the log, so no room is set aside on the word of a longer one.
+    if (ref.length < this.storage.log.end && (yield* this.#overflow.read(visibility, ref, out))) return true
     if (visibility.snapshot) throw corrupt(`a large value under ${pool.placeOf(this.fileId, META_PAGE)} lacks a piece`)
     const settled = transactions.takeSnapshot(txn)
     try {

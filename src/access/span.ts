@@ -32,6 +32,11 @@ export class Span {
     return new Span(this.low.clone(), this.high?.clone(), this.reverse)
   }
 
+  /** Whether moving to the key would be progress. */
+  isPassedBy(key: Bytes): boolean {
+    return this.reverse ? !this.high || key.compare(this.high) < 0 : key.compare(this.low) > 0
+  }
+
   /** Moves the leading end. */
   moveTo(key: Bytes): void {
     if (this.reverse) (this.high ??= new Bytes()).assign(key)

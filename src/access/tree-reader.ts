@@ -1,10 +1,12 @@
 import type { Bytes } from '../base/bytes.js'
 import { Direction, LogReader } from '../log/log-reader.js'
 import type { Log } from '../log/log.js'
+import { RecordType } from '../log/record-layout.js'
 import type { Thread } from '../memory/thread.js'
 import { ChangeField, changeField, oldValueAt } from '../tree/change-record.js'
 import { LeafField, payloadOf, stampLsn, stampWriter, Tag, tagOf, valueLength } from '../tree/node-layout.js'
 import { search } from '../tree/node-search.js'
+import { senselessRecord } from '../tree/record-check.js'
 import type { Tree } from '../tree/tree.js'
 import type { Snapshots } from '../txn/snapshots.js'
 import type { Visibility } from '../txn/visibility.js'
@@ -68,6 +70,7 @@ export class TreeReader {
       }
       const stamp = record.at + ChangeField.Stamp
       lsn = stampLsn(record.view, stamp)
+      if (record.type !== RecordType.Change || lsn >= record.lsn) throw senselessRecord(this.#log, record.lsn)
       if (visibility.hidesEarlier(lsn, stampWriter(record.view, stamp))) continue
       const tag = changeField(record, ChangeField.OldTag)
       out.append(record.view, oldValueAt(record), valueLength(tag))

@@ -1,4 +1,5 @@
 import { Bytes } from '../base/bytes.js'
+import { corrupt } from '../base/errors.js'
 import { sizeClassOf } from '../buffer/file-id.js'
 import type { RangeLocks } from '../lock/range-locks.js'
 import {
@@ -67,7 +68,8 @@ export class TreeScanner {
         if (hasRoot ? !tree.path.isLeafUnchanged() : tree.root !== 0) continue
       }
       if (reach === Reach.End) span.isDone = true
-      else span.moveTo(next)
+      else if (span.isPassedBy(next)) span.moveTo(next)
+      else throw corrupt(`${tree.pool.placeOf(tree.fileId, tree.path.pages[tree.path.depth])} has keys out of order`)
       if (reach === Reach.NextKey && max >= LONG_SCAN_RECORDS) this.#readAhead(tree, span.reverse ? -1 : 1)
       return
     }

@@ -25,6 +25,19 @@ export function writeEntryHeader(batch: Buffer, offset: number, fileId: number):
   batch.writeUInt32LE(fileId, offset + Entry.FileId)
 }
 
+/** After a torn copy, none was written in place. */
+function* copiesIn(content: Buffer): Generator<PageCopy> {
+  for (let offset = 0; offset + Entry.Page + PageField.Content <= content.length;) {
+    const fileId = content.readInt32LE(offset + Entry.FileId)
+    const pageBytes = pageBytesOf(fileId)
+    const bytes = content.subarray(offset + Entry.Page, offset + Entry.Page + pageBytes)
+    const page = bytes.readUInt32LE(PageField.Number)
+    if (fileId <= 0 || bytes.length < pageBytes || !isPageIntact(bytes, 0, pageBytes, fileId, page)) return
+    yield { fileId, page, bytes }
+    offset += Entry.Page + pageBytes
+  }
+}
+
 /**
  * Protects against torn pages. A page is durable here before it is written in place, and the file is emptied only
  * once those writes are durable too. So a page that a power cut tears always has a whole copy here.
@@ -48,19 +61,14 @@ export class Doublewrite {
     await this.#file.syncInBackground()
   }
 
-  /** The whole copies that an earlier run left, oldest first. After a torn one, none was written in place. */
-  *copies(): Generator<PageCopy> {
-    const content = this.#directory.readWhole(DOUBLEWRITE_FILE) ?? Buffer.alloc(0)
-    this.sizeBytes = content.length
-    for (let offset = 0; offset + Entry.Page + PageField.Content <= content.length;) {
-      const fileId = content.readInt32LE(offset + Entry.FileId)
-      const pageBytes = pageBytesOf(fileId)
-      const bytes = content.subarray(offset + Entry.Page, offset + Entry.Page + pageBytes)
-      const page = bytes.readUInt32LE(PageField.Number)
-      if (bytes.length < pageBytes || !isPageIntact(bytes, 0, pageBytes, fileId, page)) return
-      yield { fileId, page, bytes }
-      offset += Entry.Page + pageBytes
-    }
+  /** The whole copies that an earlier run left, oldest first. That run may not have synced them, so this does. */
+  async recoverCopies(): Promise<PageCopy[]> {
+    const content = this.#directory.readWhole(DOUBLEWRITE_FILE)
+    if (!content?.length) return []
+    // They are written again too: after a failed sync, the system shows bytes that the disk lacks.
+    this.sizeBytes = 0
+    await this.append(content, content.length)
+    return [...copiesIn(content)]
   }
 
   async empty(): Promise<void> {

@@ -24,6 +24,8 @@ export class PagePool {
   readonly dataFiles: DataFiles
   /** The version at which `find` or `fix` last found a frame. */
   version = 0
+  /** Says what is wrong with the content of a page that has just been read. The access methods provide it. */
+  faultOf: (view: DataView, offset: number, pageBytes: number, page: number) => string | undefined = () => undefined
 
   readonly #thread: Thread
   readonly #words: Int32Array
@@ -179,6 +181,11 @@ export class PagePool {
     }
   }
 
+  /** For a change that has spoilt its pages and cannot be taken back. */
+  stop(cause: unknown): void {
+    this.#thread.fail(cause)
+  }
+
   placeOf(fileId: number, page: number): string {
     return `page ${page} of ${this.dataFiles.directory.pathOf(dataFileName(fileId))}`
   }
@@ -239,6 +246,7 @@ export class PagePool {
     const pageBytes = pageBytesOf(fileId)
     const bytes = this.bytesOf(frame)
     const offset = this.offsetOf(frame)
+    if (page < 0) throw corrupt(`${this.placeOf(fileId, page)} is asked for, and cannot exist`)
     let found
     try {
       found = this.dataFiles.get(fileId, false).read(bytes, offset, pageBytes, page * pageBytes)
@@ -250,8 +258,10 @@ export class PagePool {
     if (!isPageIntact(bytes, offset, pageBytes, fileId, page)) {
       throw corrupt(`${this.placeOf(fileId, page)} fails its checksum`)
     }
-    if (pageLsn(this.viewOf(frame), offset) >= this.#logEnd()) {
+    if (!(pageLsn(this.viewOf(frame), offset) < this.#logEnd())) {
       throw corrupt(`${this.placeOf(fileId, page)} is newer than the log, so part of the log is missing`)
     }
+    const fault = this.faultOf(this.viewOf(frame), offset, pageBytes, page)
+    if (fault) throw corrupt(`${this.placeOf(fileId, page)} ${fault}`)
   }
 }

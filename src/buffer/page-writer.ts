@@ -74,7 +74,7 @@ export class PageWriter {
   /** Puts back each page that the last run tore, and makes all of that run's writes durable. */
   async repair(): Promise<void> {
     const newest = new Map<string, PageCopy>()
-    for (const copy of this.#doublewrite.copies()) newest.set(`${copy.fileId}/${copy.page}`, copy)
+    for (const copy of await this.#doublewrite.recoverCopies()) newest.set(`${copy.fileId}/${copy.page}`, copy)
     for (const { fileId, page, bytes } of newest.values()) {
       const file = this.#pool.dataFiles.get(fileId, true)
       const found = file.read(this.#batch, 0, bytes.length, page * bytes.length)

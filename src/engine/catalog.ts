@@ -4,10 +4,11 @@ import { Keyspace } from '../access/keyspace.js'
 import { Batch, MAX_BATCH_RECORDS, Span } from '../access/span.js'
 import type { Storage } from '../access/storage.js'
 import { Bytes } from '../base/bytes.js'
-import { ClowderError, codeOf } from '../base/errors.js'
+import { ClowderError, codeOf, corrupt } from '../base/errors.js'
 import { quote } from '../base/printable.js'
-import { makeFileId } from '../buffer/file-id.js'
+import { dataFileName, fileSlotOf, makeFileId, pageBytesOf } from '../buffer/file-id.js'
 import { FileState } from '../buffer/file-table.js'
+import { checkDatabaseOptions } from '../config/options.js'
 import { Mode } from '../lock/lock-layout.js'
 import { perform, type Steps } from '../memory/wait.js'
 import { TreeId } from '../tree/meta-layout.js'
@@ -22,7 +23,19 @@ export const noSuchDatabase = (name: string): ClowderError =>
   new ClowderError('ENOENT', `there is no database named ${quote(name)}`)
 
 const textBytes = (text: string): Bytes => Bytes.from(Buffer.from(text))
-const parse = (value: Bytes): Descriptor => JSON.parse(value.content().toString()) as Descriptor
+
+function parse(value: Bytes): Descriptor {
+  try {
+    const descriptor = JSON.parse(value.content().toString()) as Descriptor
+    const { name, fileId, hashSeed: _seed, ...options } = descriptor
+    const { type, keyEncoding, valueEncoding, pageSize } = checkDatabaseOptions(options)
+    const isFile = (fileId | 0) === fileId && fileId > 0 && fileSlotOf(fileId) > 0 && pageBytesOf(fileId) === pageSize
+    if (typeof name === 'string' && isFile && type && keyEncoding && valueEncoding) return descriptor
+  } catch {
+    // Whatever is wrong with it, the way out is the same.
+  }
+  throw corrupt(`an entry of the catalog, in ${dataFileName(CATALOG_FILE)}, describes no database`)
+}
 
 /**
  * The databases by name, in a B-tree of their own, changed in ordinary transactions. A data file that the catalog

@@ -113,6 +113,17 @@ export class Checkpointer {
     // A writer's last position may be later than `redoFrom`, and recovery must find that record.
     const durableTo = log.settledEnd()
     const acknowledged = group.role === Role.None ? undefined : group.acknowledged
-    return { neededFrom, redoFrom, durableTo, purgeFrom, writers, lastId, timeMs: Date.now(), acknowledged }
+    const isFollowing = group.role === Role.Client || undefined
+    return {
+      neededFrom,
+      redoFrom,
+      durableTo,
+      isFollowing,
+      purgeFrom,
+      writers,
+      lastId,
+      timeMs: Date.now(),
+      acknowledged,
+    }
   }
 }

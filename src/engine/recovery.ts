@@ -1,5 +1,5 @@
 import type { Storage } from '../access/storage.js'
-import { corrupt } from '../base/errors.js'
+import { ClowderError, corrupt } from '../base/errors.js'
 import { fileIdOfName } from '../buffer/file-id.js'
 import { LogFileField } from '../log/log-layout.js'
 import { Direction, LogReader } from '../log/log-reader.js'
@@ -8,9 +8,10 @@ import { LogLimit, RecordType } from '../log/record-layout.js'
 import type { LogRecord } from '../log/record.js'
 import { Counter } from '../memory/control-layout.js'
 import { perform, type Steps } from '../memory/wait.js'
+import { senselessRecord } from '../tree/record-check.js'
 import { restoreLocks, type SavedLock } from '../txn/saved-locks.js'
 import type { PrepareBody } from '../txn/transactions.js'
-import { TxnWord } from '../txn/txn-layout.js'
+import { MAX_XID_BYTES, TxnWord } from '../txn/txn-layout.js'
 import { CONTROL_FILE, readControl, writeControl, type Checkpoint } from './control-file.js'
 
 const REDO_BATCH = 256
@@ -93,7 +94,11 @@ export function* resolveWriters(storage: Storage, isUndecided?: (writer: number)
     const last = table.writers.lastOf(writer)
     const { type } = reader.read(last)
     if (type === RecordType.Prepare) {
-      restorePrepared(storage, reader, writer)
+      try {
+        restorePrepared(storage, reader, writer)
+      } catch (error) {
+        throw error instanceof ClowderError ? error : senselessRecord(log, last)
+      }
       continue
     }
     if (type !== RecordType.Commit && type !== RecordType.Abort) yield* transactions.rollBack(writer)
@@ -104,13 +109,19 @@ export function* resolveWriters(storage: Storage, isUndecided?: (writer: number)
   }
 }
 
-function restorePrepared({ locks, thread, transactions: { table } }: Storage, reader: LogReader, writer: number): void {
+function restorePrepared(
+  { locks, log, thread, transactions: { table } }: Storage,
+  reader: LogReader,
+  writer: number,
+): void {
   let record = reader.read(table.writers.lastOf(writer))
   const { id, xid, name } = record.json() as PrepareBody
+  const xidBytes = Buffer.from(xid, 'base64')
+  if (!Number.isSafeInteger(id) || id <= 0 || xidBytes.length > MAX_XID_BYTES) throw senselessRecord(log, record.lsn)
   table.setDouble(TxnWord.LastId, Math.max(table.double(TxnWord.LastId), id))
   const slot = table.open(0, 0, name, id)
   table.setWriter(slot, writer)
-  table.markPrepared(slot, Buffer.from(xid, 'base64'))
+  table.markPrepared(slot, xidBytes)
   locks.table.lockers.handOver(slot, table.region.words[TxnWord.Keepers + writer])
   while (record.previous !== 0 && (record = reader.read(record.previous)).type === RecordType.Locks) {
     restoreLocks(locks, slot, record.json() as SavedLock[])

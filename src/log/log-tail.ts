@@ -4,6 +4,8 @@ import { Direction, LogReader } from './log-reader.js'
 import type { Log } from './log.js'
 import { LogLimit } from './record-layout.js'
 
+const REWRITE_BYTES = 1024 * 1024
+
 /** What the last checkpoint says about the log. */
 export interface LogBounds {
   /** The oldest position that recovery may read. */
@@ -12,6 +14,8 @@ export interface LogBounds {
   redoFrom: number
   /** The log was durable up to here. */
   durableTo: number
+  /** What follows may be another site's records, whose word on what was durable is about that site's disk. */
+  isFollowing?: boolean
 }
 
 /** Starts an empty log whose first record will be at `lsn`. */
@@ -45,11 +49,15 @@ export function openLog(log: Log, bounds: LogBounds): void {
 
   const reader = new LogReader(log, Direction.Forward)
   let end = bounds.redoFrom
-  for (let record; (record = reader.fromFiles(end, limit));) end += record.length
-  if (Math.min(end, limit) < bounds.durableTo || wasDurable(reader, end, limit)) {
+  let durable = bounds.durableTo
+  for (let record; (record = reader.fromFiles(end, limit)); end += record.length) {
+    if (!bounds.isFollowing) durable = Math.max(durable, record.durableLsn)
+  }
+  if (Math.min(end, limit) < bounds.durableTo || (!bounds.isFollowing && wasDurable(reader, end, limit))) {
     throw corrupt(`the log is damaged, cut short or missing in ${files.placeOf(Math.min(end, limit))}`)
   }
 
+  rewrite(log, durable, end)
   const tail = firsts.findLast((first) => first < end)!
   for (const first of firsts) {
     if (first > tail) files.remove(first)
@@ -65,6 +73,22 @@ export function openLog(log: Log, bounds: LogBounds): void {
   // The end goes last: if this thread dies, the supervisor writes out whatever lies between Written and End.
   for (const word of [LogWord.Written, LogWord.Zeroed, LogWord.Durable, LogWord.RingStart, LogWord.End]) {
     doubles[word >> 1] = end
+  }
+}
+
+/** After a failed sync the system shows bytes that the disk lacks, and no later sync takes them along unless they are written again. */
+function rewrite({ files }: Log, from: number, to: number): void {
+  const chunk = Buffer.allocUnsafe(Math.min(to - from, REWRITE_BYTES))
+  for (let lsn = from, length; lsn < to; lsn += length) {
+    const { first, end } = files.extentOf(lsn)
+    length = Math.min(chunk.length, to - lsn, end - lsn)
+    files.read(chunk, 0, length, lsn)
+    ;(lsn === first ? files.create(first) : files.file(first)).write(
+      chunk,
+      0,
+      length,
+      LogFileField.Records + lsn - first,
+    )
   }
 }
 

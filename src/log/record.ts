@@ -43,6 +43,8 @@ export class LogRecord {
   /** Whether the bytes from `at`, of which `available` are filled, start with a record that was written at `lsn`. */
   isIntact(available: number): boolean {
     if (available < RecordField.Body || !isRecordLength(this.length) || this.length > available) return false
+    // A chain leads only backward, so no walk along one can loop.
+    if (!(this.previous >= 0 && this.previous < this.lsn) || this.previous % LogLimit.Alignment !== 0) return false
     const checksum = recordChecksum(this.words, this.at >> 2, this.length, this.lsn)
     return checksum === this.words[(this.at + RecordField.Checksum) >> 2]
   }

@@ -7,6 +7,7 @@ import { LogRecord } from '../log/record.js'
 import { Slot } from '../memory/control-layout.js'
 import { nowMs } from '../memory/region.js'
 import type { Outcome } from '../memory/wait.js'
+import { isWellFormed } from '../tree/record-check.js'
 import { GroupWord, Role } from '../txn/group-layout.js'
 import { TxnWord } from '../txn/txn-layout.js'
 import { readPieces, StagedCopy } from './copy-files.js'
@@ -117,7 +118,7 @@ export class EngineStorage implements Storage {
     }
     record.bytes.set(bytes)
     for (let at = 0; at < bytes.length; at += record.length) {
-      if (!place(start + at).isIntact(bytes.length - at)) {
+      if (!place(start + at).isIntact(bytes.length - at) || !isWellFormed(record)) {
         throw invalid('the replication message is damaged: its records do not continue the log')
       }
     }

@@ -10,6 +10,7 @@ import { Topic } from '../memory/control-layout.js'
 import { Wait } from '../memory/wait.js'
 import { fileOfRecord } from './change-record.js'
 import { heapStart, slotsEnd } from './node-edit.js'
+import { editFits, senselessRecord } from './record-check.js'
 import { applyEdit, Edit, editBytes, EditField, forEachEdit, StructureField } from './structure-record.js'
 
 /**
@@ -60,7 +61,7 @@ export class Action {
       const isThawed = (): boolean => pool.files.stateOf(action.fileId) !== FileState.Frozen
       if (!isThawed()) throw new Wait(isThawed, Topic.Pages)
       for (const page of lacking) pool.markDirty(action.latch(page))
-      action.#apply(record, lacking)
+      action.#apply(record, lacking, true)
     })
   }
 
@@ -150,19 +151,30 @@ export class Action {
     forEachEdit(draft, (_edit, _kind, page) => pages.add(page))
     for (const page of pages) this.pool.markDirty(this.#frames.get(page)!)
     this.#log.append()
-    this.#apply(draft, pages)
+    this.#apply(draft, pages, false)
   }
 
-  #apply(record: LogRecord, pages: Set<number>): void {
+  #apply(record: LogRecord, pages: Set<number>, isRedo: boolean): void {
     const { pool } = this
     this.#isApplied = this.#isHalfApplied = true
     forEachEdit(record, (edit, _kind, page) => {
       if (!pages.has(page)) return
       const frame = this.#frames.get(page)!
+      if (isRedo && !editFits(record.view, edit, pool.viewOf(frame), pool.offsetOf(frame))) this.#refuse(record)
       applyEdit(record.view, edit, pool.viewOf(frame), pool.offsetOf(frame))
       pool.viewOf(frame).setFloat64(pool.offsetOf(frame) + PageField.Lsn, record.lsn, true)
     })
+    for (const page of isRedo ? pages : []) {
+      const frame = this.#frames.get(page)!
+      if (pool.faultOf(pool.viewOf(frame), pool.offsetOf(frame), pageBytesOf(this.fileId), page)) this.#refuse(record)
+    }
     this.#isHalfApplied = false
+  }
+
+  #refuse(record: LogRecord): never {
+    const error = senselessRecord(this.#log, record.lsn)
+    this.pool.stop(error)
+    throw error
   }
 
   /** Pages that were only latched get a new version too: a freed page's readers must start again. */

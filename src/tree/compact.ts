@@ -2,6 +2,7 @@ import { Bytes } from '../base/bytes.js'
 import { META_PAGE, MetaField } from './meta-layout.js'
 import { childOf, countOf, levelOf, NodeField, PageType, payloadOf } from './node-layout.js'
 import { readKey } from './node-search.js'
+import { MAX_DEPTH } from './path.js'
 import { allocatePage, freePage } from './space-map.js'
 import type { Tree } from './tree.js'
 
@@ -38,7 +39,7 @@ export function moveLastPage(trees: Tree[]): boolean {
 
 /** Finds a key whose descent passes through the page. */
 function readKeyUnder({ pool, fileId }: Tree, top: number): boolean {
-  for (let page = top; ;) {
+  for (let page = top, depth = 0; depth < MAX_DEPTH; depth++) {
     const frame = pool.latch(fileId, page)
     const view = pool.viewOf(frame)
     const offset = pool.offsetOf(frame)
@@ -49,4 +50,5 @@ function readKeyUnder({ pool, fileId }: Tree, top: number): boolean {
     pool.unlatchUnchanged(frame)
     if (hasKey || page === 0) return hasKey
   }
+  return false
 }

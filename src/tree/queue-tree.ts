@@ -31,7 +31,7 @@ export class QueueTree extends Tree {
       if (count > 0) readKey(path.view, path.offset, count - 1, key)
       if (!path.isLeafUnchanged() || fence === Fence.Stale) continue
       if (count > 0) return readNumberKey(key.view, 0)
-      if (fence === Fence.None) break
+      if (fence === Fence.None || (end && lowFence.compare(end) >= 0)) break
       end = lowFence.clone()
     }
     return 0

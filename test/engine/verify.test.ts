@@ -61,7 +61,11 @@ test.each([
   ['is newer than the log', ({ view, leaf }) => view.setFloat64(leaf + PageField.Lsn, 2 ** 40, true)],
   ['is not a tree page', ({ view, leaf }) => view.setUint8(leaf + NodeField.Type, 0)],
   ['has slots among its cells', ({ add, leaf }) => add(leaf + NodeField.Count, 40)],
-  ['has cells that overlap', ({ view, add, leaf }) => add(payloadOf(view, leaf, 2) + LeafField.Tag, 3)],
+  [
+    'has cells that overlap',
+    ({ view, add, leaf }) =>
+      [3, -3].forEach((bytes, index) => add(payloadOf(view, leaf, 2 + index) + LeafField.Tag, bytes)),
+  ],
   ['miscounts its free bytes', ({ add, leaf }) => add(leaf + NodeField.Garbage, 1)],
   ['is at level 0, not 1', ({ view, root }) => view.setUint8(root + NodeField.Level, 2)],
   ['out of order', ({ view, leaf }) => view.setInt32(slotOf(view, leaf, 1) + SlotField.Head, 2 ** 31 - 1, true)],

@@ -5,6 +5,7 @@ import { Log } from '../../dist/src/log/log.js'
 import { Driver } from '../../dist/src/memory/driver.js'
 import { Mutexes } from '../../dist/src/memory/mutexes.js'
 import { ACCOUNTS, BALANCE, openAccounts, totalOf, transfer, transferSync } from './bank.js'
+import { appendEntry } from './rig/watched-disk.js'
 
 function freeze(say) {
   say('there')
@@ -55,6 +56,40 @@ export function prepareAndFreeze({ env, db, say }, key, isInside) {
   db.putSync(key, 'prepared', { txn })
   txn.prepareSync(key)
   return isInside ? stopInside({ env, db, say }, 'latch', 'victim') : freeze(say)
+}
+
+/** Notes in the disk's journal each transfer that has been acknowledged. */
+export async function transferOnRecord({ env, db }, journal, teller, count) {
+  for (let done = 1; done <= count; done++) {
+    await (teller % 2 ? transferSync : transfer)(env, db, teller)
+    appendEntry(journal, ['promise', { [teller]: done }])
+  }
+}
+
+/** Resolves to the codes with which calls of every sort have failed. */
+export async function tryEverything({ env, db }) {
+  const calls = [
+    () => db.get('key'),
+    () => db.getSync('key'),
+    () => db.putSync('key', 1),
+    () => db.range(),
+    () => env.transaction(() => undefined),
+    () => env.locks.createLocker(),
+    () => env.lockStat(),
+    () => env.checkpoint(),
+    () => env.openDatabase('bank'),
+  ]
+  const codes = await Promise.all(
+    calls.map((call) =>
+      Promise.resolve()
+        .then(call)
+        .then(
+          () => 'no error',
+          ({ code }) => code,
+        ),
+    ),
+  )
+  return [...new Set(codes)]
 }
 
 /** `words[0]` says stop, and `words[teller]` counts the transfers that were acknowledged. */

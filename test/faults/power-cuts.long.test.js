@@ -1,0 +1,80 @@
+import fs from 'node:fs'
+import path from 'node:path'
+import { afterAll, describe, expect, onTestFinished, test } from 'vitest'
+import { openOn } from '../../dist/src/api/open.js'
+import { HandGroup } from '../replication/hand-group.js'
+import { scratchDirectory } from '../support/environments.js'
+import { randomIntegers, seedOr } from '../support/seeds.js'
+import { openAccounts } from './bank.js'
+import { digestOf, Run } from './rig/history.js'
+import { inWorker } from './rig/in-worker.js'
+import { SCENARIOS } from './rig/scenarios.js'
+import { appendEntry, watchedDisk } from './rig/watched-disk.js'
+import { startThread } from './threads.js'
+
+const seed = seedOr(1)
+
+describe('a power cut at every I/O, and again in the recovery', () => {
+  const counts = []
+  afterAll(() => {
+    const states = counts.reduce((sum, count) => sum + count, 0)
+    if (counts.length === Object.keys(SCENARIOS).length) expect(states).toBeGreaterThanOrEqual(5000)
+  })
+
+  test.concurrent.for(Object.keys(SCENARIOS))('%s', async (name, { annotate }) => {
+    const recoveryStride = name === 'eviction' ? 200 : 30
+    counts.push(await inWorker('./power-cuts.js', 'cutPower', name, seed, { recoveryStride }))
+    await annotate(`${counts.at(-1)} crash states`)
+  })
+})
+
+test('a backup that a power cut interrupts is refused or whole', async () => {
+  expect(await inWorker('./backups.js', 'cutBackup', scratchDirectory(), seed)).toBeGreaterThan(20)
+})
+
+async function openJournalled(options) {
+  const [home, journal] = [fs.realpathSync(scratchDirectory()), path.join(scratchDirectory(), 'journal')]
+  const env = await openOn(watchedDisk({ journal }), home, options)
+  onTestFinished(() => env.close())
+  return { env, home, journal }
+}
+
+test('commits that threads have synced for each other all survive', async () => {
+  const { env, home, journal } = await openJournalled({ logFileSize: 16 * 1024 })
+  await openAccounts(env, await env.openDatabase('bank'))
+  const threads = await Promise.all([1, 2, 3].map(() => startThread(home)))
+  await Promise.all(threads.map((thread, index) => thread.run('transferOnRecord', journal, index + 1, 50)))
+  await env.close()
+  expect(await inWorker('./replay.js', 'cutTransfers', journal, home, { seed, stride: 2 })).toBeGreaterThan(50)
+})
+
+test('a client keeps its own data or has all of the copy, and then every commit that it has acknowledged', async () => {
+  const group = new HandGroup()
+  const { env: master } = await group.open(0, { durability: 'sync', logFileSize: 16 * 1024, maxRetainedLog: 0 })
+  const run = new Run(master, randomIntegers(seed), [])
+  await SCENARIOS.bigValues(run)
+  await master.replication.start({ role: 'master' })
+
+  const { env: client, home, journal } = await openJournalled({ logFileSize: 16 * 1024 })
+  await (await client.openDatabase('its own')).put('key', 'value')
+  const own = await digestOf(client, [])
+  appendEntry(journal, ['promise', { from: 0 }])
+  group.sites[1] = { id: 1, env: client, results: [] }
+  onTestFinished(() => void (group.sites[1].isDown = true))
+  await client.replication.setTransport(1, (message) => group.send(1, message))
+  await client.replication.start({ role: 'client' })
+  await expect.poll(() => client.repStat().startupDone, { timeout: 60_000 }).toBe(true)
+
+  await master.replication.start({ role: 'master', acks: 'all', sites: 2, ackTimeoutMs: 60_000 })
+  const copied = run.durable
+  const step = run.step.bind(run)
+  run.step = (...args) =>
+    step(...args).finally(() => appendEntry(journal, ['promise', { from: 1 + run.durable - copied }]))
+  await SCENARIOS.nested(run)
+  await SCENARIOS.aborts(run)
+  group.sites[1].isDown = true
+  await client.close()
+
+  const digests = [own, ...run.digests.slice(copied)]
+  expect(await inWorker('./replay.js', 'cutClient', journal, home, digests, { seed })).toBeGreaterThan(100)
+})

@@ -1,0 +1,41 @@
+// Allocating the regions costs ten times as much as a small recovery, so those of a closed environment are used again.
+import { allocateSharedMemory, clearSharedMemory } from '../../../dist/src/engine/shared-memory.js'
+import { enumsOf } from './layouts.js'
+
+const { BufferWord } = enumsOf('buffer/buffer-layout')
+const { Control, Slot } = enumsOf('memory/control-layout')
+const { TxnWord } = enumsOf('txn/txn-layout')
+/** Of the lesser regions, no test here uses more. */
+const FRONT_WORDS = 16 * 1024
+
+const spare = []
+let inUse = 0
+
+/** The same goes for the threads' large private buffers, whose garbage would keep the collector busy. */
+function recycle(method, size) {
+  const allocate = Buffer[method]
+  const buffers = { all: [], lent: 0 }
+  Buffer[method] = (asked, ...rest) =>
+    asked === size && rest.length === 0 ? (buffers.all[buffers.lent++] ??= allocate(size)) : allocate(asked, ...rest)
+  return buffers
+}
+const recycled = [recycle('allocUnsafeSlow', 512 * 1024), recycle('alloc', 2 * 1024 * 1024)]
+
+export function takeMemory(settings) {
+  inUse++
+  const memory = spare.pop()
+  if (!memory) return allocateSharedMemory(settings)
+  const { buffers, control, locks: _locks, transactions, ...lesser } = memory
+  clearSharedMemory(memory)
+  // And what a restart keeps.
+  new Int32Array(control).fill(0)[Control.SlotsUsed] = Slot.FirstCaller
+  new Int32Array(buffers.table).fill(0, BufferWord.FileIds, BufferWord.FileTexts)
+  new Int32Array(transactions).fill(0, TxnWord.Mutex, TxnWord.WriterOrder).fill(0, TxnWord.Keepers)
+  for (const region of Object.values(lesser)) new Int32Array(region).fill(0, 0, FRONT_WORDS)
+  return memory
+}
+
+export function giveBackMemory(memory) {
+  spare.push(memory)
+  if (--inUse === 0) for (const buffers of recycled) buffers.lent = 0
+}
