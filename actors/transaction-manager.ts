@@ -22,6 +22,10 @@ import type { DatabaseOptions } from '../src/types/index.js'
 import type { Actor } from './actor.js'
 
 const TICK_MS = 100
+/** How long it spins for the next commit, how rarely once that was in vain, and how long its messages may wait for that. */
+const NEXT_COMMIT_MS = 0.15
+const GROUPS_AFTER_VAIN_SPIN = 8
+const COMMIT_RUN_MS = 2
 /** Commits that did not ask for a sync get one within about this many ticks. */
 const TICKS_PER_SYNC = 10
 /** How long a caller has to finish its own durable commit. Its event loop may be frozen, and it holds locks. */
@@ -40,6 +44,7 @@ export class TransactionManager implements Actor, TransactionService {
   #ticker: NodeJS.Timeout | undefined
   #strandedTimer: NodeJS.Timeout | undefined
   #ticksUnsynced = 0
+  #groupsUntilSpin = 0
 
   constructor(engine: Engine, buffers: Caller<BufferService>) {
     this.#engine = engine
@@ -51,7 +56,7 @@ export class TransactionManager implements Actor, TransactionService {
   }
 
   async answer(bells: number): Promise<void> {
-    if (bells & Bell.SyncLog) await this.#commitGroup()
+    if (bells & Bell.SyncLog) await this.#commitGroups()
     if (bells & Bell.Maintain) await this.#maintain()
   }
 
@@ -188,6 +193,18 @@ export class TransactionManager implements Actor, TransactionService {
     clearInterval(this.#ticker)
     clearTimeout(this.#strandedTimer)
     this.#ticker = undefined
+  }
+
+  /** Callers that commit in a loop ring again soon after they hear of a sync, so the actor stays awake for them. */
+  async #commitGroups(): Promise<void> {
+    const { thread } = this.#engine
+    for (const startMs = performance.now(); ;) {
+      await this.#commitGroup()
+      if (performance.now() - startMs > COMMIT_RUN_MS || this.#groupsUntilSpin-- > 0) return
+      if (thread.catchRing(Bell.SyncLog, NEXT_COMMIT_MS)) continue
+      this.#groupsUntilSpin = GROUPS_AFTER_VAIN_SPIN
+      return
+    }
   }
 
   /** One sync serves every commit that is in the log by now. */

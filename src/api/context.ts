@@ -29,7 +29,8 @@ export class Context {
   readonly open: Closable[] = []
   isClosed = false
   /** The async calls that `close` waits for. */
-  readonly #pending = new Set<Promise<unknown>>()
+  #calls = 0
+  #onSettled: (() => void) | undefined
   /** How many calls wait under each signal. They share a listener, since Node warns of a leak past ten. */
   readonly #signals = new Map<AbortSignal, number>()
   readonly #wake = (): void => this.engine.driver.sleeper.pollSoon()
@@ -105,12 +106,21 @@ export class Context {
 
   /** Makes `close` wait for a call. Its failure still reaches the caller, or counts as unhandled. */
   track<T>(call: Promise<T>): Promise<T> {
-    this.#pending.add(call)
-    return call.finally(() => this.#pending.delete(call))
+    this.beginCall()
+    return call.finally(() => this.endCall())
   }
 
+  beginCall(): void {
+    this.#calls++
+  }
+
+  endCall(): void {
+    if (--this.#calls === 0) this.#onSettled?.()
+  }
+
+  /** For `close` alone. */
   async settle(): Promise<void> {
-    while (this.#pending.size > 0) await Promise.allSettled(this.#pending)
+    while (this.#calls > 0) await new Promise<void>((resolve) => (this.#onSettled = resolve))
   }
 
   register(closable: Closable): void {

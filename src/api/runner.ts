@@ -1,13 +1,10 @@
 import type { Call } from '../access/call.js'
 import { codeOf } from '../base/errors.js'
 import { Gate } from '../memory/control-layout.js'
-import type { Interrupt } from '../memory/driver.js'
-import { nowMs } from '../memory/region.js'
-import { perform, Procedure, type Steps } from '../memory/wait.js'
-import { atomically } from '../txn/atomically.js'
-import type { TxnSettings } from '../txn/txn.js'
-import { checkFinal, isRetryable, type ActiveTxn, type Step } from './active-txn.js'
+import { Procedure } from '../memory/wait.js'
+import type { ActiveTxn, Step } from './active-txn.js'
 import type { Context } from './context.js'
+import { attemptWrite, LoneWrite } from './lone-write.js'
 
 /** Further async writes wait their turn in private, so that `Promise.all` of any number fits the shared tables. */
 const MAX_WRITES_IN_FLIGHT = 512
@@ -48,17 +45,11 @@ export class Runner {
   }
 
   /** Takes the call over. It may throw instead of rejecting. `signal` is for an operation outside a transaction. */
-  run<T, R>(
-    { step, effect, finish }: Operation<T, R>,
-    active: ActiveTxn | undefined,
-    call: Call,
-    signal?: AbortSignal,
-  ): Promise<R> {
+  run<T, R>(operation: Operation<T, R>, active: ActiveTxn | undefined, call: Call, signal?: AbortSignal): Promise<R> {
     const context = this.#context
-    let outcome: T | Promise<T>
-    if (active) outcome = startIn(active, step, call)
-    else if (effect === Effect.Writes) outcome = context.track(this.#write(step, call, signal))
-    else outcome = this.#read(step, call)
+    const { step, effect, finish } = operation
+    if (!active && effect === Effect.Writes) return this.#write(operation, call, signal)
+    const outcome = active ? startIn(active, step, call) : this.#read(step, call)
     const end = (result: T): R => {
       const finished = finish(result, call)
       context.giveBack(call)
@@ -102,22 +93,25 @@ export class Runner {
   #writeSync<T>(step: Step<T>, call: Call): T {
     for (const write = new LoneWrite(this.#context, step, call); ;) {
       try {
-        return this.#context.engine.driver.block(new Procedure(write.attempt()))
+        this.#context.engine.driver.call(attemptWrite, write)
+        return write.result
       } catch (error) {
         if (write.hasCommittedDespite(error)) return write.result
       }
     }
   }
 
-  async #write<T>(step: Step<T>, call: Call, signal: AbortSignal | undefined): Promise<T> {
+  async #write<T, R>({ step, finish }: Operation<T, R>, call: Call, signal: AbortSignal | undefined): Promise<R> {
     const context = this.#context
-    const interrupt: Interrupt | undefined = signal && context.interruptOf(signal)
+    const { driver } = context.engine
     const write = new LoneWrite(context, step, call)
+    context.beginCall()
     if (this.#writesInFlight++ >= MAX_WRITES_IN_FLIGHT) await new Promise<void>((go) => this.#waiting.push(go))
     try {
       for (;;) {
         try {
-          await context.await(new Procedure(write.attempt()), interrupt, signal)
+          const outcome = driver.attempt(attemptWrite, write, Gate.Writing, false)
+          if (outcome instanceof Procedure) await context.await(outcome, signal && context.interruptOf(signal), signal)
           break
         } catch (error) {
           if (write.hasCommittedDespite(error)) break
@@ -125,10 +119,13 @@ export class Runner {
       }
     } finally {
       this.#admitNext()
+      context.endCall()
     }
-    const turn = context.engine.driver.turnIfDue(4)
+    const result = finish(write.result, call)
+    context.giveBack(call)
+    const turn = driver.turnIfDue(4)
     if (turn) await turn
-    return write.result
+    return result
   }
 
   #admitNext(): void {
@@ -148,43 +145,3 @@ function startIn<T>(active: ActiveTxn, step: Step<T>, call: Call): T | Promise<T
     return Promise.reject(error)
   }
 }
-
-/** A write in a transaction of its own, which runs again after a deadlock or a restart but is never applied twice. */
-class LoneWrite<T> {
-  result!: T
-  readonly #context: Context
-  readonly #step: Step<T>
-  readonly #call: Call
-
-  constructor(context: Context, step: Step<T>, call: Call) {
-    this.#context = context
-    this.#step = step
-    this.#call = call
-  }
-
-  attempt(): Steps<T> {
-    return perform(() => {
-      const { transactions } = this.#context.engine
-      const last = this.#call.txn
-      const earlier = last && { age: last.age, contested: last.history.contested }
-      const txn = (this.#call.txn = transactions.begin(loneSettings(this.#context), undefined, earlier))
-      return new Procedure(atomically(transactions, txn, this.#work()))
-    })
-  }
-
-  /** False if it should run again. It throws what the caller should get. */
-  hasCommittedDespite(error: unknown): boolean {
-    if (!isRetryable(error)) throw error
-    const { txn } = this.#call
-    if (!txn?.commitEnd) return false
-    checkFinal(txn)
-    return true
-  }
-
-  *#work(): Steps<T> {
-    return (this.result = yield* perform(() => this.#step(this.#call)))
-  }
-}
-
-const loneSettings = ({ defaults, txnTimeoutMs }: Context): TxnSettings =>
-  txnTimeoutMs === 0 ? defaults : { ...defaults, deadlineMs: nowMs() + txnTimeoutMs }

@@ -14,6 +14,8 @@ const CODES: Partial<Record<Status, ErrorCode>> = {
   [Status.TxnTimedOut]: 'DB_LOCK_TIMEOUT',
 }
 
+const SPINS = 2500
+
 /** Why a request did not get its lock at once: something to wait for, or a refusal. */
 export type Obstacle = Wait | ClowderError
 
@@ -43,6 +45,19 @@ export class LockWaits {
     this.#describer = describer
     this.#words = table.region.words
     this.#blockedOn = perThreadWord(thread.slot) + PerThread.BlockedOn
+  }
+
+  /**
+   * For a queued entry: whether it is granted within a few microseconds, as between busy threads most are. Only a
+   * blocking caller that waits alone spins for that. With others waiting there may be a cycle, or too few cores.
+   */
+  isGrantedSoon(entry: number): boolean {
+    const words = this.#words
+    for (let spin = this.#thread.parks ? SPINS : 0; spin > 0; spin--) {
+      const status = Atomics.load(words, entry + Entry.Status)
+      if (status !== Status.Waiting || words[LockWord.Waiters] > 1) return status === Status.Held
+    }
+    return false
   }
 
   /** What to throw for `LockTable.request`'s result. `onEnd` hears whether the wait ended with the lock. */

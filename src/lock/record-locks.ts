@@ -30,7 +30,8 @@ export class RecordLocks {
     if (ranges.hasWholeLocks(fileId) && ranges.passWholeLocks(requester, fileId, key, wanted)) return
     const { hash } = table.name.set(fileId, key.view, 0, length)
     const mode = history.contested?.has(hash) ? Mode.Write : wanted
-    const result = table.request(requester, mode)
+    let result = table.request(requester, mode)
+    if (result < 0 && this.#waits.isGrantedSoon(-result)) result = -result
     if (result <= 0) {
       if (mode === Mode.Write) (history.contested ??= new Set()).add(hash)
       if (mode === Mode.Write && ranges.hasRanges(fileId)) history.crowdedFile = fileId

@@ -110,13 +110,19 @@ export class Log {
 
   /** A step that ends once the log is durable up to `lsn`. Whoever syncs takes along all who wait. */
   makeDurable(lsn: number): void {
-    if (this.durable >= lsn) return
+    const wait = this.syncOrWait(lsn)
+    if (wait) throw wait
+  }
+
+  /** The same, but it returns what it must wait for: every async commit has to, and a throw costs microseconds. */
+  syncOrWait(lsn: number): Wait | undefined {
+    if (this.durable >= lsn) return undefined
     if (!this.#thread.doesOwnIo) {
       this.#thread.ring(Slot.Transactions, Bell.SyncLog)
-      throw new Wait(() => this.durable >= lsn, Topic.Log)
+      return new Wait(() => this.durable >= lsn, Topic.Log)
     }
     if (!this.#mutexes.tryLock(LogWord.SyncMutex)) {
-      throw new Wait(() => this.#mutexes.owner(LogWord.SyncMutex) === 0 || this.durable >= lsn, Topic.Log)
+      return new Wait(() => this.#mutexes.owner(LogWord.SyncMutex) === 0 || this.durable >= lsn, Topic.Log)
     }
     try {
       if (this.durable < lsn) this.#sync()
@@ -124,6 +130,7 @@ export class Log {
       this.#mutexes.unlock(LogWord.SyncMutex)
     }
     this.#thread.broadcast(Topic.Log)
+    return undefined
   }
 
   /** Removes the files that hold nothing at or after `lsn`, but never the one with the last record before it. */

@@ -165,6 +165,17 @@ export class Thread {
     if (Atomics.or(this.#words, word, bell) === 0) Atomics.notify(this.#words, word)
   }
 
+  /** Spins for a ring of one bell, and takes it. That spares the wake-up when the ring is known to be near. */
+  catchRing(bell: Bell, withinMs: number): boolean {
+    const word = threadWord(this.slot) + ThreadWord.Bell
+    for (const untilMs = performance.now() + withinMs; !(Atomics.load(this.#words, word) & bell);) {
+      if (performance.now() > untilMs) return false
+    }
+    Atomics.and(this.#words, word, ~bell)
+    this.counters[Counter.Messages]++
+    return true
+  }
+
   /** Answers this thread's bell for as long as the thread lives. */
   async answerBell(answer: (bells: number) => void): Promise<never> {
     const word = threadWord(this.slot) + ThreadWord.Bell

@@ -4,7 +4,7 @@ import type { Transactions } from './transactions.js'
 import type { Txn } from './txn.js'
 
 /** After any other error the regions are about to be cleared, or never used again, and must be left alone. */
-const leavesEngineRunning = (error: unknown): boolean =>
+export const leavesEngineRunning = (error: unknown): boolean =>
   error instanceof ClowderError && error.code !== 'DB_RESTARTED' && error.code !== 'DB_RUNRECOVERY'
 
 /** Commits the transaction if `work` succeeds, and aborts it if not. */

@@ -235,7 +235,7 @@ export class Transactions {
 
   *#awaitDurable(lsn: number): Steps<void> {
     const startMs = this.#thread.beginStall()
-    yield* perform(() => this.#log.makeDurable(lsn))
+    for (let wait; (wait = this.#log.syncOrWait(lsn));) yield wait
     this.#thread.endStall(Stall.LogSync, startMs)
   }
 

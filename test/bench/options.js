@@ -27,7 +27,7 @@ function toSettings({ scale, keys, valueSize, threads, rounds, seconds, timeout 
     threads,
     rounds,
     seconds,
-    warmUpSeconds: Math.min(seconds / 2, 1),
+    warmUpSeconds: Math.min(seconds * 1.5, 2),
     timeoutSeconds: timeout ?? Math.ceil(90 * Math.max(1, scale) + 20 * seconds),
   }
 }
@@ -45,7 +45,7 @@ function command() {
     .option('-s, --stores <list>', `some of ${STORES.join(',')}`, storeList)
     .option('-r, --rounds <count>', 'rounds of each workload', between(1, 100), 3)
     .option('--scale <factor>', 'millions of keys', between(0.001, 100, false), 1)
-    .option('--seconds <time>', 'length of a timed measurement, after a warm-up', between(0.01, 600, false), 0.5)
+    .option('--seconds <time>', 'length of a timed measurement, after a warm-up', between(0.01, 600, false), 1)
     .addOption(new Option('--keys <shape>', 'shape of the keys').choices(Object.keys(KEY_SHAPES)).default('default'))
     .option('--value-size <bytes>', 'size of the values', between(10, 2 ** 18), 100)
     .option('--threads <count>', 'threads of the workloads that have several', between(2, 64), 2)
