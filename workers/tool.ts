@@ -1,4 +1,5 @@
-import { parentPort, workerData } from 'node:worker_threads'
+import { getEnvironmentData, parentPort, workerData } from 'node:worker_threads'
+import { OPENED_BY_TOOL } from '../src/tools/connection.js'
 import { failureFrame } from '../src/tools/frames.js'
 import { joinAsGuest } from '../src/tools/guest.js'
 import { LocalConnection } from '../src/tools/local-connection.js'
@@ -10,7 +11,8 @@ const stream = new PortStream(parentPort!)
 try {
   const env = await joinAsGuest(workerData as string)
   const input = stream.iterator({ destroyOnReturn: false })
-  if (env) await new ToolServer(new LocalConnection(env), stream).serve(input)
+  const ownerIsTool = getEnvironmentData(OPENED_BY_TOOL) === true
+  if (env) await new ToolServer(new LocalConnection(env), stream).serve(input, ownerIsTool)
 } catch (error) {
   stream.write(failureFrame(error))
 }

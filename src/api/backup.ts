@@ -90,7 +90,8 @@ async function copy(session: Session, directory: Directory, onCopied: OnCopied |
       await target.syncInBackground()
       const config = engine.directory.readWhole(CONFIG_FILE)
       if (config) directory.replaceWhole(CONFIG_FILE, config)
-      target.finish(piece)
+      // The copy is in no replication group.
+      target.finish({ ...piece, acknowledged: undefined })
       return true
     }
   } catch (error) {

@@ -89,10 +89,9 @@ export class EnvironmentHandle {
     return (env as EnvironmentHandle).#context
   }
 
-  /** A handle that goes by the descriptor given, whose encodings need not be the stored ones. */
-  static databaseOf(env: object, descriptor: Descriptor, readOnly = false): DatabaseHandle {
+  static databaseOf(env: object, descriptor: Descriptor, readOnly: boolean, isRaw = false): DatabaseHandle {
     const handle = env as EnvironmentHandle
-    return new DatabaseHandle(new Store(handle.#context, handle.#runner, descriptor, readOnly))
+    return new DatabaseHandle(new Store(handle.#context, handle.#runner, descriptor, readOnly, isRaw))
   }
 
   async openDatabase(name: string, options?: DatabaseOptions): Promise<DatabaseHandle> {

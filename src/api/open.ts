@@ -59,7 +59,7 @@ export async function openOn(
     })
   const session = await entry.turns.run(async () => {
     if (!entry.session || entry.session.hasFailed)
-      entry.session = await joinOrStart(settingsFor(home, options, fileSystem))
+      entry.session = await joinOrStart(settingsFor(home, options, fileSystem, config.replication))
     entry.session.handles++
     return entry.session
   })

@@ -83,7 +83,7 @@ export class ReplicationHandle implements Replication {
 
   async start(options: StartOptions): Promise<void> {
     this.#context.checkWritable()
-    await this.#call('start', checkStartOptions(options))
+    await this.#call('start', this.#configured(options, checkStartOptions))
   }
 
   /** `close` does not wait for it. */
@@ -124,7 +124,7 @@ export class ReplicationHandle implements Replication {
   async join(options: JoinOptions): Promise<void> {
     this.#context.checkOpen()
     this.#context.checkWritable()
-    const checked = checkJoinOptions(options)
+    const checked = this.#configured(options, checkJoinOptions)
     const hadJoined = this.#hasJoined
     this.#setJoined(true)
     try {
@@ -153,6 +153,13 @@ export class ReplicationHandle implements Replication {
     this.#context.checkWritable()
     await this.#call('leave')
     this.#setJoined(false)
+  }
+
+  /** DB_CONFIG's priority overrules the option. */
+  #configured<T extends object>(options: T, check: (options: T) => T): T {
+    const { priority } = this.#context.engine.settings.replication
+    const checked = check(options)
+    return priority === undefined ? checked : check({ ...checked, priority })
   }
 
   #call<M extends MethodOf<ReplicationService>>(

@@ -30,13 +30,14 @@ export class Store {
   /** The last epoch in which the descriptor's file was known to be this database's. */
   #epoch = 0
 
-  constructor(context: Context, runner: Runner, descriptor: Descriptor, readOnly: boolean) {
+  /** With `isRaw`, keys and values are the stored bytes, whatever the encodings. */
+  constructor(context: Context, runner: Runner, descriptor: Descriptor, readOnly: boolean, isRaw = false) {
     this.context = context
     this.runner = runner
     this.descriptor = descriptor
-    this.method = openKind(context.engine, descriptor)
+    this.method = openKind(context.engine, isRaw ? { ...descriptor, keyEncoding: 'binary' } : descriptor)
     this.keys = this.method.format.codec
-    this.values = valueCodecs[descriptor.valueEncoding]
+    this.values = valueCodecs[isRaw ? 'binary' : descriptor.valueEncoding]
     this.#readOnly = readOnly
     this.#recordLength = Math.min(descriptor.recordLength ?? 0, MAX_VALUE_BYTES)
   }

@@ -3,6 +3,7 @@ import { invalid } from '../base/errors.js'
 import { connect, type ConnectOptions } from '../tools/connect.js'
 import type { Connection } from '../tools/connection.js'
 import { abortable } from '../tools/job.js'
+import { withSavedInput, type Input } from './files.js'
 import type { Terminal } from './terminal.js'
 
 export const homeOption = (): Option =>
@@ -39,8 +40,29 @@ export async function useEnvironment(
     await (options.handlesInterrupt ? work(connection) : abortable(work(connection), surroundings.signal))
   } finally {
     terminal.clearProgress()
-    // In `clowder dump | clowder load` this process may own the environment, and then waits for the other.
-    if (!connection.isLive) surroundings.endOutput?.()
     await connection.close()
   }
+}
+
+/**
+ * The same, for work that reads input. A command that has opened the environment waits for the others to finish, and
+ * in `clowder dump | clowder load` our input would not end before it does. So then the input is put aside first.
+ */
+export async function useEnvironmentWithInput(
+  command: Command,
+  terminal: Terminal,
+  input: Input,
+  work: (connection: Connection, input: Input) => Promise<void>,
+  options: UseOptions,
+): Promise<void> {
+  let mustSave = false
+  const workUnlessPiped = async (connection: Connection): Promise<void> => {
+    mustSave = connection.ownerIsTool && input.isPipe
+    if (!mustSave) await work(connection, input)
+  }
+  await useEnvironment(command, terminal, workUnlessPiped, options)
+  if (!mustSave) return
+  await withSavedInput(input, terminal, (saved) =>
+    useEnvironment(command, terminal, (connection) => work(connection, saved), options),
+  )
 }

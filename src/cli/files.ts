@@ -1,7 +1,9 @@
 import fs from 'node:fs/promises'
+import os from 'node:os'
 import path from 'node:path'
 import { invalid } from '../base/errors.js'
 import { ioError } from '../fs/directory.js'
+import { abortable } from '../tools/job.js'
 import type { Terminal } from './terminal.js'
 
 const isStandardStream = (file: string | undefined): file is undefined | '-' => file === undefined || file === '-'
@@ -11,6 +13,8 @@ const failing = (action: string, file: string) => (error: unknown) => Promise.re
 export interface Input {
   source: string
   input: AsyncIterator<Buffer>
+  /** Its end may depend on another process. */
+  isPipe: boolean
 }
 
 /** Runs `work` on a file, or on standard input. A file that cannot be read fails before `work` starts. */
@@ -19,19 +23,40 @@ export async function withInput(
   terminal: Terminal,
   work: (input: Input) => Promise<void>,
 ): Promise<void> {
-  if (isStandardStream(file)) return work(inputOf('standard input', terminal.surroundings.stdin))
+  if (isStandardStream(file)) return work(inputOf('standard input', terminal.surroundings.stdin, true))
   const handle = await fs.open(file).catch(failing('read', file))
   try {
-    if ((await handle.stat()).isDirectory()) throw invalid(`${file} is a directory, not a file`)
-    await work(inputOf(file, handle.createReadStream({ autoClose: false })))
+    const stats = await handle.stat()
+    if (stats.isDirectory()) throw invalid(`${file} is a directory, not a file`)
+    await work(inputOf(file, handle.createReadStream({ autoClose: false }), !stats.isFile()))
   } finally {
     await handle.close()
   }
 }
 
-function inputOf(source: string, stream: AsyncIterable<Buffer>): Input {
+/** Reads the input to its end into a temporary file, and runs `work` on that. */
+export async function withSavedInput(
+  { source, input }: Input,
+  terminal: Terminal,
+  work: (input: Input) => Promise<void>,
+): Promise<void> {
+  const failed = failing('save the input in', os.tmpdir())
+  const folder = await fs.mkdtemp(path.join(os.tmpdir(), 'clowder-')).catch(failed)
+  const file = path.join(folder, 'input')
+  try {
+    for (let piece; !(piece = await abortable(input.next(), terminal.surroundings.signal)).done;) {
+      await fs.appendFile(file, piece.value).catch(failed)
+    }
+    await fs.appendFile(file, '').catch(failed)
+    await withInput(file, terminal, (saved) => work({ ...saved, source }))
+  } finally {
+    await fs.rm(folder, { recursive: true, force: true })
+  }
+}
+
+export function inputOf(source: string, stream: AsyncIterable<Buffer>, isPipe: boolean): Input {
   const pieces = stream[Symbol.asyncIterator]()
-  return { source, input: { next: () => pieces.next().catch(failing('read', source)) } }
+  return { source, isPipe, input: { next: () => pieces.next().catch(failing('read', source)) } }
 }
 
 /** Runs `work` with a file, or standard output, to write to. A regular file is replaced only by a whole output. */

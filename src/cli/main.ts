@@ -1,6 +1,4 @@
 #!/usr/bin/env node
-import fs from 'node:fs'
-import os from 'node:os'
 import { printable } from '../base/printable.js'
 import { ExitCode } from './exit-codes.js'
 import { runCommand } from './program.js'
@@ -14,13 +12,6 @@ for (const signal of ['SIGINT', 'SIGTERM']) {
 process.removeAllListeners('warning')
 process.on('warning', ({ message }) => process.stderr.write(`clowder: warning: ${printable(message)}\n`))
 
-/** Node never closes its standard output. The null device takes the descriptor, so that no other file gets it. */
-function endOutput(): void {
-  if (process.stdout.isTTY || process.platform === 'win32') return
-  fs.closeSync(1)
-  fs.openSync(os.devNull, 'w')
-}
-
 let usesInput = false
 process.exitCode = await runCommand(process.argv.slice(2), {
   get stdin() {
@@ -31,6 +22,5 @@ process.exitCode = await runCommand(process.argv.slice(2), {
   stderr: process.stderr,
   variables: process.env,
   signal: interrupt.signal,
-  endOutput,
 })
 if (usesInput) process.stdin.destroy()

@@ -14,8 +14,6 @@ export interface Surroundings {
   readonly variables: Record<string, string | undefined>
   /** Aborted by the first SIGINT or SIGTERM. */
   readonly signal: AbortSignal
-  /** Lets the reader of a pipe see the end of the output while the process lives on. */
-  endOutput?(): void
 }
 
 const CLEAR_LINE = '\r\x1b[K'

@@ -1,5 +1,6 @@
 import { ClowderError, invalid } from '../base/errors.js'
 import { VERSION } from '../base/version.js'
+import type { DbConfig } from '../config/db-config.js'
 import { MAX_LOCK_OBJECTS, MAX_LOCKERS, MAX_LOCKS, MAX_TRANSACTIONS } from '../config/limits.js'
 import type { FileSystemSource } from '../fs/file-system.js'
 import type { EnvironmentOptions } from '../types/index.js'
@@ -28,11 +29,18 @@ export interface Settings extends SharedOptions {
   /** Of the copy of the package that started it. */
   version: string
   fileSystem: FileSystemSource | undefined
+  /** What DB_CONFIG said of replication. */
+  replication: DbConfig['replication']
   /** Those of the first handle, which tools use too. */
   timeouts: Pick<EnvironmentOptions, 'lockTimeoutMs' | 'txnTimeoutMs'>
 }
 
-export function settingsFor(home: string, options: EnvironmentOptions, fileSystem?: FileSystemSource): Settings {
+export function settingsFor(
+  home: string,
+  options: EnvironmentOptions,
+  fileSystem?: FileSystemSource,
+  replication: Settings['replication'] = {},
+): Settings {
   const given = NAMES.filter((name) => options[name] !== undefined).map((name) => [name, options[name]])
   const instance = Math.floor(Math.random() * 2 ** 30)
   const timeouts = { lockTimeoutMs: options.lockTimeoutMs, txnTimeoutMs: options.txnTimeoutMs }
@@ -44,6 +52,7 @@ export function settingsFor(home: string, options: EnvironmentOptions, fileSyste
     version: VERSION,
     fileSystem,
     timeouts,
+    replication,
   }
 }
 

@@ -24,8 +24,11 @@ const DEFAULT_REQUEST_WAIT: RequestWait = { minMicroseconds: 40_000, maxMicrosec
 export class StatusBoard {
   readonly #group: Group
   readonly #mutexes: Mutexes
+  /** In force until `setRequestWait`. */
+  readonly #firstWait: RequestWait
 
-  constructor({ group, thread }: Engine) {
+  constructor({ group, settings, thread }: Engine) {
+    this.#firstWait = settings.replication.request ?? DEFAULT_REQUEST_WAIT
     this.#group = group
     this.#mutexes = new Mutexes(group.words, thread, Counter.ReplicationRegion)
   }
@@ -62,8 +65,8 @@ export class StatusBoard {
 
   requestWait(): RequestWait {
     return this.#guarded((group) => ({
-      minMicroseconds: group.double(GroupWord.MinRequestMicroseconds) || DEFAULT_REQUEST_WAIT.minMicroseconds,
-      maxMicroseconds: group.double(GroupWord.MaxRequestMicroseconds) || DEFAULT_REQUEST_WAIT.maxMicroseconds,
+      minMicroseconds: group.double(GroupWord.MinRequestMicroseconds) || this.#firstWait.minMicroseconds,
+      maxMicroseconds: group.double(GroupWord.MaxRequestMicroseconds) || this.#firstWait.maxMicroseconds,
     }))
   }
 

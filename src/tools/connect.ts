@@ -1,9 +1,10 @@
 import path from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { setEnvironmentData } from 'node:worker_threads'
 import { ClowderError, codeOf } from '../base/errors.js'
 import { connectToOwner, findOwner } from '../ownership/index.js'
 import type { EnvironmentOptions } from '../types/index.js'
-import type { Connection } from './connection.js'
+import { OPENED_BY_TOOL, type Connection } from './connection.js'
 import { RemoteConnection } from './remote-connection.js'
 
 const ANSWER_TIMEOUT_MS = 10_000
@@ -40,10 +41,13 @@ async function connectRemotely(home: string, pid: number, timeoutMs: number): Pr
 async function openLocally(home: string, options: ConnectOptions): Promise<Connection | undefined> {
   if (options.liveOnly) throw new ClowderError('ENOENT', `no process has an environment open in ${path.resolve(home)}`)
   const [{ open }, { LocalConnection }] = await Promise.all([import('../api/open.js'), import('./local-connection.js')])
+  setEnvironmentData(OPENED_BY_TOOL, true)
   try {
     return new LocalConnection(await open(home, { create: false, logAutoRemove: false, ...options.open }))
   } catch (error) {
     if (codeOf(error) === 'DB_IN_USE') return undefined
     throw error
+  } finally {
+    setEnvironmentData(OPENED_BY_TOOL, false)
   }
 }

@@ -1,5 +1,8 @@
 import type { ArgsOf, OperationName, ResultOf } from './operations.js'
 
+/** A key of `worker_threads`' environment data, which threads inherit: true under a tool's own `open`. */
+export const OPENED_BY_TOOL = 'clowderdb.openedByTool'
+
 /** The tool's side of a job's streams. */
 export interface CallStreams {
   input?: AsyncIterator<Buffer>
@@ -11,6 +14,8 @@ export interface CallStreams {
 export interface Connection {
   /** Whether it was open already. If not, this process has opened it, until `close`. */
   readonly isLive: boolean
+  /** Whether the process that has it open is another tool, which will not end while this one is connected. */
+  readonly ownerIsTool: boolean
   /** Of the process that has it open. */
   readonly pid: number
   /** One at a time. `args` are JSON data, and the result is anything that the 'msgpack' encoding holds. */

@@ -6,7 +6,7 @@
  * 2. Input comes only when it is asked for. So the owner never stops reading, and sees at once that a tool has gone.
  * 3. Closing the connection cancels the call.
  */
-import { errorToData, invalid, type ClowderError } from '../base/errors.js'
+import { codeOf, errorToData, invalid, type ClowderError } from '../base/errors.js'
 
 export const TOOL_PROTOCOL_VERSION = 1
 export const MAX_PAYLOAD_BYTES = 1024 * 1024
@@ -17,7 +17,7 @@ export const enum FrameType {
   Call = 1,
   /** From the tool. Empty at the end of the input. */
   Input,
-  /** The rest are from the owner. */
+  /** The rest are from the owner. A byte: 1 if the owner is itself a tool, else 0. */
   Ready,
   WantInput,
   Output,
@@ -45,8 +45,9 @@ export function encodeFrame(type: FrameType, payload: Uint8Array | string = ''):
   return frame
 }
 
+/** An error with no code is the tool's own failure, not the environment's. */
 export const failureFrame = (error: unknown): Buffer =>
-  encodeFrame(FrameType.Failed, JSON.stringify(errorToData(error)))
+  encodeFrame(FrameType.Failed, JSON.stringify({ ...errorToData(error), code: codeOf(error) ?? 'EIO' }))
 
 /** Cuts bytes into payloads. No bytes give none. */
 export function* payloadsOf(bytes: Buffer): Generator<Buffer> {

@@ -8,6 +8,7 @@ import { runOperation, type ArgsOf, type OperationName, type ResultOf } from './
 /** Runs operations on this thread: in the command if it has opened the environment, else in the owner's tool thread. */
 export class LocalConnection implements Connection {
   readonly isLive = false
+  readonly ownerIsTool = false
   readonly pid = process.pid
   readonly #env: Environment
   readonly #cancel = new AbortController()

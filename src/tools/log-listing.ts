@@ -14,7 +14,7 @@ import { appendEscaped } from './formats/escapes.js'
 const WINDOW_BYTES = 2 * LogLimit.MaxRecordBytes
 const SHOWN_BYTES = 48
 
-const TYPE_NAMES: Partial<Record<RecordType, string>> = {
+const TYPE_NAMES: Record<RecordType, string> = {
   [RecordType.Change]: 'change',
   [RecordType.Restore]: 'restore',
   [RecordType.Structure]: 'structure',
@@ -23,6 +23,7 @@ const TYPE_NAMES: Partial<Record<RecordType, string>> = {
   [RecordType.Locks]: 'locks',
   [RecordType.Prepare]: 'prepare',
   [RecordType.Generation]: 'generation',
+  [RecordType.Acknowledged]: 'acknowledged',
 }
 
 const EDIT_NAMES: Record<Edit, string> = {

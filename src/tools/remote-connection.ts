@@ -10,6 +10,7 @@ import type { ArgsOf, OperationName, ResultOf } from './operations.js'
 export class RemoteConnection implements Connection {
   readonly isLive = true
   readonly pid: number
+  ownerIsTool = false
   readonly #socket: Socket
   readonly #frames: AsyncGenerator<Frame, void>
   /** Why this side has hung up. */
@@ -29,6 +30,7 @@ export class RemoteConnection implements Connection {
     try {
       const frame = await this.#nextFrame()
       if (frame && frame.type !== FrameType.Ready) throw errorOf(frame)
+      this.ownerIsTool = frame?.payload[0] === 1
       return frame !== undefined
     } catch (error) {
       this.#hangUp(error)

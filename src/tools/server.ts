@@ -20,8 +20,8 @@ export class ToolServer {
   }
 
   /** Ends, with the connection closed, when the input does or when the tool breaks the protocol. */
-  async serve(input: AsyncIterable<Buffer>): Promise<void> {
-    this.#output.write(encodeFrame(FrameType.Ready))
+  async serve(input: AsyncIterable<Buffer>, ownerIsTool: boolean): Promise<void> {
+    this.#output.write(encodeFrame(FrameType.Ready, Uint8Array.of(Number(ownerIsTool))))
     try {
       for await (const frame of readFrames(input)) {
         const onInput = this.#onInput

@@ -62,6 +62,7 @@ test('a tool that has opened the environment itself waits for the others', async
   const first = await connect(home, { open: { create: true } })
   const second = await connect(home)
   expect([first.isLive, second.isLive]).toEqual([false, true])
+  expect(second.ownerIsTool).toBe(true)
   const closing = first.close()
   await second.call('put', { name: 'pets', key: 'Tom' })
   await second.close()

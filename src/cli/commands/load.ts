@@ -2,7 +2,7 @@ import { Option, type Command } from 'commander'
 import type { Connection } from '../../tools/connection.js'
 import type { DatabaseType } from '../../types/index.js'
 import { collect } from '../arguments.js'
-import { environmentCommand, useEnvironment } from '../environment.js'
+import { environmentCommand, useEnvironmentWithInput } from '../environment.js'
 import { ExitCode } from '../exit-codes.js'
 import { withInput, type Input } from '../files.js'
 import type { Terminal } from '../terminal.js'
@@ -34,9 +34,15 @@ export function addLoad(program: Command, terminal: Terminal): void {
     .option('-c, --set <keyword=value>', 'overrule a header line, such as db_pagesize=16384', collect)
     .action((name: string | undefined, options: LoadOptions) =>
       withInput(options.file, terminal, (input) =>
-        useEnvironment(command, terminal, (connection) => load(connection, terminal, input, name, options), {
-          open: { create: true, logAutoRemove: true },
-        }),
+        useEnvironmentWithInput(
+          command,
+          terminal,
+          input,
+          (connection, from) => load(connection, terminal, from, name, options),
+          {
+            open: { create: true, logAutoRemove: true },
+          },
+        ),
       ),
     )
 }

@@ -3,8 +3,9 @@ import type { Command } from 'commander'
 import { printable, quote } from '../../base/printable.js'
 import type { Connection } from '../../tools/connection.js'
 import { wholeNumber } from '../arguments.js'
-import { environmentCommand, useEnvironment } from '../environment.js'
+import { environmentCommand, useEnvironment, useEnvironmentWithInput } from '../environment.js'
 import { ExitCode } from '../exit-codes.js'
+import { inputOf } from '../files.js'
 import type { Terminal } from '../terminal.js'
 
 interface RecordOptions {
@@ -52,9 +53,13 @@ export function addPut(program: Command, terminal: Terminal): void {
     .action((name: string, key: string, value: string | undefined, { jsonKey, json, overwrite }: RecordOptions) => {
       const stream = value === undefined ? terminal.surroundings.stdin : Readable.from([Buffer.from(value)])
       const args = { name, key, isKeyJson: jsonKey, isValueJson: json, noOverwrite: !overwrite }
-      const put = (connection: Connection): Promise<void> =>
-        connection.call('put', args, { input: stream[Symbol.asyncIterator]() })
-      return useEnvironment(command, terminal, put, { open: { create: true } })
+      return useEnvironmentWithInput(
+        command,
+        terminal,
+        inputOf('standard input', stream, value === undefined),
+        (connection, { input }) => connection.call('put', args, { input }),
+        { open: { create: true } },
+      )
     })
 }
 

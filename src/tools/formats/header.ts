@@ -21,7 +21,7 @@ export interface Header {
 
 export const isNumbered = (type: DatabaseType | undefined): boolean => type === 'recno' || type === 'queue'
 
-export function settingsOf({ name: _name, fileId: _fileId, ...settings }: Descriptor): Settings {
+export function settingsOf({ name: _name, fileId: _fileId, hashSeed: _hashSeed, ...settings }: Descriptor): Settings {
   return settings
 }
 
