@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net'
 import type { Worker } from 'node:worker_threads'
 import { ClowderError, messageOf } from '../src/base/errors.js'
-import { failureFrame, TOOL_PROTOCOL_VERSION } from '../src/tools/frames.js'
+import { encodeFrame, failureFrame, FrameType, TOOL_PROTOCOL_VERSION } from '../src/tools/frames.js'
 import { PortStream } from '../src/tools/port-stream.js'
 
 const MAX_TOOLS = 16
@@ -67,6 +67,7 @@ export class ToolThreads {
     worker.on('error', (cause) => {
       socket.write(failureFrame(new ClowderError('EIO', `the thread for tools failed (${messageOf(cause)})`)))
     })
+    socket.write(encodeFrame(FrameType.Accepted))
     socket.pipe(stream, { end: false }).pipe(socket, { end: false })
     socket.on('close', () => {
       socket.unpipe(stream)

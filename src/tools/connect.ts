@@ -7,7 +7,7 @@ import type { EnvironmentOptions } from '../types/index.js'
 import { OPENED_BY_TOOL, type Connection } from './connection.js'
 import { RemoteConnection } from './remote-connection.js'
 
-const ANSWER_TIMEOUT_MS = 10_000
+const ANSWER_TIMEOUT_MS = 20_000
 const RETRY_MS = 25
 
 export interface ConnectOptions {

@@ -1,6 +1,6 @@
 /**
  * What a tool and the owner of an environment say on the owner's socket. The tool writes the line `{"tool":VERSION}`
- * and waits for `Ready`. After that line everything is a frame: a type byte, a 32-bit length and that many bytes.
+ * and waits for `Accepted` and `Ready`. After that line everything is a frame: a type byte, a 32-bit length and that many bytes.
  *
  * 1. Calls take turns. Each ends with `Done` or `Failed`.
  * 2. Input comes only when it is asked for. So the owner never stops reading, and sees at once that a tool has gone.
@@ -28,6 +28,8 @@ export const enum FrameType {
   Done,
   /** JSON: an error's `code` and `detail`. */
   Failed,
+  /** The first, from the supervisor. `Ready` follows when the tool's thread has started, which a busy machine delays. */
+  Accepted,
 }
 
 export interface Frame {

@@ -28,7 +28,9 @@ export class RemoteConnection implements Connection {
     const timer = setTimeout(() => this.#hangUp(this.#silent(timeoutMs)), timeoutMs)
     this.#socket.write(`${JSON.stringify({ tool: TOOL_PROTOCOL_VERSION })}\n`)
     try {
-      const frame = await this.#nextFrame()
+      let frame = await this.#nextFrame()
+      clearTimeout(timer)
+      if (frame?.type === FrameType.Accepted) frame = await this.#nextFrame()
       if (frame && frame.type !== FrameType.Ready) throw errorOf(frame)
       this.ownerIsTool = frame?.payload[0] === 1
       return frame !== undefined

@@ -1,4 +1,3 @@
-import { once } from 'node:events'
 import fc from 'fast-check'
 import { expect, test, vi } from 'vitest'
 import { connectToOwner } from '../../dist/src/ownership/index.js'
@@ -46,11 +45,12 @@ test('damaged frames end their own connection, and nothing else', async () => {
   const property = fc.asyncProperty(edits(words), async (changes) => {
     const socket = await connectToOwner(env.home)
     socket.write(HELLO)
-    expect((await once(socket, 'data'))[0][0]).toBe(READY)
+    const frames = readFrames(socket)
+    while ((await frames.next()).value.type !== READY);
     // The filling completes whatever length the damage has claimed, and is then a frame of no known type.
     socket.write(Buffer.concat([damage(session, changes), Buffer.alloc(1024 * 1024 + 16, 0xff)]))
     try {
-      for await (const { type, payload } of readFrames(socket)) if (type === FAILED) codes.add(JSON.parse(payload).code)
+      for await (const { type, payload } of frames) if (type === FAILED) codes.add(JSON.parse(payload).code)
     } catch (error) {
       expect(['EPIPE', 'ECONNRESET']).toContain(error.code)
     }
