@@ -203,8 +203,9 @@ export class Keyspace {
     const { reader, transactions, pool } = this.storage
     const ref = readOverflowRef(out.view, start)
     out.length = start
+    const checkLive = (): void => this.checkLive(visibility.snapshot && 'DB_SNAPSHOT_TOO_OLD')
     // All of a value has been in the log, so no room is set aside on the word of a longer one.
-    if (ref.length < this.storage.log.end && (yield* this.#overflow.read(visibility, ref, out))) return true
+    if (ref.length < this.storage.log.end && (yield* this.#overflow.read(visibility, ref, out, checkLive))) return true
     if (visibility.snapshot) throw corrupt(`a large value under ${pool.placeOf(this.fileId, META_PAGE)} lacks a piece`)
     const settled = transactions.takeSnapshot(txn)
     try {

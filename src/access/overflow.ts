@@ -65,10 +65,13 @@ export class Overflow {
     })
   }
 
-  /** Appends the value to `out`. False if a piece is not there. */
-  read(visibility: Visibility, ref: OverflowRef, out: Bytes): Steps<boolean> {
+  /** Appends the value to `out`. False if a piece is not there. `check` runs before each piece, and may throw. */
+  read(visibility: Visibility, ref: OverflowRef, out: Bytes, check: () => void): Steps<boolean> {
     out.reserve(ref.length)
-    return this.#eachPiece(ref, (key, _start, length) => this.#reader.read(this.tree, visibility, key, out) === length)
+    return this.#eachPiece(ref, (key, _start, length) => {
+      check()
+      return this.#reader.read(this.tree, visibility, key, out) === length
+    })
   }
 
   /** `visit` is a step, and ends the walk by returning false. */

@@ -39,7 +39,6 @@ export class TreeReader {
       const { view, offset } = path
       const found = search(view, offset, key)
       tag = Tag.Ghost
-      out.length = start
       if (found >= 0) {
         const payload = payloadOf(view, offset, found)
         const lsn = stampLsn(view, payload)
@@ -52,6 +51,8 @@ export class TreeReader {
         out.append(view, payload + LeafField.Value, valueLength(tag))
       }
       if (path.isLeafUnchanged()) break
+      // The next descent may have to wait, and the step then runs again on the same `out`.
+      out.length = start
     }
     if (visibility.snapshot) this.#snapshots.check(visibility.snapshot)
     return tag
