@@ -1,3 +1,4 @@
+import assert from 'node:assert/strict'
 import { randomBytes } from 'node:crypto'
 import { describe, expect, test } from 'vitest'
 import { coded } from '../support/environments.js'
@@ -39,9 +40,12 @@ describe.each([
       false,
       undefined,
     ])
-    expect(keys.map((key) => db.getSync(key).key)).toEqual(keys)
+    assert.deepEqual(
+      keys.map((key) => db.getSync(key).key),
+      keys,
+    )
     expect(keysOf(db, { lt: tooLong }).length + keysOf(db, { gte: tooLong }).length).toBe(keys.length)
-    expect(new Set(keysOf(db))).toEqual(new Set(keys))
+    assert.deepEqual(new Set(keysOf(db)), new Set(keys))
   })
 })
 

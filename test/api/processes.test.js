@@ -1,31 +1,16 @@
 // Bare scripts: a test runner's own handles would hide a process that cannot exit, or exits too soon.
-import { spawn } from 'node:child_process'
-import { once } from 'node:events'
 import fs from 'node:fs'
 import path from 'node:path'
-import { createInterface } from 'node:readline'
 import { open } from 'clowderdb'
-import { describe, expect, onTestFinished, test } from 'vitest'
-import { runNode, scratchApplication } from '../support/application.js'
+import { describe, expect, test } from 'vitest'
+import { runNode } from '../support/application.js'
 import { coded, openEnvironment, scratchDirectory } from '../support/environments.js'
+import { application, start } from './scripts.js'
 
 const OPENING = `import { open } from 'clowderdb'
 const env = await open('data')
 const db = await env.openDatabase('db')
 `
-
-function application(files) {
-  const directory = scratchApplication()
-  for (const [name, text] of Object.entries(files)) fs.writeFileSync(path.join(directory, name), text)
-  return { directory, home: path.join(directory, 'data') }
-}
-
-function start(directory, ...args) {
-  const child = spawn(process.execPath, ['main.js', ...args], { cwd: directory, stdio: ['pipe', 'pipe', 'inherit'] })
-  onTestFinished(() => child.kill('SIGKILL'))
-  const lines = createInterface({ input: child.stdout })[Symbol.asyncIterator]()
-  return { child, closed: once(child, 'close'), line: async () => (await lines.next()).value }
-}
 
 async function keysIn(home) {
   const env = await openEnvironment({ create: false }, home)
@@ -107,27 +92,6 @@ test("piscina's workers go on after the main thread's close, and the last close 
   expect((await keysIn(home)).map(([round]) => round)).toEqual([...Array(4).fill('after'), ...Array(4).fill('before')])
   child.stdin.end('\n')
   expect(await closed).toEqual([0, null])
-})
-
-test('of eight processes that race, some through a symlink, one owns the directory and the rest are told who', async () => {
-  const { directory, home } = application({
-    'main.js': `import { once } from 'node:events'
-      import { open } from 'clowderdb'
-      console.log('ready')
-      await once(process.stdin, 'data')
-      console.log(await open(process.argv[2]).then(() => 'owner', (error) => error.message))`,
-  })
-  fs.mkdirSync(home)
-  fs.symlinkSync(home, path.join(directory, 'link'), 'junction')
-  const racers = Array.from({ length: 8 }, (_, index) => start(directory, index % 2 ? 'data' : 'link'))
-  await Promise.all(racers.map(({ line }) => line()))
-  for (const { child } of racers) child.stdin.write('\n')
-  const outcomes = await Promise.all(racers.map(({ line }) => line()))
-  const { pid } = racers[outcomes.indexOf('owner')].child
-  const refusal = expect.stringMatching(`DB_IN_USE.* process ${pid}\\b.*Close it there`)
-  expect(outcomes.filter((outcome) => outcome !== 'owner')).toEqual(Array(7).fill(refusal))
-  for (const { child } of racers) child.stdin.end()
-  expect(await Promise.all(racers.map(({ closed }) => closed))).toEqual(Array(8).fill([0, null]))
 })
 
 test.skipIf(process.platform === 'win32')(

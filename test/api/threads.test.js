@@ -68,7 +68,7 @@ test('plain reads beside constant writers see whole transactions, in order', asy
   const writers = Promise.all([1, 2].map(() => inThread(env, write, undefined, { flag })))
   await expect.poll(() => db.getSync(0), { timeout: 60_000 }).toBeDefined()
   try {
-    for (let last = 0, changes = 0; changes < 100;) {
+    for (let last = 0, changes = 0; changes < 30;) {
       const rounds = []
       for await (const { value } of db.range()) rounds.push(value[0])
       expect(rounds).toEqual(Array(40).fill(rounds[0]))

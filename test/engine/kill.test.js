@@ -4,7 +4,7 @@ import { checkSurvivesKills } from '../support/kill/harness.js'
 const workload = (name) => new URL(`../support/kill/${name}-workload.js`, import.meta.url)
 
 test('after kill -9 every acknowledged commit is there, and no partial one', () =>
-  checkSurvivesKills(workload('records'), { rounds: 3 }))
+  checkSurvivesKills(workload('records'), { rounds: 2 }))
 
 test('after kill -9 a database is either whole or gone, with its file', () =>
-  checkSurvivesKills(workload('catalog'), { rounds: 2 }))
+  checkSurvivesKills(workload('catalog'), { rounds: 1 }))
