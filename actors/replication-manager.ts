@@ -56,7 +56,10 @@ export class ReplicationManager implements Actor, ReplicationService {
 
   constructor(engine: Engine, transactions: Caller<TransactionService>, notify: (notice: Notice) => void) {
     const stats = new EngineStats(engine)
-    const storage = new EngineStorage(engine)
+    const storage = new EngineStorage(engine, transactions, {
+      copyIsReady: () => this.#running?.step((site) => site.tick()),
+      warn: (problem) => this.#warn(problem),
+    })
     this.#surroundings = { engine, storage, transactions, notify }
     this.#lsnOf = (position) => stats.lsnOf(position)
     this.#statuses = new Statuses(this.#lsnOf)
@@ -74,15 +77,11 @@ export class ReplicationManager implements Actor, ReplicationService {
   async setTransport(address: TransportAddress): Promise<void> {
     this.#checkUnmanaged('setTransport')
     this.#envId = address.envId
-    this.#connect(address)
+    this.#connect(address.slot === 0 ? undefined : address)
   }
 
   async dropTransport(channel: string): Promise<void> {
     if (this.#transport.address?.channel === channel) this.#connect(undefined)
-  }
-
-  async forgetThread(slot: number): Promise<void> {
-    if (this.#transport.address?.slot === slot) this.#connect(undefined)
   }
 
   start(options: StartOptions): Promise<void> {

@@ -67,11 +67,14 @@ export class RunningSite {
   }
 
   async start(role: 'master' | 'client', settings: Settings, ackTimeoutMs: number): Promise<void> {
-    this.#surroundings.engine.group.setDouble(GroupWord.AckTimeoutMs, ackTimeoutMs)
+    const { group } = this.#surroundings.engine
+    group.setDouble(GroupWord.AckTimeoutMs, ackTimeoutMs)
     this.step((site) => {
       if (role === 'client') site.startAsClient(settings)
       else site.startAsMaster(settings)
       this.#settings = settings
+      if (role === 'master' && group.words[GroupWord.WantedRole] === Role.Master)
+        group.words[GroupWord.Waits] = this.#waits()
     })
     await this.#promotion
   }
@@ -147,7 +150,6 @@ export class RunningSite {
       action(this.site)
     } catch (error) {
       const code = codeOf(error)
-      if (code === 'DB_REP_OUTDATED') return
       const isDiskFault =
         code === 'DB_CORRUPT' || (code?.startsWith('E') && !code.startsWith('ERR_') && code !== 'EINVAL')
       throw isDiskFault ? this.#surroundings.engine.thread.fail(error) : error
@@ -177,7 +179,6 @@ export class RunningSite {
     const { engine, storage } = this.#surroundings
     const { group, thread } = engine
     const position = Math.min(storage.acknowledged, this.site.isMaster ? this.#carrier.sentEnd() : Infinity)
-    if (this.site.isMaster) group.words[GroupWord.Waits] = this.#waits()
     if (position <= group.acknowledged) return
     group.setDouble(GroupWord.Acknowledged, position)
     // The atomic write publishes the position before any sleeper is looked for.
@@ -197,7 +198,11 @@ export class RunningSite {
     const isCurrent = (): boolean => !this.#isStopped && this.site.isMaster && this.site.generation === generation
     await this.#applier.catchUp()
     if (!isCurrent()) return
-    storage.step(() => (group.words[GroupWord.WantedRole] = Role.Master))
+    // In one step, since a restart forgets what a site that is not to be master waits for.
+    storage.step(() => {
+      group.words[GroupWord.Waits] = this.#waits()
+      group.words[GroupWord.WantedRole] = Role.Master
+    })
     await transactions.call('promote')
     this.step((site) => site.ship())
     const awaitOpening = async (): Promise<void> => {

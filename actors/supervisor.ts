@@ -87,6 +87,7 @@ export class Supervisor {
     this.#restartIsExplained = true
     this.#answerBell()
     await this.restart()
+    this.replication.resume()
     for (const slot of dead) await this.#clearUpAfter(slot)
   }
 
@@ -116,7 +117,6 @@ export class Supervisor {
   /** For a member that has closed, or whose thread has ended. The last one's going shuts the environment down. */
   async dismiss(slot: number): Promise<void> {
     if (!this.#members.delete(slot)) return
-    if (this.replication.isRunning) this.replication.call('forgetThread', [slot]).catch(() => undefined)
     if (this.#vacate(slot) === Gate.Writing) await this.restart()
     await this.#clearUpAfter(slot)
   }
@@ -189,6 +189,7 @@ export class Supervisor {
 
   /** Needed after a restart too, which keeps a thread's snapshot pin and its prepared transactions. */
   async #clearUpAfter(slot: number): Promise<void> {
+    await this.replication.forgetThread(slot)
     await this.ask('lock', 'forgetThread', [slot]).catch((error: unknown) => this.thread.fail(error))
     this.#taken.delete(slot)
     await this.stopIfUnused()
@@ -216,8 +217,7 @@ export class Supervisor {
   #forgetReplication(): void {
     const group = new Int32Array(this.memory.replication)
     group[GroupWord.WantedRole] = Role.Client
-    for (const word of [GroupWord.Copies, GroupWord.IsMaster, GroupWord.HasMaster, GroupWord.StartupDone])
-      group[word] = 0
+    for (const word of [GroupWord.IsMaster, GroupWord.HasMaster, GroupWord.StartupDone]) group[word] = 0
     this.#words.fill(0, threadWord(Slot.Replication), threadWord(Slot.Replication) + ThreadWord.Counters)
   }
 

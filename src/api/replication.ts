@@ -7,6 +7,7 @@ import { is } from '../config/options.js'
 import type { ArgumentsOf, MethodOf, ResultOf } from '../engine/rpc.js'
 import { Bell, Slot } from '../memory/control-layout.js'
 import { checkElectOptions, checkJoinOptions, checkSiteId, checkStartOptions, isBytes } from '../replication/options.js'
+import { MAX_BODY_BYTES } from '../replication/protocol/messages.js'
 import { noticeChannelOf, type Delivery, type Notice, type ReplicationService } from '../replication/service.js'
 import type { RequestWait, StatusBoard } from '../replication/status-board.js'
 import type {
@@ -100,6 +101,8 @@ export class ReplicationHandle implements Replication {
 
   async processMessage(control: Uint8Array, rec: Uint8Array, envId: number): Promise<ProcessResult> {
     if (!isBytes(control) || !isBytes(rec)) throw invalid('control and rec must each be a Uint8Array, as send got them')
+    if (Math.max(control.length, rec.length) > MAX_BODY_BYTES)
+      throw invalid('the replication message is damaged: it is too long')
     checkSiteId(envId)
     return this.#call('processMessage', new Uint8Array(control), new Uint8Array(rec), envId)
   }

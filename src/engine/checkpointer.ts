@@ -64,7 +64,7 @@ export class Checkpointer {
   }
 
   async run(): Promise<void> {
-    const { directory, driver, group, log, pool, thread } = this.#engine
+    const { directory, driver, log, pool, thread } = this.#engine
     const startMs = performance.now()
     await driver.run(this.#purge.run())
     // Files shrink only here, before the point from which recovery redoes, so redo never meets a page that was cut off.
@@ -84,8 +84,7 @@ export class Checkpointer {
     this.#engine.events.post('checkpoint', { durationMs: performance.now() - startMs, logBytes })
     if (isCopied) return
     const removed = this.strayFiles(files)
-    // A copy that starts after this look reads the new control file, and so needs none of what goes.
-    if (removed.length + trimmed.length > 0 && !group.isBeingCopied) await this.#buffers.call('tidy', removed, trimmed)
+    if (removed.length + trimmed.length > 0) await this.#buffers.call('tidy', removed, trimmed)
     this.removeLog()
   }
 

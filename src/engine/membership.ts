@@ -15,7 +15,7 @@ import { COPY_PREFIX, installCopy, readSiteFile, removeFiles } from './site-file
 const REDO_BATCH = 256
 
 /** A step, the first of a recovery: swaps in a fetched copy, and learns from the files whether this site is a member. */
-export function readMembership({ directory, group, thread, transactions: { table } }: Engine): void {
+export function readMembership({ directory, group, log, thread, transactions: { table } }: Engine): void {
   if (installCopy(directory)) {
     group.words[GroupWord.Lineage]++
     group.setDouble(GroupWord.Acknowledged, 0)
@@ -25,6 +25,7 @@ export function readMembership({ directory, group, thread, transactions: { table
   if (isFirstOpen) removeFiles(directory, COPY_PREFIX)
   const site = readSiteFile(directory)
   group.words[GroupWord.Role] = site ? Role.Client : Role.None
+  log.isCopy = site !== undefined
   group.setDouble(GroupWord.Applied, 0)
   if (site && isFirstOpen) {
     group.setDouble(GroupWord.Generation, site.generation)
@@ -60,6 +61,7 @@ export function* beginReign(engine: Engine): Steps<Replay | undefined> {
   const { table } = transactions
   const inherited = group.role === Role.Client ? new Replay(engine) : undefined
   table.lock()
+  log.isCopy = false
   group.setDouble(GroupWord.Applied, 0)
   group.words[GroupWord.Role] = inherited ? Role.Opening : Role.Master
   // A client's horizon says nothing about the other clients' snapshots.

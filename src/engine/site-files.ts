@@ -20,8 +20,8 @@ export interface ReadyCopy {
   keepsOld: boolean
 }
 
-export const isStoreFile = (name: string): boolean =>
-  name === CONTROL_FILE || isLogFileName(name) || fileIdOfName(name) !== undefined
+const isStoreFile = (name: string): boolean =>
+  name === CONTROL_FILE || name === DOUBLEWRITE_FILE || isLogFileName(name) || fileIdOfName(name) !== undefined
 
 export const encodeSiteFile = (state: object): Buffer => encodeSealed(Magic.Site, state)
 
@@ -34,12 +34,14 @@ export function markCopyReady(directory: Directory, copy: ReadyCopy): void {
   directory.replaceWhole(READY_FILE, encodeSealed(Magic.Site, copy))
 }
 
+/** The environment's files that are there under a prefix, by their plain names. */
+export function filesWithPrefix(directory: Directory, prefix: string): string[] {
+  const names = directory.list().flatMap((name) => (name.startsWith(prefix) ? name.slice(prefix.length) : []))
+  return names.filter((name) => isStoreFile(name) || name === SITE_FILE)
+}
+
 export function removeFiles(directory: Directory, prefix: string): void {
-  for (const name of directory.list()) {
-    const rest = name.slice(prefix.length)
-    const isOurs = isStoreFile(rest) || rest === SITE_FILE || rest === DOUBLEWRITE_FILE
-    if (name.startsWith(prefix) && isOurs) directory.remove(name)
-  }
+  for (const name of filesWithPrefix(directory, prefix)) directory.remove(prefix + name)
 }
 
 /** Puts a whole copy in place, if there is one. After a crash at any point, running it again finishes the job. */
@@ -49,7 +51,7 @@ export function installCopy(directory: Directory): boolean {
   const present = new Set(directory.list())
   const isNew = (name: string): boolean => copy.names.includes(name) && !present.has(COPY_PREFIX + name)
   for (const name of present) {
-    if (isNew(name) || !(isStoreFile(name) || name === DOUBLEWRITE_FILE)) continue
+    if (isNew(name) || !isStoreFile(name)) continue
     if (copy.keepsOld) directory.rename(name, REPLACED_PREFIX + name)
     else directory.remove(name)
   }

@@ -89,14 +89,21 @@ export class File {
 export class Directory {
   readonly path: string
   readonly #fileSystem: FileSystem
+  readonly #prefix: string
 
-  constructor(directory: string, fileSystem: FileSystem) {
+  constructor(directory: string, fileSystem: FileSystem, prefix = '') {
     this.path = directory
+    this.#prefix = prefix
     this.#fileSystem = fileSystem
   }
 
   pathOf(name: string): string {
-    return path.join(this.path, name)
+    return path.join(this.path, this.#prefix + name)
+  }
+
+  /** The same directory, where every name that is given has this put before it. */
+  withPrefix(prefix: string): Directory {
+    return new Directory(this.path, this.#fileSystem, prefix)
   }
 
   open(name: string, create: boolean): File {

@@ -23,6 +23,8 @@ export const enum LogWord {
   Base = 50,
   /** The ring holds nothing older. */
   RingStart = 52,
+  /** 1 while the log is a replication master's, to which this site may only append copies. */
+  IsCopy = 62,
   Ring = 64,
   Size = Ring + (4 * 1024 * 1024) / 4,
 }

@@ -52,6 +52,14 @@ export class Log {
     return this.#doubles[LogWord.Durable >> 1]
   }
 
+  get isCopy(): boolean {
+    return this.#words[LogWord.IsCopy] === 1
+  }
+
+  set isCopy(isCopy: boolean) {
+    this.#words[LogWord.IsCopy] = Number(isCopy)
+  }
+
   get start(): number {
     return this.#doubles[LogWord.Start >> 1]
   }

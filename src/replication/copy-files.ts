@@ -1,127 +1,123 @@
-// A copy is the control file, the data files as they are found, and then the log from the oldest position that this
-// control file needs to where the log ends after the last page was read. Recovery makes that consistent.
-// A piece is a u8 length, a file's name of that length, and the next bytes of that file.
-import { codeOf, invalid } from '../base/errors.js'
-import { fileIdOfName, pageBytesOf } from '../buffer/file-id.js'
-import { isPageIntact } from '../buffer/page-header.js'
-import { CONTROL_FILE, encodeControl, readControl } from '../engine/control-file.js'
-import {
-  COPY_PREFIX,
-  encodeSiteFile,
-  isStoreFile,
-  removeFiles,
-  REPLACED_PREFIX,
-  SITE_FILE,
-} from '../engine/site-files.js'
-import type { Directory, File } from '../fs/directory.js'
-import { logFileHeader, logFileName } from '../log/log-files.js'
-import { LogLimit } from '../log/record-layout.js'
-import { CHUNK_BYTES } from './protocol/messages.js'
-import type { SiteState, Storage } from './protocol/storage.js'
+// A piece on the wire: the f64 position in its file, the u8 length of that file's name, the name, and the bytes.
+// The last piece is named after the control file and holds the copy's checkpoint, as JSON.
+import { viewOf } from '../base/bytes.js'
+import { codeOf, invalid, messageOf } from '../base/errors.js'
+import { CONTROL_FILE, type Checkpoint } from '../engine/control-file.js'
+import { CopySource, type Piece } from '../engine/copy-source.js'
+import { CopyTarget } from '../engine/copy-target.js'
+import type { Engine } from '../engine/engine.js'
+import type { Hold } from '../engine/holds.js'
+import type { TransactionService } from '../engine/protocol.js'
+import type { Caller } from '../engine/rpc.js'
+import { COPY_PREFIX, encodeSiteFile, filesWithPrefix, removeFiles, SITE_FILE } from '../engine/site-files.js'
+import type { Directory } from '../fs/directory.js'
+import type { CopyReader, SiteState } from './protocol/storage.js'
 
-/** A page that is being written reads as torn for microseconds. One that stays so is damaged, and is copied as it is. */
-const REREADS = 50
-const napWord = new Int32Array(new SharedArrayBuffer(4))
+const NAME_LENGTH_AT = 8
+const NAME_AT = 9
 
-const piece = (name: string, bytes: Uint8Array): Buffer =>
-  Buffer.concat([Buffer.of(name.length), Buffer.from(name), bytes])
-
-/** The caller keeps checkpoints from removing anything meanwhile. Returns where the copied log ends. */
-export function* readPieces(directory: Directory, log: Pick<Storage, 'logEnd' | 'read'>): Generator<Buffer, number> {
-  const checkpoint = readControl(directory)!
-  yield piece(CONTROL_FILE, encodeControl(checkpoint))
-  for (const name of directory.list()) {
-    const fileId = fileIdOfName(name)
-    // A file may still be removed by the checkpoint that wrote this control file.
-    const file = fileId !== undefined && directory.openIfPresent(name)
-    if (!file) continue
-    try {
-      for (let offset = 0, size = file.size(); offset < size; offset += CHUNK_BYTES) {
-        yield piece(name, readPages(file, fileId, offset))
-      }
-    } finally {
-      file.close()
-    }
-  }
-  const first = checkpoint.neededFrom - LogLimit.Alignment
-  const name = logFileName(first)
-  const end = log.logEnd()
-  yield piece(name, Buffer.concat([logFileHeader(first), Buffer.alloc(LogLimit.Alignment)]))
-  for (let position = checkpoint.neededFrom; position < end;) {
-    const { bytes } = log.read(position, Math.min(CHUNK_BYTES, end - position))
-    position += bytes.length
-    yield piece(name, bytes)
-  }
-  return end
+function encodePiece({ file, position, bytes }: Piece): Buffer {
+  const header = Buffer.alloc(NAME_AT)
+  header.writeDoubleLE(position)
+  header[NAME_LENGTH_AT] = file.length
+  return Buffer.concat([header, Buffer.from(file, 'latin1'), bytes])
 }
 
-function readPages(file: File, fileId: number, offset: number): Buffer {
-  const pageBytes = pageBytesOf(fileId)
-  const bytes = Buffer.alloc(CHUNK_BYTES)
-  const length = file.read(bytes, 0, CHUNK_BYTES, offset)
-  for (let at = 0; at + pageBytes <= length; at += pageBytes) {
-    const isSound = (): boolean =>
-      isPageIntact(bytes, at, pageBytes, fileId, (offset + at) / pageBytes) ||
-      bytes.subarray(at, at + pageBytes).every((byte) => byte === 0)
-    for (let tries = 0; tries < REREADS && !isSound(); tries++) {
-      Atomics.wait(napWord, 0, 0, tries / 4)
-      file.read(bytes, at, pageBytes, offset + at)
+function decodePiece(encoded: Uint8Array): Piece {
+  const bytesAt = NAME_AT + encoded[NAME_LENGTH_AT]
+  const position = encoded.length >= bytesAt ? viewOf(encoded).getFloat64(0, true) : NaN
+  if (!Number.isSafeInteger(position) || position < 0)
+    throw invalid('the replication message is damaged: it is no piece')
+  const bytes = Buffer.from(encoded.buffer, encoded.byteOffset, encoded.length)
+  return { file: bytes.toString('latin1', NAME_AT, bytesAt), position, bytes: bytes.subarray(bytesAt) }
+}
+
+export interface CopyListener {
+  /** A reader that had nothing to give has now. */
+  copyIsReady(): void
+  warn(problem: string): void
+}
+
+/** Reads this site's files for another, as a backup would. */
+export class OutgoingCopy implements CopyReader {
+  readonly #engine: Engine
+  readonly #transactions: Caller<TransactionService>
+  readonly #listener: CopyListener
+  readonly #held: Promise<Hold | undefined>
+  #source: CopySource | undefined
+  #end = 0
+
+  constructor(engine: Engine, transactions: Caller<TransactionService>, listener: CopyListener) {
+    this.#engine = engine
+    this.#transactions = transactions
+    this.#listener = listener
+    this.#held = transactions.call('holdForCopy', engine.thread.slot).then(
+      (held) => {
+        this.#source = new CopySource(engine, held)
+        setImmediate(() => listener.copyIsReady())
+        return held.hold
+      },
+      () => undefined,
+    )
+  }
+
+  next(): Uint8Array | number | 'later' | 'lost' {
+    const source = this.#source
+    if (this.#end > 0) return this.#end
+    if (!source) return 'later'
+    try {
+      const next = this.#engine.driver.call(() => source.next(), undefined)
+      if ('file' in next) return encodePiece(next)
+      this.#end = next.durableTo
+      return encodePiece({ file: CONTROL_FILE, position: 0, bytes: Buffer.from(JSON.stringify(next)) })
+    } catch (error) {
+      if (codeOf(error) === 'DB_RESTARTED') return 'lost'
+      if (codeOf(error) === 'DB_RUNRECOVERY') throw error
+      // A page that cannot be read is no reason to stop a master that is otherwise well.
+      this.#listener.warn(`another site cannot get its copy of this one: ${messageOf(error)}`)
+      return 'later'
     }
   }
-  return bytes.subarray(0, length)
+
+  close(): void {
+    this.#held.then((hold) => hold && this.#transactions.call('release', hold)).catch(() => undefined)
+  }
 }
 
 /** Writes the pieces of a copy into files beside the site's own. */
-export class StagedCopy {
+export class IncomingCopy {
   readonly #directory: Directory
-  readonly #names: string[] = []
-  #file: File | undefined
-  #sizeBytes = 0
+  readonly #staging: Directory
+  readonly #target: CopyTarget
+  #checkpoint: Checkpoint | undefined
 
   constructor(directory: Directory) {
     this.#directory = directory
+    this.#staging = directory.withPrefix(COPY_PREFIX)
+    this.#target = new CopyTarget(this.#staging)
     removeFiles(directory, COPY_PREFIX)
   }
 
-  write(piece: Uint8Array): void {
-    const name = Buffer.from(piece.subarray(1, 1 + piece[0])).toString('latin1')
-    if (!isStoreFile(name)) throw invalid('the replication message is damaged: it names no file of an environment')
-    this.#append(name, piece.subarray(1 + name.length))
+  write(encoded: Uint8Array): void {
+    const piece = decodePiece(encoded)
+    if (piece.file !== CONTROL_FILE) return this.#target.write(piece)
+    try {
+      this.#checkpoint = JSON.parse(piece.bytes.toString()) as Checkpoint
+    } catch {
+      throw invalid('the replication message is damaged: it holds no checkpoint')
+    }
   }
 
   /** Makes the copy durable, and returns the names of its files. */
-  finish(state: SiteState, keepsOld: boolean): string[] {
-    this.#append(SITE_FILE, encodeSiteFile(state))
-    this.#closeFile()
-    if (keepsOld) removeFiles(this.#directory, REPLACED_PREFIX)
-    return this.#names
+  finish(state: SiteState): string[] {
+    if (!this.#checkpoint) throw invalid('the replication message is damaged: it ends a copy that has no checkpoint')
+    this.#target.finish(this.#checkpoint)
+    this.#staging.replaceWhole(SITE_FILE, encodeSiteFile(state))
+    return filesWithPrefix(this.#directory, COPY_PREFIX)
   }
 
   discard(): void {
-    try {
-      this.#file?.close()
-      removeFiles(this.#directory, COPY_PREFIX)
-    } catch (error) {
-      // The next copy, or the next open, removes them.
-      if (codeOf(error) === undefined) throw error
-    }
-    this.#file = undefined
-  }
-
-  #append(name: string, bytes: Uint8Array): void {
-    if (name !== this.#names.at(-1)) {
-      this.#closeFile()
-      this.#file = this.#directory.open(COPY_PREFIX + name, true)
-      this.#names.push(name)
-      this.#sizeBytes = 0
-    }
-    this.#file!.write(bytes, 0, bytes.length, this.#sizeBytes)
-    this.#sizeBytes += bytes.length
-  }
-
-  #closeFile(): void {
-    this.#file?.sync()
-    this.#file?.close()
-    this.#file = undefined
+    this.#target.close()
+    removeFiles(this.#directory, COPY_PREFIX)
   }
 }

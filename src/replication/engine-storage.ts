@@ -1,6 +1,15 @@
-import { ClowderError, codeOf, invalid } from '../base/errors.js'
+import { codeOf, invalid } from '../base/errors.js'
 import type { Engine } from '../engine/engine.js'
-import { encodeSiteFile, markCopyReady, readSiteFile, SITE_FILE } from '../engine/site-files.js'
+import type { TransactionService } from '../engine/protocol.js'
+import type { Caller } from '../engine/rpc.js'
+import {
+  encodeSiteFile,
+  markCopyReady,
+  readSiteFile,
+  removeFiles,
+  REPLACED_PREFIX,
+  SITE_FILE,
+} from '../engine/site-files.js'
 import { Direction, LogReader } from '../log/log-reader.js'
 import { LogLimit, RecordType } from '../log/record-layout.js'
 import { LogRecord } from '../log/record.js'
@@ -10,7 +19,7 @@ import type { Outcome } from '../memory/wait.js'
 import { isWellFormed } from '../tree/record-check.js'
 import { GroupWord, Role } from '../txn/group-layout.js'
 import { TxnWord } from '../txn/txn-layout.js'
-import { readPieces, StagedCopy } from './copy-files.js'
+import { IncomingCopy, OutgoingCopy, type CopyListener } from './copy-files.js'
 import { BLANK_TOKEN, type History } from './protocol/history.js'
 import { MAX_BODY_BYTES, NOWHERE } from './protocol/messages.js'
 import type { CopyReader, CopyWriter, LogChunk, SiteState, Storage } from './protocol/storage.js'
@@ -28,13 +37,17 @@ export class EngineStorage implements Storage {
   wantsSync = false
   wantsPromotion = false
   readonly #engine: Engine
+  readonly #transactions: Caller<TransactionService>
+  readonly #listener: CopyListener
   readonly #reader: LogReader
   readonly #incoming = new LogRecord(MAX_BODY_BYTES)
   #history: History = []
   #horizon = { position: 0, atMs: -Infinity }
 
-  constructor(engine: Engine) {
+  constructor(engine: Engine, transactions: Caller<TransactionService>, listener: CopyListener) {
     this.#engine = engine
+    this.#transactions = transactions
+    this.#listener = listener
     this.#reader = new LogReader(engine.log, Direction.Forward)
     engine.thread.onNewEpoch.push(() => {
       this.#reader.forget()
@@ -97,14 +110,7 @@ export class EngineStorage implements Storage {
 
   read(from: number, maxBytes: number): LogChunk {
     const { log } = this.#engine
-    return this.step(() => {
-      try {
-        return this.#readRecords(from, Math.min(maxBytes, log.end - from))
-      } catch (error) {
-        if (from >= log.start) throw error
-        throw new ClowderError('DB_REP_OUTDATED', 'a checkpoint has just removed the log that was asked for')
-      }
-    })
+    return this.step(() => this.#readRecords(from, Math.min(maxBytes, log.end - from)))
   }
 
   append(bytes: Uint8Array): void {
@@ -174,27 +180,19 @@ export class EngineStorage implements Storage {
   }
 
   readCopy(): CopyReader {
-    const { directory, group } = this.#engine
-    Atomics.add(group.words, GroupWord.Copies, 1)
-    const pieces = readPieces(directory, this)
-    return {
-      next: () => pieces.next().value,
-      close() {
-        pieces.return(0)
-        Atomics.sub(group.words, GroupWord.Copies, 1)
-      },
-    }
+    return new OutgoingCopy(this.#engine, this.#transactions, this.#listener)
   }
 
   writeCopy(): CopyWriter {
     const { directory } = this.#engine
-    const staged = new StagedCopy(directory)
+    const staged = new IncomingCopy(directory)
     return {
       write: (piece) => staged.write(piece),
       discard: () => staged.discard(),
       install: (state) => {
         const keepsOld = !this.isBlank() && !this.#mayShareTermWith(state.history)
-        const names = staged.finish(state, keepsOld)
+        const names = staged.finish(state)
+        if (keepsOld) removeFiles(directory, REPLACED_PREFIX)
         this.acknowledged = 0
         this.restartAs(Role.Client, () => markCopyReady(directory, { names, keepsOld }))
         this.#noteHistory(state.history)

@@ -1,3 +1,4 @@
+import { serialize } from 'node:v8'
 import { invalid } from '../base/errors.js'
 import { describeValue } from '../base/printable.js'
 import { isObject } from '../config/checker.js'
@@ -9,6 +10,7 @@ import type { Address } from './network/tcp-dialer.js'
 const MAX_SITE_ID = 2 ** 31 - 1
 const MAX_SITES = 255
 const MAX_CDATA_BYTES = 64 * 1024
+const MAX_JOIN_BYTES = 200 * 1024
 const ADDRESS = /^(?:\[([^\]\s]+)\]|([^:\s]+)):(\d{1,5})$/
 /** It becomes one token of a NATS subject. */
 const GROUP_NAME = /^[\w-]{1,128}$/
@@ -92,7 +94,10 @@ export function checkJoinOptions(given: unknown): JoinOptions {
   if (!ids.includes(envId)) throw invalid(`sites must list this site too, and has no ${envId as number}`)
   if (acks === 'one' && ids.length === 1) throw invalid("acks 'one' needs a second site")
   if (nats !== undefined) checkNats(nats)
-  return structuredClone({ ...options }) as JoinOptions
+  const copy = structuredClone({ ...options }) as JoinOptions
+  if (serialize(copy).length > MAX_JOIN_BYTES)
+    throw invalid(`the options of join may take ${MAX_JOIN_BYTES} bytes at most`)
+  return copy
 }
 
 function checkAddresses(sites: object): unknown[] {

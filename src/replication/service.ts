@@ -5,7 +5,7 @@ import type { JoinOptions, OutgoingMessage, ProcessResult, StartOptions } from '
 /** Where the application's `send` listens. */
 export interface TransportAddress {
   envId: number
-  /** The slot of its thread. */
+  /** The slot of its thread, or 0 if that has gone. */
   slot: number
   /** The name of a BroadcastChannel, which carries `Delivery` one way and `Receipt` the other. */
   channel: string
@@ -23,9 +23,8 @@ export interface Receipt {
 
 export interface ReplicationService {
   setTransport(address: TransportAddress): Promise<void>
-  /** The handle that set this transport has closed. */
+  /** The handle that set this transport has closed, or its thread has ended. */
   dropTransport(channel: string): Promise<void>
-  forgetThread(slot: number): Promise<void>
   start(options: StartOptions): Promise<void>
   elect(sites: number, timeoutMs: number): Promise<number>
   processMessage(control: Uint8Array, rec: Uint8Array, from: number): Promise<ProcessResult>

@@ -1,4 +1,5 @@
 import { copyBytes, type Bytes } from '../base/bytes.js'
+import { ClowderError } from '../base/errors.js'
 import { pageBytesOf } from '../buffer/file-id.js'
 import { FileState } from '../buffer/file-table.js'
 import { PageField, pageLsn } from '../buffer/page-header.js'
@@ -142,6 +143,8 @@ export class Action {
   }
 
   #commit(): void {
+    // Callers check first. One that did not would make this site's log differ from its master's, unnoticed.
+    if (this.#log.isCopy) throw new ClowderError('DB_REP_NOTMASTER', 'a client cannot change its pages')
     const { draft } = this.#log
     const pages = new Set<number>()
     draft.begin(RecordType.Structure)

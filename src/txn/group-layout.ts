@@ -32,8 +32,6 @@ export const enum GroupWord {
   RetainFrom = 32,
   /** Log that is yet to be shipped: always kept. */
   ShipFrom = 34,
-  /** While a copy is being read, no file is removed or shortened. */
-  Copies = 36,
 
   /** Guards the words from here on, which any thread may read, and `setRequest` write. */
   Mutex = 48,
@@ -44,7 +42,10 @@ export const enum GroupWord {
   Generation = 54,
   MinRequestMicroseconds = 56,
   MaxRequestMicroseconds = 58,
-  Size = 64,
+  /** The length of the calls that put this site in touch with its group, and those calls, for a supervisor that takes over. */
+  EntryBytes = 60,
+  Entry = 64,
+  Size = Entry + 64 * 1024,
 }
 
 export const enum Role {

@@ -61,10 +61,6 @@ export class Group {
     return this.waits === Waits.Nothing ? this.#log.durable : Math.min(this.#log.durable, this.acknowledged)
   }
 
-  get isBeingCopied(): boolean {
-    return Atomics.load(this.words, GroupWord.Copies) > 0
-  }
-
   double(word: GroupWord): number {
     return this.#doubles[word >> 1]
   }
@@ -75,7 +71,6 @@ export class Group {
 
   /** The oldest position that must be kept for other sites. */
   neededFrom(maxRetainedLog: number): number {
-    if (this.isBeingCopied) return 0
     const retained = Math.max(this.double(GroupWord.RetainFrom) || Infinity, this.#log.end - maxRetainedLog)
     return Math.min(retained, this.double(GroupWord.ShipFrom) || Infinity)
   }

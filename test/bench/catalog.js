@@ -89,6 +89,13 @@ export function figures(settings) {
     row('recovery', call('figures/recovery', 'recovery', { threads: settings.threads }), [
       reading('seconds', 'recovery after a kill under full write load', 3, 's'),
     ]),
+    row('failover', call('figures/replication', 'failover', { clients: CLIENTS, durability: 'sync' }), [
+      reading('killedSeconds', 'writes resume after the master of three is killed', 2, 's'),
+      reading('frozenSeconds', 'writes resume after it falls silent', 2, 's'),
+    ]),
+    row('quorum', call('figures/replication', 'quorum', { records: ACCOUNTS, clients: CLIENTS, durability: 'sync' }), [
+      reading('ratio', `cost of a commit with quorum acks against none, ${CLIENTS} clients`, 3, '×'),
+    ]),
     row('growth', call('figures/growth', 'growth', { ...large, cacheBytes: Math.max(CACHE_BYTES, 2.5 * largeBytes) }), [
       reading('getRatio', `cost of a get at ${many} keys against ${few}`, 1.6, '×'),
       reading('putRatio', `cost of a put at ${many} keys against ${few}`, 1.6, '×'),

@@ -1,8 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { EID_BROADCAST, EID_INVALID } from 'clowderdb'
 import { expect, test } from 'vitest'
+import { LAYOUTS } from '../../src/replication/protocol/messages.js'
+import { decodeMessage, encodeMessage } from '../../src/replication/protocol/wire.js'
 import { coded, openEnvironment } from '../support/environments.js'
 import { contentOf, HandGroup, until } from './hand-group.js'
+import { seededRandom } from './simulation/random.js'
 
 test('bad calls are refused, and nothing is started for a site that does not replicate', async () => {
   const env = await openEnvironment()
@@ -225,4 +228,31 @@ test('two masters that chose the same generation are told apart', async () => {
   expect(await sites[1].env.listDatabases()).toEqual(['of 0'])
   // Both databases were the first of their environment, and so had the same file.
   await expect(dbs[1].get('key')).rejects.toEqual(coded('EINVAL', /removed or replaced/))
+})
+
+test('well-formed nonsense gets a status or EINVAL, and harms neither site', async () => {
+  const group = await HandGroup.started(2)
+  const [master, client] = group.sites
+  const db = await master.env.openDatabase('data')
+  await db.put('before', 'x'.repeat(5000))
+  await group.converged(db, client)
+  const { token, generation } = decodeMessage(group.sent.findLast(({ type }) => type === 'log'))
+  const random = seededRandom(1)
+  const outcomes = new Set()
+  for (let count = 0; count < 400; count++) {
+    const { env } = random.pick(group.sites)
+    const end = env.logStat().current.offset
+    const type = random.pick([...Object.keys(LAYOUTS), 'log', 'fill', 'logRequest'])
+    const message = { type, generation }
+    for (const field of LAYOUTS[type].fields) message[field] = random.pick([0, 1, random.below(end), end, 2 ** 53 - 1])
+    if ('token' in message) message.token = token
+    if (LAYOUTS[type].body === 'bytes') message.bytes = Buffer.alloc(random.below(100), random.below(256))
+    if (LAYOUTS[type].body === 'history') message.history = [{ generation: random.below(3), token, start: 0 }]
+    const { control, rec } = encodeMessage(message)
+    const outcome = await env.replication.processMessage(control, rec, 7).catch((error) => error)
+    outcomes.add(outcome.code ?? 'status')
+  }
+  expect(outcomes).toEqual(new Set(['status', 'EINVAL']))
+  await db.put('after', 1)
+  await group.converged(db, client)
 })

@@ -100,7 +100,7 @@ export class Master {
 
   /** Counts the holders of the log again. */
   settle(): void {
-    const held = this.#heldByEnough()
+    const held = Math.min(this.#heldByEnough(), this.#context.storage.logEnd())
     // Raft commits older generations' records only through one of its own: a majority alone does not protect them.
     if (held > this.#start && this.#advance(held)) {
       this.#heartbeatAtMs = Math.min(this.#heartbeatAtMs, this.#context.host.nowMs() + NOTICE_DELAY_MS)

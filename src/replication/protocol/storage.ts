@@ -17,8 +17,11 @@ export interface LogChunk {
 
 /** Reads a copy of the environment while writers go on. The log that the copy needs is kept until `close`. */
 export interface CopyReader {
-  /** The next piece, or, after the last one, the position at which the copied log ends. */
-  next(): Uint8Array | number
+  /**
+   * The next piece, or, after the last one, the position at which the copied log ends. After 'later', the host ticks
+   * the site when it is worth asking again. After 'lost' the copy cannot be completed.
+   */
+  next(): Uint8Array | number | 'later' | 'lost'
   close(): void
 }
 

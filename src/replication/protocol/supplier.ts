@@ -1,7 +1,8 @@
+import { codeOf } from '../../base/errors.js'
 import type { Context } from './context.js'
 import { lastTerm } from './history.js'
 import { CHUNK_BYTES, type Draft, type Message, WINDOW_CHUNKS } from './messages.js'
-import type { CopyReader } from './storage.js'
+import type { CopyReader, LogChunk } from './storage.js'
 
 const MAX_READINGS = 16
 /** A copy that nobody asks about for so long is given up, and stops holding back the log. */
@@ -15,6 +16,8 @@ interface Reading {
   produced: number
   isComplete: boolean
   askedMs: number
+  /** The request that the reader was not ready for. */
+  unanswered?: [asker: number, request: Message<'copyRequest'>]
 }
 
 /** Answers other sites' requests for log and pages, in any role. Each answer has a bound, so the asker sets the pace. */
@@ -35,25 +38,33 @@ export class Supplier {
   supplyLog(asker: number, { token, from, to }: Message<'logRequest'>): void {
     const { storage, state } = this.#context
     if (token !== lastTerm(state.history).token) return
-    if (from < storage.logStart()) return this.#context.send(asker, { type: 'logGone', token, from })
     const end = Math.min(to, storage.logEnd(), from + WINDOW_CHUNKS * CHUNK_BYTES)
     for (let position = from; position < end;) {
-      const chunk = storage.read(position, Math.min(CHUNK_BYTES, end - position))
+      const chunk = this.#readIfKept(position, Math.min(CHUNK_BYTES, end - position))
+      if (!chunk) return this.#context.send(asker, { type: 'logGone', token, from: position })
       this.#context.send(asker, { type: 'fill', token, position, ...chunk })
       position += chunk.bytes.length
     }
   }
 
-  supplyCopy(asker: number, { copy, stream, from, to }: Message<'copyRequest'>): void {
+  supplyCopy(asker: number, request: Message<'copyRequest'>, askedMs = this.#context.host.nowMs()): void {
+    const { copy, stream, from, to } = request
     if (to === 0) return this.#close(copy)
     const reading = this.#readings.get(copy) ?? (stream === 0 ? this.#open(copy) : undefined)
     if (!reading || (stream !== 0 && stream !== reading.stream) || from > reading.produced) {
       return this.#context.send(asker, { type: 'copyLost', copy })
     }
-    reading.askedMs = this.#context.host.nowMs()
+    reading.askedMs = askedMs
+    reading.unanswered = undefined
     for (const index of reading.window.keys()) if (index < from) reading.window.delete(index)
     for (let index = from; index < Math.min(to, from + WINDOW_CHUNKS); index++) {
-      if (index === reading.produced && !reading.isComplete) this.#produce(copy, reading)
+      const next = index === reading.produced && !reading.isComplete ? reading.reader.next() : undefined
+      if (next === 'later') return void (reading.unanswered = [asker, request])
+      if (next === 'lost') {
+        this.#close(copy)
+        return this.#context.send(asker, { type: 'copyLost', copy })
+      }
+      if (next !== undefined) this.#keep(copy, reading, next)
       const piece = reading.window.get(index)
       if (piece) this.#context.send(asker, piece)
     }
@@ -61,11 +72,25 @@ export class Supplier {
 
   tick(): void {
     const nowMs = this.#context.host.nowMs()
-    for (const [copy, { askedMs }] of this.#readings) if (nowMs >= askedMs + READING_IDLE_MS) this.#close(copy)
+    for (const [copy, { askedMs, unanswered }] of this.#readings) {
+      if (nowMs >= askedMs + READING_IDLE_MS) this.#close(copy)
+      else if (unanswered) this.supplyCopy(...unanswered, askedMs)
+    }
   }
 
   closeAll(): void {
     for (const copy of this.#readings.keys()) this.#close(copy)
+  }
+
+  /** Old log may be removed at any moment, or be damaged. Either way a copy serves the asker, and this site goes on. */
+  #readIfKept(from: number, maxBytes: number): LogChunk | undefined {
+    const { storage } = this.#context
+    try {
+      return from < storage.logStart() ? undefined : storage.read(from, maxBytes)
+    } catch (error) {
+      if (codeOf(error) === 'ENOENT' || codeOf(error) === 'DB_CORRUPT') return undefined
+      throw error
+    }
   }
 
   #open(copy: number): Reading {
@@ -80,8 +105,7 @@ export class Supplier {
     return reading
   }
 
-  #produce(copy: number, reading: Reading): void {
-    const next = reading.reader.next()
+  #keep(copy: number, reading: Reading, next: Uint8Array | number): void {
     const place = { copy, stream: reading.stream, index: reading.produced++ }
     reading.isComplete = typeof next === 'number'
     reading.window.set(

@@ -44,6 +44,8 @@ export class FakeStorage implements Storage {
   retained = Infinity
   unshipped = Infinity
   openReaders = 0
+  /** The odds that a copy has no piece to give. */
+  hiccups = 0
   /** The power fails just before or after this many more disk operations. */
   fuse = Infinity
 
@@ -120,6 +122,7 @@ export class FakeStorage implements Storage {
     this.openReaders++
     return {
       next: () => {
+        if (this.random.chance(this.hiccups)) return this.random.pick(['later', 'later', 'lost'] as const)
         const records = this.records.slice(sent, sent + 1 + this.random.below(20))
         sent += records.length
         return records.length > 0 ? encode(records, sent - records.length) : positionOf(sent)

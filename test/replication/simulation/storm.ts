@@ -76,6 +76,7 @@ export function weatherStorm(seed: number) {
   const { random, machines } = world
   try {
     machines.forEach((machine) => world.boot(machine))
+    for (const { storage } of machines) storage.hiccups = 0.02
     if (!managed) actAsApplication(world)
     while (world.nowMs < STORM_MS) {
       if (random.chance(0.15)) disturb(world)
