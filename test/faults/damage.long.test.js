@@ -7,7 +7,7 @@ const seed = seedOr(1)
 test.for([
   ['bigValues', true],
   ['hash', true],
-  ['littleOfEverything', false],
+  ['nested', false],
 ])('damage to the files of %s (closed: %s) is refused by name or does no harm', async ([scenario, isClosed]) => {
   const outcomes = await inWorker('./damage.js', 'damageFiles', scenario, { seed, count: 150, isClosed })
   expect(Math.min(outcomes.refused, outcomes.unharmed)).toBeGreaterThan(0)
@@ -18,7 +18,7 @@ test.for([
     'pages',
     name,
   ]),
-  ...['littleOfEverything', 'hash'].map((name) => ['log records', name]),
+  ...['splitsAndMerges', 'bigValues', 'hash'].map((name) => ['log records', name]),
 ])('scrambled %s of %s, with checksums that fit, give only coded errors', async ([part, scenario]) => {
   const outcomes = await inWorker('./damage.js', 'forge', scenario, { seed, count: 80, isClosed: part === 'pages' })
   expect(Math.min(outcomes.refused, outcomes.accepted)).toBeGreaterThan(0)

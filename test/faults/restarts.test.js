@@ -24,3 +24,7 @@ test('a restart frees the snapshot and thaws the file of work that it cuts off',
 test('a step that only reads takes no mutex or latch before it says so, in any kind of database', async () => {
   expect(await restarts('unguardedReads')).toEqual([])
 })
+
+test('an unexpected error inside a step reaches its caller, and the engine restarts', async () => {
+  expect(await restarts('overflowStack')).toEqual({ restarts: 3, problems: [] })
+})

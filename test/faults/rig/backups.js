@@ -7,9 +7,12 @@ import { openOnDisk } from './one-thread.js'
 import { checkState, recordMoments } from './power-cuts.js'
 import { SCENARIOS } from './scenarios.js'
 
+/** A header and no record: all that an interrupted creation leaves, too. */
+const EMPTY_LOG_BYTES = 4096 + 8
+
 /**
- * Cuts the power at each I/O of a backup that is taken while a scenario runs. The copy is refused or whole, and whole
- * once the call has returned. `target` must also exist on the real disk. Returns how many states it has checked.
+ * Cuts the power at each I/O of a backup that is taken while a scenario runs. The copy is empty, refused or whole, and
+ * whole once the call has returned. `target` must also exist on the real disk. Returns how many states it has checked.
  */
 export async function cutBackup(target, seed) {
   const disk = new FaultyDisk()
@@ -32,7 +35,7 @@ export async function cutBackup(target, seed) {
       const inCopy = [...files.keys()].filter((file) => file.startsWith(target))
       if (isDone || inCopy.some((file) => file.endsWith('control'))) {
         await checkState(FaultyDisk.holding(files), run.digests, { from, to: promise.to }, random, { home: target })
-      } else if (inCopy.length > 0) {
+      } else if (inCopy.some((file) => file.includes('data.') || files.get(file).length > EMPTY_LOG_BYTES)) {
         await assert.rejects(openOnDisk(FaultyDisk.holding(files), { home: target }), { code: 'DB_CORRUPT' })
       }
       await checkState(FaultyDisk.holding(files), run.digests, promise, random)

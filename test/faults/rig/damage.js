@@ -51,7 +51,10 @@ async function leaveWorkUnfinished(env) {
   for (let key = 0; key < 5; key++) await db.put(key, 'never committed', { txn })
   await txn.abort()
   await db.put(0, 'never committed', { txn: env.begin() })
-  await env.flush()
+  const prepared = env.begin()
+  await db.put(9, 'in doubt', { txn: prepared })
+  await db.range({ gt: 9, txn: prepared }).next()
+  await prepared.prepare('xid')
 }
 
 const pick = (random, list) => list[random(list.length)]

@@ -137,3 +137,22 @@ export async function unguardedReads() {
   }
   return [...places]
 }
+
+/** An error that the engine did not mean, such as a stack overflow, at some of the latches on the way to a split. */
+export async function overflowStack() {
+  const { env, engine, unplug } = await openOnDisk(new FaultyDisk())
+  const db = await env.openDatabase('tree', { pageSize: 512 })
+  const fill = async (txn) => {
+    for (let key = 0; key < 5; key++) await db.put(key, 'x'.repeat(120), { txn })
+  }
+  for (const chance of [1, 7, 3]) {
+    let chances = 0
+    beforeLatch = () => assert.ok(!engine.thread.isWriting || ++chances !== chance, new RangeError('too deep'))
+    await assert.rejects(env.transaction(fill), RangeError)
+    assert.equal(await db.get(0), undefined)
+  }
+  await env.transaction(fill)
+  const outcome = { restarts: env.actorStat()[0].restarts, ...(await env.verify()) }
+  await unplug()
+  return outcome
+}
