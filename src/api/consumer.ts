@@ -4,7 +4,7 @@ import { quote } from '../base/printable.js'
 import type { Queue } from '../kinds/queue.js'
 import { Topic } from '../memory/control-layout.js'
 import { nowMs } from '../memory/region.js'
-import { perform, Procedure, until, Wait, type Steps } from '../memory/wait.js'
+import { perform, Procedure, until, Wait, type Outcome, type Steps } from '../memory/wait.js'
 import type { ConsumeOptions, Entry } from '../types/index.js'
 import type { ActiveTxn } from './active-txn.js'
 import { Effect, type Operation } from './runner.js'
@@ -37,7 +37,7 @@ export class Consumer {
     this.#queue = queue
     this.#alone = store.operation(
       Effect.Writes,
-      (call) => new Procedure(this.#try(call)),
+      (call) => this.#try(call),
       (found, call) => store.entryOf(found, call),
     )
   }
@@ -99,11 +99,12 @@ export class Consumer {
     }
   }
 
-  *#try(call: Call): Steps<boolean> {
+  /** A try that fails in a later step notes nothing, which only costs its caller another. */
+  #try(call: Call): Outcome<boolean> {
     const { news } = this.#queue
-    const found = yield* perform(() => this.#queue.consume(call))
-    if (!found) this.#emptyAt = news
-    return found
+    const outcome = this.#queue.consume(call)
+    if (outcome === false) this.#emptyAt = news
+    return outcome
   }
 
   /** The wait is part of the operation, so that the transaction's later calls stay behind it and its abort ends it. */

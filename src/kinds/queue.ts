@@ -73,7 +73,7 @@ export class Queue extends Btree {
       const key = numberKey(number, call.key)
       if (locks.ranges.hasRanges(fileId) && locks.ranges.isScanned(txn, fileId, key)) continue
       const entry = tryLock(locks, txn, fileId, key)
-      if (entry !== REFUSED) return new Procedure(this.#take(call, entry))
+      if (entry !== REFUSED) return this.#take(call, entry)
       // A holder that has committed is about to let go, and to pass it would take records out of order.
       const holders = lockersInTheWay(locks, txn.slot)
       if (holders.length === 0) return this.consume(call)
@@ -148,15 +148,25 @@ export class Queue extends Btree {
     }
   }
 
-  *#take(call: Call, entry: number): Steps<boolean> {
+  /** It throws no `Wait`, since a search that began again might leave this record locked and not taken. */
+  #take(call: Call, entry: number): Outcome<boolean> {
     const { locks, transactions } = this.storage
     const txn = call.txn!
     this.#enlist(txn)
-    if (yield* perform(() => this.records.read(transactions.everything, txn, call.key, call.value))) {
-      return yield* perform(() => this.records.delete(txn, call.key))
+    try {
+      const found = this.records.read(transactions.everything, txn, call.key, call.value)
+      if (found === true) return this.records.delete(txn, call.key)
+      if (found) return new Procedure(this.#takeLarge(found.steps, call))
+    } catch (error) {
+      if (error instanceof Wait) return new Procedure(perform(() => this.#take(call, entry), error))
+      throw error
     }
     if (entry > 0) locks.table.release(entry, true)
-    return yield* perform(() => this.consume(call))
+    return new Procedure(perform(() => this.consume(call)))
+  }
+
+  *#takeLarge(read: Steps<boolean>, { txn, key }: Call): Steps<boolean> {
+    return (yield* read) && (yield* perform(() => this.records.delete(txn!, key)))
   }
 
   #isFinishing(slot: number): boolean {
