@@ -110,7 +110,7 @@ export class LockManager implements Actor, LockService {
         this.#timerDueMs = Infinity
         void this.#look(this.#policy, false)
       },
-      Math.ceil(dueMs - now),
+      Math.max(0, Math.ceil(dueMs - now)),
     )
   }
 }

@@ -253,7 +253,7 @@ export class RunningSite {
     this.#timerDueMs = dueMs
     // Messages that came while this thread was busy are read first, or their senders would seem to have fallen silent.
     const tickSoon = (): void => void setImmediate(() => this.#tick())
-    this.#timer = setTimeout(tickSoon, Math.min(Math.ceil(dueMs - nowMs()), 60_000))
+    this.#timer = setTimeout(tickSoon, Math.max(0, Math.min(Math.ceil(dueMs - nowMs()), 60_000)))
   }
 
   #tick(): void {
