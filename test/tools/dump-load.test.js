@@ -57,6 +57,10 @@ test('plain lines, -n and -t', async () => {
   expect(result).toEqual({ loaded: 1, skipped: 1, firstSkippedLine: 3 })
   expect((await recordsOf('pets')).flat()).toEqual([' ', ' \\00\\\\', ' Rex', ' dog', ' Tom', ' cat'])
 
+  await expect(tools.load('pets', 'a\nb\n\n\n', { format: 'plain' })).rejects.toEqual(
+    coded('EINVAL', /line 4: two blank/),
+  )
+
   await tools.load('lines', 'one\ntwo\nthree', { format: 'plain', type: 'recno' })
   await tools.load('lines', 'ONE', { format: 'plain' })
   expect((await recordsOf('lines')).flat()).toEqual([' 1', ' ONE', ' 2', ' two', ' 3', ' three'])

@@ -59,6 +59,8 @@ test.each([
   ['{"key":"b","value":{"$bytes":"*"}}', /\$bytes cannot be "\*"/],
   ['{"key":"b","value":{"$date":"01/02/2024"}}', /\$date cannot be/],
   ['{"key":"b","value":[9007199254740993]}', /cannot hold 9007199254740993 exactly/],
+  ['{"key":"b","value":{"$date":"2024-02-30"}}', /\$date cannot be .* 2026-01-31/],
+  ['[', /one record on each line/],
   ['{"key":"b","value":1e999}', /too large/],
   [`{"key":"b","value":${'['.repeat(2000)}${']'.repeat(2000)}}`, /nested deeper/],
   ['{"key":"b","value":2,"options":{"tpye":"hash"}}', /"tpye" is not an option/],

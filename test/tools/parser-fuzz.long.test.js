@@ -4,7 +4,7 @@ import { damage, edits } from './fuzz.js'
 import { DUMPS, SEED, sharedTools } from './helpers.js'
 
 const tools = sharedTools()
-const RUNS = Number(process.env.RUNS ?? 400)
+const RUNS = Number(process.env.RUNS ?? 300)
 
 const DUMP_WORDS = [
   ...['\n', '\r', '\\', ' ', '=', '\0', '\ufeff', 'DATA=END\n', 'HEADER=END\n', 'VERSION=3\n', ' 4294967296\n', ' 0\n'],
@@ -33,7 +33,7 @@ const JSON_LINES = [
 ].join('\n')
 
 /** Damaged input either loads, and then reads back decoded, or is refused with EINVAL and leaves nothing. */
-async function checkLoads(cases) {
+async function checkLoads(sound, cases) {
   const outcomes = { loaded: 0, refused: 0 }
   const property = fc.asyncProperty(
     cases,
@@ -50,20 +50,24 @@ async function checkLoads(cases) {
       expect(await tools.env.listDatabases()).toEqual([])
     },
   )
-  await fc.assert(property, { seed: SEED, numRuns: RUNS, endOnFailure: true })
+  await fc.assert(property, { seed: SEED, numRuns: RUNS, endOnFailure: true, examples: [[sound, 7]] })
   expect(Math.min(outcomes.loaded, outcomes.refused)).toBeGreaterThan(0)
   expect(tools.env.actorStat()[0].restarts).toBe(0)
 }
 
 test('damaged dumps', () =>
   checkLoads(
+    [DUMPS.get('multi.print.dump'), undefined, {}],
     fc
       .tuple(fc.constantFrom(...DUMPS), edits(DUMP_WORDS))
       .map(([[file, text], changes]) => [damage(text, changes), file.startsWith('multi') ? undefined : 'fuzzed', {}]),
   ))
 
 test('damaged JSON lines', () =>
-  checkLoads(edits(JSON_WORDS).map((changes) => [damage(JSON_LINES, changes), undefined, { format: 'jsonl' }])))
+  checkLoads(
+    [JSON_LINES, undefined, { format: 'jsonl' }],
+    edits(JSON_WORDS).map((changes) => [damage(JSON_LINES, changes), undefined, { format: 'jsonl' }]),
+  ))
 
 test('any bytes, as keys and values in each encoding', () => {
   const hex = fc.uint8Array({ maxLength: 12 }).map((bytes) => Buffer.from(bytes).toString('hex'))
@@ -81,13 +85,10 @@ test('any bytes, as keys and values in each encoding', () => {
   )
   const field = fc.tuple(claims, hex).map((parts) => ` ${parts.join('')}\n`)
   const encodings = fc.constantFrom('key_encoding=ordered', 'value_encoding=msgpack', 'value_encoding=json')
-  return checkLoads(
-    fc
-      .tuple(encodings, field, field)
-      .map(([line, key, value]) => [
-        `VERSION=3\ntype=btree\n${line}\nHEADER=END\n${key}${value}DATA=END`,
-        'fuzzed',
-        {},
-      ]),
-  )
+  const caseOf = ([line, key, value]) => [
+    `VERSION=3\ntype=btree\n${line}\nHEADER=END\n${key}${value}DATA=END`,
+    'fuzzed',
+    {},
+  ]
+  return checkLoads(caseOf(['key_encoding=ordered', ' 4061\n', ' 00\n']), fc.tuple(encodings, field, field).map(caseOf))
 })

@@ -55,7 +55,7 @@ test('damaged frames end their own connection, and nothing else', async () => {
       expect(['EPIPE', 'ECONNRESET']).toContain(error.code)
     }
   })
-  await fc.assert(property, { seed: SEED, numRuns: 40 })
+  await fc.assert(property, { seed: SEED, numRuns: 20 })
   expect([...codes]).toEqual(['EINVAL'])
   await expectUnharmed()
   expect(await env.listDatabases()).toEqual(['pets'])

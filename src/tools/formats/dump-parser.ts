@@ -95,6 +95,9 @@ export class DumpParser implements Parser {
     const field = unescape(bytes, start, format)
     const waiting = this.#key
     if (waiting) {
+      if (this.#isPlain && field.length === 0 && (waiting.key as Buffer).length === 0) {
+        throw invalid('two blank lines would be an empty key with an empty value. Remove them, or use a dump for that')
+      }
       this.#key = undefined
       return [{ line: waiting.line, key: waiting.key, value: field }]
     }

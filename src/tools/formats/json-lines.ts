@@ -41,7 +41,8 @@ export class JsonLinesParser implements Parser {
   take({ number, bytes }: Line): Array<Section | LoadedRecord> {
     if (!isUtf8(bytes)) throw invalid('it is not UTF-8. Save the file as UTF-8')
     const text = bytes.toString().trim()
-    if (text === '' || text.startsWith('#')) return []
+    if (text === '' || text.startsWith('#') || text.startsWith('//')) return []
+    if (text === '[') throw invalid("it starts a JSON array. Put one record on each line, as jq -c '.[]' does")
     const { key, value, database: name, options } = checkFields(parseTaggedJson(text))
     const record = { line: number, key, value }
     if (this.#current && this.#current.name === name && options === undefined) return [record]

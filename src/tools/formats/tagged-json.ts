@@ -31,13 +31,20 @@ function typedArrayTag(name: string): Tag {
   )
 }
 
+/** `Date` alone would take the 30th of February for a day in March. */
+function dateOf(text: string): unknown {
+  const [day] = text.split('T')
+  const date = new Date(text)
+  return !Number.isNaN(date.getTime()) && new Date(day).toJSON()?.startsWith(day) ? date : MALFORMED
+}
+
 const isPair = (entry: unknown): boolean => Array.isArray(entry) && entry.length === 2
 
 const TAGS = new Map<string, Tag>([
   ['$bytes', fromBase64((bytes) => bytes)],
   ['$bigint', fromText(/^-?\d+$/, BigInt)],
   ['$number', fromText(/^(NaN|-?Infinity|-0)$/, Number)],
-  ['$date', fromText(/^[+-]?\d{4,6}-\d\d-\d\d(T[\d:.]+(Z|[+-]\d\d:\d\d))?$/, (text) => new Date(text))],
+  ['$date', fromText(/^[+-]?\d{4,6}-\d\d-\d\d(T[\d:.]+(Z|[+-]\d\d:\d\d))?$/, dateOf)],
   ['$undefined', (body) => (body === true ? undefined : MALFORMED)],
   ['$set', (body, revive) => (Array.isArray(body) ? new Set(body.map(revive)) : MALFORMED)],
   [
@@ -84,7 +91,10 @@ function fromPlain(value: unknown, depth: number): unknown {
   if (!tag) return mapValues(value, revive)
   const body = (value as Record<string, unknown>)[tag]
   const revived = TAGS.get(tag)!(body, revive)
-  if (revived === MALFORMED) throw invalid(`${tag} cannot be ${describeValue(body)}`)
+  if (revived === MALFORMED) {
+    const advice = tag === '$date' ? '. Write a day as 2026-01-31, and a time as 2026-01-31T12:00:00Z' : ''
+    throw invalid(`${tag} cannot be ${describeValue(body)}${advice}`)
+  }
   return revived
 }
 
