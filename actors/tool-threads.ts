@@ -6,7 +6,7 @@ import { PortStream } from '../src/tools/port-stream.js'
 
 const MAX_TOOLS = 16
 /** How long a tool's thread has to undo its work when the environment closes. After that, the engine undoes it. */
-const GRACE_MS = 5000
+const GRACE_MS = 10_000
 
 /**
  * Gives each connected tool a thread of its own, so that it needs nothing of the application's threads. The

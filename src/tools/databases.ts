@@ -17,11 +17,11 @@ export async function descriptorsOf(job: Job, name: string | undefined): Promise
 }
 
 export const decodedHandle = ({ env }: Job, descriptor: Descriptor): Database<unknown, unknown> =>
-  EnvironmentHandle.databaseOf(env, descriptor, false) as unknown as Database
+  EnvironmentHandle.databaseOf(env, descriptor, false)
 
 /** Its keys and values are the stored bytes, whatever the encodings. Record numbers stay numbers. */
 export const rawHandle = ({ env }: Job, descriptor: Descriptor): Database<unknown, unknown> =>
-  EnvironmentHandle.databaseOf(env, descriptor, false, true) as unknown as Database
+  EnvironmentHandle.databaseOf(env, descriptor, false, true)
 
 /** People type text, also where the encoding wants bytes. */
 export const forEncoding = (encoding: string, value: unknown): unknown =>

@@ -46,6 +46,7 @@ test("stat prints what printStat does, and -Z clears the application's counters"
   const env = await openEnvironment()
   await (await env.openDatabase('pets')).put('Tom', 'cat')
   const run = on(env.home)
+  await env.begin().abort()
   const lines = []
   env.printStat('txn', { write: (line) => lines.push(line) })
   const { stdout } = await run('stat', '-ectmlrZ', '-d', 'pets')
@@ -53,7 +54,7 @@ test("stat prints what printStat does, and -Z clears the application's counters"
   expect(stdout).toContain(lines.filter((line) => /transactions (begun|aborted|committed)/.test(line)).join('\n'))
   expect(stdout).toContain('1\tNumber of unique keys in the tree\n')
   expect(stdout.split(/^=-=.*\n/m).length).toBeGreaterThanOrEqual(7)
-  expect(env.logStat().bytesWritten).toBe(0)
+  expect(env.txnStat().aborts).toBe(0)
   expect(await run('stat', '-d', 'pest')).toMatchObject({ status: 3 })
   expect(await run('stat', '-f')).toMatchObject({ status: 2 })
 })
