@@ -145,7 +145,13 @@ export class PagePool {
     const words = this.#words
     const startMs = this.#thread.beginStall()
     try {
-      this.#read(frame, words[frame + Frame.File], words[frame + Frame.Page])
+      this.#read(
+        words[frame + Frame.File],
+        words[frame + Frame.Page],
+        this.bytesOf(frame),
+        this.viewOf(frame),
+        this.offsetOf(frame),
+      )
       this.#thread.endStall(Stall.PageRead, startMs)
       words[frame + Frame.State] = FrameState.Clean
       words[frame + Frame.Used] = 1
@@ -153,6 +159,13 @@ export class PagePool {
       this.unlatch(frame)
       this.#thread.broadcast(Topic.Pages)
     }
+  }
+
+  /** Throws if the disk has spoilt the page of a latched frame that is clean, and so will not be written again. */
+  checkOnDisk(frame: number, scratch: DataView): void {
+    const words = this.#words
+    if (words[frame + Frame.State] !== FrameState.Clean) return
+    this.#read(words[frame + Frame.File], words[frame + Frame.Page], Buffer.from(scratch.buffer), scratch, 0)
   }
 
   /** The frame's version, once it is unlatched or loading. */
@@ -242,10 +255,8 @@ export class PagePool {
     this.#thread.broadcast(Topic.Pages)
   }
 
-  #read(frame: number, fileId: number, page: number): void {
+  #read(fileId: number, page: number, bytes: Buffer, view: DataView, offset: number): void {
     const pageBytes = pageBytesOf(fileId)
-    const bytes = this.bytesOf(frame)
-    const offset = this.offsetOf(frame)
     if (page < 0) throw corrupt(`${this.placeOf(fileId, page)} is asked for, and cannot exist`)
     let found
     try {
@@ -258,10 +269,10 @@ export class PagePool {
     if (!isPageIntact(bytes, offset, pageBytes, fileId, page)) {
       throw corrupt(`${this.placeOf(fileId, page)} fails its checksum`)
     }
-    if (!(pageLsn(this.viewOf(frame), offset) < this.#logEnd())) {
+    if (!(pageLsn(view, offset) < this.#logEnd())) {
       throw corrupt(`${this.placeOf(fileId, page)} is newer than the log, so part of the log is missing`)
     }
-    const fault = this.faultOf(this.viewOf(frame), offset, pageBytes, page)
+    const fault = this.faultOf(view, offset, pageBytes, page)
     if (fault) throw corrupt(`${this.placeOf(fileId, page)} ${fault}`)
   }
 }

@@ -161,10 +161,15 @@ export class FileCheck {
   *#copy(page: number, target: DataView): Steps<boolean> {
     const { pool } = this.#forest
     try {
+      const wasCached = pool.frames.lookup(this.#fileId, page) !== 0
       yield* perform(() => {
         const frame = pool.latch(this.#fileId, page)
-        copyBytes(pool.viewOf(frame), pool.offsetOf(frame), target, 0, this.#pageBytes)
-        pool.unlatchUnchanged(frame)
+        try {
+          if (wasCached) pool.checkOnDisk(frame, target)
+          copyBytes(pool.viewOf(frame), pool.offsetOf(frame), target, 0, this.#pageBytes)
+        } finally {
+          pool.unlatchUnchanged(frame)
+        }
       })
       return true
     } catch (error) {

@@ -1,3 +1,5 @@
+import fs from 'node:fs'
+import path from 'node:path'
 import { expect, test } from 'vitest'
 import { coded, openEnvironment } from '../support/environments.js'
 
@@ -13,4 +15,22 @@ test('databases are created, listed, kept and removed', async () => {
   expect(await reopened.listDatabases()).toEqual(['cats'])
   expect((await reopened.openDatabase('cats')).getSync('tom')).toEqual({ lives: 9 })
   await expect(reopened.openDatabase('dogs', { create: false })).rejects.toEqual(coded('ENOENT', /"dogs"/))
+})
+
+test('verify finds damage on the disk under a page that is still cached', async () => {
+  const env = await openEnvironment()
+  const cats = await env.openDatabase('cats', { pageSize: 512 })
+  await cats.put('tom', 9)
+  await env.checkpoint()
+  const file = path.join(
+    env.home,
+    fs.readdirSync(env.home).findLast((name) => name.startsWith('data.')),
+  )
+  const content = fs.readFileSync(file)
+  content[1000] ^= 1
+  fs.writeFileSync(file, content)
+
+  expect(await cats.get('tom')).toBe(9)
+  expect((await env.verify()).problems).toEqual([expect.stringMatching(/"cats": page 1 of .* fails its checksum/)])
+  await env.close()
 })
