@@ -18,6 +18,8 @@ export const enum BufferWord {
   SlabsCut = 1,
   /** A bit for each size class whose free list has run low. */
   LowClasses = 2,
+  /** For each size class, how many free frames a waiter last said that it needs at once. */
+  FreeNeeds = 8,
   FreeHeads = 16,
   FreeCounts = 24,
   ReadCount = 32,

@@ -149,10 +149,12 @@ export class FrameTable {
 
   /** How many free frames the actor keeps ready for a size class that is in demand. */
   freeTarget(sizeClass: number): number {
-    return Math.max(2, Math.min(1024, (this.layout.slabs * framesPerSlab(sizeClass)) >> 4))
+    const share = Math.min(1024, (this.layout.slabs * framesPerSlab(sizeClass)) >> 4)
+    return Math.max(2, share, this.#words[BufferWord.FreeNeeds + sizeClass])
   }
 
-  askForFrames(sizeClass: number): void {
+  askForFrames(sizeClass: number, atOnce = 1): void {
+    if (atOnce > this.freeTarget(sizeClass)) this.#words[BufferWord.FreeNeeds + sizeClass] = atOnce
     Atomics.or(this.#words, BufferWord.LowClasses, 1 << sizeClass)
     this.#thread.ring(Slot.Buffers, Bell.Evict)
   }

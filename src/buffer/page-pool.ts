@@ -37,6 +37,8 @@ export class PagePool {
   readonly #logEnd: () => number
   /** Set when a page that the actor was to read is still missing: it failed, or was evicted before its use. */
   #readsNextMissItself = false
+  /** The free frames that `claim` has lately given out. */
+  #claimed: number[] = []
 
   constructor(memory: BufferMemory, thread: Thread, directory: Directory, logEnd: () => number) {
     this.frames = new FrameTable(memory, thread)
@@ -110,7 +112,10 @@ export class PagePool {
   claim(fileId: number, page: number): number {
     for (;;) {
       const frame = this.#install(fileId, page, this.#thread.slot)
-      if (frame > 0) return frame
+      if (frame > 0) {
+        this.#claimed = [...this.#stillClaimed().filter((other) => other !== frame), frame]
+        return frame
+      }
       if (this.#settle(-frame, fileId, page) && this.tryLatch(-frame, this.version)) return -frame
     }
   }
@@ -242,12 +247,23 @@ export class PagePool {
     const frame = this.frames.install(fileId, page, owner)
     if (frame !== 0) return frame
     const sizeClass = sizeClassOf(fileId)
+    // The step is about to give back the frames that it has claimed, and with only those it would fail again.
+    const needed = 1 + this.#stillClaimed().length
     throw new Wait(() => {
       // Others may take the freed frames first, so an unlucky waiter asks again each time that it looks.
-      if (this.frames.freeCount(sizeClass) > 0) return !this.frames.isReadQueueFull
-      this.frames.askForFrames(sizeClass)
+      if (this.frames.freeCount(sizeClass) >= needed) return !this.frames.isReadQueueFull
+      this.frames.askForFrames(sizeClass, needed)
       return false
     }, Topic.Pages)
+  }
+
+  #stillClaimed(): number[] {
+    const words = this.#words
+    return this.#claimed.filter(
+      (frame) =>
+        words[frame + Frame.State] === FrameState.Loading &&
+        (words[frame + Frame.Latch] & Latch.OwnerMask) === this.#thread.slot,
+    )
   }
 
   #abandon(frame: number): void {

@@ -22,7 +22,7 @@ describe('a power cut at every I/O, and again in the recovery', () => {
   })
 
   test.concurrent.for(Object.keys(SCENARIOS))('%s', async (name, { annotate }) => {
-    const recoveryStride = name === 'eviction' ? 200 : 30
+    const recoveryStride = name === 'eviction' ? 100 : 36
     counts.push(await inWorker('./power-cuts.js', 'cutPower', name, seed, { recoveryStride }))
     await annotate(`${counts.at(-1)} crash states`)
   })

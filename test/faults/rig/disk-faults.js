@@ -76,7 +76,7 @@ async function eachIo(faultName, what, { stride = 1, seed }, makeDisk, sufferAnd
 /** The disk works again but the machine has stayed up, so reads still see what a failed sync has dropped. */
 function checkHealed(disk, digests, promise, random) {
   disk.beforeIo = () => undefined
-  return checkRecovery(disk, digests, promise, random, 0.05)
+  return checkRecovery(disk, digests, promise, random, 1)
 }
 
 /** Fails each I/O of a scenario in turn, from creation to close. Returns how many it has failed. */

@@ -14,7 +14,9 @@ export async function digestOf(env, preparedXids) {
     const read = async (txn) => {
       const entries = []
       for await (const entry of db.range({ txn })) entries.push(entry)
-      return entries
+      // Each run draws its own hash seeds, and a queue gives no number twice, not even to a retry.
+      if (db.type === 'hash') entries.sort((a, b) => a.key - b.key)
+      return db.type === 'queue' ? entries.map(({ value }) => value) : entries
     }
     hash.update(JSON.stringify([name, await env.transaction(read, { isolation: 'snapshot' })]))
   }

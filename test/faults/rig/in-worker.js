@@ -3,7 +3,7 @@ import { parentPort, Worker, workerData } from 'node:worker_threads'
 /** Long enough for any one case on a crowded machine. */
 const SILENCE_MS = 60_000
 
-/** Tells `inWorker` which case is running, so that a hang is reported by name. */
+/** Tells `inWorker` which case is running, so that a hang is reported by name. With no text, that it still is. */
 export function progress(text) {
   if (workerData?.job) parentPort.postMessage({ progress: text })
 }
@@ -20,7 +20,7 @@ export function inWorker(module, name, ...args) {
     worker.on('exit', () => reject(new Error(`${name} was left waiting for nothing after ${last}`)))
     worker.on('message', (message) => {
       watchdog.refresh()
-      if ('progress' in message) last = message.progress
+      if ('progress' in message) last = message.progress ?? last
       else if ('value' in message) resolve(message.value)
       else reject(new Error(`${last}: ${message.error}`))
     })

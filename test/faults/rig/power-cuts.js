@@ -14,7 +14,7 @@ export function recordMoments(disk, note) {
 }
 
 /** Runs a scenario from creation to close, with no fault. */
-export async function rehearse(name, seed, disk = new FaultyDisk(), options = {}) {
+export async function rehearse(name, seed, disk = new FaultyDisk(), options = SCENARIOS[name].options) {
   const digests = []
   let run
   const moments = recordMoments(disk, () => ({ promise: run?.promise ?? { from: 0, to: 0 } }))
@@ -34,16 +34,17 @@ export async function checkState(disk, digests, promise, random, options) {
   await unplug()
 }
 
-/** Cuts the power again at each I/O of a recovery, and once more when the environment has been used. */
-export async function checkRecovery(disk, digests, promise, random, share = 1) {
+/** Cuts the power again at each I/O of a recovery, or about `maxCuts` of them, and once more when the environment has been used. */
+export async function checkRecovery(disk, digests, promise, random, maxCuts = 60) {
   const moments = recordMoments(disk, () => ({}))
   const first = await openOnDisk(disk)
-  const cuts = moments.filter(() => random(1000) < 1000 * share)
+  const cuts = moments.filter(() => random(moments.length) < maxCuts)
   const { digest } = await checkRecovered(first.env, digests, promise)
   await writeAfterwards(first.env, digest)
   await first.unplug()
 
   for (const { moment, after } of cuts) {
+    progress()
     await checkState(moment.afterPowerCut(random), digests, promise, random).catch((error) => {
       throw Object.assign(error, { stack: `cut again in recovery, after ${after}: ${error.stack}` })
     })

@@ -30,6 +30,8 @@ async function abort(env, work, options) {
   await env.transaction(doomed, options).catch((error) => error instanceof Undone || Promise.reject(error))
 }
 
+const abortAfterCheckpoint = (env, work) => abort(env, (txn) => work(txn).then(() => env.checkpoint()))
+
 async function splitsAndMerges(run) {
   const db = await run.create('tree', SMALL_PAGES)
   for (const deletes of [0, 4, 1]) {
@@ -100,6 +102,9 @@ async function eviction(run) {
   await run.commit(churn(run, db, 20, { keys: 100, bytes: 20_000 }))
 }
 
+// Recovery runs with the usual size, so this also changes the size of log files between runs.
+eviction.options = { logFileSize: 512 * 1024 }
+
 /** Also commits that do not wait for the disk, which may be lost, but only whole and last first. */
 async function logFiles(run) {
   const db = await run.create('busy')
@@ -157,7 +162,7 @@ const keyedKind = (options, keys) => async (run) => {
   }
   for (let round = 0; round < 6; round++) {
     await run.commit(change(25, round < 4 ? 1 : 7))
-    if (round % 3 === 1) await abort(run.env, (txn) => change(25, 2)(txn).then(() => run.env.checkpoint()))
+    if (round % 3 === 1) await abortAfterCheckpoint(run.env, change(25, 2))
   }
 }
 
@@ -173,7 +178,7 @@ const numberedKind = (options) => async (run) => {
   }
   for (let round = 0; round < 6; round++) {
     await run.commit(round < 3 ? change(30, 5) : change(3, 25))
-    if (round % 3 === 1) await abort(run.env, (txn) => change(10, 10)(txn).then(() => run.env.checkpoint()))
+    if (round % 3 === 1) await abortAfterCheckpoint(run.env, change(10, 10))
   }
 }
 
