@@ -26,8 +26,11 @@ import {
 import type {
   ActorStat,
   BufferStat,
+  Database,
   DatabaseOptions,
+  Environment,
   EnvironmentOptions,
+  Queue,
   LockManager,
   LockStat,
   LogStat,
@@ -57,7 +60,7 @@ import { adoptPrepared, beginStep, planBeginning, TransactionHandle } from './tr
 const clears = (options: StatOptions | undefined): boolean => checkStatOptions(options).clear ?? false
 
 /** What callers hold of an environment. */
-export class EnvironmentHandle {
+export class EnvironmentHandle implements Environment {
   readonly home: string
   readonly locks: LockManager
   readonly statistics: Statistics
@@ -94,7 +97,7 @@ export class EnvironmentHandle {
     return new DatabaseHandle(new Store(handle.#context, handle.#runner, descriptor, readOnly, isRaw))
   }
 
-  async openDatabase(name: string, options?: DatabaseOptions): Promise<DatabaseHandle> {
+  async openDatabase(name: string, options?: DatabaseOptions): Promise<Queue & Database> {
     const context = this.#context
     checkName(name)
     const { create = true, readOnly = false, ...wanted } = checkDatabaseOptions(options)
@@ -108,7 +111,9 @@ export class EnvironmentHandle {
     }
     if (!descriptor) throw noSuchDatabase(name)
     checkAgreement(descriptor, wanted)
-    return EnvironmentHandle.databaseOf(this, descriptor, readOnly)
+    // One class serves every kind, and its key and value types are the caller's to claim.
+    const database: Record<keyof Queue, unknown> = EnvironmentHandle.databaseOf(this, descriptor, readOnly)
+    return database as Queue & Database
   }
 
   listDatabases(): Promise<string[]> {

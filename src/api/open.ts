@@ -69,9 +69,7 @@ export async function openOn(
     await release(session)
     throw error
   }
-  return new EnvironmentHandle(session, path.resolve(givenHome), options, () =>
-    release(session),
-  ) as unknown as Environment
+  return new EnvironmentHandle(session, path.resolve(givenHome), options, () => release(session))
 }
 
 function resolveHome(home: string, mayCreate: boolean): string {

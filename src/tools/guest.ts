@@ -10,5 +10,5 @@ export async function joinAsGuest(home: string): Promise<Environment | undefined
   const session = await Session.join(home, true)
   if (!session) return undefined
   const { timeouts } = session.engine.settings
-  return new EnvironmentHandle(session, home, timeouts, () => session.leave()) as unknown as Environment
+  return new EnvironmentHandle(session, home, timeouts, () => session.leave())
 }
