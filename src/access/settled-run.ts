@@ -1,9 +1,11 @@
 import { copyBytes } from '../base/bytes.js'
 import {
+  countOf,
   LeafField,
   NodeField,
   prefixLengthOf,
   restLength,
+  sizeOf,
   SlotField,
   slotsOffset,
   stampLsn,
@@ -12,6 +14,15 @@ import {
 } from '../tree/node-layout.js'
 import { HEAD_SIGN } from '../tree/node-search.js'
 import type { Batch } from './span.js'
+
+const CACHE_LINE_BYTES = 64
+
+/** Cells lie in no order, so each would wait for memory alone. Read in order, the lines of a page arrive together. */
+function touchPage(view: DataView, page: number): number {
+  let sum = 0
+  for (let at = page, end = page + sizeOf(view, page); at < end; at += CACHE_LINE_BYTES) sum ^= view.getUint8(at)
+  return sum
+}
 
 /**
  * The inner loop of a scan through a snapshot. It copies records from `first` toward `end` for as long as each is
@@ -30,6 +41,7 @@ export function copySettled(
   const prefixLength = prefixLengthOf(view, page)
   const slots = page + slotsOffset(prefixLength)
   const step = end < first ? -1 : 1
+  if (Math.min(max, (end - first) * step) * 2 > countOf(view, page)) batch.touched = touchPage(view, page)
   let index = first
   for (; index !== end && batch.count < max; index += step) {
     const slot = slots + index * SlotField.Size

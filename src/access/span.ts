@@ -64,6 +64,8 @@ export class Batch {
   count = 0
   /** Its one record has a large value, and holds only where that is. */
   isOverflow = false
+  /** Of no meaning. It keeps the compiler from dropping loads that only fetch a page's cache lines. */
+  touched = 0
 
   clear(): void {
     this.bytes.length = this.count = 0

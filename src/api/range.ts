@@ -1,6 +1,8 @@
 import { Batch, MAX_BATCH_RECORDS, type Reading, type Span } from '../access/span.js'
 import type { Bytes } from '../base/bytes.js'
 import { Serial } from '../base/serial.js'
+import { AsciiRun } from '../codec/ascii-run.js'
+import type { Codec } from '../codec/codec.js'
 import type { Engine } from '../engine/engine.js'
 import type { Bounds } from '../kinds/btree.js'
 import { perform, Procedure, type Steps } from '../memory/wait.js'
@@ -13,6 +15,8 @@ import type { Store } from './store.js'
 type Result = IteratorResult<Entry<unknown, unknown>, undefined>
 
 const FIRST_BATCH_RECORDS = 16
+/** For fewer records, checking a batch costs more than reading its texts together saves. */
+const MIN_ASCII_RUN = 8
 /** What a transaction reads ahead it also locks, so that is kept to this share of what its caller has taken. */
 const LOCKED_READ_AHEAD = 1 / 8
 
@@ -29,6 +33,8 @@ export class RangeScan {
   readonly #reading: Reading
   readonly #batch = new Batch()
   readonly #bounds: Bounds
+  readonly #ascii = new AsciiRun()
+  #isAscii = false
   /** Made by the first refill. */
   #span: Span | undefined
   /** The span as it was before the batch was read. */
@@ -74,20 +80,23 @@ export class RangeScan {
       if (!hasHadItsTurn && (active.isBusy || active.txn.root.revision !== this.#revision)) return undefined
     }
     if (this.#index >= batch.count) return this.#span?.isDone ? this.end() : undefined
-    const { offsets, bytes } = batch
+    const { offsets } = batch
     const part = 2 * this.#index++
     this.#taken++
-    const key = store.keys.decode(bytes.buffer, offsets[part], offsets[part + 1])
-    return {
-      done: false,
-      value: { key, value: store.values.decode(bytes.buffer, offsets[part + 1], offsets[part + 2]) },
-    }
+    const key = this.#decode(store.keys, offsets[part], offsets[part + 1])
+    return { done: false, value: { key, value: this.#decode(store.values, offsets[part + 1], offsets[part + 2]) } }
   }
 
   end(): Result {
     this.#limit = 0
     this.#releaseSnapshot()
     return { done: true, value: undefined }
+  }
+
+  #decode(codec: Codec, start: number, end: number): unknown {
+    return this.#isAscii && codec.isText
+      ? this.#ascii.read(start, end)
+      : codec.decode(this.#batch.bytes.buffer, start, end)
   }
 
   *#fill(): Steps<void> {
@@ -115,7 +124,9 @@ export class RangeScan {
   }
 
   #afterFill(): void {
-    if (this.#span?.isDone || this.#taken + this.#batch.count >= this.#limit) this.#releaseSnapshot()
+    const batch = this.#batch
+    this.#isAscii = batch.count >= MIN_ASCII_RUN && this.store.values.isText === true && this.#ascii.open(batch.bytes)
+    if (this.#span?.isDone || this.#taken + batch.count >= this.#limit) this.#releaseSnapshot()
   }
 
   #releaseSnapshot(): void {

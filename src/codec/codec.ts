@@ -6,4 +6,6 @@ export interface Codec {
   encode(value: unknown, out: Bytes): void
   /** The result shares no memory with `source`, which is reused. */
   decode(source: Buffer, start: number, end: number): unknown
+  /** Set if decoding is no more than reading UTF-8. */
+  readonly isText?: true
 }

@@ -32,6 +32,7 @@ export const utf8Codec = (role: 'key' | 'value'): Codec => ({
     }
   },
   decode: readText,
+  isText: true,
 })
 
 export const binaryCodec = (role: 'key' | 'value'): Codec => ({
