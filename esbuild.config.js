@@ -11,6 +11,8 @@ await build({
   bundle: true,
   platform: 'node',
   format: 'cjs',
+  minifyWhitespace: true,
+  lineLimit: 200,
   mainFields: ['module', 'main'],
   external: ['msgpackr', 'msgpackr/*', '@nats-io/*'],
   define: { 'import.meta.url': 'moduleUrl' },

@@ -22,6 +22,8 @@ import type { DatabaseOptions } from '../src/types/index.js'
 import type { Actor } from './actor.js'
 
 const TICK_MS = 100
+/** Once the log has stood still for this many ticks, they come five times as seldom. */
+const IDLE_TICKS = 20
 /** How long it spins for the next commit, how rarely once that was in vain, and how long its messages may wait for that. */
 const NEXT_COMMIT_MS = 0.15
 const GROUPS_AFTER_VAIN_SPIN = 8
@@ -44,6 +46,8 @@ export class TransactionManager implements Actor, TransactionService {
   #ticker: NodeJS.Timeout | undefined
   #strandedTimer: NodeJS.Timeout | undefined
   #ticksUnsynced = 0
+  #ticksIdle = 0
+  #endAtLastTick = 0
   #groupsUntilSpin = 0
 
   constructor(engine: Engine, buffers: Caller<BufferService>) {
@@ -88,7 +92,7 @@ export class TransactionManager implements Actor, TransactionService {
     const cause = engine.thread.epoch > 1 ? 'restart' : 'open'
     if (!isClean || cause === 'restart')
       engine.events.post('recovery', { cause, durationMs: performance.now() - startMs, logBytes })
-    this.#ticker = setInterval(() => void this.tick(), TICK_MS)
+    this.#scheduleTick()
   }
 
   async promote(): Promise<void> {
@@ -190,9 +194,20 @@ export class TransactionManager implements Actor, TransactionService {
   }
 
   close(): void {
-    clearInterval(this.#ticker)
+    clearTimeout(this.#ticker)
     clearTimeout(this.#strandedTimer)
     this.#ticker = undefined
+  }
+
+  #scheduleTick(): void {
+    const { end } = this.#engine.log
+    this.#ticksIdle = end === this.#endAtLastTick ? this.#ticksIdle + 1 : 0
+    this.#endAtLastTick = end
+    const tick = (): void => {
+      this.#scheduleTick()
+      void this.tick()
+    }
+    this.#ticker = setTimeout(tick, this.#ticksIdle < IDLE_TICKS ? TICK_MS : 5 * TICK_MS)
   }
 
   /** Callers that commit in a loop ring again soon after they hear of a sync, so the actor stays awake for them. */
