@@ -2,6 +2,8 @@ import fs from 'node:fs'
 import { expect, test } from 'vitest'
 import { Bell, Counter, Slot } from '../../src/memory/control-layout.js'
 import { Counters } from '../../src/memory/counters.js'
+import { perform } from '../../src/memory/wait.js'
+import { Action } from '../../src/tree/action.js'
 import { coded } from '../support/environments.js'
 import { isPending, numbered, Threadless } from '../support/threadless.js'
 
@@ -83,6 +85,19 @@ test('a writer that has filled the cache waits until it evicts, whatever size of
     expect(values).toEqual(entries.map(([, value]) => value))
   }
   expect(countOf(caller, Slot.Buffers, Counter.Evictions)).toBeGreaterThan(100)
+})
+
+test('a step that claims more frames at once than are kept free gets them all', async () => {
+  const rig = await Threadless.open({ cacheSize: 1 })
+  const [db, caller] = [await rig.database('wide', { pageSize: 65536 }), rig.caller()]
+  await rig.answering(caller.write(db, numbered(100, 'v'.repeat(16384))))
+  const { driver, log, pool } = caller.engine
+  let tries = 0
+  const claimAll = () =>
+    Action.run(pool, log, db.fileId, (action) =>
+      ++tries > 50 ? [] : [1, 2, 3, 4, 5].map((page) => action.claim(1000 + page)),
+    )
+  expect(await rig.answering(driver.run(perform(claimAll)))).toHaveLength(5)
 })
 
 test('it mends a torn page from the doublewrite file', async () => {

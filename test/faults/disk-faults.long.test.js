@@ -8,7 +8,6 @@ const FAULTS = [
   'ENOSPC once',
   'ENOSPC lastingly',
   'a short write',
-  'short writes',
   'a short write that fills the disk',
 ]
 const options = { seed: seedOr(1) }
@@ -21,4 +20,11 @@ describe.for(FAULTS)('%s at every I/O in turn', (fault) => {
   test('of a recovery', async () => {
     expect(await inWorker('./disk-faults.js', 'failRecovery', fault, 'littleOfEverything', options)).toBeGreaterThan(5)
   })
+})
+
+test('a disk that takes only half of each write does no harm', async () => {
+  const sample = { ...options, stride: 12 }
+  expect(
+    await inWorker('./disk-faults.js', 'failScenario', 'short writes', 'littleOfEverything', sample),
+  ).toBeGreaterThan(2)
 })

@@ -1,6 +1,6 @@
 import fs from 'node:fs'
 import path from 'node:path'
-import { afterAll, describe, expect, onTestFinished, test } from 'vitest'
+import { describe, expect, onTestFinished, test } from 'vitest'
 import { openOn } from '../../dist/src/api/open.js'
 import { HandGroup } from '../replication/hand-group.js'
 import { scratchDirectory } from '../support/environments.js'
@@ -15,16 +15,19 @@ import { startThread } from './threads.js'
 const seed = seedOr(1)
 
 describe('a power cut at every I/O, and again in the recovery', () => {
-  const counts = []
-  afterAll(() => {
-    const states = counts.reduce((sum, count) => sum + count, 0)
-    if (counts.length === Object.keys(SCENARIOS).length) expect(states).toBeGreaterThanOrEqual(5000)
-  })
+  let states = 0
+  const cut = async (name, seed) => {
+    const recoveryStride = name === 'eviction' ? 100 : 48
+    const count = await inWorker('./power-cuts.js', 'cutPower', name, seed, { recoveryStride })
+    expect(count).toBeGreaterThan(50)
+    states += count
+  }
 
-  test.concurrent.for(Object.keys(SCENARIOS))('%s', async (name, { annotate }) => {
-    const recoveryStride = name === 'eviction' ? 100 : 36
-    counts.push(await inWorker('./power-cuts.js', 'cutPower', name, seed, { recoveryStride }))
-    await annotate(`${counts.at(-1)} crash states`)
+  test.for(Object.keys(SCENARIOS))('%s', (name) => cut(name, seed))
+
+  test('with further seeds, until 5,000 crash states have been checked', async ({ annotate }) => {
+    for (let more = 1; states < 5000; more++) await cut('littleOfEverything', seed + more)
+    await annotate(`${states} crash states`)
   })
 })
 

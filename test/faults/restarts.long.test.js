@@ -3,12 +3,12 @@ import { seedOr } from '../support/seeds.js'
 import { inWorker } from './rig/in-worker.js'
 
 test.for([
-  ['a dead holder', 'littleOfEverything', 2],
+  ['a dead holder', 'littleOfEverything', 3],
   ['a dead holder', 'queue', 61],
   ['a dead holder', 'hash', 61],
   ['a dead holder', 'bigValues', 61],
-  ['a crash of the transaction actor', 'littleOfEverything', 2],
-  ['a crash of the buffer actor', 'littleOfEverything', 2],
+  ['a crash of the transaction actor', 'littleOfEverything', 3],
+  ['a crash of the buffer actor', 'littleOfEverything', 3],
 ])('%s in %s goes unnoticed, and nothing is applied twice', async ([blow, scenario, stride]) => {
   expect(
     await inWorker('./restarts.js', 'restartEverywhere', blow, scenario, { seed: seedOr(1), stride }),

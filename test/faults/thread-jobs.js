@@ -107,6 +107,6 @@ export async function keepTransferring({ env, db, say }, words, teller, style) {
     if (round % 8 === 4) db.putSync(['lone', teller, round], round, { noOverwrite: true })
     if (round % 8 === 5) assert.equal(await db.delete(['lone', teller, round - 1]), true)
     // Others share the cores, and the threads that a restart needs must get theirs.
-    if (style !== 'victim' && round % 16 === 15) await sleep(5)
+    if (style !== 'victim' && round % 6 === 5) await sleep(10)
   }
 }
