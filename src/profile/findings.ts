@@ -9,6 +9,7 @@ const SLOW_HOLD_MS = 2
 const MAX_FINDINGS_PER_KIND = 3
 
 const isNotable = (waitMs: number, profile: Profile): boolean => waitMs > profile.durationMs * NOTABLE_SHARE
+const meanSyncMs = ({ causes: { logSync } }: Profile): number => logSync.waitMs / Math.max(1, logSync.waits)
 const capitalise = (text: string): string => text[0].toUpperCase() + text.slice(1)
 const listOf = (items: string[]): string => new Intl.ListFormat('en').format([...new Set(items)].slice(0, 4))
 
@@ -20,12 +21,11 @@ export function findingsOf(profile: Profile): Finding[] {
 }
 
 /** A commit keeps its locks until the log is synced, so a slow disk is not taken for slow code. */
-function isSlow({ meanHoldMs }: Blocker, { causes: { logSync } }: Profile): boolean {
-  return meanHoldMs >= SLOW_HOLD_MS + 2 * (logSync.waits > 0 ? logSync.waitMs / logSync.waits : 0)
-}
+const isSlow = ({ meanHoldMs }: Blocker, profile: Profile): boolean =>
+  meanHoldMs >= SLOW_HOLD_MS + 2 * meanSyncMs(profile)
 
 function slowHolders(profile: Profile): Finding[] {
-  const isCostly = ({ blockedMs }: Blocker) => isNotable(blockedMs, profile) && blockedMs > profile.totalWaitMs / 20
+  const isCostly = ({ blockedMs }: Blocker) => isNotable(blockedMs, profile) && blockedMs > profile.totalWaitMs / 10
   const slow = profile.blockers.filter((blocker) => isSlow(blocker, profile) && isCostly(blocker))
   // Locks taken before the profile began have no site, but are most likely the same code's.
   return slow
@@ -47,6 +47,10 @@ function slowHolders(profile: Profile): Finding[] {
 function hotKeys(profile: Profile): Finding[] {
   const slowMs = sumOf(profile.blockers, (blocker) => (isSlow(blocker, profile) ? blocker.blockedMs : 0))
   if (slowMs > profile.totalWaitMs / 2) return []
+  const reason =
+    meanSyncMs(profile) > SLOW_HOLD_MS
+      ? `A commit keeps its locks while the log is synced, which took ${durationLabel(meanSyncMs(profile))} on average.`
+      : 'Its holders are quick, but there are many.'
   return profile.objects
     .filter(({ waits, waitMs }) => waits >= 20 && isNotable(waitMs, profile) && waitMs > profile.totalWaitMs / 4)
     .map((object) => ({
@@ -54,7 +58,7 @@ function hotKeys(profile: Profile): Finding[] {
       title: `Transactions queue for ${objectLabel(object)}`,
       detail:
         `It had ${countOf(object.waits, 'wait')}, ${durationLabel(object.waitMs)} in all and ` +
-        `${percentLabel(object.waitMs, profile.totalWaitMs)} of all lock waits. No holder is slow: there are just many.`,
+        `${percentLabel(object.waitMs, profile.totalWaitMs)} of all lock waits. ${reason}`,
       remedy:
         'Spread the load: split a counter over several keys and add them up when reading, or append a record ' +
         'instead of updating one. Otherwise touch this key last, so that it is held for the shortest time.',

@@ -66,12 +66,12 @@ export function overTimeSection({ overTime, durationMs }: Profile): Markup {
   return section('time', 'Waits over time', note, body)
 }
 
-/** The worst few blockers each get a colour, by name; the rest share one. */
+/** The worst few blockers, and then waiters, each get a colour, by name; the rest share one. */
 export class Palette {
   readonly names: Array<string | undefined>
 
-  constructor({ blockers }: Profile) {
-    this.names = [...new Set(blockers.map((blocker) => blocker.name))].slice(0, NAMED_COLOURS)
+  constructor({ blockers, waits }: Profile) {
+    this.names = [...new Set([...blockers, ...waits].map(({ name }) => name))].slice(0, NAMED_COLOURS)
   }
 
   colourOf = (name: string | undefined): string => {
@@ -94,9 +94,8 @@ export function timelineSection(profile: Profile, palette: Palette): Markup {
   if (waits.length === 0)
     return section('timeline', 'Timeline', 'Each lock wait, by thread.', nothing('No lock waits.'))
   const bar = (wait: Wait) => {
-    const colour = wait.blockedBy.length > 0 ? palette.colourOf(wait.blockedBy[0].name) : 'other'
     const place = `left:${share(wait.startMs, durationMs)};width:${share(wait.waitMs, durationMs)}`
-    return markup`<i class="${colour}" style="${place}" title="${describe(wait)}"></i>`
+    return markup`<i class="${palette.colourOf(wait.name)}" style="${place}" title="${describe(wait)}"></i>`
   }
   const threads = lanesOf(waits).map(({ threadId, lanes }) => ({
     threadId,
@@ -121,7 +120,7 @@ export function timelineSection(profile: Profile, palette: Palette): Markup {
   if (palette.names.length === NAMED_COLOURS) entries.push(['other', 'others'])
   if (marks.length > 0) entries.push(['mark', 'deadlock'])
   const shown = sumOf(threads, ({ lanes }) => sumOf(lanes, (lane) => lane.length))
-  const note = markup`Each bar is a lock wait, in the colour of who held the lock when it began. Point at one for details.
+  const note = markup`Each bar is a lock wait, in the colour of who waited. Point at one to see who was in its way.
     ${shown < causes.lock.waits && `${countLabel(shown)} of the longest are shown, out of ${countLabel(causes.lock.waits)}.`}`
   const body = markup`<div class="card timeline"><div class="controls">${legend(entries)}<div class="zooms">${zooms}</div></div>
     <div class="scroller"><div class="canvas">${marks.length > 0 && markup`<div class="marks">${marks}</div>`}${rows}
