@@ -6,7 +6,7 @@ import { check, checkSample, fill, makeData, MIB } from '../data.js'
 import { withStore } from '../stores/index.js'
 import { nowMs, sum } from '../timing.js'
 
-const SETTLE_MS = 500
+const SETTLE_MS = 2500
 
 /** Memory is the growth of the resident set. A small environment touches next to none of its cache. */
 export async function idle(job) {
