@@ -1,3 +1,4 @@
+import { availableParallelism } from 'node:os'
 import { configDefaults, defineConfig } from 'vitest/config'
 
 const testFiles = (kind) => `test/**/*.${kind}.{ts,js}`
@@ -17,6 +18,8 @@ const project = (name, timeoutMs, include, exclude = []) => ({
 
 export default defineConfig({
   test: {
+    // Tests spend much of their time waiting for threads and processes, so no core is kept free.
+    maxWorkers: availableParallelism(),
     projects: [
       project('quick', 120_000, testFiles('test'), [testFiles('long.test'), testFiles('outside.test')]),
       project('long', 600_000, testFiles('long.test')),

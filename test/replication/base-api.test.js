@@ -146,7 +146,6 @@ test('gaps: NOTPERM, ISPERM, the flags, and a request that another client serves
 test('a commit waits for its send, and a failed send flushes the log instead', async () => {
   const env = await openEnvironment()
   const db = await env.openDatabase('data')
-  const isFlushed = () => env.logStat().durable.offset === env.logStat().current.offset
   let release
   await env.replication.setTransport(0, () => {})
   await env.replication.start({ role: 'master', ackTimeoutMs: 60_000 })
@@ -163,9 +162,16 @@ test('a commit waits for its send, and a failed send flushes the log instead', a
     throw new Error('no network')
   }
   for (const send of [throws, async () => throws(), () => new Promise(() => {})]) {
-    await env.replication.setTransport(0, send)
+    const before = env.logStat().current.offset
+    let commitOffset
+    await env.replication.setTransport(0, ({ flags, lsn }) => {
+      if (flags.permanent) commitOffset = lsn.offset
+      return send()
+    })
     await db.put('key', 1)
-    expect(isFlushed()).toBe(true)
+    // Not the log's end: a master may append a record of its own at any time.
+    expect(env.logStat().durable.offset).toBeGreaterThanOrEqual(commitOffset)
+    expect(commitOffset).toBeGreaterThan(before)
   }
 })
 
