@@ -1,4 +1,4 @@
-import { Sleeper as Sleeping, ThreadWord, threadWord } from './control-layout.js'
+import { Sleeper as Sleeping, ThreadWord, threadWord, Topic } from './control-layout.js'
 import { nowMs } from './region.js'
 import type { Thread } from './thread.js'
 import type { Wait } from './wait.js'
@@ -7,6 +7,10 @@ import type { Wait } from './wait.js'
 const SPINS = 1000
 /** How often a waiting thread makes sure that there is still an engine to wait for. */
 const WATCH_MS = 100
+/** A lone wait for the log is looked at on each turn of the event loop for this long, which a fast disk's sync fits in. */
+const TURNS_MS = 0.4
+/** After that has been in vain, this many waits sleep at once, so that a slow disk costs next to no CPU. */
+const SLEEPS_AFTER_VAIN_TURNS = 16
 const LONGEST_TIMER_MS = 2 ** 31 - 1
 
 interface Pending {
@@ -21,6 +25,11 @@ interface Pending {
 const isOver = (pending: Pending, state: number): boolean =>
   pending.state !== state || pending.expired || pending.wait.ready() || pending.cancelled?.() === true
 
+function resume(pending: Pending): void {
+  clearTimeout(pending.timer)
+  pending.resume()
+}
+
 /**
  * Puts a thread to sleep, or one of its promises, until a `Wait` is ready or the engine's state changes.
  *
@@ -34,6 +43,8 @@ export class Sleeper {
   #pending: Pending[] = []
   #listening = false
   #pollQueued = false
+  #isTurning = false
+  #sleepsUntilTurns = 0
   /** Also what keeps the event loop alive while anything is pending: `Atomics.waitAsync` does not. */
   #watch: NodeJS.Timeout | undefined
 
@@ -75,7 +86,9 @@ export class Sleeper {
           Math.max(leftMs, 0),
         )
       }
-      this.#add(pending)
+      const isLoneCommit = wait.topic === Topic.Log && this.#pending.length === 0 && !this.#isTurning
+      if (isLoneCommit && this.#sleepsUntilTurns-- <= 0) this.#lookEachTurn(pending)
+      else this.#add(pending)
     })
   }
 
@@ -91,6 +104,22 @@ export class Sleeper {
   close(): void {
     clearInterval(this.#watch)
     Atomics.notify(this.#words, this.#base + ThreadWord.Wake)
+  }
+
+  /** Spares the wake-up, which takes a third as long as such a sync, and still lets timers and I/O run. */
+  #lookEachTurn(pending: Pending): void {
+    const untilMs = performance.now() + TURNS_MS
+    const look = (): void => {
+      const isDone = isOver(pending, this.#thread.state)
+      const isLate = performance.now() > untilMs
+      if (!isDone && !isLate && this.#pending.length === 0) return void setImmediate(look)
+      this.#isTurning = false
+      this.#sleepsUntilTurns = isDone || !isLate ? 0 : SLEEPS_AFTER_VAIN_TURNS
+      if (isDone) resume(pending)
+      else this.#add(pending)
+    }
+    this.#isTurning = true
+    setImmediate(look)
   }
 
   #add(pending: Pending): void {
@@ -112,8 +141,7 @@ export class Sleeper {
     const { state } = this.#thread
     this.#pending = this.#pending.filter((pending) => {
       if (!isOver(pending, state)) return true
-      clearTimeout(pending.timer)
-      pending.resume()
+      resume(pending)
       return false
     })
     if (this.#pending.length > 0) return this.#listen(wakes)
