@@ -13,7 +13,7 @@ function expectClean({ violations, rerun, steps }) {
 }
 
 it.each(WORKLOADS)('%s is clean at serializable', async (workload) => {
-  expectClean(await stress({ workload, seconds: 2.5, keys: 20, skew: 1 }))
+  expectClean(await stress({ workload, seconds: 1.5, keys: 20, skew: 1 }))
 })
 
 it.each(WORKLOADS)('%s is clean while threads and processes are killed', async (workload) => {

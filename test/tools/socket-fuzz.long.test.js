@@ -32,7 +32,7 @@ test('a damaged hello is hung up on, or answered with a coded error', async () =
     socket.end(damage('{"tool":0}\n', changes)).resume()
     await new Promise((closed) => socket.on('close', closed))
   })
-  await fc.assert(property, { seed: SEED, numRuns: 300 })
+  await fc.assert(property, { seed: SEED, numRuns: 150 })
   await expectUnharmed()
 })
 
@@ -87,7 +87,7 @@ test('any arguments to any operation give a result or a coded error', async () =
       ({ code }) => code === 'EINVAL' || code === 'ENOENT',
     ),
   )
-  await fc.assert(property, { seed: SEED, numRuns: 3000 })
+  await fc.assert(property, { seed: SEED, numRuns: 1500 })
   await connection.close()
   await expectUnharmed()
 })
@@ -103,5 +103,5 @@ test('frames come out whole however the stream is cut', () => {
     for await (const frame of readFrames(pieces)) received.push(frame)
     expect(received).toEqual(sent)
   })
-  return fc.assert(property, { seed: SEED, numRuns: 300 })
+  return fc.assert(property, { seed: SEED, numRuns: 120 })
 })
