@@ -34,6 +34,8 @@ export interface Surroundings {
   notify: (notice: Notice) => void
 }
 
+/** A client applies records in runs, and not at the moment when its master is busy with its ack. */
+const APPLY_DELAY_MS = 4
 const RANDOM_RANGE = 2 ** 48 - 1
 const NO_STATUS: Status = { isMaster: false, masterId: undefined, generation: 0, startupDone: false }
 
@@ -48,6 +50,7 @@ export class RunningSite {
   #requestWait = { minMs: 0, maxMs: 0 }
   #timer: NodeJS.Timeout | undefined
   #timerDueMs = Infinity
+  #applyTimer: NodeJS.Timeout | undefined
   #promotion: Promise<void> | undefined
   #status: Status | undefined
   /** Whether the applier had caught up after the protocol did. */
@@ -121,6 +124,7 @@ export class RunningSite {
     if (this.#isStopped) return
     this.#isStopped = true
     clearTimeout(this.#timer)
+    clearTimeout(this.#applyTimer)
     this.#applier.stop()
     this.site.stop()
   }
@@ -172,6 +176,11 @@ export class RunningSite {
     }
     this.#publish()
     this.#schedule()
+    if (!site.isMaster) this.#applyTimer ??= setTimeout(() => this.#apply(), APPLY_DELAY_MS)
+  }
+
+  #apply(): void {
+    this.#applyTimer = undefined
     this.applied().catch((error: unknown) => this.#surroundings.engine.thread.fail(error))
   }
 

@@ -7,6 +7,9 @@ import type { Thread } from '../memory/thread.js'
 import { until, Wait, type Steps } from '../memory/wait.js'
 import { GroupWord, Role, Waits } from './group-layout.js'
 
+/** A sleeper looks ten times a second anyway, which is exact enough for a timeout this long and saves each commit a timer. */
+const COARSE_TIMEOUT_MS = 1000
+
 export const unknownOutcome = (why: string): ClowderError =>
   new ClowderError(
     'DB_REP_UNKNOWN_OUTCOME',
@@ -20,6 +23,7 @@ export class Group {
   readonly #doubles: Float64Array
   readonly #thread: Thread
   readonly #log: Log
+  #willShip = false
 
   constructor(region: Region, thread: Thread, log: Log) {
     this.region = region
@@ -119,8 +123,15 @@ export class Group {
     )
   }
 
+  /** An async caller rings once its thread has run all the commits that are ready, so that they travel together. */
   ship(): void {
-    this.#thread.ring(Slot.Replication, Bell.Ship)
+    if (this.#thread.parks) return this.#thread.ring(Slot.Replication, Bell.Ship)
+    if (this.#willShip) return
+    this.#willShip = true
+    process.nextTick(() => {
+      this.#willShip = false
+      this.#thread.ring(Slot.Replication, Bell.Ship)
+    })
   }
 
   /** Waits until the log up to `end` is as safe on other sites as `acks` demands. */
@@ -142,8 +153,13 @@ export class Group {
   }
 
   #within(ready: () => boolean): Wait {
+    const timeoutMs = this.double(GroupWord.AckTimeoutMs)
+    if (timeoutMs >= COARSE_TIMEOUT_MS) {
+      const untilMs = performance.now() + timeoutMs
+      return new Wait(() => ready() || performance.now() > untilMs, Topic.Group)
+    }
     const wait = new Wait(ready, Topic.Group)
-    wait.deadlineMs = nowMs() + this.double(GroupWord.AckTimeoutMs)
+    wait.deadlineMs = nowMs() + timeoutMs
     return wait
   }
 }

@@ -3,7 +3,7 @@ import { withTerm } from './history.js'
 import { CHUNK_BYTES, EID_BROADCAST, type Message, NOWHERE, WINDOW_CHUNKS } from './messages.js'
 
 /** Under load the next records carry the acknowledged position; this is how long it waits for them. */
-const NOTICE_DELAY_MS = 2
+const NOTICE_DELAY_MS = 4
 
 /** A client that is silent for so long no longer holds back the removal of ghosts. Its snapshots may then expire. */
 const READER_PATIENCE_MS = 10_000
