@@ -15,7 +15,6 @@ describe('a thread that dies outside the engine', () => {
     await db.put('awaited', 'by me', { txn: mine })
     for (const ending of ['terminate', 'exit', 'throw']) {
       const victim = await startThread(env.home)
-      victim.worker.on('error', () => undefined)
       await victim.reach('holdAndEnd', ending)
       if (ending === 'terminate') await victim.kill()
       expect(await env.transaction((txn) => db.get('held', { txn }))).toBeUndefined()

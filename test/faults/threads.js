@@ -1,4 +1,3 @@
-import { on } from 'node:events'
 import { Worker } from 'node:worker_threads'
 import { onTestFinished } from 'vitest'
 
@@ -6,12 +5,19 @@ import { onTestFinished } from 'vitest'
 export async function startThread(home, options = {}, fileSystem = undefined) {
   const worker = new Worker(new URL('./thread-host.js', import.meta.url), { workerData: { home, options, fileSystem } })
   onTestFinished(() => worker.terminate())
-  const messages = (wanted) => {
-    const stream = on(worker, 'message')
-    return (async () => {
-      for await (const [message] of stream) if (wanted(message)) return message
-    })()
-  }
+  // A worker's error may overtake the messages that it sent before, but its exit does not.
+  let crash
+  worker.on('error', (error) => (crash = error))
+  const messages = (wanted) =>
+    new Promise((resolve, reject) => {
+      const onExit = () => crash && reject(crash)
+      const onMessage = (message) => {
+        if (!wanted(message)) return
+        worker.off('message', onMessage).off('exit', onExit)
+        resolve(message)
+      }
+      worker.on('message', onMessage).on('exit', onExit)
+    })
   let lastId = 0
   const post = (job, args) => worker.postMessage({ id: ++lastId, job, args })
   const thread = {

@@ -69,6 +69,16 @@ async function checkLockHandles({ locks }) {
   }
 }
 
+/** Sleeps until the lock actor ends the wait. */
+async function beWoken({ locks }, times) {
+  const [holder, waiter] = [locks.createLocker(), locks.createLocker()]
+  const held = locks.getSync(holder, 'alarm', 'write')
+  for (let time = 0; time < times; time++) {
+    await assert.rejects(locks.get(waiter, 'alarm', 'write', { timeoutMs: 1 }), { code: 'DB_LOCK_TIMEOUT' })
+  }
+  locks.put(held)
+}
+
 /** Latch versions, wake words, epochs, and the generations of locks, ranges and files all wrap within one run. */
 export async function wrapWords(last, name, seed) {
   const { digests } = await rehearse(name, seed)
@@ -77,6 +87,7 @@ export async function wrapWords(last, name, seed) {
   const wakeWord = threadWord(engine.thread.slot) + ThreadWord.Wake
   engine.thread.control.words[wakeWord] = last - 1
   await checkLockHandles(env)
+  await beWoken(env, 3)
   const run = Object.assign(new Run(env, randomIntegers(seed), digests), { checksEachStep: true })
   await SCENARIOS[name](run)
   const { epoch } = engine.thread
