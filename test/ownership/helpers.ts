@@ -1,5 +1,4 @@
 import { spawn } from 'node:child_process'
-import { once } from 'node:events'
 import { mkdirSync, mkdtempSync, realpathSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
@@ -32,10 +31,10 @@ function remote(emitter, send, stop) {
     stop()
     await ended
   }
-  const ask = async (...request) => {
+  // Not `events.once`: it rejects on a worker's error, which can overtake the answer that was sent before it.
+  const ask = (...request) => {
     send(request)
-    const [{ value }] = await once(emitter, 'message')
-    return value
+    return new Promise((resolve) => emitter.once('message', ({ value }) => resolve(value)))
   }
   onTestFinished(kill)
   return { ask, kill }
