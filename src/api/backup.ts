@@ -4,6 +4,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises'
 import { codeOf, invalid } from '../base/errors.js'
 import { describeValue, printable } from '../base/printable.js'
 import { fileIdOfName } from '../buffer/file-id.js'
+import { CONFIG_FILE } from '../config/db-config.js'
 import { CONTROL_FILE } from '../engine/control-file.js'
 import { CopySource } from '../engine/copy-source.js'
 import { CopyTarget } from '../engine/copy-target.js'
@@ -16,7 +17,6 @@ import type { Session } from './session.js'
 
 /** A folder, since making one fails if it exists on every kind of disk. It keeps two backups out of one directory. */
 const MARKER = 'backup-unfinished'
-const CONFIG_FILE = 'DB_CONFIG'
 /** A sync of much more would hold up the commits on the same disk. */
 const SYNC_EVERY_BYTES = 16 * 1024 * 1024
 

@@ -1,3 +1,5 @@
+import { MAX_PAGE_BYTES, MIN_PAGE_BYTES } from '../config/limits.js'
+
 /**
  * A file id is a generation (16 bits), a slot in the file table (12 bits) and a size class (3 bits). A log record
  * that names a file so tells its page size too, and the id of a removed database differs from its slot's next one.
@@ -5,8 +7,8 @@
 export const enum FileLimit {
   Slots = 4096,
   SizeClasses = 8,
-  MinPageBytes = 512,
-  MaxPageBytes = 65536,
+  MinPageBytes = MIN_PAGE_BYTES,
+  MaxPageBytes = MAX_PAGE_BYTES,
 }
 
 const NAME = /^data\.([0-9a-f]{8})$/

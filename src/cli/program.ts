@@ -1,6 +1,6 @@
-import { createRequire } from 'node:module'
 import { Command, CommanderError } from 'commander'
 import { messageOf } from '../base/errors.js'
+import { VERSION } from '../base/version.js'
 import { addDump } from './commands/dump.js'
 import { addLoad } from './commands/load.js'
 import { addBackup, addCheckpoint, addRecover, addVerify } from './commands/maintenance.js'
@@ -32,12 +32,11 @@ const COMMANDS: Array<(program: Command, terminal: Terminal) => void> = [
   addStress,
 ]
 
-export function createProgram(terminal: Terminal): Command {
+function createProgram(terminal: Terminal): Command {
   const { stdout, stderr } = terminal.surroundings
-  const { version } = createRequire(import.meta.url)('../../../package.json') as { version: string }
   const program = new Command('clowder')
     .description('Works on a clowderdb environment, whether it is closed or an application has it open.')
-    .version(version, '-V, --version', 'print the version')
+    .version(VERSION, '-V, --version', 'print the version')
     .helpOption('--help', 'print help')
     .helpCommand('help [command]', "print a command's help")
     .addOption(homeOption())

@@ -8,11 +8,12 @@ import { suggest } from './suggest.js'
 
 export type { DbConfig } from './directives.js'
 
+export const CONFIG_FILE = 'DB_CONFIG'
 const MAX_FILE_BYTES = 1024 * 1024
 
 /** Reads the environment's DB_CONFIG. With no such file, nothing is set. */
 export function readDbConfig(home: string): DbConfig {
-  const path = join(home, 'DB_CONFIG')
+  const path = join(home, CONFIG_FILE)
   return parseDbConfig(readSmallFile(path), printable(path))
 }
 

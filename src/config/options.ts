@@ -18,11 +18,12 @@ import type {
   TransactionOptions,
 } from '../types/index.js'
 import { is, isObject, NO_OPTIONS, optionsChecker, rule, type Rules } from './checker.js'
+import { DATABASE_TYPES, DURABILITIES, ISOLATIONS, KEY_ENCODINGS, VALUE_ENCODINGS } from './choices.js'
 import * as limits from './limits.js'
 
 export { is, optionsChecker, rule, type Rule, type Rules } from './checker.js'
 
-const durability = is.oneOf('sync', 'write', 'none')
+const durability = is.oneOf(...DURABILITIES)
 
 function isConflictMatrix(matrix: unknown): boolean {
   if (!Array.isArray(matrix) || matrix.length === 0 || matrix.length > limits.MAX_LOCK_MODES) return false
@@ -65,11 +66,11 @@ const MAX_INT32 = 2 ** 31 - 1
 const pageSizeRange = is.integer(limits.MIN_PAGE_BYTES, limits.MAX_PAGE_BYTES)
 
 const checkEachDatabaseOption = optionsChecker<DatabaseOptions>('openDatabase', {
-  type: is.oneOf('btree', 'hash', 'recno', 'queue'),
+  type: is.oneOf(...DATABASE_TYPES),
   create: is.boolean,
   readOnly: is.boolean,
-  keyEncoding: is.oneOf('ordered', 'utf8', 'binary'),
-  valueEncoding: is.oneOf('msgpack', 'json', 'utf8', 'binary'),
+  keyEncoding: is.oneOf(...KEY_ENCODINGS),
+  valueEncoding: is.oneOf(...VALUE_ENCODINGS),
   pageSize: rule(
     `a power of two from ${limits.MIN_PAGE_BYTES} to ${limits.MAX_PAGE_BYTES}`,
     (size) => pageSizeRange.accepts(size) && Number.isInteger(Math.log2(size as number)),
@@ -113,7 +114,7 @@ export function checkDatabaseOptions(given: unknown): DatabaseOptions {
 
 const TRANSACTION_RULES: Rules<TransactionOptions> = {
   parent: is.transaction,
-  isolation: is.oneOf('serializable', 'snapshot', 'readCommitted', 'readUncommitted'),
+  isolation: is.oneOf(...ISOLATIONS),
   durability,
   noWait: is.boolean,
   timeoutMs: is.milliseconds,

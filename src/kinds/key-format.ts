@@ -9,7 +9,7 @@ import { maxUnpackedBytes, packedEnd, packKey, unpackKey } from './packed-key.js
 import { recordNumberCodec } from './record-number.js'
 
 /** What is left at least, after the longest key, to tell its duplicates apart. */
-export const MIN_SUFFIX_BYTES = 8
+const MIN_SUFFIX_BYTES = 8
 
 const unpacked = new Bytes()
 

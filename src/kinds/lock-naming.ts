@@ -6,8 +6,8 @@ import { NUMBERING_LOCK } from './numbering-lock.js'
 import { isTallyKey } from './tally.js'
 
 /** These stand in the place of a key for the locks that guard counts. */
-export const RECORD_NUMBERS = '(the record numbers)'
-export const RECORD_COUNT = '(the record count)'
+const RECORD_NUMBERS = '(the record numbers)'
+const RECORD_COUNT = '(the record count)'
 
 function keyOf(descriptor: Descriptor, name: Buffer): unknown {
   const isRecno = descriptor.type === 'recno'

@@ -4,7 +4,7 @@ import { describeValue } from '../base/printable.js'
 import type { Codec } from '../codec/codec.js'
 import { NUMBER_KEY_BYTES, numberKey, writeNumberKey } from '../tree/number-key.js'
 
-export const MAX_RECORD_NUMBER = 2 ** 48 - 1
+const MAX_RECORD_NUMBER = 2 ** 48 - 1
 
 export function checkRecordNumber(number: unknown): number {
   if (typeof number === 'number' && Number.isInteger(number) && number >= 1 && number <= MAX_RECORD_NUMBER)

@@ -1,3 +1,5 @@
+import { MAX_LOCKS } from '../config/limits.js'
+
 /**
  * The lock actor's region. A lock is an entry that carries its object's name. An object is no more than the entries
  * of one name in a hash chain, and the chain's order is the order of its queue.
@@ -9,8 +11,7 @@
  * 4. Mutexes are taken in the order: page latch, database or locker, partitions (ascending), gauge or arena.
  */
 export const enum LockLimit {
-  Locks = 1048576,
-  Lockers = 65000,
+  Locks = MAX_LOCKS,
   /** Transactions use the locker slots below this, plain lockers those from it on. */
   FirstPlainLocker = 65536,
   LockerSlots = 131072,
@@ -39,8 +40,8 @@ export const enum LockWord {
   Partitions = Threads + 256 * 16,
   Databases = Partitions + 512 * 16,
   Lockers = Databases + 4096 * 16,
-  LockerNames = Lockers + 131072 * 16,
-  Arena = LockerNames + 131072 * 32,
+  LockerNames = Lockers + LockLimit.LockerSlots * 16,
+  Arena = LockerNames + LockLimit.LockerSlots * 32,
   Size = Arena + 48 * 1024 * 1024,
 }
 

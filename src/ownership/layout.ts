@@ -20,7 +20,7 @@ const BALLOT_SUFFIX = '.ballot'
 const HEIR_SUFFIX = '.heir'
 const TOKEN_PART_LENGTH = 8
 
-export const TOKEN_LENGTH = 2 * TOKEN_PART_LENGTH
+const TOKEN_LENGTH = 2 * TOKEN_PART_LENGTH
 export const FOLDER_MODE = 0o700
 
 export const ownershipFolder = (home: string): string => join(home, FOLDER_NAME)
@@ -28,9 +28,6 @@ export const electedFolder = (folder: string): string => join(folder, 'elected')
 export const ballotFolder = (folder: string, token: string): string => join(folder, token + BALLOT_SUFFIX)
 export const heirRecord = (folder: string, token: string): string => join(folder, token + HEIR_SUFFIX)
 export const isHeirRecord = (name: string): boolean => name.endsWith(HEIR_SUFFIX)
-
-/** Whether an entry of an environment directory holds no data, and is to be left out of copies. It is a folder. */
-export const isOwnershipFile = (name: string): boolean => name === FOLDER_NAME
 
 /** The token that a socket, ballot or record is named after. Undefined for any other name. */
 export function tokenOf(name: string): string | undefined {

@@ -1,7 +1,7 @@
+import { groupBy, numbering, sumOf, worstOf } from '../base/lists.js'
 import { assignBlame, type Hold } from './blame.js'
 import { groupDeadlocks } from './deadlock-patterns.js'
 import { findingsOf } from './findings.js'
-import { groupBy, numbering, sumOf, worstOf } from './lists.js'
 import type {
   Blocker,
   Charge,

@@ -1,4 +1,4 @@
-import { groupBy } from './lists.js'
+import { groupBy } from '../base/lists.js'
 import type { LockedObject } from '../types/profile.js'
 import type { Claim, RangeLock, RecordedWait } from './recording.js'
 

@@ -1,4 +1,4 @@
-import { groupBy, worstOf } from './lists.js'
+import { groupBy, worstOf } from '../base/lists.js'
 import type { Deadlock } from '../types/profile.js'
 
 /** The same code deadlocking in the same way, whatever the keys and whoever was the victim. */

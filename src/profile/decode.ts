@@ -1,4 +1,5 @@
 import { types } from 'node:util'
+import { cached, sumOf } from '../base/lists.js'
 import type { LockDescriber, NamedObject } from '../lock/lock-describer.js'
 import { RangeKind, Status } from '../lock/lock-layout.js'
 import type { LockModes } from '../lock/lock-modes.js'
@@ -9,7 +10,6 @@ import { ClaimRecord, NO_BYTES, WaitRecord, wordAfterBytes } from '../recorder/r
 import { DEADLOCK_HEADER_WORDS, type RawRecording } from '../recorder/recording-control.js'
 import type { ShelfCopy } from '../recorder/shelf.js'
 import type { Frame, LockedObject, ProfileKey, WaitOutcome } from '../types/profile.js'
-import { cached, sumOf } from './lists.js'
 import type { Claim, RangeLock, RecordedDeadlock, RecordedWait, Recording } from './recording.js'
 import { SourceMaps } from './source-maps.js'
 

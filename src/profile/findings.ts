@@ -1,5 +1,5 @@
+import { groupBy, sumOf, worstOf } from '../base/lists.js'
 import { bytesLabel, codeLabel, countOf, durationLabel, objectLabel, percentLabel } from './labels.js'
-import { groupBy, sumOf, worstOf } from './lists.js'
 import type { Blocker, Deadlock, Finding, Profile } from '../types/profile.js'
 
 /** A cause is worth a finding once it has cost this share of the profile's duration. */

@@ -1,9 +1,11 @@
 export type {
   Blocker,
+  Cause,
   Charge,
   Deadlock,
   DeadlockStep,
   Finding,
+  FindingKind,
   Frame,
   HotObject,
   LockedObject,
@@ -11,5 +13,6 @@ export type {
   Profile,
   ProfileKey,
   Wait,
+  WaitOutcome,
 } from '../types/profile.js'
 export { writeProfile, type WriteProfileOptions } from './write-profile.js'

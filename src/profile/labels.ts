@@ -58,7 +58,8 @@ export function durationLabel(ms: number): string {
   return `${value < 100 ? Number(value.toPrecision(value < 10 ? 2 : 3)) : countLabel(value)} ${unit}`
 }
 
-export const countLabel = (count: number): string => Math.round(count).toLocaleString('en-US')
+/** With commas between the thousands. `toLocaleString` would make each command load the locale data. */
+export const countLabel = (count: number): string => String(Math.round(count)).replace(/\B(?=(\d{3})+$)/g, ',')
 
 export const countOf = (count: number, noun: string): string => `${countLabel(count)} ${noun}${count === 1 ? '' : 's'}`
 

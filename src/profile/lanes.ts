@@ -1,4 +1,4 @@
-import { groupBy } from './lists.js'
+import { groupBy } from '../base/lists.js'
 import type { Wait } from '../types/profile.js'
 
 export interface ThreadLanes {

@@ -1,5 +1,5 @@
+import { numbering } from '../base/lists.js'
 import { findingsOf } from './findings.js'
-import { numbering } from './lists.js'
 import type { Profile } from '../types/profile.js'
 
 /** A copy with each key replaced by its rank, so that equal keys stay equal and nothing of them can be guessed. */

@@ -1,9 +1,9 @@
 import { readFileSync } from 'node:fs'
 import { SourceMap, type SourceMapPayload } from 'node:module'
 import { fileURLToPath, pathToFileURL } from 'node:url'
+import { cached } from '../base/lists.js'
 import type { Frame } from '../types/profile.js'
 import type { PlacedFrame } from '../recorder/call-sites.js'
-import { cached } from './lists.js'
 
 interface LoadedMap {
   map: SourceMap

@@ -1,8 +1,8 @@
+import { groupBy, worstOf } from '../base/lists.js'
 import { printable } from '../base/printable.js'
 import type { BufferStat, LockStat, LogStat, RegionStat, TxnStat } from '../types/index.js'
 import type { Party, Wait } from '../types/profile.js'
 import { bytesLabel, countLabel, durationLabel, modeLabel, objectLabel, percentLabel, siteLabel } from './labels.js'
-import { groupBy, worstOf } from './lists.js'
 
 /** The state of an environment at one moment. */
 export interface TopSample {

@@ -1,14 +1,39 @@
 import { describeKey } from '../codec/index.js'
 import type { Engine } from '../engine/engine.js'
 import { Entry, LockLimit, partitionOf, Status } from '../lock/lock-layout.js'
-import type { LockTable } from '../types/index.js'
+
+export interface ListedLocker {
+  id: number
+  /** 0 for a locker that has no parent. */
+  parentId: number
+  name?: string
+  threadId: number
+  locks: number
+  writeLocks: number
+}
+
+export interface ListedLock {
+  locker: number
+  mode: string
+  count: number
+  status: 'held' | 'waiting'
+  /** Left out for the application's own locks. */
+  database?: string
+  /** The lock's name as text. */
+  object: string
+}
+
+export interface LockListing {
+  lockers: ListedLocker[]
+  locks: ListedLock[]
+}
 
 /** A step: every locker and lock. Each partition is read at a moment of its own, so that no caller waits long. */
-export function listLocks({ locks: { table, describer }, thread, transactions }: Engine): LockTable {
+export function listLocks({ locks: { table, describer }, thread, transactions }: Engine): LockListing {
   const { words } = table.region
   const { lockers, modes } = table
-  const listed = new Map<number, LockTable['lockers'][number]>()
-  const lockerAt = (slot: number): LockTable['lockers'][number] => {
+  const listed = new Map<number, ListedLocker>()
+  const lockerAt = (slot: number): ListedLocker => {
     const id = lockers.idOf(slot)
     if (!listed.has(id)) {
       const parentId = lockers.parentOf(slot) === 0 ? 0 : lockers.idOf(lockers.parentOf(slot))
@@ -20,7 +45,7 @@ export function listLocks({ locks: { table, describer }, thread, transactions }:
   for (const slot of [...transactions.table.slots(), ...lockers.plainSlots()]) lockerAt(slot)
   listed.delete(0)
 
-  const locks: LockTable['locks'] = []
+  const locks: ListedLock[] = []
   for (let hash = 0; hash < LockLimit.Partitions; hash++) {
     table.mutexes.uncounted(() => table.mutexes.lock(partitionOf(hash)))
     for (const entry of table.entriesOf(partitionOf(hash))) {

@@ -1,9 +1,8 @@
+import { groupBy } from '../base/lists.js'
 import { printable, quote } from '../base/printable.js'
-import type { LockStat, LockTable } from '../types/index.js'
+import type { LockStat } from '../types/index.js'
+import type { ListedLock, ListedLocker, LockListing } from './lock-listing.js'
 import { countLine, hex, regionLines, threadText } from './print-format.js'
-
-type LockRow = LockTable['locks'][number]
-type LockerRow = LockTable['lockers'][number]
 
 /** The lines of `db_stat -c`, which gives timeouts in microseconds. */
 export const lockStatLines = (stat: LockStat): string[] => [
@@ -38,7 +37,7 @@ const heading = (title: string): string[] => [
 ]
 
 /** The tables of `db_stat -C A`. Each object's locks keep their order in `locks`. Pass `pid` for another process's. */
-export function lockTableLines({ lockers, locks }: LockTable, pid = process.pid): string[] {
+export function lockTableLines({ lockers, locks }: LockListing, pid = process.pid): string[] {
   const byLocker = groupBy(locks, (lock) => lock.locker)
   const byObject = groupBy(locks, (lock) => JSON.stringify([lock.database, lock.object]))
   return [
@@ -49,20 +48,9 @@ export function lockTableLines({ lockers, locks }: LockTable, pid = process.pid)
   ]
 }
 
-function groupBy<Key>(locks: LockRow[], keyOf: (lock: LockRow) => Key): Map<Key, LockRow[]> {
-  const groups = new Map<Key, LockRow[]>()
-  for (const lock of locks) {
-    const key = keyOf(lock)
-    const group = groups.get(key)
-    if (group) group.push(lock)
-    else groups.set(key, [lock])
-  }
-  return groups
-}
-
 const idColumn = (id: number): string => id.toString(16).padStart(8)
 
-function lockerLine({ id, parentId, name, threadId, locks, writeLocks }: LockerRow, pid: number): string {
+function lockerLine({ id, parentId, name, threadId, locks, writeLocks }: ListedLocker, pid: number): string {
   const fields = [
     idColumn(id),
     `locks held ${String(locks).padEnd(4)}`,
@@ -74,7 +62,7 @@ function lockerLine({ id, parentId, name, threadId, locks, writeLocks }: LockerR
   return fields.join(' ')
 }
 
-function lockLine({ locker, mode, count, status, database, object }: LockRow): string {
+function lockLine({ locker, mode, count, status, database, object }: ListedLock): string {
   const target =
     database === undefined ? `data: ${printable(object)}` : `${printable(database).padEnd(25)} ${printable(object)}`
   const state = status === 'held' ? 'HELD' : 'WAIT'

@@ -1,6 +1,5 @@
-import type { Environment, Transaction, TransactionOptions } from '../types/index.js'
+import type { Environment, Isolation, Transaction, TransactionOptions } from '../types/index.js'
 import type { Jitter } from './jitter.js'
-import type { Isolation } from './options.js'
 
 type Method = (...args: unknown[]) => unknown
 

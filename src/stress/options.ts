@@ -3,15 +3,13 @@ import { availableParallelism } from 'node:os'
 import { resolve } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { invalid } from '../base/errors.js'
+import { DURABILITIES, ISOLATIONS } from '../config/choices.js'
 import { is, optionsChecker, rule } from '../config/options.js'
-import type { Durability, TransactionOptions } from '../types/index.js'
+import type { Durability, Isolation } from '../types/index.js'
 
 export const WORKLOADS = ['bank', 'list-append', 'write-skew', 'queue', 'locks'] as const
-export const ISOLATIONS = ['serializable', 'snapshot', 'readCommitted', 'readUncommitted'] as const
-export const DURABILITIES = ['sync', 'write', 'none'] as const
 export const FAULTS = ['kill-thread', 'kill-process'] as const
 
-export type Isolation = NonNullable<TransactionOptions['isolation']>
 export type Fault = (typeof FAULTS)[number]
 
 /** What decides which operations run. */

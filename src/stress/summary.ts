@@ -1,6 +1,7 @@
 import { printable } from '../base/printable.js'
 import { countLabel, countOf, durationLabel } from '../profile/labels.js'
-import type { Isolation, Settings } from './options.js'
+import type { Isolation } from '../types/index.js'
+import type { Settings } from './options.js'
 import type { Progress, StressResult } from './result.js'
 
 const AT_READ_COMMITTED = ['G2', 'G-single', 'lost-update', 'lost-write', 'incompatible-order']

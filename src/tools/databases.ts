@@ -26,6 +26,3 @@ export const rawHandle = ({ env }: Job, descriptor: Descriptor): Database<unknow
 /** People type text, also where the encoding wants bytes. */
 export const forEncoding = (encoding: string, value: unknown): unknown =>
   encoding === 'binary' && typeof value === 'string' && value.isWellFormed() ? Buffer.from(value) : value
-
-export const countText = (count: number, thing: string): string =>
-  `${String(count).replace(/\B(?=(\d{3})+$)/g, ',')} ${thing}${count === 1 ? '' : 's'}`

@@ -42,18 +42,3 @@ export type LockManager = {
   /** Runs the requests in order. The result has a lock at the index of each 'get'. */
   vec(locker: number, requests: LockRequest[], options?: LockOptions): Promise<Array<Lock | undefined>>
 }>
-
-/** Every locker and every lock at one moment, as DB_STAT_ALL prints them. */
-export interface LockTable {
-  /** `parentId` is 0 for a locker that has no parent. */
-  lockers: Array<{ id: number; parentId: number; name?: string; threadId: number; locks: number; writeLocks: number }>
-  /** `object` is the lock's name as text. `database` is left out for the application's own locks. */
-  locks: Array<{
-    locker: number
-    mode: string
-    count: number
-    status: 'held' | 'waiting'
-    database?: string
-    object: string
-  }>
-}

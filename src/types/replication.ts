@@ -48,7 +48,12 @@ export type JoinOptions = SiteOptions & { envId: number; secret: string } & (
         /** The "host:port" of each site under its id, including this site. */
         sites: Record<number, string>
       }
-    | { sites: number[]; nats: { servers: string[]; group: string } }
+    | {
+        /** The id of each site, including this one. */
+        sites: number[]
+        /** All but `group` goes to NATS's `connect`, with `creds` or `nkeySeed` in place of an `authenticator`. */
+        nats: { servers: string[]; group: string; [option: string]: any }
+      }
   )
 
 /** Use `join`, or carry the messages yourself with `setTransport`, `start`, `elect` and `processMessage`, from any thread. */

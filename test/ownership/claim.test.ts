@@ -5,7 +5,7 @@ import { dirname, join, relative } from 'node:path'
 import { text } from 'node:stream/consumers'
 import { describe, expect, test } from 'vitest'
 import { claimDirectory, connectToOwner, findOwner, inUseError } from '../../src/ownership/index.js'
-import { isOwnershipFile, ownerIsAlive } from '../../src/ownership/index.js'
+import { ownerIsAlive } from '../../src/ownership/index.js'
 import { routeBySymlink } from '../../src/ownership/socket-path.js'
 import { claimHere, LONG_NAME, newHome } from './helpers.js'
 
@@ -25,7 +25,7 @@ describe.each([
     expect(await findOwner(home)).toEqual(OURSELVES)
     expect(await claimDirectory(home)).toEqual(OURSELVES)
     expect(ownerIsAlive(claim.address)).toBe(true)
-    expect(readdirSync(home).map(isOwnershipFile)).toEqual([true])
+    expect(readdirSync(home)).toEqual(['.owner'])
 
     await claim.release()
     expect(ownerIsAlive(claim.address)).toBe(false)

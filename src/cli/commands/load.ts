@@ -1,4 +1,5 @@
 import { Option, type Command } from 'commander'
+import { DATABASE_TYPES, KEY_ENCODINGS, VALUE_ENCODINGS } from '../../config/choices.js'
 import type { Connection } from '../../tools/connection.js'
 import type { DatabaseType } from '../../types/index.js'
 import { collect } from '../arguments.js'
@@ -26,11 +27,9 @@ export function addLoad(program: Command, terminal: Terminal): void {
     .option('-n, --no-overwrite', 'leave the keys that exist as they are')
     .option('-T, --text', 'read plain lines: a key, then its value')
     .addOption(new Option('--jsonl', 'read decoded records as JSON lines').conflicts('text'))
-    .addOption(new Option('-t, --type <type>', "the database's type").choices(['btree', 'hash', 'recno', 'queue']))
-    .addOption(new Option('--key-encoding <name>', 'that of the keys').choices(['ordered', 'utf8', 'binary']))
-    .addOption(
-      new Option('--value-encoding <name>', 'that of the values').choices(['msgpack', 'json', 'utf8', 'binary']),
-    )
+    .addOption(new Option('-t, --type <type>', "the database's type").choices(DATABASE_TYPES))
+    .addOption(new Option('--key-encoding <name>', 'that of the keys').choices(KEY_ENCODINGS))
+    .addOption(new Option('--value-encoding <name>', 'that of the values').choices(VALUE_ENCODINGS))
     .option('-c, --set <keyword=value>', 'overrule a header line, such as db_pagesize=16384', collect)
     .action((name: string | undefined, options: LoadOptions) =>
       withInput(options.file, terminal, (input) =>

@@ -3,8 +3,8 @@ import type { Command } from 'commander'
 import { printable } from '../../base/printable.js'
 import type { Connection } from '../../tools/connection.js'
 import type { Profile } from '../../types/index.js'
+import { collect, decimalBetween } from '../arguments.js'
 import { environmentCommand, useEnvironment } from '../environment.js'
-import { decimalBetween } from '../numbers.js'
 import type { Terminal } from '../terminal.js'
 
 interface Options {
@@ -23,7 +23,7 @@ export function addProfile(program: Command, terminal: Terminal): void {
     .option(
       '-o, --output <file>',
       'also write .html, .json, .trace.json (Perfetto) or .pb.gz (pprof); may be repeated',
-      (file: string, files: string[] = []) => [...files, file],
+      collect,
     )
     .option('--stacks', 'note the line of code behind each lock, which slows the application')
     .option('--redact', 'replace each key with a number')

@@ -1,7 +1,8 @@
 import { Option, type Command } from 'commander'
-import { DURABILITIES, FAULTS, ISOLATIONS, WORKLOADS, type StressOptions } from '../../stress/options.js'
+import { DURABILITIES, ISOLATIONS } from '../../config/choices.js'
+import { FAULTS, WORKLOADS, type StressOptions } from '../../stress/options.js'
+import { decimal } from '../arguments.js'
 import { ExitCode } from '../exit-codes.js'
-import { decimal } from '../numbers.js'
 import type { Terminal } from '../terminal.js'
 
 type Options = Omit<StressOptions, 'jitterMs' | 'lockTimeoutMs'> & {

@@ -5,8 +5,8 @@ import type { Command } from 'commander'
 import type { Line, TopSample } from '../../profile/top-screen.js'
 import type { Connection } from '../../tools/connection.js'
 import { abortable } from '../../tools/job.js'
+import { decimalBetween } from '../arguments.js'
 import { environmentCommand, homeOf, useEnvironment } from '../environment.js'
-import { decimalBetween } from '../numbers.js'
 import type { Terminal } from '../terminal.js'
 
 interface Options {

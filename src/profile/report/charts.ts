@@ -1,3 +1,4 @@
+import { sumOf } from '../../base/lists.js'
 import type { Profile, Wait } from '../../types/profile.js'
 import {
   CAUSE_LABELS,
@@ -10,7 +11,6 @@ import {
   objectLabel,
 } from '../labels.js'
 import { lanesOf } from '../lanes.js'
-import { sumOf } from '../lists.js'
 import { type Markup, markup, nothing, section, share } from './markup.js'
 
 const ZOOMS = [1, 4, 16, 64]

@@ -1,4 +1,4 @@
-import { groupBy } from '../../profile/lists.js'
+import { groupBy } from '../../base/lists.js'
 import type { Database } from '../../types/index.js'
 import type { BuiltInWorkload } from '../workload.js'
 import { attemptsOf, recorded } from './attempts.js'

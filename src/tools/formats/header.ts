@@ -4,6 +4,7 @@ import type { Descriptor } from '../../access/descriptor.js'
 import { Bytes } from '../../base/bytes.js'
 import { invalid } from '../../base/errors.js'
 import { quote } from '../../base/printable.js'
+import { DATABASE_TYPES, KEY_ENCODINGS, VALUE_ENCODINGS } from '../../config/choices.js'
 import { checkDatabaseOptions } from '../../config/options.js'
 import { suggest } from '../../config/suggest.js'
 import type { DatabaseOptions, DatabaseType } from '../../types/index.js'
@@ -25,7 +26,7 @@ export function settingsOf({ name: _name, fileId: _fileId, hashSeed: _hashSeed, 
   return settings
 }
 
-export const escapeName = (name: string): string => {
+const escapeName = (name: string): string => {
   const escaped = new Bytes()
   appendEscaped(Buffer.from(name), 'print', escaped)
   return escaped.content().toString()
@@ -86,7 +87,7 @@ const KEYWORDS = new Map<string, Keyword>(
     database: (value, header) => (header.name = nameOf(value)),
     subdatabase: (value, header) => (header.name = nameOf(value)),
     keys: (value, header) => (header.hasKeys = flag(value)),
-    type: (value, { settings }) => (settings.type = oneOf(value, 'btree', 'hash', 'recno', 'queue')),
+    type: (value, { settings }) => (settings.type = oneOf(value, ...DATABASE_TYPES)),
     recnum: (value, { settings }) => (settings.recordNumbers = flag(value) || undefined),
     renumber: (value, { settings }) => (settings.renumber = flag(value) || undefined),
     bt_minkey: (value, { settings }) => (settings.minKeysPerPage = number(value)),
@@ -100,9 +101,8 @@ const KEYWORDS = new Map<string, Keyword>(
       (settings.duplicates = flag(value) ? (settings.duplicates ?? 'unsorted') : undefined),
     dupsort: (value, { settings }) =>
       (settings.duplicates = flag(value) ? 'sorted' : settings.duplicates && 'unsorted'),
-    key_encoding: (value, { settings }) => (settings.keyEncoding = oneOf(value, 'ordered', 'utf8', 'binary')),
-    value_encoding: (value, { settings }) =>
-      (settings.valueEncoding = oneOf(value, 'msgpack', 'json', 'utf8', 'binary')),
+    key_encoding: (value, { settings }) => (settings.keyEncoding = oneOf(value, ...KEY_ENCODINGS)),
+    value_encoding: (value, { settings }) => (settings.valueEncoding = oneOf(value, ...VALUE_ENCODINGS)),
     // These describe Berkeley DB's own files, and change no record.
     h_nelem: number,
     db_lorder: number,

@@ -1,8 +1,9 @@
 import type { Descriptor } from '../../access/descriptor.js'
 import { quote } from '../../base/printable.js'
 import { is, optionsChecker } from '../../config/options.js'
+import { countOf } from '../../profile/labels.js'
 import type { Transaction } from '../../types/index.js'
-import { countText, decodedHandle, descriptorsOf, rawHandle } from '../databases.js'
+import { decodedHandle, descriptorsOf, rawHandle } from '../databases.js'
 import { appendEscaped, type ByteFormat } from '../formats/escapes.js'
 import { headerLines, isNumbered, settingsOf } from '../formats/header.js'
 import { unusualSettings } from '../formats/json-lines.js'
@@ -123,7 +124,7 @@ class DumpWriter {
   }
 
   #flush(): Promise<void> {
-    this.#job.progress(`dumping ${quote(this.#name)}: ${countText(this.#count, 'record')}`)
+    this.#job.progress(`dumping ${quote(this.#name)}: ${countOf(this.#count, 'record')}`)
     return this.#output.flush()
   }
 }

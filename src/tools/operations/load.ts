@@ -1,9 +1,11 @@
 import { ClowderError, codeOf, errorToData, invalid } from '../../base/errors.js'
 import { printable } from '../../base/printable.js'
+import { DATABASE_TYPES } from '../../config/choices.js'
 import { LineReader, type Line } from '../../config/line-reader.js'
-import { is, optionsChecker, rule } from '../../config/options.js'
+import { is, optionsChecker } from '../../config/options.js'
+import { countOf } from '../../profile/labels.js'
 import type { DatabaseType, PutOptions, Transaction } from '../../types/index.js'
-import { countText, descriptorsOf, findDescriptor, rawHandle } from '../databases.js'
+import { descriptorsOf, findDescriptor, rawHandle } from '../databases.js'
 import { DumpParser } from '../formats/dump-parser.js'
 import { applyKeyword, isNumbered, type Header, type Settings } from '../formats/header.js'
 import { JsonLinesParser } from '../formats/json-lines.js'
@@ -36,11 +38,8 @@ const checkArgs = optionsChecker<LoadArgs>(
     source: is.string,
     format: is.oneOf('dump', 'plain', 'jsonl'),
     name: is.string,
-    type: is.oneOf('btree', 'hash', 'recno', 'queue'),
-    keywords: rule(
-      'a list of strings',
-      (list) => Array.isArray(list) && list.every((each) => typeof each === 'string'),
-    ),
+    type: is.oneOf(...DATABASE_TYPES),
+    keywords: is.strings,
     noOverwrite: is.boolean,
   },
   ['source', 'format'],
@@ -90,7 +89,7 @@ class Loader {
     for (let piece; (piece = await this.#job.read());) {
       await this.#placed(this.#take(reader.push(piece)))
       reader.maxLineBytes = this.#parser.maxLineBytes
-      this.#job.progress(`loading: ${countText(this.#result.loaded, 'record')}`)
+      this.#job.progress(`loading: ${countOf(this.#result.loaded, 'record')}`)
     }
     await this.#placed(this.#take(reader.end()))
     await this.#placed(this.#end())

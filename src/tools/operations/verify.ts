@@ -1,9 +1,10 @@
 import { availableParallelism } from 'node:os'
 import { Piscina } from 'piscina'
 import { errorFromData } from '../../base/errors.js'
-import { is, optionsChecker, rule } from '../../config/options.js'
+import { is, optionsChecker } from '../../config/options.js'
 import { CATALOG_FILE } from '../../engine/catalog.js'
-import { countText, descriptorsOf } from '../databases.js'
+import { countOf } from '../../profile/labels.js'
+import { descriptorsOf } from '../databases.js'
 import type { Job } from '../job.js'
 import type { VerifyOutcome, VerifyTask } from '../verify-task.js'
 
@@ -16,7 +17,7 @@ export interface VerifyArgs {
 const MAX_THREADS = 16
 
 const checkArgs = optionsChecker<VerifyArgs>('verify', {
-  names: rule('a list of strings', (list) => Array.isArray(list) && list.every((each) => typeof each === 'string')),
+  names: is.strings,
   threads: is.integer(1, MAX_THREADS),
 })
 
@@ -51,7 +52,7 @@ async function checkFiles(job: Job, fileIds: number[], epoch: number, threads: n
   let done = 0
   const watch = setInterval(() => {
     if (job.signal.aborted) Atomics.store(stop, 0, 1)
-    job.progress(`verifying: ${done} of ${countText(fileIds.length, 'file')}, ${countText(steps[0], 'page')}`)
+    job.progress(`verifying: ${done} of ${countOf(fileIds.length, 'file')}, ${countOf(steps[0], 'page')}`)
   }, 50)
   const { home } = job.context.engine.settings
   const tasks = fileIds.map((fileId) => pool.run({ home, fileId, epoch, stop, steps }).finally(() => done++))

@@ -63,6 +63,10 @@ export type Types = [
 // @ts-expect-error A property that goes missing is noticed, even an optional one.
 export type Planted = None<Lost<Omit<clowderdb.BtreeStat, 'levels'>, contract.BtreeStat>>
 
+export function joinWithCredentials({ replication }: clowderdb.Environment): Promise<void> {
+  return replication.join({ envId: 1, secret: 's', sites: [1], nats: { servers: [], group: 'g', token: 't', tls: {} } })
+}
+
 export async function adapters(env: clowderdb.Environment, meter: Meter): Promise<void> {
   observeMetrics(env, meter)
   const level = new ClowderLevel<string, number>('data', { valueEncoding: 'json', cacheSize: 2 ** 20 })
