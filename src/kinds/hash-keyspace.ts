@@ -2,8 +2,9 @@ import { Keyspace, type KeyspaceOptions } from '../access/keyspace.js'
 import type { Storage } from '../access/storage.js'
 import type { Rule } from '../access/tree-writer.js'
 import { Bytes } from '../base/bytes.js'
+import { codeOf } from '../base/errors.js'
 import type { Outcome } from '../memory/wait.js'
-import { HASH_BYTES, HASH_VALUES, leadingHash } from '../tree/bucket-layout.js'
+import { HASH_BYTES, HASH_VALUES, leadingHash, writeBoundary } from '../tree/bucket-layout.js'
 import type { HashTree } from '../tree/hash-tree.js'
 import { freeBytes } from '../tree/node-edit.js'
 import { countOf, NodeField, prefixLengthOf, SlotField, slotOf } from '../tree/node-layout.js'
@@ -17,12 +18,16 @@ const SAMPLE_WEIGHT = 1 / 64
 /** A leaf with few hashes gives a wild sample. None counts for more than this many times the table's capacity. */
 const MAX_SAMPLE = 8
 const MAX_SPLITS_PER_PUT = 2
+const OVERWRITES_PER_PROBE = 16
 
-const fence = new Bytes()
+const boundary = new Bytes()
+
+const randomHash = (): number => (Math.random() * HASH_VALUES) | 0
 
 /**
  * The records of a hash database, which add a bucket whenever they outgrow those that there are. A shared count would
  * be a hot spot, so each writer estimates the load: hashes are uniform, so a new key's leaf is a fair sample of all.
+ * An overwritten key's is not, since it may be a hot one. So overwrites, and a handle's first put, probe a random leaf.
  */
 export class HashKeyspace extends Keyspace {
   readonly #tree: HashTree
@@ -30,6 +35,10 @@ export class HashKeyspace extends Keyspace {
   readonly #countsKeys: boolean
   readonly #loadPerBucket: number
   #load = 0
+  #hasProbed = false
+  #overwritesUntilProbe = 0
+  /** It changes only after a probe, so that a step which has waited for the leaf comes back to it. */
+  #probedHash = randomHash()
 
   constructor(storage: Storage, tree: HashTree, fillFactor: number, options: KeyspaceOptions) {
     super(storage, tree, options)
@@ -40,34 +49,72 @@ export class HashKeyspace extends Keyspace {
 
   /** It grows first, since a step that has stored its record must not wait and run again. */
   override put(txn: Txn, key: Bytes, value: Bytes, rule?: Rule): Outcome<boolean> {
+    if (this.#overwritesUntilProbe <= 0) this.#probe()
     for (let splits = 0; splits < MAX_SPLITS_PER_PUT && this.#isCrowded; splits++) {
       this.checkLive()
       this.#tree.splitNextBucket()
     }
     const outcome = super.put(txn, key, value, rule)
     const index = this.storage.writer.addedIndex
-    if (outcome !== false && index >= 0) this.#sample(index)
+    if (outcome === false) return outcome
+    if (index >= 0) this.#sampleNewKey(index)
+    else this.#overwritesUntilProbe--
     return outcome
   }
 
   get #isCrowded(): boolean {
-    const { buckets } = this.#tree
-    return buckets > 0 && this.#load > buckets * this.#loadPerBucket
+    return this.#tree.buckets > 0 && this.#load > this.#capacity
+  }
+
+  get #capacity(): number {
+    return this.#tree.buckets * this.#loadPerBucket
+  }
+
+  /** One leaf says little, so the first counts for half, and for one more bucket at most. */
+  #probe(): void {
+    const share = this.#descendToProbed() ? this.#leafShare() : 0
+    if (share > 0) {
+      const sample = this.#sampleOf(this.#leafLoad(), share)
+      if (this.#hasProbed) this.#load += SAMPLE_WEIGHT * (sample - this.#load)
+      else this.#load = Math.min(sample / 2, this.#capacity + this.#loadPerBucket)
+    }
+    this.#hasProbed = true
+    this.#overwritesUntilProbe = OVERWRITES_PER_PROBE
+    this.#probedHash = randomHash()
+  }
+
+  /** Damage to a leaf that the put does not need is no reason to fail it. */
+  #descendToProbed(): boolean {
+    this.checkLive()
+    try {
+      return this.#tree.descend(writeBoundary(this.#probedHash, boundary), false)
+    } catch (error) {
+      if (codeOf(error) !== 'DB_CORRUPT') throw error
+      return false
+    }
   }
 
   /** The leaf is no longer latched, but a torn read only spoils one sample. */
-  #sample(index: number): void {
-    const { path, pageBytes, buckets } = this.#tree
+  #sampleNewKey(index: number): void {
+    const { path } = this.#tree
     const count = countOf(path.view, path.offset)
     const share = this.#leafShare()
     const isDuplicate = (index > 0 && this.#repeatsHash(index)) || (index + 1 < count && this.#repeatsHash(index + 1))
     if (isDuplicate || share <= 0 || count === 0) return
-    const inLeaf = this.#countsKeys
-      ? this.#distinctHashes(count)
-      : pageBytes - NodeField.Prefix - freeBytes(path.view, path.offset)
+    const inLeaf = this.#leafLoad()
     const own = this.#countsKeys ? 1 : inLeaf / count
-    const sample = Math.min((inLeaf - own) / share, MAX_SAMPLE * buckets * this.#loadPerBucket)
-    this.#load += own + SAMPLE_WEIGHT * (sample - this.#load)
+    this.#load += own + SAMPLE_WEIGHT * (this.#sampleOf(inLeaf - own, share) - this.#load)
+  }
+
+  #sampleOf(load: number, share: number): number {
+    return Math.min(load / share, MAX_SAMPLE * this.#capacity)
+  }
+
+  #leafLoad(): number {
+    const { path, pageBytes } = this.#tree
+    return this.#countsKeys
+      ? this.#distinctHashes(countOf(path.view, path.offset))
+      : pageBytes - NodeField.Prefix - freeBytes(path.view, path.offset)
   }
 
   #leafShare(): number {
@@ -75,9 +122,9 @@ export class HashKeyspace extends Keyspace {
     const { depth } = tree.path
     if (depth === 0) return tree.share
     const [low, high] = [false, true].map((isHigh) => {
-      const found = tree.fence(depth, isHigh, fence)
+      const found = tree.fence(depth, isHigh, boundary)
       return found === Fence.Found
-        ? leadingHash(fence) >>> 0
+        ? leadingHash(boundary) >>> 0
         : found === Fence.None
           ? Number(isHigh) * HASH_VALUES
           : NaN
@@ -86,7 +133,7 @@ export class HashKeyspace extends Keyspace {
   }
 
   #distinctHashes(count: number): number {
-    let distinct = 1
+    let distinct = Math.min(count, 1)
     for (let index = 1; index < count; index++) if (!this.#repeatsHash(index)) distinct++
     return distinct
   }

@@ -5,6 +5,7 @@ import { invalid } from '../base/errors.js'
 import { perform, Procedure, type Outcome, type Steps } from '../memory/wait.js'
 import { maxKeyBytes } from '../tree/node-layout.js'
 import type { Txn } from '../txn/txn.js'
+import { Sees } from '../txn/visibility.js'
 import { Duplicates } from './duplicates.js'
 import { LABEL_BYTES, TiedValues } from './tied-values.js'
 
@@ -20,6 +21,8 @@ const join = (stem: Bytes, value: Bytes, out: Bytes): Bytes => out.assign(stem).
 export class SortedDuplicates extends Duplicates {
   /** A place of this length or more is long. */
   readonly #headBytes = maxKeyBytes(this.descriptor.pageSize) - LABEL_BYTES
+  /** The last place that each scan has passed, for scans between whose batches others may change labels. */
+  readonly #lastPlaces = new WeakMap<Span, Bytes>()
 
   override recordKeyOf(reading: Reading, place: Bytes): Outcome<Bytes | undefined> {
     return place.length < this.#headBytes ? place : new Procedure(this.#tiesOf(reading, place).recordKey())
@@ -42,9 +45,9 @@ export class SortedDuplicates extends Duplicates {
     throw invalid('a sorted duplicate cannot be updated to another value. Delete it and put the new one.')
   }
 
-  override *fill(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
-    yield* super.fill(reading, span, batch, max)
-    this.#present(batch)
+  override fill(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
+    if (reading.visibility.sees !== Sees.Committed) return this.#fill(reading, span, batch, max)
+    return this.steadily(reading, (steady) => this.#fillFromLastPlace(steady, span, batch, max))
   }
 
   override *fillWithinKey(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
@@ -57,6 +60,7 @@ export class SortedDuplicates extends Duplicates {
   }
 
   override moveBeyond(reading: Reading, span: Span, place: Bytes): Outcome<void> {
+    if (reading.visibility.sees === Sees.Committed) this.#lastPlaces.set(span, place)
     if (place.length < this.#headBytes) return span.moveBeyond(place)
     return new Procedure(this.withKey(reading, place, (steady) => this.#tiesOf(steady, place).moveBeyond(span)))
   }
@@ -67,6 +71,18 @@ export class SortedDuplicates extends Duplicates {
     }
     const ties = this.#tiesOf(this.records.readingOf(txn, true), join(stem, value, new Bytes()))
     return new Procedure(ties.add(this.records, txn))
+  }
+
+  *#fill(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
+    yield* super.fill(reading, span, batch, max)
+    this.#present(batch)
+  }
+
+  *#fillFromLastPlace(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
+    const last = this.#lastPlaces.get(span)
+    if (last) yield* perform(() => this.moveBeyond(reading, span, last))
+    yield* this.#fill(reading, span, batch, max)
+    if (batch.count > 0) this.#lastPlaces.set(span, this.placeOf(batch, batch.count - 1))
   }
 
   #tiesOf(reading: Reading, place: Bytes): TiedValues {
