@@ -11,6 +11,7 @@ const project = (name, timeoutMs, include, exclude = []) => ({
     // These end a hang. No test asserts on speed.
     testTimeout: timeoutMs,
     hookTimeout: timeoutMs,
+    expect: { poll: { timeout: 60_000, interval: 10 } },
     // Node loads the built package itself, so that a test and its worker threads run the same code.
     server: { deps: { external: [/\/dist\/(src|actors|workers)\//] } },
   },

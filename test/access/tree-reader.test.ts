@@ -1,7 +1,8 @@
 import { expect, test } from 'vitest'
 import { Clock } from '../../src/buffer/clock.js'
 import { coded } from '../support/environments.js'
-import { isPending, Threadless } from '../support/threadless.js'
+import { Threadless } from '../support/threadless.js'
+import { isPending } from '../support/waiting.js'
 
 const LARGE = Array.from({ length: 200 }, (_, number) => number).join()
 

@@ -5,7 +5,8 @@ import { Counters } from '../../src/memory/counters.js'
 import { perform } from '../../src/memory/wait.js'
 import { Action } from '../../src/tree/action.js'
 import { coded } from '../support/environments.js'
-import { isPending, numbered, Threadless } from '../support/threadless.js'
+import { numbered, Threadless } from '../support/threadless.js'
+import { isPending, until } from '../support/waiting.js'
 
 const countOf = ({ engine }, slot, counter) => new Counters(engine.thread).ofThread(slot, counter)
 
@@ -78,8 +79,8 @@ test('a writer that has filled the cache waits until it evicts, whatever size of
     const db = await rig.database(String(pageSize), { pageSize })
     const entries = numbered(Math.ceil(1_500_000 / (pageSize / 4)), 'v'.repeat(pageSize / 4))
     const written = caller.write(db, entries)
+    await until(() => rig.bells('buffer') & Bell.Evict)
     expect(await isPending(written, 200)).toBe(true)
-    expect(rig.bells('buffer') & Bell.Evict).toBe(Bell.Evict)
     await rig.answering(written)
     const values = await rig.answering(Promise.all(entries.map(([key]) => caller.get(db, key))))
     expect(values).toEqual(entries.map(([, value]) => value))

@@ -2,7 +2,8 @@ import { expect, test } from 'vitest'
 import { LockLimit, Partition, partitionOf } from '../../src/lock/lock-layout.js'
 import { Bell } from '../../src/memory/control-layout.js'
 import { coded } from '../support/environments.js'
-import { isPending, numbered, Threadless } from '../support/threadless.js'
+import { numbered, Threadless } from '../support/threadless.js'
+import { isPending } from '../support/waiting.js'
 
 /** Two callers' transactions, each of which has written one key and waits to write the other's. */
 async function deadlock(options = {}) {

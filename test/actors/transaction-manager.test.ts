@@ -3,7 +3,8 @@ import { expect, test } from 'vitest'
 import { FileState } from '../../src/buffer/file-table.js'
 import { Bell, Topic } from '../../src/memory/control-layout.js'
 import { coded } from '../support/environments.js'
-import { isPending, numbered, Threadless } from '../support/threadless.js'
+import { numbered, Threadless } from '../support/threadless.js'
+import { isPending } from '../support/waiting.js'
 
 async function start(options = {}) {
   const rig = await Threadless.open(options)
@@ -40,23 +41,23 @@ test('it finishes a durable commit whose caller does not come back', async () =>
 })
 
 test('its ticks sync a commit that asked for no sync, and do nothing while all is idle', async () => {
-  const { rig, db, caller, actor } = await start()
+  const { rig, db, caller } = await start()
   await caller.write(db, [['key', 'value']])
   const { log } = caller.engine
   expect(log.durable).toBeLessThan(log.end)
-  for (let tick = 0; tick < 20; tick++) await actor.tick()
+  for (let tick = 0; tick < 20; tick++) await rig.tick()
   expect(log.durable).toBe(log.end)
   rig.disk.length = 0
-  for (let tick = 0; tick < 20; tick++) await actor.tick()
+  for (let tick = 0; tick < 20; tick++) await rig.tick()
   expect(rig.disk).toEqual([])
 })
 
 test('it checkpoints by itself as the log grows, and removes the files that no transaction needs', async () => {
-  const { rig, db, caller, actor } = await start({ logFileSize: 16384 })
+  const { rig, db, caller } = await start({ logFileSize: 16384 })
   const logFiles = () => fs.readdirSync(rig.home).filter((name) => name.startsWith('log.')).length
   const grow = async () => {
     for (let lap = 0; lap < 20; lap++) await caller.write(db, numbered(50, String(lap).repeat(50)))
-    await actor.tick()
+    await rig.tick()
   }
   const old = caller.begin()
   await caller.put(db, old, 'key', 'to be undone')

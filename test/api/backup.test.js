@@ -5,12 +5,12 @@ import { expect, test } from 'vitest'
 import { backUp } from '../../dist/src/api/backup.js'
 import { EnvironmentHandle } from '../../dist/src/api/environment.js'
 import { coded, openEnvironment, scratchDirectory } from '../support/environments.js'
+import { changeFile, filesOf } from '../support/files.js'
 
 const ACCOUNTS = 3000
 const SMALL = { cacheSize: 512 * 1024, logFileSize: 64 * 1024 }
 
 const sessionOf = (env) => EnvironmentHandle.contextOf(env).session
-const filesOf = (home, prefix) => fs.readdirSync(home).filter((name) => name.startsWith(prefix))
 const newPath = () => path.join(scratchDirectory(), 'new', 'copy')
 
 async function openBank(options) {
@@ -40,13 +40,7 @@ async function totalIn(home) {
   return records.reduce((total, { value }) => total + value.balance, 0)
 }
 
-function changeFile(file, change) {
-  const bytes = fs.readFileSync(file)
-  change(bytes)
-  fs.writeFileSync(file, bytes)
-}
-
-test('case 21: a backup during transfers, eviction, checkpoints and a removal has the right total', async () => {
+test('a backup during transfers, eviction, checkpoints and a removal has the right total', async () => {
   const { env, transfer } = await openBank(SMALL)
   const doomed = await env.openDatabase('doomed')
   await env.checkpoint()
@@ -105,7 +99,7 @@ test('a page that reads torn comes from the cache, and one that is damaged fails
   expect(fs.readdirSync(failed)).toEqual([])
 })
 
-test('a backup overwrites nothing, and case 21: a newer format and a missing log are refused by name', async () => {
+test('a backup overwrites nothing, and a newer format and a missing log are refused by name', async () => {
   const env = await openEnvironment()
   await (await env.openDatabase('pets')).put('Tom', 'cat')
   const copy = newPath()

@@ -2,7 +2,7 @@ import { subscribe, unsubscribe } from 'node:diagnostics_channel'
 import { once } from 'node:events'
 import fs from 'node:fs'
 import { Worker } from 'node:worker_threads'
-import { expect, onTestFinished, test, vi } from 'vitest'
+import { expect, onTestFinished, test } from 'vitest'
 import { killOneInside } from '../faults/threads.js'
 import { runNode, scratchApplication } from '../support/application.js'
 import { openEnvironment } from '../support/environments.js'
@@ -58,10 +58,10 @@ test('deadlocks and checkpoints are published in every thread that has the envir
     message: expect.stringContaining('"object 0"'),
   }
   expect(await heard).toEqual([expected])
-  await vi.waitFor(() => expect(deadlocks.slice(1)).toEqual([expected]), 60_000)
+  await expect.poll(() => deadlocks.slice(1)).toEqual([expected])
 
   await deadlock(env, Array(40).fill('\u0001'.repeat(200)))
-  await vi.waitFor(() => expect(deadlocks[2].cycle).toHaveLength(16), 60_000)
+  await expect.poll(() => deadlocks[2]?.cycle).toHaveLength(16)
 
   const db = await env.openDatabase('a')
   await db.put('key', 'x'.repeat(1000))
@@ -76,13 +76,13 @@ test('a restart in place and changes of role are published', async () => {
   const env = await openEnvironment()
   await env.openDatabase('bank')
   await killOneInside(env.home)
-  await vi.waitFor(() => expect(recoveries).toMatchObject([{ cause: 'restart' }]), 60_000)
+  await expect.poll(() => recoveries).toMatchObject([{ cause: 'restart' }])
 
   await env.replication.setTransport(7, () => {})
   await env.replication.start({ role: 'master' })
   const { generation } = env.repStat()
   await env.replication.leave()
-  await vi.waitFor(() => expect(roles.at(-1)?.role).toBe('none'), 60_000)
+  await expect.poll(() => roles.at(-1)?.role).toBe('none')
   expect(roles.at(-2)).toMatchObject({ role: 'master', masterId: 7, generation })
 })
 

@@ -1,7 +1,7 @@
-import fs from 'node:fs'
 import path from 'node:path'
 import { expect, test } from 'vitest'
 import { coded, openEnvironment } from '../support/environments.js'
+import { filesOf, flipBits } from '../support/files.js'
 
 test('databases are created, listed, kept and removed', async () => {
   const env = await openEnvironment()
@@ -22,13 +22,7 @@ test('verify finds damage on the disk under a page that is still cached', async 
   const cats = await env.openDatabase('cats', { pageSize: 512 })
   await cats.put('tom', 9)
   await env.checkpoint()
-  const file = path.join(
-    env.home,
-    fs.readdirSync(env.home).findLast((name) => name.startsWith('data.')),
-  )
-  const content = fs.readFileSync(file)
-  content[1000] ^= 1
-  fs.writeFileSync(file, content)
+  flipBits(path.join(env.home, filesOf(env.home, 'data.').at(-1)), 1000)
 
   expect(await cats.get('tom')).toBe(9)
   expect((await env.verify()).problems).toEqual([expect.stringMatching(/"cats": page 1 of .* fails its checksum/)])

@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { describe, expect, test } from 'vitest'
 import { coded, openEnvironment } from '../support/environments.js'
+import { contentOf } from '../support/locking.js'
 import { sharedEnvironments } from '../support/shared-environments.js'
 
 const environmentWith = sharedEnvironments()
-const contentOf = (db) => Object.fromEntries([...db.rangeSync()].map(({ key, value }) => [key, value]))
 
 test('a transaction that throws after a timer changes nothing, while others commit and plain writes stay', async () => {
   const env = await openEnvironment({ durability: 'sync' })

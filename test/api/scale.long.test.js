@@ -39,7 +39,7 @@ test('one transaction writes a million keys while others scan, on defaults', asy
   const isolations = [undefined, 'serializable']
   const scans = Promise.all(isolations.map((isolation) => inThread(env, scan, isolation, { flag })))
   const haveScanned = () => isolations.map((isolation) => env.statistics.get(`scanned ${isolation}`))
-  await expect.poll(haveScanned, { timeout: 60_000 }).toEqual([1, 1])
+  await expect.poll(haveScanned).toEqual([1, 1])
   await env.transaction(async (txn) => {
     for (let key = 0; key < MILLION; key++) await db.put(key, key, { txn })
   })

@@ -15,7 +15,8 @@ export function application(files) {
 /** Runs main.js, which the test steers through its standard input and output. */
 export function start(directory, ...args) {
   const child = spawn(process.execPath, ['main.js', ...args], { cwd: directory, stdio: ['pipe', 'pipe', 'inherit'] })
-  onTestFinished(() => child.kill('SIGKILL'))
+  const closed = once(child, 'close')
+  onTestFinished(() => (child.kill('SIGKILL'), closed))
   const lines = createInterface({ input: child.stdout })[Symbol.asyncIterator]()
-  return { child, closed: once(child, 'close'), line: async () => (await lines.next()).value }
+  return { child, closed, line: async () => (await lines.next()).value }
 }

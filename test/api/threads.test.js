@@ -66,7 +66,7 @@ test('plain reads beside constant writers see whole transactions, in order', asy
     }
   }
   const writers = Promise.all([1, 2].map(() => inThread(env, write, undefined, { flag })))
-  await expect.poll(() => db.getSync(0), { timeout: 60_000 }).toBeDefined()
+  await expect.poll(() => db.getSync(0)).toBeDefined()
   try {
     for (let last = 0, changes = 0; changes < 30;) {
       const rounds = []

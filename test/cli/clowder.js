@@ -8,6 +8,10 @@ import { runCommand } from '../../dist/src/cli/program.js'
 
 export const BIN = path.resolve(import.meta.dirname, '../../dist/src/cli/main.js')
 
+/** Input for `load -T`. */
+export const plainLines = (count) =>
+  Array.from({ length: count }, (_, index) => `key ${index}\n${'v'.repeat(100)}\n`).join('')
+
 /** Runs a command in this process. If the test has the environment open, the command goes through its socket. */
 export async function clowder(args, { input = '', variables = {}, signal, isTTY = false } = {}) {
   const [stdout, stderr] = [new PassThrough(), new PassThrough()].map((stream) => Object.assign(stream, { isTTY }))
@@ -24,9 +28,9 @@ export async function clowder(args, { input = '', variables = {}, signal, isTTY 
 export function spawnClowder(args, options) {
   const child = spawn(process.execPath, [BIN, ...args], options)
   child.stdin.on('error', () => undefined)
-  onTestFinished(() => child.kill('SIGKILL'))
   const result = Promise.all([once(child, 'close'), text(child.stdout), text(child.stderr)]).then(
     ([[status], stdout, stderr]) => ({ status, stdout, stderr }),
   )
+  onTestFinished(() => (child.kill('SIGKILL'), result))
   return { child, result }
 }

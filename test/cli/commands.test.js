@@ -1,7 +1,8 @@
 import fs from 'node:fs'
 import path from 'node:path'
 import { expect, test } from 'vitest'
-import { openEnvironment, scratchDirectory } from '../support/environments.js'
+import { openEnvironment, printedStat, scratchDirectory } from '../support/environments.js'
+import { flipBits } from '../support/files.js'
 import { clowder } from './clowder.js'
 
 const on =
@@ -10,12 +11,6 @@ const on =
     const options = typeof args.at(-1) === 'object' ? args.pop() : {}
     return clowder([command, '-h', home, ...args], options)
   }
-
-function flipByte(file, offset) {
-  const bytes = fs.readFileSync(file)
-  bytes[offset] ^= 1
-  fs.writeFileSync(file, bytes)
-}
 
 test('a command that only reads creates no directory, and nor does a load of a missing file', async () => {
   const parent = scratchDirectory()
@@ -47,8 +42,7 @@ test("stat prints what printStat does, and -Z clears the application's counters"
   await (await env.openDatabase('pets')).put('Tom', 'cat')
   const run = on(env.home)
   await env.begin().abort()
-  const lines = []
-  env.printStat('txn', { write: (line) => lines.push(line) })
+  const lines = printedStat(env, 'txn')
   const { stdout } = await run('stat', '-ectmlrZ', '-d', 'pets')
   expect(stdout).toContain(`${process.pid}\tProcess that has it open\n`)
   expect(stdout).toContain(lines.filter((line) => /transactions (begun|aborted|committed)/.test(line)).join('\n'))
@@ -90,15 +84,15 @@ test('backup, printlog, recover and verify, on a sound copy and on a damaged one
   expect((await closed('printlog')).stdout).toBe(log)
   expect((await closed('printlog', '-b', change, '-e', change)).stdout).toMatch(/^\d+\tchange .*Tom\n$/)
   const logFile = path.join(copy, 'log.00000000000000')
-  flipByte(logFile, 4096 + Number(change) + 30)
+  flipBits(logFile, 4096 + Number(change) + 30)
   expect(await closed('printlog')).toMatchObject({
     status: 5,
     stdout: expect.stringContaining(`${change}\tunreadable`),
   })
-  flipByte(logFile, 4096 + Number(change) + 30)
+  flipBits(logFile, 4096 + Number(change) + 30)
 
   expect((await closed('recover')).stdout).toMatch(/recovered\ntransaction \d+ \("adoption"\) .* xid 786964\n$/)
-  flipByte(path.join(copy, log.match(/file=(\S+).*Tom/)[1]), 8192 + 100)
+  flipBits(path.join(copy, log.match(/file=(\S+).*Tom/)[1]), 8192 + 100)
   const stdout = expect.stringMatching(/^"cats": page 1 of .* checksum.*\ndatabases checked: 2, problems found: 1\n$/)
   expect(await closed('verify')).toMatchObject({ status: 1, stdout })
 })

@@ -3,13 +3,11 @@ import fs from 'node:fs'
 import path from 'node:path'
 import { PassThrough } from 'node:stream'
 import { promisify } from 'node:util'
-import { expect, test, vi } from 'vitest'
+import { expect, test } from 'vitest'
 import { connect } from '../../dist/src/tools/connect.js'
 import { openEnvironment, scratchDirectory } from '../support/environments.js'
-import { BIN, clowder, spawnClowder } from './clowder.js'
-
-const until = (check) => vi.waitFor(check, { timeout: 60_000, interval: 20 })
-const plainLines = (count) => Array.from({ length: count }, (_, index) => `key ${index}\n${'v'.repeat(100)}\n`).join('')
+import { until } from '../support/waiting.js'
+import { BIN, clowder, plainLines, spawnClowder } from './clowder.js'
 
 function shell(script, home, variables) {
   const env = { ...process.env, DB_HOME: home, ...variables }
@@ -20,8 +18,9 @@ function shell(script, home, variables) {
 test('dump piped into load works on one closed environment, whichever opens it, and a closed pipe is no error', async () => {
   const home = scratchDirectory()
   await clowder(['load', '-h', home, '-T', 'a'], { input: plainLines(5000) })
-  await shell('clowder dump a | (sleep 2; clowder load b)', home)
-  await shell('(sleep 2; clowder dump a) | clowder load c', home)
+  const onceOpened = 'until [ -e "$DB_HOME/.owner/elected" ]; do sleep 0.05; done'
+  await shell(`clowder dump a | (${onceOpened}; clowder load b)`, home)
+  await shell(`(${onceOpened}; clowder dump a) | clowder load c`, home)
   await shell('cmp <(clowder dump a) <(clowder dump b) && cmp <(clowder dump a) <(clowder dump c)', home)
   await expect(shell('clowder dump | head -1', home)).rejects.toMatchObject({ code: 141, stderr: '' })
 })
@@ -49,7 +48,7 @@ test('progress shows on a terminal only, and is wiped at the end', async () => {
   for (const isTTY of [true, false]) {
     const input = new PassThrough()
     const loading = clowder(['load', '-h', env.home, '-T', 'slow'], { input, isTTY })
-    await until(() => expect(env.txnStat().active).toBe(1))
+    await until(() => env.txnStat().active === 1)
     setTimeout(() => input.end(plainLines(2000)), 150)
     const { stderr } = await loading
     expect(stderr.replaceAll('\r\x1b[K', '|')).toMatch(isTTY ? /^(\|loading: [\d,]+ records)+\|$/ : /^$/)
@@ -103,10 +102,7 @@ test('a backup whose tool has died holds no log, and leaves an empty directory',
   const watcher = fs.watch(directory, () => connection.close())
   await connection.call('backup', { directory }).catch(() => undefined)
   watcher.close()
-  await until(async () => {
-    await env.checkpoint()
-    expect(env.logStat().files).toBeLessThan(3)
-  })
+  await expect.poll(() => env.checkpoint().then(() => env.logStat().files)).toBeLessThan(3)
   // If the backup was the quicker, it is whole.
-  await until(() => expect(fs.readdirSync(directory).length === 0 || fs.existsSync(`${directory}/control`)).toBe(true))
+  await until(() => fs.readdirSync(directory).length === 0 || fs.existsSync(`${directory}/control`))
 })

@@ -4,10 +4,10 @@ import fs from 'node:fs'
 import os from 'node:os'
 import path from 'node:path'
 import { PassThrough } from 'node:stream'
-import { setTimeout as sleep } from 'node:timers/promises'
 import { afterAll, beforeAll, describe, expect, test } from 'vitest'
 import { runCommand } from '../../dist/src/cli/program.js'
 import { openEnvironment, scratchDirectory } from '../support/environments.js'
+import { until } from '../support/waiting.js'
 import { clowder, spawnClowder } from './clowder.js'
 
 describe('on an application whose main thread is stuck', () => {
@@ -55,10 +55,8 @@ describe('on an application whose main thread is stuck', () => {
 
 describe('profile', () => {
   /** The control block says so to every thread. */
-  async function untilProfiled(env, expected) {
-    const { thread } = env.constructor.contextOf(env).engine
-    while (thread.isProfiled !== expected) await sleep(20)
-  }
+  const untilProfiled = (env, expected) =>
+    until(() => env.constructor.contextOf(env).engine.thread.isProfiled === expected)
 
   test('that is killed leaves no recording running', async () => {
     const env = await openEnvironment()
@@ -88,7 +86,7 @@ describe('profile', () => {
 })
 
 test('stress exits 1 with a command that finds the violation again', async () => {
-  const flags = '--workload write-skew --isolation snapshot --threads 1 --keys 1 --steps 50'.split(' ')
+  const flags = '--workload write-skew --isolation snapshot --threads 1 --keys 1 --steps 50 --seed 1'.split(' ')
   const { status, stdout } = await clowder(['stress', ...flags])
   expect([status, stdout]).toEqual([1, expect.stringContaining('VIOLATION G2: write skew')])
   const rerun = /npx clowder (.*)/.exec(stdout)[1]

@@ -3,6 +3,7 @@ import { runInNewContext } from 'node:vm'
 import fc from 'fast-check'
 import { expect, test } from 'vitest'
 import { describeKey, keyCodecs } from '../../src/codec/index.js'
+import { seedOr } from '../support/seeds.js'
 import { bytes, decode, edgeNumber, encode, expectRefusal, nest, roundTrip, text } from './helpers.js'
 
 const { ordered } = keyCodecs
@@ -37,7 +38,7 @@ const expectModelOrder = (a, b) =>
 test('every key comes back unchanged', () => {
   fc.assert(
     fc.property(key, (value) => deepStrictEqual(roundTrip(ordered, value), value)),
-    { numRuns: 3000 },
+    { seed: seedOr(1), numRuns: 3000 },
   )
 })
 
@@ -48,7 +49,7 @@ test('bytes sort as their keys do, alone and followed by other elements', () => 
     expectModelOrder([a, tail], [b])
     expectModelOrder([[a], tail], [[a, b]])
   })
-  fc.assert(property, { numRuns: 2000 })
+  fc.assert(property, { seed: seedOr(1), numRuns: 2000 })
 })
 
 test('neighbours that differ only by an escape, a fraction or a bracket stay apart and in order', () => {

@@ -4,6 +4,7 @@ import fc from 'fast-check'
 import { Packr } from 'msgpackr'
 import { describe, expect, test } from 'vitest'
 import { keyCodecs, valueCodecs } from '../../src/codec/index.js'
+import { seedOr } from '../support/seeds.js'
 import { bytes, decode, edgeNumber, encode, expectRefusal, nest, roundTrip, text } from './helpers.js'
 
 const { msgpack, json } = valueCodecs
@@ -51,7 +52,7 @@ describe('msgpack', () => {
     ])
     fc.assert(
       fc.property(value, (each) => expectExact(msgpack, each)),
-      { numRuns: 2000 },
+      { seed: seedOr(1), numRuns: 2000 },
     )
   })
 
@@ -62,7 +63,7 @@ describe('msgpack', () => {
     )
     fc.assert(
       fc.property(time, (ms) => expectExact(msgpack, new Date(ms))),
-      { numRuns: 3000 },
+      { seed: seedOr(1), numRuns: 3000 },
     )
   })
 
@@ -94,7 +95,7 @@ describe('msgpack', () => {
     )
     fc.assert(
       fc.property(value, (each) => deepStrictEqual(encode(msgpack, each), Buffer.from(packr.pack(each)))),
-      { numRuns: 500 },
+      { seed: seedOr(1), numRuns: 500 },
     )
   })
 
@@ -144,7 +145,7 @@ describe('json', () => {
     const value = tree([...jsonLeaves, fc.constant('\ud800')], name)
     fc.assert(
       fc.property(value, (each) => expectExact(json, each)),
-      { numRuns: 1000 },
+      { seed: seedOr(1), numRuns: 1000 },
     )
   })
 
@@ -191,7 +192,7 @@ describe.each([
       deepStrictEqual(encode(utf8, value), Buffer.from(value))
       expectExact(utf8, value)
     }
-    fc.assert(fc.property(text, check), { numRuns: 1000 })
+    fc.assert(fc.property(text, check), { seed: seedOr(1), numRuns: 1000 })
     for (let size = 0; size <= 26; size++) check('abcdefghijklmnopqrstuvwxyz'.slice(0, size))
     for (const size of SIZES) check('€'.repeat(size))
     for (const size of SIZES) expectRefusal(utf8, 'a'.repeat(size) + '\ud83d', 'surrogate')
@@ -199,7 +200,10 @@ describe.each([
   })
 
   test('binary returns a copy as a Buffer', () => {
-    fc.assert(fc.property(bytes, (value) => expectExact(binary, value)))
+    fc.assert(
+      fc.property(bytes, (value) => expectExact(binary, value)),
+      { seed: seedOr(1) },
+    )
     deepStrictEqual(roundTrip(binary, runInNewContext('new Uint8Array([1, 2])')), Buffer.of(1, 2))
     for (const value of ['text', [1], new Uint16Array(1), null]) expectRefusal(binary, value, 'Pass a Buffer')
   })

@@ -1,10 +1,11 @@
-import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs'
-import { tmpdir } from 'node:os'
+import { mkdirSync, rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import fc from 'fast-check'
-import { expect, onTestFinished, test } from 'vitest'
+import { expect, test } from 'vitest'
 import { parseDbConfig, readDbConfig } from '../../src/config/db-config.js'
 import { checkEnvironmentOptions } from '../../src/config/options.js'
+import { scratchDirectory } from '../support/environments.js'
+import { seedOr } from '../support/seeds.js'
 import { editor } from './saved-text.js'
 
 const parse = (text) => parseDbConfig(Buffer.from(text), 'DB_CONFIG')
@@ -44,8 +45,7 @@ const MEANING = {
 }
 
 test('the file is read from the home directory, if it is there and a small file', () => {
-  const home = mkdtempSync(join(tmpdir(), 'clowder-config-'))
-  onTestFinished(() => rmSync(home, { recursive: true }))
+  const home = scratchDirectory()
   const path = join(home, 'DB_CONFIG')
   expect(readDbConfig(home)).toEqual({ options: {}, replication: {}, warnings: [] })
   writeFileSync(path, LINES.join('\n'))
@@ -73,7 +73,7 @@ test('the way that it was typed and saved makes no difference', () => {
     ])
     expect(parseDbConfig(save(lines), 'DB_CONFIG')).toEqual(MEANING)
   })
-  fc.assert(property, { numRuns: 300 })
+  fc.assert(property, { seed: seedOr(1), numRuns: 300 })
 })
 
 test.each([
@@ -133,5 +133,5 @@ test('a damaged file gives valid options or a printable EINVAL', () => {
     }
     expect(checkEnvironmentOptions(config.options)).toBe(config.options)
   })
-  fc.assert(property, { numRuns: 2000 })
+  fc.assert(property, { seed: seedOr(1), numRuns: 2000 })
 })

@@ -1,6 +1,7 @@
 import fc from 'fast-check'
 import { expect, test } from 'vitest'
 import { LineReader } from '../../src/config/line-reader.js'
+import { seedOr } from '../support/seeds.js'
 import { editor } from './saved-text.js'
 
 function read(content, chunkBytes = 7, maxLineBytes = 10_000) {
@@ -27,7 +28,7 @@ test('lines are the same however the file is saved and cut into chunks', () => {
       expect(found).toEqual(lines.map((text, index) => [index + 1, text]))
     },
   )
-  fc.assert(property, { numRuns: 300 })
+  fc.assert(property, { seed: seedOr(1), numRuns: 300 })
 })
 
 test('bytes that are not UTF-8, and a CR inside a line, pass unchanged', () => {

@@ -2,9 +2,7 @@ import { setMaxListeners } from 'node:events'
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises'
 import { isDeepStrictEqual } from 'node:util'
 import { expect } from 'vitest'
-
-/** How long a request that should wake may take to do so. */
-const PATIENCE_MS = 20_000
+import { PATIENCE_MS } from '../support/waiting.js'
 
 /** Traces write undefined as null, so a real null must not pass for it. */
 const orNull = (value) => (value === undefined ? null : value === null ? '<null, not undefined>' : value)

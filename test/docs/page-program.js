@@ -20,7 +20,7 @@ const PRELUDE = [
 ].join('; ')
 
 /** Each has its language, the words after that, and the index of its first line. */
-export function blocksOf(markdown) {
+function blocksOf(markdown) {
   const blocks = []
   let block
   for (const [index, line] of markdown.split('\n').entries()) {

@@ -24,7 +24,7 @@ async function overwrite(env, db, files) {
 test('on defaults, overwriting the same keys for twenty log files leaves log and data bounded', async () => {
   const env = await openEnvironment({ durability: undefined })
   await overwrite(env, await env.openDatabase('same'), 20)
-  await expect.poll(() => env.logStat().files, { timeout: 60_000 }).toBeLessThanOrEqual(6)
+  await expect.poll(() => env.logStat().files).toBeLessThanOrEqual(6)
   expect(bytesOf(env, 'log.')).toBeLessThan(7 * 8192 * KIB)
   expect(bytesOf(env, 'data.')).toBeLessThan(3 * KEYS * VALUE.length)
 })

@@ -19,7 +19,7 @@ test('after a failed sync every call in every thread fails, nobody is left waiti
   const thread = await startThread(home, { lockTimeoutMs: 0 })
   const waits = [thread.run('putSync', 'locked', 2), db.put('locked', 3), queue.consume({ wait: true })]
   const outcomes = Promise.all(waits.map((wait) => wait.catch(({ code }) => code)))
-  await expect.poll(() => env.lockStat().conflicts, { timeout: 60_000 }).toBe(2)
+  await expect.poll(() => env.lockStat().conflicts).toBe(2)
 
   Atomics.store(failing, 0, 1)
   await expect(db.put('unknown', 1)).rejects.toEqual(coded('DB_RUNRECOVERY', /could not sync .*log\./))

@@ -22,7 +22,7 @@ test('the others go on, with the same handles, each time that the thread which h
   await first.reach('keepTransferring', words, 2, 'victim')
 
   await Promise.all([first.kill(), env.checkpoint()])
-  await expect.poll(() => restartsOf(env), { timeout: 60_000 }).toBe(1)
+  await expect.poll(() => restartsOf(env)).toBe(1)
   Atomics.store(words, 0, 1)
   await transfers
   // Any of the three may be the host by now.
@@ -51,5 +51,6 @@ test('a frozen survivor keeps other processes out, and lets new threads in', asy
   await frozen.kill()
   await late.run('put', 'key', 'again')
   await late.run('call', 'close')
-  expect(fs.readdirSync(home)).not.toContain('.owner')
+  // The supervisor may still be clearing up after the frozen one, which is then the last to leave.
+  await expect.poll(() => fs.readdirSync(home)).not.toContain('.owner')
 })

@@ -15,7 +15,7 @@ async function expectBooksToBalance(env, db, words, survivors) {
     const uncounted = survivors.includes(teller) ? [0] : [0, 1]
     expect(countOf(db, teller) - words[teller], `teller ${teller}`).toBeOneOf(uncounted)
   }
-  await expect.poll(() => [env.txnStat().active, env.lockStat().locks], { timeout: 60_000 }).toEqual([0, 0])
+  await expect.poll(() => [env.txnStat().active, env.lockStat().locks]).toEqual([0, 0])
 }
 
 test(`${KILLS} busy workers are terminated at random moments, and the survivors see no error`, async () => {

@@ -1,6 +1,6 @@
-import { setTimeout as sleep } from 'node:timers/promises'
 import { describe, expect, test } from 'vitest'
 import { coded, openEnvironment } from '../support/environments.js'
+import { until } from '../support/waiting.js'
 import { killOneInside, restartsOf, startThread } from './threads.js'
 
 async function openBank() {
@@ -24,7 +24,7 @@ describe('a thread that dies outside the engine', () => {
     }
     await mine.commit()
     expect(await db.get('awaited')).toBe('by me')
-    expect(env.lockStat()).toMatchObject({ locks: 0, lockers: 0 })
+    await expect.poll(() => env.lockStat()).toMatchObject({ locks: 0, lockers: 0 })
     expect(restartsOf(env)).toBe(0)
   })
 
@@ -83,10 +83,10 @@ describe('a thread that dies inside the engine', () => {
       await txn.prepare(`xid ${txn.id}`)
     }
     const victim = await startThread(env.home)
-    await victim.reach('prepareAndFreeze', 'orphan', true)
+    await victim.reach('prepareAndFreeze', 'orphan')
     await victim.kill()
     const recovered = []
-    while (recovered.push(...(await env.recoverPrepared())) === 0) await sleep(10)
+    await until(async () => recovered.push(...(await env.recoverPrepared())))
 
     expect(restartsOf(env)).toBe(1)
     expect(recovered.map(({ xid }) => Buffer.from(xid).toString())).toEqual(['orphan'])

@@ -3,32 +3,18 @@ import path from 'node:path'
 import { open } from 'clowderdb'
 import { expect, test } from 'vitest'
 import { coded, openEnvironment, scratchDirectory } from '../support/environments.js'
+import { filesOf, flipBits } from '../support/files.js'
 import { DATABASES, XID } from './fixtures/contents.js'
 
 /** `harm` gets the path of the file whose name starts as given. */
 function copyOfFixture(prefix, harm) {
   const home = scratchDirectory()
   fs.cpSync(new URL('./fixtures/format-1', import.meta.url), home, { recursive: true })
-  if (harm)
-    harm(
-      path.join(
-        home,
-        fs
-          .readdirSync(home)
-          .sort()
-          .findLast((name) => name.startsWith(prefix)),
-      ),
-    )
+  harm?.(path.join(home, filesOf(home, prefix).at(-1)))
   return home
 }
 
-const flip =
-  (position, bits = 1) =>
-  (file) => {
-    const content = fs.readFileSync(file)
-    content[position] ^= bits
-    fs.writeFileSync(file, content)
-  }
+const flip = (offset, bits) => (file) => flipBits(file, offset, bits)
 
 function valuesOf(db, key) {
   const cursor = db.cursor()

@@ -5,6 +5,7 @@ import { openOn } from '../../dist/src/api/open.js'
 import { HandGroup } from '../replication/hand-group.js'
 import { scratchDirectory } from '../support/environments.js'
 import { randomIntegers, seedOr } from '../support/seeds.js'
+import { PATIENCE_MS } from '../support/waiting.js'
 import { openAccounts } from './bank.js'
 import { digestOf, Run } from './rig/history.js'
 import { inWorker } from './rig/in-worker.js'
@@ -66,9 +67,9 @@ test('a client keeps its own data or has all of the copy, and then every commit 
   onTestFinished(() => void (group.sites[1].isDown = true))
   await client.replication.setTransport(1, (message) => group.send(1, message))
   await client.replication.start({ role: 'client' })
-  await expect.poll(() => client.repStat().startupDone, { timeout: 60_000 }).toBe(true)
+  await expect.poll(() => client.repStat().startupDone).toBe(true)
 
-  await master.replication.start({ role: 'master', acks: 'all', sites: 2, ackTimeoutMs: 60_000 })
+  await master.replication.start({ role: 'master', acks: 'all', sites: 2, ackTimeoutMs: PATIENCE_MS })
   const copied = run.durable
   const step = run.step.bind(run)
   run.step = (...args) =>

@@ -51,11 +51,11 @@ export async function holdAndEnd({ env, db, say }, ending) {
   setImmediate(() => (ending === 'exit' ? process.exit(1) : assert.fail('thrown on purpose')))
 }
 
-export function prepareAndFreeze({ env, db, say }, key, isInside) {
+export function prepareAndFreeze({ env, db, say }, key) {
   const txn = env.begin()
   db.putSync(key, 'prepared', { txn })
   txn.prepareSync(key)
-  return isInside ? stopInside({ env, db, say }, 'latch', 'victim') : freeze(say)
+  stopInside({ env, db, say }, 'latch', 'victim')
 }
 
 /** Notes in the disk's journal each transfer that has been acknowledged. */

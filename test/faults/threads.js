@@ -21,7 +21,6 @@ export async function startThread(home, options = {}, fileSystem = undefined) {
   let lastId = 0
   const post = (job, args) => worker.postMessage({ id: ++lastId, job, args })
   const thread = {
-    worker,
     async run(job, ...args) {
       const id = lastId + 1
       const reply = messages((message) => message.id === id)

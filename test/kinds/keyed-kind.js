@@ -133,7 +133,7 @@ async function range({ db, model, collect }, { reverse, limit, ...bounds }) {
   assert.deepEqual(found.map(plain), (reverse ? within.reverse() : within).slice(0, limit).map(pairOf))
 }
 
-export const sometimes = (arbitrary) => fc.oneof(fc.constant(undefined), fc.constant(undefined), arbitrary)
+const sometimes = (arbitrary) => fc.oneof(fc.constant(undefined), fc.constant(undefined), arbitrary)
 export const rangesOver = (bounds) =>
   fc.record({
     ...Object.fromEntries(['gt', 'gte', 'lt', 'lte'].map((name) => [name, sometimes(bounds)])),

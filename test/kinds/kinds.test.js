@@ -25,7 +25,9 @@ async function create(options) {
   const db = await env.openDatabase(`db-${++databases}`, options)
   const times = (count, work) =>
     env.transactionSync((txn) => Array.from({ length: count }, (_, at) => work(at + 1, { txn })))
-  const pagesFor = (work) => {
+  const pagesFor = async (work) => {
+    // The purge's requests count too, so it must have nothing left to do.
+    await env.checkpoint()
     const before = env.bufferStat().databases[db.name].requests
     work()
     return env.bufferStat().databases[db.name].requests - before
@@ -60,8 +62,7 @@ describe.for(KINDS)('%s', ([, options]) => {
     expect(db.statSync({ fast: true }).records).toBe(isExact ? 500 : 0)
     db.statSync()
     db.deleteSync(1)
-    await env.checkpoint()
-    expect(pagesFor(() => expect(db.statSync({ fast: true }).keys).toBe(isExact ? 499 : 500))).toBeLessThan(16)
+    expect(await pagesFor(() => expect(db.statSync({ fast: true }).keys).toBe(isExact ? 499 : 500))).toBeLessThan(16)
     expect(db.statSync({ fast: true })).not.toHaveProperty('freePages')
   })
 
@@ -176,7 +177,25 @@ describe('duplicates', () => {
       expect(db.getSync('key')).toBe(valueOf(2))
       if (duplicates === 'sorted') expect(cursor.findSync('key', valueOf(5000))).toBeDefined()
     }
-    expect(pagesFor(work)).toBeLessThan(alike ? 700 : 60)
+    expect(await pagesFor(work)).toBeLessThan(alike ? 700 : 60)
+  })
+
+  test.for(['unsorted', 'sorted'])('%s are counted, and passed over a key at a time', async (duplicates) => {
+    const { db } = await create({ duplicates })
+    for (const [key, value] of ['a1', 'a2', 'a3', 'b1', 'c1', 'c2']) db.putSync(key, value)
+    const cursor = db.cursor()
+    const step = (move) => [cursor[move](), cursor.countSync()]
+    expect(Array(4).fill('nextKeySync').map(step)).toEqual([
+      [{ key: 'a', value: '1' }, 3],
+      [{ key: 'b', value: '1' }, 1],
+      [{ key: 'c', value: '1' }, 2],
+      [undefined, 2],
+    ])
+    expect(Array(3).fill('prevKeySync').map(step)).toEqual([
+      [{ key: 'b', value: '1' }, 1],
+      [{ key: 'a', value: '3' }, 3],
+      [undefined, 3],
+    ])
   })
 
   test('that are long and crowd into one gap stay in order, under a cursor and a snapshot', async () => {
@@ -201,7 +220,7 @@ describe('record numbers', () => {
   test('are found in a few pages, as the index grows and shrinks', async () => {
     const { env, db, times, pagesFor } = await create({ recordNumbers: true, pageSize: 512 })
     times(5000, (n, txn) => db.putSync((n * 7) % 5000, n, txn))
-    expect(pagesFor(() => expect(db.getAtSync(4321).key).toBe(4320))).toBeLessThan(80)
+    expect(await pagesFor(() => expect(db.getAtSync(4321).key).toBe(4320))).toBeLessThan(80)
     times(4000, (n, txn) => db.deleteSync(n + 99, txn))
     await env.checkpoint()
     expect([100, 101, 1000, 1001].map((number) => db.getAtSync(number)?.key)).toEqual([99, 4100, 4999, undefined])

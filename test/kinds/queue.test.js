@@ -7,6 +7,7 @@ import { open } from 'clowderdb'
 import { describe, expect, test } from 'vitest'
 import { coded, openEnvironment } from '../support/environments.js'
 import { sharedEnvironments } from '../support/shared-environments.js'
+import { isPending } from '../support/waiting.js'
 
 const environmentWith = sharedEnvironments()
 let queues = 0
@@ -18,9 +19,7 @@ async function newQueue(values = [], options = {}) {
   return { env, queue }
 }
 
-async function expectPending(promise) {
-  expect(await Promise.race([promise, nextTurn().then(() => nextTurn('pending'))])).toBe('pending')
-}
+const expectPending = async (promise) => expect(await isPending(promise)).toBe(true)
 
 const pageRequests = (env, { name }) => env.bufferStat().databases[name].requests
 

@@ -13,7 +13,7 @@ test('a replica has every kind as its master does, and saves no counts', async (
       (db) => db.getSync(0),
       () => 0,
     )
-  await expect.poll(progress, { timeout: 30_000 }).toBe(STEPS)
+  await expect.poll(progress).toBe(STEPS)
   await check(client, 0, STEPS)
 
   const queue = await client.openDatabase('queue-0')

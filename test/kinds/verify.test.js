@@ -10,9 +10,9 @@ const DIRECTORY = { type: 4, typeAt: 16, entriesAt: 32 }
 
 const doubleOf = (number) => Buffer.from(new Float64Array([number]).buffer)
 
+/** Every copy, since a page may also hold a stale one among its free bytes. */
 function replaceIn(page, from, to) {
-  const at = page.indexOf(from)
-  if (at >= 0) page.set(to, at)
+  for (let at; (at = page.indexOf(from)) >= 0;) page.set(to, at)
 }
 
 const FAULTS = {

@@ -7,6 +7,7 @@ import fc from 'fast-check'
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest'
 import { ROOT, runNode } from '../support/application.js'
 import { coded, scratchDirectory } from '../support/environments.js'
+import { seedOr } from '../support/seeds.js'
 
 const home = fs.mkdtempSync(path.join(os.tmpdir(), 'clowderdb-test-'))
 let env
@@ -53,7 +54,7 @@ test('ranges, seeks and reads ahead agree with a sorted array', async () => {
       }
       expect(await iterator.all()).toEqual(left)
     }),
-    { numRuns: 200 },
+    { seed: seedOr(1), numRuns: 200 },
   )
 })
 
@@ -95,6 +96,8 @@ test('writes that are not awaited apply in order, one that fails takes no other 
 
 test('a write with sync is durable when it returns', async () => {
   const db = await openLevel({ durability: 'none' })
+  // The purge of earlier aborts would add to the log at a moment of its own.
+  await env.checkpoint()
   await db.put('key', 'x'.repeat(100_000), { sync: true })
   const { current, durable } = db.environment.logStat()
   expect(durable).toEqual(current)

@@ -1,7 +1,9 @@
 import { describe, expect, test } from 'vitest'
 import { coded } from '../support/environments.js'
-import { errorOf, inThread, newDatabase, newLockers, outcomeOf, until, waiterCount } from '../support/locking.js'
+import { errorOf, newDatabase, newLockers, outcomeOf, waiterCount } from '../support/locking.js'
 import { sharedEnvironments } from '../support/shared-environments.js'
+import { inThread } from '../support/threads.js'
+import { until } from '../support/waiting.js'
 
 const environmentWith = sharedEnvironments()
 
@@ -202,7 +204,7 @@ describe('a blocked thread', () => {
     await db.put('main', 1, { txn })
     const worker = inThread(
       env,
-      async (env, name) => {
+      async ({ env }, name) => {
         const db = await env.openDatabase(name)
         const frozen = env.begin()
         await db.put('frozen', 1, { txn: frozen })
@@ -224,7 +226,7 @@ describe('a blocked thread', () => {
     await db.put('main', 1, { txn })
     const worker = inThread(
       env,
-      async (env, name) => {
+      async ({ env }, name) => {
         const db = await env.openDatabase(name)
         await env.transaction(async (txn) => {
           await db.put('worker', 1, { txn })
@@ -243,7 +245,7 @@ describe('a blocked thread', () => {
     const env = await environmentWith()
     const [free, holder] = newLockers(env, 'holder')
     const lock = await env.locks.get(holder, 'x', 'write')
-    const worker = inThread(env, async ({ locks }) => {
+    const worker = inThread(env, async ({ env: { locks } }) => {
       const first = locks.get(locks.createLocker(), 'x', 'read')
       locks.getSync(locks.createLocker(), 'x', 'read')
       await first

@@ -3,6 +3,7 @@ import { expect, test } from 'vitest'
 import { coded } from '../support/environments.js'
 import { randomIntegers, seedOr } from '../support/seeds.js'
 import { sharedEnvironments } from '../support/shared-environments.js'
+import { until } from '../support/waiting.js'
 import { LockModel, MODES } from './lock-model.js'
 
 const SEED = seedOr(3)
@@ -94,7 +95,7 @@ class Game {
     const count = await this.locks.detect(this.pick(['youngest', 'oldest', 'minLocks', 'maxWrite']))
     if (!mayBreak) expect(count, 'victims without a deadlock').toBe(0)
     const victims = () => this.calls.filter(({ error, expectedError }) => error && !expectedError)
-    while (victims().length < count) await nextTurn()
+    await until(() => victims().length >= count)
     model.withdraw(victims().map(({ lock }) => lock))
     for (const call of victims()) call.expectedError = coded('DB_LOCK_DEADLOCK')
     model.counts.deadlocks += count
@@ -107,6 +108,7 @@ class Game {
     expect(this.env.lockStat()).toMatchObject(this.model.stat)
     for (const call of this.calls.filter(({ isChecked }) => !isChecked)) {
       const waits = this.model.waiting.includes(call.lock)
+      if (!waits) await until(() => call.handle ?? call.error)
       expect([Boolean(call.handle), call.error]).toEqual([!waits && !call.expectedError, call.expectedError])
       call.isChecked = !waits
     }

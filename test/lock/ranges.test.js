@@ -1,7 +1,8 @@
 import { describe, expect, test } from 'vitest'
 import { coded } from '../support/environments.js'
-import { contentOf, errorOf, keysOf, newDatabase, outcomeOf, until, waiterCount } from '../support/locking.js'
+import { contentOf, errorOf, keysOf, newDatabase, outcomeOf, waiterCount } from '../support/locking.js'
 import { sharedEnvironments } from '../support/shared-environments.js'
+import { until } from '../support/waiting.js'
 
 const environmentWith = sharedEnvironments()
 const ESCALATION_LOCKS = 16_384

@@ -4,20 +4,27 @@ import { threadId } from 'node:worker_threads'
 import { open } from 'clowderdb'
 import { describe, expect, test } from 'vitest'
 import { coded } from '../support/environments.js'
-import { errorOf, inThread, newDatabase, newLockers, outcomeOf, until, waiterCount } from '../support/locking.js'
+import { errorOf, newDatabase, newLockers, outcomeOf, waiterCount } from '../support/locking.js'
 import { sharedEnvironments } from '../support/shared-environments.js'
+import { inThread } from '../support/threads.js'
+import { until } from '../support/waiting.js'
 
 const environmentWith = sharedEnvironments()
 
 describe('timeouts', () => {
   test('a lock timeout names the holder, is counted, and lets the queue go on', async () => {
     const env = await environmentWith()
-    const [free, holder, writer, reader] = newLockers(env, 'indexer', 'writer', 'reader')
+    const [free, holder, writer, usher, reader] = newLockers(env, 'indexer', 'writer', 'usher', 'reader')
     env.lockStat({ clear: true })
-    await env.locks.get(holder, 'file', 'read')
+    for (const locker of [holder, writer]) await env.locks.get(locker, 'file', 'read')
+    // The reader must be queued before the writer's time runs. So it waits behind a third, until the upgrade goes first.
+    const stepAside = new AbortController()
+    void errorOf(env.locks.get(usher, 'file', 'write', { signal: stepAside.signal }))
+    const read = env.locks.get(reader, 'file', 'read')
     const startMs = performance.now()
     const write = errorOf(env.locks.get(writer, 'file', 'write', { timeoutMs: 30 }))
-    await env.locks.get(reader, 'file', 'read')
+    stepAside.abort()
+    await read
     expect(performance.now() - startMs).toBeGreaterThanOrEqual(30)
     expect(await write).toEqual(
       coded(
@@ -25,7 +32,7 @@ describe('timeouts', () => {
         `waited 30 ms to lock "file" in mode write; locker ${holder} \\("indexer", thread ${threadId}\\) holds it`,
       ),
     )
-    expect(env.lockStat()).toMatchObject({ lockTimeouts: 1, txnTimeouts: 0, deadlocks: 0, conflicts: 2, releases: 0 })
+    expect(env.lockStat()).toMatchObject({ lockTimeouts: 1, txnTimeouts: 0, deadlocks: 0, conflicts: 3, releases: 0 })
     free()
   })
 
@@ -80,7 +87,7 @@ describe('timeouts', () => {
     const [free, holder, patient] = newLockers(env, 'holder', 'patient')
     const lock = await env.locks.get(holder, 'x', 'write')
     const long = env.locks.get(patient, 'x', 'write', { timeoutMs: 0 })
-    const code = await inThread(env, ({ locks }) => {
+    const code = await inThread(env, ({ env: { locks } }) => {
       try {
         locks.getSync(locks.createLocker(), 'x', 'read', { timeoutMs: 5 })
       } catch (error) {
@@ -238,7 +245,7 @@ describe('requests', () => {
     const next = env.locks.get(b, 'x', 'write')
     await inThread(
       env,
-      ({ locks }, lock) => {
+      ({ env: { locks } }, lock) => {
         locks.getSync(locks.createLocker(), 'left behind', 'write')
         locks.put(lock)
       },

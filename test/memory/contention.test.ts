@@ -64,7 +64,7 @@ describe('a mutex', () => {
     const [{ mutexes }] = members
     mutexes.lock(MUTEX)
     const done = Promise.all(SLOTS.slice(1).map((slot) => inThread(slot, { job: 'add', laps: 100_000 })))
-    await expect.poll(counts, { timeout: 60_000 }).toEqual({ wait: 2, nowait: 1 })
+    await expect.poll(counts).toEqual({ wait: 2, nowait: 1 })
     expect([mutexes.owner(MUTEX), words[SHARED]]).toEqual([SLOTS[0], 0])
     mutexes.unlock(MUTEX)
     await done

@@ -24,7 +24,7 @@ async function race(rivals, home) {
 describe.each([
   ['a short path', 'env'],
   ['a long path', LONG_NAME],
-])('on %s', { timeout: 60_000 }, (_, name) => {
+])('on %s', (_, name) => {
   test('one of eight processes and threads wins, after a release or a kill', async () => {
     const home = newHome(name)
     const rivals = Array.from({ length: 8 }, (_, i) => (i < 6 ? startProcess() : startThread()))
@@ -60,7 +60,7 @@ describe.each([
   )
 })
 
-describe('another process', { timeout: 60_000 }, () => {
+describe('another process', () => {
   test.runIf(process.platform === 'linux')('still owns while stopped, even with its queue full', async () => {
     const home = newHome()
     const owner = startProcess()
@@ -94,7 +94,7 @@ describe('another process', { timeout: 60_000 }, () => {
     expect(await second.ask('pid')).toBe(1)
     expect(await second.ask('claim', home)).toEqual({ claimed: false, pid: 1, sameProcess: false })
     await first.kill()
-    await expect.poll(() => findOwner(home), { timeout: 10_000 }).toBeUndefined()
+    await expect.poll(() => findOwner(home)).toBeUndefined()
     expect(await second.ask('claim', home)).toMatchObject({ claimed: true, pid: 1 })
   })
 

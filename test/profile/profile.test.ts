@@ -9,6 +9,8 @@ import { open } from 'clowderdb'
 import { transformSync } from 'esbuild'
 import { afterAll, expect, it } from 'vitest'
 import { coded, openEnvironment } from '../support/environments.js'
+import { waiterCount } from '../support/locking.js'
+import { until } from '../support/waiting.js'
 
 const home = mkdtempSync(join(tmpdir(), 'clowderdb-test-'))
 const env = await open(home, { durability: 'none' })
@@ -29,7 +31,7 @@ async function contend(hold, wait) {
   const holder = env.begin({ name: 'holder' })
   await hold(holder)
   const waiting = env.transaction(wait, { name: 'waiter' })
-  await sleep(2)
+  await until(() => waiterCount(env) === 1)
   await holder.abort()
   await waiting
 }
@@ -71,6 +73,7 @@ it('finds a planted hot key, the sleeper that holds it, and a deadlock through a
       })
       const sleeper = async (txn) => {
         await db.put('hot', 1, { txn }) // the sleeper's lock
+        await until(() => waiterCount(env) === quickClients.length + 1)
         await sleep(50)
       }
       for (let count = 0; count < 8; count++) await env.transaction(sleeper, { name: 'sleeper' }).then(() => sleep(5))

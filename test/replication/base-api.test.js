@@ -3,8 +3,9 @@ import { EID_BROADCAST, EID_INVALID } from 'clowderdb'
 import { expect, test } from 'vitest'
 import { LAYOUTS } from '../../src/replication/protocol/messages.js'
 import { decodeMessage, encodeMessage } from '../../src/replication/protocol/wire.js'
-import { coded, openEnvironment } from '../support/environments.js'
-import { contentOf, HandGroup, until } from './hand-group.js'
+import { coded, openEnvironment, printedStat } from '../support/environments.js'
+import { PATIENCE_MS, until } from '../support/waiting.js'
+import { contentOf, HandGroup } from './hand-group.js'
 import { seededRandom } from './simulation/random.js'
 
 test('bad calls are refused, and nothing is started for a site that does not replicate', async () => {
@@ -69,9 +70,7 @@ test('a client joins, follows, refuses writes, and tells its application of each
   expect(master.env.repStat({ clear: true })).toMatchObject({ role: 'master', masterId: 0, generation: 1 })
   expect(client.env.repStat().messagesProcessed).toBeGreaterThan(1)
   expect(client.env.actorStat().map(({ actor }) => actor)).toContain('replication')
-  const lines = []
-  client.env.printStat('rep', { write: (line) => lines.push(line) })
-  expect(lines[0]).toBe('Environment configured as a replication client')
+  expect(printedStat(client.env, 'rep')[0]).toBe('Environment configured as a replication client')
 
   const copy = await client.env.openDatabase('data')
   expect(await copy.get('before')).toBe(1)
@@ -100,6 +99,8 @@ test('gaps: NOTPERM, ISPERM, the flags, and a request that another client serves
   const [master, client, other] = group.sites
   const db = await master.env.openDatabase('data')
   const copy = await group.converged(db, client)
+  // A call returns one status, so those of the start-up must all have come out.
+  await until(() => client.has('STARTUPDONE') && client.statuses().at(-1) === 'OK')
   const held = []
   group.route = (sent, to, deliver) => void (to !== client.id ? deliver() : sent.type === 'log' && held.push(sent))
   client.env.replication.setRequest(60e6, 60e6)
@@ -148,7 +149,7 @@ test('a commit waits for its send, and a failed send flushes the log instead', a
   const db = await env.openDatabase('data')
   let release
   await env.replication.setTransport(0, () => {})
-  await env.replication.start({ role: 'master', ackTimeoutMs: 60_000 })
+  await env.replication.start({ role: 'master', ackTimeoutMs: PATIENCE_MS })
   await env.flush()
   await env.replication.setTransport(0, ({ flags }) => flags.permanent && new Promise((end) => (release = end)))
   const put = db.put('held', 1).then(() => 'returned')
@@ -169,14 +170,17 @@ test('a commit waits for its send, and a failed send flushes the log instead', a
       return send()
     })
     await db.put('key', 1)
+    const { durable } = env.logStat()
+    // The send's time may run out before this thread has even heard of it.
+    await until(() => commitOffset)
     // Not the log's end: a master may append a record of its own at any time.
-    expect(env.logStat().durable.offset).toBeGreaterThanOrEqual(commitOffset)
+    expect(durable.offset).toBeGreaterThanOrEqual(commitOffset)
     expect(commitOffset).toBeGreaterThan(before)
   }
 })
 
 test('an election after the master is lost, and the return of that master', async () => {
-  const options = { acks: 'quorum', sites: 3, ackTimeoutMs: 60_000 }
+  const options = { acks: 'quorum', sites: 3, ackTimeoutMs: PATIENCE_MS }
   const group = await HandGroup.started(3, options)
   const [old, low, high] = group.sites
   await low.env.replication.start({ ...options, role: 'client', priority: 0 })
@@ -184,7 +188,7 @@ test('an election after the master is lost, and the return of that master', asyn
   await db.put('kept', 1)
   const copy = await group.converged(db, high)
   await group.converged(db, low)
-  expect(await low.env.replication.elect({ sites: 3 })).toBe(old.id)
+  expect(await low.env.replication.elect({ sites: 3, timeoutMs: PATIENCE_MS })).toBe(old.id)
 
   group.isolate(old.id)
   await old.env.replication.start({ ...options, role: 'master', ackTimeoutMs: 50 })
@@ -193,13 +197,14 @@ test('an election after the master is lost, and the return of that master', asyn
   await expect(high.env.replication.elect({ sites: 5, timeoutMs: 100 })).rejects.toEqual(coded('DB_REP_UNAVAIL'))
 
   high.results.length = 0
-  const lowsElection = low.env.replication.elect({ sites: 3, timeoutMs: 60_000 })
+  const lowsElection = low.env.replication.elect({ sites: 3, timeoutMs: PATIENCE_MS })
   await until(() => high.has('HOLDELECTION'))
-  expect(await high.env.replication.elect({ sites: 3, timeoutMs: 60_000 })).toBe(high.id)
+  expect(await high.env.replication.elect({ sites: 3, timeoutMs: PATIENCE_MS })).toBe(high.id)
   expect(await lowsElection).toBe(high.id)
   await high.env.replication.start({ ...options, role: 'master' })
   await copy.put('new', 2)
-  expect(high.env.repStat()).toMatchObject({ role: 'master', generation: 2 })
+  // A ballot whose votes take long to reach the disk is held again, in a further generation.
+  expect(high.env.repStat()).toMatchObject({ role: 'master', generation: expect.toSatisfy((number) => number > 1) })
   expect(high.env.repStat().elections).toBeGreaterThanOrEqual(2)
 
   const stale = group.sent.findLast(({ from, type }) => from === old.id && type === 'log')

@@ -1,9 +1,10 @@
 import fs from 'node:fs'
 import { expect, test } from 'vitest'
 import { coded } from '../support/environments.js'
-import { contentOf, HandGroup, until } from './hand-group.js'
+import { PATIENCE_MS, until } from '../support/waiting.js'
+import { contentOf, HandGroup } from './hand-group.js'
 
-const QUORUM = { acks: 'quorum', sites: 2, ackTimeoutMs: 60_000 }
+const QUORUM = { acks: 'quorum', sites: 2, ackTimeoutMs: PATIENCE_MS }
 const SMALL_LOG = { logFileSize: 64 * 1024, maxRetainedLog: 0 }
 
 const fill = (env, db, count, value) =>

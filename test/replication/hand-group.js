@@ -2,9 +2,7 @@ import { EID_BROADCAST } from 'clowderdb'
 import { onTestFinished } from 'vitest'
 import { decodeMessage } from '../../src/replication/protocol/wire.js'
 import { openEnvironment, scratchDirectory } from '../support/environments.js'
-import { until } from './network/helpers.js'
-
-export { until }
+import { until } from '../support/waiting.js'
 
 export const contentOf = (db) => Array.from(db.rangeSync(), ({ key, value }) => [key, value])
 
@@ -73,7 +71,6 @@ export class HandGroup {
     if (!site || site.isDown) return undefined
     const result = await site.env.replication.processMessage(control, rec, from)
     site.results.push(result)
-    site.onResult?.(result)
     return result
   }
 

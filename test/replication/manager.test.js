@@ -1,6 +1,8 @@
 import { expect, test } from 'vitest'
+import { watchedDisk } from '../faults/rig/watched-disk.js'
 import { coded, openEnvironment } from '../support/environments.js'
-import { contentOf, until } from './hand-group.js'
+import { PATIENCE_MS, until } from '../support/waiting.js'
+import { contentOf } from './hand-group.js'
 import { freePorts } from './network/helpers.js'
 
 const KINDS = {
@@ -32,9 +34,10 @@ async function churn(env, db) {
 test('a managed group replicates every kind of database, and fails over when its master closes', async () => {
   const ports = await freePorts(3)
   const sites = Object.fromEntries(ports.map((port, id) => [id, `127.0.0.1:${port}`]))
-  const envs = await Promise.all(ports.map(() => openEnvironment()))
+  // A site that waits two seconds for its disk counts as lost, so these have one that never waits.
+  const envs = await Promise.all(ports.map(() => openEnvironment({}, undefined, watchedDisk({}))))
   const join = (envId, priority) =>
-    envs[envId].replication.join({ envId, secret: 'secret', sites, priority, ackTimeoutMs: 60_000 })
+    envs[envId].replication.join({ envId, secret: 'secret', sites, priority, ackTimeoutMs: PATIENCE_MS })
   const becameMaster = envs.map((env) => new Promise((resolve) => env.replication.on('master', resolve)))
   const [first, second, witness] = envs
   await Promise.all([join(0, 100), join(2, 0)])

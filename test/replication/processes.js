@@ -2,7 +2,7 @@ import { fork } from 'node:child_process'
 import { once } from 'node:events'
 import { expect, onTestFinished } from 'vitest'
 import { scratchDirectory } from '../support/environments.js'
-import { until } from './network/helpers.js'
+import { PATIENCE_MS, until } from '../support/waiting.js'
 
 const IDS = [1, 2, 3]
 /** Small enough that a site which was away needs pages. */
@@ -49,7 +49,9 @@ class SiteProcess {
 export async function checkFailovers(network, signals) {
   const homes = IDS.map(() => scratchDirectory())
   const receipts = []
-  const start = (index) => new SiteProcess(homes[index], { envId: IDS[index], secret: 'secret', ...network }, receipts)
+  // A master's clients stop writing at their first error, so a slow disk must not be one.
+  const join = { ...network, secret: 'secret', ackTimeoutMs: PATIENCE_MS }
+  const start = (index) => new SiteProcess(homes[index], { ...join, envId: IDS[index] }, receipts)
   const sites = IDS.map((_, index) => start(index))
   async function busyMaster(candidates, commits) {
     const before = candidates.map((site) => site.commits)

@@ -13,5 +13,6 @@ test(`${SEEDS} storms: one master in a generation, no acknowledged commit lost, 
 
 test('the simulation catches a site that votes twice in a generation', () => {
   vi.spyOn(Context.prototype, 'isFreeToVote').mockReturnValue(true)
-  expect(() => weatherStorms(1, 1000)).toThrow('two masters in generation')
+  // Only one storm in several hundred shows it, so the search starts near one that does.
+  expect(() => weatherStorms(600, 1000)).toThrow('two masters in generation')
 })

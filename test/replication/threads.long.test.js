@@ -4,7 +4,8 @@ import { expect, onTestFinished, test } from 'vitest'
 import { openOn } from '../../dist/src/api/open.js'
 import { killOneInside } from '../faults/threads.js'
 import { coded, openEnvironment, scratchDirectory } from '../support/environments.js'
-import { contentOf, HandGroup, until } from './hand-group.js'
+import { PATIENCE_MS, until } from '../support/waiting.js'
+import { contentOf, HandGroup } from './hand-group.js'
 import { freePorts } from './network/helpers.js'
 
 async function startSiteThread(workerData) {
@@ -15,7 +16,7 @@ async function startSiteThread(workerData) {
 }
 
 test('a master stays master through a restart, and still hides what is not acknowledged', async () => {
-  const group = await HandGroup.started(2, { acks: 'quorum', sites: 2, ackTimeoutMs: 60_000 })
+  const group = await HandGroup.started(2, { acks: 'quorum', sites: 2, ackTimeoutMs: PATIENCE_MS })
   const [master, client] = group.sites
   const db = await master.env.openDatabase('bank')
   group.lose(({ type }) => type === 'ack')

@@ -1,17 +1,11 @@
-import { describe, expect, onTestFinished, test } from 'vitest'
-import { openOn } from '../../dist/src/api/open.js'
-import { coded, openEnvironment, scratchDirectory } from '../support/environments.js'
-import { inThreads, newDatabase, newLockers } from '../support/locking.js'
+import { describe, expect, test } from 'vitest'
+import { coded, openEnvironment, printedStat, scratchDirectory } from '../support/environments.js'
+import { newDatabase, newLockers } from '../support/locking.js'
 import { sharedEnvironments } from '../support/shared-environments.js'
+import { inThreads } from '../support/threads.js'
 
 const environmentWith = sharedEnvironments()
 const STATS = ['txnStat', 'lockStat', 'bufferStat', 'logStat']
-
-function printed(env, subsystem, options) {
-  const lines = []
-  env.printStat(subsystem, { ...options, write: (line) => lines.push(line) })
-  return lines
-}
 
 test('alone in a new environment, a caller takes mutexes in every region and waits for none', async () => {
   const env = await openEnvironment()
@@ -30,7 +24,7 @@ test('reading statistics sends no message and changes no figure', async () => {
   const env = await environmentWith()
   const messages = () => env.actorStat().map(({ messages }) => messages)
   const before = [env.txnStat(), env.lockStat(), messages()]
-  for (const subsystem of ['txn', 'lock', 'buffer', 'log']) printed(env, subsystem, { all: true })
+  for (const subsystem of ['txn', 'lock', 'buffer', 'log']) printedStat(env, subsystem, { all: true })
   expect([env.txnStat(), env.lockStat(), messages()]).toEqual(before)
   expect(() => env.printStat('disk')).toThrow(coded('EINVAL'))
   expect(() => env.lockStat({ reset: true })).toThrow(coded('EINVAL'))
@@ -51,7 +45,7 @@ describe('under threads', () => {
     await inThreads(
       env,
       4,
-      async (env, { name, thread }) => {
+      async ({ env }, { name, thread }) => {
         const db = await env.openDatabase(name)
         for (let round = 0; round < 4000; round++) {
           const txn = env.begin()
@@ -72,7 +66,7 @@ describe('under threads', () => {
   test('regionWait rises when they collide', async () => {
     const env = await environmentWith()
     env.lockStat({ clear: true })
-    await inThreads(env, 2, (env) => {
+    await inThreads(env, 2, ({ env }) => {
       const locker = env.locks.createLocker()
       for (let batch = 0; batch < 50_000 && env.lockStat().regionWait === 0; batch++) {
         for (let round = 0; round < 1000; round++) env.locks.put(env.locks.getSync(locker, 'shared', 'read'))
@@ -85,7 +79,8 @@ describe('under threads', () => {
 test('logStat follows commits and syncs, and txnStat the checkpoint', async () => {
   const env = await environmentWith()
   const db = await newDatabase(env)
-  await env.flush()
+  // The purge of earlier aborts would add to the log at a moment of its own.
+  await env.checkpoint()
   const start = env.logStat({ clear: true })
   for (let key = 0; key < 3; key++) env.transactionSync((txn) => db.putSync(key, 1, { txn }), { durability: 'sync' })
   const end = env.logStat({ clear: true })
@@ -105,7 +100,7 @@ test('printStat with all lists lockers, objects, holders and waiters', async () 
   await db.get(['alice', 1], { txn })
   await env.locks.get(holder, 'file\x1b', 'iwr')
   const waiting = env.locks.get(waiter, 'file\x1b', 'read')
-  const text = printed(env, 'lock', { all: true }).join('\n')
+  const text = printedStat(env, 'lock', { all: true }).join('\n')
   const hex = (id) => id.toString(16)
   expect(text).toMatch(
     new RegExp(`${hex(txn.id)} locks held 1 .*"report"\n +${hex(txn.id)} READ +1 HELD +${db.name} +\\[ ?"alice", 1`),
@@ -114,7 +109,7 @@ test('printStat with all lists lockers, objects, holders and waiters', async () 
     new RegExp(`${hex(holder)} IWR +1 HELD +data: file.+\n +${hex(waiter)} READ +1 WAIT +data: file`),
   )
   expect(text).not.toContain('\x1b')
-  expect(printed(env, 'lock').join('\n')).not.toContain('HELD')
+  expect(printedStat(env, 'lock').join('\n')).not.toContain('HELD')
   await env.locks.vec(holder, [{ op: 'putAll' }])
   await Promise.all([waiting, txn.commit()])
   free()
@@ -123,8 +118,7 @@ test('printStat with all lists lockers, objects, holders and waiters', async () 
 test('the page statistics agree with each other, with bufferStat and with the disk', async () => {
   const pages = new Int32Array(new SharedArrayBuffer(8))
   const disk = { url: new URL('counting-disk.js', import.meta.url).href, data: pages.buffer }
-  const env = await openOn(disk, scratchDirectory(), { durability: 'none', cacheSize: 1024 * 1024 })
-  onTestFinished(() => env.close())
+  const env = await openEnvironment({ cacheSize: 1024 * 1024 }, scratchDirectory(), disk)
   const db = await newDatabase(env, {}, { pageSize: 4096 })
   for (let key = 0; key < 6000; key++) db.putSync(key, 'x'.repeat(500))
   for (let key = 0; key < 6000; key += 50) await db.get(key)
@@ -146,7 +140,7 @@ test('the page statistics agree with each other, with bufferStat and with the di
     return true
   }
   // The buffer actor may still be making room.
-  await expect.poll(read, { timeout: 10_000 }).toBe(true)
+  await expect.poll(read).toBe(true)
   const { databases, ...all } = env.bufferStat({ clear: true })
   for (const field of ['hits', 'misses', 'pagesRead', 'pagesWritten', 'flushes', 'evictions'])
     expect(all[field], field).toBeGreaterThan(0)

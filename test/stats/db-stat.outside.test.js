@@ -3,7 +3,7 @@ import { execFileSync } from 'node:child_process'
 import fs from 'node:fs'
 import path from 'node:path'
 import { expect, test } from 'vitest'
-import { openEnvironment, scratchDirectory } from '../support/environments.js'
+import { openEnvironment, printedStat, scratchDirectory } from '../support/environments.js'
 import { newDatabase } from '../support/locking.js'
 
 /** Figures that Berkeley DB 5.3 does not print. */
@@ -42,8 +42,7 @@ test('each line of printStat has the wording and form of a line of db5.3_stat, i
   await newDatabase(env, { key: 'value' })
   await env.checkpoint()
   for (const [subsystem, flag] of Object.entries({ txn: '-t', lock: '-c', buffer: '-m', log: '-l' })) {
-    const lines = []
-    env.printStat(subsystem, { write: (line) => lines.push(line) })
+    const lines = printedStat(env, subsystem)
     const theirs = formsOf(run('stat', [flag]).split('\n'))
     const ours = [...new Set(formsOf(lines))].filter((line) => !OURS_ALONE[subsystem].includes(line.split('\t')[1]))
     expect(ours.length).toBeGreaterThan(5)

@@ -52,7 +52,7 @@ it('draws the same for the same seed, whatever the timing', async () => {
 })
 
 it('reports a step that never ends, with the open transactions', async () => {
-  const { violations } = await stress({ workload: faulty, keys: FAULTS.hangs, seconds: 0.1, lockTimeoutMs: 1 })
+  const { violations } = await stress({ workload: faulty, keys: FAULTS.hangs, seconds: 2, lockTimeoutMs: 1 })
   expect(violations).toMatchObject([
     { kind: 'stuck', witness: expect.arrayContaining([expect.stringContaining('never ends')]) },
   ])

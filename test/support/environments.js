@@ -1,19 +1,25 @@
 import fs from 'node:fs'
 import os from 'node:os'
 import path from 'node:path'
-import { open } from 'clowderdb'
 import { expect, onTestFinished } from 'vitest'
+import { openOn } from '../../dist/src/api/open.js'
+import { findOwner } from '../../dist/src/ownership/index.js'
+import { until } from './waiting.js'
 
 /** A new directory, removed when the test ends. */
 export function scratchDirectory() {
   const directory = fs.mkdtempSync(path.join(os.tmpdir(), 'clowderdb-test-'))
-  onTestFinished(() => fs.rmSync(directory, { recursive: true, force: true }))
+  onTestFinished(async () => {
+    // An environment whose last thread was terminated is still shutting down, and writes files as it does.
+    await until(async () => !(await findOwner(directory)))
+    fs.rmSync(directory, { recursive: true, force: true })
+  })
   return directory
 }
 
 /** Opens an environment that is verified and closed when the test ends, unless the test has closed it. */
-export async function openEnvironment(options = {}, home = scratchDirectory()) {
-  const env = await open(home, { durability: 'none', ...options })
+export async function openEnvironment(options = {}, home = scratchDirectory(), fileSystem = undefined) {
+  const env = await openOn(fileSystem, home, { durability: 'none', ...options })
   onTestFinished(async () => {
     const isClosed = await env.listDatabases().then(
       () => false,
@@ -26,6 +32,13 @@ export async function openEnvironment(options = {}, home = scratchDirectory()) {
     }
   })
   return env
+}
+
+/** The lines that `printStat` writes. */
+export function printedStat(env, subsystem, options) {
+  const lines = []
+  env.printStat(subsystem, { ...options, write: (line) => lines.push(line) })
+  return lines
 }
 
 /** Matches an error by its code, and by its message if given. */

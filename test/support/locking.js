@@ -1,10 +1,5 @@
-import { once } from 'node:events'
-import { createRequire } from 'node:module'
-import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises'
-import { pathToFileURL } from 'node:url'
-import { Worker } from 'node:worker_threads'
+import { printedStat } from './environments.js'
 
-const ENTRY = pathToFileURL(createRequire(import.meta.url).resolve('clowderdb')).href
 let databases = 0
 
 /** A database that no other test of the file has, with these records. */
@@ -23,14 +18,9 @@ export async function keysOf(range) {
   return keys
 }
 
-export async function until(isTrue) {
-  for (let tries = 0; !isTrue(); tries++) await (tries < 3 ? nextTurn() : sleep(1))
-}
-
 /** How many requests are queued in the lock table now. */
 export function waiterCount(env) {
-  const lines = []
-  env.printStat('lock', { all: true, write: (line) => lines.push(line) })
+  const lines = printedStat(env, 'lock', { all: true })
   return lines.slice(lines.indexOf('Locks grouped by object:')).filter((line) => / WAIT /.test(line)).length
 }
 
@@ -58,21 +48,3 @@ export function newLockers(env, ...names) {
   }
   return [free, ...lockers]
 }
-
-/** Runs `job(env, data)` in a worker thread that has joined the environment. The job can use no outer variable. */
-export async function inThread(env, job, data) {
-  const program = `
-    const { parentPort, workerData: { entry, home, data } } = require('node:worker_threads')
-    import(entry).then(async ({ open }) => {
-      const env = await open(home, { durability: 'none' })
-      const result = await (${job})(env, data)
-      await env.close()
-      parentPort.postMessage(result)
-    })`
-  const worker = new Worker(program, { eval: true, execArgv: [], workerData: { entry: ENTRY, home: env.home, data } })
-  const [result] = await once(worker, 'message')
-  return result
-}
-
-export const inThreads = (env, count, job, data) =>
-  Promise.all(Array.from({ length: count }, (_, thread) => inThread(env, job, { ...data, thread })))

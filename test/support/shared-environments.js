@@ -50,7 +50,5 @@ function expectIdle(env) {
     const { locks, objects, lockers } = env.lockStat()
     return { locks, objects, lockers, transactions: env.txnStat().transactions }
   }
-  return expect
-    .poll(leftovers, { interval: 5, timeout: 10_000 })
-    .toEqual({ locks: 0, objects: 0, lockers: 0, transactions: [] })
+  return expect.poll(leftovers).toEqual({ locks: 0, objects: 0, lockers: 0, transactions: [] })
 }

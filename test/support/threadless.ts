@@ -1,5 +1,4 @@
 import fs from 'node:fs'
-import { setImmediate as nextTurn } from 'node:timers/promises'
 import { onTestFinished, vi } from 'vitest'
 import { BufferManager } from '../../actors/buffer-manager.js'
 import { LockManager } from '../../actors/lock-manager.js'
@@ -15,6 +14,7 @@ import { Control, Slot, ThreadWord, threadWord } from '../../src/memory/control-
 import { perform } from '../../src/memory/wait.js'
 import { TreeId } from '../../src/tree/meta-layout.js'
 import { scratchDirectory } from './environments.js'
+import { isPending } from './waiting.js'
 
 const SLOTS = { buffer: Slot.Buffers, lock: Slot.Locks, transaction: Slot.Transactions }
 const TXN = { isolation: 'serializable', durability: 'none', noWait: false, lockTimeoutMs: 0, deadlineMs: Infinity }
@@ -92,7 +92,7 @@ class Caller {
 }
 
 /**
- * A whole environment on the test's own thread. No actor hears its bell, and no interval fires, unless the test says
+ * A whole environment on the test's own thread. No actor hears its bell, and none ticks, unless the test says
  * so: a wake-up that the engine loses is lost for good.
  */
 export class Threadless {
@@ -101,6 +101,8 @@ export class Threadless {
   /** Called before each change to the disk. */
   onDisk = (_event) => {}
   readonly actors
+  /** Does what the transaction actor's timer would. */
+  readonly tick
   readonly #engines = []
   readonly #membership
   readonly #fileSystem = notingFileSystem((event) => {
@@ -125,6 +127,9 @@ export class Threadless {
       lock: new LockManager(this.#engine(Slot.Locks), to('transaction')),
       transaction: new TransactionManager(this.#engine(Slot.Transactions), to('buffer')),
     }
+    const { transaction } = this.actors
+    this.tick = transaction.tick.bind(transaction)
+    transaction.tick = async () => undefined
   }
 
   static async open(options = {}, home = scratchDirectory()) {
@@ -188,14 +193,6 @@ export class Threadless {
     this.#engines.push(engine)
     return engine
   }
-}
-
-export async function isPending(promise, turns = 5) {
-  let pending = true
-  const settled = () => (pending = false)
-  promise.then(settled, settled)
-  for (let turn = 0; turn < turns; turn++) await nextTurn()
-  return pending
 }
 
 /** Entries for `write`, in key order. */

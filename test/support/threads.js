@@ -12,6 +12,10 @@ export function inThread(env, work, data, { flag = stopFlag(), seed = 1, options
   return new Promise((resolve, reject) => worker.once('message', resolve).once('error', reject))
 }
 
+/** The same in several threads, each of which finds its number in `data.thread`. */
+export const inThreads = (env, count, work, data) =>
+  Promise.all(Array.from({ length: count }, (_, thread) => inThread(env, work, { ...data, thread })))
+
 export function stopFlag() {
   const word = new Int32Array(new SharedArrayBuffer(4))
   return { word, stop: () => void Atomics.store(word, 0, 1) }

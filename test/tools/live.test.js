@@ -2,15 +2,11 @@ import { spawnSync } from 'node:child_process'
 import { once } from 'node:events'
 import fs from 'node:fs'
 import path from 'node:path'
-import { expect, onTestFinished, test, vi } from 'vitest'
+import { expect, onTestFinished, test } from 'vitest'
 import { claimDirectory, connectToOwner, findOwner } from '../../dist/src/ownership/index.js'
 import { connect } from '../../dist/src/tools/connect.js'
-import { BIN, spawnClowder } from '../cli/clowder.js'
+import { BIN, plainLines, spawnClowder } from '../cli/clowder.js'
 import { coded, openEnvironment, scratchDirectory } from '../support/environments.js'
-
-const until = (check) => vi.waitFor(check, { timeout: 60_000, interval: 10 })
-const plainLines = (count) => Array.from({ length: count }, (_, index) => `key ${index}\nvalue\n`).join('')
-const isLoading = (env) => expect(env.txnStat().transactions).toMatchObject([{ name: 'clowder load' }])
 
 test("a tool works while the application's thread is stuck, and whatever DB_CONFIG has become", async () => {
   const env = await openEnvironment({ lockTimeoutMs: 1234 })
@@ -29,11 +25,11 @@ test('a tool that is killed in the middle of a load leaves nothing', async () =>
   const env = await openEnvironment()
   const { child } = spawnClowder(['load', '-h', env.home, '-T', 'new'])
   child.stdin.write(plainLines(3000))
-  await until(() => expect(env.lockStat().requests).toBeGreaterThan(1000))
-  isLoading(env)
+  await expect.poll(() => env.lockStat().requests).toBeGreaterThan(1000)
+  expect(env.txnStat().transactions).toMatchObject([{ name: 'clowder load' }])
   child.kill('SIGKILL')
-  await until(async () => expect(await env.listDatabases()).toEqual([]))
-  await until(() => expect(env.lockStat().locks).toBe(0))
+  await expect.poll(() => env.listDatabases()).toEqual([])
+  await expect.poll(() => env.lockStat().locks).toBe(0)
   expect(env.actorStat()[0].restarts).toBe(0)
 })
 
@@ -46,7 +42,7 @@ test('closing sends away a load that waits for input and a dump that nobody read
     await new Promise(() => {})
   })()
   const loading = loader.call('load', { source: 'input', format: 'plain', name: 'new' }, { input }).catch((e) => e)
-  await until(() => expect(env.lockStat().requests).toBeGreaterThan(500))
+  await expect.poll(() => env.lockStat().requests).toBeGreaterThan(500)
   await new Promise((stalled) => {
     void dumper.call('dump', { format: 'print' }, { output: () => new Promise(() => stalled()) })
   })

@@ -1,5 +1,5 @@
 import fc from 'fast-check'
-import { expect, test, vi } from 'vitest'
+import { expect, test } from 'vitest'
 import { connectToOwner } from '../../dist/src/ownership/index.js'
 import { connect } from '../../dist/src/tools/connect.js'
 import { encodeFrame, readFrames } from '../../dist/src/tools/frames.js'
@@ -15,7 +15,7 @@ async function openPets() {
   const pets = await env.openDatabase('pets')
   await pets.put('Tom', 'cat')
   async function expectUnharmed() {
-    await vi.waitFor(() => expect(env.txnStat().active).toBe(0), 30_000)
+    await expect.poll(() => env.txnStat().active).toBe(0)
     const connection = await connect(env.home)
     expect(await connection.call('get', { name: 'pets', key: 'Tom' })).toMatchObject({ isFound: true })
     await connection.close()
@@ -58,7 +58,7 @@ test('damaged frames end their own connection, and nothing else', async () => {
   await fc.assert(property, { seed: SEED, numRuns: 20 })
   expect([...codes]).toEqual(['EINVAL'])
   await expectUnharmed()
-  expect(await env.listDatabases()).toEqual(['pets'])
+  await expect.poll(() => env.listDatabases()).toEqual(['pets'])
 })
 
 test('any arguments to any operation give a result or a coded error', async () => {

@@ -1,7 +1,8 @@
 // The ten anomalies of the Hermitage suite. Each scenario is a schedule, and says whether its anomaly happened.
 import { describe, expect, test } from 'vitest'
-import { contentOf, newDatabase, until, waiterCount } from '../support/locking.js'
+import { contentOf, newDatabase, waiterCount } from '../support/locking.js'
 import { sharedEnvironments } from '../support/shared-environments.js'
+import { until } from '../support/waiting.js'
 
 const environmentWith = sharedEnvironments()
 

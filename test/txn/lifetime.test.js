@@ -1,9 +1,10 @@
-import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises'
+import { setImmediate as nextTurn } from 'node:timers/promises'
 import { open } from 'clowderdb'
 import { describe, expect, test } from 'vitest'
 import { coded } from '../support/environments.js'
-import { contentOf, errorOf, newDatabase, outcomeOf, until, waiterCount } from '../support/locking.js'
+import { contentOf, errorOf, newDatabase, outcomeOf, waiterCount } from '../support/locking.js'
 import { sharedEnvironments } from '../support/shared-environments.js'
+import { isPending, until } from '../support/waiting.js'
 
 const environmentWith = sharedEnvironments()
 
@@ -56,12 +57,14 @@ describe('nesting', () => {
     const env = await environmentWith()
     const db = await newDatabase(env)
     const parent = env.begin()
+    let goOn
+    const paused = new Promise((resolve) => (goOn = resolve))
     const children = ['good', 'bad'].map((name) =>
       outcomeOf(
         env.transaction(
           async (txn) => {
             await db.put(`${name} 1`, 1, { txn })
-            await sleep(5)
+            await paused
             await db.put(`${name} 2`, 1, { txn })
             if (name === 'bad') throw 'thrown'
           },
@@ -71,7 +74,10 @@ describe('nesting', () => {
     )
     await nextTurn()
     expect(() => parent.commitSync()).toThrow(coded('DB_SELF_DEADLOCK'))
-    await parent.commit()
+    const committed = parent.commit()
+    expect(await isPending(committed)).toBe(true)
+    goOn()
+    await committed
     expect(await Promise.all(children)).toEqual(['ok', 'thrown'])
     expect(contentOf(db)).toEqual({ 'good 1': 1, 'good 2': 1 })
   })
@@ -179,7 +185,7 @@ describe('close', () => {
     const same = await other.openDatabase(db.name)
     const txn = other.begin()
     const calls = [same.put('held', 'late', { txn }), txn.commit(), other.close()]
-    await sleep(5)
+    expect(await isPending(calls[2])).toBe(true)
     await holder.commit()
     await Promise.all(calls)
     expect(await db.get('held')).toBe('late')

@@ -4,8 +4,9 @@ import { fileURLToPath } from 'node:url'
 import { open } from 'clowderdb'
 import { expect, test } from 'vitest'
 import { coded, openEnvironment, scratchDirectory } from '../support/environments.js'
-import { contentOf, inThread, newDatabase, outcomeOf } from '../support/locking.js'
+import { contentOf, newDatabase, outcomeOf } from '../support/locking.js'
 import { sharedEnvironments } from '../support/shared-environments.js'
+import { inThread } from '../support/threads.js'
 
 const environmentWith = sharedEnvironments()
 
@@ -56,7 +57,7 @@ test('one has a single handle, which discard, close and a thread that leaves giv
   const db = await newDatabase(env)
   const id = await inThread(
     env,
-    async (env, name) => {
+    async ({ env }, name) => {
       const txn = env.begin()
       await (await env.openDatabase(name)).put('k', 1, { txn })
       await txn.prepare('')
@@ -75,6 +76,21 @@ test('one has a single handle, which discard, close and a thread that leaves giv
   expect([txn.id, txn.xid.length]).toEqual([id, 0])
   await txn.commit()
   expect(await db.get('k')).toBe(1)
+})
+
+test('discardSync gives up the handle, and leaves the transaction prepared with its locks', async () => {
+  const env = await environmentWith()
+  const db = await newDatabase(env)
+  const txn = env.begin()
+  db.putSync('k', 1, { txn })
+  expect(() => txn.discardSync()).toThrow(coded('EINVAL'))
+  txn.prepareSync('xid')
+  txn.discardSync()
+  expect(() => txn.commitSync()).toThrow(coded('EINVAL', /discarded/))
+  expect(await outcomeOf(env.transaction((txn) => db.get('k', { txn }), { noWait: true }))).toBe('DB_LOCK_NOTGRANTED')
+  const [recovered] = await env.recoverPrepared()
+  recovered.commitSync()
+  expect([recovered.id, db.getSync('k')]).toEqual([txn.id, 1])
 })
 
 test('a refused prepare leaves the transaction usable, and a prepared one can only end', async () => {

@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest'
 import { coded } from '../support/environments.js'
-import { contentOf, inThreads, keysOf, newDatabase, outcomeOf } from '../support/locking.js'
+import { contentOf, keysOf, newDatabase, outcomeOf } from '../support/locking.js'
 import { sharedEnvironments } from '../support/shared-environments.js'
 
 const environmentWith = sharedEnvironments()
@@ -85,23 +85,5 @@ describe('nobody starves', () => {
       env.transaction(async (txn) => db.put(key, (await keysOf(db.range({ txn }))).length, { txn }), { retries: 20 }),
     )
     expect(Object.values(contentOf(db)).sort((a, b) => a - b)).toEqual([...Array(100).keys()])
-  })
-
-  test('four threads increment one key 1,000 times each, without forUpdate', async () => {
-    const env = await environmentWith()
-    const db = await newDatabase(env, { n: 0 })
-    await inThreads(
-      env,
-      4,
-      async (env, { name, thread }) => {
-        const db = await env.openDatabase(name)
-        for (let round = 0; round < 1000; round++) {
-          if (thread % 2) env.transactionSync((txn) => db.putSync('n', db.getSync('n', { txn }) + 1, { txn }))
-          else await env.transaction(async (txn) => db.put('n', (await db.get('n', { txn })) + 1, { txn }))
-        }
-      },
-      { name: db.name },
-    )
-    expect(await db.get('n')).toBe(4000)
   })
 })

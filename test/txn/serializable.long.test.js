@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest'
-import { contentOf, inThreads, newDatabase } from '../support/locking.js'
+import { contentOf, newDatabase } from '../support/locking.js'
 import { sharedEnvironments } from '../support/shared-environments.js'
+import { inThreads } from '../support/threads.js'
 
 const environmentWith = sharedEnvironments()
 
@@ -8,7 +9,7 @@ const environmentWith = sharedEnvironments()
  * Each transaction scans a room and books it if it has fewer than two bookings, or else cancels one. Some empty the
  * database. No key is read alone, so only range locks and whole-database locks keep a third booking out.
  */
-async function book(env, { name, isolation, thread, seconds }) {
+async function book({ env }, { name, isolation, thread, seconds }) {
   const db = await env.openDatabase(name)
   const endMs = Date.now() + seconds * 1000
   const draw = (bound) => Math.floor(Math.random() * bound)

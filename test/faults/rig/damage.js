@@ -9,7 +9,7 @@ import { FaultyDisk } from './faulty-disk.js'
 import { digestOf, Run } from './history.js'
 import { progress } from './in-worker.js'
 import { enumsOf } from './layouts.js'
-import { openOnDisk } from './one-thread.js'
+import { makeRepeatable, openOnDisk } from './one-thread.js'
 import { SCENARIOS } from './scenarios.js'
 
 const { LogFileField } = enumsOf('log/log-layout')
@@ -34,10 +34,12 @@ Buffer.allocUnsafe = (bytes) => {
 
 /** The files that a scenario leaves when it closes, or else when it is killed, with nothing checkpointed. */
 async function specimen(name, seed, isClosed) {
+  makeRepeatable()
   const disk = new FaultyDisk()
-  const { env, unplug } = await openOnDisk(disk, { logFileSize: isClosed ? 16 * 1024 : 4 * 1024 * 1024 })
+  const { env, tick, unplug } = await openOnDisk(disk, { logFileSize: isClosed ? 16 * 1024 : 4 * 1024 * 1024 })
   const run = new Run(env, randomIntegers(seed), [])
-  if (!isClosed) env.checkpoint = async () => undefined
+  // A tick purges as a checkpoint does, so that the log has merges too.
+  if (!isClosed) env.checkpoint = tick
   await SCENARIOS[name](run)
   await run.create('last but one')
   await run.create('last')

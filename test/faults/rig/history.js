@@ -4,7 +4,7 @@ import { createHash } from 'node:crypto'
 
 /** Written after a recovery, to show that the environment still works. Digests leave it out. */
 const AFTERWARDS = 'afterwards'
-export const PREPARED_RECORDS = 12
+const PREPARED_RECORDS = 12
 
 /** Stands for all the committed records of all the databases. */
 export async function digestOf(env, preparedXids) {

@@ -1,7 +1,9 @@
 // The real supervisor, actors and public interface, all on the calling thread and over a `FaultyDisk`. An open costs
 // a few milliseconds this way. Only the actors' threads are faked, so a caller must not block on what an actor does.
 // There is no replication actor, since that one does block. It changes the whole thread, so tests use it through `inWorker`.
+import crypto from 'node:crypto'
 import { EventEmitter } from 'node:events'
+import { syncBuiltinESMExports } from 'node:module'
 import { BufferManager } from '../../../dist/actors/buffer-manager.js'
 import { LockManager } from '../../../dist/actors/lock-manager.js'
 import { Supervisor } from '../../../dist/actors/supervisor.js'
@@ -17,7 +19,7 @@ import { Thread } from '../../../dist/src/memory/thread.js'
 import { enumsOf } from './layouts.js'
 import { giveBackMemory, takeMemory } from './used-memory.js'
 
-const { ThreadWord } = enumsOf('memory/control-layout')
+const { Bell, ThreadWord } = enumsOf('memory/control-layout')
 
 export const HOME = '/home'
 /** The least that the engine allows, so that little work makes it evict, switch log files and checkpoint. */
@@ -46,6 +48,21 @@ Thread.prototype.answerBell = async function (answer) {
     const bells = answer ? Atomics.exchange(words, bell, 0) : 0
     if (bells !== 0) answer(bells)
   }
+}
+
+const { answer, tick } = TransactionManager.prototype
+
+/**
+ * Makes each run of a scenario write the same bytes, for a test that needs what it finds there. From now on nothing
+ * purges, syncs or checkpoints unless it is asked to, and every hash database gets the same seed.
+ */
+export function makeRepeatable() {
+  TransactionManager.prototype.tick = async () => undefined
+  TransactionManager.prototype.answer = function (bells) {
+    return answer.call(this, bells & ~Bell.Maintain)
+  }
+  crypto.randomInt = () => 1
+  syncBuiltinESMExports()
 }
 
 // As in `workers/actor.ts`. Work that nobody awaits is mostly the transaction actor's.
@@ -79,6 +96,10 @@ class ActorHost extends EventEmitter {
     for (const port of start.serves) serve(this.#actor, port)
     void thread.answerBell((bells) => void this.#actor.answer(bells))
     liveActors.add(this)
+  }
+
+  tick() {
+    return tick.call(this.#actor)
   }
 
   crash(error) {
@@ -122,7 +143,7 @@ class ActorHost extends EventEmitter {
 /** As errors are when they have crossed threads. */
 const relayed = (error) => errorFromData(errorToData(error))
 
-/** Returns `env`, its `engine`, the `supervisor`, `crashActor(name)`, and `unplug()`, which ends it with no more I/O. */
+/** Returns `env`, its `engine` and `supervisor`, `tick()`, `crashActor(name)`, and `unplug()`, after which it does no I/O. */
 export async function openOnDisk(disk, { home = HOME, prepareMemory, ...options } = {}) {
   const source = { url: new URL('./faulty-disk.js', import.meta.url).href, data: disk }
   const settings = settingsFor(home, { ...SMALL, ...options }, source)
@@ -157,6 +178,7 @@ export async function openOnDisk(disk, { home = HOME, prepareMemory, ...options 
     env: new EnvironmentHandle(session, home, options, () => session.leave()),
     engine,
     supervisor,
+    tick: () => hosts.transaction.tick(),
     crashActor: (name) => hosts[name].crash(new Error('crashed on purpose')),
     unplug() {
       supervisor.thread.fail('it has been unplugged')

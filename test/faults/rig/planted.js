@@ -2,6 +2,7 @@
 import { PageWriter } from '../../../dist/src/buffer/page-writer.js'
 import { Log } from '../../../dist/src/log/log.js'
 import { FaultyDisk } from './faulty-disk.js'
+import { makeRepeatable } from './one-thread.js'
 import { cutPower } from './power-cuts.js'
 
 const PLANTS = {
@@ -25,6 +26,7 @@ const PLANTS = {
 }
 
 export function cutPowerWithout(defence, name, seed) {
+  makeRepeatable()
   const disk = new FaultyDisk()
   PLANTS[defence](disk)
   return cutPower(name, seed, { disk })

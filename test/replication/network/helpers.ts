@@ -1,15 +1,35 @@
 import { once } from 'node:events'
-import { type AddressInfo, createServer } from 'node:net'
-import { vi } from 'vitest'
+import { createServer } from 'node:net'
+import { onTestFinished } from 'vitest'
 import type { Packet } from '../../../src/replication/protocol/wire.js'
 
-export const until = <T>(check: () => T | Promise<T>) => vi.waitUntil(check, { timeout: 60_000, interval: 10 })
+/** Below the range from which systems give ports to outgoing connections, and to servers that ask for any. */
+const [FIRST_PORT, LAST_PORT] = [21_000, 22_000]
 
+/** Undefined if the port is taken. */
+function occupy(port: number) {
+  const server = createServer().listen(port, '127.0.0.1')
+  return once(server, 'listening').then(
+    () => () => once(server.close(), 'close'),
+    () => undefined,
+  )
+}
+
+/**
+ * Ports that nothing else takes while the test runs, although its sites come and go. Each is odd, and the test keeps
+ * other tests away from it by holding the even one before it.
+ */
 export async function freePorts(count: number) {
-  const servers = Array.from({ length: count }, () => createServer().listen(0, '127.0.0.1'))
-  await Promise.all(servers.map((server) => once(server, 'listening')))
-  const ports = servers.map((server) => (server.address() as AddressInfo).port)
-  await Promise.all(servers.map((server) => once(server.close(), 'close')))
+  const ports: number[] = []
+  for (let port = FIRST_PORT; ports.length < count; port += 2) {
+    if (port >= LAST_PORT) throw new Error(`too few ports from ${FIRST_PORT} to ${LAST_PORT} are free`)
+    const releaseGuard = await occupy(port)
+    if (!releaseGuard) continue
+    onTestFinished(async () => void (await releaseGuard()))
+    const release = await occupy(port + 1)
+    await release?.()
+    if (release) ports.push(port + 1)
+  }
   return ports
 }
 

@@ -3,7 +3,8 @@ import { connect, nkeys } from '@nats-io/transport-node'
 import { expect, onTestFinished, test } from 'vitest'
 import { NatsNetwork } from '../../../src/replication/network/nats-network.js'
 import { EID_BROADCAST } from '../../../src/replication/protocol/messages.js'
-import { freePorts, Inbox, packetOf, until } from './helpers.js'
+import { until } from '../../support/waiting.js'
+import { freePorts, Inbox, packetOf } from './helpers.js'
 import { startNats } from './nats-server.js'
 
 async function site(envId: number, url: string, nats = {}, secret = 'secret') {

@@ -6,7 +6,8 @@ import { deriveKey, groupKey, MAX_BACKLOG_BYTES } from '../../../src/replication
 import { identityOf, TLS_OPTIONS } from '../../../src/replication/network/tcp-dialer.js'
 import { TcpNetwork } from '../../../src/replication/network/tcp-network.js'
 import { EID_BROADCAST } from '../../../src/replication/protocol/messages.js'
-import { freePorts, Inbox, packetOf, until } from './helpers.js'
+import { until } from '../../support/waiting.js'
+import { freePorts, Inbox, packetOf } from './helpers.js'
 
 const host = '127.0.0.1'
 

@@ -7,7 +7,7 @@ const RECORD_BYTES = 16
 const FIRST_POSITION = 64
 const RECORDS_PER_CHUNK = 6
 
-export const positionOf = (index: number) => FIRST_POSITION + index * RECORD_BYTES
+const positionOf = (index: number) => FIRST_POSITION + index * RECORD_BYTES
 export const indexOf = (position: number) => Math.max(0, (position - FIRST_POSITION) / RECORD_BYTES)
 
 /** Thrown in the middle of a step, as a power cut would end it. */

@@ -1,13 +1,11 @@
-import { mkdtempSync, readFileSync, rmSync } from 'node:fs'
-import { tmpdir } from 'node:os'
+import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
-import { expect, it, onTestFinished } from 'vitest'
+import { expect, it } from 'vitest'
 import { ElleFile } from '../../../src/stress/history/elle.js'
+import { scratchDirectory } from '../../support/environments.js'
 
 it('writes invocations and completions in time order, and keeps rounds apart', async () => {
-  const directory = mkdtempSync(join(tmpdir(), 'clowder-'))
-  onTestFinished(() => rmSync(directory, { recursive: true }))
-  const file = join(directory, 'history.json')
+  const file = join(scratchDirectory(), 'history.json')
   const elle = await ElleFile.create(file)
   await elle.add([
     { process: 0, outcome: 'info', startMs: 1, endMs: 4, operations: [['append', 2, 1]] },

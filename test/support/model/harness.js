@@ -14,8 +14,9 @@ import assert from 'node:assert/strict'
 import fc from 'fast-check'
 import { openEnvironment } from '../environments.js'
 import { seedOr } from '../seeds.js'
+import { PATIENCE_MS } from '../waiting.js'
 
-const ENVIRONMENT = { cacheSize: 1, logFileSize: 128 * 1024, lockTimeoutMs: 10_000 }
+const ENVIRONMENT = { cacheSize: 1, logFileSize: 128 * 1024, lockTimeoutMs: PATIENCE_MS }
 const MAX_NESTING = 4
 const MAX_SNAPSHOTS = 3
 /** Reading this many large pages pushes all else out of the smallest cache. */
