@@ -1,5 +1,5 @@
 import { Option, type Command } from 'commander'
-import { invalid } from '../base/errors.js'
+import { ClowderError, codeOf, errorToData, invalid } from '../base/errors.js'
 import { connect, type ConnectOptions } from '../tools/connect.js'
 import type { Connection } from '../tools/connection.js'
 import { abortable } from '../tools/job.js'
@@ -13,12 +13,14 @@ export const homeOption = (): Option =>
 export const environmentCommand = (program: Command, name: string): Command =>
   program.command(name).addOption(homeOption())
 
+export const homeOf = (command: Command, terminal: Terminal): string => namedHomeOf(command, terminal) ?? '.'
+
 /** `-h` may come before or after the command's name. */
-export function homeOf(command: Command, { surroundings }: Terminal): string {
+function namedHomeOf(command: Command, { surroundings }: Terminal): string | undefined {
   const given = (command.getOptionValue('home') ?? command.parent?.getOptionValue('home')) as string | undefined
   // An unset shell variable must not send a command to the current directory.
   if (given === '') throw invalid('-h needs a directory, and was given an empty string')
-  return given ?? (surroundings.variables.DB_HOME || '.')
+  return given ?? (surroundings.variables.DB_HOME || undefined)
 }
 
 export interface UseOptions extends ConnectOptions {
@@ -34,7 +36,10 @@ export async function useEnvironment(
   options: UseOptions = {},
 ): Promise<void> {
   const { surroundings } = terminal
-  const connection = await connect(homeOf(command, terminal), options)
+  const connection = await connect(homeOf(command, terminal), options).catch((error: unknown) => {
+    if (codeOf(error) !== 'ENOENT' || namedHomeOf(command, terminal) !== undefined) throw error
+    throw new ClowderError('ENOENT', `${errorToData(error).detail}. Name its directory with -h or DB_HOME.`)
+  })
   try {
     surroundings.signal.throwIfAborted()
     await (options.handlesInterrupt ? work(connection) : abortable(work(connection), surroundings.signal))

@@ -1,8 +1,12 @@
+import { existsSync } from 'node:fs'
 import fs from 'node:fs/promises'
 import os from 'node:os'
 import path from 'node:path'
 import { invalid } from '../base/errors.js'
-import { ioError } from '../fs/directory.js'
+import { CONTROL_FILE } from '../engine/control-file.js'
+import { filesWithPrefix } from '../engine/site-files.js'
+import { Directory, ioError } from '../fs/directory.js'
+import { nodeFileSystem } from '../fs/node-file-system.js'
 import { abortable } from '../tools/job.js'
 import type { Terminal } from './terminal.js'
 
@@ -70,6 +74,7 @@ export async function withOutput<T>(
   if (existing?.isDirectory()) throw invalid(`${file} is a directory, not a file`)
   const isDevice = existing?.isFile() === false
   const final = existing?.isFile() ? await fs.realpath(file) : file
+  if (isEnvironmentFile(final)) throw invalid(`${file} belongs to an environment. Name another file for the output.`)
   const draft = isDevice ? file : path.join(path.dirname(final), `.${path.basename(final)}.${process.pid}.partial`)
   const handle = await fs.open(draft, 'w', existing?.mode).catch(failing('write', file))
   try {
@@ -80,6 +85,11 @@ export async function withOutput<T>(
     await handle.close()
     if (!isDevice) await fs.rm(draft, { force: true })
   }
+}
+
+function isEnvironmentFile(file: string): boolean {
+  const directory = new Directory(path.dirname(file), nodeFileSystem)
+  return existsSync(directory.pathOf(CONTROL_FILE)) && filesWithPrefix(directory, '').includes(path.basename(file))
 }
 
 async function replace(handle: fs.FileHandle, draft: string, file: string): Promise<void> {

@@ -11,7 +11,9 @@ test('the environment is -h, before or after the command, else DB_HOME, else the
   expect(await clowder(['checkpoint', '-h', missing], { variables })).toMatchObject(refusal(missing))
   expect(await clowder(['-h', missing, 'checkpoint'], { variables })).toMatchObject(refusal(missing))
   expect(await clowder(['checkpoint'], { variables })).toMatchObject(refusal(variables.DB_HOME))
-  expect(await clowder(['checkpoint'])).toMatchObject(refusal(process.cwd()))
+  expect(await clowder(['checkpoint'])).toMatchObject(
+    refusal(`${process.cwd()}. Name its directory with -h or DB_HOME.`),
+  )
   expect(await clowder(['checkpoint', '-h', ''], { variables })).toMatchObject({ status: 2 })
   expect(fs.readdirSync(path.dirname(missing))).toEqual([])
 })

@@ -1,4 +1,6 @@
+import { existsSync } from 'node:fs'
 import { Option, type Command } from 'commander'
+import { quote } from '../../base/printable.js'
 import { DATABASE_TYPES, KEY_ENCODINGS, VALUE_ENCODINGS } from '../../config/choices.js'
 import type { Connection } from '../../tools/connection.js'
 import type { DatabaseType } from '../../types/index.js'
@@ -31,19 +33,17 @@ export function addLoad(program: Command, terminal: Terminal): void {
     .addOption(new Option('--key-encoding <name>', 'that of the keys').choices(KEY_ENCODINGS))
     .addOption(new Option('--value-encoding <name>', 'that of the values').choices(VALUE_ENCODINGS))
     .option('-c, --set <keyword=value>', 'overrule a header line, such as db_pagesize=16384', collect)
-    .action((name: string | undefined, options: LoadOptions) =>
-      withInput(options.file, terminal, (input) =>
-        useEnvironmentWithInput(
-          command,
-          terminal,
-          input,
-          (connection, from) => load(connection, terminal, from, name, options),
-          {
-            open: { create: true, logAutoRemove: true },
-          },
-        ),
-      ),
-    )
+    .action((name: string | undefined, options: LoadOptions) => {
+      // It would otherwise wait, without a word, for a dump to be typed.
+      if (options.file === undefined && name !== undefined && existsSync(name) && terminal.surroundings.stdin.isTTY) {
+        command.error(`${quote(name)} would be the database's name. To read that file, put -f before it`)
+      }
+      const work = (connection: Connection, input: Input) => load(connection, terminal, input, name, options)
+      const open = { create: true, logAutoRemove: true }
+      return withInput(options.file, terminal, (input) =>
+        useEnvironmentWithInput(command, terminal, input, work, { open }),
+      )
+    })
 }
 
 async function load(

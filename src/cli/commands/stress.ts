@@ -1,4 +1,4 @@
-import { Option, type Command } from 'commander'
+import { InvalidArgumentError, Option, type Command } from 'commander'
 import { DURABILITIES, ISOLATIONS } from '../../config/choices.js'
 import { FAULTS, WORKLOADS, type StressOptions } from '../../stress/options.js'
 import { decimal } from '../arguments.js'
@@ -9,6 +9,12 @@ type Options = Omit<StressOptions, 'jitterMs' | 'lockTimeoutMs'> & {
   jitter?: number
   lockTimeout?: number
   json?: true
+}
+
+function faultList(text: string): string[] {
+  const faults = text.split(',')
+  if (faults.every((fault) => (FAULTS as readonly string[]).includes(fault))) return faults
+  throw new InvalidArgumentError(`Allowed choices are ${FAULTS.join(', ')}.`)
 }
 
 export function addStress(program: Command, terminal: Terminal): void {
@@ -29,7 +35,7 @@ export function addStress(program: Command, terminal: Terminal): void {
     .addOption(
       new Option('--jitter [ms]', 'delay at locks and commits, up to this long').preset('2').argParser(decimal),
     )
-    .option('--faults <list>', `${FAULTS.join(', ')}, or both with a comma`, (list: string) => list.split(','))
+    .option('--faults <list>', `${FAULTS.join(', ')}, or both with a comma`, faultList)
     .option('--lock-timeout <ms>', 'how long a lock may be waited for (default: 10000)', decimal)
     .option('--cache-size <bytes>', 'the size of the cache (default: 64 MiB)', decimal)
     .option('--profile <file>', 'write a contention profile: .html, .json, .trace.json or .pb.gz')

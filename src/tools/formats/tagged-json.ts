@@ -33,8 +33,8 @@ function typedArrayTag(name: string): Tag {
 
 /** `Date` alone would take the 30th of February for a day in March. */
 function dateOf(text: string): unknown {
-  const [day] = text.split('T')
-  const date = new Date(text)
+  const [day, time] = text.split(/[T ]/)
+  const date = new Date(time ? `${day}T${time.replace(/([+-]\d\d)(\d\d)$/, '$1:$2')}` : day)
   return !Number.isNaN(date.getTime()) && new Date(day).toJSON()?.startsWith(day) ? date : MALFORMED
 }
 
@@ -44,7 +44,7 @@ const TAGS = new Map<string, Tag>([
   ['$bytes', fromBase64((bytes) => bytes)],
   ['$bigint', fromText(/^-?\d+$/, BigInt)],
   ['$number', fromText(/^(NaN|-?Infinity|-0)$/, Number)],
-  ['$date', fromText(/^[+-]?\d{4,6}-\d\d-\d\d(T[\d:.]+(Z|[+-]\d\d:\d\d))?$/, dateOf)],
+  ['$date', fromText(/^[+-]?\d{4,6}-\d\d-\d\d([T ][\d:.]+(Z|[+-]\d\d:?\d\d))?$/, dateOf)],
   ['$undefined', (body) => (body === true ? undefined : MALFORMED)],
   ['$set', (body, revive) => (Array.isArray(body) ? new Set(body.map(revive)) : MALFORMED)],
   [
