@@ -55,11 +55,14 @@ export interface PutOptions extends InTxn {
   noOverwrite?: boolean
 }
 
+/** A key or, where keys are tuples, the start of one. */
+type Bound<K> = K | (K extends readonly unknown[] ? Partial<K> : never)
+
 export interface RangeOptions<K> extends ReadOptions {
-  gt?: K
-  gte?: K
-  lt?: K
-  lte?: K
+  gt?: Bound<K>
+  gte?: Bound<K>
+  lt?: Bound<K>
+  lte?: Bound<K>
   /** Goes from the highest key down. */
   reverse?: boolean
   /** The most entries to return. */
@@ -130,7 +133,7 @@ export type Cursor<K = any, V = any> = Disposable & { close(): void } & WithSync
     /** Moves to exactly this key (DB_SET), or to this key and value (DB_GET_BOTH). */
     find(key: K, value?: V): Found<K, V>
     /** Moves to the lowest key that is not below this one (DB_SET_RANGE). A hash database has no order: EINVAL. */
-    seek(key: K): Found<K, V>
+    seek(key: Bound<K>): Found<K, V>
     /** Moves to the next value of the same key. */
     nextDuplicate(): Found<K, V>
     /** Moves to the first value of the next key (DB_NEXT_NODUP). */

@@ -67,6 +67,15 @@ export function joinWithCredentials({ replication }: clowderdb.Environment): Pro
   return replication.join({ envId: 1, secret: 's', sites: [1], nats: { servers: [], group: 'g', token: 't', tls: {} } })
 }
 
+export function boundByPrefix(orders: clowderdb.Database<[user: string, id: number], object>): void {
+  orders.range({ gte: ['ada'], lt: ['ada', 7] })
+  orders.cursor().seekSync(['ada'])
+  // @ts-expect-error A prefix has the types of the key's first elements.
+  orders.range({ gte: [7] })
+  // @ts-expect-error Only a bound may be a prefix.
+  orders.getSync(['ada'])
+}
+
 export async function adapters(env: clowderdb.Environment, meter: Meter): Promise<void> {
   observeMetrics(env, meter)
   const level = new ClowderLevel<string, number>('data', { valueEncoding: 'json', cacheSize: 2 ** 20 })
