@@ -16,6 +16,7 @@ import { Peer, serve } from '../../../dist/src/engine/rpc.js'
 import { settingsFor } from '../../../dist/src/engine/settings.js'
 import { threadWord } from '../../../dist/src/memory/control-layout.js'
 import { Thread } from '../../../dist/src/memory/thread.js'
+import { randomIntegers } from '../../support/seeds.js'
 import { enumsOf } from './layouts.js'
 import { giveBackMemory, takeMemory } from './used-memory.js'
 
@@ -54,14 +55,16 @@ const { answer, tick } = TransactionManager.prototype
 
 /**
  * Makes each run of a scenario write the same bytes, for a test that needs what it finds there. From now on nothing
- * purges, syncs or checkpoints unless it is asked to, and every hash database gets the same seed.
+ * purges, syncs or checkpoints unless it is asked to, and what the engine leaves to chance follows one seed.
  */
 export function makeRepeatable() {
   TransactionManager.prototype.tick = async () => undefined
   TransactionManager.prototype.answer = function (bells) {
     return answer.call(this, bells & ~Bell.Maintain)
   }
-  crypto.randomInt = () => 1
+  const random = randomIntegers(1)
+  crypto.randomInt = random
+  Math.random = () => random(2 ** 32) / 2 ** 32
   syncBuiltinESMExports()
 }
 
