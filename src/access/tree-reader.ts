@@ -3,7 +3,7 @@ import { Direction, LogReader } from '../log/log-reader.js'
 import type { Log } from '../log/log.js'
 import { RecordType } from '../log/record-layout.js'
 import type { Thread } from '../memory/thread.js'
-import { ChangeField, changeField, oldValueAt } from '../tree/change-record.js'
+import { ChangeField, changeField, revertValue } from '../tree/change-record.js'
 import { LeafField, payloadOf, stampLsn, stampWriter, Tag, tagOf, valueLength } from '../tree/node-layout.js'
 import { search } from '../tree/node-search.js'
 import { senselessRecord } from '../tree/record-check.js'
@@ -38,19 +38,20 @@ export class TreeReader {
     while (tree.descend(key, false)) {
       const { view, offset } = path
       const found = search(view, offset, key)
+      let hiddenLsn = -1
       tag = Tag.Ghost
       if (found >= 0) {
         const payload = payloadOf(view, offset, found)
         const lsn = stampLsn(view, payload)
-        if (visibility.hides(lsn, stampWriter(view, payload))) {
-          if (!path.isLeafUnchanged() || (tag = this.olderVersion(lsn, visibility, out)) === READ_AGAIN) continue
-          this.wentBack = true
-          break
-        }
+        if (visibility.hides(lsn, stampWriter(view, payload))) hiddenLsn = lsn
         tag = tagOf(view, payload)
         out.append(view, payload + LeafField.Value, valueLength(tag))
       }
-      if (path.isLeafUnchanged()) break
+      if (path.isLeafUnchanged()) {
+        if (hiddenLsn < 0) break
+        this.wentBack = (tag = this.olderVersion(hiddenLsn, visibility, out, start)) !== READ_AGAIN
+        if (this.wentBack) break
+      }
       // The next descent may have to wait, and the step then runs again on the same `out`.
       out.length = start
     }
@@ -58,8 +59,8 @@ export class TreeReader {
     return tag
   }
 
-  /** Follows the log back from a hidden change. Each change's record holds the value and the stamp before it. */
-  olderVersion(hiddenLsn: number, visibility: Visibility, out: Bytes): number {
+  /** Takes the value of a hidden change, which `out` holds from `start` on, back through the log, a change at a time. */
+  olderVersion(hiddenLsn: number, visibility: Visibility, out: Bytes, start: number): number {
     for (let lsn = hiddenLsn; ;) {
       let record
       try {
@@ -71,11 +72,10 @@ export class TreeReader {
       }
       const stamp = record.at + ChangeField.Stamp
       lsn = stampLsn(record.view, stamp)
-      if (record.type !== RecordType.Change || lsn >= record.lsn) throw senselessRecord(this.#log, record.lsn)
-      if (visibility.hidesEarlier(lsn, stampWriter(record.view, stamp))) continue
-      const tag = changeField(record, ChangeField.OldTag)
-      out.append(record.view, oldValueAt(record), valueLength(tag))
-      return tag
+      if (record.type !== RecordType.Change || lsn >= record.lsn || !revertValue(record, out, start)) {
+        throw senselessRecord(this.#log, record.lsn)
+      }
+      if (!visibility.hidesEarlier(lsn, stampWriter(record.view, stamp))) return changeField(record, ChangeField.OldTag)
     }
   }
 }

@@ -108,11 +108,12 @@ export class TreeScanner {
         }
       }
       if (tag === Tag.Ghost && !isHidden) continue
-      if (isHidden) bytes.append(this.#next.view, 0, this.#next.length)
-      else appendKey(view, offset, index, bytes)
+      const valueStart = appendKey(view, offset, index, bytes).length
       batch.endKey()
-      if (!isHidden) bytes.append(view, payload + LeafField.Value, valueLength(tag))
-      else if ((tag = this.#reader.olderVersion(lsn, visibility, bytes)) === READ_AGAIN) return Reach.Stale
+      bytes.append(view, payload + LeafField.Value, valueLength(tag))
+      if (isHidden && !path.isLeafUnchanged()) return Reach.Stale
+      if (isHidden) tag = this.#reader.olderVersion(lsn, visibility, bytes, valueStart)
+      if (tag === READ_AGAIN) return Reach.Stale
       if (tag === Tag.Ghost) batch.clear()
       else batch.endRecord()
       batch.isOverflow = tag === Tag.Overflow

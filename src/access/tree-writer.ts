@@ -1,4 +1,4 @@
-import { Bytes, copyBytes } from '../base/bytes.js'
+import { Bytes, commonPrefixLength, commonSuffixLength, copyBytes } from '../base/bytes.js'
 import { ClowderError, codeOf } from '../base/errors.js'
 import { quote } from '../base/printable.js'
 import { PageField } from '../buffer/page-header.js'
@@ -6,7 +6,7 @@ import { describeKey } from '../codec/index.js'
 import type { Locks } from '../lock/locks.js'
 import { RecordType } from '../log/record-layout.js'
 import type { LogRecord } from '../log/record.js'
-import { applyChange, ChangeField, changeField, ChangeFlag, fileOfRecord, oldValueAt } from '../tree/change-record.js'
+import { applyChange, ChangeField, changeField, ChangeFlag, fileOfRecord, revertValue } from '../tree/change-record.js'
 import type { Forest } from '../tree/forest.js'
 import { sweepGhosts } from '../tree/merge.js'
 import { bytesNeeded, freeBytes } from '../tree/node-edit.js'
@@ -21,6 +21,7 @@ import {
   valueLength,
 } from '../tree/node-layout.js'
 import { search } from '../tree/node-search.js'
+import { senselessRecord } from '../tree/record-check.js'
 import { splitToward } from '../tree/split.js'
 import type { Tree } from '../tree/tree.js'
 import type { Transactions } from '../txn/transactions.js'
@@ -45,6 +46,7 @@ export class TreeWriter {
   readonly #locks: Locks
   readonly #transactions: Transactions
   readonly #undoKey = new Bytes()
+  readonly #undoValue = new Bytes()
 
   constructor(forest: Forest, locks: Locks, transactions: Transactions) {
     this.#forest = forest
@@ -85,14 +87,11 @@ export class TreeWriter {
         this.oldOverflow.length = 0
         this.oldOverflow.append(view, payload + LeafField.Value, OverflowField.Size)
       }
-      const { draft } = log
-      const oldValue = this.#draft(RecordType.Change, writer, tree, key, found, oldTag, tag)
-      const newValue = oldValue + valueLength(oldTag)
-      draft.view.setInt32(ChangeField.Stamp, found < 0 ? 0 : view.getInt32(payload, true), true)
-      draft.view.setInt32(ChangeField.Stamp + 4, found < 0 ? 0 : view.getInt32(payload + 4, true), true)
-      copyBytes(view, payload + LeafField.Value, draft.view, oldValue, newValue - oldValue)
-      copyBytes(value, valueStart, draft.view, newValue, valueLength(tag))
-      draft.end(newValue + valueLength(tag))
+      const parts = this.#draft(RecordType.Change, writer, tree, key, found, oldTag, tag)
+      const { words } = log.draft
+      words[ChangeField.Stamp >> 2] = found < 0 ? 0 : view.getInt32(payload, true)
+      words[(ChangeField.Stamp >> 2) + 1] = found < 0 ? 0 : view.getInt32(payload + 4, true)
+      this.#endDraft(parts, payload + LeafField.Value, valueLength(oldTag), value, valueStart, valueLength(tag))
       pool.markDirty(frame)
       const lsn = this.#transactions.append(txn)
       this.#applyDraft()
@@ -121,6 +120,7 @@ export class TreeWriter {
   #restore(change: LogRecord): void {
     const { path, pool, log } = this.#forest
     const key = this.#undoKey
+    const value = this.#undoValue
     const tree = this.#forest.treeOf(change, key)
     const tag = changeField(change, ChangeField.OldTag)
     while (tree.descend(key, false)) {
@@ -131,10 +131,15 @@ export class TreeWriter {
         continue
       }
       if (!this.#latchWithRoom(tree, key, found, tagOf(path.view, payload), tag)) continue
-      const value = this.#draft(RecordType.Restore, 0, tree, key, found, Tag.Ghost, tag)
+      value.length = 0
+      value.append(path.view, payload + LeafField.Value, valueLength(tagOf(path.view, payload)))
+      if (!revertValue(change, value, 0)) {
+        pool.unlatchUnchanged(path.frame)
+        throw senselessRecord(log, change.lsn)
+      }
+      const parts = this.#draft(RecordType.Restore, 0, tree, key, found, Tag.Ghost, tag)
       copyBytes(change.view, change.at + ChangeField.Stamp, log.draft.view, ChangeField.Stamp, LeafField.StampBytes)
-      copyBytes(change.view, oldValueAt(change), log.draft.view, value, valueLength(tag))
-      log.draft.end(value + valueLength(tag))
+      this.#endDraft(parts, 0, 0, value.view, 0, value.length)
       pool.markDirty(path.frame)
       log.append()
       return this.#applyDraft()
@@ -175,15 +180,27 @@ export class TreeWriter {
   /** Starts the log's draft for the leaf of the last descent, and returns where its values go. */
   #draft(type: RecordType, writer: number, tree: Tree, key: Bytes, found: number, oldTag: number, tag: number): number {
     const { path, log } = this.#forest
-    const { view } = log.draft.begin(type, writer, found < 0 ? tree.id : tree.id | ChangeFlag.Replaces)
-    view.setInt32(ChangeField.File, tree.fileId, true)
-    view.setInt32(ChangeField.Page, path.pages[path.depth], true)
-    view.setUint16(ChangeField.Index, found < 0 ? ~found : found, true)
-    view.setUint16(ChangeField.KeyLength, key.length, true)
-    view.setUint16(ChangeField.OldTag, oldTag, true)
-    view.setUint16(ChangeField.NewTag, tag, true)
+    const { view, words } = log.draft.begin(type, writer, found < 0 ? tree.id : tree.id | ChangeFlag.Replaces)
+    words[ChangeField.File >> 2] = tree.fileId
+    words[ChangeField.Page >> 2] = path.pages[path.depth]
+    words[ChangeField.Index >> 2] = (found < 0 ? ~found : found) | (key.length << 16)
+    words[ChangeField.OldTag >> 2] = oldTag | (tag << 16)
     copyBytes(key.view, 0, view, ChangeField.Key, key.length)
     return ChangeField.Key + key.length
+  }
+
+  /** Ends the draft with the parts in which the old value, which is in the leaf, and the new one differ. */
+  #endDraft(parts: number, old: number, oldLength: number, value: DataView, start: number, length: number): void {
+    const { view } = this.#forest.path
+    const { draft } = this.#forest.log
+    const shorter = Math.min(oldLength, length)
+    const head = commonPrefixLength(view, old, value, start, shorter)
+    const tail = commonSuffixLength(view, old + oldLength, value, start + length, shorter - head)
+    const newPart = parts + oldLength - head - tail
+    draft.words[ChangeField.SharedHead >> 2] = head | (tail << 16)
+    copyBytes(view, old + head, draft.view, parts, newPart - parts)
+    copyBytes(value, start + head, draft.view, newPart, length - head - tail)
+    draft.end(newPart + length - head - tail)
   }
 
   #applyDraft(): void {

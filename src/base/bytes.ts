@@ -39,6 +39,16 @@ export class Bytes {
     return this
   }
 
+  /** Replaces the `removed` bytes at `at`. */
+  splice(at: number, removed: number, source: DataView, start: number, length: number): void {
+    if (length !== removed) {
+      this.reserve(length - removed)
+      this.buffer.copyWithin(at + length, at + removed, this.length)
+      this.length += length - removed
+    }
+    copyBytes(source, start, this.view, at, length)
+  }
+
   assign(source: Bytes): this {
     this.length = 0
     return this.append(source.view, 0, source.length)
@@ -83,6 +93,14 @@ export function commonPrefixLength(a: DataView, aStart: number, b: DataView, bSt
   let same = 0
   while (same + 4 <= limit && a.getInt32(aStart + same, true) === b.getInt32(bStart + same, true)) same += 4
   while (same < limit && a.getUint8(aStart + same) === b.getUint8(bStart + same)) same++
+  return same
+}
+
+/** How many of the `limit` bytes before each end are the same. */
+export function commonSuffixLength(a: DataView, aEnd: number, b: DataView, bEnd: number, limit: number): number {
+  let same = 0
+  while (same + 4 <= limit && a.getInt32(aEnd - same - 4, true) === b.getInt32(bEnd - same - 4, true)) same += 4
+  while (same < limit && a.getUint8(aEnd - same - 1) === b.getUint8(bEnd - same - 1)) same++
   return same
 }
 

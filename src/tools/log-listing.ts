@@ -6,7 +6,7 @@ import { LogFiles } from '../log/log-files.js'
 import { LogFileField, LogWord } from '../log/log-layout.js'
 import { isRecordLength, LogLimit, RecordField, RecordType } from '../log/record-layout.js'
 import { LogRecord } from '../log/record.js'
-import { ChangeField, changeField, ChangeFlag, fileOfRecord, oldValueAt, pageOfChange } from '../tree/change-record.js'
+import { ChangeField, changeField, ChangeFlag, fileOfRecord, pageOfChange } from '../tree/change-record.js'
 import { Tag } from '../tree/node-layout.js'
 import { Edit, forEachEdit } from '../tree/structure-record.js'
 import { appendEscaped } from './formats/escapes.js'
@@ -119,14 +119,13 @@ function bodyOf(record: LogRecord): string[] {
 
 function changeOf(record: LogRecord): string[] {
   const size = (tag: number): string => (tag === Tag.Ghost ? 'none' : tag === Tag.Overflow ? 'large' : String(tag))
-  const keyAt = record.at + ChangeField.Key
   return [
     `file=${dataFileName(fileOfRecord(record))}`,
     `tree=${record.flags & ChangeFlag.TreeMask}`,
     `page=${pageOfChange(record)}`,
     `old=${size(changeField(record, ChangeField.OldTag))}`,
     `new=${size(changeField(record, ChangeField.NewTag))}`,
-    `key=${shown(record, keyAt, oldValueAt(record) - keyAt)}`,
+    `key=${shown(record, record.at + ChangeField.Key, changeField(record, ChangeField.KeyLength))}`,
   ]
 }
 

@@ -4,7 +4,7 @@ import { PageField } from '../buffer/page-header.js'
 import type { Log } from '../log/log.js'
 import { alignRecord, RecordType } from '../log/record-layout.js'
 import type { LogRecord } from '../log/record.js'
-import { ChangeField, changeField, ChangeFlag, fileOfRecord, pageOfChange } from './change-record.js'
+import { ChangeField, changeField, ChangeFlag, fileOfRecord, pageOfChange, partLength } from './change-record.js'
 import { TreeId } from './meta-layout.js'
 import { bytesNeeded, freeBytes } from './node-edit.js'
 import {
@@ -38,8 +38,11 @@ export function isWellFormed(record: LogRecord): boolean {
   const key = changeField(record, ChangeField.KeyLength)
   const oldValue = valueLength(changeField(record, ChangeField.OldTag))
   const newValue = valueLength(changeField(record, ChangeField.NewTag))
+  const oldPart = partLength(record, ChangeField.OldTag)
+  const newPart = partLength(record, ChangeField.NewTag)
   return (
-    alignRecord(ChangeField.Key + key + oldValue + newValue) === record.length &&
+    Math.min(oldPart, newPart) >= 0 &&
+    alignRecord(ChangeField.Key + key + oldPart + newPart) === record.length &&
     key + LeafField.Value + Math.max(oldValue, newValue) <= maxCellBytes(pageBytesOf(fileOfRecord(record))) &&
     (record.flags & ChangeFlag.TreeMask) < TreeId.Count &&
     isPossiblePage(pageOfChange(record), record.lsn)
@@ -86,7 +89,9 @@ export function changeFits(record: LogRecord, view: DataView, page: number): boo
     return hasRoomAt(view, page, index, changeField(record, ChangeField.KeyLength), LeafField.Value + length)
   }
   if (index >= countOf(view, page)) return false
-  return length - valueLength(tagOf(view, payloadOf(view, page, index))) <= freeBytes(view, page)
+  const tag = tagOf(view, payloadOf(view, page, index))
+  if (record.type === RecordType.Change && tag !== changeField(record, ChangeField.OldTag)) return false
+  return length - valueLength(tag) <= freeBytes(view, page)
 }
 
 /** The same for one edit of a structure record. */
