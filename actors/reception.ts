@@ -1,11 +1,10 @@
-import { randomUUID } from 'node:crypto'
 import type { Socket } from 'node:net'
 import { BroadcastChannel } from 'node:worker_threads'
 import { ClowderError } from '../src/base/errors.js'
 import type { Hello, MemberService } from '../src/engine/protocol.js'
 import { serve } from '../src/engine/rpc.js'
 import { Slot } from '../src/memory/control-layout.js'
-import { connectToHeir, tokenFrom } from '../src/ownership/index.js'
+import { connectToHeir, newToken, tokenFrom } from '../src/ownership/index.js'
 import type { Supervisor } from './supervisor.js'
 import type { ToolThreads } from './tool-threads.js'
 
@@ -60,7 +59,7 @@ export class Reception {
     const alive = [...standbys].filter(([, socket]) => !socket.destroyed)
     for (const [slot, socket] of alive) {
       this.#hosts.add(socket)
-      this.#welcome(socket, `clowderdb-${randomUUID()}`, false, slot)
+      this.#welcome(socket, `clowderdb-${newToken()}`, false, slot)
     }
     void this.#supervisor.takeOver(alive.map(([slot]) => slot))
   }

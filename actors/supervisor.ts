@@ -224,9 +224,8 @@ export class Supervisor {
   async #beginEpoch(): Promise<void> {
     const epoch = (this.thread.epoch = this.#nextOf(Control.LastEpoch))
     Atomics.compareExchange(this.#words, Control.ActorState, State.Restarting, epoch)
-    this.#crew.start({ settings: this.settings, memory: this.memory })
     this.#isRecovering = true
-    await this.#crew.peer('transaction').call('recover')
+    await this.#crew.recover({ settings: this.settings, memory: this.memory })
     this.#isRecovering = false
     Atomics.compareExchange(this.#words, Control.CallerState, State.Restarting, epoch)
     this.thread.announceState()

@@ -32,6 +32,7 @@ const COMMIT_RUN_MS = 2
 const TICKS_PER_SYNC = 10
 /** How long a caller has to finish its own durable commit. Its event loop may be frozen, and it holds locks. */
 const STRANDED_MS = 5
+const MAX_LOG_LEFT_TO_REDO = 1024 * 1024 * 1024
 
 /** Syncs the log for async callers, recovers, checkpoints, purges, and keeps the catalog. */
 export class TransactionManager implements Actor, TransactionService {
@@ -88,7 +89,10 @@ export class TransactionManager implements Actor, TransactionService {
     // The control file must say that this site follows before it takes another's records.
     const knowsRole = (group.role === Role.Client) === (checkpoint.isFollowing ?? false)
     // Files that no database owns must go before a new database can be given the id of one.
-    if (!isClean || !knowsRole || this.#checkpointer.strayFiles().length > 0) await this.checkpoint()
+    if (!knowsRole || this.#checkpointer.hasStrays) await this.checkpoint()
+    // Callers need not wait for it. If crashes keep cutting it off, they do, or each recovery would be longer than the last.
+    else if (logBytes > MAX_LOG_LEFT_TO_REDO) await this.checkpoint()
+    else if (!isClean) void this.checkpoint()
     const cause = engine.thread.epoch > 1 ? 'restart' : 'open'
     if (!isClean || cause === 'restart')
       engine.events.post('recovery', { cause, durationMs: performance.now() - startMs, logBytes })

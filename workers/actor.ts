@@ -1,12 +1,12 @@
 import { once } from 'node:events'
-import { parentPort, threadId, workerData } from 'node:worker_threads'
+import { parentPort, workerData } from 'node:worker_threads'
 import type { Actor } from '../actors/actor.js'
 import { codeOf } from '../src/base/errors.js'
 import { Engine } from '../src/engine/engine.js'
 import type { ActorName, ActorStart, Services } from '../src/engine/protocol.js'
 import { Peer, serve } from '../src/engine/rpc.js'
 import { loadFileSystem } from '../src/fs/node-file-system.js'
-import { Counter, ThreadWord, threadWord } from '../src/memory/control-layout.js'
+import { Counter } from '../src/memory/control-layout.js'
 
 type Create = (engine: Engine, peer: <A extends ActorName>(actor: A) => Peer<Services[A]>) => Actor
 
@@ -37,7 +37,6 @@ async function main(): Promise<void> {
   const engine = new Engine(start, await loadFileSystem(start.settings.fileSystem))
   const { thread } = engine
   thread.epoch = thread.state
-  thread.control.words[threadWord(start.slot) + ThreadWord.NodeThreadId] = threadId
   const actor = create(engine, (callee) => new Peer(start.calls[callee]!))
   for (const port of start.serves) serve(actor, port, () => thread.counters[Counter.Messages]++)
   void thread.answerBell((bells) => void actor.answer(bells))

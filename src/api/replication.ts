@@ -1,4 +1,3 @@
-import { randomUUID } from 'node:crypto'
 import { EventEmitter } from 'node:events'
 import { BroadcastChannel, receiveMessageOnPort, type MessagePort } from 'node:worker_threads'
 import { invalid } from '../base/errors.js'
@@ -6,7 +5,8 @@ import { describeValue } from '../base/printable.js'
 import { is } from '../config/options.js'
 import type { ArgumentsOf, MethodOf, ResultOf } from '../engine/rpc.js'
 import { Bell, Slot } from '../memory/control-layout.js'
-import { checkElectOptions, checkJoinOptions, checkSiteId, checkStartOptions, isBytes } from '../replication/options.js'
+import { isBytes } from '../codec/shapes.js'
+import { checkElectOptions, checkJoinOptions, checkSiteId, checkStartOptions } from '../replication/options.js'
 import { MAX_BODY_BYTES } from '../replication/protocol/messages.js'
 import { noticeChannelOf, type Delivery, type Notice, type ReplicationService } from '../replication/service.js'
 import type { RequestWait, StatusBoard } from '../replication/status-board.js'
@@ -18,6 +18,7 @@ import type {
   Replication,
   StartOptions,
 } from '../types/index.js'
+import { newToken } from '../ownership/index.js'
 import type { Context } from './context.js'
 
 type Send = (message: OutgoingMessage) => void | Promise<void>
@@ -77,7 +78,7 @@ export class ReplicationHandle implements Replication {
     checkSiteId(envId)
     if (typeof send !== 'function') throw invalid(`send must be a function, not ${describeValue(send)}`)
     this.#send = send
-    this.#transport ??= new Inbox(`clowderdb-${randomUUID()}`, (delivery) => void this.#deliver(delivery))
+    this.#transport ??= new Inbox(`clowderdb-${newToken()}`, (delivery) => void this.#deliver(delivery))
     const { slot } = this.#context.engine.thread
     await this.#call('setTransport', { envId, slot, channel: this.#transport.channel.name })
   }

@@ -1,10 +1,9 @@
-import { randomUUID } from 'node:crypto'
 import type { Socket } from 'node:net'
 import { BroadcastChannel, threadId, type Worker } from 'node:worker_threads'
 import { ClowderError, codeOf, errorFromData } from '../base/errors.js'
 import type { Attachment, Hello, MemberService, StandbyReport } from '../engine/protocol.js'
 import { Peer, type ArgumentsOf, type Caller, type MethodOf, type ResultOf } from '../engine/rpc.js'
-import { connectToOwner } from '../ownership/index.js'
+import { connectToOwner, newToken } from '../ownership/index.js'
 import { couldNotStart, spawnSupervisor } from './supervisor-thread.js'
 
 const gone = (): ClowderError => new ClowderError('DB_RESTARTED', 'the supervisor has gone')
@@ -32,7 +31,7 @@ export class SupervisorLink implements Caller<MemberService> {
   /** Called when there is no supervisor any more, and there will be none. */
   onLost: () => void = () => this.abandon(gone())
   readonly #socket: Socket
-  #line = new Line(`clowderdb-${randomUUID()}`)
+  #line = new Line(`clowderdb-${newToken()}`)
   #standby: Worker | undefined
   /** Settles when the standby has let go of the directory. */
   #retirement: Promise<void> | undefined

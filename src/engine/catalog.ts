@@ -1,4 +1,3 @@
-import { randomInt } from 'node:crypto'
 import { DEFAULT_PAGE_BYTES, type Descriptor } from '../access/descriptor.js'
 import { Keyspace } from '../access/keyspace.js'
 import { Batch, MAX_BATCH_RECORDS, Span } from '../access/span.js'
@@ -162,7 +161,8 @@ export class Catalog {
     } = options
     const fileId = pool.files.nextId(pageSize)
     const descriptor: Descriptor = { ...options, name, fileId, type, keyEncoding, valueEncoding, pageSize }
-    if (type === 'hash') descriptor.hashSeed = randomInt(2 ** 31)
+    // Loaded only here, since it would add to the start of every actor.
+    if (type === 'hash') descriptor.hashSeed = process.getBuiltinModule('node:crypto').randomInt(2 ** 31)
     pool.files.put(fileId, FileState.Reserved, JSON.stringify(descriptor))
     try {
       // A client must learn that the slot's last database is gone, then of the new one, and only then get its pages.

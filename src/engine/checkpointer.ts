@@ -1,5 +1,6 @@
 import { FrameState, Frame } from '../buffer/buffer-layout.js'
 import { fileIdOfName, pageBytesOf } from '../buffer/file-id.js'
+import { FileState } from '../buffer/file-table.js'
 import { perform } from '../memory/wait.js'
 import { Role } from '../txn/group-layout.js'
 import { TxnWord } from '../txn/txn-layout.js'
@@ -11,7 +12,7 @@ import type { Purge } from './purge.js'
 import type { Caller } from './rpc.js'
 
 const FILES_PER_CHECKPOINT = 4
-/** About what recovery redoes in two seconds. */
+/** About what recovery redoes in a second. It must also redo what is logged while two checkpoints run. */
 const MAX_LOG_BETWEEN_CHECKPOINTS = 96 * 1024 * 1024
 
 /** Takes checkpoints while transactions go on, and removes the log that nothing needs. One call at a time. */
@@ -53,14 +54,12 @@ export class Checkpointer {
     return logged >= Math.min(dirtyBytes, 3 * FILES_PER_CHECKPOINT * settings.logFileSize)
   }
 
-  /** The data files that the catalog does not name, and did not when `kept` was noted. */
-  strayFiles(kept: number[] = []): number[] {
-    const { directory, pool } = this.#engine
-    const named = new Set([...kept, ...pool.files.ids()])
-    return directory
-      .list()
-      .flatMap((name) => fileIdOfName(name) ?? [])
-      .filter((fileId) => !named.has(fileId))
+  /** Whether a file that the catalog does not name is on the disk, or has pages in the cache. */
+  get hasStrays(): boolean {
+    const { files, frames } = this.#engine.pool
+    const { words } = frames.region
+    const isStray = (fileId: number): boolean => fileId !== 0 && files.stateOf(fileId) === FileState.Unused
+    return this.#strayFiles([]).length > 0 || frames.select((frame) => isStray(words[frame + Frame.File])).length > 0
   }
 
   async run(): Promise<void> {
@@ -83,7 +82,7 @@ export class Checkpointer {
     this.last = checkpoint
     this.#engine.events.post('checkpoint', { durationMs: performance.now() - startMs, logBytes })
     if (isCopied) return
-    const removed = this.strayFiles(files)
+    const removed = this.#strayFiles(files)
     if (removed.length + trimmed.length > 0) await this.#buffers.call('tidy', removed, trimmed)
     this.removeLog()
   }
@@ -94,6 +93,16 @@ export class Checkpointer {
     const horizon = transactions.table.double(TxnWord.Horizon)
     const needed = Math.min(this.#last.neededFrom, horizon, group.neededFrom(settings.maxRetainedLog))
     if (settings.logAutoRemove && needed - log.start > settings.logFileSize) log.removeBefore(needed)
+  }
+
+  /** The data files that the catalog does not name, and did not when `kept` was noted. */
+  #strayFiles(kept: number[]): number[] {
+    const { directory, pool } = this.#engine
+    const named = new Set([...kept, ...pool.files.ids()])
+    return directory
+      .list()
+      .flatMap((name) => fileIdOfName(name) ?? [])
+      .filter((fileId) => !named.has(fileId))
   }
 
   #capture(): Checkpoint {

@@ -3,6 +3,7 @@ import { invalid } from '../base/errors.js'
 import { describeValue } from '../base/printable.js'
 import { isObject } from '../config/checker.js'
 import { MAX_TIMEOUT_MS } from '../config/limits.js'
+import { isBytes } from '../codec/shapes.js'
 import { is, optionsChecker, rule, type Rules } from '../config/options.js'
 import type { ElectOptions, JoinOptions, SiteOptions, StartOptions } from '../types/index.js'
 import type { Address } from './network/tcp-dialer.js'
@@ -17,10 +18,6 @@ const GROUP_NAME = /^[\w-]{1,128}$/
 
 const siteId = is.integer(0, MAX_SITE_ID)
 const groupSize = is.integer(1, MAX_SITES)
-
-/** Also true across realms, where `instanceof` is not. */
-export const isBytes = (value: unknown): value is Uint8Array =>
-  Object.prototype.toString.call(value) === '[object Uint8Array]'
 
 const SITE_RULES: Rules<SiteOptions> = {
   priority: is.integer(0),
