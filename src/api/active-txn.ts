@@ -81,7 +81,8 @@ export class ActiveTxn implements Closable, Interrupt {
   }
 
   checkOpen(): void {
-    if (this.phase !== 'open') throw this.#unusable()
+    // A prepare that the group did not answer in time leaves it open to be ended, and for nothing else.
+    if (this.phase !== 'open' || this.txn.isPrepared) throw this.#unusable()
     if (this.parent) this.parent.checkOpen()
   }
 
@@ -359,7 +360,7 @@ export class ActiveTxn implements Closable, Interrupt {
 
   #unusable(): ClowderError {
     this.context.checkOpen()
-    const { phase } = this
+    const phase = this.phase === 'open' ? 'prepared' : this.phase
     const state =
       phase === 'committing' ? 'is being committed' : phase === 'aborting' ? 'is being aborted' : `has been ${phase}`
     return invalid(

@@ -64,7 +64,9 @@ export async function openOn(
     return entry.session
   })
   try {
-    checkJoinable(session.engine.settings, options)
+    // The file may have been edited for the next start, which must not lock out the threads that join this one.
+    const own = Object.entries(asked).filter(([name]) => !(name in config.options))
+    checkJoinable(session.engine.settings, Object.fromEntries(own))
   } catch (error) {
     await release(session)
     throw error

@@ -1,7 +1,7 @@
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises'
 import { descriptorOf } from '../access/descriptor.js'
 import { Bytes } from '../base/bytes.js'
-import { ClowderError, invalid } from '../base/errors.js'
+import { ClowderError, codeOf, invalid } from '../base/errors.js'
 import { describeValue } from '../base/printable.js'
 import { checkRetryOptions } from '../config/options.js'
 import { CATALOG_FILE } from '../engine/catalog.js'
@@ -45,7 +45,9 @@ class Retries {
     const { context, settings, signal } = this.#beginning
     const { txn } = active
     const cause = active.retryCause ?? (isRetryable(error) ? error : undefined)
-    if (!cause || active.phase !== 'aborted' || this.#count++ >= this.#limit) throw error
+    // A restart that this attempt did not live through has ended something older, which no retry brings back.
+    const isForGood = codeOf(cause) === 'DB_RESTARTED' && txn.epoch === context.engine.thread.epoch
+    if (!cause || isForGood || active.phase !== 'aborted' || this.#count++ >= this.#limit) throw error
     signal?.throwIfAborted()
     context.checkOpen()
     const leftMs = settings.deadlineMs - nowMs()
