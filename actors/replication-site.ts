@@ -190,8 +190,6 @@ export class RunningSite {
     const position = Math.min(storage.acknowledged, this.site.isMaster ? this.#carrier.sentEnd() : Infinity)
     if (position <= group.acknowledged) return
     group.setDouble(GroupWord.Acknowledged, position)
-    // The atomic write publishes the position before any sleeper is looked for.
-    Atomics.add(group.words, GroupWord.Waits, 0)
     thread.broadcast(Topic.Group)
   }
 

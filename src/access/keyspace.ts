@@ -103,20 +103,13 @@ export class Keyspace {
 
   /** Refills the batch with up to `max` records. It stays empty only when the span is done. */
   *fill(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
-    const { scanner, transactions } = this.storage
-    const { visibility, txn } = reading
-    for (batch.clear(); !span.isDone; yield) {
-      yield* perform(() => {
-        this.checkLive(visibility.snapshot && 'DB_SNAPSHOT_TOO_OLD')
-        scanner.scan(this.tree, reading, span, batch, max, this.#lockScanned)
-      })
-      if (visibility.snapshot) transactions.snapshots.check(visibility.snapshot)
-      if (batch.isOverflow) {
-        const found = yield* this.#readLarge(visibility, txn, batch.key(0), batch.bytes, batch.offsets[1])
-        batch.count = 0
-        if (found) batch.endRecord()
-      }
-      if (batch.count > 0) return
+    for (;;) {
+      yield* this.skim(reading, span, batch, max)
+      if (batch.count === 0 || !batch.isOverflow) return
+      const found = yield* this.#readLarge(reading.visibility, reading.txn, batch.key(0), batch.bytes, batch.offsets[1])
+      batch.count = 0
+      if (found) return batch.endRecord()
+      yield
     }
   }
 

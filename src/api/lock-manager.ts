@@ -21,10 +21,7 @@ interface Get {
 }
 
 const lostInRestart = (what: string): ClowderError =>
-  new ClowderError(
-    'DB_RESTARTED',
-    `${what} was lost when the engine recovered from a thread's death. Create a new locker.`,
-  )
+  new ClowderError('DB_RESTARTED', `${what} was lost when the engine restarted. Create a new locker.`)
 
 function encodeObject(object: unknown, out: Bytes): Bytes {
   out.length = 0

@@ -114,6 +114,10 @@ export class BufferLayout {
     return this.frames + (index * this.slabs + slab) * Frame.Size
   }
 
+  indexOf(frame: number): number {
+    return (((frame - this.frames) >> 3) / this.slabs) | 0
+  }
+
   slabOf(frame: number): number {
     return ((frame - this.frames) / Frame.Size) % this.slabs
   }

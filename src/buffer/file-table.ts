@@ -18,7 +18,7 @@ export const fileCounterRow = (threadSlot: number): number =>
   (BufferWord.FileCounters >> 1) + threadSlot * FileLimit.Slots * FileCounter.Size
 
 /** For a restart: a verification that it cut off thaws nothing, and recovery may have to split pages. */
-export function thawFiles({ table }: BufferMemory): void {
+export function thawAllFiles({ table }: BufferMemory): void {
   const states = new Int32Array(table, BufferWord.FileStates * 4, FileLimit.Slots)
   for (let slot; (slot = states.indexOf(FileState.Frozen)) >= 0;) states[slot] = FileState.Live
 }

@@ -48,6 +48,11 @@ export class FrameTable {
     return 0
   }
 
+  /** The frame that most likely holds the page, or 0, found without reading any frame's entry. */
+  guess(fileId: number, page: number): number {
+    return this.#words[this.#bucketOf(fileId, page)]
+  }
+
   /**
    * Gives the page a free frame, latched by `owner` and loading. A frame for the buffer actor also joins its read
    * queue. Returns 0 if there is no room, and the negated frame if the page has one already.

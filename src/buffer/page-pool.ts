@@ -2,10 +2,10 @@ import { codeOf, corrupt } from '../base/errors.js'
 import type { Directory } from '../fs/directory.js'
 import { Bell, Counter, Slot, Topic } from '../memory/control-layout.js'
 import { Stall } from '../memory/observer.js'
-import { fence, storeRelease } from '../memory/region.js'
+import { fence, loadAcquire, storeRelease } from '../memory/region.js'
 import type { Thread } from '../memory/thread.js'
 import { Wait } from '../memory/wait.js'
-import { FileCounter, Frame, FrameState, Latch, type BufferMemory } from './buffer-layout.js'
+import { FileCounter, Frame, FrameState, Latch, Slab, type BufferMemory } from './buffer-layout.js'
 import { DataFiles } from './data-files.js'
 import { dataFileName, fileSlotOf, pageBytesOf, sizeClassOf } from './file-id.js'
 import { fileCounterRow, FileTable } from './file-table.js'
@@ -24,6 +24,8 @@ export class PagePool {
   readonly dataFiles: DataFiles
   /** The version at which `find` or `fix` last found a frame. */
   version = 0
+  /** Means nothing. Storing it keeps the compiler from dropping the loads of `prefetch`. */
+  prefetched = 0
   /** Says what is wrong with the content of a page that has just been read. The access methods provide it. */
   faultOf: (view: DataView, offset: number, pageBytes: number, page: number) => string | undefined = () => undefined
 
@@ -34,6 +36,7 @@ export class PagePool {
   readonly #counterRow: number
   readonly #views: DataView[]
   readonly #bytes: Buffer[]
+  readonly #pageWords: Int32Array[]
   readonly #logEnd: () => number
   /** Set when a page that the actor was to read is still missing: it failed, or was evicted before its use. */
   #readsNextMissItself = false
@@ -51,6 +54,7 @@ export class PagePool {
     this.#counterRow = fileCounterRow(thread.slot)
     this.#views = memory.segments.map((segment) => new DataView(segment))
     this.#bytes = memory.segments.map((segment) => Buffer.from(segment))
+    this.#pageWords = memory.segments.map((segment) => new Int32Array(segment))
     this.#logEnd = logEnd
     thread.onNewEpoch.push(() => this.dataFiles.closeAll())
   }
@@ -73,7 +77,7 @@ export class PagePool {
     const words = this.#words
     const frame = this.frames.lookup(fileId, page)
     if (frame === 0) return 0
-    const version = Atomics.load(words, frame + Frame.Latch)
+    const version = loadAcquire(words, frame + Frame.Latch)
     if (version & Latch.OwnerMask || words[frame + Frame.Page] !== page || words[frame + Frame.File] !== fileId)
       return 0
     // Writing only when it changes keeps the line shared between the cores that read a hot page.
@@ -81,6 +85,23 @@ export class PagePool {
     this.count(fileId, FileCounter.Hits, Counter.PageHits)
     this.version = version
     return frame
+  }
+
+  /**
+   * Starts the processor's loads of a page's entry, header and first slots, and of the address of its far end, all at
+   * once. `find` and a search would otherwise wait for memory four times in a row.
+   */
+  prefetch(fileId: number, page: number): void {
+    const { layout } = this.frames
+    const frame = this.frames.guess(fileId, page)
+    if (frame === 0) return
+    const pageBytes = pageBytesOf(fileId)
+    const index = layout.indexOf(frame)
+    const slab = ((frame - layout.frames) >> 3) - index * layout.slabs
+    const words = this.#pageWords[(slab / Slab.PerSegment) | 0]
+    const at = ((slab & (Slab.PerSegment - 1)) * Slab.Bytes + ((index * pageBytes) & (Slab.Bytes - 1))) >> 2
+    const lines = words[at] | words[at + 16] | words[at + 32] | words[at + 48] | words[at + 64] | words[at + 80]
+    this.prefetched = (this.#words[frame] | lines | words[at + (pageBytes >> 2) - 1]) & 1
   }
 
   /** The page's frame. It reads the page, or throws a `Wait`, if that is not cached. */

@@ -1,7 +1,7 @@
 import { Counter } from '../memory/control-layout.js'
 import { FileCounter, Frame, FrameState, Latch } from './buffer-layout.js'
 import { Doublewrite, Entry, writeEntryHeader, type PageCopy } from './doublewrite.js'
-import { dataFileName, pageBytesOf } from './file-id.js'
+import { dataFileName, FileLimit, pageBytesOf } from './file-id.js'
 import { isPageIntact, pageChecksum, PageField } from './page-header.js'
 import type { PagePool } from './page-pool.js'
 
@@ -41,7 +41,7 @@ export class PageWriter {
     const staged: Staged[] = []
     let length = 0
     let newestLsn = 0
-    while (frames.length > 0 && length + Entry.Page + 65536 <= BATCH_BYTES) {
+    while (frames.length > 0 && length + Entry.Page + FileLimit.MaxPageBytes <= BATCH_BYTES) {
       const copy = this.#stage(frames.pop()!, length + Entry.Page)
       if (!copy) continue
       staged.push(copy)

@@ -12,7 +12,7 @@ import { Thread } from '../memory/thread.js'
 import { Recorder } from '../recorder/recorder.js'
 import { Group } from '../txn/group.js'
 import { EventBoard } from './event-board.js'
-import { checkVersion, type Settings } from './settings.js'
+import { checkSameRelease, type Settings } from './settings.js'
 import type { SharedMemory } from './shared-memory.js'
 
 /** What a thread needs to take part in an environment. */
@@ -32,7 +32,7 @@ export class Engine extends Storage {
   readonly recorder: Recorder
 
   constructor({ settings, memory, slot }: Membership, fileSystem: FileSystem) {
-    checkVersion(settings)
+    checkSameRelease(settings)
     const thread = new Thread(memory.control, slot)
     const directory = new Directory(settings.home, fileSystem)
     const log = new Log(new Region(memory.transactions), thread, directory, settings.logFileSize)

@@ -8,11 +8,9 @@ import { TxnWord } from '../txn/txn-layout.js'
 import type { Catalog } from './catalog.js'
 import type { Checkpoint } from './control-file.js'
 import type { Engine } from './engine.js'
-import { resolveWriters, restoreWriters } from './recovery.js'
+import { REDO_BATCH, resolveWriters, restoreWriters } from './recovery.js'
 import { Replay } from './replay.js'
 import { COPY_PREFIX, installCopy, readSiteFile, removeFiles } from './site-files.js'
-
-const REDO_BATCH = 256
 
 /** A step, the first of a recovery: swaps in a fetched copy, and learns from the files whether this site is a member. */
 export function readMembership({ directory, group, log, thread, transactions: { table } }: Engine): void {

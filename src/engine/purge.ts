@@ -94,9 +94,7 @@ export class Purge {
     const { group, log, thread, transactions } = this.#storage
     const { table } = transactions
     table.lock()
-    const oldestWriter = table.writers
-      .list()
-      .reduce((lsn, writer) => Math.min(lsn, table.writers.firstOf(writer)), group.appliedEnd)
+    const oldestWriter = table.writers.oldest(group.appliedEnd)
     let horizon = oldestWriter
     for (let slot = 1; slot < thread.slotsUsed; slot++)
       horizon = Math.min(horizon, table.double(TxnWord.Pins + 2 * slot) || horizon)

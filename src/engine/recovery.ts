@@ -14,7 +14,8 @@ import type { PrepareBody } from '../txn/transactions.js'
 import { MAX_XID_BYTES, TxnWord } from '../txn/txn-layout.js'
 import { CONTROL_FILE, readControl, writeControl, type Checkpoint } from './control-file.js'
 
-const REDO_BATCH = 256
+export const REDO_BATCH = 256
+const PREFETCH_RECORDS = 8
 
 /** Reads the last checkpoint, or starts a new environment, and opens the log at its true end. */
 export function openFiles({ log, transactions: { table } }: Storage): Checkpoint {
@@ -50,7 +51,7 @@ function createEnvironment(log: Storage['log']): Checkpoint {
 }
 
 /** A step: repeats one record's effect on the pages and on the table of writers. Ended writers stay in that table. */
-export function redoRecord({ forest, transactions: { table } }: Storage, record: LogRecord): void {
+function redoRecord({ forest, transactions: { table } }: Storage, record: LogRecord): void {
   forest.redo(record)
   if (record.writer === 0) return
   if (record.previous === 0) {
@@ -77,6 +78,7 @@ export function* redoLog(storage: Storage, checkpoint: Checkpoint): Steps<void> 
   const redoBatch = (): void => {
     for (let count = 0; count < REDO_BATCH && lsn < log.end; count++) {
       const record = reader.read(lsn)
+      if (count % PREFETCH_RECORDS === 0) storage.forest.prefetchFrom(record, PREFETCH_RECORDS)
       redoRecord(storage, record)
       lsn += record.length
     }

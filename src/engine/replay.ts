@@ -49,9 +49,7 @@ export class Replay {
       this.#learn(record.view.getFloat64(record.at + AcknowledgedField.Position, true))
       this.#expireSnapshots(record.view.getFloat64(record.at + AcknowledgedField.Horizon, true))
     } else if (type === RecordType.Structure && record.lsn < group.double(GroupWord.FirstTermStart)) {
-      this.#expireSnapshots(
-        table.writers.list().reduce((lsn, w) => Math.min(lsn, table.writers.firstOf(w)), record.lsn),
-      )
+      this.#expireSnapshots(table.writers.oldest(record.lsn))
     } else if (writer !== 0 && record.previous === 0) {
       // Before the page changes, or a reader would take the change for a finished one.
       if (table.writers.firstOf(writer) !== 0) this.#learn(this.#pending.find((p) => p.writer === writer)?.end ?? 0)

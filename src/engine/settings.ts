@@ -57,7 +57,7 @@ export function settingsFor(
 }
 
 /** A process may hold several copies of the package. Only those of one version agree on how shared memory is laid out. */
-export function checkVersion({ home, version }: Settings): void {
+export function checkSameRelease({ home, version }: Settings): void {
   if (version === VERSION) return
   throw new ClowderError(
     'DB_VERSION_MISMATCH',

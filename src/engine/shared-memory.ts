@@ -1,5 +1,5 @@
 import { allocateBufferMemory, clearBufferMemory, type BufferMemory } from '../buffer/buffer-layout.js'
-import { thawFiles } from '../buffer/file-table.js'
+import { thawAllFiles } from '../buffer/file-table.js'
 import { clearLockMemory, Locker, lockerWord, LockWord } from '../lock/lock-layout.js'
 import { Control, Slot } from '../memory/control-layout.js'
 import { Region } from '../memory/region.js'
@@ -56,7 +56,7 @@ export function clearSharedMemory(memory: SharedMemory): void {
   noteKeepers(memory)
   new Int32Array(memory.replication)[GroupWord.Mutex] = 0
   clearBufferMemory(memory.buffers)
-  thawFiles(memory.buffers)
+  thawAllFiles(memory.buffers)
   clearLockMemory(memory.locks, new Int32Array(memory.transactions)[TxnWord.SlotsUsed])
   clearTxnMemory(memory.transactions)
 }

@@ -15,7 +15,8 @@ export const enum LockLimit {
   /** Transactions use the locker slots below this, plain lockers those from it on. */
   FirstPlainLocker = 65536,
   LockerSlots = 131072,
-  Partitions = 512,
+  PartitionBits = 9,
+  Partitions = 1 << PartitionBits,
   ObjectBytes = 65536,
 }
 
@@ -46,13 +47,14 @@ export const enum LockWord {
 }
 
 export const enum PerThread {
+  /** Two words for each gauge. */
   SpareLocks = 0,
-  SpareObjects = 1,
-  SpareLockers = 2,
-  FreeEntries = 3,
-  FreeCount = 4,
+  SpareObjects = 2,
+  SpareLockers = 4,
+  FreeEntries = 6,
+  FreeCount = 7,
   /** The entry on which the thread is parked, which freezes all of its async transactions too. */
-  BlockedOn = 5,
+  BlockedOn = 8,
   Size = 16,
 }
 

@@ -8,6 +8,7 @@ import { Arena } from './arena.js'
 import {
   Entry,
   Locker,
+  LockLimit,
   LockWord,
   Mode,
   Partition,
@@ -102,7 +103,7 @@ export class LockTable {
     const result =
       entry === 0 ? this.#add(bucket, requester.slot, mode, true) : this.#join(bucket, entry, requester, mode)
     observer?.requested(result)
-    this.mutexes.unlock(partition)
+    this.mutexes.release(partition)
     return result
   }
 
@@ -115,7 +116,7 @@ export class LockTable {
     this.#counters[Counter.LockReleases] += references
     const isLast = (words[entry + Entry.References] -= references) === 0
     if (isLast) this.remove(entry, Status.Free)
-    this.mutexes.unlock(partition)
+    this.mutexes.release(partition)
     if (isLast) this.free(entry)
   }
 
@@ -174,7 +175,10 @@ export class LockTable {
 
   bucketOf(hash: number): number {
     const partition = partitionOf(hash)
-    return this.#words[partition + Partition.Buckets] + ((hash >>> 9) & this.#words[partition + Partition.BucketMask])
+    return (
+      this.#words[partition + Partition.Buckets] +
+      ((hash >>> LockLimit.PartitionBits) & this.#words[partition + Partition.BucketMask])
+    )
   }
 
   /** The holders and waiters of the entry's object, the waiters in their order. */

@@ -7,7 +7,10 @@ import { Entry, Locker, lockerWord, LockLimit, LockWord } from './lock-layout.js
 export type LockList = Locker.OwnLocks | Locker.RecordLocks
 
 export const limitReached = (setting: string, limit: number, things: string): ClowderError =>
-  new ClowderError('ENOMEM', `${limit} ${things} exist, which is the limit. Use fewer at once, or raise ${setting}.`)
+  new ClowderError(
+    'ENOMEM',
+    `${limit} ${things} exist, which is the limit. Use fewer at once, or raise ${setting} if you have lowered it.`,
+  )
 
 /** The locker table. A locker is named by its slot; callers know it by an id, which is never used again. */
 export class Lockers {
@@ -131,7 +134,7 @@ export class Lockers {
   }
 
   unlock(slot: number): void {
-    this.#mutexes.unlock(lockerWord(slot) + Locker.Mutex)
+    this.#mutexes.release(lockerWord(slot) + Locker.Mutex)
   }
 
   first(slot: number, list: LockList): number {

@@ -116,9 +116,9 @@ export const enum Bell {
   SyncLog = 16,
   Maintain = 32,
   StateChanged = 64,
-  WarmSlabs = 1024,
-  Ship = 0x10000,
-  RequestWaitChanged = 0x20000,
+  WarmSlabs = 128,
+  Ship = 256,
+  RequestWaitChanged = 512,
 }
 
 /** Events that are told to every thread that waits for one. */
@@ -128,7 +128,7 @@ export const enum Topic {
   Pages = 2,
   Queues = 4,
   /** The replication group has acknowledged more, or the site has opened as master. */
-  Group = 64,
+  Group = 8,
 }
 
 export const threadWord = (slot: number): number => Control.Threads + slot * ThreadWord.Size

@@ -4,15 +4,23 @@ import type { Thread } from './thread.js'
 export interface GaugeLayout {
   mutex: number
   peak: number
-  /** Slot 0's spare word, and the distance to the next slot's. */
+  /** The first of slot 0's two words, and the distance to the next slot's. */
   spare: number
   stride: number
+}
+
+/** A thread's spare tokens are the difference of these, which both wrap round. */
+const enum Spare {
+  /** Any thread raises it, atomically. */
+  Taken = 0,
+  /** Only its own thread raises it, so giving a token back needs no atomic operation. */
+  Given = 1,
 }
 
 /**
  * An exact count with an exact peak and a limit, which threads change without sharing a cache line.
  *
- * 1. The peak is the number of tokens in existence. Each is in use, or spare in one thread's word.
+ * 1. The peak is the number of tokens in existence. Each is in use, or spare with one thread.
  * 2. A token is made only when no thread has a spare one, so the count is the peak less the spares.
  */
 export class Gauge {
@@ -32,11 +40,12 @@ export class Gauge {
 
   /** False if the count is at the limit. */
   raise(limit: number): boolean {
-    return Atomics.sub(this.#words, this.#own, 1) > 0 || this.#findToken(limit)
+    const taken = Atomics.add(this.#words, this.#own + Spare.Taken, 1)
+    return ((this.#words[this.#own + Spare.Given] - taken) | 0) > 0 || this.#findToken(limit)
   }
 
   lower(by = 1): void {
-    Atomics.add(this.#words, this.#own, by)
+    this.#words[this.#own + Spare.Given] += by
   }
 
   /** `clear` restarts the peak at the count. */
@@ -47,14 +56,14 @@ export class Gauge {
     let count = peak
     for (let slot = 1, end = this.#thread.slotsUsed; slot < end; slot++) {
       const word = spare + slot * stride
-      count -= clear ? this.#take(word, 1) : Math.max(0, Atomics.load(this.#words, word))
+      count -= clear ? this.#take(word, 1) : this.#countSpares(word)
     }
     if (clear) this.#words[peakWord] = count
     this.#mutexes.unlock(mutex)
     return { count: Math.max(0, count), peak }
   }
 
-  /** Our word is at -1, which owes the token that we are about to find. */
+  /** Our spares are at -1, which owes the token that we are about to find. */
   #findToken(limit: number): boolean {
     const { mutex, peak, spare, stride } = this.#layout
     this.#mutexes.lock(mutex)
@@ -66,17 +75,29 @@ export class Gauge {
       this.#words[peak]++
       found = 1
     }
-    Atomics.add(this.#words, this.#own, Math.max(found, 1))
+    this.lower(Math.max(found, 1))
     this.#mutexes.unlock(mutex)
     return found > 0
   }
 
   #take(word: number, share: number): number {
     for (;;) {
-      const spares = Atomics.load(this.#words, word)
-      if (spares <= 0) return 0
-      const taken = Math.ceil(spares * share)
-      if (Atomics.compareExchange(this.#words, word, spares, spares - taken) === spares) return taken
+      const taken = Atomics.load(this.#words, word + Spare.Taken)
+      const more = Math.ceil(this.#sparesAt(word, taken) * share)
+      if (more === 0 || Atomics.compareExchange(this.#words, word + Spare.Taken, taken, taken + more) === taken)
+        return more
     }
+  }
+
+  #countSpares(word: number): number {
+    for (;;) {
+      const taken = Atomics.load(this.#words, word + Spare.Taken)
+      const spares = this.#sparesAt(word, taken)
+      if (Atomics.load(this.#words, word + Spare.Taken) === taken) return spares
+    }
+  }
+
+  #sparesAt(word: number, taken: number): number {
+    return Math.max(0, (Atomics.load(this.#words, word + Spare.Given) - taken) | 0)
   }
 }

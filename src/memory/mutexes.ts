@@ -1,12 +1,15 @@
 import { Counter } from './control-layout.js'
 import { Stall } from './observer.js'
+import { storeRelease } from './region.js'
 import type { Thread } from './thread.js'
 
 /** A mutex is one word: 0, or its owner's slot, with this bit set while others may be asleep on it. */
 const CONTENDED = 0x10000
 /** About as long as a small write to the log takes. Spinning longer starves a preempted owner of its core. */
 const SPINS = 600
-const SLEEP_MS = 20
+/** Each sleep is twice as long as the last, so that a wake-up which `release` has missed costs little. */
+const FIRST_SLEEP_MS = 0.5
+const LONGEST_SLEEP_MS = 32
 
 /** The mutexes of one region, as one thread uses them. Each acquisition counts as a wait or a nowait. */
 export class Mutexes {
@@ -38,6 +41,15 @@ export class Mutexes {
     if (Atomics.exchange(this.#words, word, 0) & CONTENDED) Atomics.notify(this.#words, word, 1)
   }
 
+  /**
+   * `unlock` without its atomic operation, for the hottest paths. Later loads may pass it, and a waiter that goes to
+   * sleep at this very instant is not woken.
+   */
+  release(word: number): void {
+    if (this.#words[word] & CONTENDED) this.unlock(word)
+    else storeRelease(this.#words, word, 0)
+  }
+
   /** For reading statistics, which should not show up in them. */
   uncounted<T>(read: () => T): T {
     const counter = this.#waitCounter
@@ -66,12 +78,14 @@ export class Mutexes {
     for (let spin = 0; spin < SPINS; spin++) {
       if (Atomics.load(words, word) === 0 && Atomics.compareExchange(words, word, 0, this.#slot) === 0) return
     }
-    for (;;) {
+    for (let sleepMs = FIRST_SLEEP_MS; ;) {
       // A thread that has slept cannot know that it was the only one, so it keeps the bit set.
       const seen = Atomics.compareExchange(words, word, 0, this.#slot | CONTENDED)
       if (seen === 0) return
       if (Atomics.compareExchange(words, word, seen, seen | CONTENDED) !== seen) continue
-      if (Atomics.wait(words, word, seen | CONTENDED, SLEEP_MS) === 'timed-out') this.#thread.throwIfStopped()
+      if (Atomics.wait(words, word, seen | CONTENDED, sleepMs) !== 'timed-out') continue
+      if (sleepMs < LONGEST_SLEEP_MS) sleepMs *= 2
+      else this.#thread.throwIfStopped()
     }
   }
 }

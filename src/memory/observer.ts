@@ -5,6 +5,7 @@ export const enum Stall {
   PageRead,
   /** One for each region, in the order of their counters. */
   FirstMutex,
+  /** There are six regions. */
   Kinds = FirstMutex + 6,
 }
 

@@ -47,6 +47,10 @@ export function storeRelease(words: Int32Array, word: number, value: number): vo
   else Atomics.store(words, word, value)
 }
 
+/** A load that later ones cannot pass. On x86 that is any load, which spares a call. Never spin on it. */
+export const loadAcquire = (words: Int32Array, word: number): number =>
+  STORES_STAY_IN_ORDER ? words[word] : Atomics.load(words, word)
+
 /** Milliseconds on a clock that every thread shares and that never steps. */
 export function nowMs(): number {
   const [seconds, nanoseconds] = process.hrtime()

@@ -12,13 +12,13 @@ import {
   type Topic,
 } from './control-layout.js'
 import type { Observer, Stall } from './observer.js'
-import { nowMs, Region, storeRelease } from './region.js'
+import { loadAcquire, nowMs, Region, storeRelease } from './region.js'
 import type { Procedure } from './wait.js'
 
 export const restarted = (): ClowderError =>
   new ClowderError(
     'DB_RESTARTED',
-    'a thread died inside the engine, which has recovered and rolled this work back. Run it again.',
+    'the engine has restarted, because a thread died inside it or its site changed roles, and has rolled this work back. Run it again.',
   )
 
 /** One thread's place in the control block: its gate, its counters, and the ways to wake the others. */
@@ -85,7 +85,7 @@ export class Thread {
   /** False while the engine restarts. Throws if it has failed. */
   enter(gate: Gate): boolean {
     Atomics.store(this.#words, this.#gateWord, gate)
-    const state = Atomics.load(this.#words, this.#stateWord)
+    const state = loadAcquire(this.#words, this.#stateWord)
     return (state === this.epoch && state > 0) || this.#enterNewState(state)
   }
 

@@ -227,7 +227,7 @@ export class EngineStorage implements Storage {
     const { group, thread, transactions } = this.#engine
     const { table } = transactions
     table.lock()
-    let horizon = table.writers.list().reduce((lsn, w) => Math.min(lsn, table.writers.firstOf(w)), group.appliedEnd)
+    let horizon = table.writers.oldest(group.appliedEnd)
     for (let slot = 1; slot < thread.slotsUsed; slot++) {
       const pin = table.double(TxnWord.Pins + 2 * slot)
       if (pin > 0 && pin >= table.double(TxnWord.ExpiredBelow)) horizon = Math.min(horizon, pin)

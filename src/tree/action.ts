@@ -1,6 +1,6 @@
 import { copyBytes, type Bytes } from '../base/bytes.js'
 import { ClowderError } from '../base/errors.js'
-import { pageBytesOf } from '../buffer/file-id.js'
+import { FileLimit, pageBytesOf } from '../buffer/file-id.js'
 import { FileState } from '../buffer/file-table.js'
 import { PageField, pageLsn } from '../buffer/page-header.js'
 import type { PagePool } from '../buffer/page-pool.js'
@@ -86,13 +86,13 @@ export class Action {
   word(page: number, offset: number): number {
     const frame = this.latch(page)
     return (
-      this.#words.get(page * 65536 + offset) ??
+      this.#words.get(page * FileLimit.MaxPageBytes + offset) ??
       this.pool.viewOf(frame).getInt32(this.pool.offsetOf(frame) + offset, true)
     )
   }
 
   setWord(page: number, offset: number, value: number): void {
-    this.#words.set(page * 65536 + offset, value)
+    this.#words.set(page * FileLimit.MaxPageBytes + offset, value)
     this.#edit(Edit.SetWord, page, offset, value, 0)
   }
 

@@ -2,7 +2,7 @@ import type { Bytes } from '../base/bytes.js'
 import { PageField, pageLsn } from '../buffer/page-header.js'
 import type { PagePool } from '../buffer/page-pool.js'
 import type { Log } from '../log/log.js'
-import { RecordType } from '../log/record-layout.js'
+import { isRecordLength, RecordField, RecordType } from '../log/record-layout.js'
 import type { LogRecord } from '../log/record.js'
 import type { Thread } from '../memory/thread.js'
 import { Action } from './action.js'
@@ -52,6 +52,16 @@ export class Forest {
   /** A step. The file itself appears when its first page is written back. */
   createFile(fileId: number): void {
     Action.run(this.pool, this.log, fileId, formatFile)
+  }
+
+  /** Prefetches the pages of this record and those after it in its buffer. They are unchecked, and only a hint. */
+  prefetchFrom({ at, view }: LogRecord, count: number): void {
+    for (let length = RecordField.Body; count > 0 && isRecordLength(length); count--, at += length) {
+      if (at + ChangeField.Key > view.byteLength) return
+      length = view.getInt32(at + RecordField.Length, true)
+      if (view.getUint8(at + RecordField.Type) !== RecordType.Change) continue
+      this.pool.prefetch(view.getInt32(at + ChangeField.File, true), view.getInt32(at + ChangeField.Page, true))
+    }
   }
 
   /** A step: applies a record to whichever of its pages lack it. Records that touch no page are ignored. */

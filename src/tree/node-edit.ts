@@ -28,8 +28,11 @@ const rebuilt = newPageBuffer()
 const movedKey = new Bytes()
 
 const get = (view: DataView, page: number, field: NodeField): number => view.getUint16(page + field, true)
-const add = (view: DataView, page: number, field: NodeField, change: number): void =>
-  view.setUint16(page + field, get(view, page, field) + change, true)
+
+function add(view: DataView, page: number, field: NodeField, change: number): void {
+  const sum = get(view, page, field) + change
+  view.setUint16(page + field, sum, true)
+}
 
 /** Where the slots end and where the cells start, from the start of the page. */
 export const slotsEnd = (view: DataView, page: number): number => slotOf(view, page, countOf(view, page)) - page
@@ -101,7 +104,8 @@ export function insertCell(
   add(view, page, NodeField.Count, 1)
   add(view, page, NodeField.HeapBytes, rest + payloadLength)
   const cell = heapStart(view, page)
-  view.setInt32(slot + SlotField.Head, headOf(key, suffix, length), true)
+  const head = headOf(key, suffix, length)
+  view.setInt32(slot + SlotField.Head, head, true)
   view.setUint16(slot + SlotField.Cell, cell, true)
   view.setUint16(slot + SlotField.KeyLength, length, true)
   copyBytes(key, suffix + SlotField.HeadBytes, view, page + cell, rest)
@@ -149,8 +153,9 @@ export function appendCells(node: DataView, view: DataView, page: number, from: 
       add(node, 0, NodeField.Count, 1)
       add(node, 0, NodeField.HeapBytes, bytes)
       copyBytes(view, slot, node, newSlot, SlotField.Size)
-      node.setUint16(newSlot + SlotField.Cell, heapStart(node, 0), true)
-      copyBytes(view, page + view.getUint16(slot + SlotField.Cell, true), node, heapStart(node, 0), bytes)
+      const cell = heapStart(node, 0)
+      node.setUint16(newSlot + SlotField.Cell, cell, true)
+      copyBytes(view, page + view.getUint16(slot + SlotField.Cell, true), node, cell, bytes)
     } else {
       const payload = payloadAt(view, page, slot)
       const bytes = payloadBytes(view, page, payload)

@@ -8,6 +8,8 @@ import { FileLimit } from '../buffer/file-id.js'
  *
  * Readers take no latch and may see a torn page. Every offset here is at most a few 16-bit fields past the page's
  * start, which the cache's slack covers.
+ *
+ * V8 does not inline a DataView's method if one of its arguments is a call, so hot code works those out first.
  */
 export const enum NodeField {
   Type = 16,
@@ -110,8 +112,10 @@ export function setStamp(view: DataView, stamp: number, lsn: number, writer: num
 }
 
 /** Children count from 0, and child `index` lies between separators `index - 1` and `index`. */
-export const childOf = (view: DataView, page: number, index: number): number =>
-  view.getInt32(index === 0 ? page + NodeField.FirstChild : payloadOf(view, page, index - 1), true)
+export function childOf(view: DataView, page: number, index: number): number {
+  const at = index === 0 ? page + NodeField.FirstChild : payloadOf(view, page, index - 1)
+  return view.getInt32(at, true)
+}
 
 /** A third of a page, so that any split leaves room on both sides. It includes the slot and the prefix's padding. */
 export const maxCellBytes = (pageBytes: number): number => Math.floor((pageBytes - NodeField.Prefix - 8) / 3)

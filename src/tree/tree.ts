@@ -122,6 +122,7 @@ export class Tree {
       const index = found < 0 ? ~found : before ? found : found + 1
       path.children[depth] = index
       page = childOf(view, offset, index)
+      pool.prefetch(fileId, page)
       const child = pool.find(fileId, page) || this.#fetch(page, frame, version)
       if (child === 0 || !pool.isUnchanged(frame, version)) return false
       frame = child

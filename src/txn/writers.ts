@@ -37,6 +37,11 @@ export class Writers {
     return Array.from(this.#words.subarray(TxnWord.WriterOrder, TxnWord.WriterOrder + this.count))
   }
 
+  /** Where the oldest unfinished writer began, or `end` if that is earlier. */
+  oldest(end: number): number {
+    return this.list().reduce((lsn, writer) => Math.min(lsn, this.firstOf(writer)), end)
+  }
+
   open(first: number): number {
     if (this.count === this.#words[TxnWord.WritersUsed]) this.#addSlot()
     const writer = this.#words[TxnWord.WriterOrder + this.#words[TxnWord.WriterCount]++]
