@@ -6,7 +6,7 @@ import type { Thread } from '../memory/thread.js'
 import { ChangeField, changeField, revertValue } from '../tree/change-record.js'
 import { LeafField, payloadOf, stampLsn, stampWriter, Tag, tagOf, valueLength } from '../tree/node-layout.js'
 import { search } from '../tree/node-search.js'
-import { senselessRecord } from '../tree/record-check.js'
+import { isWellFormed, senselessRecord } from '../tree/record-check.js'
 import type { Tree } from '../tree/tree.js'
 import type { Snapshots } from '../txn/snapshots.js'
 import type { Visibility } from '../txn/visibility.js'
@@ -72,9 +72,8 @@ export class TreeReader {
       }
       const stamp = record.at + ChangeField.Stamp
       lsn = stampLsn(record.view, stamp)
-      if (record.type !== RecordType.Change || lsn >= record.lsn || !revertValue(record, out, start)) {
-        throw senselessRecord(this.#log, record.lsn)
-      }
+      const isSound = record.type === RecordType.Change && lsn < record.lsn && isWellFormed(record)
+      if (!isSound || !revertValue(record, out, start)) throw senselessRecord(this.#log, record.lsn)
       if (!visibility.hidesEarlier(lsn, stampWriter(record.view, stamp))) return changeField(record, ChangeField.OldTag)
     }
   }

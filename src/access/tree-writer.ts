@@ -91,7 +91,7 @@ export class TreeWriter {
       const { words } = log.draft
       words[ChangeField.Stamp >> 2] = found < 0 ? 0 : view.getInt32(payload, true)
       words[(ChangeField.Stamp >> 2) + 1] = found < 0 ? 0 : view.getInt32(payload + 4, true)
-      this.#endDraft(parts, payload + LeafField.Value, valueLength(oldTag), value, valueStart, valueLength(tag))
+      this.#endDraft(parts, payload + LeafField.Value, valueLength(oldTag), value, valueStart, tag)
       pool.markDirty(frame)
       const lsn = this.#transactions.append(txn)
       this.#applyDraft()
@@ -139,7 +139,7 @@ export class TreeWriter {
       }
       const parts = this.#draft(RecordType.Restore, 0, tree, key, found, Tag.Ghost, tag)
       copyBytes(change.view, change.at + ChangeField.Stamp, log.draft.view, ChangeField.Stamp, LeafField.StampBytes)
-      this.#endDraft(parts, 0, 0, value.view, 0, value.length)
+      this.#endDraft(parts, 0, 0, value.view, 0, tag)
       pool.markDirty(path.frame)
       log.append()
       return this.#applyDraft()
@@ -190,10 +190,12 @@ export class TreeWriter {
   }
 
   /** Ends the draft with the parts in which the old value, which is in the leaf, and the new one differ. */
-  #endDraft(parts: number, old: number, oldLength: number, value: DataView, start: number, length: number): void {
+  #endDraft(parts: number, old: number, oldLength: number, value: DataView, start: number, tag: number): void {
     const { view } = this.#forest.path
     const { draft } = this.#forest.log
-    const shorter = Math.min(oldLength, length)
+    const length = valueLength(tag)
+    // A large value's id is logged whole, since `takeBlobId` counts on the length of that record.
+    const shorter = tag === Tag.Overflow ? 0 : Math.min(oldLength, length)
     const head = commonPrefixLength(view, old, value, start, shorter)
     const tail = commonSuffixLength(view, old + oldLength, value, start + length, shorter - head)
     const newPart = parts + oldLength - head - tail

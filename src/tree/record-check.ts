@@ -40,7 +40,10 @@ export function isWellFormed(record: LogRecord): boolean {
   const newValue = valueLength(changeField(record, ChangeField.NewTag))
   const oldPart = partLength(record, ChangeField.OldTag)
   const newPart = partLength(record, ChangeField.NewTag)
+  // Only for these does `changeFits` check the old value against the page, so no other may share bytes with one.
+  const mayHaveOld = type === RecordType.Change && (record.flags & ChangeFlag.Replaces) !== 0
   return (
+    (mayHaveOld || oldValue === 0) &&
     Math.min(oldPart, newPart) >= 0 &&
     alignRecord(ChangeField.Key + key + oldPart + newPart) === record.length &&
     key + LeafField.Value + Math.max(oldValue, newValue) <= maxCellBytes(pageBytesOf(fileOfRecord(record))) &&

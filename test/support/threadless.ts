@@ -4,6 +4,7 @@ import { BufferManager } from '../../actors/buffer-manager.js'
 import { LockManager } from '../../actors/lock-manager.js'
 import { TransactionManager } from '../../actors/transaction-manager.js'
 import { Keyspace } from '../../src/access/keyspace.js'
+import { Batch, MAX_BATCH_RECORDS, Span } from '../../src/access/span.js'
 import { Bytes } from '../../src/base/bytes.js'
 import { dataFileName } from '../../src/buffer/file-id.js'
 import { Engine } from '../../src/engine/engine.js'
@@ -63,19 +64,30 @@ class Caller {
     return this.engine.driver.run(this.engine.transactions.abort(txn))
   }
 
-  put({ fileId }, txn, key, value) {
-    const records = this.#records(fileId)
+  put(db, txn, key, value) {
+    const records = this.records(db)
     return this.step(() => records.put(txn, bytesOf(key), bytesOf(value)))
   }
 
-  delete({ fileId }, txn, key) {
-    const records = this.#records(fileId)
+  delete(db, txn, key) {
+    const records = this.records(db)
     return this.step(() => records.delete(txn, bytesOf(key)))
   }
 
-  async get({ fileId }, key, txn?) {
-    const [records, out] = [this.#records(fileId), new Bytes()]
+  async get(db, key, txn?) {
+    const [records, out] = [this.records(db), new Bytes()]
     return (await this.step(() => records.get(txn, bytesOf(key), false, out))) ? out.content().toString() : undefined
+  }
+
+  /** Every record, as `[key, value]`. */
+  async range(db, txn, reverse = false) {
+    const [records, batch, entries] = [this.records(db), new Batch(), []]
+    for (const span = new Span(undefined, undefined, reverse); !span.isDone;) {
+      await this.engine.driver.run(records.fill(records.readingOf(txn, false), span, batch, MAX_BATCH_RECORDS))
+      for (let index = 0; index < batch.count; index++)
+        entries.push([batch.key(index), batch.value(index)].map((bytes) => bytes.content().toString()))
+    }
+    return entries
   }
 
   /** Commits each value under its key, and deletes the keys that have none. */
@@ -86,7 +98,7 @@ class Caller {
     await this.commit(txn)
   }
 
-  #records(fileId) {
+  records({ fileId }) {
     return new Keyspace(this.engine, this.engine.forest.tree(fileId, TreeId.Records))
   }
 }
@@ -103,6 +115,8 @@ export class Threadless {
   readonly actors
   /** Does what the transaction actor's timer would. */
   readonly tick
+  /** The one that was started last. */
+  checkpoint = Promise.resolve()
   readonly #engines = []
   readonly #membership
   readonly #fileSystem = notingFileSystem((event) => {
@@ -130,9 +144,18 @@ export class Threadless {
     const { transaction } = this.actors
     this.tick = transaction.tick.bind(transaction)
     transaction.tick = async () => undefined
+    const checkpoint = transaction.checkpoint.bind(transaction)
+    transaction.checkpoint = () => (this.checkpoint = checkpoint())
   }
 
   static async open(options = {}, home = scratchDirectory()) {
+    const rig = await Threadless.recover(options, home)
+    await rig.answering(rig.checkpoint)
+    return rig
+  }
+
+  /** The checkpoint that follows recovery may still be under way, and `crash` does not stop it. */
+  static async recover(options, home) {
     vi.useFakeTimers({ toFake: ['setInterval', 'clearInterval'] })
     const rig = new Threadless(home, options)
     onTestFinished(() => {
