@@ -69,6 +69,7 @@ export class TransactionManager implements Actor, TransactionService {
     const startMs = performance.now()
     const engine = this.#engine
     const { driver, forest, group, log } = engine
+    if (engine.thread.isProfiled) engine.recorder.endWaitsOfLastEpoch()
     await driver.run(perform(() => readMembership(engine)))
     const checkpoint = await driver.run(perform(() => openFiles(engine)))
     const logBytes = log.end - checkpoint.redoFrom

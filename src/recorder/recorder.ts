@@ -1,4 +1,4 @@
-import { Entry, type Status } from '../lock/lock-layout.js'
+import { Entry, LockWord, Status } from '../lock/lock-layout.js'
 import type { LockTable } from '../lock/lock-table.js'
 import { Control, Slot } from '../memory/control-layout.js'
 import { type Observer, Stall } from '../memory/observer.js'
@@ -9,6 +9,7 @@ import {
   Header,
   Note,
   noteOf,
+  NOTES,
   Pending,
   PENDING,
   Profiling,
@@ -97,6 +98,26 @@ export class Recorder implements Observer {
     if (slot === 0) return
     words[note + Note.Pending] = words[slot + Pending.Words] = 0
     Atomics.store(words, slot + Pending.Entry, 0)
+  }
+
+  /** For a restart, before any caller is inside the engine again. */
+  endWaitsOfLastEpoch(): void {
+    const { words } = this.region
+    for (let slot = PENDING; slot < NOTES; slot += Pending.Size) {
+      if (words[slot + Pending.Entry] === 0) continue
+      this.waitEnded(words[slot + Pending.Entry], Status.Withdrawn)
+      words[slot + Pending.Entry] = words[slot + Pending.Words] = 0
+    }
+    this.clearNotes(LockWord.Size)
+  }
+
+  /** Only words that are set are written, so that untouched pages stay uncommitted. */
+  clearNotes(arenaEnd = LockWord.Arena + this.#locks[LockWord.ArenaUsed]): void {
+    const { words } = this.region
+    for (let note = NOTES, last = noteOf(arenaEnd); note <= last; note += Note.Size) {
+      if (words[note + Note.Generation] !== 0 || words[note + Note.StartMs + 1] !== 0)
+        words.fill(0, note, note + Note.Size)
+    }
   }
 
   #keep(slot: number, endMs: number, status: Status): boolean {

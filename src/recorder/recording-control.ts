@@ -1,12 +1,12 @@
 import { invalid } from '../base/errors.js'
-import { Entry, LockLimit, LockWord, Partition, partitionOf, Status } from '../lock/lock-layout.js'
+import { Entry, LockLimit, Partition, partitionOf, Status } from '../lock/lock-layout.js'
 import type { LockTable } from '../lock/lock-table.js'
 import { obstaclesOf } from '../lock/lock-waits.js'
 import { Control, Counter } from '../memory/control-layout.js'
 import { Counters } from '../memory/counters.js'
 import { nowMs } from '../memory/region.js'
 import type { Thread } from '../memory/thread.js'
-import { DEADLOCKS, Header, Note, noteOf, NOTES, Pending, PENDING, Profiling } from './recorder-layout.js'
+import { DEADLOCKS, Header, Pending, Profiling } from './recorder-layout.js'
 import type { Recorder } from './recorder.js'
 import { Shelf, type ShelfCopy } from './shelf.js'
 import type { StallTotals } from './stall-rows.js'
@@ -55,14 +55,12 @@ export class RecordingControl {
   readonly #deadlocks: Shelf
   #cycleTarget = targetFor(0)
 
-  /** No caller is inside the engine yet. */
   constructor(recorder: Recorder, table: LockTable, thread: Thread) {
     this.#recorder = recorder
     this.#table = table
     this.#thread = thread
     this.#counters = new Counters(thread)
     this.#deadlocks = new Shelf(recorder.region.words, DEADLOCKS)
-    if (thread.isProfiled) this.#endWaitsOfLastEpoch()
   }
 
   start(withStacks: boolean): void {
@@ -71,7 +69,7 @@ export class RecordingControl {
     if (this.#thread.isProfiled) throw invalid('a profile is being recorded already. Stop that one first.')
     for (const shelf of [recorder.waits, recorder.stacks, this.#deadlocks]) shelf.clear()
     recorder.stalls.clear(this.#thread.slotsUsed)
-    this.#clearNotes()
+    recorder.clearNotes()
     this.#totals().forEach((total, counter) => (doubles[(Header.Baselines >> 1) + counter] = total))
     words[Header.Serial]++
     words[Header.Stacks] = withStacks ? 1 : 0
@@ -89,7 +87,7 @@ export class RecordingControl {
     forEachWaiter(this.#table, (entry) => recorder.waitEnded(entry, Status.Waiting), true)
     this.#enter(Profiling.Off)
     const durationMs = recorder.elapsedMs()
-    this.#clearNotes()
+    recorder.clearNotes()
     return {
       startedAt: doubles[Header.StartedAt >> 1],
       durationMs,
@@ -128,25 +126,6 @@ export class RecordingControl {
       obstacles.find((other) => lockers.rootOf(lockerOf(other)) === lockers.rootOf(lockerOf(next))) ??
       obstacles.find((other) => lockers.threadOf(lockerOf(other)) === region.words[next + Entry.Thread])
     )
-  }
-
-  #endWaitsOfLastEpoch(): void {
-    const { words } = this.#recorder.region
-    for (let slot = PENDING; slot < NOTES; slot += Pending.Size) {
-      if (words[slot + Pending.Entry] === 0) continue
-      this.#recorder.waitEnded(words[slot + Pending.Entry], Status.Withdrawn)
-      words[slot + Pending.Entry] = words[slot + Pending.Words] = 0
-    }
-    this.#clearNotes(LockWord.Size)
-  }
-
-  /** Only words that are set are written, so that untouched pages stay uncommitted. */
-  #clearNotes(arenaEnd = LockWord.Arena + this.#table.region.words[LockWord.ArenaUsed]): void {
-    const { words } = this.#recorder.region
-    for (let note = NOTES, last = noteOf(arenaEnd); note <= last; note += Note.Size) {
-      if (words[note + Note.Generation] !== 0 || words[note + Note.StartMs + 1] !== 0)
-        words.fill(0, note, note + Note.Size)
-    }
   }
 
   #enter(state: Profiling): void {

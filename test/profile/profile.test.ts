@@ -8,7 +8,7 @@ import { Worker } from 'node:worker_threads'
 import { open } from 'clowderdb'
 import { transformSync } from 'esbuild'
 import { afterAll, expect, it } from 'vitest'
-import { coded, openEnvironment } from '../support/environments.js'
+import { coded, openEnvironment, requestRestart } from '../support/environments.js'
 import { waiterCount } from '../support/locking.js'
 import { until } from '../support/waiting.js'
 
@@ -247,4 +247,22 @@ it('refuses a second start, a stop with no start, and a misspelt option', async 
   await expect(env.stopProfile()).rejects.toEqual(coded('EINVAL', /startProfile/))
   await expect(env.startProfile({ stack: true })).rejects.toEqual(coded('EINVAL', /stacks/))
   await profiled(() => expect(env.startProfile()).rejects.toEqual(coded('EINVAL', /already/)))
+})
+
+it('cancels the waits that a restart ends, and none that begins right after it', async () => {
+  const profile = await profiled(async () => {
+    const lost = env.begin()
+    await db.put('before', 0, { txn: lost })
+    const cutOff = db.put('before', 1, { txn: env.begin() }).catch((error) => error)
+    requestRestart(env)
+    expect(await cutOff).toEqual(coded('DB_RESTARTED'))
+    const holder = env.begin()
+    db.putSync('after', 0, { txn: holder })
+    const waiting = db.put('after', 1)
+    // The lock actor, which starts last, has then answered.
+    await env.locks.detect()
+    await holder.abort()
+    await waiting
+  })
+  expect(profile.waits.map(({ outcome }) => outcome)).toEqual(['cancelled', 'granted'])
 })
