@@ -59,7 +59,8 @@ export class Checkpointer {
     const { files, frames } = this.#engine.pool
     const { words } = frames.region
     const isStray = (fileId: number): boolean => fileId !== 0 && files.stateOf(fileId) === FileState.Unused
-    return this.#strayFiles([]).length > 0 || frames.select((frame) => isStray(words[frame + Frame.File])).length > 0
+    // The cache first: the buffer actor may move a page from there to the disk meanwhile.
+    return frames.select((frame) => isStray(words[frame + Frame.File])).length > 0 || this.#strayFiles([]).length > 0
   }
 
   async run(): Promise<void> {

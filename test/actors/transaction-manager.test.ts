@@ -1,5 +1,6 @@
 import fs from 'node:fs'
-import { expect, test } from 'vitest'
+import { expect, onTestFinished, test, vi } from 'vitest'
+import { BufferManager } from '../../actors/buffer-manager.js'
 import { FileState } from '../../src/buffer/file-table.js'
 import { Bell, Topic } from '../../src/memory/control-layout.js'
 import { coded } from '../support/environments.js'
@@ -91,6 +92,48 @@ test('it redoes what was committed and undoes what was not, on both sides of a c
   const values = Promise.all(['000001', '000002', '000003', 'large'].map((key) => reader.get(db, key)))
   expect(await after.answering(values)).toEqual(['first', 'won', 'first', 'L'.repeat(5000)])
   expect(await after.actors.transaction.verify()).toEqual([])
+})
+
+test('callers need not wait for the checkpoint that follows recovery', async () => {
+  const { rig, db, caller, actor } = await start()
+  await caller.write(db, [['key', 'value']])
+  await actor.makeLogDurable(caller.engine.log.end - 1)
+  rig.crash()
+
+  let letFlush
+  const mayFlush = new Promise((resolve) => (letFlush = resolve))
+  const { flush } = BufferManager.prototype
+  vi.spyOn(BufferManager.prototype, 'flush').mockImplementationOnce(function () {
+    return mayFlush.then(() => flush.call(this))
+  })
+  onTestFinished(() => void vi.restoreAllMocks())
+  const after = await Threadless.recover({}, rig.home)
+  expect(await after.answering(after.caller().get(db, 'key'))).toBe('value')
+  expect(after.disk).not.toContain('write control')
+  letFlush()
+  await after.actors.transaction.shutDown()
+  expect(after.disk.filter((event) => event === 'write control')).toHaveLength(1)
+})
+
+test('a database that the recovered log creates and removes is gone before its id is used again', async () => {
+  const { rig, db, caller, actor } = await start()
+  await caller.write(db, numbered(100, 'removed'))
+  actor.checkpoint = async () => undefined
+  await rig.answering(actor.removeDatabase(db, 0))
+  rig.crash()
+  expect(fs.existsSync(rig.pathOf(db))).toBe(false)
+
+  const after = await Threadless.recover({}, rig.home)
+  expect(after.asked).toContain('buffer tidy')
+  const [successor, writer] = [await after.database('successor'), after.caller()]
+  expect(successor.fileId).toBe(db.fileId)
+  await after.answering(writer.write(successor, [['key', 'kept']]))
+  await after.actors.transaction.makeLogDurable(writer.engine.log.end - 1)
+  after.crash()
+
+  const last = await Threadless.open({}, rig.home)
+  expect(await last.answering(last.caller().range(successor))).toEqual([['key', 'kept']])
+  expect(await last.actors.transaction.verify()).toEqual([])
 })
 
 test('it purges deleted records and shrinks the file, but not while a snapshot needs them', async () => {
