@@ -56,3 +56,12 @@ test('a misspelt directive is refused by line, and nothing is created', async ()
   await expect(open(home)).rejects.toEqual(coded('EINVAL', /DB_CONFIG line 2: .*set_cachesize/))
   expect(fs.readdirSync(home)).toEqual(['DB_CONFIG'])
 })
+
+test('an edit for the next start does not lock out those who join this one', async () => {
+  const home = homeWith('set_cachesize 0 4194304 1')
+  await openEnvironment({}, home)
+  fs.writeFileSync(path.join(home, 'DB_CONFIG'), 'set_cachesize 0 8388608 1')
+  const joined = await openEnvironment({ cacheSize: 2 ** 25 }, home)
+  expect(joined.bufferStat().cacheSize).toBe(4194304)
+  await expect(open(home, { maxLocks: 9 })).rejects.toEqual(coded('EINVAL', /maxLocks/))
+})

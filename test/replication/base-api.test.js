@@ -267,3 +267,18 @@ test('well-formed nonsense gets a status or EINVAL, and harms neither site', asy
   await db.put('after', 1)
   await group.converged(db, client)
 })
+
+test('a transaction whose prepare the group did not answer can only be ended', async () => {
+  const { env } = await new HandGroup().open()
+  const db = await env.openDatabase('data')
+  await env.replication.start({ role: 'master', acks: 'quorum', sites: 3, ackTimeoutMs: 1 })
+  const txn = env.begin()
+  await db.put('early', 1, { txn })
+  await expect(txn.prepare('xid')).rejects.toEqual(coded('DB_REP_UNKNOWN_OUTCOME'))
+  for (const use of [() => db.put('late', 2, { txn }), () => db.get('early', { txn }), () => txn.prepare('xid')]) {
+    await expect(use()).rejects.toEqual(coded('EINVAL', /can only commit or abort/))
+  }
+  await txn.abort()
+  expect(contentOf(db)).toEqual([])
+  expect(await env.recoverPrepared()).toEqual([])
+})

@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest'
-import { coded } from '../support/environments.js'
+import { coded, requestRestart } from '../support/environments.js'
 import { contentOf, keysOf, newDatabase, outcomeOf } from '../support/locking.js'
 import { sharedEnvironments } from '../support/shared-environments.js'
 
@@ -43,6 +43,18 @@ describe('transaction', () => {
     await expect(env.transaction(lose, { signal: AbortSignal.timeout(20) })).rejects.toMatchObject({
       name: 'TimeoutError',
     })
+  })
+
+  test('runs again after a restart that it lived through, but not for a locker that one has ended', async () => {
+    const env = await environmentWith()
+    const locker = env.locks.createLocker()
+    let attempts = 0
+    const work = () => {
+      if (++attempts === 1) requestRestart(env)
+      return env.locks.get(locker, 'door', 'write')
+    }
+    await expect(env.transaction(work, { retries: 9 })).rejects.toEqual(coded('DB_RESTARTED', /was lost/))
+    expect(attempts).toBe(2)
   })
 
   test('keeps its age, so it beats a transaction that began between its attempts', async () => {
