@@ -237,7 +237,7 @@ export class TransactionManager implements Actor, TransactionService {
 
   #watchForStrandedCommits(): void {
     const { driver, group, transactions } = this.#engine
-    if (this.#strandedTimer || !transactions.table.hasTransactions) return
+    if (this.#strandedTimer || transactions.table.active === 0) return
     const { safeEnd } = group
     const finish = (): void => {
       this.#catalog.settle(safeEnd)

@@ -2,6 +2,7 @@ import { Call } from '../access/call.js'
 import { ClowderError, invalid } from '../base/errors.js'
 import type { Engine } from '../engine/engine.js'
 import type { Interrupt } from '../memory/driver.js'
+import { nap } from '../memory/region.js'
 import type { Procedure } from '../memory/wait.js'
 import type { TxnSettings } from '../txn/txn.js'
 import type { EnvironmentOptions } from '../types/index.js'
@@ -10,6 +11,7 @@ import type { Session } from './session.js'
 const DEFAULT_LOCK_TIMEOUT_MS = 30_000
 /** The reusable call is replaced once a large value has made its buffer this big. */
 const MAX_REUSED_BYTES = 1024 * 1024
+const MAX_STAND_BACK_MS = 8
 
 /** Something that `close` must end: an open transaction. */
 export interface Closable {
@@ -57,6 +59,17 @@ export class Context {
 
   checkWritable(): void {
     if (this.readOnly) throw new ClowderError('EACCES', 'the environment was opened with readOnly')
+  }
+
+  /**
+   * Before a blocking transaction. Once every lock passes to a thread that is asleep, each transaction costs a wake-up,
+   * and only fewer takers end that convoy. So a thread that has just been in one naps while half the rest still wait.
+   */
+  standBack(): void {
+    const { locks, transactions } = this.engine
+    if (!locks.waits.wasInConvoy() || this.open.length > 0) return
+    const { waiters } = locks.table
+    if (waiters > 0 && 2 * waiters >= transactions.table.active) nap(Math.random() * MAX_STAND_BACK_MS)
   }
 
   /** Runs a step that waits for nothing but, at worst, a restart. */

@@ -7,7 +7,7 @@ import { checkRetryOptions } from '../config/options.js'
 import { CATALOG_FILE } from '../engine/catalog.js'
 import { Mode } from '../lock/lock-layout.js'
 import { Gate } from '../memory/control-layout.js'
-import { nowMs } from '../memory/region.js'
+import { nap, nowMs } from '../memory/region.js'
 import { Procedure } from '../memory/wait.js'
 import type { ConflictedKey } from '../txn/txn.js'
 import type { RetryOptions, Transaction, TransactionOptions } from '../types/index.js'
@@ -22,7 +22,6 @@ const IMMEDIATE_RETRIES = 3
 const MAX_BACK_OFF_MS = 32
 /** Transactions that scan a range and then write in it all deadlock again unless, from this retry on, they take turns. */
 const FIRST_RETRY_IN_TURN = 2
-const napWord = new Int32Array(new SharedArrayBuffer(4))
 
 const isThenable = (value: unknown): value is PromiseLike<unknown> =>
   typeof (value as { then?: unknown } | null | undefined)?.then === 'function'
@@ -98,6 +97,7 @@ const needsCommit = (active: ActiveTxn): boolean => {
 
 export function runTransactionSync<T>(context: Context, work: (txn: Transaction) => T, options: Options): T {
   const beginning = plan(context, work, options)
+  context.standBack()
   for (let retries: Retries | undefined; ;) {
     const active = context.engine.driver.callAnew(beginStep, beginning)
     try {
@@ -114,7 +114,7 @@ export function runTransactionSync<T>(context: Context, work: (txn: Transaction)
     } catch (error) {
       if (active.canEnd) active.abortWhenPossible()
       const backOffMs = (retries ??= new Retries(beginning, options)).after(active, error)
-      if (backOffMs > 0) Atomics.wait(napWord, 0, 0, backOffMs)
+      if (backOffMs > 0) nap(backOffMs)
     }
   }
 }

@@ -91,6 +91,7 @@ export class Runner {
   }
 
   #writeSync<T>(step: Step<T>, call: Call): T {
+    this.#context.standBack()
     for (const write = new LoneWrite(this.#context, step, call); ;) {
       try {
         this.#context.engine.driver.call(attemptWrite, write)

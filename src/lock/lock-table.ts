@@ -59,6 +59,8 @@ export class LockTable {
   readonly name = new LockName()
   /** Set by recovery, since the locks that it restores must fit. */
   ignoresLimits = false
+  /** Set whenever this thread grants a waiter its lock. */
+  hasHandedOn = false
 
   readonly #thread: Thread
   readonly #words: Int32Array
@@ -86,6 +88,10 @@ export class LockTable {
     this.#words = words
     this.#counters = thread.counters
     this.#settings = settings
+  }
+
+  get waiters(): number {
+    return this.#words[LockWord.Waiters]
   }
 
   /** Asks for `name`. Returns the granted entry, the negated entry if it is queued, or `REFUSED`. */
@@ -363,6 +369,7 @@ export class LockTable {
       if (holders.some((holder) => this.conflicts(holder, locker, words[entry + Entry.Mode]))) return
       const thread = words[entry + Entry.Thread]
       holders.push(entry)
+      this.hasHandedOn = true
       this.#endWait(entry, Status.Held)
       Atomics.store(words, entry + Entry.Status, Status.Held)
       this.#thread.wake(thread)

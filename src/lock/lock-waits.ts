@@ -38,6 +38,7 @@ export class LockWaits {
   readonly #describer: LockDescriber
   readonly #words: Int32Array
   readonly #blockedOn: number
+  #hasParked = false
 
   constructor(table: LockTable, thread: Thread, describer: LockDescriber) {
     this.#table = table
@@ -60,6 +61,13 @@ export class LockWaits {
     return false
   }
 
+  /** Whether this thread has, since it last asked, both parked for a lock and handed one on to a waiter. */
+  wasInConvoy(): boolean {
+    const was = this.#hasParked && this.#table.hasHandedOn
+    this.#hasParked = this.#table.hasHandedOn = false
+    return was
+  }
+
   /** What to throw for `LockTable.request`'s result. `onEnd` hears whether the wait ended with the lock. */
   outcomeOf(result: number, requester: Requester, mode: number, onEnd?: (granted: boolean) => void): Obstacle {
     if (result !== REFUSED) return this.#queued(-result, requester, onEnd)
@@ -77,6 +85,7 @@ export class LockWaits {
     const blocks = this.#thread.parks
     // Another call may release a granted lock, or end its locker, before this one hears of it.
     const isGone = (): boolean => words[entry + Entry.Generation] !== generation
+    this.#hasParked ||= blocks
     this.#announce(entry, requester, blocks)
 
     const end = (cancelled: boolean): void => {

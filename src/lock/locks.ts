@@ -10,6 +10,7 @@ import { RecordLocks } from './record-locks.js'
 /** One thread's parts of the lock manager, put together. */
 export class Locks {
   readonly table: LockTable
+  readonly waits: LockWaits
   readonly describer: LockDescriber
   readonly ranges: RangeLocks
   readonly records: RecordLocks
@@ -18,9 +19,9 @@ export class Locks {
   constructor(region: Region, thread: Thread, settings: LockSettings, naming: LockNaming) {
     this.table = new LockTable(region, thread, settings)
     this.describer = new LockDescriber(this.table, thread, naming)
-    const waits = new LockWaits(this.table, thread, this.describer)
-    this.ranges = new RangeLocks(this.table, waits)
-    this.records = new RecordLocks(this.table, waits, this.ranges)
-    this.own = new OwnLocks(this.table, waits, thread, settings.instance)
+    this.waits = new LockWaits(this.table, thread, this.describer)
+    this.ranges = new RangeLocks(this.table, this.waits)
+    this.records = new RecordLocks(this.table, this.waits, this.ranges)
+    this.own = new OwnLocks(this.table, this.waits, thread, settings.instance)
   }
 }

@@ -51,6 +51,11 @@ export function storeRelease(words: Int32Array, word: number, value: number): vo
 export const loadAcquire = (words: Int32Array, word: number): number =>
   STORES_STAY_IN_ORDER ? words[word] : Atomics.load(words, word)
 
+/** Blocks this thread. */
+export function nap(ms: number): void {
+  Atomics.wait(fenceWord, 0, 0, ms)
+}
+
 /** Milliseconds on a clock that every thread shares and that never steps. */
 export function nowMs(): number {
   const [seconds, nanoseconds] = process.hrtime()

@@ -169,8 +169,8 @@ export class TxnTable {
     return Buffer.from(this.region.bytes.subarray((word + 1) * 4, (word + 1) * 4 + this.#words[word]))
   }
 
-  get hasTransactions(): boolean {
-    return this.#words[TxnWord.Active] > 0
+  get active(): number {
+    return this.#words[TxnWord.Active]
   }
 
   /** `clear` restarts the peak at the count. The caller holds the mutex. */

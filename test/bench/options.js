@@ -1,4 +1,4 @@
-import { tmpdir } from 'node:os'
+import { availableParallelism, tmpdir } from 'node:os'
 import { Command, InvalidArgumentError, Option } from 'commander'
 import { figures, OURS, select, STORES, workloads } from './catalog.js'
 import { KEY_SHAPES } from './data.js'
@@ -27,7 +27,8 @@ function toSettings({ scale, keys, valueSize, threads, rounds, seconds, timeout 
     threads,
     rounds,
     seconds,
-    warmUpSeconds: Math.min(seconds * 1.5, 2),
+    // Each thread compiles the engine for itself, so threads that share a core need that much longer.
+    warmUpSeconds: Math.min(seconds * 1.5, 2) * Math.max(1, threads / availableParallelism()),
     timeoutSeconds: timeout ?? Math.ceil(90 * Math.max(1, scale) + 20 * seconds),
   }
 }
