@@ -4,6 +4,8 @@ import { countOf, NodeField, prefixLengthOf, restLength, SlotField, slotOf, slot
 /** Flipping a head's top bit makes signed comparison agree with byte order. */
 export const HEAD_SIGN = -0x80000000
 
+const WIDE_ROUND_SLOTS = 128
+
 /** Up to four key bytes, padded with zeros, as an integer that orders as they do. Four bytes must be readable. */
 export function headOf(key: DataView, start: number, length: number): number {
   if (length >= SlotField.HeadBytes) return key.getInt32(start) ^ HEAD_SIGN
@@ -47,6 +49,14 @@ export function search(view: DataView, page: number, key: Bytes): number {
 function firstHeadAtLeast(view: DataView, slots: number, count: number, head: number): number {
   let low = 0
   let size = count
+  // A branch's slots cover many cache lines, and a wider first round saves a wait for one.
+  if (size >= WIDE_ROUND_SLOTS) {
+    const eighth = size >> 3
+    for (let index = eighth - 1; index < 7 * eighth; index += eighth) {
+      low += eighth * +(view.getInt32(slots + index * SlotField.Size, true) < head)
+    }
+    size -= 7 * eighth
+  }
   for (; size >= 4; size -= 3 * (size >> 2)) {
     const step = (size >> 2) * SlotField.Size
     const before = slots + (low - 1) * SlotField.Size
