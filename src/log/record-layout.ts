@@ -53,8 +53,9 @@ export const enum RecordField {
 
 export const alignRecord = (length: number): number => (length + LogLimit.Alignment - 1) & -LogLimit.Alignment
 
+/** Without the first multiplication, one flipped bit in the next word could cancel a flipped top bit. */
 const mix = (state: number, word: number): number => {
-  const product = Math.imul(state ^ word, 0x9e3779b1 | 0)
+  const product = Math.imul(state ^ Math.imul(word, 0x85ebca77 | 0), 0x9e3779b1 | 0)
   return (product << 15) | (product >>> 17)
 }
 

@@ -12,6 +12,7 @@ const [LMDB, SQLITE, , BERKELEY] = PEERS
 const TRANSACTIONAL = [LMDB, SQLITE, BERKELEY]
 const ACCOUNTS = 10_000
 const CLIENTS = 64
+const SITES = 3
 
 const call = (module, run, job) => ({ module, run, ...job })
 const records = (run, job) => call('workloads/records', run, job)
@@ -93,7 +94,8 @@ export function figures(settings) {
       reading('killedSeconds', 'writes resume after the master of three is killed', 2, 's'),
       reading('frozenSeconds', 'writes resume after it falls silent', 2, 's'),
     ]),
-    row('quorum', call('figures/replication', 'quorum', { records: ACCOUNTS, clients: CLIENTS, durability: 'sync' }), [
+    row('quorum', call('figures/replication', 'quorum',
+      { records: ACCOUNTS, clients: CLIENTS, durability: 'sync', warmUpSeconds: SITES * settings.warmUpSeconds }), [
       reading('ratio', `cost of a commit with quorum acks against none, ${CLIENTS} clients`, 3, '×'),
     ]),
     row('growth', call('figures/growth', 'growth', { ...large, cacheBytes: Math.max(CACHE_BYTES, 2.5 * largeBytes) }), [
