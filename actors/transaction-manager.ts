@@ -71,12 +71,14 @@ export class TransactionManager implements Actor, TransactionService {
     const { driver, forest, group, log } = engine
     if (engine.thread.isProfiled) engine.recorder.endWaitsOfLastEpoch()
     await driver.run(perform(() => readMembership(engine)))
-    const checkpoint = await driver.run(perform(() => openFiles(engine)))
+    let repairing: Promise<void> | undefined
+    const repair = (): Promise<void> => (repairing ??= this.#buffers.call('repair'))
+    const checkpoint = await driver.run(perform(() => openFiles(engine, () => void repair().catch(() => undefined))))
     const logBytes = log.end - checkpoint.redoFrom
     const isClean = logBytes === 0
     this.#checkpointer.last = checkpoint
     this.#purge.position = checkpoint.purgeFrom
-    await this.#buffers.call('repair')
+    await repair()
     if (group.role === Role.None) {
       await driver.run(redoLog(engine, checkpoint))
       await driver.run(resolveWriters(engine))

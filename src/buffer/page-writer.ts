@@ -1,3 +1,4 @@
+import { setImmediate as nextTurn } from 'node:timers/promises'
 import { Counter } from '../memory/control-layout.js'
 import { FileCounter, Frame, FrameState, Latch } from './buffer-layout.js'
 import { Doublewrite, Entry, writeEntryHeader, type PageCopy } from './doublewrite.js'
@@ -5,7 +6,10 @@ import { dataFileName, FileLimit, pageBytesOf } from './file-id.js'
 import { isPageIntact, pageChecksum, PageField } from './page-header.js'
 import type { PagePool } from './page-pool.js'
 
-const BATCH_BYTES = 2 * 1024 * 1024
+/** Each batch waits for a sync, and recovery is as long as checkpoints are slow. */
+const BATCH_BYTES = 8 * 1024 * 1024
+/** Callers' reads get a turn after this much of a batch. */
+const BYTES_PER_TURN = 2 * 1024 * 1024
 /** At this size the data files are synced, so that the doublewrite file can start again. */
 const DOUBLEWRITE_BYTES = 32 * 1024 * 1024
 
@@ -16,6 +20,9 @@ interface Staged {
   page: number
   offset: number
 }
+
+const endsTurn = ({ fileId, offset }: Staged): boolean =>
+  (offset % BYTES_PER_TURN) + Entry.Page + pageBytesOf(fileId) >= BYTES_PER_TURN
 
 /** Writes dirty pages back: the log first, then the doublewrite file, then their places. One call at a time. */
 export class PageWriter {
@@ -48,11 +55,15 @@ export class PageWriter {
       writeEntryHeader(this.#batch, length, copy.fileId)
       newestLsn = Math.max(newestLsn, this.#batch.readDoubleLE(copy.offset + PageField.Lsn))
       length = copy.offset + pageBytesOf(copy.fileId)
+      if (endsTurn(copy)) await nextTurn()
     }
     if (staged.length === 0) return
     await this.#makeLogDurable(newestLsn)
     await this.#doublewrite.append(this.#batch, length)
-    for (const copy of staged) this.#writeInPlace(copy)
+    for (const copy of staged) {
+      this.#writeInPlace(copy)
+      if (endsTurn(copy)) await nextTurn()
+    }
     if (this.#doublewrite.sizeBytes >= DOUBLEWRITE_BYTES) await this.syncFiles()
   }
 

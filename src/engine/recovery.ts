@@ -16,10 +16,15 @@ import { CONTROL_FILE, readControl, writeControl, type Checkpoint } from './cont
 
 export const REDO_BATCH = 256
 const PREFETCH_RECORDS = 8
+const LONG_LOG_BYTES = 32 * 1024 * 1024
 
-/** Reads the last checkpoint, or starts a new environment, and opens the log at its true end. */
-export function openFiles({ log, transactions: { table } }: Storage): Checkpoint {
+/**
+ * Reads the last checkpoint, or starts a new environment, and opens the log at its true end. If the search for that end
+ * will take a while, `onLongLog` is called first.
+ */
+export function openFiles({ log, transactions: { table } }: Storage, onLongLog: () => void): Checkpoint {
   const checkpoint = readControl(log.files.directory) ?? createEnvironment(log)
+  if (log.files.list().some((first) => first > checkpoint.redoFrom + LONG_LOG_BYTES)) onLongLog()
   openLog(log, checkpoint)
   table.setDouble(TxnWord.LastId, Math.max(table.double(TxnWord.LastId), checkpoint.lastId))
   table.setDouble(TxnWord.GhostsUntil, log.end)
