@@ -3,6 +3,7 @@ import fs from 'node:fs'
 import path from 'node:path'
 import { pathToFileURL } from 'node:url'
 import { build } from 'esbuild'
+import { steadyFields } from './esbuild.fields.js'
 
 const COMPILED = 'dist/.compiled'
 /** As deep as the modules in it, so that their paths to other files of the package hold. */
@@ -35,7 +36,7 @@ async function buildCore() {
     define: { 'import.meta.url': 'moduleUrl' },
     banner: { js: 'const moduleUrl = import.meta.url, require = process.getBuiltinModule;' },
     footer: { js: 'export default modules' },
-    plugins: [leaveLazyModules],
+    plugins: [leaveLazyModules, steadyFields],
   }
   const { metafile } = await build({
     ...options,
@@ -64,6 +65,7 @@ function buildThreads() {
     outExtension: { '.js': '.cjs' },
     bundle: true,
     format: 'cjs',
+    plugins: [steadyFields],
     minifyWhitespace: true,
     lineLimit: 200,
     external: ['msgpackr', 'msgpackr/*', '@nats-io/*'],
