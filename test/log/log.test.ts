@@ -9,7 +9,7 @@ import { LogFileField, LogRing, LogWord } from '../../src/log/log-layout.js'
 import { Direction, LogReader } from '../../src/log/log-reader.js'
 import { createLog, openLog } from '../../src/log/log-tail.js'
 import { Log } from '../../src/log/log.js'
-import { LogLimit, RecordField, RecordType } from '../../src/log/record-layout.js'
+import { LogLimit, recordChecksum, RecordField, RecordType } from '../../src/log/record-layout.js'
 import { Bell, Control, Counter, Slot, ThreadWord, threadWord } from '../../src/memory/control-layout.js'
 import { Region } from '../../src/memory/region.js'
 import { Thread } from '../../src/memory/thread.js'
@@ -148,4 +148,19 @@ test('a sync covers all that was appended, and a caller that must not block asks
   log.makeDurable(records[1].lsn)
   log.makeDurable(log.end)
   expect([log.durable, thread.counters[Counter.LogSyncs]]).toEqual([log.end, 1])
+})
+
+test('no two flipped bits of a small record cancel in its checksum', () => {
+  const words = Int32Array.from({ length: 12 }, (_, index) => Math.imul(index + 1, 0x2c9277b5))
+  const flip = (bit) => (words[bit >> 5] ^= 1 << bit)
+  const checksum = () => recordChecksum(words, 0, words.byteLength, FIRST)
+  const [sound, unnoticed] = [checksum(), []]
+  for (let first = 8 * RecordField.Type; first < 8 * words.byteLength; first++) {
+    for (let second = first + 1; second < 8 * words.byteLength; second++) {
+      ;[first, second].forEach(flip)
+      if (checksum() === sound) unnoticed.push([first, second])
+      ;[first, second].forEach(flip)
+    }
+  }
+  expect(unnoticed).toEqual([])
 })

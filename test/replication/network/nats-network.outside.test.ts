@@ -5,6 +5,7 @@ import { NatsNetwork } from '../../../src/replication/network/nats-network.js'
 import { EID_BROADCAST } from '../../../src/replication/protocol/messages.js'
 import { until } from '../../support/waiting.js'
 import { freePorts, Inbox, packetOf } from './helpers.js'
+import { newCertificate, newOperator } from './nats-credentials.js'
 import { startNats } from './nats-server.js'
 
 async function site(envId: number, url: string, nats = {}, secret = 'secret') {
@@ -49,6 +50,16 @@ test("NATS's own credentials are passed on", async () => {
   const [a, b] = [await site(0, url, { user: 'ann', pass: 'right' }), await site(1, url, { nkeySeed: user.getSeed() })]
   b.network.send(0, packetOf('hello'))
   await until(() => a.inbox.texts.includes('1:hello'))
+})
+
+test('so are a credentials file and the options of TLS', async () => {
+  const [{ config: trust, creds }, { config: certificate, caFile }] = [newOperator(), newCertificate()]
+  const { url } = await startNats(`${certificate}${trust}`)
+  const tls = { caFile }
+  await expect(site(0, url, { creds })).rejects.toThrow(/^DB_REP_UNAVAIL.*self.signed/)
+  await expect(site(0, url, { tls, creds: newOperator().creds })).rejects.toThrow(/^DB_REP_UNAVAIL.*Authorization/)
+  const [a, b] = [await site(0, url, { tls, creds }), await site(1, url, { tls, creds: Buffer.from(creds) })]
+  await until(() => (b.network.send(0, packetOf('hello')), a.inbox.texts.includes('1:hello')))
 })
 
 test('sites find each other again after the server restarts', async () => {
