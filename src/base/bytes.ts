@@ -75,8 +75,18 @@ export class Bytes {
   }
 }
 
-/** Copies upward, a word at a time. V8's own copy is slower for short runs, and for unaligned shared memory. */
+/** From here on a call into Node beats a loop. */
+const NATIVE_COPY_BYTES = 384
+
+/** `fill` is the one way to the system's own copy: `set` and `copy` move unaligned shared memory a byte at a time. */
+function copyNatively(source: DataView, from: number, target: DataView, to: number, length: number): void {
+  const run = new Uint8Array(source.buffer, source.byteOffset + from, length)
+  Buffer.from(target.buffer, target.byteOffset + to, length).fill(run)
+}
+
+/** The two runs may overlap only within one view, and with the target first. */
 export function copyBytes(source: DataView, from: number, target: DataView, to: number, length: number): void {
+  if (length >= NATIVE_COPY_BYTES && source !== target) return copyNatively(source, from, target, to, length)
   let done = 0
   for (; done + 8 <= length; done += 8) {
     target.setInt32(to + done, source.getInt32(from + done, true), true)

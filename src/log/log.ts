@@ -10,6 +10,8 @@ import { LogLimit, recordChecksum, RecordField } from './record-layout.js'
 import { LogRecord } from './record.js'
 
 const RING_WORD_MASK = LogRing.Bytes / 4 - 1
+/** From here on V8's own copy makes up for the cost of calling it. */
+const NATIVE_COPY_WORDS = 96
 /** A small write that lengthens its file makes the next sync write the inode too, so zeros go ahead of such writes. */
 const SMALL_WRITE_BYTES = 32 * 1024
 const ZERO_AHEAD_BYTES = 256 * 1024
@@ -164,9 +166,13 @@ export class Log {
   #publish(source: Int32Array, start: number, length: number, lsn: number): void {
     const ring = this.#words
     // The low bits survive the conversion to 32 bits, however large the position is.
-    const first = (lsn | 0) >>> 2
-    for (let word = 0, count = length >> 2; word < count; word++) {
-      ring[LogWord.Ring + ((first + word) & RING_WORD_MASK)] = source[start + word]
+    const first = ((lsn | 0) >> 2) & RING_WORD_MASK
+    const count = length >> 2
+    if (count >= NATIVE_COPY_WORDS && first + count <= RING_WORD_MASK) {
+      ring.set(source.subarray(start, start + count), LogWord.Ring + first)
+    } else {
+      for (let word = 0; word < count; word++)
+        ring[LogWord.Ring + ((first + word) & RING_WORD_MASK)] = source[start + word]
     }
     fence()
     this.#doubles[LogWord.End >> 1] = lsn + length

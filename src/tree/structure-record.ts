@@ -2,7 +2,7 @@ import { copyBytes } from '../base/bytes.js'
 import { PageField } from '../buffer/page-header.js'
 import { RecordField } from '../log/record-layout.js'
 import type { LogRecord } from '../log/record.js'
-import { insertCell, keepFirst, removeCell } from './node-edit.js'
+import { insertCell, keepFirst, newPageBuffer, removeCell } from './node-edit.js'
 import { BRANCH_PAYLOAD_BYTES } from './node-layout.js'
 
 /** The body of a `Structure` record: a file and a list of edits, each to one of its pages. */
@@ -47,6 +47,8 @@ export function forEachEdit(record: LogRecord, visit: (edit: number, kind: Edit,
   }
 }
 
+const ZEROS = newPageBuffer()
+
 export function applyEdit(source: DataView, edit: number, view: DataView, page: number): void {
   const a = source.getInt32(edit + EditField.A, true)
   const b = source.getInt32(edit + EditField.B, true)
@@ -57,7 +59,7 @@ export function applyEdit(source: DataView, edit: number, view: DataView, page: 
       const front = a - PageField.Content
       view.setInt32(page + PageField.Number, source.getInt32(edit + EditField.Page, true), true)
       copyBytes(source, bytes, view, page + PageField.Content, front)
-      new Uint8Array(view.buffer, page + a, b - a).fill(0)
+      copyBytes(ZEROS, 0, view, page + a, b - a)
       return copyBytes(source, bytes + front, view, page + b, length - front)
     }
     case Edit.SetWord:
