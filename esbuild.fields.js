@@ -4,7 +4,7 @@ import ts from 'typescript'
 /** The modules whose classes no caller ever holds, so that their fields need not stay private once they are compiled. */
 const INTERNALS = new RegExp(
   '/\\.compiled/(actors|src/(access|base|buffer|codec|engine|fs|kinds|lock|log|memory|recorder|replication|tree|txn))/|' +
-    '/\\.compiled/src/api/(active-txn|consumer|context|lone-write|retry|runner|store)\\.js$',
+    '/\\.compiled/src/api/(active-txn|consumer|context|lone-write|range-scan|retry|runner|store)\\.js$',
 )
 
 /**

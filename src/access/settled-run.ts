@@ -1,4 +1,5 @@
 import { copyBytes } from '../base/bytes.js'
+import { heapStart } from '../tree/node-edit.js'
 import {
   countOf,
   LeafField,
@@ -17,10 +18,11 @@ import type { Batch } from './span.js'
 
 const CACHE_LINE_BYTES = 64
 
-/** Cells lie in no order, so each would wait for memory alone. Read in order, the lines of a page arrive together. */
-function touchPage(view: DataView, page: number): number {
+/** Cells lie in no order, so each would wait for memory alone. Read in order, their lines arrive together. */
+function touchCells(view: DataView, page: number): number {
+  const end = page + sizeOf(view, page)
   let sum = 0
-  for (let at = page, end = page + sizeOf(view, page); at < end; at += CACHE_LINE_BYTES) sum ^= view.getUint8(at)
+  for (let at = page + Math.max(0, heapStart(view, page)); at < end; at += CACHE_LINE_BYTES) sum ^= view.getUint8(at)
   return sum
 }
 
@@ -41,7 +43,7 @@ export function copySettled(
   const prefixLength = prefixLengthOf(view, page)
   const slots = page + slotsOffset(prefixLength)
   const step = end < first ? -1 : 1
-  if (Math.min(max, (end - first) * step) * 2 > countOf(view, page)) batch.touched = touchPage(view, page)
+  if (Math.min(max, (end - first) * step) * 2 > countOf(view, page)) batch.touched = touchCells(view, page)
   let index = first
   for (; index !== end && batch.count < max; index += step) {
     const slot = slots + index * SlotField.Size
