@@ -32,7 +32,7 @@ export class RangeScan {
   readonly #reading: Reading
   readonly #batch = new Batch()
   readonly #bounds: Bounds
-  readonly #ascii = new AsciiRun()
+  readonly #ascii = new AsciiRun(this.#batch.bytes)
   #isAscii = false
   /** Made by the first refill. */
   #span: Span | undefined
@@ -124,7 +124,7 @@ export class RangeScan {
 
   #afterFill(): void {
     const batch = this.#batch
-    this.#isAscii = batch.count >= MIN_ASCII_RUN && this.store.values.isText === true && this.#ascii.open(batch.bytes)
+    this.#isAscii = batch.count >= MIN_ASCII_RUN && this.store.values.isText === true && this.#ascii.open()
     if (this.#span?.isDone || this.#taken + batch.count >= this.#limit) this.#releaseSnapshot()
   }
 
