@@ -1,5 +1,5 @@
 /** Readable bytes past the capacity, so that a word may be read or written at any valid offset. */
-const SLACK_BYTES = 8
+export const SLACK_BYTES = 8
 
 export const viewOf = (bytes: Uint8Array): DataView => new DataView(bytes.buffer, bytes.byteOffset, bytes.byteLength)
 

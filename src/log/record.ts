@@ -1,3 +1,4 @@
+import { SLACK_BYTES } from '../base/bytes.js'
 import { alignRecord, isRecordLength, LogLimit, recordChecksum, RecordField, type RecordType } from './record-layout.js'
 
 /** A log record in a thread's private memory: one being built, or one of those that a reader has fetched. */
@@ -10,7 +11,7 @@ export class LogRecord {
   lsn = 0
 
   constructor(capacityBytes: number = LogLimit.MaxRecordBytes) {
-    this.bytes = Buffer.allocUnsafeSlow(capacityBytes)
+    this.bytes = Buffer.allocUnsafeSlow(capacityBytes + SLACK_BYTES)
     this.view = new DataView(this.bytes.buffer)
     this.words = new Int32Array(this.bytes.buffer)
   }
