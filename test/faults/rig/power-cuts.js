@@ -23,7 +23,11 @@ export async function rehearse(name, seed, disk = new FaultyDisk(), options = SC
   await SCENARIOS[name](run)
   await env.close()
   // What is acknowledged after an I/O must hold for the disk as that I/O left it.
-  for (const [index, { promise }] of moments.entries()) promise.from = moments[index + 1]?.promise.from ?? run.begun
+  for (const [index, { promise }] of moments.entries()) {
+    promise.from = moments[index + 1]?.promise.from ?? run.begun
+    // A step that changes nothing does no I/O, and so may both begin and be acknowledged between two.
+    promise.to = Math.max(promise.to, promise.from)
+  }
   return { digests, moments }
 }
 
