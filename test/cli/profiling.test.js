@@ -86,7 +86,9 @@ describe('profile', () => {
 })
 
 test('stress exits 1 with a command that finds the violation again', async () => {
-  const flags = '--workload write-skew --isolation snapshot --threads 1 --keys 1 --steps 50 --seed 1'.split(' ')
+  // Without jitter, clients on a slow machine may each take whole turns of the event loop, and never overlap.
+  const race = '--workload write-skew --isolation snapshot --threads 1 --keys 1 --jitter 2'
+  const flags = `${race} --steps 50 --seed 1`.split(' ')
   const { status, stdout } = await clowder(['stress', ...flags])
   expect([status, stdout]).toEqual([1, expect.stringContaining('VIOLATION G2: write skew')])
   const rerun = /npx clowder (.*)/.exec(stdout)[1]
