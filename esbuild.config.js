@@ -79,7 +79,7 @@ function buildThreads() {
  * the ES module. The folder is as deep as dist/src, so paths to the threads' files hold in both.
  */
 async function buildCommonJs() {
-  const library = files.filter((file) => !file.startsWith('cli'))
+  const library = files.filter((file) => !file.startsWith('tooling/cli'))
   const timers = ['setImmediate', 'setTimeout', 'clearTimeout', 'setInterval', 'clearInterval']
   await build({
     ...COMMON,

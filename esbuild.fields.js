@@ -3,7 +3,8 @@ import ts from 'typescript'
 
 /** The modules whose classes no caller ever holds, so that their fields need not stay private once they are compiled. */
 const INTERNALS = new RegExp(
-  '/\\.compiled/(actors|src/(access|base|buffer|codec|engine|fs|kinds|lock|log|memory|recorder|replication|tree|txn))/|' +
+  '/\\.compiled/(actors|src/(common/codecs|engine|runtime/(fs|memory)|regions|storage|observe/recorder|replication))/|' +
+    '/\\.compiled/src/common/[^/]*$|' +
     '/\\.compiled/src/api/(active-txn|consumer|context|lone-write|range-scan|retry|runner|store)\\.js$',
 )
 

@@ -1,4 +1,4 @@
 export { open } from './api/open.js'
-export { ClowderError } from './base/errors.js'
+export { ClowderError } from './common/errors.js'
 export { EID_BROADCAST, EID_INVALID } from './replication/protocol/messages.js'
-export type * from './types/index.js'
+export type * from './api/types/index.js'

@@ -1,27 +1,27 @@
 import { once } from 'node:events'
 import { parentPort, workerData } from 'node:worker_threads'
 import type { Actor } from '../actors/actor.js'
-import { codeOf } from '../src/base/errors.js'
+import { codeOf } from '../src/common/errors.js'
 import { Engine } from '../src/engine/engine.js'
 import type { ActorName, ActorStart, Services } from '../src/engine/protocol.js'
 import { Peer, serve } from '../src/engine/rpc.js'
-import { loadFileSystem } from '../src/fs/node-file-system.js'
-import { Counter } from '../src/memory/control-layout.js'
+import { loadFileSystem } from '../src/runtime/fs/node-file-system.js'
+import { Counter } from '../src/runtime/memory/control-layout.js'
 
 type Create = (engine: Engine, peer: <A extends ActorName>(actor: A) => Peer<Services[A]>) => Actor
 
 /** Each thread loads its own actor only. */
 const ACTORS: Record<ActorName, () => Promise<Create>> = {
   async buffer() {
-    const { BufferManager } = await import('../actors/buffer-manager.js')
+    const { BufferManager } = await import('../actors/buffer/buffer-manager.js')
     return (engine, peer) => new BufferManager(engine, peer('transaction'))
   },
   async lock() {
-    const { LockManager } = await import('../actors/lock-manager.js')
+    const { LockManager } = await import('../actors/lock/lock-manager.js')
     return (engine, peer) => new LockManager(engine, peer('transaction'))
   },
   async transaction() {
-    const { TransactionManager } = await import('../actors/transaction-manager.js')
+    const { TransactionManager } = await import('../actors/transaction/transaction-manager.js')
     return (engine, peer) => new TransactionManager(engine, peer('buffer'))
   },
 }

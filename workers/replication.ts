@@ -1,12 +1,12 @@
 import { once } from 'node:events'
 import { BroadcastChannel, parentPort, threadId } from 'node:worker_threads'
-import type { ReplicationStart } from '../actors/replication-keeper.js'
-import { ReplicationManager } from '../actors/replication-manager.js'
-import { codeOf } from '../src/base/errors.js'
+import type { ReplicationStart } from '../actors/supervisor/replication-thread.js'
+import { ReplicationManager } from '../actors/replication/replication-manager.js'
+import { codeOf } from '../src/common/errors.js'
 import { Engine } from '../src/engine/engine.js'
 import { Peer, serve } from '../src/engine/rpc.js'
-import { loadFileSystem } from '../src/fs/node-file-system.js'
-import { Counter, ThreadWord, threadWord } from '../src/memory/control-layout.js'
+import { loadFileSystem } from '../src/runtime/fs/node-file-system.js'
+import { Counter, ThreadWord, threadWord } from '../src/runtime/memory/control-layout.js'
 import { noticeChannelOf } from '../src/replication/service.js'
 
 // This one means that the supervisor is about to end this thread. Any other error is a crash.

@@ -1,1 +1,1 @@
-export { runClients as default } from '../src/stress/clients.js'
+export { runClients as default } from '../src/tooling/stress/clients.js'

@@ -1,11 +1,11 @@
 import { parentPort, Worker, workerData } from 'node:worker_threads'
-import { Reception } from '../actors/reception.js'
-import { Standby } from '../actors/standby.js'
-import { Supervisor } from '../actors/supervisor.js'
-import { ToolThreads } from '../actors/tool-threads.js'
-import { ClowderError, errorToData, messageOf } from '../src/base/errors.js'
+import { Reception } from '../actors/supervisor/listener.js'
+import { Standby } from '../actors/supervisor/standby.js'
+import { Supervisor } from '../actors/supervisor/supervisor.js'
+import { ToolThreads } from '../actors/supervisor/tool-threads.js'
+import { ClowderError, errorToData, messageOf } from '../src/common/errors.js'
 import type { ActorName, Attachment, StandbyReport, SupervisorReport, SupervisorStart } from '../src/engine/protocol.js'
-import { claimDirectory, type Claim } from '../src/ownership/index.js'
+import { claimDirectory, type Claim } from '../src/runtime/ownership/index.js'
 
 const { settings, hostThreadId, standsBy } = workerData as SupervisorStart
 const report = (message: SupervisorReport | StandbyReport): void => parentPort!.postMessage(message)
@@ -20,7 +20,7 @@ const spawn = (actor: ActorName): Worker =>
   })
 
 const spawnTool = (): Worker =>
-  new Worker(new URL('../workers/tool.js', import.meta.url), {
+  new Worker(new URL('./tool.js', import.meta.url), {
     name: 'clowderdb tool',
     execArgv: [],
     workerData: settings.home,

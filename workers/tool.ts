@@ -1,10 +1,10 @@
 import { getEnvironmentData, parentPort, workerData } from 'node:worker_threads'
-import { OPENED_BY_TOOL } from '../src/tools/connection.js'
-import { failureFrame } from '../src/tools/frames.js'
-import { joinAsGuest } from '../src/tools/guest.js'
-import { LocalConnection } from '../src/tools/local-connection.js'
-import { PortStream } from '../src/tools/port-stream.js'
-import { ToolServer } from '../src/tools/server.js'
+import { OPENED_BY_TOOL } from '../src/tooling/connection/connection.js'
+import { failureFrame } from '../src/tooling/connection/frames.js'
+import { joinAsGuest } from '../src/tooling/connection/guest.js'
+import { LocalConnection } from '../src/tooling/connection/local-connection.js'
+import { PortStream } from '../src/tooling/connection/port-stream.js'
+import { ToolServer } from '../src/tooling/connection/server.js'
 
 // The supervisor joins the other end to one tool's socket.
 const stream = new PortStream(parentPort!)

@@ -1,1 +1,1 @@
-export { runVerifyTask as default } from '../src/tools/verify-task.js'
+export { runVerifyTask as default } from '../src/tooling/operations/verify-task.js'

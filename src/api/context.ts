@@ -1,11 +1,11 @@
-import { Call } from '../access/call.js'
-import { ClowderError, invalid } from '../base/errors.js'
+import { Call } from '../storage/records/call.js'
+import { ClowderError, invalid } from '../common/errors.js'
 import type { Engine } from '../engine/engine.js'
-import type { Interrupt } from '../memory/driver.js'
-import { nap } from '../memory/region.js'
-import type { Procedure } from '../memory/wait.js'
-import type { TxnSettings } from '../txn/txn.js'
-import type { EnvironmentOptions } from '../types/index.js'
+import type { Interrupt } from '../runtime/memory/driver.js'
+import { nap } from '../runtime/memory/region.js'
+import type { Procedure } from '../runtime/memory/wait.js'
+import type { TxnSettings } from '../regions/txn/txn.js'
+import type { EnvironmentOptions } from './types/index.js'
 import type { Session } from './session.js'
 
 const DEFAULT_LOCK_TIMEOUT_MS = 30_000

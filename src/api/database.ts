@@ -1,7 +1,7 @@
-import type { Call } from '../access/call.js'
-import { ClowderError, invalid } from '../base/errors.js'
-import { quote } from '../base/printable.js'
-import { describeKey } from '../codec/index.js'
+import type { Call } from '../storage/records/call.js'
+import { ClowderError, invalid } from '../common/errors.js'
+import { quote } from '../common/printable.js'
+import { describeKey } from '../common/codecs/index.js'
 import {
   checkConsumeOptions,
   checkDatabaseStatOptions,
@@ -9,12 +9,12 @@ import {
   checkRangeOptions,
   checkReadOptions,
   checkTxnOption,
-} from '../config/options.js'
-import { CountedBtree } from '../kinds/counted-btree.js'
-import { Queue } from '../kinds/queue.js'
-import { checkRecordNumber } from '../kinds/record-number.js'
-import { statOf } from '../kinds/stat.js'
-import { Procedure } from '../memory/wait.js'
+} from '../common/options/options.js'
+import { CountedBtree } from '../storage/methods/counted-btree.js'
+import { Queue } from '../storage/methods/queue.js'
+import { checkRecordNumber } from '../storage/methods/record-number.js'
+import { statOf } from '../storage/methods/stat.js'
+import { Procedure } from '../runtime/memory/wait.js'
 import type {
   ConsumeOptions,
   Cursor,
@@ -26,7 +26,7 @@ import type {
   PutOptions,
   RangeOptions,
   ReadOptions,
-} from '../types/index.js'
+} from './types/index.js'
 import type { ActiveTxn } from './active-txn.js'
 import { Consumer } from './consumer.js'
 import { CursorHandle } from './cursor.js'

@@ -1,20 +1,20 @@
-import { MAX_NAME_BYTES, UNSET_OPTIONS, type Descriptor } from '../access/descriptor.js'
-import { codeOf, invalid } from '../base/errors.js'
-import { describeValue, quote } from '../base/printable.js'
+import { MAX_NAME_BYTES, UNSET_OPTIONS, type Descriptor } from '../storage/records/descriptor.js'
+import { codeOf, invalid } from '../common/errors.js'
+import { describeValue, quote } from '../common/printable.js'
 import {
   checkDatabaseOptions,
   checkPrintStatOptions,
   checkProfileOptions,
   checkStatOptions,
   checkTransactionOptions,
-} from '../config/options.js'
+} from '../common/options/options.js'
 import { noSuchDatabase } from '../engine/catalog.js'
-import { State } from '../memory/control-layout.js'
-import { perform, Procedure } from '../memory/wait.js'
+import { State } from '../runtime/memory/control-layout.js'
+import { perform, Procedure } from '../runtime/memory/wait.js'
 import { StatusBoard } from '../replication/status-board.js'
-import { EngineStats } from '../stats/engine-stats.js'
-import { listLocks } from '../stats/lock-listing.js'
-import { NamedStatistics } from '../stats/named-statistics.js'
+import { EngineStats } from '../observe/stats/engine-stats.js'
+import { listLocks } from '../observe/stats/lock-listing.js'
+import { NamedStatistics } from '../observe/stats/named-statistics.js'
 import {
   bufferStatLines,
   lockStatLines,
@@ -22,7 +22,7 @@ import {
   logStatLines,
   repStatLines,
   txnStatLines,
-} from '../stats/print.js'
+} from '../observe/stats/print.js'
 import type {
   ActorStat,
   BufferStat,
@@ -46,7 +46,7 @@ import type {
   Transaction,
   TransactionOptions,
   TxnStat,
-} from '../types/index.js'
+} from './types/index.js'
 import { Context } from './context.js'
 import { DatabaseHandle } from './database.js'
 import { LockManagerHandle } from './lock-manager.js'
@@ -212,7 +212,7 @@ export class EnvironmentHandle implements Environment {
     const { session, engine } = this.#context
     return this.#tracked(async () => {
       const raw = await session.ask('lock', 'stopProfile')
-      return (await import('../profile/from-engine.js')).profileOf(raw, engine)
+      return (await import('../observe/profile/from-engine.js')).profileOf(raw, engine)
     })
   }
 

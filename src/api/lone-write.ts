@@ -1,8 +1,8 @@
-import type { Call } from '../access/call.js'
-import { nowMs } from '../memory/region.js'
-import { perform, Procedure, Wait, type Outcome, type Steps } from '../memory/wait.js'
-import { atomically, leavesEngineRunning } from '../txn/atomically.js'
-import type { TxnSettings } from '../txn/txn.js'
+import type { Call } from '../storage/records/call.js'
+import { nowMs } from '../runtime/memory/region.js'
+import { perform, Procedure, Wait, type Outcome, type Steps } from '../runtime/memory/wait.js'
+import { atomically, leavesEngineRunning } from '../regions/txn/atomically.js'
+import type { TxnSettings } from '../regions/txn/txn.js'
 import { checkFinal, isRetryable, type Step } from './active-txn.js'
 import type { Context } from './context.js'
 

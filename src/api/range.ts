@@ -1,5 +1,5 @@
-import { Serial } from '../base/serial.js'
-import type { Entry } from '../types/index.js'
+import { Serial } from '../common/serial.js'
+import type { Entry } from './types/index.js'
 import type { RangeScan, Result } from './range-scan.js'
 
 export class SyncRange implements IterableIterator<Entry<unknown, unknown>> {

@@ -1,11 +1,11 @@
 import { EventEmitter } from 'node:events'
 import { BroadcastChannel, receiveMessageOnPort, type MessagePort } from 'node:worker_threads'
-import { invalid } from '../base/errors.js'
-import { describeValue } from '../base/printable.js'
-import { is } from '../config/options.js'
+import { invalid } from '../common/errors.js'
+import { describeValue } from '../common/printable.js'
+import { is } from '../common/options/options.js'
 import type { ArgumentsOf, MethodOf, ResultOf } from '../engine/rpc.js'
-import { Bell, Slot } from '../memory/control-layout.js'
-import { isBytes } from '../codec/shapes.js'
+import { Bell, Slot } from '../runtime/memory/control-layout.js'
+import { isBytes } from '../common/codecs/shapes.js'
 import { checkElectOptions, checkJoinOptions, checkSiteId, checkStartOptions } from '../replication/options.js'
 import { MAX_BODY_BYTES } from '../replication/protocol/messages.js'
 import { noticeChannelOf, type Delivery, type Notice, type ReplicationService } from '../replication/service.js'
@@ -17,8 +17,8 @@ import type {
   ProcessResult,
   Replication,
   StartOptions,
-} from '../types/index.js'
-import { newToken } from '../ownership/index.js'
+} from './types/index.js'
+import { newToken } from '../runtime/ownership/index.js'
 import type { Context } from './context.js'
 
 type Send = (message: OutgoingMessage) => void | Promise<void>

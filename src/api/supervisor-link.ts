@@ -1,9 +1,9 @@
 import type { Socket } from 'node:net'
 import { BroadcastChannel, threadId, type Worker } from 'node:worker_threads'
-import { ClowderError, codeOf, errorFromData } from '../base/errors.js'
+import { ClowderError, codeOf, errorFromData } from '../common/errors.js'
 import type { Attachment, Hello, MemberService, StandbyReport } from '../engine/protocol.js'
 import { Peer, type ArgumentsOf, type Caller, type MethodOf, type ResultOf } from '../engine/rpc.js'
-import { connectToOwner, newToken } from '../ownership/index.js'
+import { connectToOwner, newToken } from '../runtime/ownership/index.js'
 import { couldNotStart, spawnSupervisor } from './supervisor-thread.js'
 
 const gone = (): ClowderError => new ClowderError('DB_RESTARTED', 'the supervisor has gone')

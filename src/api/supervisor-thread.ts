@@ -1,6 +1,6 @@
 import { threadId, Worker } from 'node:worker_threads'
-import { ClowderError, messageOf } from '../base/errors.js'
-import { threadFile } from '../base/package-files.js'
+import { ClowderError, messageOf } from '../common/errors.js'
+import { threadFile } from '../common/package-files.js'
 import type { Attachment, SupervisorStart } from '../engine/protocol.js'
 import type { Settings } from '../engine/settings.js'
 

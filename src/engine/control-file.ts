@@ -1,8 +1,8 @@
 import { crc32 } from 'node:zlib'
-import { corrupt } from '../base/errors.js'
-import type { Directory } from '../fs/directory.js'
-import { checkVersion, FORMAT_VERSION, Magic } from '../fs/format.js'
-import type { LogBounds } from '../log/log-tail.js'
+import { corrupt } from '../common/errors.js'
+import type { Directory } from '../runtime/fs/directory.js'
+import { checkVersion, FORMAT_VERSION, Magic } from '../runtime/fs/format.js'
+import type { LogBounds } from '../regions/log/log-tail.js'
 
 export const CONTROL_FILE = 'control'
 

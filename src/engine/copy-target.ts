@@ -1,8 +1,8 @@
-import { invalid } from '../base/errors.js'
-import { quote } from '../base/printable.js'
-import { fileIdOfName } from '../buffer/file-id.js'
-import type { Directory, File } from '../fs/directory.js'
-import { isLogFileName } from '../log/log-files.js'
+import { invalid } from '../common/errors.js'
+import { quote } from '../common/printable.js'
+import { fileIdOfName } from '../regions/buffer/file-id.js'
+import type { Directory, File } from '../runtime/fs/directory.js'
+import { isLogFileName } from '../regions/log/log-files.js'
 import { writeControl, type Checkpoint } from './control-file.js'
 import type { Piece } from './copy-source.js'
 

@@ -1,5 +1,5 @@
-import { Region } from '../memory/region.js'
-import type { DiagnosticsEvents } from '../types/index.js'
+import { Region } from '../runtime/memory/region.js'
+import type { DiagnosticsEvents } from '../api/types/index.js'
 
 /**
  * The latest events, for every thread to read in its own time. Posting never waits for a reader and queues nothing,

@@ -1,9 +1,9 @@
-import type { Storage } from '../access/storage.js'
-import { Direction, LogReader } from '../log/log-reader.js'
-import { AcknowledgedField, CommitFlag, RecordType } from '../log/record-layout.js'
-import type { LogRecord } from '../log/record.js'
-import { GroupWord } from '../txn/group-layout.js'
-import { TxnWord } from '../txn/txn-layout.js'
+import type { Storage } from '../storage/records/storage.js'
+import { Direction, LogReader } from '../regions/log/log-reader.js'
+import { AcknowledgedField, CommitFlag, RecordType } from '../regions/log/record-layout.js'
+import type { LogRecord } from '../regions/log/record.js'
+import { GroupWord } from '../regions/txn/group-layout.js'
+import { TxnWord } from '../regions/txn/txn-layout.js'
 
 interface Pending {
   writer: number

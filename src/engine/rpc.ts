@@ -1,5 +1,5 @@
 import { expose, releaseProxy, wrap, type Endpoint, type Remote } from 'comlink'
-import { errorFromData, errorToData, type ErrorData } from '../base/errors.js'
+import { errorFromData, errorToData, type ErrorData } from '../common/errors.js'
 
 type Reply = { value: unknown } | { error: ErrorData }
 interface Dispatcher {

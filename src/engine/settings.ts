@@ -1,9 +1,9 @@
-import { ClowderError, invalid } from '../base/errors.js'
-import { VERSION } from '../base/version.js'
-import type { DbConfig } from '../config/db-config.js'
-import { MAX_LOCK_OBJECTS, MAX_LOCKERS, MAX_LOCKS, MAX_TRANSACTIONS } from '../config/limits.js'
-import type { FileSystemSource } from '../fs/file-system.js'
-import type { EnvironmentOptions } from '../types/index.js'
+import { ClowderError, invalid } from '../common/errors.js'
+import { VERSION } from '../common/version.js'
+import type { DbConfig } from '../common/options/db-config.js'
+import { MAX_LOCK_OBJECTS, MAX_LOCKERS, MAX_LOCKS, MAX_TRANSACTIONS } from '../common/options/limits.js'
+import type { FileSystemSource } from '../runtime/fs/file-system.js'
+import type { EnvironmentOptions } from '../api/types/index.js'
 
 const DEFAULTS = {
   cacheSize: 64 * 1024 * 1024,

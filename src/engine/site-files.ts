@@ -1,9 +1,9 @@
 // The files that replication adds to an environment. `site` and `copy.ready` have the control file's layout.
-import { fileIdOfName } from '../buffer/file-id.js'
-import { DOUBLEWRITE_FILE } from '../buffer/doublewrite.js'
-import type { Directory } from '../fs/directory.js'
-import { Magic } from '../fs/format.js'
-import { isLogFileName } from '../log/log-files.js'
+import { fileIdOfName } from '../regions/buffer/file-id.js'
+import { DOUBLEWRITE_FILE } from '../regions/buffer/doublewrite.js'
+import type { Directory } from '../runtime/fs/directory.js'
+import { Magic } from '../runtime/fs/format.js'
+import { isLogFileName } from '../regions/log/log-files.js'
 import { CONTROL_FILE, decodeSealed, encodeSealed } from './control-file.js'
 
 /** Generation, vote and history. A directory that has it is a member of a group. */

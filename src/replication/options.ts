@@ -1,11 +1,11 @@
 import { serialize } from 'node:v8'
-import { invalid } from '../base/errors.js'
-import { describeValue } from '../base/printable.js'
-import { isObject } from '../config/checker.js'
-import { MAX_TIMEOUT_MS } from '../config/limits.js'
-import { isBytes } from '../codec/shapes.js'
-import { is, optionsChecker, rule, type Rules } from '../config/options.js'
-import type { ElectOptions, JoinOptions, SiteOptions, StartOptions } from '../types/index.js'
+import { invalid } from '../common/errors.js'
+import { describeValue } from '../common/printable.js'
+import { isObject } from '../common/options/checker.js'
+import { MAX_TIMEOUT_MS } from '../common/options/limits.js'
+import { isBytes } from '../common/codecs/shapes.js'
+import { is, optionsChecker, rule, type Rules } from '../common/options/options.js'
+import type { ElectOptions, JoinOptions, SiteOptions, StartOptions } from '../api/types/index.js'
 import type { Address } from './network/tcp-dialer.js'
 
 const MAX_SITE_ID = 2 ** 31 - 1

@@ -1,6 +1,6 @@
 // The messages between callers and the replication actor.
 import type { Settings } from '../engine/settings.js'
-import type { JoinOptions, OutgoingMessage, ProcessResult, StartOptions } from '../types/index.js'
+import type { JoinOptions, OutgoingMessage, ProcessResult, StartOptions } from '../api/types/index.js'
 
 /** Where the application's `send` listens. */
 export interface TransportAddress {

@@ -1,10 +1,10 @@
 import type { Engine } from '../engine/engine.js'
-import { Counter } from '../memory/control-layout.js'
-import { Mutexes } from '../memory/mutexes.js'
-import type { EngineStats } from '../stats/engine-stats.js'
-import { GroupWord, Role } from '../txn/group-layout.js'
-import type { Group } from '../txn/group.js'
-import type { RepStat } from '../types/index.js'
+import { Counter } from '../runtime/memory/control-layout.js'
+import { Mutexes } from '../runtime/memory/mutexes.js'
+import type { EngineStats } from '../observe/stats/engine-stats.js'
+import { GroupWord, Role } from '../regions/txn/group-layout.js'
+import type { Group } from '../regions/txn/group.js'
+import type { RepStat } from '../api/types/index.js'
 
 export interface Status {
   isMaster: boolean

@@ -1,9 +1,17 @@
 import fs from 'node:fs'
 import { expect, test } from 'vitest'
-import { pageChecksum, PageField } from '../../src/buffer/page-header.js'
-import { MetaField, rootField, TreeId } from '../../src/tree/meta-layout.js'
-import { removeCell } from '../../src/tree/node-edit.js'
-import { childOf, LeafField, levelOf, NodeField, payloadOf, SlotField, slotOf } from '../../src/tree/node-layout.js'
+import { pageChecksum, PageField } from '../../src/regions/buffer/page-header.js'
+import { MetaField, rootField, TreeId } from '../../src/storage/btree/meta-layout.js'
+import { removeCell } from '../../src/storage/btree/node-edit.js'
+import {
+  childOf,
+  LeafField,
+  levelOf,
+  NodeField,
+  payloadOf,
+  SlotField,
+  slotOf,
+} from '../../src/storage/btree/node-layout.js'
 import { numbered, Threadless } from '../support/threadless.js'
 
 const PAGE = 512

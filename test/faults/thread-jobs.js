@@ -1,9 +1,9 @@
 import assert from 'node:assert/strict'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { PagePool } from '../../dist/src/buffer/page-pool.js'
-import { Log } from '../../dist/src/log/log.js'
-import { Driver } from '../../dist/src/memory/driver.js'
-import { Mutexes } from '../../dist/src/memory/mutexes.js'
+import { PagePool } from '../../dist/src/regions/buffer/page-pool.js'
+import { Log } from '../../dist/src/regions/log/log.js'
+import { Driver } from '../../dist/src/runtime/memory/driver.js'
+import { Mutexes } from '../../dist/src/runtime/memory/mutexes.js'
 import { ACCOUNTS, BALANCE, openAccounts, totalOf, transfer, transferSync } from './bank.js'
 import { appendEntry } from './rig/watched-disk.js'
 

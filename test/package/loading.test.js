@@ -2,7 +2,7 @@ import fs from 'node:fs'
 import path from 'node:path'
 import { build } from 'esbuild'
 import { expect, test } from 'vitest'
-import { VERSION } from '../../src/base/version.js'
+import { VERSION } from '../../src/common/version.js'
 import { manifest, ROOT, runNode, scratchApplication } from '../support/application.js'
 import { scratchDirectory } from '../support/environments.js'
 

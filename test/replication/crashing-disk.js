@@ -1,4 +1,4 @@
-import { nodeFileSystem } from '../../dist/src/fs/node-file-system.js'
+import { nodeFileSystem } from '../../dist/src/runtime/fs/node-file-system.js'
 
 /** The real disk, except that while `words[0]` is 1, the next thread to save a site's state ends on the spot. */
 export const createFileSystem = (words) =>

@@ -4,7 +4,7 @@ import path from 'node:path'
 import { expect, onTestFinished } from 'vitest'
 import { EnvironmentHandle } from '../../dist/src/api/environment.js'
 import { openOn } from '../../dist/src/api/open.js'
-import { findOwner } from '../../dist/src/ownership/index.js'
+import { findOwner } from '../../dist/src/runtime/ownership/index.js'
 import { until } from './waiting.js'
 
 /** A new directory, removed when the test ends. */

@@ -1,5 +1,5 @@
 // A frame is a packet in one run of bytes: u32 length of rec, u8 length of control, control, rec.
-import { invalid } from '../../base/errors.js'
+import { invalid } from '../../common/errors.js'
 import { MAX_BODY_BYTES } from '../protocol/messages.js'
 import { MAX_CONTROL_BYTES, type Packet } from '../protocol/wire.js'
 

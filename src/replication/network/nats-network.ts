@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type * as Nats from '@nats-io/transport-node'
-import { ClowderError, codeOf, messageOf } from '../../base/errors.js'
+import { ClowderError, codeOf, messageOf } from '../../common/errors.js'
 import { EID_BROADCAST } from '../protocol/messages.js'
 import type { Packet } from '../protocol/wire.js'
 import { deriveKey, groupKey, MAX_BACKLOG_BYTES, type Network, type NetworkListener } from './network.js'

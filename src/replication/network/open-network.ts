@@ -1,4 +1,4 @@
-import type { JoinOptions } from '../../types/index.js'
+import type { JoinOptions } from '../../api/types/index.js'
 import { parseAddress } from '../options.js'
 import { NatsNetwork } from './nats-network.js'
 import type { Network, NetworkListener } from './network.js'

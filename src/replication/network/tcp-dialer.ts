@@ -1,5 +1,5 @@
 import { connect, type TLSSocket } from 'node:tls'
-import { codeOf } from '../../base/errors.js'
+import { codeOf } from '../../common/errors.js'
 import { deriveKey, MAX_BACKLOG_BYTES, type NetworkListener } from './network.js'
 
 export interface Address {

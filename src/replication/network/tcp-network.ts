@@ -1,7 +1,7 @@
 import { once } from 'node:events'
 import type { Socket } from 'node:net'
 import { createServer, type Server, type TLSSocket } from 'node:tls'
-import { ClowderError, codeOf, messageOf } from '../../base/errors.js'
+import { ClowderError, codeOf, messageOf } from '../../common/errors.js'
 import { EID_BROADCAST } from '../protocol/messages.js'
 import type { Packet } from '../protocol/wire.js'
 import { encodeFrame, FrameReader } from './frames.js'

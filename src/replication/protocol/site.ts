@@ -1,4 +1,4 @@
-import { ClowderError, invalid } from '../../base/errors.js'
+import { ClowderError, invalid } from '../../common/errors.js'
 import { Context, type Host, type Settings } from './context.js'
 import { Election } from './election.js'
 import { Follower, type Source } from './follower.js'

@@ -1,4 +1,4 @@
-import { codeOf } from '../../base/errors.js'
+import { codeOf } from '../../common/errors.js'
 import type { Context } from './context.js'
 import { lastTerm } from './history.js'
 import { CHUNK_BYTES, type Draft, type Message, WINDOW_CHUNKS } from './messages.js'

@@ -6,8 +6,8 @@
 //   8  f64  generation, then the fields of its layout: whole numbers from 0 to 2^53 - 1
 // `rec` is empty, opaque bytes, or a history: generation, token and start of each term, as f64.
 import { crc32 } from 'node:zlib'
-import { viewOf } from '../../base/bytes.js'
-import { ClowderError, invalid } from '../../base/errors.js'
+import { viewOf } from '../../common/bytes.js'
+import { ClowderError, invalid } from '../../common/errors.js'
 import { type History, MAX_TERMS, type Term } from './history.js'
 import { LAYOUTS, MAX_BODY_BYTES, type Message, type MessageType } from './messages.js'
 

@@ -1,9 +1,9 @@
 import assert from 'node:assert/strict'
 import path from 'node:path'
-import { fileIdOfName, pageBytesOf } from '../../../dist/src/buffer/file-id.js'
-import { pageChecksum } from '../../../dist/src/buffer/page-header.js'
-import { isRecordLength, recordChecksum } from '../../../dist/src/log/record-layout.js'
-import { Thread } from '../../../dist/src/memory/thread.js'
+import { fileIdOfName, pageBytesOf } from '../../../dist/src/regions/buffer/file-id.js'
+import { pageChecksum } from '../../../dist/src/regions/buffer/page-header.js'
+import { isRecordLength, recordChecksum } from '../../../dist/src/regions/log/record-layout.js'
+import { Thread } from '../../../dist/src/runtime/memory/thread.js'
 import { randomIntegers } from '../../support/seeds.js'
 import { FaultyDisk } from './faulty-disk.js'
 import { digestOf, Run } from './history.js'
@@ -12,9 +12,9 @@ import { enumsOf } from './layouts.js'
 import { makeRepeatable, openOnDisk } from './one-thread.js'
 import { SCENARIOS } from './scenarios.js'
 
-const { LogFileField } = enumsOf('log/log-layout')
-const { RecordField } = enumsOf('log/record-layout')
-const { PageField } = enumsOf('buffer/page-header')
+const { LogFileField } = enumsOf('regions/log/log-layout')
+const { RecordField } = enumsOf('regions/log/record-layout')
+const { PageField } = enumsOf('regions/buffer/page-header')
 /** Far more than any specimen holds. */
 const MAX_BYTES = 16 * 1024 * 1024
 const WILD_WORDS = [0, 1, -1, 0x7fffffff, -0x80000000, 0xffff, 0xfffe, 0x10000, 511, 512]

@@ -4,23 +4,23 @@
 import crypto from 'node:crypto'
 import { EventEmitter } from 'node:events'
 import { syncBuiltinESMExports } from 'node:module'
-import { BufferManager } from '../../../dist/actors/buffer-manager.js'
-import { LockManager } from '../../../dist/actors/lock-manager.js'
-import { Supervisor } from '../../../dist/actors/supervisor.js'
-import { TransactionManager } from '../../../dist/actors/transaction-manager.js'
+import { BufferManager } from '../../../dist/actors/buffer/buffer-manager.js'
+import { LockManager } from '../../../dist/actors/lock/lock-manager.js'
+import { Supervisor } from '../../../dist/actors/supervisor/supervisor.js'
+import { TransactionManager } from '../../../dist/actors/transaction/transaction-manager.js'
 import { EnvironmentHandle } from '../../../dist/src/api/environment.js'
 import { Session } from '../../../dist/src/api/session.js'
-import { errorFromData, errorToData } from '../../../dist/src/base/errors.js'
+import { errorFromData, errorToData } from '../../../dist/src/common/errors.js'
 import { Engine } from '../../../dist/src/engine/engine.js'
 import { Peer, serve } from '../../../dist/src/engine/rpc.js'
 import { settingsFor } from '../../../dist/src/engine/settings.js'
-import { threadWord } from '../../../dist/src/memory/control-layout.js'
-import { Thread } from '../../../dist/src/memory/thread.js'
+import { threadWord } from '../../../dist/src/runtime/memory/control-layout.js'
+import { Thread } from '../../../dist/src/runtime/memory/thread.js'
 import { randomIntegers } from '../../support/seeds.js'
 import { enumsOf } from './layouts.js'
 import { giveBackMemory, takeMemory } from './used-memory.js'
 
-const { Bell, ThreadWord } = enumsOf('memory/control-layout')
+const { Bell, ThreadWord } = enumsOf('runtime/memory/control-layout')
 
 export const HOME = '/home'
 /** The least that the engine allows, so that little work makes it evict, switch log files and checkpoint. */

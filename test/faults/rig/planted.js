@@ -1,6 +1,6 @@
 // Faults that the power cuts must find. Each takes one of the engine's three defences away from outside.
-import { PageWriter } from '../../../dist/src/buffer/page-writer.js'
-import { Log } from '../../../dist/src/log/log.js'
+import { PageWriter } from '../../../dist/actors/buffer/page-writer.js'
+import { Log } from '../../../dist/src/regions/log/log.js'
 import { FaultyDisk } from './faulty-disk.js'
 import { makeRepeatable } from './one-thread.js'
 import { cutPower } from './power-cuts.js'

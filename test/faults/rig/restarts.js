@@ -1,8 +1,8 @@
 import assert from 'node:assert/strict'
-import { PagePool } from '../../../dist/src/buffer/page-pool.js'
-import { Mutexes } from '../../../dist/src/memory/mutexes.js'
-import { restarted } from '../../../dist/src/memory/thread.js'
-import { Wait } from '../../../dist/src/memory/wait.js'
+import { PagePool } from '../../../dist/src/regions/buffer/page-pool.js'
+import { Mutexes } from '../../../dist/src/runtime/memory/mutexes.js'
+import { restarted } from '../../../dist/src/runtime/memory/thread.js'
+import { Wait } from '../../../dist/src/runtime/memory/wait.js'
 import { randomIntegers } from '../../support/seeds.js'
 import { FaultyDisk } from './faulty-disk.js'
 import { checkRecovered, Run } from './history.js'
@@ -103,7 +103,7 @@ export async function cutOffWork() {
     })(),
   )
   const { files } = engine.pool
-  for (const fileId of files.ids()) files.setState(fileId, enumsOf('buffer/file-table').FileState.Frozen)
+  for (const fileId of files.ids()) files.setState(fileId, enumsOf('regions/buffer/file-table').FileState.Frozen)
   await Promise.all([supervisor.restart(), assert.rejects(holding, { code: 'DB_RESTARTED' })])
   await putAll(keys, 'later')
   await env.checkpoint()

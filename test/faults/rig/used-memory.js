@@ -2,9 +2,9 @@
 import { allocateSharedMemory, clearSharedMemory } from '../../../dist/src/engine/shared-memory.js'
 import { enumsOf } from './layouts.js'
 
-const { BufferWord } = enumsOf('buffer/buffer-layout')
-const { Control, Slot } = enumsOf('memory/control-layout')
-const { TxnWord } = enumsOf('txn/txn-layout')
+const { BufferWord } = enumsOf('regions/buffer/buffer-layout')
+const { Control, Slot } = enumsOf('runtime/memory/control-layout')
+const { TxnWord } = enumsOf('regions/txn/txn-layout')
 /** Of the lesser regions, no test here uses more. */
 const FRONT_WORDS = 16 * 1024
 

@@ -4,7 +4,7 @@ import fs from 'node:fs'
 import path from 'node:path'
 import v8 from 'node:v8'
 import { threadId } from 'node:worker_threads'
-import { nodeFileSystem } from '../../../dist/src/fs/node-file-system.js'
+import { nodeFileSystem } from '../../../dist/src/runtime/fs/node-file-system.js'
 
 /** One append, so that the entries of several threads never mix. */
 export function appendEntry(journal, entry) {

@@ -1,11 +1,11 @@
 // Scenarios that start just below the point at which a counter wraps, or outgrows 32 bits.
 import assert from 'node:assert/strict'
-import { BufferLayout } from '../../../dist/src/buffer/buffer-layout.js'
-import { makeFileId } from '../../../dist/src/buffer/file-id.js'
+import { BufferLayout } from '../../../dist/src/regions/buffer/buffer-layout.js'
+import { makeFileId } from '../../../dist/src/regions/buffer/file-id.js'
 import { encodeControl, readControl } from '../../../dist/src/engine/control-file.js'
-import { Directory } from '../../../dist/src/fs/directory.js'
-import { isLogFileName, logFileHeader, logFileName } from '../../../dist/src/log/log-files.js'
-import { threadWord } from '../../../dist/src/memory/control-layout.js'
+import { Directory } from '../../../dist/src/runtime/fs/directory.js'
+import { isLogFileName, logFileHeader, logFileName } from '../../../dist/src/regions/log/log-files.js'
+import { threadWord } from '../../../dist/src/runtime/memory/control-layout.js'
 import { randomIntegers } from '../../support/seeds.js'
 import { FaultyDisk } from './faulty-disk.js'
 import { checkRecovered, Run } from './history.js'
@@ -14,9 +14,9 @@ import { HOME, openOnDisk } from './one-thread.js'
 import { cutPower, rehearse } from './power-cuts.js'
 import { SCENARIOS } from './scenarios.js'
 
-const { BufferWord, Frame, Latch } = enumsOf('buffer/buffer-layout')
-const { DatabaseLine, LockWord } = enumsOf('lock/lock-layout')
-const { Control, Slot, ThreadWord } = enumsOf('memory/control-layout')
+const { BufferWord, Frame, Latch } = enumsOf('regions/buffer/buffer-layout')
+const { DatabaseLine, LockWord } = enumsOf('regions/lock/lock-layout')
+const { Control, Slot, ThreadWord } = enumsOf('runtime/memory/control-layout')
 
 /** An empty environment whose log and ids have come this far. */
 async function diskAt(lsn, lastId) {

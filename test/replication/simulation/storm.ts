@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict'
 import type { Report } from '../../../src/replication/protocol/context.js'
-import { codeOf } from '../../../src/base/errors.js'
+import { codeOf } from '../../../src/common/errors.js'
 import { type Machine, World } from './world.js'
 
 const STORM_MS = 25_000

@@ -1,0 +1,191 @@
+import { Counter } from '../../src/runtime/memory/control-layout.js'
+import type { Thread } from '../../src/runtime/memory/thread.js'
+import type { DeadlockPolicy } from '../../src/api/types/index.js'
+import { cyclesOf } from './cycles.js'
+import type { LockDescriber } from '../../src/regions/lock/lock-describer.js'
+import { Entry, Locker, LockLimit, Partition, partitionOf, Status } from '../../src/regions/lock/lock-layout.js'
+import type { LockTable } from '../../src/regions/lock/lock-table.js'
+import { obstaclesOf } from '../../src/regions/lock/lock-waits.js'
+import { stillWaits, WaitGraph, type Waiter } from './wait-graph.js'
+
+export interface Verdict {
+  deadlocks: number
+  timeouts: number
+  /** How many requests still wait, and the earliest of their deadlines. */
+  waiters: number
+  nextDeadlineMs: number
+}
+
+/** A message names this many requests of a cycle. */
+const MAX_CYCLE_SHOWN = 32
+
+const showDuration = (ms: number): string => (ms >= 1000 ? `${ms / 1000} s` : `${ms} ms`)
+
+/** Ends the waits that have timed out or can never end. Only the lock actor runs it. */
+export class Detector {
+  /** Hears of each deadlock before it is broken, while its entries can still be read. */
+  onDeadlock: ((cycle: number[], victim: number) => void) | undefined
+  /** Hears the same in words, with the lockers' slots. The victim's is first. */
+  onExplained: ((lockers: number[], reason: string) => void) | undefined
+  readonly #table: LockTable
+  readonly #thread: Thread
+  readonly #describer: LockDescriber
+  readonly #words: Int32Array
+
+  constructor(table: LockTable, thread: Thread, describer: LockDescriber) {
+    this.#table = table
+    this.#thread = thread
+    this.#describer = describer
+    this.#words = table.region.words
+  }
+
+  /**
+   * A step. The partitions that have waiters are held together, so no cycle that it finds is a phantom. Unless
+   * `isThorough`, it is content once it has broken the cycles among holders, and leaves any others to a later run.
+   */
+  run(policy: DeadlockPolicy, nowMs: number, isThorough = true): Verdict {
+    const table = this.#table
+    const words = this.#words
+    const partitions = []
+    for (let hash = 0; hash < LockLimit.Partitions; hash++) {
+      if (words[partitionOf(hash) + Partition.Waiters] > 0) partitions.push(partitionOf(hash))
+    }
+    for (const partition of partitions) table.mutexes.lock(partition)
+    const holders = []
+    const waiters: Waiter[] = []
+    for (const partition of partitions) {
+      for (const entry of table.entriesOf(partition)) {
+        if (words[entry + Entry.Status] === Status.Held) holders.push(entry)
+        else waiters.push({ entry, generation: words[entry + Entry.Generation] })
+      }
+    }
+    const deadlineOf = ({ entry }: Waiter): number => table.region.doubles[(entry + Entry.DeadlineMs) >> 1]
+    let timeouts = 0
+    for (const waiter of waiters) {
+      if (!stillWaits(words, waiter) || deadlineOf(waiter) > nowMs) continue
+      this.#timeOut(waiter.entry)
+      timeouts++
+    }
+    const deadlocks = policy === 'expire' ? 0 : this.#breakCycles(holders, waiters, policy, isThorough)
+    const left = waiters.filter((waiter) => stillWaits(words, waiter))
+    const nextDeadlineMs = left.reduce((earliest, waiter) => Math.min(earliest, deadlineOf(waiter)), Infinity)
+    for (const partition of partitions) table.mutexes.unlock(partition)
+    return { deadlocks, timeouts, waiters: left.length, nextDeadlineMs }
+  }
+
+  /** Cycles among holders go first: one that runs through a queue may include a request that is only a bystander. */
+  #breakCycles(holders: number[], waiters: Waiter[], policy: DeadlockPolicy, isThorough: boolean): number {
+    let broken = 0
+    for (let withQueues = false; waiters.length > 1; withQueues = true) {
+      const before = broken
+      const graph = new WaitGraph(this.#table, holders, waiters, withQueues)
+      for (const cycle of cyclesOf(graph)) {
+        this.#break(cycle, graph, policy)
+        broken++
+      }
+      if (graph.nodes.length === 0 || (broken === before ? withQueues : !isThorough)) break
+    }
+    return broken
+  }
+
+  /**
+   * A useful victim can run, and its abort frees what the cycle wants of it. If there is none, the cycle is made of
+   * blocking calls and the async transactions that they have frozen, and running one again would not help.
+   */
+  #break(cycle: number[], graph: WaitGraph, policy: DeadlockPolicy): void {
+    const parkedBy = (entry: number): number => graph.parkedRequestOf(this.#words[entry + Entry.Thread])
+    const useful = cycle.filter(
+      (entry, index) =>
+        parkedBy(entry) === 0 ||
+        (parkedBy(entry) === entry && !graph.isThroughParkedThread(cycle.at(index - 1)!, entry)),
+    )
+    const parked = cycle.filter((entry) => parkedBy(entry) === entry)
+    const isSelfDeadlock = useful.length === 0 && parked.length > 0
+    const victim = this.#choose(useful.length > 0 ? useful : isSelfDeadlock ? parked : cycle, policy)
+    const start = cycle.indexOf(victim)
+    const ordered = [...cycle.slice(start), ...cycle.slice(0, start)]
+    const lines = ordered.slice(0, MAX_CYCLE_SHOWN).map((entry) => {
+      const obstacles = this.#describer.obstacles(obstaclesOf(this.#table, entry))
+      return `\n  ${this.#describer.locker(graph.lockerOf(entry))} waits ${this.#describer.request(entry)}; ${obstacles}`
+    })
+    if (ordered.length > lines.length) lines.push(`\n  and ${ordered.length - lines.length} more`)
+    const reason = isSelfDeadlock
+      ? `this blocking call waits for async work of its own thread, which it keeps from running:${lines.join('')}\nUse the async call.`
+      : `${this.#describer.locker(graph.lockerOf(victim))} was chosen to break this cycle:${lines.join('')}\nRelease its locks, or abort it, and try again.`
+    this.onDeadlock?.(ordered, victim)
+    this.#thread.counters[Counter.Deadlocks]++
+    this.onExplained?.(
+      ordered.map((entry) => graph.lockerOf(entry)),
+      reason,
+    )
+    const status = isSelfDeadlock ? Status.SelfDeadlocked : Status.Deadlocked
+    this.#table.reject(victim, status, this.#table.arena.storeText(reason))
+  }
+
+  /** Any policy but the youngest could pick one transaction for ever, so that one decides the fate of a retry. */
+  #choose(candidates: number[], policy: DeadlockPolicy): number {
+    const { lockers } = this.#table
+    const victim = this.#worst(candidates, policy)
+    const root = lockers.rootOf(this.#words[victim + Entry.Locker])
+    return lockers.ageOf(root) < lockers.idOf(root) ? this.#worst(candidates, 'youngest') : victim
+  }
+
+  /** Ties go to the youngest. */
+  #worst(candidates: number[], policy: DeadlockPolicy): number {
+    const { lockers } = this.#table
+    const scored = candidates.map((entry) => {
+      const locker = this.#words[entry + Entry.Locker]
+      return { entry, score: this.#score(locker, policy), age: lockers.ageOf(locker), id: lockers.idOf(locker) }
+    })
+    return scored.sort((a, b) => b.score - a.score || b.age - a.age || b.id - a.id)[0].entry
+  }
+
+  /** The highest loses. */
+  #score(locker: number, policy: DeadlockPolicy): number {
+    switch (policy) {
+      case 'oldest':
+        return -this.#table.lockers.ageOf(locker)
+      case 'random':
+        return Math.random()
+      case 'maxLocks':
+      case 'maxWrite':
+        return this.#heldBy(locker, policy === 'maxWrite')
+      case 'minLocks':
+      case 'minWrite':
+        return -this.#heldBy(locker, policy === 'minWrite')
+      default:
+        return 0
+    }
+  }
+
+  #heldBy(locker: number, writesOnly: boolean): number {
+    const words = this.#words
+    const { lockers, modes } = this.#table
+    let held = 0
+    for (let slot = locker; slot !== 0; slot = lockers.parentOf(slot)) {
+      for (const entry of [...lockers.entries(slot, Locker.OwnLocks), ...lockers.entries(slot, Locker.RecordLocks)]) {
+        const counts = !writesOnly || modes.isWrite(words[entry + Entry.Space], words[entry + Entry.Mode])
+        if (counts && words[entry + Entry.Status] === Status.Held) held++
+      }
+    }
+    return held
+  }
+
+  #timeOut(entry: number): void {
+    const describer = this.#describer
+    const { counters } = this.#thread
+    const lockTimeoutMs = this.#words[entry + Entry.Detail]
+    const waited =
+      lockTimeoutMs > 0 ? `waited ${showDuration(lockTimeoutMs)}` : 'its transaction timed out as it waited'
+    const obstacles = describer.obstacles(obstaclesOf(this.#table, entry))
+    const reason = `${waited} ${describer.request(entry)}; ${obstacles}. ${describer.advice(entry)}`
+    if (lockTimeoutMs > 0) {
+      counters[Counter.LockTimeouts]++
+    } else {
+      counters[Counter.TxnTimeouts]++
+      counters[Counter.Deadlocks]++
+    }
+    const status = lockTimeoutMs > 0 ? Status.LockTimedOut : Status.TxnTimedOut
+    this.#table.reject(entry, status, this.#table.arena.storeText(reason))
+  }
+}

@@ -1,0 +1,36 @@
+import { Entry, LockLimit, Partition, partitionOf } from '../../src/regions/lock/lock-layout.js'
+import { MAX_LOAD, type LockTable } from '../../src/regions/lock/lock-table.js'
+
+/** A step: gives more buckets to each partition whose chains have grown long. Returns how many it grew. */
+export function growTable(table: LockTable): number {
+  const { words } = table.region
+  let grown = 0
+  for (let hash = 0; hash < LockLimit.Partitions; hash++) {
+    const partition = partitionOf(hash)
+    if (words[partition + Partition.Entries] < (words[partition + Partition.BucketMask] + 1) * MAX_LOAD) continue
+    table.mutexes.lock(partition)
+    if (rehash(table, partition)) grown++
+    table.mutexes.unlock(partition)
+  }
+  return grown
+}
+
+function rehash(table: LockTable, partition: number): boolean {
+  const { words } = table.region
+  const entries = table.entriesOf(partition)
+  const old = words[partition + Partition.Buckets]
+  const count = 2 ** Math.ceil(Math.log2(entries.length + 1))
+  const buckets = count > words[partition + Partition.BucketMask] + 1 ? table.arena.takeBlock(count) : 0
+  if (buckets === 0) return false
+  words.fill(0, buckets, buckets + count)
+  words[partition + Partition.Buckets] = buckets
+  words[partition + Partition.BucketMask] = count - 1
+  // Last first, so that each queue keeps its order.
+  for (const entry of entries.reverse()) {
+    const bucket = table.bucketOf(words[entry + Entry.Hash])
+    words[entry + Entry.Next] = words[bucket]
+    words[bucket] = entry
+  }
+  if (old !== partition + Partition.InlineBuckets) table.arena.freeBlock(old)
+  return true
+}

@@ -1,0 +1,241 @@
+import { codeOf, invalid } from '../../src/common/errors.js'
+import type { Engine } from '../../src/engine/engine.js'
+import type { TransactionService } from '../../src/engine/protocol.js'
+import type { Caller } from '../../src/engine/rpc.js'
+import {
+  encodeSiteFile,
+  markCopyReady,
+  readSiteFile,
+  removeFiles,
+  REPLACED_PREFIX,
+  SITE_FILE,
+} from '../../src/engine/site-files.js'
+import { Direction, LogReader } from '../../src/regions/log/log-reader.js'
+import { LogLimit, RecordType } from '../../src/regions/log/record-layout.js'
+import { LogRecord } from '../../src/regions/log/record.js'
+import { Slot } from '../../src/runtime/memory/control-layout.js'
+import { nowMs } from '../../src/runtime/memory/region.js'
+import type { Outcome } from '../../src/runtime/memory/wait.js'
+import { isWellFormed } from '../../src/storage/btree/record-check.js'
+import { GroupWord, Role } from '../../src/regions/txn/group-layout.js'
+import { TxnWord } from '../../src/regions/txn/txn-layout.js'
+import { IncomingCopy, OutgoingCopy, type CopyListener } from './copy-files.js'
+import { BLANK_TOKEN, type History } from '../../src/replication/protocol/history.js'
+import { MAX_BODY_BYTES, NOWHERE } from '../../src/replication/protocol/messages.js'
+import type { CopyReader, CopyWriter, LogChunk, SiteState, Storage } from '../../src/replication/protocol/storage.js'
+
+/** A horizon only rises, so an old reading of it is merely cautious. */
+const HORIZON_LIFE_MS = 20
+
+/**
+ * The engine as the protocol sees it. Every call blocks, even through a restart of the engine, so that no message is
+ * handled half way. What takes long or must be batched is only noted here, for the actor to do after the step.
+ */
+export class EngineStorage implements Storage {
+  /** What the protocol has acknowledged. A master's commits may still have to wait for their `send`. */
+  acknowledged = 0
+  wantsSync = false
+  wantsPromotion = false
+  readonly #engine: Engine
+  readonly #transactions: Caller<TransactionService>
+  readonly #listener: CopyListener
+  readonly #reader: LogReader
+  readonly #incoming = new LogRecord(MAX_BODY_BYTES)
+  #history: History = []
+  #horizon = { position: 0, atMs: -Infinity }
+
+  constructor(engine: Engine, transactions: Caller<TransactionService>, listener: CopyListener) {
+    this.#engine = engine
+    this.#transactions = transactions
+    this.#listener = listener
+    this.#reader = new LogReader(engine.log, Direction.Forward)
+    engine.thread.onNewEpoch.push(() => {
+      this.#reader.forget()
+      this.#horizon.atMs = -Infinity
+    })
+  }
+
+  /** Runs a step that may be repeated, inside the gate. */
+  step<T>(work: () => Outcome<T>): T {
+    for (;;) {
+      try {
+        return this.#engine.driver.call(work, undefined)
+      } catch (error) {
+        if (codeOf(error) !== 'DB_RESTARTED') throw error
+      }
+    }
+  }
+
+  /** Stops every thread at once, and returns when the engine has recovered in the role given. */
+  restartAs(role: Role, first?: () => void): void {
+    const { group, thread } = this.#engine
+    this.step(() => {
+      first?.()
+      group.words[GroupWord.WantedRole] = role
+      Atomics.store(group.words, GroupWord.WantsRestart, 1)
+      thread.requestRestart()
+    })
+    this.step(() => {})
+  }
+
+  loadState(): SiteState | undefined {
+    const state = this.step(() => readSiteFile(this.#engine.directory)) as SiteState | undefined
+    if (state) this.#noteHistory(state.history)
+    return state
+  }
+
+  saveState(state: SiteState): void {
+    this.step(() => this.#engine.directory.replaceWhole(SITE_FILE, encodeSiteFile(state)))
+    this.#noteHistory(state.history)
+  }
+
+  /** Every environment starts with the same record, which creates the catalog. */
+  isBlank(): boolean {
+    const { log } = this.#engine
+    const first: number = LogLimit.FirstLsn
+    return this.step(() => log.start < first && first + this.#reader.read(first).length === log.end)
+  }
+
+  logStart(): number {
+    return this.step(() => this.#engine.log.start)
+  }
+
+  logEnd(): number {
+    return this.step(() => this.#engine.log.end)
+  }
+
+  durableEnd(): number {
+    return this.step(() => this.#engine.log.durable)
+  }
+
+  read(from: number, maxBytes: number): LogChunk {
+    const { log } = this.#engine
+    return this.step(() => this.#readRecords(from, Math.min(maxBytes, log.end - from)))
+  }
+
+  append(bytes: Uint8Array): void {
+    const { log } = this.#engine
+    const record = this.#incoming
+    const start = this.logEnd()
+    const place = (lsn: number): LogRecord => {
+      record.lsn = lsn
+      record.at = lsn - start
+      return record
+    }
+    record.bytes.set(bytes)
+    for (let at = 0; at < bytes.length; at += record.length) {
+      if (!place(start + at).isIntact(bytes.length - at) || !isWellFormed(record)) {
+        throw invalid('the replication message is damaged: its records do not continue the log')
+      }
+    }
+    this.step(() => {
+      while (log.end < start + bytes.length) log.appendCopy(place(log.end))
+    })
+  }
+
+  sync(): void {
+    const { log } = this.#engine
+    const end = this.logEnd()
+    this.wantsSync = false
+    this.step(() => log.makeDurable(end))
+  }
+
+  requestSync(): void {
+    this.wantsSync = true
+  }
+
+  acknowledge(position: number): void {
+    this.acknowledged = Math.max(this.acknowledged, position)
+  }
+
+  retain(position: number): void {
+    this.#engine.group.setDouble(GroupWord.RetainFrom, position === NOWHERE ? 0 : Math.max(1, position))
+  }
+
+  holdUnshipped(position: number): void {
+    this.#engine.group.setDouble(GroupWord.ShipFrom, position)
+  }
+
+  horizon(): number {
+    if (nowMs() > this.#horizon.atMs + HORIZON_LIFE_MS) {
+      this.#horizon = { position: this.step(() => this.#readHorizon()), atMs: nowMs() }
+    }
+    return this.#horizon.position
+  }
+
+  spareVersions(horizon: number): void {
+    const pin = horizon === NOWHERE ? 0 : Math.max(1, horizon)
+    this.#engine.transactions.table.setDouble(TxnWord.Pins + 2 * Slot.Replication, pin)
+  }
+
+  promote(): void {
+    this.wantsPromotion = true
+  }
+
+  demote(): void {
+    const { group } = this.#engine
+    const isClient = this.step(() => group.role === Role.Client && group.words[GroupWord.WantedRole] !== Role.Master)
+    this.wantsPromotion = false
+    if (!isClient) this.restartAs(Role.Client)
+  }
+
+  readCopy(): CopyReader {
+    return new OutgoingCopy(this.#engine, this.#transactions, this.#listener)
+  }
+
+  writeCopy(): CopyWriter {
+    const { directory } = this.#engine
+    const staged = new IncomingCopy(directory)
+    return {
+      write: (piece) => staged.write(piece),
+      discard: () => staged.discard(),
+      install: (state) => {
+        const keepsOld = !this.isBlank() && !this.#mayShareTermWith(state.history)
+        const names = staged.finish(state)
+        if (keepsOld) removeFiles(directory, REPLACED_PREFIX)
+        this.acknowledged = 0
+        this.restartAs(Role.Client, () => markCopyReady(directory, { names, keepsOld }))
+        this.#noteHistory(state.history)
+      },
+    }
+  }
+
+  #mayShareTermWith(history: History): boolean {
+    return this.#history.some(({ token }) => token !== BLANK_TOKEN && history.some((term) => term.token === token))
+  }
+
+  #noteHistory(history: History): void {
+    this.#history = history
+    const firstTerm = history.find(({ generation }) => generation > 0)
+    this.#engine.group.setDouble(GroupWord.FirstTermStart, firstTerm?.start ?? 0)
+  }
+
+  #readRecords(from: number, maxBytes: number): LogChunk {
+    const bytes = Buffer.allocUnsafe(Math.max(maxBytes, this.#reader.read(from).length))
+    let length = 0
+    let permanent = 0
+    while (length < bytes.length) {
+      const record = this.#reader.read(from + length)
+      if (length + record.length > bytes.length) break
+      if (isPermanent(record.type)) permanent = record.lsn
+      length += record.bytes.copy(bytes, length, record.at, record.at + record.length)
+    }
+    return { bytes: bytes.subarray(0, length), permanent }
+  }
+
+  #readHorizon(): number {
+    const { group, thread, transactions } = this.#engine
+    const { table } = transactions
+    table.lock()
+    let horizon = table.writers.oldest(group.appliedEnd)
+    for (let slot = 1; slot < thread.slotsUsed; slot++) {
+      const pin = table.double(TxnWord.Pins + 2 * slot)
+      if (pin > 0 && pin >= table.double(TxnWord.ExpiredBelow)) horizon = Math.min(horizon, pin)
+    }
+    table.unlock()
+    return horizon
+  }
+}
+
+const isPermanent = (type: RecordType): boolean =>
+  type === RecordType.Commit || type === RecordType.Prepare || type === RecordType.Generation

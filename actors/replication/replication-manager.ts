@@ -1,0 +1,260 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import { ClowderError, codeOf, invalid, messageOf } from '../../src/common/errors.js'
+import { Serial } from '../../src/common/serial.js'
+import type { Engine } from '../../src/engine/engine.js'
+import type { TransactionService } from '../../src/engine/protocol.js'
+import type { Caller } from '../../src/engine/rpc.js'
+import { SITE_FILE } from '../../src/engine/site-files.js'
+import { Bell, Counter } from '../../src/runtime/memory/control-layout.js'
+import { AppTransport } from './app-transport.js'
+import { EngineStorage } from './engine-storage.js'
+import type { Network, NetworkListener } from '../../src/replication/network/network.js'
+import { openNetwork } from '../../src/replication/network/open-network.js'
+import type { Report, Settings } from '../../src/replication/protocol/context.js'
+import { decodeMessage, encodeMessage } from '../../src/replication/protocol/wire.js'
+import type { Notice, ReplicationService, TransportAddress } from '../../src/replication/service.js'
+import { StatusBoard } from '../../src/replication/status-board.js'
+import { Statuses } from './statuses.js'
+import { EngineStats } from '../../src/observe/stats/engine-stats.js'
+import { GroupWord, Role } from '../../src/regions/txn/group-layout.js'
+import type { JoinOptions, Lsn, ProcessResult, SiteOptions, StartOptions } from '../../src/api/types/index.js'
+import type { Actor } from '../actor.js'
+import { RunningSite, type Carrier, type Surroundings } from './replication-site.js'
+
+const DEFAULT_PRIORITY = 100
+const DEFAULT_ACK_TIMEOUT_MS = 5000
+/** How long a closing master waits for its clients to have its last records, and so to need no copy later. */
+const HANDOVER_STEPS = 50
+const HANDOVER_STEP_MS = 5
+const MAX_WARNINGS = 64
+
+function settingsOf(
+  options: SiteOptions,
+  managed: boolean,
+  sites: number,
+  cdata: Uint8Array = new Uint8Array(),
+): Settings {
+  const { priority = DEFAULT_PRIORITY, autoInit = true, acks = managed ? 'quorum' : 'none' } = options
+  return { managed, priority, autoInit, acks, sites, cdata }
+}
+
+/** Ships and applies the log and holds elections, over its own network or the application's transport. */
+export class ReplicationManager implements Actor, ReplicationService {
+  readonly #surroundings: Surroundings
+  readonly #transport: AppTransport
+  readonly #lsnOf: (position: number) => Lsn
+  /** Starting, joining and leaving, one at a time. */
+  readonly #changes = new Serial()
+  readonly #warnings = new Set<string>()
+  #statuses: Statuses
+  #running: RunningSite | undefined
+  #network: Network | undefined
+  #isManaged = false
+  /** The id from the last `setTransport`. It outlives that transport's thread. */
+  #envId: number | undefined
+  #electors: Array<(winner: number | undefined) => void> = []
+
+  constructor(engine: Engine, transactions: Caller<TransactionService>, notify: (notice: Notice) => void) {
+    const stats = new EngineStats(engine)
+    const storage = new EngineStorage(engine, transactions, {
+      copyIsReady: () => this.#running?.step((site) => site.tick()),
+      warn: (problem) => this.#warn(problem),
+    })
+    this.#surroundings = { engine, storage, transactions, notify }
+    this.#lsnOf = (position) => stats.lsnOf(position)
+    this.#statuses = new Statuses(this.#lsnOf)
+    this.#transport = new AppTransport(
+      { sendFailed: () => storage.sync(), sendEnded: () => this.#running?.stepInBatch((site) => site.ship()) },
+      this.#lsnOf,
+    )
+  }
+
+  async answer(bells: number): Promise<void> {
+    if (bells & Bell.RequestWaitChanged) this.#running?.readRequestWait()
+    this.#running?.step((site) => site.ship())
+  }
+
+  async setTransport(address: TransportAddress): Promise<void> {
+    this.#checkUnmanaged('setTransport')
+    this.#envId = address.envId
+    this.#connect(address.slot === 0 ? undefined : address)
+  }
+
+  async dropTransport(channel: string): Promise<void> {
+    if (this.#transport.address?.channel === channel) this.#connect(undefined)
+  }
+
+  start(options: StartOptions): Promise<void> {
+    return this.#changes.run(() => {
+      this.#checkTransport('start')
+      const { role, sites = 0, cdata, ackTimeoutMs = DEFAULT_ACK_TIMEOUT_MS } = options
+      const settings = settingsOf(options, false, sites, cdata)
+      this.#transport.timeoutMs = ackTimeoutMs
+      this.#statuses.drop('DUPMASTER')
+      this.#running ??= new RunningSite(this.#surroundings, this.#appCarrier(), settings)
+      return this.#running.start(role, settings, ackTimeoutMs)
+    })
+  }
+
+  async elect(sites: number, timeoutMs: number): Promise<number> {
+    this.#checkTransport('elect')
+    const running = this.#running
+    if (!running) throw invalid('elect needs a site that has been started. Call start as a client first.')
+    this.#statuses.drop('HOLDELECTION')
+    const winner = await new Promise<number | undefined>((resolve) => {
+      this.#electors.push(resolve)
+      running.step((site) => site.elect(sites, timeoutMs))
+    })
+    if (winner !== undefined) return winner
+    throw new ClowderError('DB_REP_UNAVAIL', `no site won a majority of ${sites} sites' votes within ${timeoutMs} ms`)
+  }
+
+  async processMessage(control: Uint8Array, rec: Uint8Array, from: number): Promise<ProcessResult> {
+    this.#checkTransport('processMessage')
+    const message = decodeMessage({ control, rec })
+    const running = this.#running
+    if (!running || from === this.#envId) return { status: 'DB_REP_IGNORE' }
+    this.#surroundings.engine.thread.counters[Counter.ReplicationProcessed]++
+    running.step((site) => site.receive(from, message))
+    const result = this.#statuses.take()
+    // The master's answer is a call that can carry the next status.
+    const { masterId } = running.site
+    if (this.#statuses.hasMore && masterId !== undefined) running.step((site) => site.greet(masterId))
+    await running.applied()
+    return result
+  }
+
+  join(options: JoinOptions): Promise<void> {
+    return this.#changes.run(async () => {
+      if (this.#running) throw invalid('this site is already in a group. Call leave first.')
+      const settings = settingsOf(options, true, Object.keys(options.sites).length)
+      this.#network = await openNetwork(options, this.#networkListener())
+      this.#isManaged = true
+      this.#envId = undefined
+      this.#connect(undefined)
+      this.#running = new RunningSite(this.#surroundings, this.#networkCarrier(options.envId), settings)
+      await this.#running.start('client', settings, options.ackTimeoutMs ?? DEFAULT_ACK_TIMEOUT_MS)
+    })
+  }
+
+  leave(): Promise<void> {
+    return this.#changes.run(async () => {
+      const { engine, storage } = this.#surroundings
+      await this.#stop()
+      this.#statuses = new Statuses(this.#lsnOf)
+      if (!storage.loadState()) return
+      storage.restartAs(Role.None, () => {
+        engine.directory.remove(SITE_FILE)
+        engine.directory.sync()
+        new StatusBoard(engine).post({ isMaster: false, masterId: undefined, generation: 0, startupDone: false })
+        engine.events.post('role', { role: 'none', generation: 0 })
+      })
+    })
+  }
+
+  async shutDown(): Promise<void> {
+    const running = this.#running
+    this.#surroundings.engine.group.words[GroupWord.IsClosing] = 1
+    for (let steps = 0; this.#isManaged && running && steps < HANDOVER_STEPS; steps++) {
+      running.step((site) => site.ship())
+      if (running.site.isDelivered) break
+      await sleep(HANDOVER_STEP_MS)
+    }
+    await this.#stop()
+  }
+
+  close(): void {
+    void this.#stop()
+    this.#transport.connect(undefined)
+  }
+
+  async #stop(): Promise<void> {
+    const network = this.#network
+    this.#running?.stop()
+    this.#running = this.#network = undefined
+    this.#isManaged = false
+    await network?.close()
+  }
+
+  #connect(address: TransportAddress | undefined): void {
+    this.#surroundings.engine.group.words[GroupWord.TransportSlot] = address?.slot ?? 0
+    this.#transport.connect(address)
+    this.#running?.step(() => {})
+  }
+
+  #appCarrier(): Carrier {
+    const transport = this.#transport
+    return {
+      envId: () => this.#envId!,
+      isCongested: () => transport.isCongested,
+      sentEnd: () => transport.sentEnd,
+      deadlineMs: () => transport.deadlineMs,
+      send: (to, message, route) => transport.send(to, message, route),
+      tick: () => transport.tick(),
+      report: (report) => this.#tellApplication(report),
+    }
+  }
+
+  #tellApplication(report: Report): void {
+    switch (report.type) {
+      case 'electionOver':
+        this.#statuses.drop('HOLDELECTION')
+        for (const resolve of this.#electors.splice(0)) resolve(report.winner === 'self' ? this.#envId : report.winner)
+        return
+      case 'electionHeld':
+      case 'rerequest':
+        return
+      default:
+        this.#statuses.add(report)
+    }
+  }
+
+  /** The network drops what a slow site cannot take, so it is never congested and no commit waits for it. */
+  #networkCarrier(envId: number): Carrier {
+    return {
+      envId: () => envId,
+      isCongested: () => false,
+      sentEnd: () => Infinity,
+      deadlineMs: () => Infinity,
+      send: (to, message) => this.#network?.send(to, encodeMessage(message)),
+      tick() {},
+      report: ({ type }) => {
+        if (type !== 'OUTDATED' && type !== 'JOIN_FAILURE') return
+        this.#warn(`DB_REP_${type}: this site cannot follow its master's log, and autoInit forbids it to fetch a copy.`)
+      },
+    }
+  }
+
+  #networkListener(): NetworkListener {
+    const { counters } = this.#surroundings.engine.thread
+    return {
+      receive: (from, packet) => {
+        counters[Counter.ReplicationProcessed]++
+        try {
+          this.#running?.stepInBatch((site) => site.receive(from, decodeMessage(packet)))
+        } catch (error) {
+          if (codeOf(error) !== 'EINVAL' && codeOf(error) !== 'DB_VERSION_MISMATCH') throw error
+          this.#warn(`a message from site ${from} was dropped (${messageOf(error)})`)
+        }
+      },
+      connected: (id) => this.#running?.stepInBatch((site) => site.meet(id)),
+      disconnected: (id) => this.#running?.stepInBatch((site) => site.lose(id)),
+      warn: (problem) => this.#warn(problem),
+    }
+  }
+
+  #warn(problem: string): void {
+    if (this.#warnings.has(problem) || this.#warnings.size >= MAX_WARNINGS) return
+    this.#warnings.add(problem)
+    this.#surroundings.notify({ event: 'warning', problem })
+  }
+
+  #checkUnmanaged(call: string): void {
+    if (this.#isManaged) throw invalid(`${call} is for carrying messages by hand, and this site has called join`)
+  }
+
+  #checkTransport(call: string): void {
+    this.#checkUnmanaged(call)
+    if (this.#envId === undefined) throw invalid(`${call} needs a transport. Call setTransport first.`)
+  }
+}

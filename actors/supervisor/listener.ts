@@ -1,0 +1,142 @@
+import type { Socket } from 'node:net'
+import { BroadcastChannel } from 'node:worker_threads'
+import { ClowderError } from '../../src/common/errors.js'
+import type { Hello, MemberService } from '../../src/engine/protocol.js'
+import { serve } from '../../src/engine/rpc.js'
+import { Slot } from '../../src/runtime/memory/control-layout.js'
+import { connectToHeir, newToken, tokenFrom } from '../../src/runtime/ownership/index.js'
+import type { Supervisor } from './supervisor.js'
+import type { ToolThreads } from './tool-threads.js'
+
+const MAX_HELLO_BYTES = 4096
+/** Its end is the end of the process, so a supervisor that it hosts outlives every member. */
+const MAIN_THREAD = 0
+
+/** Where a supervisor is to be found, and with which thread it dies. */
+export interface Seat {
+  ownerAddress: string
+  hostThreadId: number
+}
+
+/** Takes the connections to the owner's socket. A member keeps its own open, so that its closing tells of its death. */
+export class Reception {
+  readonly #supervisor: Supervisor
+  readonly #tools: ToolThreads
+  readonly #seat: Seat
+  /** The members that are not guests. Tools are served only while there is one. */
+  readonly #hosts = new Set<Socket>()
+
+  constructor(supervisor: Supervisor, tools: ToolThreads, seat: Seat) {
+    this.#supervisor = supervisor
+    this.#tools = tools
+    this.#seat = seat
+  }
+
+  receive(socket: Socket): void {
+    let received = ''
+    const onData = (chunk: Buffer): void => {
+      received += chunk.toString('latin1')
+      if (!received.includes('\n') && received.length <= MAX_HELLO_BYTES) return
+      socket.off('data', onData)
+      const hello = received.length <= MAX_HELLO_BYTES ? parseHello(received) : undefined
+      if (typeof hello?.join === 'string') this.#welcome(socket, hello.join, hello.isGuest === true)
+      else if (hello?.tool !== undefined && this.#hosts.size > 0) this.#tools.serve(socket, hello.tool)
+      else socket.destroy()
+    }
+    socket.on('data', onData)
+  }
+
+  /**
+   * Takes over the members that have outlived the last supervisor. Their own event loops may be frozen, so it is each
+   * one's standby that takes the connection, and whose death tells of the member's.
+   */
+  async welcomeBack(): Promise<void> {
+    const standbys = new Map<number, Socket>()
+    for (let slot: number = Slot.FirstCaller; slot < this.#supervisor.thread.slotsUsed; slot++) {
+      const socket = await this.#connectToStandby(slot)
+      if (socket) standbys.set(slot, socket)
+    }
+    const alive = [...standbys].filter(([, socket]) => !socket.destroyed)
+    for (const [slot, socket] of alive) {
+      this.#hosts.add(socket)
+      this.#welcome(socket, `clowderdb-${newToken()}`, false, slot)
+    }
+    void this.#supervisor.takeOver(alive.map(([slot]) => slot))
+  }
+
+  async #connectToStandby(slot: number): Promise<Socket | undefined> {
+    const { settings, onStopped } = this.#supervisor
+    const ticket = this.#supervisor.ticketOf(slot)
+    const socket = ticket === 0 ? undefined : await connectToHeir(settings.home, tokenFrom(settings.instance, ticket))
+    if (!socket) return undefined
+    const hangUp = (): unknown => socket.destroy()
+    onStopped.add(hangUp)
+    return socket.resume().on('close', () => onStopped.delete(hangUp))
+  }
+
+  /** A `slot` is given for a member that is known already, and then `socket` leads to its standby. */
+  #welcome(socket: Socket, channelName: string, isGuest: boolean, slot = 0): void {
+    const supervisor = this.#supervisor
+    const { ownerAddress, hostThreadId } = this.#seat
+    let standby = slot === 0 ? undefined : socket
+    const stepDown = async (): Promise<void> => {
+      if (this.#hosts.delete(socket) && this.#hosts.size === 0) await this.#tools.sendAway()
+    }
+    const leave = (): Promise<void> => {
+      const leaving = slot
+      slot = 0
+      return (leaving === 0 ? supervisor.stopIfUnused() : supervisor.dismiss(leaving)).finally(() => standby?.destroy())
+    }
+    serveMember(socket, channelName, {
+      attach: async (nodeThreadId) => {
+        const membership = await supervisor.admit(nodeThreadId)
+        if (!membership) throw new ClowderError('DB_RESTARTED', 'the environment is shutting down')
+        slot = membership.slot
+        if (socket.destroyed) await leave()
+        else if (!isGuest) this.#hosts.add(socket)
+        const mayOutlive = !isGuest && hostThreadId !== MAIN_THREAD && hostThreadId !== nodeThreadId
+        return { ...membership, ownerAddress, ticket: mayOutlive ? supervisor.ticketOf(slot) : undefined }
+      },
+      watchStandby: async () => {
+        standby = await this.#connectToStandby(slot)
+        await new Promise((sent) => standby?.write('\n', sent) ?? sent(undefined))
+      },
+      detach: () => stepDown().then(leave),
+      outlastTools: async () => {
+        if (this.#hosts.has(socket) && this.#hosts.size === 1) await this.#tools.idle().then(stepDown)
+      },
+      ask: (actor, method, args) => supervisor.ask(actor, method, args),
+      replicate: (method, args) => supervisor.replication.call(method, args),
+    })
+    // Tools may be waiting for what a dead member held, so it is dismissed without waiting for them.
+    socket.on('close', () => void Promise.allSettled([stepDown(), leave()]))
+    socket.write(`${channelName}\n`)
+  }
+}
+
+function parseHello(line: string): Partial<Hello & { tool: unknown }> | undefined {
+  try {
+    return JSON.parse(line) as Partial<Hello>
+  } catch {
+    return undefined
+  }
+}
+
+/** Shutting down closes every connection while answers are still due, so the channel outlives the socket. */
+function serveMember(socket: Socket, channelName: string, service: MemberService): void {
+  const channel = new BroadcastChannel(channelName)
+  let isClosed = false
+  let unanswered = 0
+  const closeIfDone = (): void => void setImmediate(() => isClosed && unanswered === 0 && channel.close())
+  serve(service, channel, (answered) => {
+    unanswered++
+    void answered.then(() => {
+      unanswered--
+      closeIfDone()
+    })
+  })
+  socket.on('close', () => {
+    isClosed = true
+    closeIfDone()
+  })
+}

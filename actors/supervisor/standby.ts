@@ -1,0 +1,96 @@
+import type { Socket } from 'node:net'
+import { setTimeout as sleep } from 'node:timers/promises'
+import type { Attachment, StandbyReport } from '../../src/engine/protocol.js'
+import { Gate, State, ThreadWord, threadWord } from '../../src/runtime/memory/control-layout.js'
+import { Thread } from '../../src/runtime/memory/thread.js'
+import { becomeHeir, claimDirectory, tokenFrom, type Claim, type Heir } from '../../src/runtime/ownership/index.js'
+
+const CLAIM_AGAIN_MS = 10
+
+/**
+ * A supervisor dies with the thread that started it. So where that is a worker, every other member has a standby: a
+ * thread that dies with the member, and whose event loop is always free.
+ *
+ * 1. It keeps strangers out of the directory for as long as its member may write, whether or not there is an owner.
+ * 2. When the supervisor's connection closes, the standbys race for the directory, and the winner supervises.
+ */
+export class Standby {
+  readonly #member: Attachment
+  readonly #thread: Thread
+  readonly #report: (report: StandbyReport) => void
+  readonly #supervise: (claim: Claim) => Promise<void>
+  #heir: Heir | undefined
+  /** Open connections from supervisors. A dead one's may close after its successor's has opened. */
+  #watchers = 0
+  #isSeeking = false
+
+  constructor(member: Attachment, report: (report: StandbyReport) => void, supervise: (claim: Claim) => Promise<void>) {
+    this.#member = member
+    this.#thread = new Thread(member.memory.control, member.slot)
+    this.#report = report
+    this.#supervise = supervise
+  }
+
+  async start(): Promise<void> {
+    const { home, instance } = this.#member.settings
+    this.#heir = await becomeHeir(home, tokenFrom(instance, this.#member.ticket!))
+    this.#heir.server.on('connection', (socket) => this.#listenTo(socket))
+    this.#report({ standing: true })
+  }
+
+  /** For when this thread cannot go on. The member would be taken for dead, so it must be stopped first. */
+  fail(cause: unknown): void {
+    this.#thread.fail(cause)
+    // A thread cannot wake itself, and this one speaks for the member's slot.
+    Atomics.notify(this.#thread.control.words, threadWord(this.#member.slot) + ThreadWord.Wake)
+  }
+
+  /** A supervisor writes one line, with the name of its channel if that is news. Others only look, and hang up. */
+  #listenTo(socket: Socket): void {
+    let line = ''
+    socket.on('data', (chunk: Buffer) => {
+      line += chunk.toString('latin1')
+      if (!line.endsWith('\n')) return
+      this.#watchers++
+      if (line !== '\n') this.#report({ channel: line.trim() })
+      socket.removeAllListeners('data').on('close', () => {
+        this.#watchers--
+        void this.#seekSupervisor()
+      })
+    })
+  }
+
+  async #seekSupervisor(): Promise<void> {
+    if (this.#isSeeking) return
+    this.#isSeeking = true
+    try {
+      while (this.#watchers === 0 && this.#isNeeded) {
+        const claim = await claimDirectory(this.#member.settings.home, true)
+        if (claim.claimed) await this.#supervise(claim)
+        await sleep(CLAIM_AGAIN_MS)
+      }
+    } catch (error) {
+      this.fail(error)
+    }
+    if (this.#isNeeded) this.#isSeeking = false
+    else await this.#retire()
+  }
+
+  get #isMember(): boolean {
+    return this.#word(ThreadWord.Ticket) === this.#member.ticket
+  }
+
+  get #isNeeded(): boolean {
+    return this.#isMember && this.#thread.state !== State.Failed
+  }
+
+  #word(word: ThreadWord): number {
+    return Atomics.load(this.#thread.control.words, threadWord(this.#member.slot) + word)
+  }
+
+  async #retire(): Promise<void> {
+    while (this.#isMember && this.#word(ThreadWord.Gate) !== Gate.Outside) await sleep(1)
+    this.#heir!.release()
+    this.#report({ retired: true })
+  }
+}

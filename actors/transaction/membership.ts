@@ -1,0 +1,87 @@
+// What the transaction actor does to take up a role in a replication group.
+import { Direction, LogReader } from '../../src/regions/log/log-reader.js'
+import { RecordField, RecordType } from '../../src/regions/log/record-layout.js'
+import { Slot, Topic } from '../../src/runtime/memory/control-layout.js'
+import { perform, until, Wait, type Steps } from '../../src/runtime/memory/wait.js'
+import { GroupWord, Role } from '../../src/regions/txn/group-layout.js'
+import { TxnWord } from '../../src/regions/txn/txn-layout.js'
+import type { Catalog } from '../../src/engine/catalog.js'
+import type { Checkpoint } from '../../src/engine/control-file.js'
+import type { Engine } from '../../src/engine/engine.js'
+import { REDO_BATCH, resolveWriters, restoreWriters } from './recovery.js'
+import { Replay } from '../../src/engine/replay.js'
+import { COPY_PREFIX, installCopy, readSiteFile, removeFiles } from '../../src/engine/site-files.js'
+
+/** A step, the first of a recovery: swaps in a fetched copy, and learns from the files whether this site is a member. */
+export function readMembership({ directory, group, log, thread, transactions: { table } }: Engine): void {
+  if (installCopy(directory)) {
+    group.words[GroupWord.Lineage]++
+    group.setDouble(GroupWord.Acknowledged, 0)
+    for (const word of [TxnWord.Horizon, TxnWord.ExpiredBelow]) table.setDouble(word, 0)
+  }
+  const isFirstOpen = thread.epoch === 1
+  if (isFirstOpen) removeFiles(directory, COPY_PREFIX)
+  const site = readSiteFile(directory)
+  group.words[GroupWord.Role] = site ? Role.Client : Role.None
+  log.isCopy = site !== undefined
+  group.setDouble(GroupWord.Applied, 0)
+  if (site && isFirstOpen) {
+    group.setDouble(GroupWord.Generation, site.generation)
+    group.setDouble(GroupWord.RetainFrom, 1)
+  }
+  if (site && group.words[GroupWord.WantedRole] === Role.Master) return
+  table.setDouble(TxnWord.Pins + 2 * Slot.Replication, 0)
+  group.setDouble(GroupWord.ShipFrom, 0)
+  group.words[GroupWord.Waits] = 0
+  if (site) table.region.words.fill(0, TxnWord.Keepers, TxnWord.Size)
+  else group.setDouble(GroupWord.RetainFrom, 0)
+}
+
+/** Repeats history as a client does, and leaves unfinished writers as they are: what becomes of them is for a master to say. */
+export function* redoAsClient(engine: Engine, checkpoint: Checkpoint): Steps<void> {
+  const { group, log } = engine
+  group.setDouble(GroupWord.Acknowledged, Math.max(group.acknowledged, checkpoint.acknowledged ?? 0))
+  group.setDouble(GroupWord.Applied, checkpoint.redoFrom)
+  restoreWriters(engine, checkpoint)
+  const replay = new Replay(engine)
+  const reader = new LogReader(log, Direction.Forward)
+  const redoBatch = (): void => {
+    for (let count = 0; count < REDO_BATCH && group.appliedEnd < log.end; count++) {
+      replay.apply(reader.read(group.appliedEnd))
+    }
+  }
+  for (; group.appliedEnd < log.end; yield) yield* perform(redoBatch)
+}
+
+/** Opens a generation. A client must have applied all its log. Returns the inherited commits, if it was one. */
+export function* beginReign(engine: Engine): Steps<Replay | undefined> {
+  const { group, log, transactions } = engine
+  const { table } = transactions
+  const inherited = group.role === Role.Client ? new Replay(engine) : undefined
+  table.lock()
+  log.isCopy = false
+  group.setDouble(GroupWord.Applied, 0)
+  group.words[GroupWord.Role] = inherited ? Role.Opening : Role.Master
+  // A client's horizon says nothing about the other clients' snapshots.
+  if (inherited) table.setDouble(TxnWord.Horizon, 0)
+  else group.announce(table.double(TxnWord.Horizon))
+  table.setDouble(TxnWord.GhostsUntil, log.end)
+  table.unlock()
+  log.draft.begin(RecordType.Generation).end(RecordField.Body)
+  log.append()
+  group.ship()
+  if (inherited) yield* resolveWriters(engine, (writer) => inherited.isPending(writer))
+  return inherited
+}
+
+/** Waits until the group has acknowledged what the master inherited, and admits writers. */
+export function* openReign({ group, thread }: Engine, catalog: Catalog, inherited: Replay): Steps<void> {
+  const isSettled = (): boolean => group.acknowledged >= inherited.pendingEnd
+  if (!isSettled()) yield* until(new Wait(isSettled, Topic.Group))
+  inherited.finishAcknowledged()
+  group.announce(0)
+  yield* catalog.publish()
+  Atomics.store(group.words, GroupWord.Role, Role.Master)
+  thread.broadcast(Topic.Group)
+  group.ship()
+}

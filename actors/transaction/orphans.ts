@@ -1,0 +1,40 @@
+import type { Locks } from '../../src/regions/lock/locks.js'
+import { Counter } from '../../src/runtime/memory/control-layout.js'
+import type { Steps } from '../../src/runtime/memory/wait.js'
+import type { Transactions } from '../../src/regions/txn/transactions.js'
+import { TxnState, TxnWord } from '../../src/regions/txn/txn-layout.js'
+
+// What the transaction actor does for threads that cannot do it themselves.
+
+interface Parts {
+  transactions: Transactions
+  locks: Locks
+}
+
+/** A step: finishes the commits that are safe up to `safeLsn`, and whose callers have not come back to do it. */
+export function finishStrandedCommits({ transactions, locks }: Parts, safeLsn: number): void {
+  const { table } = transactions
+  for (const slot of table.slots()) {
+    // The id is read first: if the slot changes hands after that, finishing it under that id does nothing.
+    const id = locks.table.lockers.idOf(slot)
+    if (table.stateOf(slot) !== TxnState.Committing || table.commitEndOf(slot) > safeLsn) continue
+    transactions.finishSlot(slot, id, true, Counter.Commits)
+  }
+}
+
+/** Aborts the running transactions of a thread that has ended, and leaves its prepared ones to `recoverPrepared`. */
+export function* rollBackThread({ transactions, locks }: Parts, threadSlot: number): Steps<void> {
+  const { table } = transactions
+  const { lockers } = locks.table
+  table.lock()
+  table.setDouble(TxnWord.Pins + 2 * threadSlot, 0)
+  const slots = table.slots().filter((slot) => lockers.creatorOf(slot) === threadSlot)
+  const running = slots.filter((slot) => table.stateOf(slot) === TxnState.Running)
+  for (const slot of slots) if (table.stateOf(slot) === TxnState.Prepared) lockers.handOver(slot, 0)
+  table.unlock()
+  for (const slot of running) if (table.writerOf(slot) !== 0) yield* transactions.rollBack(table.writerOf(slot))
+  // Children have higher ids than their parents, and go first.
+  for (const slot of running.sort((a, b) => lockers.idOf(b) - lockers.idOf(a))) {
+    transactions.finishSlot(slot, lockers.idOf(slot), true, Counter.Aborts)
+  }
+}

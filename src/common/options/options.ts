@@ -1,0 +1,198 @@
+// One function for each bag of options. Each returns the bag that it was given, or throws EINVAL.
+import { invalid } from '../errors.js'
+import type {
+  ConsumeOptions,
+  DatabaseOptions,
+  DatabaseStatOptions,
+  DatabaseType,
+  EnvironmentOptions,
+  InTxn,
+  LockOptions,
+  PrintStatOptions,
+  ProfileOptions,
+  PutOptions,
+  RangeOptions,
+  ReadOptions,
+  RetryOptions,
+  StatOptions,
+  TransactionOptions,
+} from '../../api/types/index.js'
+import { is, isObject, NO_OPTIONS, optionsChecker, rule, type Rules } from './checker.js'
+import { DATABASE_TYPES, DURABILITIES, ISOLATIONS, KEY_ENCODINGS, VALUE_ENCODINGS } from './choices.js'
+import * as limits from './limits.js'
+
+export { is, optionsChecker, rule, type Rule, type Rules } from './checker.js'
+
+const durability = is.oneOf(...DURABILITIES)
+
+function isConflictMatrix(matrix: unknown): boolean {
+  if (!Array.isArray(matrix) || matrix.length === 0 || matrix.length > limits.MAX_LOCK_MODES) return false
+  const isRow = (row: unknown): boolean =>
+    Array.isArray(row) && row.length === matrix.length && Array.from(row).every((cell) => cell === 0 || cell === 1)
+  return Array.from(matrix).every(isRow)
+}
+
+export const ENVIRONMENT_RULES: Rules<EnvironmentOptions> = {
+  create: is.boolean,
+  readOnly: is.boolean,
+  cacheSize: is.integer(1),
+  durability,
+  maxLocks: is.integer(1, limits.MAX_LOCKS),
+  maxLockers: is.integer(1, limits.MAX_LOCKERS),
+  maxLockObjects: is.integer(1, limits.MAX_LOCK_OBJECTS),
+  maxTransactions: is.integer(1, limits.MAX_TRANSACTIONS),
+  lockTimeoutMs: is.milliseconds,
+  txnTimeoutMs: is.milliseconds,
+  deadlockPolicy: is.oneOf(
+    'youngest',
+    'oldest',
+    'minLocks',
+    'maxLocks',
+    'minWrite',
+    'maxWrite',
+    'random',
+    'expire',
+    'manual',
+  ),
+  lockConflicts: rule(`a square matrix of 0 and 1 with 1 to ${limits.MAX_LOCK_MODES} rows`, isConflictMatrix),
+  logFileSize: is.integer(limits.MIN_LOG_FILE_BYTES, limits.MAX_LOG_FILE_BYTES),
+  logAutoRemove: is.boolean,
+  maxRetainedLog: is.integer(0),
+}
+
+export const checkEnvironmentOptions = optionsChecker<EnvironmentOptions>('open', ENVIRONMENT_RULES)
+
+const MAX_INT32 = 2 ** 31 - 1
+const pageSizeRange = is.integer(limits.MIN_PAGE_BYTES, limits.MAX_PAGE_BYTES)
+
+const checkEachDatabaseOption = optionsChecker<DatabaseOptions>('openDatabase', {
+  type: is.oneOf(...DATABASE_TYPES),
+  create: is.boolean,
+  readOnly: is.boolean,
+  keyEncoding: is.oneOf(...KEY_ENCODINGS),
+  valueEncoding: is.oneOf(...VALUE_ENCODINGS),
+  pageSize: rule(
+    `a power of two from ${limits.MIN_PAGE_BYTES} to ${limits.MAX_PAGE_BYTES}`,
+    (size) => pageSizeRange.accepts(size) && Number.isInteger(Math.log2(size as number)),
+  ),
+  duplicates: is.oneOf('unsorted', 'sorted'),
+  recordNumbers: is.boolean,
+  minKeysPerPage: is.integer(2, 0xffff),
+  fillFactor: is.integer(0, MAX_INT32),
+  renumber: is.boolean,
+  recordLength: is.integer(1, MAX_INT32),
+  padByte: is.integer(0, 255),
+  extentSize: is.integer(0, MAX_INT32),
+})
+
+const TYPES_BY_OPTION: ReadonlyArray<[keyof DatabaseOptions, DatabaseType[]]> = [
+  ['duplicates', ['btree', 'hash']],
+  ['recordNumbers', ['btree']],
+  ['minKeysPerPage', ['btree']],
+  ['fillFactor', ['hash']],
+  ['renumber', ['recno']],
+  ['recordLength', ['recno', 'queue']],
+  ['padByte', ['recno', 'queue']],
+  ['extentSize', ['queue']],
+]
+
+/** Without `type`, the options need only suit some one type, since the database may exist already. */
+export function checkDatabaseOptions(given: unknown): DatabaseOptions {
+  const options = checkEachDatabaseOption(given)
+  if (options.recordNumbers && options.duplicates) {
+    throw invalid('the options recordNumbers and duplicates exclude each other. Leave one out.')
+  }
+  const inUse = TYPES_BY_OPTION.filter(([name]) => options[name] !== undefined && options[name] !== false)
+  for (const [name, types] of inUse) {
+    const belongs = `the option ${name} is for ${types.join(' and ')} databases`
+    if (options.type && !types.includes(options.type)) throw invalid(`${belongs}, and the type is '${options.type}'.`)
+    const rival = inUse.find(([, others]) => !others.some((type) => types.includes(type)))
+    if (rival && !options.type) throw invalid(`${belongs}, and ${rival[0]} is not. Leave one out.`)
+  }
+  return options
+}
+
+const TRANSACTION_RULES: Rules<TransactionOptions> = {
+  parent: is.transaction,
+  isolation: is.oneOf(...ISOLATIONS),
+  durability,
+  noWait: is.boolean,
+  timeoutMs: is.milliseconds,
+  lockTimeoutMs: is.milliseconds,
+  signal: is.signal,
+  name: is.string,
+}
+
+export const checkTransactionOptions = optionsChecker<TransactionOptions>('begin', TRANSACTION_RULES)
+
+export const checkRetryOptions = optionsChecker<TransactionOptions & RetryOptions>('transaction', {
+  ...TRANSACTION_RULES,
+  retries: is.count,
+})
+
+const READ_RULES: Rules<ReadOptions> = { txn: is.transaction, forUpdate: is.boolean }
+
+const checkAnyTxnOption = optionsChecker<InTxn>('this call', { txn: is.transaction })
+const checkAnyReadOptions = optionsChecker<ReadOptions>('a read', READ_RULES)
+const checkAnyPutOptions = optionsChecker<PutOptions>('put', { txn: is.transaction, noOverwrite: is.boolean })
+
+/** The short way for the bags that every get and put passes: a literal with at most `txn` and one boolean `flag`. */
+function isPlainlyValid(options: unknown, flag: string | undefined): boolean {
+  if (!isObject(options) || options.constructor !== Object) return false
+  for (const name in options) {
+    const value = options[name]
+    if (name === 'txn' ? !isObject(value) : name !== flag || typeof value !== 'boolean') return false
+  }
+  return true
+}
+
+export function checkTxnOption(options: unknown): InTxn {
+  if (options === undefined) return NO_OPTIONS
+  return isPlainlyValid(options, undefined) ? (options as InTxn) : checkAnyTxnOption(options)
+}
+
+export function checkReadOptions(options: unknown): ReadOptions {
+  if (options === undefined) return NO_OPTIONS
+  return isPlainlyValid(options, 'forUpdate') ? (options as ReadOptions) : checkAnyReadOptions(options)
+}
+
+export function checkPutOptions(options: unknown): PutOptions {
+  if (options === undefined) return NO_OPTIONS
+  return isPlainlyValid(options, 'noOverwrite') ? (options as PutOptions) : checkAnyPutOptions(options)
+}
+
+/** The key encoding checks the bounds. */
+export const checkRangeOptions = optionsChecker<RangeOptions<unknown>>('range', {
+  ...READ_RULES,
+  gt: is.anything,
+  gte: is.anything,
+  lt: is.anything,
+  lte: is.anything,
+  reverse: is.boolean,
+  limit: is.count,
+})
+
+export const checkConsumeOptions = optionsChecker<ConsumeOptions>('consume', {
+  txn: is.transaction,
+  wait: is.boolean,
+  timeoutMs: is.milliseconds,
+  signal: is.signal,
+})
+
+export const checkLockOptions = optionsChecker<LockOptions>('a lock request', {
+  noWait: is.boolean,
+  timeoutMs: is.milliseconds,
+  signal: is.signal,
+})
+
+export const checkStatOptions = optionsChecker<StatOptions>('a statistics call', { clear: is.boolean })
+
+export const checkPrintStatOptions = optionsChecker<PrintStatOptions>('printStat', {
+  clear: is.boolean,
+  all: is.boolean,
+  write: is.function,
+})
+
+export const checkDatabaseStatOptions = optionsChecker<DatabaseStatOptions>('stat', { fast: is.boolean })
+
+export const checkProfileOptions = optionsChecker<ProfileOptions>('startProfile', { stacks: is.boolean })

@@ -1,0 +1,158 @@
+import { groupBy } from '../../common/lists.js'
+import type { LockedObject } from '../../api/types/profile.js'
+import type { Claim, RangeLock, RecordedWait } from './recording.js'
+
+/** How far a chain of waiting holders is followed. */
+const MAX_CHAIN = 12
+/** Less waiting than this is not worth following further. */
+const NEGLIGIBLE_MS = 0.001
+
+/** One locker's hold of one object, for as long as others wanted it. */
+export interface Hold {
+  claim: Claim
+  object: LockedObject
+  /** For how long it held the object and was not itself waiting for a lock. */
+  heldMs: number
+  /** The waiting charged to it, which includes that of those stuck behind its waiters. */
+  blockedMs: number
+  /** Another transaction of its thread began to wait meanwhile. */
+  awaited: boolean
+}
+
+interface Interval {
+  startMs: number
+  endMs: number
+}
+
+/** A stretch of time in which neither an object's holders nor its waiters changed. */
+interface Period extends Interval {
+  holds: Hold[]
+  waiters: number
+}
+
+/** A stretch of time in which a family of transactions waited for one object. */
+interface Stall extends Interval {
+  lock: Lock
+}
+
+type Lock = LockedObject | RangeLock
+
+const lockOf = (wait: RecordedWait): Lock => wait.range ?? wait.object
+
+/**
+ * Charges every moment of every wait to the holders of that moment, in equal shares. A holder that is itself waiting
+ * passes its share on to whoever blocks it, so that a convoy is charged to its head. The charges add up to the waits.
+ */
+export function assignBlame(waits: readonly RecordedWait[]): Hold[] {
+  const periods = new Map<Lock, Period[]>()
+  for (const [lock, queue] of groupBy(waits, lockOf)) periods.set(lock, periodsOf(queue))
+  const stalls = new Map<number, Stall[]>()
+  for (const [family, own] of groupBy(waits, (wait) => wait.waiter.family)) stalls.set(family, stallsOf(own))
+
+  const chain: number[] = []
+  const charge = (hold: Hold, startMs: number, endMs: number, waiters: number): void => {
+    const { family } = hold.claim
+    let ownMs = endMs - startMs
+    // Meeting a family twice is a deadlock, or siblings blocking each other: the charge stays here.
+    if (chain.length < MAX_CHAIN && ownMs * waiters > NEGLIGIBLE_MS && !chain.includes(family)) {
+      chain.push(family)
+      overlaps(stalls.get(family), startMs, endMs, (stall, stallStartMs, stallEndMs) =>
+        overlaps(periods.get(stall.lock), stallStartMs, stallEndMs, ({ holds }, fromMs, toMs) => {
+          ownMs -= toMs - fromMs
+          for (const next of holds) charge(next, fromMs, toMs, waiters / holds.length)
+        }),
+      )
+      chain.pop()
+    }
+    hold.blockedMs += ownMs * waiters
+    if (chain.length === 0) hold.heldMs += ownMs
+  }
+
+  const all = new Set<Hold>()
+  for (const { holds, startMs, endMs, waiters } of [...periods.values()].flat()) {
+    for (const hold of holds) {
+      all.add(hold)
+      charge(hold, startMs, endMs, waiters / holds.length)
+    }
+  }
+  return [...all]
+}
+
+/**
+ * Releases are not recorded, since that would tax every lock. Instead each new waiter tells who holds the object, and
+ * each grant tells that those it conflicted with have left.
+ */
+function periodsOf(waits: RecordedWait[]): Period[] {
+  const { object } = waits[0].range ?? waits[0]
+  const events = waits.flatMap((wait) => [
+    { atMs: wait.startMs, wait, begins: true },
+    { atMs: wait.endMs, wait, begins: false },
+  ])
+  events.sort((a, b) => a.atMs - b.atMs)
+  const periods: Period[] = []
+  const waiting = new Set<number>()
+  let holds: Hold[] = []
+  let waiters = 0
+  const holdOf = (claim: Claim): Hold =>
+    holds.find((hold) => hold.claim.locker === claim.locker) ?? {
+      claim,
+      object,
+      heldMs: 0,
+      blockedMs: 0,
+      awaited: false,
+    }
+
+  events.forEach(({ atMs, wait, begins }, index) => {
+    const { waiter } = wait
+    waiters += begins ? 1 : -1
+    if (begins) {
+      waiting.add(waiter.locker)
+      const inTheWay = wait.holders.length > 0 ? wait.holders : wait.queued
+      if (inTheWay.length > 0) holds = inTheWay.map(holdOf)
+      for (const hold of holds) {
+        hold.awaited ||= hold.claim.threadId === waiter.threadId && hold.claim.family !== waiter.family
+      }
+    } else {
+      waiting.delete(waiter.locker)
+      const sharers = waiter.mode === 'read' ? holds.filter((hold) => hold.claim.mode === 'read') : []
+      if (wait.outcome === 'granted') holds = [...new Set([...sharers, holdOf(waiter)])]
+    }
+    const endMs = events[index + 1]?.atMs
+    if (waiters === 0 || endMs === atMs || holds.length === 0) return
+    // A holder that waits to upgrade is in the same queue as the rest.
+    const running = holds.filter((hold) => !waiting.has(hold.claim.locker))
+    periods.push({ startMs: atMs, endMs, holds: running.length > 0 ? running : holds, waiters })
+  })
+  return periods
+}
+
+/** Where siblings wait at the same time, the earlier wait speaks for the family. */
+function stallsOf(waits: RecordedWait[]): Stall[] {
+  const stalls: Stall[] = []
+  for (const wait of waits.toSorted((a, b) => a.startMs - b.startMs)) {
+    const { startMs, endMs } = wait
+    const fromMs = Math.max(startMs, stalls.at(-1)?.endMs ?? startMs)
+    if (endMs > fromMs) stalls.push({ lock: lockOf(wait), startMs: fromMs, endMs })
+  }
+  return stalls
+}
+
+/** Visits the part of each interval that lies between two times. The intervals are sorted and disjoint. */
+function overlaps<T extends Interval>(
+  intervals: T[] | undefined,
+  startMs: number,
+  endMs: number,
+  visit: (interval: T, fromMs: number, toMs: number) => void,
+): void {
+  if (!intervals) return
+  let [first, high] = [0, intervals.length]
+  while (first < high) {
+    const middle = (first + high) >>> 1
+    if (intervals[middle].endMs <= startMs) first = middle + 1
+    else high = middle
+  }
+  for (let index = first; index < intervals.length && intervals[index].startMs < endMs; index++) {
+    const interval = intervals[index]
+    visit(interval, Math.max(startMs, interval.startMs), Math.min(endMs, interval.endMs))
+  }
+}

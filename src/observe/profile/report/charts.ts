@@ -1,0 +1,129 @@
+import { sumOf } from '../../../common/lists.js'
+import type { Profile, Wait } from '../../../api/types/profile.js'
+import {
+  CAUSE_LABELS,
+  CAUSES,
+  codeLabel,
+  countLabel,
+  durationLabel,
+  modeLabel,
+  nameLabel,
+  objectLabel,
+} from '../labels.js'
+import { lanesOf } from '../lanes.js'
+import { type Markup, markup, nothing, section, share } from './markup.js'
+
+const ZOOMS = [1, 4, 16, 64]
+const MAX_LANES_PER_THREAD = 16
+const NAMED_COLOURS = 5
+
+/** The smallest of 1, 2, 5, 10, 20… times a power of ten that is at least `least`. */
+function roundStep(least: number): number {
+  const power = 10 ** Math.floor(Math.log10(least))
+  return [1, 2, 5, 10].map((factor) => factor * power).find((step) => step >= least)!
+}
+
+const multiplesOf = (step: number, limit: number): number[] =>
+  Array.from({ length: Math.floor(limit / step + 1e-9) + 1 }, (_, index) => +(index * step).toPrecision(12))
+
+function timeAxis(durationMs: number, zoom: number): Markup {
+  const stepMs = roundStep(Math.max(durationMs, 1) / 10 / zoom)
+  const ticks = multiplesOf(stepMs, durationMs * (1 - 0.04 / zoom)).map((ms) => {
+    const label = durationMs < 1000 ? `${ms} ms` : `${+(ms / 1000).toPrecision(12)} s`
+    return markup`<span style="left:${share(ms, durationMs)}">${label}</span>`
+  })
+  return markup`<div class="axis zoom-${zoom}">${ticks}</div>`
+}
+
+const legend = (entries: Array<[colour: string, label: string]>): Markup =>
+  markup`<div class="legend">${entries.map(([colour, label]) => markup`<span><i class="${colour}"></i>${label}</span>`)}</div>`
+
+export function overTimeSection({ overTime, durationMs }: Profile): Markup {
+  const { stepMs } = overTime
+  const waitersAt = (step: number) => CAUSES.map((cause) => overTime[cause][step] / stepMs)
+  const totals = overTime.lock.map((_, step) => sumOf(waitersAt(step), (waiters) => waiters))
+  const peak = Math.max(0, ...totals)
+  const note = 'How many callers were waiting at once, on average, and for what.'
+  if (peak === 0) return section('time', 'Waits over time', note, nothing('Nothing waited.'))
+
+  const gridStep = roundStep(peak / 4)
+  const top = Math.ceil(peak / gridStep) * gridStep
+  const grid = multiplesOf(gridStep, top).map(
+    (at) => markup`<u style="bottom:${share(at, top)}"><span>${at}</span></u>`,
+  )
+  const columns = totals.map((_, step) => {
+    const waiters = waitersAt(step)
+    const lines = CAUSES.map((cause, index) => `\n${CAUSE_LABELS[cause]}: ${+waiters[index].toFixed(2)}`)
+    const parts = CAUSES.map(
+      (cause, index) =>
+        waiters[index] > 0 && markup`<i class="${cause}" style="height:${share(waiters[index], top)}"></i>`,
+    )
+    const width = share(Math.min(stepMs, durationMs - step * stepMs), durationMs)
+    return markup`<div style="width:${width}" title="At ${durationLabel(step * stepMs)}${lines}">${parts}</div>`
+  })
+  const body = markup`<div class="card chart">${legend(CAUSES.map((cause) => [cause, CAUSE_LABELS[cause]]))}
+    <div class="plot">${grid}<div class="columns">${columns}</div></div>${timeAxis(durationMs, 1)}</div>`
+  return section('time', 'Waits over time', note, body)
+}
+
+/** The worst few blockers, and then waiters, each get a colour, by name; the rest share one. */
+export class Palette {
+  readonly names: Array<string | undefined>
+
+  constructor({ blockers, waits }: Profile) {
+    this.names = [...new Set([...blockers, ...waits].map(({ name }) => name))].slice(0, NAMED_COLOURS)
+  }
+
+  colourOf = (name: string | undefined): string => {
+    const rank = this.names.indexOf(name)
+    return rank < 0 ? 'other' : `rank-${rank}`
+  }
+}
+
+function describe(wait: Wait): string {
+  const ending = wait.outcome === 'granted' ? '' : ` (${wait.outcome})`
+  return [
+    `${codeLabel(wait)} waited ${durationLabel(wait.waitMs)}${ending}`,
+    `for ${objectLabel(wait)}, ${modeLabel(wait.mode)}`,
+    ...wait.blockedBy.map((party) => `${party.queued ? 'queued behind' : 'held by'} ${codeLabel(party)}`),
+  ].join('\n')
+}
+
+export function timelineSection(profile: Profile, palette: Palette): Markup {
+  const { waits, durationMs, deadlocks, causes } = profile
+  if (waits.length === 0)
+    return section('timeline', 'Timeline', 'Each lock wait, by thread.', nothing('No lock waits.'))
+  const bar = (wait: Wait) => {
+    const place = `left:${share(wait.startMs, durationMs)};width:${share(wait.waitMs, durationMs)}`
+    return markup`<i class="${palette.colourOf(wait.name)}" style="${place}" title="${describe(wait)}"></i>`
+  }
+  const threads = lanesOf(waits).map(({ threadId, lanes }) => ({
+    threadId,
+    lanes: lanes.slice(0, MAX_LANES_PER_THREAD),
+  }))
+  const rows = threads.map(
+    ({
+      threadId,
+      lanes,
+    }) => markup`<div class="thread"><h4>${threadId === 0 ? 'Main thread' : `Thread ${threadId}`}</h4>
+      ${lanes.map((lane) => markup`<div class="lane">${lane.map(bar)}</div>`)}</div>`,
+  )
+  const marks = deadlocks.map(
+    ({ atMs, victim }) =>
+      markup`<i style="left:${share(atMs, durationMs)}" title="Deadlock; the victim was ${victim}"></i>`,
+  )
+  const zooms = ZOOMS.map(
+    (zoom) =>
+      markup`<label><input type="radio" name="zoom" id="zoom-${zoom}" ${zoom === 1 && 'checked'}>${zoom}×</label>`,
+  )
+  const entries = palette.names.map((name): [string, string] => [palette.colourOf(name), nameLabel(name)])
+  if (palette.names.length === NAMED_COLOURS) entries.push(['other', 'others'])
+  if (marks.length > 0) entries.push(['mark', 'deadlock'])
+  const shown = sumOf(threads, ({ lanes }) => sumOf(lanes, (lane) => lane.length))
+  const note = markup`Each bar is a lock wait, in the colour of who waited. Point at one to see who was in its way.
+    ${shown < causes.lock.waits && `${countLabel(shown)} of the longest are shown, out of ${countLabel(causes.lock.waits)}.`}`
+  const body = markup`<div class="card timeline"><div class="controls">${legend(entries)}<div class="zooms">${zooms}</div></div>
+    <div class="scroller"><div class="canvas">${marks.length > 0 && markup`<div class="marks">${marks}</div>`}${rows}
+    ${ZOOMS.map((zoom) => timeAxis(durationMs, zoom))}</div></div></div>`
+  return section('timeline', 'Timeline', note, body)
+}

@@ -1,0 +1,113 @@
+import { groupBy, worstOf } from '../../common/lists.js'
+import { printable } from '../../common/printable.js'
+import type { BufferStat, LockStat, LogStat, RegionStat, TxnStat } from '../../api/types/index.js'
+import type { Party, Wait } from '../../api/types/profile.js'
+import { bytesLabel, countLabel, durationLabel, modeLabel, objectLabel, percentLabel, siteLabel } from './labels.js'
+
+/** The state of an environment at one moment. */
+export interface TopSample {
+  atMs: number
+  txn: Pick<TxnStat, 'active' | 'commits' | 'aborts' | keyof RegionStat>
+  lock: LockStat
+  buffer: BufferStat
+  log: LogStat
+  /** Those under way. */
+  waits: Wait[]
+}
+
+export interface Line {
+  text: string
+  style?: 'bold' | 'dim' | 'yellow'
+}
+
+const REGIONS = ['lock', 'txn', 'buffer', 'log'] as const
+const MAX_DEPTH = 8
+
+/** What `clowder top` shows: rates since the sample before, then who blocks whom. */
+export function topLines(title: string, before: TopSample, now: TopSample): Line[] {
+  // A total that fell was cleared meanwhile.
+  const growth = (total: (sample: TopSample) => number) => total(now) - (total(now) < total(before) ? 0 : total(before))
+  const perSecond = (total: (sample: TopSample) => number) => (growth(total) * 1000) / (now.atMs - before.atMs)
+  const rate = (label: string, total: (sample: TopSample) => number) => cell(countLabel(perSecond(total)), `${label}/s`)
+  const requests = growth(({ buffer }) => buffer.requests)
+  const hitRatio = requests > 0 ? percentLabel(requests - growth(({ buffer }) => buffer.misses), requests) : '-'
+  const rows = {
+    Transactions: [
+      rate('commits', ({ txn }) => txn.commits),
+      rate('aborts', ({ txn }) => txn.aborts),
+      cell(countLabel(now.txn.active), 'active'),
+    ],
+    Locks: [
+      rate('requests', ({ lock }) => lock.requests),
+      rate('waits', ({ lock }) => lock.conflicts),
+      rate('deadlocks', ({ lock }) => lock.deadlocks),
+    ],
+    Cache: [
+      cell(hitRatio, 'hit ratio'),
+      rate('reads', ({ buffer }) => buffer.pagesRead),
+      rate('writes', ({ buffer }) => buffer.pagesWritten),
+    ],
+    Log: [
+      cell(bytesLabel(perSecond(({ log }) => log.bytesWritten)), 'written/s'),
+      rate('syncs', ({ log }) => log.syncs),
+    ],
+  }
+  const regions = REGIONS.map((region) => {
+    const wait = (sample: TopSample) => sample[region].regionWait
+    const nowait = (sample: TopSample) => sample[region].regionNowait
+    const share = percentLabel(growth(wait), growth(wait) + growth(nowait))
+    return row(`${region} region`, [rate('nowait', nowait), rate('wait', wait), cell(share, 'had to wait')])
+  })
+  return [
+    { text: printable(title), style: 'bold' },
+    { text: '' },
+    ...Object.entries(rows).map(([name, cells]) => row(name, cells)),
+    { text: '' },
+    ...regions,
+    { text: '' },
+    { text: `Who blocks whom: ${countLabel(now.waits.length)} waiting`, style: 'bold' },
+    ...blockingLines(now.waits),
+  ]
+}
+
+const cell = (value: string, label: string): string => `${value.padStart(10)} ${label.padEnd(11)}`
+const row = (name: string, cells: string[]): Line => ({ text: `${name.padEnd(13)}${cells.join('')}`.trimEnd() })
+
+function partyLabel({ locker, name, threadId, site }: Party): string {
+  return `#${locker}${name === undefined ? '' : ` "${printable(name)}"`} (thread ${threadId}${site ? `, ${siteLabel(site)}` : ''})`
+}
+
+/** A tree under each holder that is not itself waiting. Each wait is shown once, under the first who blocks it. */
+function blockingLines(waits: Wait[]): Line[] {
+  const longestFirst = worstOf(waits, (wait) => wait.waitMs).filter((wait) => wait.blockedBy.length > 0)
+  const behind = groupBy(longestFirst, (wait) => wait.blockedBy[0].locker)
+  const waiting = new Set(longestFirst.map((wait) => wait.locker))
+  const lines: Line[] = []
+  const addWaitersOf = (locker: number, depth: number): void => {
+    const waiters = behind.get(locker) ?? []
+    behind.delete(locker)
+    for (const wait of waiters) {
+      const what = `${durationLabel(wait.waitMs)} for ${objectLabel(wait)} (${modeLabel(wait.mode)})`
+      lines.push({ text: `${'  '.repeat(Math.min(depth, MAX_DEPTH))}└ ${partyLabel(wait)} waits ${what}` })
+      addWaitersOf(wait.locker, depth + 1)
+    }
+  }
+  const blockers = [...behind.values()].map(([wait]) => wait.blockedBy[0])
+  // Whoever is left after those that run is in a deadlock that has not been broken yet.
+  for (const blocker of worstOf(blockers, ({ locker }) => Number(!waiting.has(locker)))) {
+    if (!behind.has(blocker.locker)) continue
+    lines.push({ text: `${partyLabel(blocker)} blocks`, style: 'yellow' })
+    addWaitersOf(blocker.locker, 1)
+  }
+  return lines
+}
+
+const STYLE_CODES = { bold: 1, dim: 2, yellow: 33 }
+
+/** Redraws a terminal in place, cutting what does not fit. The terminal's own line wrapping must be off. */
+export function screenOf(lines: Line[], rows: number, colours: boolean): string {
+  const more: Line = { text: `… ${countLabel(lines.length - rows + 1)} more lines`, style: 'dim' }
+  const shown = lines.length > rows ? [...lines.slice(0, rows - 1), more] : lines
+  const texts = shown.map(({ text, style }) => (style && colours ? `\x1b[${STYLE_CODES[style]}m${text}\x1b[0m` : text))
+  return `\x1b[H${texts.map((text) => `\x1b[2K${text}`).join('\r\n')}\x1b[J`
+}

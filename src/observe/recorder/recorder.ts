@@ -1,0 +1,175 @@
+import { Entry, LockWord, Status } from '../../regions/lock/lock-layout.js'
+import type { LockTable } from '../../regions/lock/lock-table.js'
+import { Control, Slot } from '../../runtime/memory/control-layout.js'
+import { type Observer, Stall } from '../../runtime/memory/observer.js'
+import { nowMs, type Region } from '../../runtime/memory/region.js'
+import type { Thread } from '../../runtime/memory/thread.js'
+import { currentFrames, currentStackKey } from './call-sites.js'
+import {
+  Header,
+  Note,
+  noteOf,
+  NOTES,
+  Pending,
+  PENDING,
+  Profiling,
+  STACKS,
+  WaitRecord,
+  WAITS,
+  wordAfterBytes,
+} from './recorder-layout.js'
+import { Shelf } from './shelf.js'
+import { StallRows } from './stall-rows.js'
+import { WaitWriter } from './wait-writer.js'
+
+/** The shortest wait that is kept, for each sixteenth of the buffer. So a long profile still has its worst waits. */
+const SHORTEST_KEPT_MS = [0, 0, 0, 0, 0, 0, 0, 0, 0.1, 0.3, 1, 3, 10, 30, 100, 1000]
+const PENDING_PROBES = 32
+
+/** One thread's part in a profile. `recorder-layout.ts` has the invariants. */
+export class Recorder implements Observer {
+  readonly region: Region
+  readonly waits: Shelf
+  readonly stacks: Shelf
+  readonly stalls: StallRows
+  readonly writer: WaitWriter
+  readonly #thread: Thread
+  readonly #locks: Int32Array
+  readonly #stackNumbers = new Map<string, number>()
+  #stacksSerial = 0
+  /** That of the request under way. */
+  #stack = 0
+
+  constructor(region: Region, thread: Thread, table: LockTable) {
+    this.region = region
+    this.waits = new Shelf(region.words, WAITS)
+    this.stacks = new Shelf(region.words, STACKS)
+    this.stalls = new StallRows(region.doubles, thread.slot)
+    this.writer = new WaitWriter(table, thread, region.words)
+    this.#thread = thread
+    this.#locks = table.region.words
+  }
+
+  get state(): Profiling {
+    return this.#thread.control.words[Control.Profiling]
+  }
+
+  /** Since the start of the profile. */
+  elapsedMs(atMs = nowMs()): number {
+    return Math.max(0, atMs - this.region.doubles[Header.StartMs >> 1])
+  }
+
+  stalled(stall: Stall, startMs: number): void {
+    // An actor that reads a page keeps no caller waiting, or that caller counts the time itself.
+    if (stall < Stall.FirstMutex && this.#thread.slot < Slot.FirstCaller) return
+    this.stalls.add(stall, this.elapsedMs(startMs), this.elapsedMs())
+  }
+
+  requesting(): void {
+    this.#stack = this.state === Profiling.WithStacks && this.#thread.slot >= Slot.FirstCaller ? this.#numberStack() : 0
+  }
+
+  requested(result: number): void {
+    if (this.#stack !== 0 && result !== 0) this.#noteStack(Math.abs(result))
+    if (result < 0 && (this.state === Profiling.On || this.state === Profiling.WithStacks)) this.waitBegan(-result)
+  }
+
+  waitBegan(entry: number): void {
+    const { words, doubles } = this.region
+    const note = noteOf(entry)
+    if (doubles[(note + Note.StartMs) >> 1] !== 0) return
+    const startMs = (doubles[(note + Note.StartMs) >> 1] = nowMs())
+    const slot = (words[note + Note.Pending] = this.#claimSlot(entry))
+    if (slot === 0) return
+    const record = slot + Pending.Record
+    words[slot + Pending.Words] = this.writer.write(this.region, record, entry, this.elapsedMs(startMs)) - record
+  }
+
+  waitEnded(entry: number, status: Status): void {
+    const { words, doubles } = this.region
+    const note = noteOf(entry)
+    const startMs = doubles[(note + Note.StartMs) >> 1]
+    if (startMs === 0) return
+    doubles[(note + Note.StartMs) >> 1] = 0
+    const endMs = this.elapsedMs()
+    this.stalls.add(Stall.Lock, this.elapsedMs(startMs), endMs)
+    const slot = words[note + Note.Pending]
+    if (slot === 0 || !this.#keep(slot, endMs, status)) this.stalls.countDrop()
+    if (slot === 0) return
+    words[note + Note.Pending] = words[slot + Pending.Words] = 0
+    Atomics.store(words, slot + Pending.Entry, 0)
+  }
+
+  /** For a restart, before any caller is inside the engine again. */
+  endWaitsOfLastEpoch(): void {
+    const { words } = this.region
+    for (let slot = PENDING; slot < NOTES; slot += Pending.Size) {
+      if (words[slot + Pending.Entry] === 0) continue
+      this.waitEnded(words[slot + Pending.Entry], Status.Withdrawn)
+      words[slot + Pending.Entry] = words[slot + Pending.Words] = 0
+    }
+    this.clearNotes(LockWord.Size)
+  }
+
+  /** Only words that are set are written, so that untouched pages stay uncommitted. */
+  clearNotes(arenaEnd = LockWord.Arena + this.#locks[LockWord.ArenaUsed]): void {
+    const { words } = this.region
+    for (let note = NOTES, last = noteOf(arenaEnd); note <= last; note += Note.Size) {
+      if (words[note + Note.Generation] !== 0 || words[note + Note.StartMs + 1] !== 0)
+        words.fill(0, note, note + Note.Size)
+    }
+  }
+
+  #keep(slot: number, endMs: number, status: Status): boolean {
+    const { words, doubles } = this.region
+    const record = slot + Pending.Record
+    const shortestMs = SHORTEST_KEPT_MS[Math.floor(this.waits.fullness * SHORTEST_KEPT_MS.length)] ?? Infinity
+    const length = words[slot + Pending.Words]
+    if (length === 0 || endMs - doubles[(record + WaitRecord.StartMs) >> 1] < shortestMs) return false
+    doubles[(record + WaitRecord.EndMs) >> 1] = endMs
+    words[record + WaitRecord.Status] = status
+    return this.waits.add(words, record, length) !== 0
+  }
+
+  /** Threads reuse their entries, so the same few slots serve again and again. */
+  #claimSlot(entry: number): number {
+    for (let probe = 0; probe < PENDING_PROBES; probe++) {
+      const slot = PENDING + (((entry >> 5) + probe * probe) % Pending.Slots) * Pending.Size
+      if (Atomics.compareExchange(this.region.words, slot + Pending.Entry, 0, entry) === 0) return slot
+    }
+    return 0
+  }
+
+  /** A lock keeps the stack of the call that first asked for it. */
+  #noteStack(entry: number): void {
+    const { words } = this.region
+    const note = noteOf(entry)
+    const generation = (this.#locks[entry + Entry.Generation] + 1) | 0
+    if (words[note + Note.Generation] === generation) return
+    words[note + Note.Generation] = generation
+    words[note + Note.Stack] = this.#stack
+  }
+
+  #numberStack(): number {
+    const numbers = this.#stackNumbers
+    if (this.#stacksSerial !== this.region.words[Header.Serial]) numbers.clear()
+    this.#stacksSerial = this.region.words[Header.Serial]
+    try {
+      const key = currentStackKey()
+      if (key === '') return 0
+      if (!numbers.has(key) && this.stacks.fullness < 1) numbers.set(key, this.#shelveStack())
+      return numbers.get(key) ?? 0
+    } catch {
+      // The program's own stack formatter threw, or it has frozen Error. That must not fail its lock request.
+      return 0
+    }
+  }
+
+  #shelveStack(): number {
+    const json = Buffer.from(JSON.stringify(currentFrames()))
+    const record = new Int32Array(wordAfterBytes(0, json.length))
+    record[0] = json.length
+    json.copy(new Uint8Array(record.buffer), 4)
+    return this.stacks.add(record, 0, record.length)
+  }
+}

@@ -1,0 +1,221 @@
+import { descriptorOf } from '../../storage/records/descriptor.js'
+import { FileCounter, Frame, FrameState, Slab } from '../../regions/buffer/buffer-layout.js'
+import type { Engine } from '../../engine/engine.js'
+import { LockWord } from '../../regions/lock/lock-layout.js'
+import { LogWord } from '../../regions/log/log-layout.js'
+import { Counter, Slot } from '../../runtime/memory/control-layout.js'
+import { Counters } from '../../runtime/memory/counters.js'
+import { TxnState, TxnWord } from '../../regions/txn/txn-layout.js'
+import type {
+  ActiveTransaction,
+  ActorStat,
+  BufferCounts,
+  BufferStat,
+  LockStat,
+  LogStat,
+  Lsn,
+  RegionStat,
+  TxnStat,
+} from '../../api/types/index.js'
+
+const ACTORS = [
+  ['buffer', Slot.Buffers],
+  ['lock', Slot.Locks],
+  ['transaction', Slot.Transactions],
+  ['replication', Slot.Replication],
+] as const
+
+/** The timeouts are each handle's own. */
+export type Timeouts = Pick<LockStat, 'lockTimeoutMs' | 'txnTimeoutMs'>
+
+/** Reads the statistics from shared memory. Each method is a step, and sends no message. */
+export class EngineStats {
+  readonly counters: Counters
+  readonly #engine: Engine
+
+  constructor(engine: Engine) {
+    this.#engine = engine
+    this.counters = new Counters(engine.thread)
+  }
+
+  /** Files count from 1, as if all had the present size. */
+  lsnOf(position: number): Lsn {
+    const { logFileSize } = this.#engine.settings
+    return { file: Math.floor(position / logFileSize) + 1, offset: position % logFileSize }
+  }
+
+  region(waitCounter: Counter, regionSize: number, clear: boolean): RegionStat {
+    const { counters } = this
+    return {
+      regionSize,
+      regionWait: counters.read(waitCounter, clear),
+      regionNowait: counters.read(waitCounter + 1, clear),
+    }
+  }
+
+  txn(clear: boolean): TxnStat {
+    const { settings, transactions } = this.#engine
+    const { table } = transactions
+    const timeMs = table.double(TxnWord.CheckpointTimeMs)
+    const read = (counter: Counter): number => this.counters.read(counter, clear)
+    return this.counters.exclusively(() => {
+      table.mutexes.uncounted(() => table.lock())
+      const activity = table.activity(clear)
+      const open = table.slots().map((slot) => this.#transaction(slot))
+      table.unlock()
+      return {
+        lastCheckpoint: timeMs === 0 ? { file: 0, offset: 0 } : this.lsnOf(table.double(TxnWord.CheckpointLsn)),
+        checkpointTime: timeMs === 0 ? undefined : new Date(timeMs),
+        lastTxnId: table.double(TxnWord.LastTxnId),
+        maxTransactions: settings.maxTransactions,
+        ...activity,
+        begins: read(Counter.Begins),
+        aborts: read(Counter.Aborts),
+        commits: read(Counter.Commits),
+        restores: read(Counter.Restores),
+        transactions: open.sort((a, b) => a.id - b.id),
+        ...this.region(Counter.TxnRegion, (TxnWord.Size - LogWord.Size) * 4, clear),
+      }
+    })
+  }
+
+  lock(clear: boolean, { lockTimeoutMs, txnTimeoutMs }: Timeouts): LockStat {
+    const { settings, locks } = this.#engine
+    const { table } = locks
+    const read = (counter: Counter): number => this.counters.read(counter, clear)
+    return this.counters.exclusively(() => {
+      const gauges = [table.locks, table.lockers.gauge, table.objects]
+      const [held, lockers, objects] = table.mutexes.uncounted(() => gauges.map((gauge) => gauge.read(clear)))
+      return {
+        lastLockerId: table.lockers.lastPlainId,
+        maxLockerId: Number.MAX_SAFE_INTEGER,
+        modes: table.modes.count,
+        maxLocks: settings.maxLocks,
+        maxLockers: settings.maxLockers,
+        maxObjects: settings.maxLockObjects,
+        locks: held.count,
+        peakLocks: held.peak,
+        lockers: lockers.count,
+        peakLockers: lockers.peak,
+        objects: objects.count,
+        peakObjects: objects.peak,
+        requests: read(Counter.LockRequests),
+        releases: read(Counter.LockReleases),
+        noWaits: read(Counter.LockNoWaits),
+        conflicts: read(Counter.LockConflicts),
+        deadlocks: read(Counter.Deadlocks),
+        lockTimeoutMs,
+        lockTimeouts: read(Counter.LockTimeouts),
+        txnTimeoutMs,
+        txnTimeouts: read(Counter.TxnTimeouts),
+        ...this.region(Counter.LockRegion, LockWord.Lockers * 4 + table.arena.usedBytes, clear),
+      }
+    })
+  }
+
+  buffer(clear: boolean): BufferStat {
+    const { frames, files } = this.#engine.pool
+    const { words } = frames.region
+    const cacheSize = frames.layout.slabs * Slab.Bytes
+    const dirtyPages = frames.select((frame) => words[frame + Frame.State] === FrameState.Dirty).length
+    return this.counters.exclusively(() => {
+      const databases = files.ids().flatMap((fileId) => {
+        const name = descriptorOf(files, fileId)?.name
+        return name === undefined
+          ? []
+          : [[name, bufferCounts((_, counter) => files.count(fileId, counter, clear))] as const]
+      })
+      return {
+        cacheSize,
+        ...bufferCounts((counter) => this.counters.read(counter, clear)),
+        dirtyPages,
+        evictions: this.counters.read(Counter.Evictions, clear),
+        databases: Object.fromEntries(databases),
+        ...this.region(Counter.BufferRegion, cacheSize + (frames.layout.words - frames.layout.slabClasses) * 4, clear),
+      }
+    })
+  }
+
+  log(clear: boolean): LogStat {
+    const { log } = this.#engine
+    const { durable } = log
+    const files = log.files.list().length
+    return this.counters.exclusively(() => ({
+      current: this.lsnOf(log.end),
+      durable: this.lsnOf(durable),
+      bytesWritten: this.counters.read(Counter.LogBytesWritten, clear),
+      syncs: this.counters.read(Counter.LogSyncs, clear),
+      files,
+      retainedBy: this.#retainer(),
+      ...this.region(Counter.LogRegion, LogWord.Size * 4, clear),
+    }))
+  }
+
+  /** The replication actor is listed once it has started. */
+  actors(): ActorStat[] {
+    const { thread } = this.#engine
+    const restarts = this.counters.total(Counter.Restarts)
+    return ACTORS.filter(([, slot]) => thread.nodeThreadId(slot) !== 0).map(([actor, slot]) => ({
+      actor,
+      threadId: thread.nodeThreadId(slot),
+      messages: this.counters.ofThread(slot, Counter.Messages),
+      restarts,
+    }))
+  }
+
+  #transaction(slot: number): ActiveTransaction {
+    const { locks, thread, transactions } = this.#engine
+    const { lockers } = locks.table
+    const { table } = transactions
+    const isPrepared = table.stateOf(slot) === TxnState.Prepared
+    const parent = lockers.parentOf(slot)
+    const name = lockers.nameOf(slot)
+    return {
+      id: lockers.idOf(slot),
+      parentId: parent === 0 ? 0 : lockers.idOf(parent),
+      lsn: this.lsnOf(table.writers.firstOf(table.writerOf(slot)) || table.beginLsnOf(slot)),
+      status: isPrepared ? 'prepared' : 'running',
+      ...(isPrepared && { xid: table.xidOf(slot) }),
+      ...(name !== undefined && { name }),
+      threadId: thread.nodeThreadId(lockers.creatorOf(slot) || Slot.Transactions),
+    }
+  }
+
+  #retainer(): LogStat['retainedBy'] {
+    const { thread, transactions } = this.#engine
+    const { table } = transactions
+    const needs: Array<[lsn: number, by: Omit<LogStat['retainedBy'], 'lsn'>]> = []
+    for (const slot of table.slots()) {
+      const { id, name, threadId } = this.#transaction(slot)
+      needs.push([table.writers.firstOf(table.writerOf(slot)), { reason: 'transaction', id, name, threadId }])
+    }
+    for (let slot = 1; slot < thread.slotsUsed; slot++) {
+      const reason = slot === Slot.Replication ? 'replica' : 'snapshot'
+      const pin = table.double(TxnWord.Pins + 2 * slot)
+      if (pin >= table.double(TxnWord.ExpiredBelow)) needs.push([pin, { reason, threadId: thread.nodeThreadId(slot) }])
+    }
+    const { group, settings } = this.#engine
+    const forReplicas = group.neededFrom(settings.maxRetainedLog)
+    needs.push([
+      forReplicas === Infinity ? 0 : Math.max(1, forReplicas),
+      { reason: 'replica', threadId: thread.nodeThreadId(Slot.Replication) },
+    ])
+    // A checkpoint is held back by the others, so it is named only when none of them is older than where it redoes from.
+    needs.push([table.double(TxnWord.CheckpointLsn), { reason: 'checkpoint' }])
+    const [lsn, by] = needs.filter(([lsn]) => lsn !== 0).reduce((oldest, need) => (need[0] < oldest[0] ? need : oldest))
+    return { ...by, lsn: this.lsnOf(lsn) }
+  }
+}
+
+function bufferCounts(read: (ofAll: Counter, ofFile: FileCounter) => number): BufferCounts {
+  const hits = read(Counter.PageHits, FileCounter.Hits)
+  const misses = read(Counter.PageMisses, FileCounter.Misses)
+  return {
+    requests: hits + misses,
+    hits,
+    misses,
+    pagesRead: read(Counter.PagesRead, FileCounter.Reads),
+    pagesWritten: read(Counter.PagesWritten, FileCounter.Writes),
+    flushes: read(Counter.PageFlushes, FileCounter.Flushes),
+  }
+}

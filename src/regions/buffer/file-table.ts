@@ -1,0 +1,110 @@
+import { ClowderError } from '../../common/errors.js'
+import type { Region } from '../../runtime/memory/region.js'
+import type { Thread } from '../../runtime/memory/thread.js'
+import { BufferWord, FileCounter, FileText, type BufferMemory } from './buffer-layout.js'
+import { FileLimit, fileSlotOf, generationOf, makeFileId } from './file-id.js'
+
+export const enum FileState {
+  /** The slot is free. It remembers its last id, so that the next one differs. */
+  Unused,
+  /** Being created or removed: the file must be kept, but handles may not use it. */
+  Reserved,
+  Live,
+  /** Live, and being verified: pages may change, but none is allocated or freed. */
+  Frozen,
+}
+
+export const fileCounterRow = (threadSlot: number): number =>
+  (BufferWord.FileCounters >> 1) + threadSlot * FileLimit.Slots * FileCounter.Size
+
+/** For a restart: a verification that it cut off thaws nothing, and recovery may have to split pages. */
+export function thawAllFiles({ table }: BufferMemory): void {
+  const states = new Int32Array(table, BufferWord.FileStates * 4, FileLimit.Slots)
+  for (let slot; (slot = states.indexOf(FileState.Frozen)) >= 0;) states[slot] = FileState.Live
+}
+
+/**
+ * Which data files exist, with a text that describes each, so that any thread can name a database without reading
+ * the catalog. Only the transaction actor changes it, except that a verifier freezes and thaws its own file.
+ */
+export class FileTable {
+  readonly #region: Region
+  readonly #words: Int32Array
+  readonly #thread: Thread
+
+  constructor(region: Region, thread: Thread) {
+    this.#region = region
+    this.#words = region.words
+    this.#thread = thread
+  }
+
+  isLive(fileId: number): boolean {
+    return this.stateOf(fileId) >= FileState.Live
+  }
+
+  stateOf(fileId: number): FileState {
+    const slot = fileSlotOf(fileId)
+    return this.#words[BufferWord.FileIds + slot] === fileId
+      ? this.#words[BufferWord.FileStates + slot]
+      : FileState.Unused
+  }
+
+  setState(fileId: number, state: FileState): void {
+    Atomics.store(this.#words, BufferWord.FileStates + fileSlotOf(fileId), state)
+  }
+
+  /** False, with nothing changed, if the file is in another state. */
+  changeState(fileId: number, from: FileState, to: FileState): boolean {
+    const word = BufferWord.FileStates + fileSlotOf(fileId)
+    return this.stateOf(fileId) === from && Atomics.compareExchange(this.#words, word, from, to) === from
+  }
+
+  /** The files that are not unused. */
+  ids(): number[] {
+    const ids = []
+    for (let slot = 0; slot < FileLimit.Slots; slot++) {
+      if (this.#words[BufferWord.FileStates + slot] !== FileState.Unused)
+        ids.push(this.#words[BufferWord.FileIds + slot])
+    }
+    return ids
+  }
+
+  textOf(fileId: number): string | undefined {
+    if (this.stateOf(fileId) === FileState.Unused) return undefined
+    return this.#region.readText(BufferWord.FileTexts + fileSlotOf(fileId) * FileText.Words)
+  }
+
+  /** An id for a new file, which `put` must take before this is called again. */
+  nextId(pageBytes: number): number {
+    for (let slot = 1; slot < FileLimit.Slots; slot++) {
+      if (this.#words[BufferWord.FileStates + slot] !== FileState.Unused) continue
+      return makeFileId((generationOf(this.#words[BufferWord.FileIds + slot]) % 0xffff) + 1, slot, pageBytes)
+    }
+    throw new ClowderError('ENOMEM', `an environment holds at most ${FileLimit.Slots - 1} databases`)
+  }
+
+  /** Whether threads may still have pages, roots or descriptors of an earlier file with this id. */
+  mayHaveBeenUsed(fileId: number): boolean {
+    return generationOf(fileId) <= generationOf(this.#words[BufferWord.FileIds + fileSlotOf(fileId)])
+  }
+
+  put(fileId: number, state: FileState, text: string): void {
+    const slot = fileSlotOf(fileId)
+    if (this.stateOf(fileId) === FileState.Unused) {
+      for (let counter = 0; counter < FileCounter.Size; counter++) this.count(fileId, counter, true)
+      this.#region.writeText(BufferWord.FileTexts + slot * FileText.Words, FileText.Words, text)
+      this.#words[BufferWord.FileIds + slot] = fileId
+    }
+    this.setState(fileId, state)
+  }
+
+  count(fileId: number, counter: FileCounter, clear: boolean): number {
+    const { doubles } = this.#region
+    const column = fileSlotOf(fileId) * FileCounter.Size + counter
+    let total = 0
+    for (let slot = 1, end = this.#thread.slotsUsed; slot < end; slot++) total += doubles[fileCounterRow(slot) + column]
+    const count = total - doubles[fileCounterRow(0) + column]
+    if (clear) doubles[fileCounterRow(0) + column] = total
+    return count
+  }
+}

@@ -1,0 +1,102 @@
+import { corrupt } from '../../common/errors.js'
+import { LogFileField, LogWord } from './log-layout.js'
+import { Direction, LogReader } from './log-reader.js'
+import type { Log } from './log.js'
+import { LogLimit } from './record-layout.js'
+
+const REWRITE_BYTES = 1024 * 1024
+
+/** What the last checkpoint says about the log. */
+export interface LogBounds {
+  /** The oldest position that recovery may read. */
+  neededFrom: number
+  /** A record starts here, or the log ends. */
+  redoFrom: number
+  /** The log was durable up to here. */
+  durableTo: number
+  /** What follows may be another site's records, whose word on what was durable is about that site's disk. */
+  isFollowing?: boolean
+}
+
+/** Starts an empty log whose first record will be at `lsn`. */
+export function createLog(log: Log, lsn: number): void {
+  const first = lsn - LogLimit.Alignment
+  for (const stale of log.files.list()) log.files.remove(stale)
+  const file = log.files.create(first)
+  file.write(Buffer.alloc(LogLimit.Alignment), 0, LogLimit.Alignment, LogFileField.Records)
+  file.sync()
+  log.files.directory.sync()
+}
+
+/**
+ * Finds where the log ends, erases what lies past that, makes the rest durable and readies the region for appending.
+ *
+ * Writes that were never synced land in any order, so intact records may follow a torn one. But if any of them says
+ * that the log was durable past the bad one, that one was once whole: it is damage, and is refused.
+ */
+export function openLog(log: Log, bounds: LogBounds): void {
+  const { doubles } = log.region
+  const { files } = log
+  doubles[LogWord.Base >> 1] = Infinity
+  const firsts = files.list()
+  if (!(firsts[0] <= bounds.neededFrom)) {
+    throw corrupt(`the log file that holds position ${bounds.neededFrom} is missing from ${files.directory.path}`)
+  }
+  for (const first of firsts) files.checkHeader(first)
+  const lastFirst = firsts[firsts.length - 1]
+  const limit = lastFirst + Math.max(0, files.file(lastFirst).size() - LogFileField.Records)
+  doubles[LogWord.Start >> 1] = firsts[0]
+
+  const reader = new LogReader(log, Direction.Forward)
+  let end = bounds.redoFrom
+  let durable = bounds.durableTo
+  for (let record; (record = reader.fromFiles(end, limit)); end += record.length) {
+    if (!bounds.isFollowing) durable = Math.max(durable, record.durableLsn)
+  }
+  if (Math.min(end, limit) < bounds.durableTo || (!bounds.isFollowing && wasDurable(reader, end, limit))) {
+    throw corrupt(`the log is damaged, cut short or missing in ${files.placeOf(Math.min(end, limit))}`)
+  }
+
+  rewrite(log, durable, end)
+  const tail = firsts.findLast((first) => first < end)!
+  for (const first of firsts) {
+    if (first > tail) files.remove(first)
+    else if (first === tail) files.create(tail).truncate(LogFileField.Records + end - tail)
+    if (first <= tail && files.extentOf(first).end > bounds.durableTo - 1) files.file(first).sync()
+  }
+  files.directory.sync()
+  files.close()
+
+  // Appending goes on in the last file, unless the file size has changed so that a boundary lies within it.
+  doubles[LogWord.Base >> 1] = end - (end % files.fileBytes) <= tail ? tail : end
+  doubles[LogWord.LinkedFile >> 1] = tail
+  // The end goes last: if this thread dies, the supervisor writes out whatever lies between Written and End.
+  for (const word of [LogWord.Written, LogWord.Zeroed, LogWord.Durable, LogWord.RingStart, LogWord.End]) {
+    doubles[word >> 1] = end
+  }
+}
+
+/** After a failed sync the system shows bytes that the disk lacks, and no later sync takes them along unless they are written again. */
+function rewrite({ files }: Log, from: number, to: number): void {
+  const chunk = Buffer.allocUnsafe(Math.min(to - from, REWRITE_BYTES))
+  for (let lsn = from, length; lsn < to; lsn += length) {
+    const { first, end } = files.extentOf(lsn)
+    length = Math.min(chunk.length, to - lsn, end - lsn)
+    files.read(chunk, 0, length, lsn)
+    ;(lsn === first ? files.create(first) : files.file(first)).write(
+      chunk,
+      0,
+      length,
+      LogFileField.Records + lsn - first,
+    )
+  }
+}
+
+function wasDurable(reader: LogReader, bad: number, limit: number): boolean {
+  for (let lsn = bad + LogLimit.Alignment; lsn < limit;) {
+    const record = reader.fromFiles(lsn, limit)
+    if (record && record.durableLsn > bad) return true
+    lsn += record ? record.length : LogLimit.Alignment
+  }
+  return false
+}

@@ -1,0 +1,165 @@
+import { ClowderError } from '../../common/errors.js'
+import type { Log } from '../log/log.js'
+import { AcknowledgedField, RecordType } from '../log/record-layout.js'
+import { Bell, Slot, Topic } from '../../runtime/memory/control-layout.js'
+import { nowMs, type Region } from '../../runtime/memory/region.js'
+import type { Thread } from '../../runtime/memory/thread.js'
+import { until, Wait, type Steps } from '../../runtime/memory/wait.js'
+import { GroupWord, Role, Waits } from './group-layout.js'
+
+/** A sleeper looks ten times a second anyway, which is exact enough for a timeout this long and saves each commit a timer. */
+const COARSE_TIMEOUT_MS = 1000
+
+export const unknownOutcome = (why: string): ClowderError =>
+  new ClowderError(
+    'DB_REP_UNKNOWN_OUTCOME',
+    `${why}, so the group may yet keep the transaction or drop it. Read its data on the master before you run it again.`,
+  )
+
+/** What the engine knows of replication. `group-layout.ts` has the invariants. */
+export class Group {
+  readonly region: Region
+  readonly words: Int32Array
+  readonly #doubles: Float64Array
+  readonly #thread: Thread
+  readonly #log: Log
+  #willShip = false
+
+  constructor(region: Region, thread: Thread, log: Log) {
+    this.region = region
+    this.words = region.words
+    this.#doubles = region.doubles
+    this.#thread = thread
+    this.#log = log
+  }
+
+  get role(): Role {
+    return this.words[GroupWord.Role]
+  }
+
+  /** Whether new transactions and the actors may change pages. */
+  get mayWrite(): boolean {
+    const role: Role = this.words[GroupWord.Role]
+    return role === Role.None || role === Role.Master
+  }
+
+  get waits(): Waits {
+    return this.words[GroupWord.Waits]
+  }
+
+  get lineage(): number {
+    return this.words[GroupWord.Lineage]
+  }
+
+  get acknowledged(): number {
+    return this.#doubles[GroupWord.Acknowledged >> 1]
+  }
+
+  /** The pages hold every record before this position. */
+  get appliedEnd(): number {
+    return this.#doubles[GroupWord.Applied >> 1] || this.#log.end
+  }
+
+  /** Commits that end by this position wait for nothing more. */
+  get safeEnd(): number {
+    return this.waits === Waits.Nothing ? this.#log.durable : Math.min(this.#log.durable, this.acknowledged)
+  }
+
+  double(word: GroupWord): number {
+    return this.#doubles[word >> 1]
+  }
+
+  setDouble(word: GroupWord, value: number): void {
+    this.#doubles[word >> 1] = value
+  }
+
+  /** The oldest position that must be kept for other sites. */
+  neededFrom(maxRetainedLog: number): number {
+    const retained = Math.max(this.double(GroupWord.RetainFrom) || Infinity, this.#log.end - maxRetainedLog)
+    return Math.min(retained, this.double(GroupWord.ShipFrom) || Infinity)
+  }
+
+  /** A step: returns if this site takes writes, waits if it soon will, and otherwise throws. */
+  admitWriter(): void {
+    if (this.mayWrite) return
+    if (this.role === Role.Client) throw this.notMaster()
+    const wait = this.#within(() => this.mayWrite)
+    wait.cancel = () => {}
+    wait.settle = () => {
+      if (this.mayWrite) return
+      throw new ClowderError(
+        'DB_REP_UNAVAIL',
+        'this site is master, but too few others have answered it to admit writers',
+      )
+    }
+    throw wait
+  }
+
+  /** A step, for a transaction that began before this site took writes: it has read without locks. */
+  refuseWrite(): never {
+    this.admitWriter()
+    throw new ClowderError(
+      'DB_SNAPSHOT_CONFLICT',
+      'this site has become master since the transaction began. Run it again.',
+    )
+  }
+
+  notMaster(): ClowderError {
+    const isKnown = this.words[GroupWord.HasMaster] === 1 && this.words[GroupWord.IsMaster] === 0
+    return new ClowderError(
+      'DB_REP_NOTMASTER',
+      isKnown
+        ? `this site is a client, and site ${this.words[GroupWord.MasterId]} is the master. Write there.`
+        : 'this site is a client, and knows of no master yet. Wait for one, or call replication.leave() to go on alone.',
+    )
+  }
+
+  /** The error for a commit that would block the event loop on which it is to be sent. */
+  selfDeadlock(): ClowderError | undefined {
+    if (!this.#thread.parks || this.words[GroupWord.TransportSlot] !== this.#thread.slot) return undefined
+    return new ClowderError(
+      'DB_SELF_DEADLOCK',
+      "a blocking commit would wait for the transport's send, which runs on this thread. Use the async call.",
+    )
+  }
+
+  /** An async caller rings once its thread has run all the commits that are ready, so that they travel together. */
+  ship(): void {
+    if (this.#thread.parks) return this.#thread.ring(Slot.Replication, Bell.Ship)
+    if (this.#willShip) return
+    this.#willShip = true
+    process.nextTick(() => {
+      this.#willShip = false
+      this.#thread.ring(Slot.Replication, Bell.Ship)
+    })
+  }
+
+  /** Waits until the log up to `end` is as safe on other sites as `acks` demands. */
+  *awaitAcknowledgement(end: number): Steps<void> {
+    const isDone = (): boolean => this.acknowledged >= end || this.waits === Waits.Nothing
+    if (isDone()) return
+    // The actor itself ends a send that takes too long.
+    yield* until(this.waits === Waits.Sending ? new Wait(isDone, Topic.Group) : this.#within(isDone))
+    if (!isDone()) throw unknownOutcome(`too few sites had the commit within ${this.double(GroupWord.AckTimeoutMs)} ms`)
+  }
+
+  /** Tells clients, and any later recovery, what is acknowledged and below which horizon ghosts may go. */
+  announce(horizon: number): void {
+    const { draft } = this.#log
+    draft.begin(RecordType.Acknowledged).end(AcknowledgedField.Size)
+    draft.view.setFloat64(AcknowledgedField.Position, this.acknowledged, true)
+    draft.view.setFloat64(AcknowledgedField.Horizon, horizon, true)
+    this.#log.append()
+  }
+
+  #within(ready: () => boolean): Wait {
+    const timeoutMs = this.double(GroupWord.AckTimeoutMs)
+    if (timeoutMs >= COARSE_TIMEOUT_MS) {
+      const untilMs = performance.now() + timeoutMs
+      return new Wait(() => ready() || performance.now() > untilMs, Topic.Group)
+    }
+    const wait = new Wait(ready, Topic.Group)
+    wait.deadlineMs = nowMs() + timeoutMs
+    return wait
+  }
+}

@@ -1,0 +1,92 @@
+import type { Bytes } from '../../common/bytes.js'
+import { LockingHistory, type RecordRequester } from '../lock/locking-history.js'
+import type { Durability, Isolation } from '../../api/types/index.js'
+import type { Visibility } from './visibility.js'
+
+export interface TxnSettings {
+  isolation: Isolation
+  durability: Durability
+  noWait: boolean
+  lockTimeoutMs: number
+  deadlineMs: number
+  name: string | undefined
+}
+
+export interface ConflictedKey {
+  fileId: number
+  key: Bytes
+}
+
+/** What a retry keeps of the attempt before it. */
+export interface Attempt {
+  age: number
+  contested: Set<number> | undefined
+}
+
+/** A transaction, as the thread that runs it knows it. Its family shares one writer slot and one chain in the log. */
+export class Txn implements RecordRequester {
+  /** This and `epoch` change only when a prepared transaction outlives a restart. */
+  slot: number
+  readonly id: number
+  readonly age: number
+  epoch: number
+  readonly parent: Txn | undefined
+  readonly root: Txn
+  readonly settings: TxnSettings
+  readonly noWait: boolean
+  readonly lockTimeoutMs: number
+  readonly deadlineMs: number
+  readonly history: LockingHistory
+  /** What it sees where it takes no lock. */
+  visibility!: Visibility
+  isOpen = true
+  isPrepared = false
+  /** It began on a site that took no writes, so it reads a snapshot and may change nothing. */
+  isReplica = false
+  changeCount = 0
+  /** The unresolved ones. */
+  children: Set<Txn> | undefined
+  /** Of a child: the positions of its changes and its committed children's, which are what its abort undoes. */
+  readonly changes: number[] | undefined
+
+  // Of the root, for the whole family.
+  writer = 0
+  /** Raised by every change and every undo, so that a scan can tell when what it read ahead is stale. */
+  revision = 0
+  madeGhosts = false
+  /** The key that had changed since its snapshot, if it has failed for that. */
+  conflict: ConflictedKey | undefined
+  /** Where its commit record ends, once it is in the log. */
+  commitEnd = 0
+  /** Whether that record alone does not make the commit final, because other sites must have it too. */
+  awaitsGroup = false
+
+  constructor(slot: number, id: number, age: number, epoch: number, parent: Txn | undefined, settings: TxnSettings) {
+    this.slot = slot
+    this.id = id
+    this.age = age
+    this.epoch = epoch
+    this.parent = parent
+    this.root = parent?.root ?? this
+    this.settings = settings
+    this.noWait = settings.noWait
+    this.lockTimeoutMs = settings.lockTimeoutMs
+    this.deadlineMs = settings.deadlineMs
+    this.history = parent?.history ?? new LockingHistory()
+    this.changes = parent && []
+  }
+
+  get locksReads(): boolean {
+    return this.settings.isolation === 'serializable' && !this.isReplica
+  }
+
+  /** Whether a change of this family belongs to an unresolved transaction that is not this one or its ancestor. */
+  isSiblingsChange(lsn: number): boolean {
+    for (const sibling of this.parent?.children ?? []) if (sibling !== this && sibling.#made(lsn)) return true
+    return this.parent?.isSiblingsChange(lsn) ?? false
+  }
+
+  #made(lsn: number): boolean {
+    return this.changes!.includes(lsn) || [...(this.children ?? [])].some((child) => child.#made(lsn))
+  }
+}

@@ -1,0 +1,164 @@
+import path from 'node:path'
+import { ClowderError, codeOf, messageOf, type ErrorCode } from '../../common/errors.js'
+import type { FileSystem, OpenFile } from './file-system.js'
+
+const CODES: Record<string, ErrorCode> = {
+  ENOSPC: 'ENOSPC',
+  EDQUOT: 'ENOSPC',
+  EFBIG: 'ENOSPC',
+  ENOENT: 'ENOENT',
+  EACCES: 'EACCES',
+  EPERM: 'EACCES',
+  EROFS: 'EACCES',
+}
+
+export function ioError(action: string, file: string, cause: unknown): ClowderError {
+  const code = CODES[codeOf(cause) ?? ''] ?? 'EIO'
+  return new ClowderError(code, `could not ${action} ${file} (${messageOf(cause)})`, { cause })
+}
+
+function guarded<T>(action: string, file: string, call: () => T): T {
+  try {
+    return call()
+  } catch (error) {
+    throw ioError(action, file, error)
+  }
+}
+
+/** An open file whose reads and writes are whole, and whose errors are coded and name it. */
+export class File {
+  readonly path: string
+  readonly #file: OpenFile
+
+  constructor(filePath: string, file: OpenFile) {
+    this.path = filePath
+    this.#file = file
+  }
+
+  /** Returns fewer than `length` only at the end of the file. */
+  read(target: Uint8Array, offset: number, length: number, position: number): number {
+    let done = 0
+    try {
+      for (let moved = -1; done < length && moved !== 0; done += moved) {
+        moved = this.#file.read(target, offset + done, length - done, position + done)
+      }
+    } catch (error) {
+      throw ioError('read', this.path, error)
+    }
+    return done
+  }
+
+  write(source: Uint8Array, offset: number, length: number, position: number): void {
+    try {
+      for (let done = 0; done < length;) {
+        const moved = this.#file.write(source, offset + done, length - done, position + done)
+        if (moved === 0) throw new Error('the disk took no bytes')
+        done += moved
+      }
+    } catch (error) {
+      throw ioError('write', this.path, error)
+    }
+  }
+
+  sync(): void {
+    guarded('sync', this.path, () => this.#file.sync())
+  }
+
+  async syncInBackground(): Promise<void> {
+    try {
+      await this.#file.syncInBackground()
+    } catch (error) {
+      throw ioError('sync', this.path, error)
+    }
+  }
+
+  size(): number {
+    return guarded('measure', this.path, () => this.#file.size())
+  }
+
+  truncate(size: number): void {
+    guarded('truncate', this.path, () => this.#file.truncate(size))
+  }
+
+  close(): void {
+    guarded('close', this.path, () => this.#file.close())
+  }
+}
+
+/** The environment's directory. Files are named relative to it. */
+export class Directory {
+  readonly path: string
+  readonly #fileSystem: FileSystem
+  readonly #prefix: string
+
+  constructor(directory: string, fileSystem: FileSystem, prefix = '') {
+    this.path = directory
+    this.#prefix = prefix
+    this.#fileSystem = fileSystem
+  }
+
+  pathOf(name: string): string {
+    return path.join(this.path, this.#prefix + name)
+  }
+
+  /** The same directory, where every name that is given has this put before it. */
+  withPrefix(prefix: string): Directory {
+    return new Directory(this.path, this.#fileSystem, prefix)
+  }
+
+  open(name: string, create: boolean): File {
+    const file = this.pathOf(name)
+    return guarded('open', file, () => new File(file, this.#fileSystem.open(file, create)))
+  }
+
+  openIfPresent(name: string): File | undefined {
+    try {
+      return this.open(name, false)
+    } catch (error) {
+      if (codeOf(error) === 'ENOENT') return undefined
+      throw error
+    }
+  }
+
+  list(): string[] {
+    return guarded('list', this.path, () => this.#fileSystem.list(this.path))
+  }
+
+  remove(name: string): void {
+    guarded('remove', this.pathOf(name), () => this.#fileSystem.remove(this.pathOf(name)))
+  }
+
+  rename(from: string, to: string): void {
+    guarded('replace', this.pathOf(to), () => this.#fileSystem.rename(this.pathOf(from), this.pathOf(to)))
+  }
+
+  sync(): void {
+    guarded('sync', this.path, () => this.#fileSystem.syncDirectory(this.path))
+  }
+
+  readWhole(name: string): Buffer | undefined {
+    const file = this.openIfPresent(name)
+    if (!file) return undefined
+    try {
+      const content = Buffer.alloc(file.size())
+      return content.subarray(0, file.read(content, 0, content.length, 0))
+    } finally {
+      file.close()
+    }
+  }
+
+  /** After a crash the file has its old content or its new one; after the return, the new one. */
+  replaceWhole(name: string, content: Uint8Array): void {
+    const draft = `${name}.new`
+    const file = this.open(draft, true)
+    try {
+      file.truncate(0)
+      file.write(content, 0, content.length, 0)
+      file.sync()
+    } finally {
+      file.close()
+    }
+    this.rename(draft, name)
+    this.sync()
+  }
+}

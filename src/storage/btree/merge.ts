@@ -1,0 +1,125 @@
+import { Bytes, commonPrefixLength } from '../../common/bytes.js'
+import type { Action } from './action.js'
+import { appendCells, bytesUnderPrefix, freeBytes, insertCell, newPageBuffer, startNode } from './node-edit.js'
+import {
+  BRANCH_PAYLOAD_BYTES,
+  childOf,
+  countOf,
+  levelOf,
+  NodeField,
+  payloadOf,
+  prefixLengthOf,
+  SlotField,
+  slotsOffset,
+  stampLsn,
+  Tag,
+  tagOf,
+} from './node-layout.js'
+import { readKey } from './node-search.js'
+import { freePage } from './space-map.js'
+import type { Tree } from './tree.js'
+
+/** A page this empty looks for a sibling, and joins it if the two would be at most this full. */
+const SPARSE = 0.35
+const ROOMY = 0.8
+
+const node = newPageBuffer()
+const separator = new Bytes()
+
+/** Removes the ghosts older than the horizon from the leaf of the last descent. Undefined if the leaf has changed. */
+export function sweepGhosts(tree: Tree, horizon: number): number | undefined {
+  const { path } = tree
+  const { view, offset } = path
+  const ghosts: number[] = []
+  for (let index = countOf(view, offset) - 1; index >= 0; index--) {
+    const payload = payloadOf(view, offset, index)
+    if (tagOf(view, payload) === Tag.Ghost && stampLsn(view, payload) < horizon) ghosts.push(index)
+  }
+  if (ghosts.length === 0) return path.isLeafUnchanged() ? 0 : undefined
+  return tree.act((action) => {
+    if (!path.tryLatch(action, path.depth)) return undefined
+    tree.noteSweep?.(action, ghosts[0])
+    for (const index of ghosts) action.remove(path.pages[path.depth], index)
+    return ghosts.length
+  })
+}
+
+/** A step: sweeps the key's leaf, and then merges the sparse pages on the way to it. */
+export function purgeAround(tree: Tree, key: Bytes, horizon: number): void {
+  do if (!tree.descend(key, false)) return
+  while (sweepGhosts(tree, horizon) === undefined)
+  do tree.descend(key, false)
+  while (shrinkPath(tree))
+}
+
+/** Makes one merge if it can. True if the caller should descend and try again. */
+function shrinkPath(tree: Tree): boolean {
+  const { path, pool, pageBytes } = tree
+  for (let depth = path.depth; depth > 0; depth--) {
+    const frame = path.frames[depth]
+    const isSparse = freeBytes(pool.viewOf(frame), pool.offsetOf(frame)) > pageBytes * (1 - SPARSE)
+    const isOnlyChild = depth === 1 && countOf(pool.viewOf(path.frames[0]), pool.offsetOf(path.frames[0])) === 0
+    if (!isSparse && !isOnlyChild) continue
+    const child = path.children[depth - 1]
+    const again = tree.act((action) => {
+      if (!path.tryLatch(action, depth - 1)) return true
+      if (isOnlyChild) return dropLevel(tree, action)
+      return merge(tree, action, depth - 1, child - 1) || merge(tree, action, depth - 1, child)
+    })
+    if (again) return true
+  }
+  return false
+}
+
+/** Moves the child after separator `index` of the latched parent into the child before it, if they fit together. */
+function merge({ path, pool, pageBytes }: Tree, action: Action, parentDepth: number, index: number): boolean {
+  const parentView = pool.viewOf(path.frames[parentDepth])
+  const parent = pool.offsetOf(path.frames[parentDepth])
+  if (index < 0 || index >= countOf(parentView, parent)) return false
+  const [left, right] = [index, index + 1].map((child) => {
+    const number = childOf(parentView, parent, child)
+    const frame = action.latch(number)
+    const view = pool.viewOf(frame)
+    const page = pool.offsetOf(frame)
+    return { number, view, page, count: countOf(view, page), prefixLength: prefixLengthOf(view, page) }
+  })
+  const level = levelOf(left.view, left.page)
+  const prefix = left.page + NodeField.Prefix
+  const shortest = Math.min(left.prefixLength, right.prefixLength)
+  const prefixLength = commonPrefixLength(left.view, prefix, right.view, right.page + NodeField.Prefix, shortest)
+  readKey(parentView, parent, index, separator)
+  const bytes =
+    slotsOffset(prefixLength) +
+    bytesUnderPrefix(left.view, left.page, prefixLength) +
+    bytesUnderPrefix(right.view, right.page, prefixLength) +
+    (level > 0 ? SlotField.Size + separator.length - prefixLength + BRANCH_PAYLOAD_BYTES : 0)
+  if (bytes > pageBytes * (left.count === 0 || right.count === 0 ? 1 : ROOMY)) return false
+
+  startNode(node, pageBytes, level, left.view, prefix, prefixLength)
+  appendCells(node, left.view, left.page, 0, left.count)
+  if (level > 0) {
+    node.setInt32(NodeField.FirstChild, childOf(left.view, left.page, 0), true)
+    const payload = insertCell(node, 0, left.count, separator.view, 0, separator.length, BRANCH_PAYLOAD_BYTES)
+    node.setInt32(payload, childOf(right.view, right.page, 0), true)
+  }
+  appendCells(node, right.view, right.page, 0, right.count)
+  freePage(action, right.number)
+  action.nodeImage(left.number, node)
+  action.remove(path.pages[parentDepth], index)
+  return true
+}
+
+/** Moves a latched root's only child up into it, unless it is so full that it would have to move down again. */
+function dropLevel({ path, pool, pageBytes }: Tree, action: Action): boolean {
+  const number = path.pages[1]
+  const frame = action.latch(number)
+  const view = pool.viewOf(frame)
+  const page = pool.offsetOf(frame)
+  if (slotsOffset(0) + bytesUnderPrefix(view, page, 0) > pageBytes * ROOMY) return false
+  startNode(node, pageBytes, levelOf(view, page), node, 0, 0)
+  if (levelOf(view, page) > 0) node.setInt32(NodeField.FirstChild, childOf(view, page, 0), true)
+  appendCells(node, view, page, 0, countOf(view, page))
+  freePage(action, number)
+  action.nodeImage(path.pages[0], node)
+  return true
+}

@@ -1,0 +1,144 @@
+import type { Bytes } from '../../common/bytes.js'
+import { corrupt } from '../../common/errors.js'
+import { pageBytesOf } from '../../regions/buffer/file-id.js'
+import type { PagePool } from '../../regions/buffer/page-pool.js'
+import type { Log } from '../../regions/log/log.js'
+import { Action } from './action.js'
+import { META_PAGE, rootField, type TreeId } from './meta-layout.js'
+import { newPageBuffer, startNode } from './node-edit.js'
+import { childOf, countOf, levelOf } from './node-layout.js'
+import { search } from './node-search.js'
+import { MAX_DEPTH, type Fence, type Path } from './path.js'
+import { allocatePage } from './space-map.js'
+
+const emptyLeaf = newPageBuffer()
+
+/**
+ * One B-tree of a file, and the way down it. A descent takes no latch: it reads a page, finds the child, notes the
+ * child's version, and only then checks that the page is unchanged. If it is not, the descent starts again.
+ */
+export class Tree {
+  readonly fileId: number
+  readonly id: TreeId
+  readonly pageBytes: number
+  readonly pool: PagePool
+  readonly path: Path
+  readonly #log: Log
+  #root = 0
+
+  constructor(pool: PagePool, log: Log, path: Path, fileId: number, id: TreeId) {
+    this.fileId = fileId
+    this.id = id
+    this.pageBytes = pageBytesOf(fileId)
+    this.pool = pool
+    this.path = path
+    this.#log = log
+  }
+
+  /** 0 while the tree has never had a record. */
+  get root(): number {
+    return (this.#root ||= this.metaWord(rootField(this.id)))
+  }
+
+  forget(): void {
+    this.#root = 0
+  }
+
+  metaWord(offset: number): number {
+    return this.wordOf(META_PAGE, offset)
+  }
+
+  metaDouble(offset: number): number {
+    const { pool } = this
+    for (;;) {
+      const frame = pool.fix(this.fileId, META_PAGE)
+      const double = pool.viewOf(frame).getFloat64(pool.offsetOf(frame) + offset, true)
+      if (pool.isUnchanged(frame, pool.version)) return double
+    }
+  }
+
+  wordOf(page: number, offset: number): number {
+    const { pool } = this
+    for (;;) {
+      const frame = pool.fix(this.fileId, page)
+      const word = pool.viewOf(frame).getInt32(pool.offsetOf(frame) + offset, true)
+      if (pool.isUnchanged(frame, pool.version)) return word
+    }
+  }
+
+  act<T>(work: (action: Action) => T): T {
+    return Action.run(this.pool, this.#log, this.fileId, work)
+  }
+
+  plantRoot(): void {
+    this.act((action) => {
+      if (action.word(META_PAGE, rootField(this.id)) !== 0) return
+      const page = allocatePage(action)
+      startNode(emptyLeaf, this.pageBytes, 0, emptyLeaf, 0, 0)
+      action.nodeImage(page, emptyLeaf)
+      action.setWord(META_PAGE, rootField(this.id), page)
+    })
+  }
+
+  /** For a tree that must remember a ghost: it hears of the last one that an action removes from the path's leaf. */
+  noteSweep?(action: Action, lastIndex: number): void
+
+  /** The separator before or after the page at `depth` of the last descent. */
+  fence(depth: number, high: boolean, out: Bytes): Fence {
+    return this.path.fence(depth, high, out)
+  }
+
+  /**
+   * Leads `path` to the leaf for the key or, with `before`, for what comes just before it. An undefined key is the
+   * end of the tree. False if the tree has no root. The caller checks that the leaf is unchanged when it is done.
+   */
+  descend(key: Bytes | undefined, before: boolean): boolean {
+    const { root } = this
+    if (root === 0) return false
+    while (!this.descendFrom(root, this.pool.fix(this.fileId, root), key, before));
+    return true
+  }
+
+  /** One try, from a page that has just been fixed. */
+  protected descendFrom(root: number, rootFrame: number, key: Bytes | undefined, before: boolean): boolean {
+    const { pool, path, fileId } = this
+    let frame = rootFrame
+    let version = pool.version
+    for (let depth = 0, page = root; depth < MAX_DEPTH; depth++) {
+      const view = pool.viewOf(frame)
+      const offset = pool.offsetOf(frame)
+      path.pages[depth] = page
+      path.frames[depth] = frame
+      path.versions[depth] = version
+      if (levelOf(view, offset) === 0) {
+        path.depth = depth
+        path.frame = frame
+        path.version = version
+        path.view = view
+        path.offset = offset
+        return true
+      }
+      const found = key ? search(view, offset, key) : ~countOf(view, offset)
+      const index = found < 0 ? ~found : before ? found : found + 1
+      path.children[depth] = index
+      page = childOf(view, offset, index)
+      pool.prefetch(fileId, page)
+      const child = pool.find(fileId, page) || this.#fetch(page, frame, version)
+      if (child === 0 || !pool.isUnchanged(frame, version)) return false
+      frame = child
+      version = pool.version
+    }
+    throw corrupt(`the tree under ${pool.placeOf(fileId, root)} runs in a circle`)
+  }
+
+  /** A page number means nothing, and a failure to read it nothing either, unless its parent still stands. */
+  #fetch(page: number, parent: number, parentVersion: number): number {
+    if (!this.pool.isUnchanged(parent, parentVersion)) return 0
+    try {
+      return this.pool.fix(this.fileId, page)
+    } catch (error) {
+      if (this.pool.isUnchanged(parent, parentVersion)) throw error
+      return 0
+    }
+  }
+}

@@ -1,0 +1,114 @@
+import type { Call } from '../records/call.js'
+import { Batch, Span, type Reading } from '../records/span.js'
+import type { Bytes } from '../../common/bytes.js'
+import { invalid } from '../../common/errors.js'
+import { perform, type Outcome, type Steps } from '../../runtime/memory/wait.js'
+import type { Btree } from './btree.js'
+
+/**
+ * A cursor is only the place that it stands on, as a rule its key, so it follows its record through splits and keeps
+ * the place of a deleted one. A move that finds a record leaves it in the call's key and value, and returns true.
+ */
+export class CursorMoves<Kind extends Btree = Btree> {
+  protected readonly kind: Kind
+  protected readonly batch = new Batch()
+  protected place: Bytes | undefined
+
+  constructor(kind: Kind) {
+    this.kind = kind
+  }
+
+  first(call: Call): Steps<boolean> {
+    return this.moveInto(call, new Span(undefined, undefined, false))
+  }
+
+  last(call: Call): Steps<boolean> {
+    return this.moveInto(call, new Span(undefined, undefined, true))
+  }
+
+  next(call: Call): Steps<boolean> {
+    return this.moveInto(call, new Span(undefined, undefined, false), this.place)
+  }
+
+  prev(call: Call): Steps<boolean> {
+    return this.moveInto(call, new Span(undefined, undefined, true), this.place)
+  }
+
+  nextKey(call: Call): Steps<boolean> {
+    return this.next(call)
+  }
+
+  prevKey(call: Call): Steps<boolean> {
+    return this.prev(call)
+  }
+
+  seek(call: Call): Steps<boolean> {
+    return this.read(call, (reading) => this.#seek(call, reading))
+  }
+
+  /** If a value is `wanted`, the record must have that too. */
+  *find(call: Call, wanted: Bytes | undefined): Steps<boolean> {
+    const found = (yield* perform(() => this.kind.get(call))) && (!wanted || wanted.compare(call.value) === 0)
+    if (found) this.place = call.key.clone()
+    return found
+  }
+
+  current(call: Call): Steps<boolean> {
+    call.key.assign(this.placed())
+    return perform(() => this.kind.get(call))
+  }
+
+  nextDuplicate(_call: Call): Steps<boolean> {
+    this.placed()
+    return perform(() => false)
+  }
+
+  *count(call: Call): Steps<number> {
+    return Number(yield* this.current(call))
+  }
+
+  update(call: Call): Outcome<boolean> {
+    call.key.assign(this.placed())
+    return this.kind.update(call)
+  }
+
+  delete(call: Call): Outcome<boolean> {
+    call.key.assign(this.placed())
+    return this.kind.delete(call)
+  }
+
+  protected placed(): Bytes {
+    if (!this.place) throw invalid('the cursor has no position yet. Move it to a record first.')
+    return this.place
+  }
+
+  /** Runs the reads of one move. */
+  protected read<T>(call: Call, work: (reading: Reading) => Steps<T>): Steps<T> {
+    return work(this.kind.records.readingOf(call.txn, call.forUpdate))
+  }
+
+  /** To the span's first record, or its first after a place. */
+  protected moveInto(call: Call, span: Span, after?: Bytes): Steps<boolean> {
+    return this.read(call, (reading) => this.#move(call, reading, span, after))
+  }
+
+  /** Stands on one of the batch's records, if it has that many. */
+  protected standOn(call: Call, index: number): boolean {
+    const { batch } = this
+    if (index >= batch.count) return false
+    this.place = this.kind.placeOf(batch, index)
+    batch.copyOut(index, call.key, call.value)
+    return true
+  }
+
+  *#seek(call: Call, reading: Reading): Steps<boolean> {
+    const span = yield* perform(() => this.kind.spanOf(reading, { gte: call.key, reverse: false }))
+    return yield* this.#move(call, reading, span, undefined)
+  }
+
+  *#move(call: Call, reading: Reading, span: Span, after: Bytes | undefined): Steps<boolean> {
+    if (after) yield* perform(() => this.kind.moveBeyond(reading, span, after))
+    yield* this.kind.fill(reading, span, this.batch, 1)
+    return this.standOn(call, 0)
+  }
+}

@@ -1,0 +1,76 @@
+import type { Call } from '../records/call.js'
+import { Span, successor, type Reading } from '../records/span.js'
+import type { Bytes } from '../../common/bytes.js'
+import { perform, Procedure, type Outcome, type Steps } from '../../runtime/memory/wait.js'
+import { CursorMoves } from './cursor-moves.js'
+import type { Duplicates } from './duplicates.js'
+
+/** A cursor over duplicates. Its place starts with its key's stem. */
+export class DuplicateCursor extends CursorMoves<Duplicates> {
+  override nextKey(call: Call): Steps<boolean> {
+    const { kind, place } = this
+    return this.moveInto(call, new Span(place && kind.past(kind.stemOf(place)), undefined, false))
+  }
+
+  override prevKey(call: Call): Steps<boolean> {
+    return this.moveInto(call, new Span(undefined, this.place && this.kind.stemOf(this.place), true))
+  }
+
+  override find(call: Call, wanted: Bytes | undefined): Steps<boolean> {
+    const stem = call.key.clone()
+    return this.#withKey(call, stem, (reading) =>
+      wanted ? this.#findValue(call, reading, stem, wanted) : this.#moveWithinKey(call, reading, stem, undefined),
+    )
+  }
+
+  override current(call: Call): Steps<boolean> {
+    const place = this.placed()
+    return this.#withKey(call, place, (reading) => this.#readAt(call, reading, place))
+  }
+
+  override nextDuplicate(call: Call): Steps<boolean> {
+    const place = this.placed()
+    return this.#withKey(call, place, (reading) => this.#moveWithinKey(call, reading, this.kind.stemOf(place), place))
+  }
+
+  override count(call: Call): Steps<number> {
+    const stem = this.kind.stemOf(this.placed())
+    return this.#withKey(call, stem, (reading) => this.kind.countValues(reading, stem, this.batch))
+  }
+
+  override update(call: Call): Outcome<boolean> {
+    return new Procedure(this.kind.replace(call.txn!, this.placed(), call.value))
+  }
+
+  override delete(call: Call): Outcome<boolean> {
+    return new Procedure(this.kind.remove(call.txn!, this.placed()))
+  }
+
+  /** Without one snapshot, a move could miss both the old and the new value of a key that never lacked one. */
+  protected override read<T>(call: Call, work: (reading: Reading) => Steps<T>): Steps<T> {
+    return super.read(call, (reading) => this.kind.steadily(reading, work))
+  }
+
+  #withKey<T>(call: Call, key: Bytes, work: (reading: Reading) => Steps<T>): Steps<T> {
+    return super.read(call, (reading) => this.kind.withKey(reading, key, work))
+  }
+
+  *#findValue(call: Call, reading: Reading, stem: Bytes, wanted: Bytes): Steps<boolean> {
+    const index = yield* this.kind.findValue(reading, stem, wanted, this.batch)
+    return index >= 0 && this.standOn(call, index)
+  }
+
+  *#moveWithinKey(call: Call, reading: Reading, stem: Bytes, after: Bytes | undefined): Steps<boolean> {
+    const span = this.kind.valuesOf(stem)
+    if (after) yield* perform(() => this.kind.moveBeyond(reading, span, after))
+    yield* this.kind.fillWithinKey(reading, span, this.batch, 1)
+    return this.standOn(call, 0)
+  }
+
+  *#readAt(call: Call, reading: Reading, place: Bytes): Steps<boolean> {
+    const key = yield* perform(() => this.kind.recordKeyOf(reading, place))
+    if (!key) return false
+    yield* this.kind.fillWithinKey(reading, new Span(key.clone(), successor(key), false), this.batch, 1)
+    return this.standOn(call, 0)
+  }
+}

@@ -1,0 +1,121 @@
+import type { Call } from '../records/call.js'
+import { Keyspace } from '../records/keyspace.js'
+import { Batch, MAX_BATCH_RECORDS, Span, type Reading } from '../records/span.js'
+import type { Bytes } from '../../common/bytes.js'
+import { Mode } from '../../regions/lock/lock-layout.js'
+import { perform, Procedure, type Outcome, type Steps } from '../../runtime/memory/wait.js'
+import type { Txn } from '../../regions/txn/txn.js'
+import { Btree } from './btree.js'
+import { DuplicateCursor } from './duplicate-cursor.js'
+import { pastPacked } from './packed-key.js'
+
+/**
+ * A B-tree or hash with many values for a key. Each value is a record, under the key's stem and a suffix that puts it
+ * in its place. One lock, on the stem, covers all of them and the gaps between.
+ */
+export abstract class Duplicates extends Btree {
+  /** The same records, for reading under that lock: it takes no other. */
+  readonly #underLock = new Keyspace(this.storage, this.records.tree, { locksKeys: false })
+
+  /** The record key for a place, if the place can have a record. */
+  abstract recordKeyOf(reading: Reading, place: Bytes): Outcome<Bytes | undefined>
+
+  /** Leaves the first record of the stem that has this value in the batch, and returns its index, or -1. */
+  abstract findValue(reading: Reading, stem: Bytes, wanted: Bytes, batch: Batch): Steps<number>
+
+  abstract replace(txn: Txn, place: Bytes, value: Bytes): Steps<boolean>
+
+  protected abstract add(txn: Txn, stem: Bytes, value: Bytes): Outcome<boolean>
+
+  override get(call: Call): Outcome<boolean> {
+    const reading = this.records.readingOf(call.txn, call.forUpdate)
+    return new Procedure(this.withKey(reading, call.key, (steady) => this.#getFirst(steady, call)))
+  }
+
+  override put(call: Call): Outcome<boolean> {
+    this.records.lock(call.txn!, call.key, Mode.Write)
+    return call.noOverwrite ? new Procedure(this.#putFirst(call)) : this.add(call.txn!, call.key, call.value)
+  }
+
+  override delete(call: Call): Outcome<boolean> {
+    this.records.lock(call.txn!, call.key, Mode.Write)
+    return new Procedure(this.#deleteAll(call.txn!, call.key))
+  }
+
+  override cursor(): DuplicateCursor {
+    return new DuplicateCursor(this)
+  }
+
+  override past(stem: Bytes): Bytes {
+    return pastPacked(stem)
+  }
+
+  stemOf(place: Bytes): Bytes {
+    const stem = place.clone()
+    stem.length = this.format.stemEnd(place.buffer, 0, place.length)
+    return stem
+  }
+
+  valuesOf(stem: Bytes): Span {
+    return new Span(stem.clone(), this.past(stem), false)
+  }
+
+  /** Runs reads among one key's values, under the lock or the snapshot that keeps them still. */
+  *withKey<T>(reading: Reading, key: Bytes, work: (reading: Reading) => Steps<T>): Steps<T> {
+    const { txn, forUpdate } = reading
+    if (txn && (forUpdate || txn.locksReads)) {
+      yield* perform(() => this.records.lock(txn, key, forUpdate ? Mode.Write : Mode.Read))
+    }
+    return yield* this.steadily(reading, work)
+  }
+
+  /** What to scan inside `withKey`. A snapshot that means to write must meet the changes that it cannot see. */
+  withinKey({ forUpdate, visibility }: Reading): Keyspace {
+    return forUpdate && visibility.snapshot ? this.records : this.#underLock
+  }
+
+  /** `fill`, inside `withKey`. */
+  fillWithinKey(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
+    return this.withinKey(reading).fill(reading, span, batch, max)
+  }
+
+  *countValues(reading: Reading, stem: Bytes, batch: Batch): Steps<number> {
+    let count = 0
+    for (const span = this.valuesOf(stem); !span.isDone; count += batch.count, yield) {
+      yield* this.withinKey(reading).skim(reading, span, batch, MAX_BATCH_RECORDS)
+    }
+    return count
+  }
+
+  *remove(txn: Txn, place: Bytes): Steps<boolean> {
+    yield* perform(() => this.records.lock(txn, place, Mode.Write))
+    const key = yield* perform(() => this.recordKeyOf(this.records.readingOf(txn, true), place))
+    return key !== undefined && (yield* perform(() => this.records.delete(txn, key)))
+  }
+
+  *#getFirst(reading: Reading, call: Call): Steps<boolean> {
+    const batch = new Batch()
+    yield* this.fillWithinKey(reading, this.valuesOf(call.key), batch, 1)
+    if (batch.count > 0) batch.copyOut(0, undefined, call.value)
+    return batch.count > 0
+  }
+
+  *#putFirst({ txn, key, value }: Call): Steps<boolean> {
+    const reading = this.records.readingOf(txn, true)
+    const batch = new Batch()
+    yield* this.withinKey(reading).skim(reading, this.valuesOf(key), batch, 1)
+    return batch.count === 0 && (yield* perform(() => this.add(txn!, key, value)))
+  }
+
+  *#deleteAll(txn: Txn, stem: Bytes): Steps<boolean> {
+    const reading = this.records.readingOf(txn, true)
+    const batch = new Batch()
+    let wasThere = false
+    for (const span = this.valuesOf(stem); ; yield) {
+      yield* this.withinKey(reading).skim(reading, span, batch, MAX_BATCH_RECORDS)
+      for (let index = 0; index < batch.count; index++) yield* perform(() => this.records.delete(txn, batch.key(index)))
+      wasThere ||= batch.count > 0
+      if (span.isDone) return wasThere
+    }
+  }
+}

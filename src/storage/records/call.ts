@@ -1,0 +1,12 @@
+import { Bytes } from '../../common/bytes.js'
+import type { Txn } from '../../regions/txn/txn.js'
+
+/** The arguments of one operation, encoded. A thread reuses one, until an operation that has to wait keeps it. */
+export class Call {
+  txn: Txn | undefined
+  forUpdate = false
+  noOverwrite = false
+  readonly key = new Bytes()
+  /** What to write, or what was read. */
+  readonly value = new Bytes(128)
+}

@@ -1,0 +1,212 @@
+import type { Bytes } from '../../common/bytes.js'
+import { ClowderError, corrupt, type ErrorCode } from '../../common/errors.js'
+import { Mode } from '../../regions/lock/lock-layout.js'
+import { perform, Procedure, type Outcome, type Steps } from '../../runtime/memory/wait.js'
+import { META_PAGE, TreeId } from '../btree/meta-layout.js'
+import { maxCellBytes, OverflowField, RECORD_OVERHEAD_BYTES, Tag } from '../btree/node-layout.js'
+import type { Tree } from '../btree/tree.js'
+import type { Txn } from '../../regions/txn/txn.js'
+import type { Visibility } from '../../regions/txn/visibility.js'
+import { encodeOverflowRef, Overflow, readOverflowRef, type OverflowRef } from './overflow.js'
+import { Batch, MAX_BATCH_RECORDS, Span, type Reading } from './span.js'
+import type { Storage } from './storage.js'
+import type { KeyLocker } from './tree-scanner.js'
+import { Rule } from './tree-writer.js'
+
+export interface KeyspaceOptions {
+  /** A record that would take more than this share of a page has its value moved out. At least 3. */
+  minRecordsPerPage?: number
+  /** How much of a record's key names its lock. All of it by default. */
+  lockLength?: (key: Bytes) => number
+  /** False for a tree whose writers exclude each other by some other lock. */
+  locksKeys?: boolean
+}
+
+/**
+ * An ordered, transactional map from bytes to bytes of any size: a tree with its locks, versions and large values.
+ * Every kind of database is built on it. Methods that are not generators are steps.
+ */
+export class Keyspace {
+  readonly storage: Storage
+  readonly tree: Tree
+  readonly fileId: number
+  readonly #overflow: Overflow
+  readonly #maxInlineBytes: number
+  readonly #lockLength: ((key: Bytes) => number) | undefined
+  readonly #isolated: Rule
+  readonly #lockScanned: KeyLocker | undefined
+
+  constructor(
+    storage: Storage,
+    tree: Tree,
+    { minRecordsPerPage = 3, lockLength, locksKeys = true }: KeyspaceOptions = {},
+  ) {
+    this.storage = storage
+    this.tree = tree
+    this.fileId = tree.fileId
+    this.#overflow = new Overflow(storage.forest.tree(tree.fileId, TreeId.Overflow), storage.reader, storage.writer)
+    this.#maxInlineBytes = (maxCellBytes(tree.pageBytes) * 3) / Math.max(3, minRecordsPerPage) - RECORD_OVERHEAD_BYTES
+    this.#lockLength = lockLength
+    this.#isolated = locksKeys ? Rule.Isolated : Rule.Always
+    this.#lockScanned = locksKeys ? (...args) => this.#lockForScan(...args) : undefined
+  }
+
+  /** Each step asks again, since the one that it waited for may have been the database's removal. */
+  checkLive(code: ErrorCode = 'EINVAL'): void {
+    if (!this.storage.pool.files.isLive(this.fileId)) throw new ClowderError(code, 'this database has been removed')
+  }
+
+  lock(txn: Txn, key: Bytes, mode: Mode): void {
+    if (this.#isolated !== Rule.Always) {
+      this.storage.locks.records.lock(txn, this.fileId, key, this.#lockLength?.(key) ?? key.length, mode)
+    }
+    // Only the lock keeps a removal from following this check.
+    this.checkLive()
+  }
+
+  /** How a transaction, or a caller with none, reads at this moment. */
+  readingOf(txn: Txn | undefined, forUpdate: boolean): Reading {
+    return { txn, visibility: this.#visibilityOf(txn, forUpdate), forUpdate }
+  }
+
+  /** Puts the value in `out`, after taking whatever lock the transaction's isolation asks for. */
+  get(txn: Txn | undefined, key: Bytes, forUpdate: boolean, out: Bytes): Outcome<boolean> {
+    const { reader, writer } = this.storage
+    if (txn && (forUpdate || txn.locksReads)) this.lock(txn, key, forUpdate ? Mode.Write : Mode.Read)
+    const found = this.read(this.#visibilityOf(txn, forUpdate), txn, key, out)
+    if (forUpdate && txn && reader.wentBack) throw writer.snapshotConflict(txn, this.fileId, key)
+    return found
+  }
+
+  /** The same, with no lock. */
+  read(visibility: Visibility, txn: Txn | undefined, key: Bytes, out: Bytes): Outcome<boolean> {
+    this.checkLive()
+    out.length = 0
+    const tag = this.storage.reader.read(this.tree, visibility, key, out)
+    return tag === Tag.Overflow ? new Procedure(this.#readLarge(visibility, txn, key, out, 0)) : tag !== Tag.Ghost
+  }
+
+  /** False if the rule forbade it. */
+  put(txn: Txn, key: Bytes, value: Bytes, rule = Rule.Always): Outcome<boolean> {
+    this.lock(txn, key, Mode.Write)
+    if (key.length + value.length <= this.#maxInlineBytes || value.length <= OverflowField.Size) {
+      return this.#change(txn, key, value.view, value.length, rule, undefined)
+    }
+    const ref = { id: this.storage.transactions.table.takeBlobId(), length: value.length }
+    return this.#change(txn, key, encodeOverflowRef(ref), Tag.Overflow, rule, this.#overflow.write(txn, ref, value))
+  }
+
+  delete(txn: Txn, key: Bytes): Outcome<boolean> {
+    this.lock(txn, key, Mode.Write)
+    return this.#change(txn, key, key.view, Tag.Ghost, Rule.IfPresent, undefined)
+  }
+
+  /** Refills the batch with up to `max` records. It stays empty only when the span is done. */
+  *fill(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
+    for (;;) {
+      yield* this.skim(reading, span, batch, max)
+      if (batch.count === 0 || !batch.isOverflow) return
+      const found = yield* this.#readLarge(reading.visibility, reading.txn, batch.key(0), batch.bytes, batch.offsets[1])
+      batch.count = 0
+      if (found) return batch.endRecord()
+      yield
+    }
+  }
+
+  /** The same, but it leaves large values unread: for callers that want only keys, or have only small values. */
+  *skim(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
+    const { scanner, transactions } = this.storage
+    const { snapshot } = reading.visibility
+    for (batch.clear(); !span.isDone; yield) {
+      yield* perform(() => {
+        this.checkLive(snapshot && 'DB_SNAPSHOT_TOO_OLD')
+        scanner.scan(this.tree, reading, span, batch, max, this.#lockScanned)
+      })
+      if (snapshot) transactions.snapshots.check(snapshot)
+      if (batch.count > 0) return
+    }
+  }
+
+  /** Deletes every record, under a lock on the whole database, and returns how many there were. */
+  *clear(txn: Txn): Steps<number> {
+    const { locks, scanner, transactions } = this.storage
+    yield* perform(() => {
+      this.checkLive()
+      if (this.#isolated) locks.ranges.lockWhole(txn, this.fileId, Mode.Write)
+    })
+    const reading = { txn, visibility: transactions.everything, forUpdate: false }
+    const batch = new Batch()
+    let count = 0
+    for (const span = new Span(undefined, undefined, false); !span.isDone; yield) {
+      yield* perform(() => scanner.scan(this.tree, reading, span, batch, MAX_BATCH_RECORDS, undefined))
+      for (let index = 0; index < batch.count; index++, count++) {
+        const key = batch.key(index)
+        yield* perform(() => this.#change(txn, key, key.view, Tag.Ghost, Rule.IfPresent, undefined))
+      }
+    }
+    return count
+  }
+
+  /** A reader that holds the write lock needs no older version, unless it must learn that its snapshot is behind. */
+  #visibilityOf(txn: Txn | undefined, forUpdate: boolean): Visibility {
+    if (!txn) return this.storage.transactions.committed
+    return forUpdate && !txn.visibility.snapshot ? this.storage.transactions.everything : txn.visibility
+  }
+
+  #lockForScan({ txn, forUpdate }: Reading, key: Bytes, isHidden: boolean): void {
+    this.lock(txn!, key, forUpdate ? Mode.Write : Mode.Read)
+    // If the change that hid it has been undone meanwhile, the scan finds the leaf changed and comes again.
+    if (!isHidden || !this.tree.path.isLeafUnchanged()) return
+    const name = key.clone()
+    name.length = this.#lockLength?.(key) ?? key.length
+    throw this.storage.writer.snapshotConflict(txn!, this.fileId, name)
+  }
+
+  /** The record goes first, since only it can be refused; the pieces of the new and the old value follow. */
+  #change(
+    txn: Txn,
+    key: Bytes,
+    value: DataView,
+    tag: number,
+    rule: Rule,
+    pieces: Steps<void> | undefined,
+  ): Outcome<boolean> {
+    const { writer, transactions } = this.storage
+    const { snapshot } = txn.visibility
+    // Past its expiry, a snapshot can no longer tell that a key has been deleted since.
+    if (snapshot) transactions.snapshots.check(snapshot)
+    const oldTag = writer.change(this.tree, txn, key, value, 0, tag, rule | this.#isolated)
+    if (rule & (oldTag === Tag.Ghost ? Rule.IfPresent : Rule.IfAbsent)) return false
+    if (oldTag !== Tag.Overflow && !pieces) return true
+    const old = oldTag === Tag.Overflow ? readOverflowRef(writer.oldOverflow.view, 0) : undefined
+    return new Procedure(this.#changePieces(txn, pieces, old))
+  }
+
+  *#changePieces(txn: Txn, pieces: Steps<void> | undefined, old: OverflowRef | undefined): Steps<boolean> {
+    if (pieces) yield* pieces
+    if (old) yield* this.#overflow.remove(txn, old)
+    return true
+  }
+
+  /**
+   * Replaces the reference that `out` holds from `start` with the value. A reader with neither lock nor snapshot may
+   * find that the value has been replaced under it, and then reads the key again from a snapshot.
+   */
+  *#readLarge(visibility: Visibility, txn: Txn | undefined, key: Bytes, out: Bytes, start: number): Steps<boolean> {
+    const { reader, transactions, pool } = this.storage
+    const ref = readOverflowRef(out.view, start)
+    out.length = start
+    const checkLive = (): void => this.checkLive(visibility.snapshot && 'DB_SNAPSHOT_TOO_OLD')
+    // All of a value has been in the log, so no room is set aside on the word of a longer one.
+    if (ref.length < this.storage.log.end && (yield* this.#overflow.read(visibility, ref, out, checkLive))) return true
+    if (visibility.snapshot) throw corrupt(`a large value under ${pool.placeOf(this.fileId, META_PAGE)} lacks a piece`)
+    const settled = transactions.takeSnapshot(txn)
+    try {
+      out.length = start
+      const tag = yield* perform(() => reader.read(this.tree, settled, key, out))
+      return tag === Tag.Overflow ? yield* this.#readLarge(settled, txn, key, out, start) : tag !== Tag.Ghost
+    } finally {
+      transactions.snapshots.release(settled.snapshot!)
+    }
+  }
+}

@@ -1,0 +1,173 @@
+import { Bytes } from '../../common/bytes.js'
+import { corrupt } from '../../common/errors.js'
+import { sizeClassOf } from '../../regions/buffer/file-id.js'
+import type { RangeLocks } from '../../regions/lock/range-locks.js'
+import {
+  childOf,
+  countOf,
+  LeafField,
+  payloadOf,
+  stampLsn,
+  stampWriter,
+  Tag,
+  tagOf,
+  valueLength,
+} from '../btree/node-layout.js'
+import { appendKey, lowerBound, readKey } from '../btree/node-search.js'
+import { Fence } from '../btree/path.js'
+import type { Tree } from '../btree/tree.js'
+import type { Writers } from '../../regions/txn/writers.js'
+import type { Batch, Reading, Span } from './span.js'
+import { copySettled } from './settled-run.js'
+import { READ_AGAIN, type TreeReader } from './tree-reader.js'
+
+/** A scan that asks for this many records at a time has the actor read the leaves this far ahead of it. */
+const LONG_SCAN_RECORDS = 64
+const READ_AHEAD_TRIGGER = 8
+const READ_AHEAD_LEAVES = 24
+
+/** A step: locks a key that a scan has come to. `isHidden` says that the reader's snapshot is older than the record. */
+export type KeyLocker = (reading: Reading, key: Bytes, isHidden: boolean) => void
+
+/** Where a try at a leaf has left the span. */
+const enum Reach {
+  Stale,
+  NextKey,
+  End,
+}
+
+/** Copies runs of records out of leaves. It holds nothing between steps: each one finds its place again by key. */
+export class TreeScanner {
+  readonly #reader: TreeReader
+  readonly #ranges: RangeLocks
+  readonly #writers: Writers
+  readonly #next = new Bytes()
+
+  constructor(reader: TreeReader, ranges: RangeLocks, writers: Writers) {
+    this.#reader = reader
+    this.#ranges = ranges
+    this.#writers = writers
+  }
+
+  /**
+   * A step: fills the batch with up to `max` records from one leaf, perhaps with none, and moves the span past them.
+   * `lockKey` is given for trees whose keys are locked; a serializable reader then also locks the range it has passed.
+   */
+  scan(tree: Tree, reading: Reading, span: Span, batch: Batch, max: number, lockKey: KeyLocker | undefined): void {
+    const { txn } = reading
+    const next = this.#next
+    // A leaf that changes faster than it can be copied is taken in smaller bites.
+    for (let bite = max; ; bite = (bite + 1) >> 1) {
+      batch.clear()
+      const hasRoot = tree.descend(span.reverse ? span.high : span.low, span.reverse)
+      const reach = hasRoot ? this.#copyRun(tree, reading, span, batch, bite, txn && lockKey) : Reach.End
+      if (reach === Reach.Stale) continue
+      if (lockKey && txn?.locksReads) {
+        const low = span.reverse && reach === Reach.NextKey ? next : span.low
+        this.#ranges.cover(txn, tree.fileId, low, !span.reverse && reach === Reach.NextKey ? next : span.high)
+        if (hasRoot ? !tree.path.isLeafUnchanged() : tree.root !== 0) continue
+      }
+      if (reach === Reach.End) span.isDone = true
+      else if (span.isPassedBy(next)) span.moveTo(next)
+      else throw corrupt(`${tree.pool.placeOf(tree.fileId, tree.path.pages[tree.path.depth])} has keys out of order`)
+      if (reach === Reach.NextKey && max >= LONG_SCAN_RECORDS) this.#readAhead(tree, span.reverse ? -1 : 1)
+      return
+    }
+  }
+
+  /** A record that needs more than copying ends the run, unless it is the first. */
+  #copyRun(tree: Tree, reading: Reading, span: Span, batch: Batch, max: number, lockKey: KeyLocker | undefined): Reach {
+    const { path } = tree
+    const { view, offset } = path
+    const { visibility } = reading
+    const { bytes } = batch
+    const count = countOf(view, offset)
+    const low = lowerBound(view, offset, span.low)
+    const high = Math.max(low, span.high ? lowerBound(view, offset, span.high) : count)
+    const step = span.reverse ? -1 : 1
+    const first = span.reverse ? high - 1 : low
+    const end = span.reverse ? low - 1 : high
+    let index =
+      visibility.snapshot && !reading.forUpdate
+        ? copySettled(view, offset, first, end, visibility.snapshot.horizon, batch, max)
+        : first
+    for (; index !== end && batch.count < max && !batch.isOverflow; index += step) {
+      const payload = payloadOf(view, offset, index)
+      const lsn = stampLsn(view, payload)
+      const writer = stampWriter(view, payload)
+      let tag = tagOf(view, payload)
+      let isHidden = visibility.hides(lsn, writer)
+      const needsLock = lockKey !== undefined && this.#needsLock(reading, lsn, writer, tag, isHidden)
+      if (isHidden || needsLock || tag === Tag.Overflow) {
+        if (index !== first) break
+        readKey(view, offset, index, this.#next)
+        if (!path.isLeafUnchanged()) return Reach.Stale
+        if (needsLock) {
+          lockKey(reading, this.#next, isHidden)
+          isHidden = false
+        }
+      }
+      if (tag === Tag.Ghost && !isHidden) continue
+      const valueStart = appendKey(view, offset, index, bytes).length
+      batch.endKey()
+      bytes.append(view, payload + LeafField.Value, valueLength(tag))
+      if (isHidden && !path.isLeafUnchanged()) return Reach.Stale
+      if (isHidden) tag = this.#reader.olderVersion(lsn, visibility, bytes, valueStart)
+      if (tag === READ_AGAIN) return Reach.Stale
+      if (tag === Tag.Ghost) batch.clear()
+      else batch.endRecord()
+      batch.isOverflow = tag === Tag.Overflow
+      // The way back through the log is long, and the leaf may well have changed meanwhile, but the key was good.
+      if (isHidden) return this.#beyondNext(span)
+    }
+    const isFull = batch.count === max || batch.isOverflow
+    let reach
+    if (index !== end || isFull) {
+      readKey(view, offset, index - step, this.#next)
+      reach = this.#beyondNext(span)
+    } else {
+      reach = (span.reverse ? low > 0 : high < count) ? Reach.End : this.#toFence(tree, span)
+    }
+    return path.isLeafUnchanged() ? reach : Reach.Stale
+  }
+
+  #needsLock({ txn, forUpdate }: Reading, lsn: number, writer: number, tag: number, isHidden: boolean): boolean {
+    if (forUpdate && (tag !== Tag.Ghost || isHidden)) return true
+    if (!forUpdate && !txn!.locksReads) return false
+    const first = this.#writers.firstOf(writer)
+    // A change of the reader's own family may be a sibling's.
+    return first !== 0 && lsn >= first && (writer !== txn!.root.writer || txn!.parent !== undefined)
+  }
+
+  #beyondNext(span: Span): Reach {
+    if (!span.reverse) this.#next.appendByte(0)
+    return Reach.NextKey
+  }
+
+  #toFence(tree: Tree, span: Span): Reach {
+    const next = this.#next
+    const fence = tree.fence(tree.path.depth, !span.reverse, next)
+    if (fence !== Fence.Found) return fence === Fence.Stale ? Reach.Stale : Reach.End
+    const isPastSpan = span.reverse ? next.compare(span.low) <= 0 : span.high && next.compare(span.high) >= 0
+    return isPastSpan ? Reach.End : Reach.NextKey
+  }
+
+  #readAhead({ path, pool, fileId }: Tree, step: number): void {
+    if (path.depth === 0) return
+    const frame = path.frames[path.depth - 1]
+    const view = pool.viewOf(frame)
+    const parent = pool.offsetOf(frame)
+    const leafAt = (distance: number): number => {
+      const child = path.children[path.depth - 1] + step * distance
+      return child < 0 || child > countOf(view, parent) ? 0 : childOf(view, parent, child)
+    }
+    const trigger = leafAt(READ_AHEAD_TRIGGER)
+    if (trigger === 0 || pool.frames.lookup(fileId, trigger) !== 0) return
+    const farthest = Math.min(READ_AHEAD_LEAVES, pool.frames.freeTarget(sizeClassOf(fileId)))
+    for (let distance = 2; distance <= farthest; distance++) {
+      const leaf = leafAt(distance)
+      if (leaf === 0 || !pool.isUnchanged(frame, path.versions[path.depth - 1])) return
+      pool.readAhead(fileId, leaf)
+    }
+  }
+}

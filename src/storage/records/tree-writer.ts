@@ -1,0 +1,214 @@
+import { Bytes, commonPrefixLength, commonSuffixLength, copyBytes } from '../../common/bytes.js'
+import { ClowderError, codeOf } from '../../common/errors.js'
+import { quote } from '../../common/printable.js'
+import { PageField } from '../../regions/buffer/page-header.js'
+import { describeKey } from '../../common/codecs/index.js'
+import type { Locks } from '../../regions/lock/locks.js'
+import { RecordType } from '../../regions/log/record-layout.js'
+import type { LogRecord } from '../../regions/log/record.js'
+import { applyChange, ChangeField, changeField, ChangeFlag, fileOfRecord, revertValue } from '../btree/change-record.js'
+import type { Forest } from '../btree/forest.js'
+import { sweepGhosts } from '../btree/merge.js'
+import { bytesNeeded, freeBytes } from '../btree/node-edit.js'
+import {
+  LeafField,
+  OverflowField,
+  payloadOf,
+  stampLsn,
+  stampWriter,
+  Tag,
+  tagOf,
+  valueLength,
+} from '../btree/node-layout.js'
+import { search } from '../btree/node-search.js'
+import { senselessRecord } from '../btree/record-check.js'
+import { splitToward } from '../btree/split.js'
+import type { Tree } from '../btree/tree.js'
+import type { Transactions } from '../../regions/txn/transactions.js'
+import { TxnWord } from '../../regions/txn/txn-layout.js'
+import type { Txn } from '../../regions/txn/txn.js'
+
+export const enum Rule {
+  Always = 0,
+  IfAbsent = 1,
+  IfPresent = 2,
+  /** Added for trees whose keys others lock and scan: it brings the checks for scanned ranges and snapshot conflicts. */
+  Isolated = 4,
+}
+
+/** Changes records, and undoes changes. The caller holds the key's write lock. */
+export class TreeWriter {
+  /** Where the value that the last change replaced is, if it was a large one. */
+  readonly oldOverflow = new Bytes(OverflowField.Size)
+  /** Where in its leaf the last change added a cell; negative if the key had one. */
+  addedIndex = -1
+  readonly #forest: Forest
+  readonly #locks: Locks
+  readonly #transactions: Transactions
+  readonly #undoKey = new Bytes()
+  readonly #undoValue = new Bytes()
+
+  constructor(forest: Forest, locks: Locks, transactions: Transactions) {
+    this.#forest = forest
+    this.#locks = locks
+    this.#transactions = transactions
+  }
+
+  /**
+   * A step: gives the key a value of this tag, or deletes it, if the rule allows. Returns the tag that it had, which
+   * is `Ghost` if it had no value.
+   */
+  change(tree: Tree, txn: Txn, key: Bytes, value: DataView, valueStart: number, tag: number, rule: Rule): number {
+    const { path, pool, log } = this.#forest
+    const { ranges } = this.#locks
+    for (;;) {
+      if (!tree.descend(key, false)) {
+        if (rule & Rule.IfPresent) return Tag.Ghost
+        tree.plantRoot()
+        continue
+      }
+      const { view, offset, frame } = path
+      const found = search(view, offset, key)
+      const payload = found < 0 ? 0 : payloadOf(view, offset, found)
+      const oldTag = found < 0 ? Tag.Ghost : tagOf(view, payload)
+      if (found >= 0 && rule & Rule.Isolated && !this.#passesSnapshot(tree, txn, key, payload)) continue
+      if (rule & (oldTag === Tag.Ghost ? Rule.IfPresent : Rule.IfAbsent)) {
+        if (path.isLeafUnchanged()) return oldTag
+        continue
+      }
+      const writer = this.#transactions.writerOf(txn)
+      if (!this.#latchWithRoom(tree, key, found, oldTag, tag)) continue
+      if (rule & Rule.Isolated && ranges.hasRanges(tree.fileId) && ranges.isScanned(txn, tree.fileId, key)) {
+        pool.unlatchUnchanged(frame)
+        ranges.passScanners(txn, tree.fileId, key)
+        continue
+      }
+      if (oldTag === Tag.Overflow) {
+        this.oldOverflow.length = 0
+        this.oldOverflow.append(view, payload + LeafField.Value, OverflowField.Size)
+      }
+      const parts = this.#draft(RecordType.Change, writer, tree, key, found, oldTag, tag)
+      const { words } = log.draft
+      words[ChangeField.Stamp >> 2] = found < 0 ? 0 : view.getInt32(payload, true)
+      words[(ChangeField.Stamp >> 2) + 1] = found < 0 ? 0 : view.getInt32(payload + 4, true)
+      this.#endDraft(parts, payload + LeafField.Value, valueLength(oldTag), value, valueStart, tag)
+      pool.markDirty(frame)
+      const lsn = this.#transactions.append(txn)
+      this.#applyDraft()
+      this.addedIndex = ~found
+      txn.changes?.push(lsn)
+      txn.changeCount++
+      txn.root.revision++
+      if (tag === Tag.Ghost) txn.root.madeGhosts = true
+      return oldTag
+    }
+  }
+
+  /**
+   * A step: puts back the version before a change, stamp and all. The record has the change's stamp only while the
+   * change is in effect, so undoing it twice does no harm, and recovery need not know how far an abort had come.
+   */
+  undo(change: LogRecord): void {
+    try {
+      this.#restore(change)
+    } catch (error) {
+      // A child that has aborted leaves its changes in its family's chain, but no lock that would keep their database.
+      if (codeOf(error) !== 'DB_CORRUPT' || !this.#forest.pool.isDeleted(fileOfRecord(change))) throw error
+    }
+  }
+
+  #restore(change: LogRecord): void {
+    const { path, pool, log } = this.#forest
+    const key = this.#undoKey
+    const value = this.#undoValue
+    const tree = this.#forest.treeOf(change, key)
+    const tag = changeField(change, ChangeField.OldTag)
+    while (tree.descend(key, false)) {
+      const found = search(path.view, path.offset, key)
+      const payload = found < 0 ? 0 : payloadOf(path.view, path.offset, found)
+      if (found < 0 || stampLsn(path.view, payload) !== change.lsn) {
+        if (path.isLeafUnchanged()) return
+        continue
+      }
+      if (!this.#latchWithRoom(tree, key, found, tagOf(path.view, payload), tag)) continue
+      value.length = 0
+      value.append(path.view, payload + LeafField.Value, valueLength(tagOf(path.view, payload)))
+      if (!revertValue(change, value, 0)) {
+        pool.unlatchUnchanged(path.frame)
+        throw senselessRecord(log, change.lsn)
+      }
+      const parts = this.#draft(RecordType.Restore, 0, tree, key, found, Tag.Ghost, tag)
+      copyBytes(change.view, change.at + ChangeField.Stamp, log.draft.view, ChangeField.Stamp, LeafField.StampBytes)
+      this.#endDraft(parts, 0, 0, value.view, 0, tag)
+      pool.markDirty(path.frame)
+      log.append()
+      return this.#applyDraft()
+    }
+  }
+
+  snapshotConflict(txn: Txn, fileId: number, key: Bytes): ClowderError {
+    txn.root.conflict = { fileId, key: key.clone() }
+    const { database, key: decoded } = this.#locks.describer.decode(fileId, Buffer.from(key.content()))
+    return new ClowderError(
+      'DB_SNAPSHOT_CONFLICT',
+      `${describeKey(decoded)} in ${quote(database!)} has changed since this transaction's snapshot. Run it again.`,
+    )
+  }
+
+  /** False if the leaf must be read again. */
+  #passesSnapshot(tree: Tree, txn: Txn, key: Bytes, payload: number): boolean {
+    const { view } = tree.path
+    const { visibility } = txn
+    if (!visibility.snapshot || !visibility.hides(stampLsn(view, payload), stampWriter(view, payload))) return true
+    if (tree.path.isLeafUnchanged()) throw this.snapshotConflict(txn, tree.fileId, key)
+    return false
+  }
+
+  /** Latches the leaf of the last descent, if it is unchanged and has room. If it lacks room, works toward some. */
+  #latchWithRoom(tree: Tree, key: Bytes, found: number, oldTag: number, tag: number): boolean {
+    const { path, pool } = this.#forest
+    const { view, offset } = path
+    const needed =
+      found < 0
+        ? bytesNeeded(view, offset, key.length, LeafField.Value + valueLength(tag))
+        : valueLength(tag) - valueLength(oldTag)
+    if (needed <= 0 || needed <= freeBytes(view, offset)) return pool.tryLatch(path.frame, path.version)
+    if (sweepGhosts(tree, this.#transactions.table.double(TxnWord.Horizon)) === 0) splitToward(tree, key)
+    return false
+  }
+
+  /** Starts the log's draft for the leaf of the last descent, and returns where its values go. */
+  #draft(type: RecordType, writer: number, tree: Tree, key: Bytes, found: number, oldTag: number, tag: number): number {
+    const { path, log } = this.#forest
+    const { view, words } = log.draft.begin(type, writer, found < 0 ? tree.id : tree.id | ChangeFlag.Replaces)
+    words[ChangeField.File >> 2] = tree.fileId
+    words[ChangeField.Page >> 2] = path.pages[path.depth]
+    words[ChangeField.Index >> 2] = (found < 0 ? ~found : found) | (key.length << 16)
+    words[ChangeField.OldTag >> 2] = oldTag | (tag << 16)
+    copyBytes(key.view, 0, view, ChangeField.Key, key.length)
+    return ChangeField.Key + key.length
+  }
+
+  /** Ends the draft with the parts in which the old value, which is in the leaf, and the new one differ. */
+  #endDraft(parts: number, old: number, oldLength: number, value: DataView, start: number, tag: number): void {
+    const { view } = this.#forest.path
+    const { draft } = this.#forest.log
+    const length = valueLength(tag)
+    // A large value's id is logged whole, since `takeBlobId` counts on the length of that record.
+    const shorter = tag === Tag.Overflow ? 0 : Math.min(oldLength, length)
+    const head = commonPrefixLength(view, old, value, start, shorter)
+    const tail = commonSuffixLength(view, old + oldLength, value, start + length, shorter - head)
+    const newPart = parts + oldLength - head - tail
+    draft.words[ChangeField.SharedHead >> 2] = head | (tail << 16)
+    copyBytes(view, old + head, draft.view, parts, newPart - parts)
+    copyBytes(value, start + head, draft.view, newPart, length - head - tail)
+    draft.end(newPart + length - head - tail)
+  }
+
+  #applyDraft(): void {
+    const { path, pool, log } = this.#forest
+    applyChange(log.draft, path.view, path.offset)
+    path.view.setFloat64(path.offset + PageField.Lsn, log.draft.lsn, true)
+    pool.unlatch(path.frame)
+  }
+}

@@ -1,0 +1,56 @@
+import path from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { setEnvironmentData } from 'node:worker_threads'
+import { ClowderError, codeOf } from '../../common/errors.js'
+import { connectToOwner, findOwner } from '../../runtime/ownership/index.js'
+import type { EnvironmentOptions } from '../../api/types/index.js'
+import { OPENED_BY_TOOL, type Connection } from './connection.js'
+import { RemoteConnection } from './remote-connection.js'
+
+const ANSWER_TIMEOUT_MS = 20_000
+const RETRY_MS = 25
+
+export interface ConnectOptions {
+  /** For an environment that nobody has open. Unless these say so, it is not created and no log file is removed. */
+  open?: EnvironmentOptions
+  /** An environment that nobody has open is ENOENT. */
+  liveOnly?: boolean
+  /** How long the owner has to answer. */
+  timeoutMs?: number
+}
+
+/** Reaches the environment through its owner, or else opens it. An owner that is coming or going is waited for. */
+export async function connect(home: string, options: ConnectOptions = {}): Promise<Connection> {
+  const { timeoutMs = ANSWER_TIMEOUT_MS } = options
+  for (const deadlineMs = performance.now() + timeoutMs; ; await sleep(RETRY_MS)) {
+    const owner = await findOwner(home)
+    const connection = await (owner ? connectRemotely(home, owner.pid, timeoutMs) : openLocally(home, options))
+    if (connection) return connection
+    if (performance.now() > deadlineMs) {
+      throw new ClowderError('DB_IN_USE', `${path.resolve(home)} is still being opened or closed. Try again later.`)
+    }
+  }
+}
+
+async function connectRemotely(home: string, pid: number, timeoutMs: number): Promise<Connection | undefined> {
+  const socket = await connectToOwner(home)
+  const connection = socket && new RemoteConnection(socket, pid)
+  return (await connection?.greet(timeoutMs)) ? connection : undefined
+}
+
+async function openLocally(home: string, options: ConnectOptions): Promise<Connection | undefined> {
+  if (options.liveOnly) throw new ClowderError('ENOENT', `no process has an environment open in ${path.resolve(home)}`)
+  const [{ open }, { LocalConnection }] = await Promise.all([
+    import('../../api/open.js'),
+    import('./local-connection.js'),
+  ])
+  setEnvironmentData(OPENED_BY_TOOL, true)
+  try {
+    return new LocalConnection(await open(home, { create: false, logAutoRemove: false, ...options.open }))
+  } catch (error) {
+    if (codeOf(error) === 'DB_IN_USE') return undefined
+    throw error
+  } finally {
+    setEnvironmentData(OPENED_BY_TOOL, false)
+  }
+}

@@ -1,0 +1,133 @@
+// The `keyword=value` lines at the head of each database in a dump.
+import { isUtf8 } from 'node:buffer'
+import type { Descriptor } from '../../storage/records/descriptor.js'
+import { Bytes } from '../../common/bytes.js'
+import { invalid } from '../../common/errors.js'
+import { quote } from '../../common/printable.js'
+import { DATABASE_TYPES, KEY_ENCODINGS, VALUE_ENCODINGS } from '../../common/options/choices.js'
+import { checkDatabaseOptions } from '../../common/options/options.js'
+import { suggest } from '../../common/options/suggest.js'
+import type { DatabaseOptions, DatabaseType } from '../../api/types/index.js'
+import { appendEscaped, unescape, type ByteFormat } from './escapes.js'
+
+export type Settings = Omit<DatabaseOptions, 'create' | 'readOnly'>
+
+export interface Header {
+  name?: string
+  format?: ByteFormat
+  /** Whether the records of a recno or queue database come with their numbers. */
+  hasKeys?: boolean
+  settings: Settings
+}
+
+export const isNumbered = (type: DatabaseType | undefined): boolean => type === 'recno' || type === 'queue'
+
+export function settingsOf({ name: _name, fileId: _fileId, hashSeed: _hashSeed, ...settings }: Descriptor): Settings {
+  return settings
+}
+
+const escapeName = (name: string): string => {
+  const escaped = new Bytes()
+  appendEscaped(Buffer.from(name), 'print', escaped)
+  return escaped.content().toString()
+}
+
+/** In db_dump's order. As there, a setting at its default has no line. */
+export function headerLines({ name, format, hasKeys, settings }: Header): string[] {
+  const { type, duplicates, minKeysPerPage, padByte, keyEncoding, valueEncoding } = settings
+  const values = {
+    VERSION: 3,
+    format,
+    database: name && escapeName(name),
+    type,
+    recnum: settings.recordNumbers,
+    bt_minkey: minKeysPerPage !== 2 && minKeysPerPage,
+    h_ffactor: settings.fillFactor,
+    renumber: settings.renumber,
+    re_len: settings.recordLength,
+    re_pad: padByte !== undefined && padByte !== 0x20 && `0x${padByte.toString(16)}`,
+    extentsize: settings.extentSize,
+    duplicates: duplicates !== undefined,
+    dupsort: duplicates === 'sorted',
+    db_pagesize: settings.pageSize,
+    keys: hasKeys,
+    key_encoding: keyEncoding !== 'binary' && !isNumbered(type) && keyEncoding,
+    value_encoding: valueEncoding !== 'binary' && valueEncoding,
+    HEADER: 'END',
+  }
+  return Object.entries(values).flatMap(([keyword, value]) => (value ? `${keyword}=${value === true ? 1 : value}` : []))
+}
+
+/** `value` is trimmed, and has a character for each byte. */
+type Keyword = (value: string, header: Header) => unknown
+
+function number(value: string): number {
+  if (!/^(\d{1,15}|0x[0-9a-f]{1,12})$/i.test(value)) throw invalid(`${quote(value)} is not a number`)
+  return Number(value)
+}
+
+function oneOf<T extends string>(value: string, ...choices: T[]): T {
+  const choice = choices.find((each) => each === value.toLowerCase())
+  if (choice === undefined) throw invalid(`${quote(value)} is not one of ${choices.join(', ')}`)
+  return choice
+}
+
+const flag = (value: string): boolean => oneOf(value, '0', '1') === '1'
+
+function nameOf(value: string): string {
+  const bytes = unescape(Buffer.from(value, 'latin1'), 0, 'print')
+  if (!isUtf8(bytes)) throw invalid("the database's name is not UTF-8")
+  return bytes.toString()
+}
+
+const KEYWORDS = new Map<string, Keyword>(
+  Object.entries<Keyword>({
+    version: (value) => oneOf(value, '2', '3'),
+    format: (value, header) => (header.format = oneOf(value, 'bytevalue', 'print')),
+    database: (value, header) => (header.name = nameOf(value)),
+    subdatabase: (value, header) => (header.name = nameOf(value)),
+    keys: (value, header) => (header.hasKeys = flag(value)),
+    type: (value, { settings }) => (settings.type = oneOf(value, ...DATABASE_TYPES)),
+    recnum: (value, { settings }) => (settings.recordNumbers = flag(value) || undefined),
+    renumber: (value, { settings }) => (settings.renumber = flag(value) || undefined),
+    bt_minkey: (value, { settings }) => (settings.minKeysPerPage = number(value)),
+    h_ffactor: (value, { settings }) => (settings.fillFactor = number(value) || undefined),
+    re_len: (value, { settings }) => (settings.recordLength = number(value) || undefined),
+    // db_dump writes a number, and db_load is given the character itself.
+    re_pad: (value, { settings }) => (settings.padByte = value.length > 1 ? number(value) : `${value} `.charCodeAt(0)),
+    extentsize: (value, { settings }) => (settings.extentSize = number(value) || undefined),
+    db_pagesize: (value, { settings }) => (settings.pageSize = number(value)),
+    duplicates: (value, { settings }) =>
+      (settings.duplicates = flag(value) ? (settings.duplicates ?? 'unsorted') : undefined),
+    dupsort: (value, { settings }) =>
+      (settings.duplicates = flag(value) ? 'sorted' : settings.duplicates && 'unsorted'),
+    key_encoding: (value, { settings }) => (settings.keyEncoding = oneOf(value, ...KEY_ENCODINGS)),
+    value_encoding: (value, { settings }) => (settings.valueEncoding = oneOf(value, ...VALUE_ENCODINGS)),
+    // These describe Berkeley DB's own files, and change no record.
+    h_nelem: number,
+    db_lorder: number,
+    nparts: number,
+    chksum: flag,
+    compressed: flag,
+  }),
+)
+
+/** Takes one `keyword=value`, in any letter case. */
+export function applyKeyword(line: Buffer, header: Header): void {
+  const text = line.toString('latin1')
+  const equals = text.indexOf('=')
+  if (equals < 0) throw invalid(`${quote(line.toString())} is not of the form keyword=value`)
+  const name = text.slice(0, equals).trim().toLowerCase()
+  const keyword = KEYWORDS.get(name)
+  if (!keyword) {
+    const meant = suggest(name, [...KEYWORDS.keys()])
+    throw invalid(`${quote(name)} is not a keyword of a dump.${meant ? ` Did you mean ${meant}?` : ''}`)
+  }
+  const before = { ...header.settings }
+  const value = text.slice(equals + 1)
+  // A name may start or end with a space.
+  keyword(name.endsWith('database') ? value : value.trim(), header)
+  for (const [option, now] of Object.entries(header.settings)) {
+    if (now !== before[option as keyof Settings]) checkDatabaseOptions({ [option]: now })
+  }
+}

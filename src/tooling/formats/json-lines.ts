@@ -1,0 +1,72 @@
+// A record on each line: {"key":…,"value":…}. It may name its "database", and the first of a database its "options".
+import { constants, isUtf8 } from 'node:buffer'
+import { DEFAULT_PAGE_BYTES } from '../../storage/records/descriptor.js'
+import { invalid } from '../../common/errors.js'
+import { describeValue, quote } from '../../common/printable.js'
+import { isObject } from '../../common/options/checker.js'
+import type { Line } from '../../common/options/line-reader.js'
+import { checkDatabaseOptions } from '../../common/options/options.js'
+import { isNumbered, type Header, type Settings } from './header.js'
+import type { Amend, LoadedRecord, Parser, Section } from './parser.js'
+import { parseTaggedJson } from './tagged-json.js'
+
+const DEFAULTS: Settings = {
+  type: 'btree',
+  keyEncoding: 'ordered',
+  valueEncoding: 'msgpack',
+  pageSize: DEFAULT_PAGE_BYTES,
+}
+const FIELDS = ['key', 'value', 'database', 'options']
+
+/** Those that differ from `openDatabase`'s defaults, if any do. */
+export function unusualSettings(settings: Settings): Settings | undefined {
+  const unusual = Object.entries(settings).filter(
+    ([name, value]) =>
+      value !== DEFAULTS[name as keyof Settings] && !(name === 'keyEncoding' && isNumbered(settings.type)),
+  )
+  return unusual.length > 0 ? Object.fromEntries(unusual) : undefined
+}
+
+export class JsonLinesParser implements Parser {
+  readonly isRaw = false
+  readonly maxLineBytes = constants.MAX_STRING_LENGTH
+  readonly #amend: Amend
+  /** The "database" of the last record. */
+  #current: { name: unknown } | undefined
+
+  constructor(amend: Amend) {
+    this.#amend = amend
+  }
+
+  take({ number, bytes }: Line): Array<Section | LoadedRecord> {
+    if (!isUtf8(bytes)) throw invalid('it is not UTF-8. Save the file as UTF-8')
+    const text = bytes.toString().trim()
+    if (text === '' || text.startsWith('#') || text.startsWith('//')) return []
+    if (text === '[') throw invalid("it starts a JSON array. Put one record on each line, as jq -c '.[]' does")
+    const { key, value, database: name, options } = checkFields(parseTaggedJson(text))
+    const record = { line: number, key, value }
+    if (this.#current && this.#current.name === name && options === undefined) return [record]
+    if (name !== undefined && typeof name !== 'string') throw invalid(`"database" cannot be ${describeValue(name)}`)
+    const { create: _create, readOnly: _readOnly, ...settings } = checkDatabaseOptions(options)
+    this.#current = { name }
+    return [this.#section(number, { name, settings }), record]
+  }
+
+  end(): Section[] {
+    return []
+  }
+
+  #section(line: number, header: Header): Section {
+    this.#amend(header)
+    return { line, header }
+  }
+}
+
+function checkFields(record: unknown): Record<string, unknown> {
+  const shape = 'each line must be an object with "key" and "value"'
+  if (!isObject(record) || Array.isArray(record)) throw invalid(`${shape}, not ${describeValue(record)}`)
+  const stranger = Object.keys(record).find((name) => !FIELDS.includes(name))
+  if (stranger !== undefined) throw invalid(`${shape}, and this one has ${quote(stranger)}`)
+  if (record.key === undefined || record.value === undefined) throw invalid(shape)
+  return record
+}

@@ -1,0 +1,130 @@
+import type { Descriptor } from '../../storage/records/descriptor.js'
+import { quote } from '../../common/printable.js'
+import { is, optionsChecker } from '../../common/options/options.js'
+import { countOf } from '../../observe/profile/labels.js'
+import type { Transaction } from '../../api/types/index.js'
+import { decodedHandle, descriptorsOf, rawHandle } from './databases.js'
+import { appendEscaped, type ByteFormat } from '../formats/escapes.js'
+import { headerLines, isNumbered, settingsOf } from '../formats/header.js'
+import { unusualSettings } from '../formats/json-lines.js'
+import { toTaggedJson } from '../formats/tagged-json.js'
+import type { Job } from './job.js'
+import { Output } from './output.js'
+
+export interface DumpArgs {
+  /** Left out, every database is dumped, with its name. */
+  name?: string
+  format: ByteFormat | 'jsonl'
+  /** Write the numbers of recno and queue records. */
+  keys?: boolean
+  /** Leave out the lines that Berkeley DB does not know. */
+  berkeley?: boolean
+}
+
+const checkArgs = optionsChecker<DumpArgs>(
+  'dump',
+  { name: is.string, format: is.oneOf('bytevalue', 'print', 'jsonl'), keys: is.boolean, berkeley: is.boolean },
+  ['format'],
+)
+
+/** A large value is escaped and sent a slice at a time. */
+const SLICE_BYTES = 64 * 1024
+const SPACE = 0x20
+const LF = 0x0a
+
+/** Writes one snapshot of the databases. `renumbered` are those whose record numbers a load would not give back. */
+export async function dump(job: Job, given: DumpArgs): Promise<{ renumbered: string[] }> {
+  const args = checkArgs(given)
+  const descriptors = await descriptorsOf(job, args.name)
+  const txn = job.env.begin({ isolation: 'snapshot', name: 'clowder dump', timeoutMs: 0 })
+  try {
+    const writer = new DumpWriter(job, args, txn)
+    for (const descriptor of descriptors) await writer.write(descriptor)
+    return { renumbered: [...writer.renumbered] }
+  } finally {
+    await txn.commit().catch(() => undefined)
+  }
+}
+
+class DumpWriter {
+  readonly renumbered = new Set<string>()
+  readonly #job: Job
+  readonly #args: DumpArgs
+  readonly #txn: Transaction
+  readonly #output: Output
+  #name = ''
+  #count = 0
+
+  constructor(job: Job, args: DumpArgs, txn: Transaction) {
+    this.#job = job
+    this.#args = args
+    this.#txn = txn
+    this.#output = new Output(job)
+  }
+
+  async write(descriptor: Descriptor): Promise<void> {
+    const { format } = this.#args
+    this.#name = descriptor.name
+    this.#count = 0
+    await (format === 'jsonl' ? this.#writeJson(descriptor) : this.#writeText(descriptor, format))
+    await this.#flush()
+  }
+
+  /** Only a dump of all databases names them. */
+  get #shownName(): string | undefined {
+    return this.#args.name === undefined ? this.#name : undefined
+  }
+
+  async #writeJson(descriptor: Descriptor): Promise<void> {
+    const database = this.#shownName
+    const options = unusualSettings(settingsOf(descriptor))
+    for await (const { key, value } of decodedHandle(this.#job, descriptor).range({ txn: this.#txn })) {
+      const isFirst = this.#count++ === 0
+      this.#output.line(
+        toTaggedJson({ ...(database && { database }), key, value, ...(isFirst && options && { options }) }),
+      )
+      if (this.#output.isFull) await this.#flush()
+    }
+  }
+
+  async #writeText(descriptor: Descriptor, format: ByteFormat): Promise<void> {
+    const { keys: hasKeys, berkeley } = this.#args
+    const output = this.#output
+    const settings = {
+      ...settingsOf(descriptor),
+      ...(berkeley && { keyEncoding: undefined, valueEncoding: undefined }),
+    }
+    for (const line of headerLines({ name: this.#shownName, format, hasKeys, settings })) output.line(line)
+    for await (const { key, value } of rawHandle(this.#job, descriptor).range({ txn: this.#txn })) {
+      this.#count++
+      if (!isNumbered(descriptor.type)) this.#field(key as Buffer, format)
+      else if (hasKeys) this.#field(Buffer.from(String(key)), format)
+      else if (key !== this.#count) this.renumbered.add(descriptor.name)
+      if ((value as Buffer).length > SLICE_BYTES) await this.#largeField(value as Buffer, format)
+      else this.#field(value as Buffer, format)
+      if (output.isFull) await this.#flush()
+    }
+    output.line('DATA=END')
+  }
+
+  #field(field: Buffer, format: ByteFormat): void {
+    const { bytes } = this.#output
+    appendEscaped(field, format, bytes.appendByte(SPACE))
+    bytes.appendByte(LF)
+  }
+
+  async #largeField(field: Buffer, format: ByteFormat): Promise<void> {
+    const { bytes } = this.#output
+    bytes.appendByte(SPACE)
+    for (let start = 0; start < field.length; start += SLICE_BYTES) {
+      appendEscaped(field.subarray(start, start + SLICE_BYTES), format, bytes)
+      await this.#flush()
+    }
+    bytes.appendByte(LF)
+  }
+
+  #flush(): Promise<void> {
+    this.#job.progress(`dumping ${quote(this.#name)}: ${countOf(this.#count, 'record')}`)
+    return this.#output.flush()
+  }
+}

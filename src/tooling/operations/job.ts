@@ -1,0 +1,41 @@
+import type { Context } from '../../api/context.js'
+import type { Environment } from '../../api/types/index.js'
+
+/** What an operation has to work with. It runs in the process that has the environment open. */
+export interface Job {
+  readonly env: Environment
+  /** What is behind `env`: its session and engine. */
+  readonly context: Context
+  /** Aborted when the tool has gone, or the application is closing the environment and waits for this job to end. */
+  readonly signal: AbortSignal
+  /** The tool's next piece of input, or undefined at the end. Like `write`, it rejects once `signal` is aborted. */
+  read(): Promise<Buffer | undefined>
+  /** Resolves when the tool has room for more. It takes the bytes over. */
+  write(bytes: Buffer): Promise<void>
+  /** Says how far the work is, for a terminal. Calling it often is cheap. */
+  progress(text: string): void
+  /** For what must be undone when the tool disconnects or dies, which may be several calls later. */
+  onDisconnect(cleanUp: () => Promise<unknown>): void
+}
+
+const PROGRESS_INTERVAL_MS = 100
+
+/** Passes on a report only now and then, and none of work that ends quickly. */
+export function throttled(report: (text: string) => void): (text: string) => void {
+  let lastMs = performance.now()
+  return (text) => {
+    if (performance.now() - lastMs < PROGRESS_INTERVAL_MS) return
+    lastMs = performance.now()
+    report(text)
+  }
+}
+
+/** Stops waiting when the signal is aborted. The work itself goes on. */
+export function abortable<T>(work: Promise<T>, signal: AbortSignal): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const abort = (): void => reject(signal.reason)
+    if (signal.aborted) abort()
+    signal.addEventListener('abort', abort)
+    void work.then(resolve, reject).finally(() => signal.removeEventListener('abort', abort))
+  })
+}

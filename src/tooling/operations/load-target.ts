@@ -1,0 +1,76 @@
+import type { Descriptor } from '../../storage/records/descriptor.js'
+import { Bytes } from '../../common/bytes.js'
+import { invalid } from '../../common/errors.js'
+import { quote } from '../../common/printable.js'
+import { keyCodecs, valueCodecs, type Codec } from '../../common/codecs/index.js'
+import type { Database, PutOptions } from '../../api/types/index.js'
+import { decodedHandle, forEncoding, rawHandle } from './databases.js'
+import { isNumbered, type Settings } from '../formats/header.js'
+import type { LoadedRecord } from '../formats/parser.js'
+import type { Job } from './job.js'
+
+/** The settings that decide what records mean. The others only shape the file, and an existing one keeps its own. */
+const MEANINGFUL = ['type', 'duplicates', 'recordLength', 'keyEncoding', 'valueEncoding'] as const
+
+/** A database that records are being loaded into. It takes none that it could not give back. */
+export class LoadTarget {
+  readonly descriptor: Descriptor
+  readonly #database: Database<unknown, unknown>
+  readonly #isRaw: boolean
+  readonly #encodedKey = new Bytes()
+
+  constructor(job: Job, descriptor: Descriptor, isRaw: boolean) {
+    this.descriptor = descriptor
+    this.#database = isRaw ? rawHandle(job, descriptor) : decodedHandle(job, descriptor)
+    this.#isRaw = isRaw
+  }
+
+  /** A setting that the input leaves out agrees with any. */
+  checkAgreement(settings: Settings): void {
+    const { descriptor } = this
+    for (const name of MEANINGFUL) {
+      if (settings[name] === undefined || settings[name] === descriptor[name]) continue
+      throw invalid(
+        `${quote(descriptor.name)} exists with ${name} ${descriptor[name] ?? 'unset'}, and the input is for ` +
+          `${settings[name]}. Load it under another name, or change the setting with -t or -c`,
+      )
+    }
+  }
+
+  put({ key, value }: LoadedRecord, options: PutOptions): Promise<void> {
+    const { keyEncoding, valueEncoding, type } = this.descriptor
+    if (!this.#isRaw) {
+      const storedKey = isNumbered(type) ? key : forEncoding(keyEncoding, key)
+      return this.#database.put(storedKey, forEncoding(valueEncoding, value), options)
+    }
+    if (isNumbered(type) !== (typeof key === 'number')) {
+      throw invalid(`${quote(this.descriptor.name)} is a ${type} database. Say so with -t ${type}`)
+    }
+    if (!isNumbered(type) && keyEncoding !== 'binary') this.#check('key', keyCodecs[keyEncoding], key as Buffer)
+    if (valueEncoding !== 'binary') this.#check('value', valueCodecs[valueEncoding], value as Buffer)
+    return this.#database.put(key, value, options)
+  }
+
+  #check(role: 'key' | 'value', codec: Codec, bytes: Buffer): void {
+    const encoding = this.descriptor[`${role}Encoding`]
+    if (this.#isReadable(codec, bytes, role === 'key' || encoding === 'utf8')) return
+    throw invalid(
+      `the ${role} is not in the '${encoding}' encoding of ${quote(this.descriptor.name)}. ` +
+        "Load bytes into a database with 'binary' encodings, or decoded records with --jsonl",
+    )
+  }
+
+  /** A key is found only by the very bytes that its encoding would write. */
+  #isReadable(codec: Codec, bytes: Buffer, mustBeExact: boolean): boolean {
+    const encoded = this.#encodedKey
+    try {
+      const decoded = codec.decode(bytes, 0, bytes.length)
+      if (!mustBeExact) return decoded !== undefined
+      encoded.length = 0
+      codec.encode(decoded, encoded)
+      return bytes.equals(encoded.content())
+    } catch {
+      return false
+    }
+  }
+}

@@ -1,0 +1,20 @@
+import { currentWaits } from '../../observe/profile/from-engine.js'
+import type { TopSample } from '../../observe/profile/top-screen.js'
+import type { ProfileOptions } from '../../api/types/index.js'
+import type { Job } from './job.js'
+
+// Both answer in JSON text, which is what a profile is defined as.
+
+/** Records until the tool ends its input, so that the tool decides when. One that has died counts as having done so. */
+export async function profile(job: Job, options: ProfileOptions): Promise<string> {
+  await job.env.startProfile(options)
+  await job.read().catch(() => undefined)
+  return JSON.stringify(await job.env.stopProfile())
+}
+
+export function sample({ env, context }: Job): string {
+  const { transactions, ...txn } = env.txnStat()
+  const stats = { txn, lock: env.lockStat(), buffer: env.bufferStat(), log: env.logStat() }
+  const now: TopSample = { atMs: performance.now(), ...stats, waits: currentWaits(context.engine) }
+  return JSON.stringify(now)
+}

@@ -1,0 +1,13 @@
+import { expect, test } from 'vitest'
+import { ROOT, runNode } from '../../support/application.js'
+import { scratchDirectory } from '../../support/environments.js'
+
+test("abstract-level's own suite passes, with snapshots, has and getSync", async () => {
+  const { status, stdout, stderr } = await runNode(ROOT, 'test/adapters/level/abstract-suite.js', scratchDirectory())
+  expect(stdout.match(/^not ok.*(\n .*)*/gm), stderr).toBeNull()
+  expect(status, stderr).toBe(0)
+  for (const title of [/^# .*snapshot/m, /^# .*has\(\)/m, /^# .*getSync\(\)/m, /^# the environment is sound\nok/m]) {
+    expect(stdout).toMatch(title)
+  }
+  expect(Number(/^# pass +(\d+)/m.exec(stdout)[1])).toBeGreaterThan(5000)
+})

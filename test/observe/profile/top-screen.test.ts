@@ -1,0 +1,60 @@
+import { expect, it } from 'vitest'
+import { waitOf } from '../../../src/observe/profile/analyse.js'
+import { screenOf, topLines } from '../../../src/observe/profile/top-screen.js'
+import { claim, object, wait } from './recordings.js'
+
+function sample(atMs, n, waits = []) {
+  const region = { regionWait: n, regionNowait: 99 * n }
+  return {
+    atMs,
+    txn: { ...region, active: 3, commits: 1000 * n, aborts: n },
+    lock: { ...region, requests: 4000 * n, conflicts: 10 * n, deadlocks: n },
+    buffer: { ...region, requests: 100 * n, misses: 5 * n, pagesRead: 5 * n, pagesWritten: 0 },
+    log: { ...region, bytesWritten: 2048 * n, syncs: 7 * n },
+    waits: waits.map(waitOf),
+  }
+}
+
+const textOf = (before, now) => topLines('shop', before, now).map(({ text }) => text)
+const treeOf = (...waits) => textOf(sample(0, 0), sample(1000, 0, waits)).slice(13)
+const [slow, quick, late] = ['slow', 'quick', undefined].map((name, index) => claim(index + 1, name))
+
+it('shows rates over the interval, not totals', () => {
+  expect(textOf(sample(0, 10), sample(2000, 14)).slice(2, 8)).toEqual([
+    'Transactions      2,000 commits/s           2 aborts/s            3 active',
+    'Locks             8,000 requests/s         20 waits/s             2 deadlocks/s',
+    'Cache               95% hit ratio          10 reads/s             0 writes/s',
+    'Log               4 KiB written/s          14 syncs/s',
+    '',
+    'lock region         198 nowait/s            2 wait/s             1% had to wait',
+  ])
+})
+
+it('shows no negative rate after the statistics are cleared', () => {
+  expect(textOf(sample(0, 10), sample(1000, 1))[2]).toContain(' 1,000 commits/s')
+})
+
+it('draws a convoy under its head', () => {
+  expect(treeOf(wait(object('b'), late, 0, 900, [quick]), wait(object('a'), quick, 0, 20, [slow]))).toEqual([
+    '#1 "slow" (thread 1) blocks',
+    '  └ #2 "quick" (thread 2) waits 20 ms for "a" in accounts (write)',
+    '    └ #3 (thread 3) waits 900 ms for "b" in accounts (write)',
+  ])
+})
+
+it('shows each wait of an unbroken deadlock once', () => {
+  expect(treeOf(wait(object('a'), quick, 0, 2, [slow]), wait(object('b'), slow, 0, 1, [quick]))).toHaveLength(3)
+})
+
+it("passes none of a user's control characters to the terminal", () => {
+  const text = '\x1b[2J\n\x9b'
+  const tree = treeOf(wait(object(text, text), claim(1, text), 0, 1, [claim(2, text)]))
+  expect(tree.join('')).not.toMatch(/\p{Cc}/u)
+  expect(tree[0]).toContain('\\u001b[2J')
+})
+
+it('fits the height of the terminal', () => {
+  const lines = Array.from({ length: 30 }, (_, index) => ({ text: `line ${index}` }))
+  const rows = screenOf(lines, 10, false).split('\n')
+  expect([rows.length, rows[9]]).toEqual([10, expect.stringContaining('21 more lines')])
+})

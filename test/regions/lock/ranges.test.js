@@ -1,0 +1,214 @@
+import { describe, expect, test } from 'vitest'
+import { coded } from '../../support/environments.js'
+import { contentOf, errorOf, keysOf, newDatabase, outcomeOf, waiterCount } from '../../support/locking.js'
+import { sharedEnvironments } from '../../support/shared-environments.js'
+import { until } from '../../support/waiting.js'
+
+const environmentWith = sharedEnvironments()
+const ESCALATION_LOCKS = 16_384
+
+/** The keys among these that another transaction could not write now. */
+function lockedOf(env, db, keys) {
+  return keys.filter((key) => {
+    const txn = env.begin({ noWait: true })
+    try {
+      db.putSync(key, 'probe', { txn })
+      return false
+    } catch (error) {
+      expect(error.code).toBe('DB_LOCK_NOTGRANTED')
+      return true
+    } finally {
+      txn.abortSync()
+    }
+  })
+}
+
+describe('a serializable scan', () => {
+  test.each([
+    [{ gte: 'c', lt: 'g' }, 'cdef'],
+    [{ gt: 'b', lte: 'f', reverse: true }, 'cdef'],
+    [{ gte: 'c', limit: 1 }, 'cd'],
+    [{ lt: 'h', reverse: true, limit: 1 }, 'fg'],
+    [{ gt: 'f' }, 'gh'],
+    [{ gt: 'b', lt: 'd' }, 'c'],
+  ])('of %j locks just what it has passed', async (bounds, locked) => {
+    const env = await environmentWith()
+    const db = await newDatabase(env, { b: 1, d: 1, f: 1 })
+    const txn = env.begin()
+    await keysOf(db.range({ ...bounds, txn }))
+    expect(lockedOf(env, db, [...'abcdefgh']).join('')).toBe(locked)
+    await txn.commit()
+  })
+
+  test('locks an empty database, and so does a cursor', async () => {
+    const env = await environmentWith()
+    const db = await newDatabase(env)
+    const txn = env.begin()
+    await db.cursor({ txn }).seek('m')
+    expect(lockedOf(env, db, ['a', 'z'])).toEqual(['z'])
+    await txn.commit()
+  })
+
+  test('holds back a writer, whose errors name its key', async () => {
+    const env = await environmentWith()
+    const db = await newDatabase(env)
+    const scanner = env.begin({ name: 'report' })
+    await keysOf(db.range({ txn: scanner }))
+    const key = 'k'.repeat(58)
+    const text = `to write "${key}" in "${db.name}".*transaction ${scanner.id} \\("report".* holds a scanned range`
+    const write = (options) => env.transaction((txn) => db.put(key, 1, { txn }), options)
+    await expect(write({ noWait: true })).rejects.toEqual(coded('DB_LOCK_NOTGRANTED', text))
+    await expect(write({ lockTimeoutMs: 5 })).rejects.toEqual(coded('DB_LOCK_TIMEOUT', text))
+    expect(() => db.putSync(key, 1)).toThrow(coded('DB_SELF_DEADLOCK', text))
+
+    const txn = env.begin()
+    await db.get('other', { txn })
+    const upgrade = db.put('other', 1, { txn: scanner })
+    await expect(db.put(key, 1, { txn })).rejects.toEqual(coded('DB_LOCK_DEADLOCK', text))
+    await txn.abort()
+    await upgrade
+    await scanner.commit()
+  })
+
+  test('queues behind a waiting writer, so that scans cannot starve it', async () => {
+    const env = await environmentWith()
+    const db = await newDatabase(env, { a: 1 })
+    const first = env.begin()
+    await keysOf(db.range({ txn: first }))
+    const write = db.put('b', 1)
+    const second = env.transaction((txn) => keysOf(db.range({ txn })))
+    await until(() => waiterCount(env) === 2)
+    expect(await keysOf(db.range({ txn: first }))).toEqual(['a'])
+    await first.commit()
+    await write
+    expect(await second).toEqual(['a', 'b'])
+  })
+
+  test.each(['itself', 'children'])('of many separate ranges, by %s, becomes one lock', async (by) => {
+    const env = await environmentWith()
+    const db = await newDatabase(env)
+    const parent = env.begin()
+    for (let key = 0; key < 1000; key++) {
+      const scan = (txn) => contentOf(db, { gte: key, lt: key + 0.5, txn })
+      if (by === 'itself') scan(parent)
+      else env.transactionSync(scan, { parent })
+    }
+    expect(env.lockStat().locks).toBeLessThan(300)
+    expect(lockedOf(env, db, [0, 999])).toEqual([0, 999])
+    await parent.commit()
+  })
+})
+
+describe('escalation', () => {
+  const fill = (db, txn, count) => {
+    for (let key = 0; key < count; key++) db.putSync(key, 0, { txn })
+  }
+
+  test('keeps writers and locking readers out, and lets plain readers in', async () => {
+    const env = await environmentWith()
+    const db = await newDatabase(env, { old: 1 })
+    const txn = env.begin()
+    fill(db, txn, ESCALATION_LOCKS + 5000)
+    expect(env.lockStat().locks).toBeLessThan(ESCALATION_LOCKS + 10)
+    expect(await db.get('old')).toBe(1)
+    await expect(env.transaction((txn) => db.get('old', { txn }), { noWait: true })).rejects.toEqual(
+      coded('DB_LOCK_NOTGRANTED', /to read "old".*holds the whole database/),
+    )
+    const last = env.transaction((txn) => db.get(ESCALATION_LOCKS + 4999, { txn }))
+    await txn.abort()
+    expect(await last).toBeUndefined()
+  })
+
+  test('does not happen while another transaction is in the database', async () => {
+    const env = await environmentWith()
+    const db = await newDatabase(env)
+    const [small, huge] = [env.begin(), env.begin({ noWait: true })]
+    await db.get('mine', { txn: small })
+    fill(db, huge, ESCALATION_LOCKS + 100)
+    expect(lockedOf(env, db, ['mine', 'free', ESCALATION_LOCKS + 99])).toEqual(['mine', ESCALATION_LOCKS + 99])
+    await Promise.all([small.commit(), huge.commit()])
+  })
+
+  test('reaches each database of a transaction that alternates between them', async () => {
+    const env = await environmentWith()
+    const [data, index, totals] = [await newDatabase(env), await newDatabase(env), await newDatabase(env)]
+    env.transactionSync((txn) => {
+      for (let key = 0; key < 2 * ESCALATION_LOCKS; key++) {
+        for (const db of [data, index]) db.getSync(key, { txn })
+        totals.getSync('count', { txn })
+      }
+      expect(env.lockStat().locks).toBeLessThan(2 * ESCALATION_LOCKS + 10)
+      expect([data, index, totals].map((db) => lockedOf(env, db, ['other']).length)).toEqual([1, 1, 0])
+    })
+  })
+
+  test("a parent's whole lock keeps its children in conflict, and absorbs their locks", async () => {
+    const env = await environmentWith()
+    const db = await newDatabase(env, { old: 1 })
+    const parent = env.begin({ noWait: true })
+    await db.truncate({ txn: parent })
+    const [a, b] = [env.begin({ parent }), env.begin({ parent })]
+    await db.put('k', 'a', { txn: a })
+    await expect(db.put('k', 'b', { txn: b })).rejects.toEqual(coded('DB_LOCK_NOTGRANTED'))
+    await expect(db.truncate({ txn: b })).rejects.toEqual(coded('DB_LOCK_NOTGRANTED'))
+    await a.commit()
+    await b.abort()
+    expect(env.lockStat().locks).toBe(1)
+    await parent.commit()
+    expect(contentOf(db)).toEqual({ k: 'a' })
+  })
+})
+
+describe('a lock on the whole database', () => {
+  test('truncate waits for writers and scanners, lets them finish, and holds back newcomers', async () => {
+    const env = await environmentWith()
+    const db = await newDatabase(env, { a: 1, z: 1 })
+    const [writer, scanner] = [env.begin(), env.begin()]
+    await db.put('b', 1, { txn: writer })
+    await keysOf(db.range({ gte: 'x', txn: scanner }))
+    const truncate = db.truncate()
+    const newcomer = db.put('new', 1)
+    await until(() => waiterCount(env) === 2)
+    await db.put('c', 1, { txn: writer })
+    await writer.commit()
+    expect(await db.get('a', { txn: scanner })).toBe(1)
+    await scanner.commit()
+    expect(await truncate).toBe(4)
+    await newcomer
+    expect(contentOf(db)).toEqual({ new: 1 })
+  })
+
+  test('a truncate that times out leaves nothing in the way', async () => {
+    const env = await environmentWith()
+    const db = await newDatabase(env)
+    const [scanner, txn] = [env.begin(), env.begin({ lockTimeoutMs: 5 })]
+    await keysOf(db.range({ gte: 'x', txn: scanner }))
+    expect(await errorOf(db.truncate({ txn }))).toEqual(coded('DB_LOCK_TIMEOUT', `to write all of "${db.name}"`))
+    expect(lockedOf(env, db, ['a'])).toEqual([])
+    await Promise.all([scanner.commit(), txn.commit()])
+  })
+
+  test('two writers that both truncate are a deadlock', async () => {
+    const env = await environmentWith()
+    const db = await newDatabase(env)
+    const txns = [env.begin(), env.begin()]
+    for (const txn of txns) await db.put(txn.id, 1, { txn })
+    const outcomes = txns.map((txn) => outcomeOf(db.truncate({ txn })).finally(() => txn.abort()))
+    expect(await Promise.all(outcomes)).toEqual(['ok', 'DB_LOCK_DEADLOCK'])
+  })
+
+  test('removeDatabase waits for its users, and those behind it find it gone', async () => {
+    const env = await environmentWith()
+    const db = await newDatabase(env)
+    const txn = env.begin()
+    await db.put('a', 1, { txn })
+    const removal = env.removeDatabase(db.name)
+    await until(() => waiterCount(env) === 1)
+    const late = errorOf(db.put('b', 1))
+    await db.put('c', 1, { txn })
+    await txn.commit()
+    await removal
+    expect(await late).toEqual(coded('EINVAL', /removed/))
+    expect(contentOf(await env.openDatabase(db.name))).toEqual({})
+  })
+})

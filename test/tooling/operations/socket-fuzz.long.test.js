@@ -1,0 +1,107 @@
+import fc from 'fast-check'
+import { expect, test } from 'vitest'
+import { connectToOwner } from '../../../dist/src/runtime/ownership/index.js'
+import { connect } from '../../../dist/src/tooling/connection/connect.js'
+import { encodeFrame, readFrames } from '../../../dist/src/tooling/connection/frames.js'
+import { openEnvironment } from '../../support/environments.js'
+import { damage, edits } from './fuzz.js'
+import { SEED } from './helpers.js'
+
+const [CALL, INPUT, READY, FAILED] = [1, 2, 3, 9]
+const HELLO = '{"tool":1}\n'
+
+async function openPets() {
+  const env = await openEnvironment()
+  const pets = await env.openDatabase('pets')
+  await pets.put('Tom', 'cat')
+  async function expectUnharmed() {
+    await expect.poll(() => env.txnStat().active).toBe(0)
+    const connection = await connect(env.home)
+    expect(await connection.call('get', { name: 'pets', key: 'Tom' })).toMatchObject({ isFound: true })
+    await connection.close()
+    expect(env.actorStat()[0].restarts).toBe(0)
+  }
+  return { env, expectUnharmed }
+}
+
+test('a damaged hello is hung up on, or answered with a coded error', async () => {
+  const { env, expectUnharmed } = await openPets()
+  const words = ['null\n', '"tool"', '[', '\n', '{"join":7}\n', 'x'.repeat(5000), '99']
+  const property = fc.asyncProperty(edits(words), async (changes) => {
+    const socket = await connectToOwner(env.home)
+    socket.end(damage('{"tool":0}\n', changes)).resume()
+    await new Promise((closed) => socket.on('close', closed))
+  })
+  await fc.assert(property, { seed: SEED, numRuns: 150 })
+  await expectUnharmed()
+})
+
+test('damaged frames end their own connection, and nothing else', async () => {
+  const { env, expectUnharmed } = await openPets()
+  const call = JSON.stringify({ name: 'load', args: { source: 'x', format: 'plain', name: 'new' } })
+  const session = Buffer.concat([encodeFrame(CALL, call), encodeFrame(INPUT, 'a\nb\n')])
+  const words = [Buffer.from([1, 255, 255, 255, 255]), encodeFrame(CALL, 'null'), encodeFrame(77), encodeFrame(INPUT)]
+  const codes = new Set()
+  const property = fc.asyncProperty(edits(words), async (changes) => {
+    const socket = await connectToOwner(env.home)
+    socket.write(HELLO)
+    const frames = readFrames(socket)
+    while ((await frames.next()).value.type !== READY);
+    // The filling completes whatever length the damage has claimed, and is then a frame of no known type.
+    socket.write(Buffer.concat([damage(session, changes), Buffer.alloc(1024 * 1024 + 16, 0xff)]))
+    try {
+      for await (const { type, payload } of frames) if (type === FAILED) codes.add(JSON.parse(payload).code)
+    } catch (error) {
+      expect(['EPIPE', 'ECONNRESET']).toContain(error.code)
+    }
+  })
+  await fc.assert(property, { seed: SEED, numRuns: 20 })
+  expect([...codes]).toEqual(['EINVAL'])
+  await expectUnharmed()
+  await expect.poll(() => env.listDatabases()).toEqual(['pets'])
+})
+
+test('any arguments to any operation give a result or a coded error', async () => {
+  const { env, expectUnharmed } = await openPets()
+  const names = fc.constantFrom(
+    'stat',
+    'dump',
+    'load',
+    'get',
+    'put',
+    'keys',
+    'databases',
+    'constructor',
+    '__proto__',
+    7,
+  )
+  const options = fc.constantFrom('name', 'key', 'format', 'source', 'subsystems', 'database', 'limit', 'keywords', 'x')
+  const values = fc.oneof(
+    fc.jsonValue(),
+    fc.constantFrom('pets', 'print', 'plain', '', ['txn'], ['toString'], '\ud800'),
+  )
+  const connection = await connect(env.home)
+  const property = fc.asyncProperty(names, fc.oneof(fc.jsonValue(), fc.dictionary(options, values)), (name, args) =>
+    connection.call(name, args).then(
+      () => true,
+      ({ code }) => code === 'EINVAL' || code === 'ENOENT',
+    ),
+  )
+  await fc.assert(property, { seed: SEED, numRuns: 1500 })
+  await connection.close()
+  await expectUnharmed()
+})
+
+test('frames come out whole however the stream is cut', () => {
+  const frames = fc.array(fc.record({ type: fc.nat(255), payload: fc.uint8Array({ maxLength: 40 }).map(Buffer.from) }))
+  const property = fc.asyncProperty(frames, fc.integer({ min: 1, max: 60 }), async (sent, pieceBytes) => {
+    const bytes = Buffer.concat(sent.map(({ type, payload }) => encodeFrame(type, payload)))
+    const pieces = Array.from({ length: Math.ceil(bytes.length / pieceBytes) }, (_, index) =>
+      bytes.subarray(index * pieceBytes, (index + 1) * pieceBytes),
+    )
+    const received = []
+    for await (const frame of readFrames(pieces)) received.push(frame)
+    expect(received).toEqual(sent)
+  })
+  return fc.assert(property, { seed: SEED, numRuns: 120 })
+})
