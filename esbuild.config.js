@@ -1,109 +1,192 @@
-// Makes the package from what tsc has compiled.
+// Makes the package from what tsc has compiled. Every module goes into exactly one bundle of dist/lib.
 import fs from 'node:fs'
-import path from 'node:path'
-import { pathToFileURL } from 'node:url'
+import path from 'node:path/posix'
 import { build } from 'esbuild'
-import { steadyFields } from './esbuild.fields.js'
 
 const COMPILED = 'dist/.compiled'
-/** As deep as the modules in it, so that their paths to other files of the package hold. */
-const CORE = 'dist/src/core/bundle.js'
-const BANNER = "'use strict'\nconst moduleUrl = require('node:url').pathToFileURL(__filename).href"
-const COMMON = { platform: 'node', mainFields: ['module', 'main'], logLevel: 'warning' }
 
-const files = fs.readdirSync(`${COMPILED}/src`, { recursive: true }).map((file) => file.replaceAll(path.sep, '/'))
-const specifier = (from, to) => `./${path.relative(path.dirname(from), to).replaceAll(path.sep, '/')}`
+/** What `exports` in package.json offers, each as dist/NAME.js and dist/NAME.cjs. */
+const ENTRY_POINTS = {
+  index: 'src/index.js',
+  profile: 'src/observe/profile/index.js',
+  stress: 'src/tooling/stress/index.js',
+  level: 'src/adapters/level/index.js',
+  metrics: 'src/observe/metrics/index.js',
+}
+
+const COMMAND = 'src/tooling/cli/main.js'
+
+/** piscina runs these, and wants an ES module's default export. The other threads start sooner from CommonJS. */
+const POOL_TASKS = ['workers/stress-task.js', 'workers/verify.js']
 
 /**
- * V8 loads and checks an exported function on every call, and Node opens a file for every module. So all that the main
- * entry point imports becomes one module, and each file that went into it only passes its exports on.
+ * The core is all that the main entry point imports. Any other module is in the first bundle that matches its path,
+ * so that a program reads only the bundles that it uses.
  */
-async function buildCore() {
-  const leaveLazyModules = {
-    name: 'leave lazy modules',
-    setup: (plugin) =>
-      plugin.onResolve({ filter: /^\./ }, ({ kind, resolveDir, path: target }) => {
-        const place = path.join('dist', path.relative(COMPILED, path.join(resolveDir, target)))
-        return kind === 'dynamic-import' ? { external: true, path: specifier(CORE, place) } : undefined
-      }),
-  }
-  const options = {
-    ...COMMON,
-    bundle: true,
-    // V8 takes a name that is never assigned for a constant only inside a function.
-    format: 'iife',
-    globalName: 'modules',
-    define: { 'import.meta.url': 'moduleUrl' },
-    banner: { js: 'const moduleUrl = import.meta.url, require = process.getBuiltinModule;' },
-    footer: { js: 'export default modules' },
-    plugins: [leaveLazyModules, steadyFields],
-  }
+const BUNDLES = {
+  // A profile counts their lines as the user's.
+  workloads: /^src\/tooling\/stress\/workloads\//,
+  stress: /^src\/tooling\/stress\//,
+  tools: /^src\/tooling\//,
+  level: /^src\/adapters\/level\//,
+  metrics: /^src\/observe\/metrics\//,
+  profile: /^src\/observe\/profile\//,
+  replication: /^(actors|src)\/replication\//,
+  actors: /^actors\//,
+  occasional: /^src\//,
+}
+
+const sources = ['src', 'actors', 'workers'].flatMap((folder) =>
+  fs
+    .readdirSync(folder, { recursive: true })
+    .filter((file) => file.endsWith('.ts'))
+    .map((file) => `${folder}/${file.replaceAll('\\', '/').replace(/\.ts$/, '.js')}`),
+)
+const threads = sources.filter((file) => file.startsWith('workers/'))
+const modules = sources.filter((file) => !threads.includes(file) && file !== COMMAND)
+
+const COMMON = { platform: 'node', bundle: true, packages: 'external', logLevel: 'warning' }
+const specifier = (from, to) => `./${path.relative(path.dirname(from), to)}`
+
+function write(file, text) {
+  fs.mkdirSync(path.dirname(file), { recursive: true })
+  fs.writeFileSync(file, text)
+}
+
+/** What each module exports, and which modules are in the core. */
+async function survey() {
   const { metafile } = await build({
-    ...options,
-    entryPoints: [`${COMPILED}/src/index.js`],
+    ...COMMON,
+    entryPoints: modules.map((file) => `${COMPILED}/${file}`),
+    format: 'esm',
+    splitting: true,
+    outdir: 'dist',
     metafile: true,
     write: false,
   })
-  const own = Object.keys(metafile.inputs).filter((file) => file.startsWith(COMPILED))
-  const modules = own.map((file) => path.posix.relative(COMPILED, file))
-  const contents = modules.map((file) => `export * as '${file}' from './${file}'`).join('\n')
-  await build({ ...options, stdin: { contents, resolveDir: COMPILED }, outfile: CORE })
-  const { default: exported } = await import(pathToFileURL(CORE).href)
-  for (const file of modules) {
-    const from = specifier(`dist/${file}`, CORE)
-    const names = Object.keys(exported[file]).join(', ')
-    fs.writeFileSync(`dist/${file}`, `import core from '${from}'\nexport const { ${names} } = core['${file}']\n`)
+  const outputs = Object.values(metafile.outputs).filter(({ entryPoint }) => entryPoint)
+  const exported = new Map(outputs.map((output) => [path.relative(COMPILED, output.entryPoint), output.exports]))
+  const core = new Set([ENTRY_POINTS.index])
+  for (const file of core) {
+    for (const { path: target, kind, external } of metafile.inputs[`${COMPILED}/${file}`].imports) {
+      if (!external && kind === 'import-statement') core.add(path.relative(COMPILED, target))
+    }
   }
+  return { exported, core }
 }
 
-/** Four threads start before `open` returns. Each starts in half the time from one CommonJS file as from its modules. */
-function buildThreads() {
+const { exported, core } = await survey()
+const bundleOf = (file) => (core.has(file) ? 'core' : Object.keys(BUNDLES).find((name) => BUNDLES[name].test(file)))
+const modulesOf = (bundle) => modules.filter((file) => bundleOf(file) === bundle)
+const libraryOf = (root, file) => `${root}/lib/${bundleOf(file)}.cjs`
+
+/** An ES module, to be at `from`, that passes on the exports of a module in a bundle. */
+function forwarder(root, from, file) {
+  const names = exported.get(file).join(', ')
+  return `import bundle from '${specifier(from, libraryOf(root, file))}'\nexport const { ${names} } = bundle['${file}']()\n`
+}
+
+/** Leaves the modules of other bundles where they are. A dynamic import of one loads that bundle only when it runs. */
+const linkBundles = (root, outfile, own) => ({
+  name: 'link bundles',
+  setup(plugin) {
+    plugin.onResolve({ filter: /^\./ }, ({ path: target, resolveDir, namespace, kind }) => {
+      if (namespace === 'forwarder') return { path: target, external: true }
+      if (kind === 'entry-point') return undefined
+      const file = path.join(resolveDir.replaceAll('\\', '/'), target).split(`/${COMPILED}/`)[1]
+      return bundleOf(file) === own ? undefined : { path: file, namespace: 'forwarder' }
+    })
+    plugin.onLoad({ filter: /./, namespace: 'forwarder' }, ({ path: file }) => ({
+      contents: forwarder(root, outfile, file),
+    }))
+    // A bundler that turns this file into an ES module would break `require`, before `open` could say what to do.
+    plugin.onResolve({ filter: /^node:/ }, ({ path: name }) => ({ path: name.slice(5), namespace: 'built-in' }))
+    plugin.onLoad({ filter: /./, namespace: 'built-in' }, ({ path: name }) => ({
+      contents: `module.exports = process.getBuiltinModule('node:${name}')`,
+    }))
+  },
+})
+
+const MODULE_URL =
+  "const moduleUrl = typeof __filename === 'string' ? process.getBuiltinModule('node:url').pathToFileURL(__filename).href : undefined;"
+
+function compile({ root, isChecked }, outfile, own, options) {
+  const isModule = outfile.endsWith('.js')
   return build({
     ...COMMON,
-    entryPoints: ['supervisor', 'actor', 'replication'].map((name) => `${COMPILED}/workers/${name}.js`),
-    outdir: 'dist/threads',
-    outExtension: { '.js': '.cjs' },
-    bundle: true,
-    format: 'cjs',
-    plugins: [steadyFields],
+    outfile,
+    format: isModule ? 'esm' : 'cjs',
+    sourcemap: true,
+    // Every thread parses the core as it starts, and the comments are in the source maps.
     minifyWhitespace: true,
-    lineLimit: 200,
-    external: ['msgpackr', 'msgpackr/*', '@nats-io/*'],
-    define: { 'import.meta.url': 'moduleUrl' },
-    banner: { js: BANNER },
+    lineLimit: 160,
+    define: { CHECKED_BUILD: String(isChecked), ...(isModule ? {} : { 'import.meta.url': 'moduleUrl' }) },
+    banner: { js: isModule ? '' : `'use strict';\n${MODULE_URL}` },
+    plugins: [linkBundles(root, outfile, own)],
+    ...options,
   })
 }
 
 /**
- * The library again as CommonJS, for loaders that cannot require an ES module, such as Jest's. Node itself always takes
- * the ES module. The folder is as deep as dist/src, so paths to the threads' files hold in both.
+ * A bundle exports a function for each module, which returns that module's exports. Outside the core, a module runs
+ * only when it is first asked for. The core's all run at once, as constants of one function: V8 then folds the calls
+ * between them, where it would load and check an imported function on every call.
  */
-async function buildCommonJs() {
-  const library = files.filter((file) => !file.startsWith('tooling/cli'))
-  const timers = ['setImmediate', 'setTimeout', 'clearTimeout', 'setInterval', 'clearInterval']
-  await build({
-    ...COMMON,
-    entryPoints: library.filter((file) => file.endsWith('.js')).map((file) => `${COMPILED}/src/${file}`),
-    outdir: 'dist/commonjs',
-    format: 'cjs',
-    supported: { 'dynamic-import': false },
-    // Jest's fake timers must not stop the engine's, or put its deadlines on another clock than the actors'.
-    define: {
-      'import.meta.url': 'moduleUrl',
-      'process.hrtime': 'realHrtime',
-      performance: 'realPerformance',
-      ...Object.fromEntries(timers.map((name) => [name, `realTimers.${name}`])),
-    },
-    banner: {
-      js: `${BANNER}, realHrtime = process.hrtime, realPerformance = require('node:perf_hooks').performance, realTimers = require('node:timers');`,
-    },
-  })
-  for (const file of library.filter((file) => file.endsWith('.d.ts'))) {
-    fs.copyFileSync(`${COMPILED}/src/${file}`, `dist/commonjs/${file}`)
-  }
-  fs.writeFileSync('dist/commonjs/package.json', '{ "type": "commonjs" }\n')
+function buildBundle(variant, name) {
+  const files = modulesOf(name)
+  const imports = name === 'core' ? files.map((file, index) => `import * as m${index} from './${file}'\n`).join('') : ''
+  const getters = files.map((file, index) => `'${file}': () => ${imports ? `m${index}` : `require('./${file}')`}`)
+  const contents = `${imports}module.exports = { ${getters.join(',\n')} }`
+  return compile(variant, `${variant.root}/lib/${name}.cjs`, name, { stdin: { contents, resolveDir: COMPILED } })
 }
 
-for (const folder of ['src', 'actors', 'workers'])
-  fs.cpSync(`${COMPILED}/${folder}`, `dist/${folder}`, { recursive: true })
-await Promise.all([buildCore(), buildThreads(), buildCommonJs()])
+function buildProgram(variant, file, outfile) {
+  return compile(variant, `${variant.root}/${outfile}`, undefined, { entryPoints: [`./${COMPILED}/${file}`] })
+}
+
+async function buildVariant(variant) {
+  const threadFile = (file) => `threads/${path.basename(file, '.js')}${POOL_TASKS.includes(file) ? '.js' : '.cjs'}`
+  await Promise.all([
+    ...['core', ...Object.keys(BUNDLES)].map((name) => buildBundle(variant, name)),
+    ...threads.map((file) => buildProgram(variant, file, threadFile(file))),
+    buildProgram(variant, COMMAND, 'bin/clowder.js'),
+  ])
+  // Only tests import these, and the package leaves them out.
+  const { root } = variant
+  for (const file of modules) write(`${root}/${file}`, forwarder(root, `${root}/${file}`, file))
+}
+
+/** Both forms lead to the same bundle and the same declarations, so `import` and `require` give the same things. */
+function writeEntryPoints() {
+  for (const [name, file] of Object.entries(ENTRY_POINTS)) {
+    const library = specifier(`dist/${name}.cjs`, libraryOf('dist', file))
+    const names = exported.get(file)
+    const assignments = names.map((each) => `exports.${each} = entry.${each}\n`).join('')
+    write(`dist/${name}.js`, forwarder('dist', `dist/${name}.js`, file))
+    write(`dist/${name}.cjs`, `'use strict'\nconst entry = require('${library}')['${file}']()\n${assignments}`)
+    for (const extension of ['d.ts', 'd.cts']) write(`dist/${name}.${extension}`, `export * from './types/${file}'\n`)
+  }
+}
+
+/** Only the declarations that the entry points lead to. */
+function copyTypes() {
+  const reached = new Set(Object.values(ENTRY_POINTS))
+  for (const file of reached) {
+    const declarations = file.replace(/\.js$/, '.d.ts')
+    const text = fs.readFileSync(`${COMPILED}/${declarations}`, 'utf8')
+    write(`dist/types/${declarations}`, text)
+    for (const [, target] of text.matchAll(/(?:from |import\(?\s?)['"](\.[^'"]+)['"]/g)) {
+      reached.add(path.join(path.dirname(file), target))
+    }
+  }
+  write('dist/types/package.json', '{ "type": "commonjs" }\n')
+}
+
+for (const name of fs.readdirSync('dist')) if (name !== '.compiled') fs.rmSync(`dist/${name}`, { recursive: true })
+writeEntryPoints()
+copyTypes()
+await Promise.all([
+  buildVariant({ root: 'dist', isChecked: false }),
+  // The fault tests run on this one, which asserts the engine's invariants as it goes.
+  buildVariant({ root: 'dist/checked', isChecked: true }),
+])

@@ -1,3 +1,3 @@
 import { serveDoomedRound } from '../src/tooling/stress/doomed-round.js'
 
-await serveDoomedRound()
+void serveDoomedRound()

@@ -20,7 +20,7 @@ const spawn = (actor: ActorName): Worker =>
   })
 
 const spawnTool = (): Worker =>
-  new Worker(new URL('./tool.js', import.meta.url), {
+  new Worker(new URL('./tool.cjs', import.meta.url), {
     name: 'clowderdb tool',
     execArgv: [],
     workerData: settings.home,

@@ -14,21 +14,21 @@ const SYSTEM_PAGE_BYTES = 4096
 
 /** Evicts pages, writes them back, and reads them for callers that must not block. */
 export class BufferManager implements Actor, BufferService {
-  readonly #engine: Engine
-  readonly #words: Int32Array
-  readonly #clock: Clock
-  readonly #writer: PageWriter
+  private readonly engine: Engine
+  private readonly words: Int32Array
+  private readonly clock: Clock
+  private readonly writer: PageWriter
   /** Two writes of one page must not overtake each other. */
-  readonly #disk = new Serial()
+  private readonly disk = new Serial()
   /** The size classes for which dirty victims are being written. */
-  readonly #cleaning = new Set<number>()
-  #slabsWarmed = 0
+  private readonly cleaning = new Set<number>()
+  private slabsWarmed = 0
 
   constructor(engine: Engine, transactions: Caller<TransactionService>) {
-    this.#engine = engine
-    this.#words = engine.pool.frames.region.words
-    this.#clock = new Clock(engine.pool)
-    this.#writer = new PageWriter(engine.pool, async (lsn) => {
+    this.engine = engine
+    this.words = engine.pool.frames.region.words
+    this.clock = new Clock(engine.pool)
+    this.writer = new PageWriter(engine.pool, async (lsn) => {
       // Once the engine has stopped, steps give up halfway, and what was copied may be a page that never got its content.
       engine.thread.throwIfStopped()
       if (engine.log.durable <= lsn) await transactions.call('makeLogDurable', lsn)
@@ -36,37 +36,37 @@ export class BufferManager implements Actor, BufferService {
   }
 
   async answer(bells: number): Promise<void> {
-    if (bells & Bell.ReadPages) this.#readPages()
-    if (bells & Bell.WarmSlabs) this.#warmSlabs()
-    if (bells & Bell.Evict) await Promise.all(this.#engine.pool.frames.takeLowClasses().map((c) => this.#refill(c)))
+    if (bells & Bell.ReadPages) this.readPages()
+    if (bells & Bell.WarmSlabs) this.warmSlabs()
+    if (bells & Bell.Evict) await Promise.all(this.engine.pool.frames.takeLowClasses().map((c) => this.refill(c)))
   }
 
   repair(): Promise<void> {
-    return this.#onDisk(() => this.#writer.repair())
+    return this.onDisk(() => this.writer.repair())
   }
 
   async flush(): Promise<void> {
-    const words = this.#words
-    const dirty = this.#engine.pool.frames.select((frame) => words[frame + Frame.State] === FrameState.Dirty)
+    const words = this.words
+    const dirty = this.engine.pool.frames.select((frame) => words[frame + Frame.State] === FrameState.Dirty)
     // Batches come off the end of the list, so that each file is written from front to back.
     dirty.sort((a, b) => words[b + Frame.File] - words[a + Frame.File] || words[b + Frame.Page] - words[a + Frame.Page])
-    await this.#write(dirty)
-    await this.#onDisk(() => this.#writer.syncFiles())
+    await this.write(dirty)
+    await this.onDisk(() => this.writer.syncFiles())
   }
 
   tidy(removed: number[], trimmed: number[]): Promise<void> {
-    return this.#onDisk(async () => {
-      for (const fileId of trimmed) this.#truncate(fileId)
-      for (const fileId of removed) this.#remove(fileId)
+    return this.onDisk(async () => {
+      for (const fileId of trimmed) this.truncate(fileId)
+      for (const fileId of removed) this.remove(fileId)
     })
   }
 
   close(): void {
-    this.#writer.close()
+    this.writer.close()
   }
 
-  #readPages(): void {
-    const { pool } = this.#engine
+  private readPages(): void {
+    const { pool } = this.engine
     for (const frame of pool.frames.takeReadQueue()) {
       try {
         pool.load(frame)
@@ -77,48 +77,48 @@ export class BufferManager implements Actor, BufferService {
   }
 
   /** The first touch of a frame costs more than the split that needs it, so the actor takes that on. */
-  #warmSlabs(): void {
-    const { memory, pool } = this.#engine
+  private warmSlabs(): void {
+    const { memory, pool } = this.engine
     const { segments, slabs } = memory.buffers
     const end = Math.min(slabs, pool.frames.slabsCut + 2 * Slab.WarmedAtOnce)
-    for (let slab = Math.max(this.#slabsWarmed, pool.frames.slabsCut); slab < end; slab++) {
+    for (let slab = Math.max(this.slabsWarmed, pool.frames.slabsCut); slab < end; slab++) {
       const segment = segments[Math.floor(slab / Slab.PerSegment)]
       const words = new Int32Array(segment, (slab % Slab.PerSegment) * Slab.Bytes, Slab.Bytes / 4)
       // Adding nothing is safe even if a caller has taken the slab meanwhile.
       for (let word = 0; word < words.length; word += SYSTEM_PAGE_BYTES / 4) Atomics.add(words, word, 0)
     }
-    this.#slabsWarmed = end
+    this.slabsWarmed = end
   }
 
-  async #refill(sizeClass: number): Promise<void> {
-    const { pool, thread } = this.#engine
+  private async refill(sizeClass: number): Promise<void> {
+    const { pool, thread } = this.engine
     const wanted = pool.frames.freeTarget(sizeClass) - pool.frames.freeCount(sizeClass)
     if (wanted <= 0) return thread.broadcast(Topic.Pages)
-    const { evicted, dirty } = this.#clock.sweep(sizeClass, wanted)
-    this.#evicted(evicted)
-    if (dirty.length === 0 || this.#cleaning.has(sizeClass)) return
-    this.#cleaning.add(sizeClass)
-    await this.#write([...dirty]).finally(() => this.#cleaning.delete(sizeClass))
-    this.#evicted(this.#clock.evict(dirty.filter((frame) => this.#words[frame + Frame.Used] === 0)))
+    const { evicted, dirty } = this.clock.sweep(sizeClass, wanted)
+    this.evicted(evicted)
+    if (dirty.length === 0 || this.cleaning.has(sizeClass)) return
+    this.cleaning.add(sizeClass)
+    await this.write([...dirty]).finally(() => this.cleaning.delete(sizeClass))
+    this.evicted(this.clock.evict(dirty.filter((frame) => this.words[frame + Frame.Used] === 0)))
     if (pool.frames.freeCount(sizeClass) === 0) pool.frames.askForFrames(sizeClass)
   }
 
   /** Waiters that still find no frame ask again when they are woken, so they are woken only after some progress. */
-  #evicted(count: number): void {
-    const { thread } = this.#engine
+  private evicted(count: number): void {
+    const { thread } = this.engine
     thread.counters[Counter.Evictions] += count
-    if (count > 0 || this.#cleaning.size === 0) thread.broadcast(Topic.Pages)
+    if (count > 0 || this.cleaning.size === 0) thread.broadcast(Topic.Pages)
   }
 
-  async #write(frames: number[]): Promise<void> {
-    while (frames.length > 0) await this.#onDisk(() => this.#writer.writeBatch(frames))
+  private async write(frames: number[]): Promise<void> {
+    while (frames.length > 0) await this.onDisk(() => this.writer.writeBatch(frames))
   }
 
   /** A page that cannot be written cannot be evicted either, so any failure here stops the environment. */
-  async #onDisk(job: () => Promise<void>): Promise<void> {
-    const { thread } = this.#engine
+  private async onDisk(job: () => Promise<void>): Promise<void> {
+    const { thread } = this.engine
     try {
-      await this.#disk.run(() => {
+      await this.disk.run(() => {
         thread.throwIfStopped()
         return job()
       })
@@ -129,8 +129,8 @@ export class BufferManager implements Actor, BufferService {
   }
 
   /** Between two writes, no page past the count can be on its way to the disk. */
-  #truncate(fileId: number): void {
-    const { pool } = this.#engine
+  private truncate(fileId: number): void {
+    const { pool } = this.engine
     const meta = pool.find(fileId, META_PAGE)
     const count = meta && pool.viewOf(meta).getUint32(pool.offsetOf(meta) + MetaField.PageCount, true)
     if (meta === 0 || !pool.isUnchanged(meta, pool.version)) return
@@ -138,14 +138,14 @@ export class BufferManager implements Actor, BufferService {
     if (file.size() > count * pageBytesOf(fileId)) file.truncate(count * pageBytesOf(fileId))
   }
 
-  #remove(fileId: number): void {
-    const { directory, pool } = this.#engine
-    const words = this.#words
+  private remove(fileId: number): void {
+    const { directory, pool } = this.engine
+    const words = this.words
     const frames = pool.frames.select((frame) => words[frame + Frame.File] === fileId)
     for (const frame of frames)
       if (words[frame + Frame.State] === FrameState.Dirty) words[frame + Frame.State] = FrameState.Clean
-    this.#clock.evict(frames)
-    this.#writer.forget(fileId)
+    this.clock.evict(frames)
+    this.writer.forget(fileId)
     // Other threads may keep the file open for long, which would keep its blocks too.
     pool.dataFiles.get(fileId, false).truncate(0)
     pool.dataFiles.close(fileId)

@@ -9,13 +9,13 @@ export interface Sweep {
 
 /** Chooses and evicts pages: a hand goes round the slabs and takes what has not been used since it last came by. */
 export class Clock {
-  readonly #pool: PagePool
-  readonly #words: Int32Array
-  #hand = 0
+  private readonly pool: PagePool
+  private readonly words: Int32Array
+  private hand = 0
 
   constructor(pool: PagePool) {
-    this.#pool = pool
-    this.#words = pool.frames.region.words
+    this.pool = pool
+    this.words = pool.frames.region.words
   }
 
   /**
@@ -23,18 +23,18 @@ export class Clock {
    * class changes sides when none of its pages is in use, or when two laps have found nothing else.
    */
   sweep(sizeClass: number, wanted: number): Sweep {
-    const { frames } = this.#pool
+    const { frames } = this.pool
     const slabs = frames.slabsCut
     const goal = frames.freeCount(sizeClass) + wanted
     const sweep: Sweep = { evicted: 0, dirty: [] }
     let found = 0
     for (let visits = 0; visits < 3 * slabs && found < wanted && frames.freeCount(sizeClass) < goal; visits++) {
-      const slab = (this.#hand = (this.#hand + 1) % slabs)
+      const slab = (this.hand = (this.hand + 1) % slabs)
       const isForeign = frames.classOf(slab) !== sizeClass
       const all = frames.framesOf(slab)
-      const victims = all.filter((frame) => !this.#spare(frame) || visits >= 2 * slabs)
+      const victims = all.filter((frame) => !this.spare(frame) || visits >= 2 * slabs)
       if (isForeign && victims.length < all.length) continue
-      const dirty = victims.filter((frame) => this.#words[frame + Frame.State] === FrameState.Dirty)
+      const dirty = victims.filter((frame) => this.words[frame + Frame.State] === FrameState.Dirty)
       const evicted = this.evict(victims)
       sweep.dirty.push(...dirty)
       sweep.evicted += evicted
@@ -46,21 +46,21 @@ export class Clock {
 
   /** Evicts those of the frames that are clean and unlatched, and returns how many. */
   evict(candidates: readonly number[]): number {
-    const taken = candidates.filter((frame) => this.#latchIfClean(frame))
-    if (taken.length > 0) this.#pool.frames.release(taken)
+    const taken = candidates.filter((frame) => this.latchIfClean(frame))
+    if (taken.length > 0) this.pool.frames.release(taken)
     return taken.length
   }
 
   /** Gives a used frame its second chance. */
-  #spare(frame: number): boolean {
-    const state = this.#words[frame + Frame.State]
+  private spare(frame: number): boolean {
+    const state = this.words[frame + Frame.State]
     if (state === FrameState.Free) return false
-    return state === FrameState.Loading || Atomics.exchange(this.#words, frame + Frame.Used, 0) === 1
+    return state === FrameState.Loading || Atomics.exchange(this.words, frame + Frame.Used, 0) === 1
   }
 
-  #latchIfClean(frame: number): boolean {
-    const version = Atomics.load(this.#words, frame + Frame.Latch)
-    if (version & Latch.OwnerMask || this.#words[frame + Frame.State] !== FrameState.Clean) return false
-    return this.#pool.tryLatch(frame, version)
+  private latchIfClean(frame: number): boolean {
+    const version = Atomics.load(this.words, frame + Frame.Latch)
+    if (version & Latch.OwnerMask || this.words[frame + Frame.State] !== FrameState.Clean) return false
+    return this.pool.tryLatch(frame, version)
   }
 }

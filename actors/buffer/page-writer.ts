@@ -26,21 +26,21 @@ const endsTurn = ({ fileId, offset }: Staged): boolean =>
 
 /** Writes dirty pages back: the log first, then the doublewrite file, then their places. One call at a time. */
 export class PageWriter {
-  readonly #pool: PagePool
-  readonly #words: Int32Array
-  readonly #doublewrite: Doublewrite
-  readonly #makeLogDurable: (lsn: number) => Promise<void>
-  readonly #batch = Buffer.alloc(BATCH_BYTES)
-  readonly #unsynced = new Set<number>()
+  private readonly pool: PagePool
+  private readonly words: Int32Array
+  private readonly doublewrite: Doublewrite
+  private readonly makeLogDurable: (lsn: number) => Promise<void>
+  private readonly batch = Buffer.alloc(BATCH_BYTES)
+  private readonly unsynced = new Set<number>()
   /** The files whose directory entries are known to be durable. */
-  readonly #linked = new Set<number>()
+  private readonly linked = new Set<number>()
 
   /** `makeLogDurable` is given the position at which a record starts, and must cover that record. */
   constructor(pool: PagePool, makeLogDurable: (lsn: number) => Promise<void>) {
-    this.#pool = pool
-    this.#words = pool.frames.region.words
-    this.#doublewrite = new Doublewrite(pool.dataFiles.directory)
-    this.#makeLogDurable = makeLogDurable
+    this.pool = pool
+    this.words = pool.frames.region.words
+    this.doublewrite = new Doublewrite(pool.dataFiles.directory)
+    this.makeLogDurable = makeLogDurable
   }
 
   /** Takes as many frames from the end of the list as fit in one batch, and writes those that are dirty. */
@@ -49,90 +49,90 @@ export class PageWriter {
     let length = 0
     let newestLsn = 0
     while (frames.length > 0 && length + Entry.Page + FileLimit.MaxPageBytes <= BATCH_BYTES) {
-      const copy = this.#stage(frames.pop()!, length + Entry.Page)
+      const copy = this.stage(frames.pop()!, length + Entry.Page)
       if (!copy) continue
       staged.push(copy)
-      writeEntryHeader(this.#batch, length, copy.fileId)
-      newestLsn = Math.max(newestLsn, this.#batch.readDoubleLE(copy.offset + PageField.Lsn))
+      writeEntryHeader(this.batch, length, copy.fileId)
+      newestLsn = Math.max(newestLsn, this.batch.readDoubleLE(copy.offset + PageField.Lsn))
       length = copy.offset + pageBytesOf(copy.fileId)
       if (endsTurn(copy)) await nextTurn()
     }
     if (staged.length === 0) return
-    await this.#makeLogDurable(newestLsn)
-    await this.#doublewrite.append(this.#batch, length)
+    await this.makeLogDurable(newestLsn)
+    await this.doublewrite.append(this.batch, length)
     for (const copy of staged) {
-      this.#writeInPlace(copy)
+      this.writeInPlace(copy)
       if (endsTurn(copy)) await nextTurn()
     }
-    if (this.#doublewrite.sizeBytes >= DOUBLEWRITE_BYTES) await this.syncFiles()
+    if (this.doublewrite.sizeBytes >= DOUBLEWRITE_BYTES) await this.syncFiles()
   }
 
   async syncFiles(): Promise<void> {
-    const { dataFiles } = this.#pool
-    const linkedBefore = this.#linked.size
-    for (const fileId of this.#unsynced) {
+    const { dataFiles } = this.pool
+    const linkedBefore = this.linked.size
+    for (const fileId of this.unsynced) {
       // A descriptor of its own: the pool may close the others while this sync is under way.
       const file = dataFiles.directory.open(dataFileName(fileId), false)
       await file.syncInBackground().finally(() => file.close())
-      this.#pool.count(fileId, FileCounter.Flushes, Counter.PageFlushes)
-      this.#linked.add(fileId)
+      this.pool.count(fileId, FileCounter.Flushes, Counter.PageFlushes)
+      this.linked.add(fileId)
     }
-    this.#unsynced.clear()
-    if (this.#linked.size > linkedBefore) dataFiles.directory.sync()
-    await this.#doublewrite.empty()
+    this.unsynced.clear()
+    if (this.linked.size > linkedBefore) dataFiles.directory.sync()
+    await this.doublewrite.empty()
   }
 
   /** Puts back each page that the last run tore, and makes all of that run's writes durable. */
   async repair(): Promise<void> {
     const newest = new Map<string, PageCopy>()
-    for (const copy of await this.#doublewrite.recoverCopies()) newest.set(`${copy.fileId}/${copy.page}`, copy)
+    for (const copy of await this.doublewrite.recoverCopies()) newest.set(`${copy.fileId}/${copy.page}`, copy)
     for (const { fileId, page, bytes } of newest.values()) {
-      const file = this.#pool.dataFiles.get(fileId, true)
-      const found = file.read(this.#batch, 0, bytes.length, page * bytes.length)
-      this.#pool.count(fileId, FileCounter.Reads, Counter.PagesRead)
-      this.#unsynced.add(fileId)
+      const file = this.pool.dataFiles.get(fileId, true)
+      const found = file.read(this.batch, 0, bytes.length, page * bytes.length)
+      this.pool.count(fileId, FileCounter.Reads, Counter.PagesRead)
+      this.unsynced.add(fileId)
       // A page that looks whole is written too: after a failed sync, the system shows pages that the disk lacks.
-      const isWhole = found === bytes.length && isPageIntact(this.#batch, 0, bytes.length, fileId, page)
-      if (isWhole && this.#batch.readDoubleLE(PageField.Lsn) > bytes.readDoubleLE(PageField.Lsn)) continue
+      const isWhole = found === bytes.length && isPageIntact(this.batch, 0, bytes.length, fileId, page)
+      if (isWhole && this.batch.readDoubleLE(PageField.Lsn) > bytes.readDoubleLE(PageField.Lsn)) continue
       file.write(bytes, 0, bytes.length, page * bytes.length)
-      this.#pool.count(fileId, FileCounter.Writes, Counter.PagesWritten)
+      this.pool.count(fileId, FileCounter.Writes, Counter.PagesWritten)
     }
     await this.syncFiles()
   }
 
   forget(fileId: number): void {
-    this.#unsynced.delete(fileId)
-    this.#linked.delete(fileId)
+    this.unsynced.delete(fileId)
+    this.linked.delete(fileId)
   }
 
   close(): void {
-    this.#doublewrite.close()
+    this.doublewrite.close()
   }
 
   /** Copies the page under its latch, which a busy page's writers would never let an optimistic copy finish without. */
-  #stage(frame: number, offset: number): Staged | undefined {
-    const pool = this.#pool
+  private stage(frame: number, offset: number): Staged | undefined {
+    const pool = this.pool
     let version
     do {
       version = pool.awaitUnlatched(frame)
-      if (this.#words[frame + Frame.State] !== FrameState.Dirty) return undefined
+      if (this.words[frame + Frame.State] !== FrameState.Dirty) return undefined
     } while (version & Latch.OwnerMask || !pool.tryLatch(frame, version))
-    const fileId = this.#words[frame + Frame.File]
-    const page = this.#words[frame + Frame.Page]
+    const fileId = this.words[frame + Frame.File]
+    const page = this.words[frame + Frame.Page]
     const pageBytes = pageBytesOf(fileId)
-    pool.bytesOf(frame).copy(this.#batch, offset, pool.offsetOf(frame), pool.offsetOf(frame) + pageBytes)
+    pool.bytesOf(frame).copy(this.batch, offset, pool.offsetOf(frame), pool.offsetOf(frame) + pageBytes)
     pool.unlatchUnchanged(frame)
-    this.#batch.writeUInt32LE(pageChecksum(this.#batch, offset, pageBytes, fileId), offset + PageField.Checksum)
+    this.batch.writeUInt32LE(pageChecksum(this.batch, offset, pageBytes, fileId), offset + PageField.Checksum)
     return { frame, version, fileId, page, offset }
   }
 
-  #writeInPlace({ frame, version, fileId, page, offset }: Staged): void {
+  private writeInPlace({ frame, version, fileId, page, offset }: Staged): void {
     const pageBytes = pageBytesOf(fileId)
-    this.#pool.dataFiles.get(fileId, true).write(this.#batch, offset, pageBytes, page * pageBytes)
-    this.#pool.count(fileId, FileCounter.Writes, Counter.PagesWritten)
-    this.#unsynced.add(fileId)
-    if (!this.#pool.tryLatch(frame, version)) return
-    this.#words[frame + Frame.State] = FrameState.Clean
-    this.#pool.unlatchUnchanged(frame)
+    this.pool.dataFiles.get(fileId, true).write(this.batch, offset, pageBytes, page * pageBytes)
+    this.pool.count(fileId, FileCounter.Writes, Counter.PagesWritten)
+    this.unsynced.add(fileId)
+    if (!this.pool.tryLatch(frame, version)) return
+    this.words[frame + Frame.State] = FrameState.Clean
+    this.pool.unlatchUnchanged(frame)
   }
 }

@@ -24,19 +24,19 @@ const showDuration = (ms: number): string => (ms >= 1000 ? `${ms / 1000} s` : `$
 /** Ends the waits that have timed out or can never end. Only the lock actor runs it. */
 export class Detector {
   /** Hears of each deadlock before it is broken, while its entries can still be read. */
-  onDeadlock: ((cycle: number[], victim: number) => void) | undefined
+  onDeadlock: ((cycle: number[], victim: number) => void) | undefined = undefined
   /** Hears the same in words, with the lockers' slots. The victim's is first. */
-  onExplained: ((lockers: number[], reason: string) => void) | undefined
-  readonly #table: LockTable
-  readonly #thread: Thread
-  readonly #describer: LockDescriber
-  readonly #words: Int32Array
+  onExplained: ((lockers: number[], reason: string) => void) | undefined = undefined
+  private readonly table: LockTable
+  private readonly thread: Thread
+  private readonly describer: LockDescriber
+  private readonly words: Int32Array
 
   constructor(table: LockTable, thread: Thread, describer: LockDescriber) {
-    this.#table = table
-    this.#thread = thread
-    this.#describer = describer
-    this.#words = table.region.words
+    this.table = table
+    this.thread = thread
+    this.describer = describer
+    this.words = table.region.words
   }
 
   /**
@@ -44,8 +44,8 @@ export class Detector {
    * `isThorough`, it is content once it has broken the cycles among holders, and leaves any others to a later run.
    */
   run(policy: DeadlockPolicy, nowMs: number, isThorough = true): Verdict {
-    const table = this.#table
-    const words = this.#words
+    const table = this.table
+    const words = this.words
     const partitions = []
     for (let hash = 0; hash < LockLimit.Partitions; hash++) {
       if (words[partitionOf(hash) + Partition.Waiters] > 0) partitions.push(partitionOf(hash))
@@ -63,10 +63,10 @@ export class Detector {
     let timeouts = 0
     for (const waiter of waiters) {
       if (!stillWaits(words, waiter) || deadlineOf(waiter) > nowMs) continue
-      this.#timeOut(waiter.entry)
+      this.timeOut(waiter.entry)
       timeouts++
     }
-    const deadlocks = policy === 'expire' ? 0 : this.#breakCycles(holders, waiters, policy, isThorough)
+    const deadlocks = policy === 'expire' ? 0 : this.breakCycles(holders, waiters, policy, isThorough)
     const left = waiters.filter((waiter) => stillWaits(words, waiter))
     const nextDeadlineMs = left.reduce((earliest, waiter) => Math.min(earliest, deadlineOf(waiter)), Infinity)
     for (const partition of partitions) table.mutexes.unlock(partition)
@@ -74,13 +74,13 @@ export class Detector {
   }
 
   /** Cycles among holders go first: one that runs through a queue may include a request that is only a bystander. */
-  #breakCycles(holders: number[], waiters: Waiter[], policy: DeadlockPolicy, isThorough: boolean): number {
+  private breakCycles(holders: number[], waiters: Waiter[], policy: DeadlockPolicy, isThorough: boolean): number {
     let broken = 0
     for (let withQueues = false; waiters.length > 1; withQueues = true) {
       const before = broken
-      const graph = new WaitGraph(this.#table, holders, waiters, withQueues)
+      const graph = new WaitGraph(this.table, holders, waiters, withQueues)
       for (const cycle of cyclesOf(graph)) {
-        this.#break(cycle, graph, policy)
+        this.break(cycle, graph, policy)
         broken++
       }
       if (graph.nodes.length === 0 || (broken === before ? withQueues : !isThorough)) break
@@ -92,8 +92,8 @@ export class Detector {
    * A useful victim can run, and its abort frees what the cycle wants of it. If there is none, the cycle is made of
    * blocking calls and the async transactions that they have frozen, and running one again would not help.
    */
-  #break(cycle: number[], graph: WaitGraph, policy: DeadlockPolicy): void {
-    const parkedBy = (entry: number): number => graph.parkedRequestOf(this.#words[entry + Entry.Thread])
+  private break(cycle: number[], graph: WaitGraph, policy: DeadlockPolicy): void {
+    const parkedBy = (entry: number): number => graph.parkedRequestOf(this.words[entry + Entry.Thread])
     const useful = cycle.filter(
       (entry, index) =>
         parkedBy(entry) === 0 ||
@@ -101,66 +101,66 @@ export class Detector {
     )
     const parked = cycle.filter((entry) => parkedBy(entry) === entry)
     const isSelfDeadlock = useful.length === 0 && parked.length > 0
-    const victim = this.#choose(useful.length > 0 ? useful : isSelfDeadlock ? parked : cycle, policy)
+    const victim = this.choose(useful.length > 0 ? useful : isSelfDeadlock ? parked : cycle, policy)
     const start = cycle.indexOf(victim)
     const ordered = [...cycle.slice(start), ...cycle.slice(0, start)]
     const lines = ordered.slice(0, MAX_CYCLE_SHOWN).map((entry) => {
-      const obstacles = this.#describer.obstacles(obstaclesOf(this.#table, entry))
-      return `\n  ${this.#describer.locker(graph.lockerOf(entry))} waits ${this.#describer.request(entry)}; ${obstacles}`
+      const obstacles = this.describer.obstacles(obstaclesOf(this.table, entry))
+      return `\n  ${this.describer.locker(graph.lockerOf(entry))} waits ${this.describer.request(entry)}; ${obstacles}`
     })
     if (ordered.length > lines.length) lines.push(`\n  and ${ordered.length - lines.length} more`)
     const reason = isSelfDeadlock
       ? `this blocking call waits for async work of its own thread, which it keeps from running:${lines.join('')}\nUse the async call.`
-      : `${this.#describer.locker(graph.lockerOf(victim))} was chosen to break this cycle:${lines.join('')}\nRelease its locks, or abort it, and try again.`
+      : `${this.describer.locker(graph.lockerOf(victim))} was chosen to break this cycle:${lines.join('')}\nRelease its locks, or abort it, and try again.`
     this.onDeadlock?.(ordered, victim)
-    this.#thread.counters[Counter.Deadlocks]++
+    this.thread.counters[Counter.Deadlocks]++
     this.onExplained?.(
       ordered.map((entry) => graph.lockerOf(entry)),
       reason,
     )
     const status = isSelfDeadlock ? Status.SelfDeadlocked : Status.Deadlocked
-    this.#table.reject(victim, status, this.#table.arena.storeText(reason))
+    this.table.reject(victim, status, this.table.arena.storeText(reason))
   }
 
   /** Any policy but the youngest could pick one transaction for ever, so that one decides the fate of a retry. */
-  #choose(candidates: number[], policy: DeadlockPolicy): number {
-    const { lockers } = this.#table
-    const victim = this.#worst(candidates, policy)
-    const root = lockers.rootOf(this.#words[victim + Entry.Locker])
-    return lockers.ageOf(root) < lockers.idOf(root) ? this.#worst(candidates, 'youngest') : victim
+  private choose(candidates: number[], policy: DeadlockPolicy): number {
+    const { lockers } = this.table
+    const victim = this.worst(candidates, policy)
+    const root = lockers.rootOf(this.words[victim + Entry.Locker])
+    return lockers.ageOf(root) < lockers.idOf(root) ? this.worst(candidates, 'youngest') : victim
   }
 
   /** Ties go to the youngest. */
-  #worst(candidates: number[], policy: DeadlockPolicy): number {
-    const { lockers } = this.#table
+  private worst(candidates: number[], policy: DeadlockPolicy): number {
+    const { lockers } = this.table
     const scored = candidates.map((entry) => {
-      const locker = this.#words[entry + Entry.Locker]
-      return { entry, score: this.#score(locker, policy), age: lockers.ageOf(locker), id: lockers.idOf(locker) }
+      const locker = this.words[entry + Entry.Locker]
+      return { entry, score: this.score(locker, policy), age: lockers.ageOf(locker), id: lockers.idOf(locker) }
     })
     return scored.sort((a, b) => b.score - a.score || b.age - a.age || b.id - a.id)[0].entry
   }
 
   /** The highest loses. */
-  #score(locker: number, policy: DeadlockPolicy): number {
+  private score(locker: number, policy: DeadlockPolicy): number {
     switch (policy) {
       case 'oldest':
-        return -this.#table.lockers.ageOf(locker)
+        return -this.table.lockers.ageOf(locker)
       case 'random':
         return Math.random()
       case 'maxLocks':
       case 'maxWrite':
-        return this.#heldBy(locker, policy === 'maxWrite')
+        return this.heldBy(locker, policy === 'maxWrite')
       case 'minLocks':
       case 'minWrite':
-        return -this.#heldBy(locker, policy === 'minWrite')
+        return -this.heldBy(locker, policy === 'minWrite')
       default:
         return 0
     }
   }
 
-  #heldBy(locker: number, writesOnly: boolean): number {
-    const words = this.#words
-    const { lockers, modes } = this.#table
+  private heldBy(locker: number, writesOnly: boolean): number {
+    const words = this.words
+    const { lockers, modes } = this.table
     let held = 0
     for (let slot = locker; slot !== 0; slot = lockers.parentOf(slot)) {
       for (const entry of [...lockers.entries(slot, Locker.OwnLocks), ...lockers.entries(slot, Locker.RecordLocks)]) {
@@ -171,13 +171,13 @@ export class Detector {
     return held
   }
 
-  #timeOut(entry: number): void {
-    const describer = this.#describer
-    const { counters } = this.#thread
-    const lockTimeoutMs = this.#words[entry + Entry.Detail]
+  private timeOut(entry: number): void {
+    const describer = this.describer
+    const { counters } = this.thread
+    const lockTimeoutMs = this.words[entry + Entry.Detail]
     const waited =
       lockTimeoutMs > 0 ? `waited ${showDuration(lockTimeoutMs)}` : 'its transaction timed out as it waited'
-    const obstacles = describer.obstacles(obstaclesOf(this.#table, entry))
+    const obstacles = describer.obstacles(obstaclesOf(this.table, entry))
     const reason = `${waited} ${describer.request(entry)}; ${obstacles}. ${describer.advice(entry)}`
     if (lockTimeoutMs > 0) {
       counters[Counter.LockTimeouts]++
@@ -186,6 +186,6 @@ export class Detector {
       counters[Counter.Deadlocks]++
     }
     const status = lockTimeoutMs > 0 ? Status.LockTimedOut : Status.TxnTimedOut
-    this.#table.reject(entry, status, this.#table.arena.storeText(reason))
+    this.table.reject(entry, status, this.table.arena.storeText(reason))
   }
 }

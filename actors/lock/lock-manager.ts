@@ -20,33 +20,33 @@ const MAX_CHARS_ANNOUNCED = 1000
 /** Breaks deadlocks, times waits out, grows the lock table, runs profiles, and clears up after threads that have ended. */
 export class LockManager implements Actor, LockService {
   readonly detector: Detector
-  readonly #engine: Engine
-  readonly #transactions: Caller<TransactionService>
-  readonly #policy: DeadlockPolicy
-  readonly #recording: RecordingControl
-  #timer: NodeJS.Timeout | undefined
-  #timerDueMs = Infinity
+  private readonly engine: Engine
+  private readonly transactions: Caller<TransactionService>
+  private readonly policy: DeadlockPolicy
+  private readonly recording: RecordingControl
+  private timer: NodeJS.Timeout | undefined = undefined
+  private timerDueMs = Infinity
 
   constructor(engine: Engine, transactions: Caller<TransactionService>) {
     const { deadlockPolicy } = engine.settings
     this.detector = new Detector(engine.locks.table, engine.thread, engine.locks.describer)
-    this.#recording = new RecordingControl(engine.recorder, engine.locks.table, engine.thread)
-    this.detector.onDeadlock = (cycle) => this.#recording.deadlocked(cycle)
-    this.#engine = engine
-    this.#transactions = transactions
-    this.#policy = deadlockPolicy === 'manual' ? 'expire' : deadlockPolicy
-    this.detector.onExplained = (slots, reason) => this.#announce(slots, reason)
+    this.recording = new RecordingControl(engine.recorder, engine.locks.table, engine.thread)
+    this.detector.onDeadlock = (cycle) => this.recording.deadlocked(cycle)
+    this.engine = engine
+    this.transactions = transactions
+    this.policy = deadlockPolicy === 'manual' ? 'expire' : deadlockPolicy
+    this.detector.onExplained = (slots, reason) => this.announce(slots, reason)
   }
 
   async answer(bells: number): Promise<void> {
-    const { driver, locks } = this.#engine
-    if (bells & Bell.Detect) await this.#look(this.#policy, true)
+    const { driver, locks } = this.engine
+    if (bells & Bell.Detect) await this.look(this.policy, true)
     if (bells & Bell.GrowTable) await driver.run(perform(() => growTable(locks.table)))
   }
 
   async detect(policy?: DeadlockPolicy): Promise<number> {
-    const { deadlockPolicy } = this.#engine.settings
-    const { deadlocks, timeouts } = await this.#look(
+    const { deadlockPolicy } = this.engine.settings
+    const { deadlocks, timeouts } = await this.look(
       policy ?? (deadlockPolicy === 'manual' ? 'youngest' : deadlockPolicy),
       false,
     )
@@ -54,26 +54,26 @@ export class LockManager implements Actor, LockService {
   }
 
   async forgetThread(slot: number): Promise<void> {
-    const { driver, locks } = this.#engine
+    const { driver, locks } = this.engine
     await driver.run(perform(() => locks.own.forgetThread(slot)))
-    await this.#transactions.call('rollBackThread', slot)
+    await this.transactions.call('rollBackThread', slot)
   }
 
   startProfile(withStacks: boolean): Promise<void> {
-    return this.#engine.driver.run(perform(() => this.#recording.start(withStacks)))
+    return this.engine.driver.run(perform(() => this.recording.start(withStacks)))
   }
 
   stopProfile(): Promise<RawRecording> {
-    return this.#engine.driver.run(perform(() => this.#recording.stop()))
+    return this.engine.driver.run(perform(() => this.recording.stop()))
   }
 
   close(): void {
-    clearTimeout(this.#timer)
+    clearTimeout(this.timer)
   }
 
   /** After a ring it promises another look soon, so that the next waiters need not ring for their deadlines. */
-  #look(policy: DeadlockPolicy, wasRung: boolean): Promise<Verdict> {
-    const { driver, locks } = this.#engine
+  private look(policy: DeadlockPolicy, wasRung: boolean): Promise<Verdict> {
+    const { driver, locks } = this.engine
     const { doubles, words } = locks.table.region
     const look = (): Verdict => {
       // A waiter that the search misses must find this withdrawn, and ring. The atomic write keeps the two in order.
@@ -81,34 +81,34 @@ export class LockManager implements Actor, LockService {
       Atomics.add(words, LockWord.Waiters, 0)
       const now = nowMs()
       const verdict = this.detector.run(policy, now, !wasRung)
-      if (wasRung || verdict.waiters > 0) this.#lookBy(Math.min(verdict.nextDeadlineMs, now + LOOK_AGAIN_MS), now)
-      doubles[LockWord.NextLookMs >> 1] = this.#timerDueMs
+      if (wasRung || verdict.waiters > 0) this.lookBy(Math.min(verdict.nextDeadlineMs, now + LOOK_AGAIN_MS), now)
+      doubles[LockWord.NextLookMs >> 1] = this.timerDueMs
       return verdict
     }
     return driver.run(perform(look))
   }
 
-  #announce(slots: number[], reason: string): void {
-    const { lockers } = this.#engine.locks.table
+  private announce(slots: number[], reason: string): void {
+    const { lockers } = this.engine.locks.table
     const cycle = slots.slice(0, MAX_LOCKERS_ANNOUNCED).map((slot) => ({
       locker: lockers.idOf(slot),
       name: lockers.nameOf(slot) ?? lockers.nameOf(lockers.rootOf(slot)),
     }))
-    this.#engine.events.post('deadlock', {
+    this.engine.events.post('deadlock', {
       victim: cycle[0].locker,
       cycle,
       message: reason.slice(0, MAX_CHARS_ANNOUNCED),
     })
   }
 
-  #lookBy(dueMs: number, now: number): void {
-    if (dueMs >= this.#timerDueMs) return
-    clearTimeout(this.#timer)
-    this.#timerDueMs = dueMs
-    this.#timer = setTimeout(
+  private lookBy(dueMs: number, now: number): void {
+    if (dueMs >= this.timerDueMs) return
+    clearTimeout(this.timer)
+    this.timerDueMs = dueMs
+    this.timer = setTimeout(
       () => {
-        this.#timerDueMs = Infinity
-        void this.#look(this.#policy, false)
+        this.timerDueMs = Infinity
+        void this.look(this.policy, false)
       },
       Math.max(0, Math.ceil(dueMs - now)),
     )

@@ -34,22 +34,22 @@ function appendTo(map: Map<number, number[]>, key: number, value: number): void 
 export class WaitGraph implements Graph {
   /** Every cycle has a request that keeps some holder from letting go, so the search starts from those alone. */
   readonly nodes: readonly number[]
-  readonly #table: LockTable
-  readonly #words: Int32Array
-  readonly #withQueues: boolean
+  private readonly table: LockTable
+  private readonly words: Int32Array
+  private readonly withQueues: boolean
   /** The requests that a search can reach. */
-  readonly #waiters = new Map<number, Waiter>()
+  private readonly waiters = new Map<number, Waiter>()
   /** For each locker, its own requests and its descendants'. */
-  readonly #requestsUnder = new Map<number, number[]>()
-  readonly #places = new Map<number, Place>()
-  readonly #edges = new Map<number, number[]>()
+  private readonly requestsUnder = new Map<number, number[]>()
+  private readonly places = new Map<number, Place>()
+  private readonly edges = new Map<number, number[]>()
 
   constructor(table: LockTable, holders: readonly number[], waiters: readonly Waiter[], withQueues: boolean) {
     const { lockers } = table
     const words = table.region.words
-    this.#table = table
-    this.#words = words
-    this.#withQueues = withQueues
+    this.table = table
+    this.words = words
+    this.withQueues = withQueues
     const left = waiters.filter((waiter) => stillWaits(words, waiter))
     const granted =
       left.length === waiters.length ? [] : waiters.filter((waiter) => hasStatus(words, waiter, Status.Held))
@@ -62,81 +62,81 @@ export class WaitGraph implements Graph {
         this.parkedRequestOf(words[entry + Entry.Thread]) === entry,
     )
     this.nodes = suspects.map(({ entry }) => entry)
-    for (const waiter of withQueues ? left : suspects) this.#waiters.set(waiter.entry, waiter)
+    for (const waiter of withQueues ? left : suspects) this.waiters.set(waiter.entry, waiter)
     for (const entry of this.nodes) {
       for (let slot = this.lockerOf(entry); slot !== 0; slot = lockers.parentOf(slot)) {
-        appendTo(this.#requestsUnder, slot, entry)
+        appendTo(this.requestsUnder, slot, entry)
       }
     }
   }
 
   has(entry: number): boolean {
-    const waiter = this.#waiters.get(entry)
-    return waiter !== undefined && stillWaits(this.#words, waiter)
+    const waiter = this.waiters.get(entry)
+    return waiter !== undefined && stillWaits(this.words, waiter)
   }
 
   lockerOf(entry: number): number {
-    return this.#words[entry + Entry.Locker]
+    return this.words[entry + Entry.Locker]
   }
 
   edgesOf(waiter: number): number[] {
-    let edges = this.#edges.get(waiter)
+    let edges = this.edges.get(waiter)
     if (!edges) {
-      const { ahead } = this.#placeOf(waiter)
-      const holders = this.#holdersInTheWay(waiter)
+      const { ahead } = this.placeOf(waiter)
+      const holders = this.holdersInTheWay(waiter)
       edges = []
-      for (const holder of holders) for (const request of this.#familyRequests(holder, waiter)) edges.push(request)
-      if (this.#withQueues) {
+      for (const holder of holders) for (const request of this.familyRequests(holder, waiter)) edges.push(request)
+      if (this.withQueues) {
         if (ahead !== undefined) edges.push(ahead)
-        const threads = new Set(holders.map((holder) => this.#table.lockers.threadOf(holder)))
+        const threads = new Set(holders.map((holder) => this.table.lockers.threadOf(holder)))
         for (const thread of threads) edges.push(...[this.parkedRequestOf(thread)].filter((entry) => this.has(entry)))
       }
-      this.#edges.set(waiter, edges)
+      this.edges.set(waiter, edges)
     }
     return edges
   }
 
   /** Whether `waiter` waits for `next` only because that request has a thread parked. */
   isThroughParkedThread(waiter: number, next: number): boolean {
-    if (this.#placeOf(waiter).ahead === next) return false
-    return !this.#holdersInTheWay(waiter).some((holder) => this.#familyRequests(holder, waiter).includes(next))
+    if (this.placeOf(waiter).ahead === next) return false
+    return !this.holdersInTheWay(waiter).some((holder) => this.familyRequests(holder, waiter).includes(next))
   }
 
   parkedRequestOf(thread: number): number {
-    const entry = Atomics.load(this.#words, perThreadWord(thread) + PerThread.BlockedOn)
-    return entry !== 0 && this.#words[entry + Entry.Thread] === thread ? entry : 0
+    const entry = Atomics.load(this.words, perThreadWord(thread) + PerThread.BlockedOn)
+    return entry !== 0 && this.words[entry + Entry.Thread] === thread ? entry : 0
   }
 
-  #placeOf(waiter: number): Place {
-    if (!this.#places.has(waiter)) {
+  private placeOf(waiter: number): Place {
+    if (!this.places.has(waiter)) {
       const holders = []
       let ahead
-      for (const entry of this.#table.queueOf(waiter)) {
-        if (this.#words[entry + Entry.Status] === Status.Held) {
+      for (const entry of this.table.queueOf(waiter)) {
+        if (this.words[entry + Entry.Status] === Status.Held) {
           holders.push(entry)
         } else {
-          if (this.#waiters.has(entry) && !this.#places.has(entry)) this.#places.set(entry, { holders, ahead })
+          if (this.waiters.has(entry) && !this.places.has(entry)) this.places.set(entry, { holders, ahead })
           ahead = entry
         }
       }
     }
-    return this.#places.get(waiter)!
+    return this.places.get(waiter)!
   }
 
-  #holdersInTheWay(waiter: number): number[] {
-    const mode = this.#words[waiter + Entry.Mode]
-    const { holders } = this.#placeOf(waiter)
+  private holdersInTheWay(waiter: number): number[] {
+    const mode = this.words[waiter + Entry.Mode]
+    const { holders } = this.placeOf(waiter)
     return holders
-      .filter((held) => this.#table.conflicts(held, this.lockerOf(waiter), mode))
+      .filter((held) => this.table.conflicts(held, this.lockerOf(waiter), mode))
       .map((h) => this.lockerOf(h))
   }
 
-  #familyRequests(holder: number, waiter: number): number[] {
-    const { lockers } = this.#table
+  private familyRequests(holder: number, waiter: number): number[] {
+    const { lockers } = this.table
     let top = holder
     for (let parent; (parent = lockers.parentOf(top)) !== 0; top = parent) {
       if (lockers.isSelfOrAncestor(parent, this.lockerOf(waiter))) break
     }
-    return this.#requestsUnder.get(top) ?? []
+    return this.requestsUnder.get(top) ?? []
   }
 }

@@ -28,34 +28,34 @@ export interface SendListener {
 
 /** The actor's end of the application's `send`, which runs on another thread. */
 export class AppTransport {
-  address: TransportAddress | undefined
+  address: TransportAddress | undefined = undefined
   timeoutMs = 0
-  readonly #listener: SendListener
-  readonly #lsnOf: (position: number) => Lsn
+  private readonly listener: SendListener
+  private readonly lsnOf: (position: number) => Lsn
   /** In the order sent. */
-  readonly #sendings = new Map<number, Sending>()
-  #channel: BroadcastChannel | undefined
-  #sendingBytes = 0
-  #postedBytes = 0
-  #takenBytes = 0
+  private readonly sendings = new Map<number, Sending>()
+  private channel: BroadcastChannel | undefined = undefined
+  private sendingBytes = 0
+  private postedBytes = 0
+  private takenBytes = 0
 
   constructor(listener: SendListener, lsnOf: (position: number) => Lsn) {
-    this.#listener = listener
-    this.#lsnOf = lsnOf
+    this.listener = listener
+    this.lsnOf = lsnOf
   }
 
   get isCongested(): boolean {
-    return this.#sendingBytes > CONGESTED_BYTES
+    return this.sendingBytes > CONGESTED_BYTES
   }
 
   /** Commits that end by this position wait for no send. */
   get sentEnd(): number {
-    for (const { holdsFrom } of this.#sendings.values()) if (holdsFrom !== Infinity) return holdsFrom
+    for (const { holdsFrom } of this.sendings.values()) if (holdsFrom !== Infinity) return holdsFrom
     return Infinity
   }
 
   get deadlineMs(): number {
-    return this.#sendings.values().next().value?.deadlineMs ?? Infinity
+    return this.sendings.values().next().value?.deadlineMs ?? Infinity
   }
 
   /** What the old `send` has not finished counts as failed. */
@@ -63,25 +63,25 @@ export class AppTransport {
     const isSame = address !== undefined && address.channel === this.address?.channel
     this.address = address
     if (isSame) return
-    this.#channel?.close()
-    this.#takenBytes = this.#postedBytes
-    this.#channel = address && new BroadcastChannel(address.channel)
-    if (this.#channel) this.#channel.onmessage = (event) => this.#receive((event as { data: Receipt }).data)
-    for (const id of this.#sendings.keys()) this.#end(id, true)
+    this.channel?.close()
+    this.takenBytes = this.postedBytes
+    this.channel = address && new BroadcastChannel(address.channel)
+    if (this.channel) this.channel.onmessage = (event) => this.receive((event as { data: Receipt }).data)
+    for (const id of this.sendings.keys()) this.end(id, true)
   }
 
   send(to: number, message: Message, route: Route | undefined): void {
     const { control, rec } = encodeMessage(message)
     const permanent = message.type === 'log' && message.permanent > 0
-    if (!this.#channel || this.#postedBytes - this.#takenBytes > MAX_UNTAKEN_BYTES) {
-      return permanent ? this.#listener.sendFailed() : undefined
+    if (!this.channel || this.postedBytes - this.takenBytes > MAX_UNTAKEN_BYTES) {
+      return permanent ? this.listener.sendFailed() : undefined
     }
     const bytes = control.length + rec.length + OVERHEAD_BYTES
     // The running total of bytes names the message, so that a receipt tells how far the thread has come.
-    const id = (this.#postedBytes += bytes)
+    const id = (this.postedBytes += bytes)
     const holdsFrom = permanent ? message.position : Infinity
-    this.#sendings.set(id, { holdsFrom, bytes, deadlineMs: nowMs() + this.timeoutMs })
-    this.#sendingBytes += bytes
+    this.sendings.set(id, { holdsFrom, bytes, deadlineMs: nowMs() + this.timeoutMs })
+    this.sendingBytes += bytes
     const position = message.type === 'log' || message.type === 'fill' ? message.permanent || message.position : 0
     const delivery: Delivery = {
       id,
@@ -89,7 +89,7 @@ export class AppTransport {
         // Posting a view would post the whole buffer that it is cut from.
         control: new Uint8Array(control),
         rec: new Uint8Array(rec),
-        lsn: position > 0 ? this.#lsnOf(position) : undefined,
+        lsn: position > 0 ? this.lsnOf(position) : undefined,
         envId: to,
         flags: {
           permanent,
@@ -99,27 +99,27 @@ export class AppTransport {
         },
       },
     }
-    this.#channel.postMessage(delivery)
+    this.channel.postMessage(delivery)
   }
 
   tick(): void {
-    for (const [id, { deadlineMs }] of this.#sendings) {
+    for (const [id, { deadlineMs }] of this.sendings) {
       if (deadlineMs > nowMs()) return
-      this.#end(id, true)
+      this.end(id, true)
     }
   }
 
-  #receive({ id, hasFailed }: Receipt): void {
-    this.#takenBytes = Math.max(this.#takenBytes, id)
-    this.#end(id, hasFailed)
-    this.#listener.sendEnded()
+  private receive({ id, hasFailed }: Receipt): void {
+    this.takenBytes = Math.max(this.takenBytes, id)
+    this.end(id, hasFailed)
+    this.listener.sendEnded()
   }
 
-  #end(id: number, hasFailed: boolean): void {
-    const sending = this.#sendings.get(id)
+  private end(id: number, hasFailed: boolean): void {
+    const sending = this.sendings.get(id)
     if (!sending) return
-    if (hasFailed && sending.holdsFrom !== Infinity) this.#listener.sendFailed()
-    this.#sendings.delete(id)
-    this.#sendingBytes -= sending.bytes
+    if (hasFailed && sending.holdsFrom !== Infinity) this.listener.sendFailed()
+    this.sendings.delete(id)
+    this.sendingBytes -= sending.bytes
   }
 }

@@ -22,52 +22,52 @@ const changesCatalog = (record: LogRecord): boolean =>
 
 /** Redoes on a client what has been appended to its log. It runs behind the acks, so that no commit waits for it. */
 export class Applier {
-  readonly #engine: Engine
-  readonly #storage: EngineStorage
-  readonly #transactions: Caller<TransactionService>
-  readonly #reader: LogReader
-  #replay: Replay | undefined
+  private readonly engine: Engine
+  private readonly storage: EngineStorage
+  private readonly transactions: Caller<TransactionService>
+  private readonly reader: LogReader
+  private replay: Replay | undefined
   /** The first position of each unfinished writer that may have changed the catalog. */
-  readonly #catalogWriters = new Map<number, number>()
-  #isCatalogStale = false
-  #maintainedAt = 0
-  #current: Promise<void> | undefined
-  #next: Promise<void> | undefined
-  #isStopped = false
+  private readonly catalogWriters = new Map<number, number>()
+  private isCatalogStale = false
+  private maintainedAt = 0
+  private current: Promise<void> | undefined = undefined
+  private next: Promise<void> | undefined = undefined
+  private isStopped = false
 
   constructor(engine: Engine, storage: EngineStorage, transactions: Caller<TransactionService>) {
-    this.#engine = engine
-    this.#storage = storage
-    this.#transactions = transactions
-    this.#reader = new LogReader(engine.log, Direction.Forward)
+    this.engine = engine
+    this.storage = storage
+    this.transactions = transactions
+    this.reader = new LogReader(engine.log, Direction.Forward)
     engine.thread.onNewEpoch.push(() => {
-      this.#reader.forget()
-      this.#replay = undefined
+      this.reader.forget()
+      this.replay = undefined
     })
   }
 
   /** Resolves when readers see all that is in the log, and acknowledged, at this moment. */
   catchUp(): Promise<void> {
-    if (!this.#current) return (this.#current = this.#run().finally(() => (this.#current = undefined)))
-    return (this.#next ??= this.#current.then(() => {
-      this.#next = undefined
+    if (!this.current) return (this.current = this.run().finally(() => (this.current = undefined)))
+    return (this.next ??= this.current.then(() => {
+      this.next = undefined
       return this.catchUp()
     }))
   }
 
   stop(): void {
-    this.#isStopped = true
+    this.isStopped = true
   }
 
-  async #run(): Promise<void> {
-    for (let end = 0, epoch = 0; !this.#isStopped;) {
-      const logEnd = this.#storage.logEnd()
-      if (epoch !== this.#engine.thread.epoch) [end, epoch] = [logEnd, this.#engine.thread.epoch]
+  private async run(): Promise<void> {
+    for (let end = 0, epoch = 0; !this.isStopped;) {
+      const logEnd = this.storage.logEnd()
+      if (epoch !== this.engine.thread.epoch) [end, epoch] = [logEnd, this.engine.thread.epoch]
       try {
-        await this.#engine.driver.run(this.#applyUpTo(end))
-        if (!this.#isCatalogStale) return
-        if (!(await this.#transactions.call('followCatalog'))) this.#storage.restartAs(Role.Client)
-        this.#isCatalogStale = false
+        await this.engine.driver.run(this.applyUpTo(end))
+        if (!this.isCatalogStale) return
+        if (!(await this.transactions.call('followCatalog'))) this.storage.restartAs(Role.Client)
+        this.isCatalogStale = false
       } catch (error) {
         if (codeOf(error) !== 'DB_RESTARTED') throw error
       }
@@ -75,44 +75,43 @@ export class Applier {
   }
 
   /** It stops early when the file table has to follow the catalog. */
-  *#applyUpTo(end: number): Steps<void> {
-    const { group, log, thread } = this.#engine
-    const hasWork = (): boolean =>
-      group.appliedEnd < Math.min(end, log.end) && !this.#isCatalogStale && !this.#isStopped
+  private *applyUpTo(end: number): Steps<void> {
+    const { group, log, thread } = this.engine
+    const hasWork = (): boolean => group.appliedEnd < Math.min(end, log.end) && !this.isCatalogStale && !this.isStopped
     const applyBatch = (): void => {
-      const replay = (this.#replay ??= this.#load())
+      const replay = (this.replay ??= this.load())
       replay.finishAcknowledged()
       for (let count = 0; count < RECORDS_PER_STEP && hasWork(); count++) {
-        const record = this.#reader.read(group.appliedEnd)
+        const record = this.reader.read(group.appliedEnd)
         replay.apply(record)
-        if (changesCatalog(record)) this.#noteCatalogChange(record.writer)
+        if (changesCatalog(record)) this.noteCatalogChange(record.writer)
       }
-      this.#noteCatalogCommits()
+      this.noteCatalogCommits()
     }
     if (group.role !== Role.Client) return
     for (yield* perform(applyBatch); hasWork(); yield* perform(applyBatch)) yield
-    if (Math.abs(end - this.#maintainedAt) < MAINTAIN_EVERY_BYTES) return
-    this.#maintainedAt = end
+    if (Math.abs(end - this.maintainedAt) < MAINTAIN_EVERY_BYTES) return
+    this.maintainedAt = end
     thread.ring(Slot.Transactions, Bell.Maintain)
   }
 
-  #load(): Replay {
-    const { writers } = this.#engine.transactions.table
-    this.#catalogWriters.clear()
-    for (const writer of writers.list()) this.#catalogWriters.set(writer, writers.firstOf(writer))
-    return new Replay(this.#engine)
+  private load(): Replay {
+    const { writers } = this.engine.transactions.table
+    this.catalogWriters.clear()
+    for (const writer of writers.list()) this.catalogWriters.set(writer, writers.firstOf(writer))
+    return new Replay(this.engine)
   }
 
-  #noteCatalogChange(writer: number): void {
-    this.#isCatalogStale = true
-    if (writer !== 0) this.#catalogWriters.set(writer, this.#engine.transactions.table.writers.firstOf(writer))
+  private noteCatalogChange(writer: number): void {
+    this.isCatalogStale = true
+    if (writer !== 0) this.catalogWriters.set(writer, this.engine.transactions.table.writers.firstOf(writer))
   }
 
-  #noteCatalogCommits(): void {
-    for (const [writer, first] of this.#catalogWriters) {
-      if (this.#engine.transactions.table.writers.firstOf(writer) === first) continue
-      this.#catalogWriters.delete(writer)
-      this.#isCatalogStale = true
+  private noteCatalogCommits(): void {
+    for (const [writer, first] of this.catalogWriters) {
+      if (this.engine.transactions.table.writers.firstOf(writer) === first) continue
+      this.catalogWriters.delete(writer)
+      this.isCatalogStale = true
     }
   }
 }

@@ -40,20 +40,20 @@ export interface CopyListener {
 
 /** Reads this site's files for another, as a backup would. */
 export class OutgoingCopy implements CopyReader {
-  readonly #engine: Engine
-  readonly #transactions: Caller<TransactionService>
-  readonly #listener: CopyListener
-  readonly #held: Promise<Hold | undefined>
-  #source: CopySource | undefined
-  #end = 0
+  private readonly engine: Engine
+  private readonly transactions: Caller<TransactionService>
+  private readonly listener: CopyListener
+  private readonly held: Promise<Hold | undefined>
+  private source: CopySource | undefined
+  private end = 0
 
   constructor(engine: Engine, transactions: Caller<TransactionService>, listener: CopyListener) {
-    this.#engine = engine
-    this.#transactions = transactions
-    this.#listener = listener
-    this.#held = transactions.call('holdForCopy', engine.thread.slot).then(
+    this.engine = engine
+    this.transactions = transactions
+    this.listener = listener
+    this.held = transactions.call('holdForCopy', engine.thread.slot).then(
       (held) => {
-        this.#source = new CopySource(engine, held)
+        this.source = new CopySource(engine, held)
         setImmediate(() => listener.copyIsReady())
         return held.hold
       },
@@ -62,47 +62,47 @@ export class OutgoingCopy implements CopyReader {
   }
 
   next(): Uint8Array | number | 'later' | 'lost' {
-    const source = this.#source
-    if (this.#end > 0) return this.#end
+    const source = this.source
+    if (this.end > 0) return this.end
     if (!source) return 'later'
     try {
-      const next = this.#engine.driver.call(() => source.next(), undefined)
+      const next = this.engine.driver.call(() => source.next(), undefined)
       if ('file' in next) return encodePiece(next)
-      this.#end = next.durableTo
+      this.end = next.durableTo
       return encodePiece({ file: CONTROL_FILE, position: 0, bytes: Buffer.from(JSON.stringify(next)) })
     } catch (error) {
       if (codeOf(error) === 'DB_RESTARTED') return 'lost'
       if (codeOf(error) === 'DB_RUNRECOVERY') throw error
       // A page that cannot be read is no reason to stop a master that is otherwise well.
-      this.#listener.warn(`another site cannot get its copy of this one: ${messageOf(error)}`)
+      this.listener.warn(`another site cannot get its copy of this one: ${messageOf(error)}`)
       return 'later'
     }
   }
 
   close(): void {
-    this.#held.then((hold) => hold && this.#transactions.call('release', hold)).catch(() => undefined)
+    this.held.then((hold) => hold && this.transactions.call('release', hold)).catch(() => undefined)
   }
 }
 
 /** Writes the pieces of a copy into files beside the site's own. */
 export class IncomingCopy {
-  readonly #directory: Directory
-  readonly #staging: Directory
-  readonly #target: CopyTarget
-  #checkpoint: Checkpoint | undefined
+  private readonly directory: Directory
+  private readonly staging: Directory
+  private readonly target: CopyTarget
+  private checkpoint: Checkpoint | undefined = undefined
 
   constructor(directory: Directory) {
-    this.#directory = directory
-    this.#staging = directory.withPrefix(COPY_PREFIX)
-    this.#target = new CopyTarget(this.#staging)
+    this.directory = directory
+    this.staging = directory.withPrefix(COPY_PREFIX)
+    this.target = new CopyTarget(this.staging)
     removeFiles(directory, COPY_PREFIX)
   }
 
   write(encoded: Uint8Array): void {
     const piece = decodePiece(encoded)
-    if (piece.file !== CONTROL_FILE) return this.#target.write(piece)
+    if (piece.file !== CONTROL_FILE) return this.target.write(piece)
     try {
-      this.#checkpoint = JSON.parse(piece.bytes.toString()) as Checkpoint
+      this.checkpoint = JSON.parse(piece.bytes.toString()) as Checkpoint
     } catch {
       throw invalid('the replication message is damaged: it holds no checkpoint')
     }
@@ -110,14 +110,14 @@ export class IncomingCopy {
 
   /** Makes the copy durable, and returns the names of its files. */
   finish(state: SiteState): string[] {
-    if (!this.#checkpoint) throw invalid('the replication message is damaged: it ends a copy that has no checkpoint')
-    this.#target.finish(this.#checkpoint)
-    this.#staging.replaceWhole(SITE_FILE, encodeSiteFile(state))
-    return filesWithPrefix(this.#directory, COPY_PREFIX)
+    if (!this.checkpoint) throw invalid('the replication message is damaged: it ends a copy that has no checkpoint')
+    this.target.finish(this.checkpoint)
+    this.staging.replaceWhole(SITE_FILE, encodeSiteFile(state))
+    return filesWithPrefix(this.directory, COPY_PREFIX)
   }
 
   discard(): void {
-    this.#target.close()
-    removeFiles(this.#directory, COPY_PREFIX)
+    this.target.close()
+    removeFiles(this.directory, COPY_PREFIX)
   }
 }

@@ -36,22 +36,22 @@ export class EngineStorage implements Storage {
   acknowledged = 0
   wantsSync = false
   wantsPromotion = false
-  readonly #engine: Engine
-  readonly #transactions: Caller<TransactionService>
-  readonly #listener: CopyListener
-  readonly #reader: LogReader
-  readonly #incoming = new LogRecord(MAX_BODY_BYTES)
-  #history: History = []
-  #horizon = { position: 0, atMs: -Infinity }
+  private readonly engine: Engine
+  private readonly transactions: Caller<TransactionService>
+  private readonly listener: CopyListener
+  private readonly reader: LogReader
+  private readonly incoming = new LogRecord(MAX_BODY_BYTES)
+  private history: History = []
+  private knownHorizon = { position: 0, atMs: -Infinity }
 
   constructor(engine: Engine, transactions: Caller<TransactionService>, listener: CopyListener) {
-    this.#engine = engine
-    this.#transactions = transactions
-    this.#listener = listener
-    this.#reader = new LogReader(engine.log, Direction.Forward)
+    this.engine = engine
+    this.transactions = transactions
+    this.listener = listener
+    this.reader = new LogReader(engine.log, Direction.Forward)
     engine.thread.onNewEpoch.push(() => {
-      this.#reader.forget()
-      this.#horizon.atMs = -Infinity
+      this.reader.forget()
+      this.knownHorizon.atMs = -Infinity
     })
   }
 
@@ -59,7 +59,7 @@ export class EngineStorage implements Storage {
   step<T>(work: () => Outcome<T>): T {
     for (;;) {
       try {
-        return this.#engine.driver.call(work, undefined)
+        return this.engine.driver.call(work, undefined)
       } catch (error) {
         if (codeOf(error) !== 'DB_RESTARTED') throw error
       }
@@ -68,7 +68,7 @@ export class EngineStorage implements Storage {
 
   /** Stops every thread at once, and returns when the engine has recovered in the role given. */
   restartAs(role: Role, first?: () => void): void {
-    const { group, thread } = this.#engine
+    const { group, thread } = this.engine
     this.step(() => {
       first?.()
       group.words[GroupWord.WantedRole] = role
@@ -79,43 +79,43 @@ export class EngineStorage implements Storage {
   }
 
   loadState(): SiteState | undefined {
-    const state = this.step(() => readSiteFile(this.#engine.directory)) as SiteState | undefined
-    if (state) this.#noteHistory(state.history)
+    const state = this.step(() => readSiteFile(this.engine.directory)) as SiteState | undefined
+    if (state) this.noteHistory(state.history)
     return state
   }
 
   saveState(state: SiteState): void {
-    this.step(() => this.#engine.directory.replaceWhole(SITE_FILE, encodeSiteFile(state)))
-    this.#noteHistory(state.history)
+    this.step(() => this.engine.directory.replaceWhole(SITE_FILE, encodeSiteFile(state)))
+    this.noteHistory(state.history)
   }
 
   /** Every environment starts with the same record, which creates the catalog. */
   isBlank(): boolean {
-    const { log } = this.#engine
+    const { log } = this.engine
     const first: number = LogLimit.FirstLsn
-    return this.step(() => log.start < first && first + this.#reader.read(first).length === log.end)
+    return this.step(() => log.start < first && first + this.reader.read(first).length === log.end)
   }
 
   logStart(): number {
-    return this.step(() => this.#engine.log.start)
+    return this.step(() => this.engine.log.start)
   }
 
   logEnd(): number {
-    return this.step(() => this.#engine.log.end)
+    return this.step(() => this.engine.log.end)
   }
 
   durableEnd(): number {
-    return this.step(() => this.#engine.log.durable)
+    return this.step(() => this.engine.log.durable)
   }
 
   read(from: number, maxBytes: number): LogChunk {
-    const { log } = this.#engine
-    return this.step(() => this.#readRecords(from, Math.min(maxBytes, log.end - from)))
+    const { log } = this.engine
+    return this.step(() => this.readRecords(from, Math.min(maxBytes, log.end - from)))
   }
 
   append(bytes: Uint8Array): void {
-    const { log } = this.#engine
-    const record = this.#incoming
+    const { log } = this.engine
+    const record = this.incoming
     const start = this.logEnd()
     const place = (lsn: number): LogRecord => {
       record.lsn = lsn
@@ -134,7 +134,7 @@ export class EngineStorage implements Storage {
   }
 
   sync(): void {
-    const { log } = this.#engine
+    const { log } = this.engine
     const end = this.logEnd()
     this.wantsSync = false
     this.step(() => log.makeDurable(end))
@@ -149,23 +149,23 @@ export class EngineStorage implements Storage {
   }
 
   retain(position: number): void {
-    this.#engine.group.setDouble(GroupWord.RetainFrom, position === NOWHERE ? 0 : Math.max(1, position))
+    this.engine.group.setDouble(GroupWord.RetainFrom, position === NOWHERE ? 0 : Math.max(1, position))
   }
 
   holdUnshipped(position: number): void {
-    this.#engine.group.setDouble(GroupWord.ShipFrom, position)
+    this.engine.group.setDouble(GroupWord.ShipFrom, position)
   }
 
   horizon(): number {
-    if (nowMs() > this.#horizon.atMs + HORIZON_LIFE_MS) {
-      this.#horizon = { position: this.step(() => this.#readHorizon()), atMs: nowMs() }
+    if (nowMs() > this.knownHorizon.atMs + HORIZON_LIFE_MS) {
+      this.knownHorizon = { position: this.step(() => this.readHorizon()), atMs: nowMs() }
     }
-    return this.#horizon.position
+    return this.knownHorizon.position
   }
 
   spareVersions(horizon: number): void {
     const pin = horizon === NOWHERE ? 0 : Math.max(1, horizon)
-    this.#engine.transactions.table.setDouble(TxnWord.Pins + 2 * Slot.Replication, pin)
+    this.engine.transactions.table.setDouble(TxnWord.Pins + 2 * Slot.Replication, pin)
   }
 
   promote(): void {
@@ -173,49 +173,49 @@ export class EngineStorage implements Storage {
   }
 
   demote(): void {
-    const { group } = this.#engine
+    const { group } = this.engine
     const isClient = this.step(() => group.role === Role.Client && group.words[GroupWord.WantedRole] !== Role.Master)
     this.wantsPromotion = false
     if (!isClient) this.restartAs(Role.Client)
   }
 
   readCopy(): CopyReader {
-    return new OutgoingCopy(this.#engine, this.#transactions, this.#listener)
+    return new OutgoingCopy(this.engine, this.transactions, this.listener)
   }
 
   writeCopy(): CopyWriter {
-    const { directory } = this.#engine
+    const { directory } = this.engine
     const staged = new IncomingCopy(directory)
     return {
       write: (piece) => staged.write(piece),
       discard: () => staged.discard(),
       install: (state) => {
-        const keepsOld = !this.isBlank() && !this.#mayShareTermWith(state.history)
+        const keepsOld = !this.isBlank() && !this.mayShareTermWith(state.history)
         const names = staged.finish(state)
         if (keepsOld) removeFiles(directory, REPLACED_PREFIX)
         this.acknowledged = 0
         this.restartAs(Role.Client, () => markCopyReady(directory, { names, keepsOld }))
-        this.#noteHistory(state.history)
+        this.noteHistory(state.history)
       },
     }
   }
 
-  #mayShareTermWith(history: History): boolean {
-    return this.#history.some(({ token }) => token !== BLANK_TOKEN && history.some((term) => term.token === token))
+  private mayShareTermWith(history: History): boolean {
+    return this.history.some(({ token }) => token !== BLANK_TOKEN && history.some((term) => term.token === token))
   }
 
-  #noteHistory(history: History): void {
-    this.#history = history
+  private noteHistory(history: History): void {
+    this.history = history
     const firstTerm = history.find(({ generation }) => generation > 0)
-    this.#engine.group.setDouble(GroupWord.FirstTermStart, firstTerm?.start ?? 0)
+    this.engine.group.setDouble(GroupWord.FirstTermStart, firstTerm?.start ?? 0)
   }
 
-  #readRecords(from: number, maxBytes: number): LogChunk {
-    const bytes = Buffer.allocUnsafe(Math.max(maxBytes, this.#reader.read(from).length))
+  private readRecords(from: number, maxBytes: number): LogChunk {
+    const bytes = Buffer.allocUnsafe(Math.max(maxBytes, this.reader.read(from).length))
     let length = 0
     let permanent = 0
     while (length < bytes.length) {
-      const record = this.#reader.read(from + length)
+      const record = this.reader.read(from + length)
       if (length + record.length > bytes.length) break
       if (isPermanent(record.type)) permanent = record.lsn
       length += record.bytes.copy(bytes, length, record.at, record.at + record.length)
@@ -223,8 +223,8 @@ export class EngineStorage implements Storage {
     return { bytes: bytes.subarray(0, length), permanent }
   }
 
-  #readHorizon(): number {
-    const { group, thread, transactions } = this.#engine
+  private readHorizon(): number {
+    const { group, thread, transactions } = this.engine
     const { table } = transactions
     table.lock()
     let horizon = table.writers.oldest(group.appliedEnd)

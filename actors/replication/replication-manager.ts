@@ -40,69 +40,69 @@ function settingsOf(
 
 /** Ships and applies the log and holds elections, over its own network or the application's transport. */
 export class ReplicationManager implements Actor, ReplicationService {
-  readonly #surroundings: Surroundings
-  readonly #transport: AppTransport
-  readonly #lsnOf: (position: number) => Lsn
+  private readonly surroundings: Surroundings
+  private readonly transport: AppTransport
+  private readonly lsnOf: (position: number) => Lsn
   /** Starting, joining and leaving, one at a time. */
-  readonly #changes = new Serial()
-  readonly #warnings = new Set<string>()
-  #statuses: Statuses
-  #running: RunningSite | undefined
-  #network: Network | undefined
-  #isManaged = false
+  private readonly changes = new Serial()
+  private readonly warnings = new Set<string>()
+  private statuses: Statuses
+  private running: RunningSite | undefined = undefined
+  private network: Network | undefined = undefined
+  private isManaged = false
   /** The id from the last `setTransport`. It outlives that transport's thread. */
-  #envId: number | undefined
-  #electors: Array<(winner: number | undefined) => void> = []
+  private envId: number | undefined = undefined
+  private electors: Array<(winner: number | undefined) => void> = []
 
   constructor(engine: Engine, transactions: Caller<TransactionService>, notify: (notice: Notice) => void) {
     const stats = new EngineStats(engine)
     const storage = new EngineStorage(engine, transactions, {
-      copyIsReady: () => this.#running?.step((site) => site.tick()),
-      warn: (problem) => this.#warn(problem),
+      copyIsReady: () => this.running?.step((site) => site.tick()),
+      warn: (problem) => this.warn(problem),
     })
-    this.#surroundings = { engine, storage, transactions, notify }
-    this.#lsnOf = (position) => stats.lsnOf(position)
-    this.#statuses = new Statuses(this.#lsnOf)
-    this.#transport = new AppTransport(
-      { sendFailed: () => storage.sync(), sendEnded: () => this.#running?.stepInBatch((site) => site.ship()) },
-      this.#lsnOf,
+    this.surroundings = { engine, storage, transactions, notify }
+    this.lsnOf = (position) => stats.lsnOf(position)
+    this.statuses = new Statuses(this.lsnOf)
+    this.transport = new AppTransport(
+      { sendFailed: () => storage.sync(), sendEnded: () => this.running?.stepInBatch((site) => site.ship()) },
+      this.lsnOf,
     )
   }
 
   async answer(bells: number): Promise<void> {
-    if (bells & Bell.RequestWaitChanged) this.#running?.readRequestWait()
-    this.#running?.step((site) => site.ship())
+    if (bells & Bell.RequestWaitChanged) this.running?.readRequestWait()
+    this.running?.step((site) => site.ship())
   }
 
   async setTransport(address: TransportAddress): Promise<void> {
-    this.#checkUnmanaged('setTransport')
-    this.#envId = address.envId
-    this.#connect(address.slot === 0 ? undefined : address)
+    this.checkUnmanaged('setTransport')
+    this.envId = address.envId
+    this.connect(address.slot === 0 ? undefined : address)
   }
 
   async dropTransport(channel: string): Promise<void> {
-    if (this.#transport.address?.channel === channel) this.#connect(undefined)
+    if (this.transport.address?.channel === channel) this.connect(undefined)
   }
 
   start(options: StartOptions): Promise<void> {
-    return this.#changes.run(() => {
-      this.#checkTransport('start')
+    return this.changes.run(() => {
+      this.checkTransport('start')
       const { role, sites = 0, cdata, ackTimeoutMs = DEFAULT_ACK_TIMEOUT_MS } = options
       const settings = settingsOf(options, false, sites, cdata)
-      this.#transport.timeoutMs = ackTimeoutMs
-      this.#statuses.drop('DUPMASTER')
-      this.#running ??= new RunningSite(this.#surroundings, this.#appCarrier(), settings)
-      return this.#running.start(role, settings, ackTimeoutMs)
+      this.transport.timeoutMs = ackTimeoutMs
+      this.statuses.drop('DUPMASTER')
+      this.running ??= new RunningSite(this.surroundings, this.appCarrier(), settings)
+      return this.running.start(role, settings, ackTimeoutMs)
     })
   }
 
   async elect(sites: number, timeoutMs: number): Promise<number> {
-    this.#checkTransport('elect')
-    const running = this.#running
+    this.checkTransport('elect')
+    const running = this.running
     if (!running) throw invalid('elect needs a site that has been started. Call start as a client first.')
-    this.#statuses.drop('HOLDELECTION')
+    this.statuses.drop('HOLDELECTION')
     const winner = await new Promise<number | undefined>((resolve) => {
-      this.#electors.push(resolve)
+      this.electors.push(resolve)
       running.step((site) => site.elect(sites, timeoutMs))
     })
     if (winner !== undefined) return winner
@@ -110,38 +110,38 @@ export class ReplicationManager implements Actor, ReplicationService {
   }
 
   async processMessage(control: Uint8Array, rec: Uint8Array, from: number): Promise<ProcessResult> {
-    this.#checkTransport('processMessage')
+    this.checkTransport('processMessage')
     const message = decodeMessage({ control, rec })
-    const running = this.#running
-    if (!running || from === this.#envId) return { status: 'DB_REP_IGNORE' }
-    this.#surroundings.engine.thread.counters[Counter.ReplicationProcessed]++
+    const running = this.running
+    if (!running || from === this.envId) return { status: 'DB_REP_IGNORE' }
+    this.surroundings.engine.thread.counters[Counter.ReplicationProcessed]++
     running.step((site) => site.receive(from, message))
-    const result = this.#statuses.take()
+    const result = this.statuses.take()
     // The master's answer is a call that can carry the next status.
     const { masterId } = running.site
-    if (this.#statuses.hasMore && masterId !== undefined) running.step((site) => site.greet(masterId))
+    if (this.statuses.hasMore && masterId !== undefined) running.step((site) => site.greet(masterId))
     await running.applied()
     return result
   }
 
   join(options: JoinOptions): Promise<void> {
-    return this.#changes.run(async () => {
-      if (this.#running) throw invalid('this site is already in a group. Call leave first.')
+    return this.changes.run(async () => {
+      if (this.running) throw invalid('this site is already in a group. Call leave first.')
       const settings = settingsOf(options, true, Object.keys(options.sites).length)
-      this.#network = await openNetwork(options, this.#networkListener())
-      this.#isManaged = true
-      this.#envId = undefined
-      this.#connect(undefined)
-      this.#running = new RunningSite(this.#surroundings, this.#networkCarrier(options.envId), settings)
-      await this.#running.start('client', settings, options.ackTimeoutMs ?? DEFAULT_ACK_TIMEOUT_MS)
+      this.network = await openNetwork(options, this.networkListener())
+      this.isManaged = true
+      this.envId = undefined
+      this.connect(undefined)
+      this.running = new RunningSite(this.surroundings, this.networkCarrier(options.envId), settings)
+      await this.running.start('client', settings, options.ackTimeoutMs ?? DEFAULT_ACK_TIMEOUT_MS)
     })
   }
 
   leave(): Promise<void> {
-    return this.#changes.run(async () => {
-      const { engine, storage } = this.#surroundings
-      await this.#stop()
-      this.#statuses = new Statuses(this.#lsnOf)
+    return this.changes.run(async () => {
+      const { engine, storage } = this.surroundings
+      await this.stop()
+      this.statuses = new Statuses(this.lsnOf)
       if (!storage.loadState()) return
       storage.restartAs(Role.None, () => {
         engine.directory.remove(SITE_FILE)
@@ -153,108 +153,108 @@ export class ReplicationManager implements Actor, ReplicationService {
   }
 
   async shutDown(): Promise<void> {
-    const running = this.#running
-    this.#surroundings.engine.group.words[GroupWord.IsClosing] = 1
-    for (let steps = 0; this.#isManaged && running && steps < HANDOVER_STEPS; steps++) {
+    const running = this.running
+    this.surroundings.engine.group.words[GroupWord.IsClosing] = 1
+    for (let steps = 0; this.isManaged && running && steps < HANDOVER_STEPS; steps++) {
       running.step((site) => site.ship())
       if (running.site.isDelivered) break
       await sleep(HANDOVER_STEP_MS)
     }
-    await this.#stop()
+    await this.stop()
   }
 
   close(): void {
-    void this.#stop()
-    this.#transport.connect(undefined)
+    void this.stop()
+    this.transport.connect(undefined)
   }
 
-  async #stop(): Promise<void> {
-    const network = this.#network
-    this.#running?.stop()
-    this.#running = this.#network = undefined
-    this.#isManaged = false
+  private async stop(): Promise<void> {
+    const network = this.network
+    this.running?.stop()
+    this.running = this.network = undefined
+    this.isManaged = false
     await network?.close()
   }
 
-  #connect(address: TransportAddress | undefined): void {
-    this.#surroundings.engine.group.words[GroupWord.TransportSlot] = address?.slot ?? 0
-    this.#transport.connect(address)
-    this.#running?.step(() => {})
+  private connect(address: TransportAddress | undefined): void {
+    this.surroundings.engine.group.words[GroupWord.TransportSlot] = address?.slot ?? 0
+    this.transport.connect(address)
+    this.running?.step(() => {})
   }
 
-  #appCarrier(): Carrier {
-    const transport = this.#transport
+  private appCarrier(): Carrier {
+    const transport = this.transport
     return {
-      envId: () => this.#envId!,
+      envId: () => this.envId!,
       isCongested: () => transport.isCongested,
       sentEnd: () => transport.sentEnd,
       deadlineMs: () => transport.deadlineMs,
       send: (to, message, route) => transport.send(to, message, route),
       tick: () => transport.tick(),
-      report: (report) => this.#tellApplication(report),
+      report: (report) => this.tellApplication(report),
     }
   }
 
-  #tellApplication(report: Report): void {
+  private tellApplication(report: Report): void {
     switch (report.type) {
       case 'electionOver':
-        this.#statuses.drop('HOLDELECTION')
-        for (const resolve of this.#electors.splice(0)) resolve(report.winner === 'self' ? this.#envId : report.winner)
+        this.statuses.drop('HOLDELECTION')
+        for (const resolve of this.electors.splice(0)) resolve(report.winner === 'self' ? this.envId : report.winner)
         return
       case 'electionHeld':
       case 'rerequest':
         return
       default:
-        this.#statuses.add(report)
+        this.statuses.add(report)
     }
   }
 
   /** The network drops what a slow site cannot take, so it is never congested and no commit waits for it. */
-  #networkCarrier(envId: number): Carrier {
+  private networkCarrier(envId: number): Carrier {
     return {
       envId: () => envId,
       isCongested: () => false,
       sentEnd: () => Infinity,
       deadlineMs: () => Infinity,
-      send: (to, message) => this.#network?.send(to, encodeMessage(message)),
+      send: (to, message) => this.network?.send(to, encodeMessage(message)),
       tick() {},
       report: ({ type }) => {
         if (type !== 'OUTDATED' && type !== 'JOIN_FAILURE') return
-        this.#warn(`DB_REP_${type}: this site cannot follow its master's log, and autoInit forbids it to fetch a copy.`)
+        this.warn(`DB_REP_${type}: this site cannot follow its master's log, and autoInit forbids it to fetch a copy.`)
       },
     }
   }
 
-  #networkListener(): NetworkListener {
-    const { counters } = this.#surroundings.engine.thread
+  private networkListener(): NetworkListener {
+    const { counters } = this.surroundings.engine.thread
     return {
       receive: (from, packet) => {
         counters[Counter.ReplicationProcessed]++
         try {
-          this.#running?.stepInBatch((site) => site.receive(from, decodeMessage(packet)))
+          this.running?.stepInBatch((site) => site.receive(from, decodeMessage(packet)))
         } catch (error) {
           if (codeOf(error) !== 'EINVAL' && codeOf(error) !== 'DB_VERSION_MISMATCH') throw error
-          this.#warn(`a message from site ${from} was dropped (${messageOf(error)})`)
+          this.warn(`a message from site ${from} was dropped (${messageOf(error)})`)
         }
       },
-      connected: (id) => this.#running?.stepInBatch((site) => site.meet(id)),
-      disconnected: (id) => this.#running?.stepInBatch((site) => site.lose(id)),
-      warn: (problem) => this.#warn(problem),
+      connected: (id) => this.running?.stepInBatch((site) => site.meet(id)),
+      disconnected: (id) => this.running?.stepInBatch((site) => site.lose(id)),
+      warn: (problem) => this.warn(problem),
     }
   }
 
-  #warn(problem: string): void {
-    if (this.#warnings.has(problem) || this.#warnings.size >= MAX_WARNINGS) return
-    this.#warnings.add(problem)
-    this.#surroundings.notify({ event: 'warning', problem })
+  private warn(problem: string): void {
+    if (this.warnings.has(problem) || this.warnings.size >= MAX_WARNINGS) return
+    this.warnings.add(problem)
+    this.surroundings.notify({ event: 'warning', problem })
   }
 
-  #checkUnmanaged(call: string): void {
-    if (this.#isManaged) throw invalid(`${call} is for carrying messages by hand, and this site has called join`)
+  private checkUnmanaged(call: string): void {
+    if (this.isManaged) throw invalid(`${call} is for carrying messages by hand, and this site has called join`)
   }
 
-  #checkTransport(call: string): void {
-    this.#checkUnmanaged(call)
-    if (this.#envId === undefined) throw invalid(`${call} needs a transport. Call setTransport first.`)
+  private checkTransport(call: string): void {
+    this.checkUnmanaged(call)
+    if (this.envId === undefined) throw invalid(`${call} needs a transport. Call setTransport first.`)
   }
 }

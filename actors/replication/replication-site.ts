@@ -42,64 +42,64 @@ const NO_STATUS: Status = { isMaster: false, masterId: undefined, generation: 0,
 /** Runs the protocol on the real engine and clock, and carries out what each of its steps leaves to be done. */
 export class RunningSite {
   readonly site: Site
-  readonly #surroundings: Surroundings
-  readonly #carrier: Carrier
-  readonly #board: StatusBoard
-  readonly #applier: Applier
-  #settings: Settings
-  #requestWait = { minMs: 0, maxMs: 0 }
-  #timer: NodeJS.Timeout | undefined
-  #timerDueMs = Infinity
-  #applyTimer: NodeJS.Timeout | undefined
-  #promotion: Promise<void> | undefined
-  #status: Status | undefined
+  private readonly surroundings: Surroundings
+  private readonly carrier: Carrier
+  private readonly board: StatusBoard
+  private readonly applier: Applier
+  private settings: Settings
+  private requestWait = { minMs: 0, maxMs: 0 }
+  private timer: NodeJS.Timeout | undefined = undefined
+  private timerDueMs = Infinity
+  private applyTimer: NodeJS.Timeout | undefined = undefined
+  private promotion: Promise<void> | undefined = undefined
+  private status: Status | undefined = undefined
   /** Whether the applier had caught up after the protocol did. */
-  #isStartupApplied = false
-  #isSettleQueued = false
-  #isStopped = false
+  private isStartupApplied = false
+  private isSettleQueued = false
+  private isStopped = false
 
   constructor(surroundings: Surroundings, carrier: Carrier, settings: Settings) {
     const { engine, storage, transactions } = surroundings
-    this.#surroundings = surroundings
-    this.#carrier = carrier
-    this.#settings = settings
-    this.#board = new StatusBoard(engine)
-    this.#applier = new Applier(engine, storage, transactions)
+    this.surroundings = surroundings
+    this.carrier = carrier
+    this.settings = settings
+    this.board = new StatusBoard(engine)
+    this.applier = new Applier(engine, storage, transactions)
     this.readRequestWait()
-    this.site = new Site(this.#host(), storage, settings)
+    this.site = new Site(this.host(), storage, settings)
   }
 
   async start(role: 'master' | 'client', settings: Settings, ackTimeoutMs: number): Promise<void> {
-    const { group } = this.#surroundings.engine
+    const { group } = this.surroundings.engine
     group.setDouble(GroupWord.AckTimeoutMs, ackTimeoutMs)
     this.step((site) => {
       if (role === 'client') site.startAsClient(settings)
       else site.startAsMaster(settings)
-      this.#settings = settings
+      this.settings = settings
       if (role === 'master' && group.words[GroupWord.WantedRole] === Role.Master)
-        group.words[GroupWord.Waits] = this.#waits()
+        group.words[GroupWord.Waits] = this.waits()
     })
-    await this.#promotion
+    await this.promotion
   }
 
   /** Runs one step of the protocol, and all that follows from it. */
   step(action: (site: Site) => void): void {
-    if (this.#isStopped) return
+    if (this.isStopped) return
     try {
-      this.#guarded(action)
+      this.guarded(action)
     } finally {
-      this.#guarded(() => this.#settle())
+      this.guarded(() => this.settle())
     }
   }
 
   /** The same, except that all the steps of this turn of the event loop share one sync and one ack. */
   stepInBatch(action: (site: Site) => void): void {
-    if (this.#isStopped) return
-    this.#guarded(action)
-    if (this.#isSettleQueued) return
-    this.#isSettleQueued = true
+    if (this.isStopped) return
+    this.guarded(action)
+    if (this.isSettleQueued) return
+    this.isSettleQueued = true
     setImmediate(() => {
-      this.#isSettleQueued = false
+      this.isSettleQueued = false
       this.step(() => {})
     })
   }
@@ -109,105 +109,105 @@ export class RunningSite {
     const { site } = this
     if (site.isMaster) return
     const wasDone = site.isStartupDone
-    await this.#applier.catchUp()
-    if (!wasDone || !site.isStartupDone || this.#isStartupApplied) return
-    this.#isStartupApplied = true
-    this.#publish()
+    await this.applier.catchUp()
+    if (!wasDone || !site.isStartupDone || this.isStartupApplied) return
+    this.isStartupApplied = true
+    this.publish()
   }
 
   readRequestWait(): void {
-    const { minMicroseconds, maxMicroseconds } = this.#surroundings.storage.step(() => this.#board.requestWait())
-    this.#requestWait = { minMs: minMicroseconds / 1000, maxMs: maxMicroseconds / 1000 }
+    const { minMicroseconds, maxMicroseconds } = this.surroundings.storage.step(() => this.board.requestWait())
+    this.requestWait = { minMs: minMicroseconds / 1000, maxMs: maxMicroseconds / 1000 }
   }
 
   stop(): void {
-    if (this.#isStopped) return
-    this.#isStopped = true
-    clearTimeout(this.#timer)
-    clearTimeout(this.#applyTimer)
-    this.#applier.stop()
+    if (this.isStopped) return
+    this.isStopped = true
+    clearTimeout(this.timer)
+    clearTimeout(this.applyTimer)
+    this.applier.stop()
     this.site.stop()
   }
 
-  #host(): Host {
-    const { counters } = this.#surroundings.engine.thread
+  private host(): Host {
+    const { counters } = this.surroundings.engine.thread
     return {
       nowMs,
       random: () => randomInt(RANDOM_RANGE) / RANDOM_RANGE,
-      requestWait: () => this.#requestWait,
-      isCongested: () => this.#carrier.isCongested(),
+      requestWait: () => this.requestWait,
+      isCongested: () => this.carrier.isCongested(),
       send: (to, message, route) => {
         counters[Counter.ReplicationSent]++
-        this.#carrier.send(to, message, route)
+        this.carrier.send(to, message, route)
       },
       report: (report) => {
         if (report.type === 'rerequest') counters[Counter.Rerequests]++
         if (report.type === 'electionHeld') counters[Counter.Elections]++
-        this.#carrier.report(report)
+        this.carrier.report(report)
       },
     }
   }
 
   /** A site that cannot write its vote or read its log must not go on as if it had. */
-  #guarded(action: (site: Site) => void): void {
+  private guarded(action: (site: Site) => void): void {
     try {
       action(this.site)
     } catch (error) {
       const code = codeOf(error)
       const isDiskFault =
         code === 'DB_CORRUPT' || (code?.startsWith('E') && !code.startsWith('ERR_') && code !== 'EINVAL')
-      throw isDiskFault ? this.#surroundings.engine.thread.fail(error) : error
+      throw isDiskFault ? this.surroundings.engine.thread.fail(error) : error
     }
   }
 
-  #settle(): void {
-    const { storage } = this.#surroundings
+  private settle(): void {
+    const { storage } = this.surroundings
     const { site } = this
     if (storage.wantsPromotion) {
       storage.wantsPromotion = false
-      this.#promotion = this.#promote(site.generation)
+      this.promotion = this.promote(site.generation)
     }
     site.settle()
-    this.#acknowledge()
+    this.acknowledge()
     if (storage.wantsSync) {
       storage.sync()
       site.settle()
-      this.#acknowledge()
+      this.acknowledge()
     }
-    this.#publish()
-    this.#schedule()
-    if (!site.isMaster) this.#applyTimer ??= setTimeout(() => this.#apply(), APPLY_DELAY_MS)
+    this.publish()
+    this.schedule()
+    if (!site.isMaster) this.applyTimer ??= setTimeout(() => this.apply(), APPLY_DELAY_MS)
   }
 
-  #apply(): void {
-    this.#applyTimer = undefined
-    this.applied().catch((error: unknown) => this.#surroundings.engine.thread.fail(error))
+  private apply(): void {
+    this.applyTimer = undefined
+    this.applied().catch((error: unknown) => this.surroundings.engine.thread.fail(error))
   }
 
-  #acknowledge(): void {
-    const { engine, storage } = this.#surroundings
+  private acknowledge(): void {
+    const { engine, storage } = this.surroundings
     const { group, thread } = engine
-    const position = Math.min(storage.acknowledged, this.site.isMaster ? this.#carrier.sentEnd() : Infinity)
+    const position = Math.min(storage.acknowledged, this.site.isMaster ? this.carrier.sentEnd() : Infinity)
     if (position <= group.acknowledged) return
     group.setDouble(GroupWord.Acknowledged, position)
     thread.broadcast(Topic.Group)
   }
 
-  #waits(): Waits {
-    const { acks, managed } = this.#settings
+  private waits(): Waits {
+    const { acks, managed } = this.settings
     return acks !== 'none' ? Waits.OtherSites : managed ? Waits.Nothing : Waits.Sending
   }
 
   /** It may take long, to roll back a large transaction, so heartbeats go on meanwhile. */
-  async #promote(generation: number): Promise<void> {
-    const { engine, storage, transactions } = this.#surroundings
+  private async promote(generation: number): Promise<void> {
+    const { engine, storage, transactions } = this.surroundings
     const { driver, group } = engine
-    const isCurrent = (): boolean => !this.#isStopped && this.site.isMaster && this.site.generation === generation
-    await this.#applier.catchUp()
+    const isCurrent = (): boolean => !this.isStopped && this.site.isMaster && this.site.generation === generation
+    await this.applier.catchUp()
     if (!isCurrent()) return
     // In one step, since a restart forgets what a site that is not to be master waits for.
     storage.step(() => {
-      group.words[GroupWord.Waits] = this.#waits()
+      group.words[GroupWord.Waits] = this.waits()
       group.words[GroupWord.WantedRole] = Role.Master
     })
     await transactions.call('promote')
@@ -222,25 +222,25 @@ export class RunningSite {
   }
 
   /** The manager's site counts as master only once its readers see every commit of the masters before it. */
-  #publish(): void {
-    if (this.#isStopped) return
-    const { engine, storage, notify } = this.#surroundings
+  private publish(): void {
+    if (this.isStopped) return
+    const { engine, storage, notify } = this.surroundings
     const { site } = this
     const { role } = engine.group
-    const before = this.#status
+    const before = this.status
     const wasMaster = before?.isMaster === true && before.generation === site.generation
     const isMaster =
-      site.isMaster && (wasMaster || role === Role.Master || (role === Role.Opening && !this.#settings.managed))
-    if (!site.isStartupDone || site.isMaster) this.#isStartupApplied = false
+      site.isMaster && (wasMaster || role === Role.Master || (role === Role.Opening && !this.settings.managed))
+    if (!site.isStartupDone || site.isMaster) this.isStartupApplied = false
     const status: Status = {
       isMaster,
-      masterId: isMaster ? this.#carrier.envId() : site.masterId,
+      masterId: isMaster ? this.carrier.envId() : site.masterId,
       generation: site.generation,
-      startupDone: isMaster || this.#isStartupApplied,
+      startupDone: isMaster || this.isStartupApplied,
     }
     if (before && (Object.keys(NO_STATUS) as Array<keyof Status>).every((name) => status[name] === before[name])) return
-    this.#status = status
-    storage.step(() => this.#board.post(status))
+    this.status = status
+    storage.step(() => this.board.post(status))
     if (isMaster !== before?.isMaster || status.masterId !== before.masterId) {
       const { masterId, generation } = status
       engine.events.post('role', { role: isMaster ? 'master' : 'client', masterId, generation })
@@ -253,20 +253,20 @@ export class RunningSite {
     if (!isMaster && status.startupDone && !before?.startupDone) notify({ event: 'startupDone' })
   }
 
-  #schedule(): void {
-    const dueMs = Math.min(this.site.deadlineMs, this.#carrier.deadlineMs())
-    if (dueMs >= this.#timerDueMs || this.#isStopped) return
-    clearTimeout(this.#timer)
-    this.#timerDueMs = dueMs
+  private schedule(): void {
+    const dueMs = Math.min(this.site.deadlineMs, this.carrier.deadlineMs())
+    if (dueMs >= this.timerDueMs || this.isStopped) return
+    clearTimeout(this.timer)
+    this.timerDueMs = dueMs
     // Messages that came while this thread was busy are read first, or their senders would seem to have fallen silent.
-    const tickSoon = (): void => void setImmediate(() => this.#tick())
-    this.#timer = setTimeout(tickSoon, Math.max(0, Math.min(Math.ceil(dueMs - nowMs()), 60_000)))
+    const tickSoon = (): void => void setImmediate(() => this.tick())
+    this.timer = setTimeout(tickSoon, Math.max(0, Math.min(Math.ceil(dueMs - nowMs()), 60_000)))
   }
 
-  #tick(): void {
-    this.#timerDueMs = Infinity
+  private tick(): void {
+    this.timerDueMs = Infinity
     this.step((site) => {
-      this.#carrier.tick()
+      this.carrier.tick()
       site.tick()
     })
   }

@@ -5,46 +5,46 @@ type News = Exclude<Report, { type: 'electionOver' | 'electionHeld' | 'rerequest
 
 /** One call of `processMessage` has one status. Those that fall due together wait here for the calls that follow. */
 export class Statuses {
-  readonly #lsnOf: (position: number) => Lsn
-  #due: News[] = []
-  #isIgnored = false
+  private readonly lsnOf: (position: number) => Lsn
+  private due: News[] = []
+  private isIgnored = false
 
   constructor(lsnOf: (position: number) => Lsn) {
-    this.#lsnOf = lsnOf
+    this.lsnOf = lsnOf
   }
 
   get hasMore(): boolean {
-    return this.#due.length > 0
+    return this.due.length > 0
   }
 
   /** A status that says all that an earlier one did takes its place, so the queue stays short under any load. */
   add(news: News): void {
-    if (news.type === 'IGNORE') return void (this.#isIgnored = true)
+    if (news.type === 'IGNORE') return void (this.isIgnored = true)
     if (news.type === 'ISPERM') {
-      this.#due = this.#due.filter((due) => due.type !== 'NOTPERM' || due.position > news.position)
+      this.due = this.due.filter((due) => due.type !== 'NOTPERM' || due.position > news.position)
     }
-    const twin = news.type === 'NEWSITE' ? -1 : this.#due.findIndex(({ type }) => type === news.type)
-    if (twin < 0) this.#due.push(news)
-    else this.#due[twin] = news
+    const twin = news.type === 'NEWSITE' ? -1 : this.due.findIndex(({ type }) => type === news.type)
+    if (twin < 0) this.due.push(news)
+    else this.due[twin] = news
   }
 
   /** Forgets what the application has already acted on. */
   drop(type: 'DUPMASTER' | 'HOLDELECTION'): void {
-    this.#due = this.#due.filter((due) => due.type !== type)
+    this.due = this.due.filter((due) => due.type !== type)
   }
 
   take(): ProcessResult {
-    if (this.#isIgnored) {
-      this.#isIgnored = false
+    if (this.isIgnored) {
+      this.isIgnored = false
       return { status: 'DB_REP_IGNORE' }
     }
-    const news = this.#due.shift()
+    const news = this.due.shift()
     switch (news?.type) {
       case undefined:
         return { status: 'OK' }
       case 'ISPERM':
       case 'NOTPERM':
-        return { status: `DB_REP_${news.type}`, lsn: this.#lsnOf(news.position) }
+        return { status: `DB_REP_${news.type}`, lsn: this.lsnOf(news.position) }
       case 'NEWMASTER':
         return { status: 'DB_REP_NEWMASTER', envId: news.id }
       case 'NEWSITE':

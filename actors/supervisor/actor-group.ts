@@ -26,28 +26,28 @@ const RECOVERERS: ActorName[] = ['transaction', 'buffer']
 
 /** The actors' threads of one epoch. Those that recover start loading their code at once, and get the regions later. */
 export class Crew {
-  readonly #workers = new Map<ActorName, Worker>()
-  readonly #peers = new Map<ActorName, Peer<unknown>>()
+  private readonly workers = new Map<ActorName, Worker>()
+  private readonly peers = new Map<ActorName, Peer<unknown>>()
   /** For the actors that have not been given theirs yet. */
-  readonly #starts = new Map<ActorName, ActorStart>()
-  readonly #spawn: (actor: ActorName) => Worker
-  readonly #onCrash: (actor: ActorName, error: unknown) => void
-  #stoppedFor: Error | undefined
+  private readonly starts = new Map<ActorName, ActorStart>()
+  private readonly spawn: (actor: ActorName) => Worker
+  private readonly onCrash: (actor: ActorName, error: unknown) => void
+  private stoppedFor: Error | undefined = undefined
 
   constructor(spawn: (actor: ActorName) => Worker, onCrash: (actor: ActorName, error: unknown) => void) {
-    this.#spawn = spawn
-    this.#onCrash = onCrash
-    for (const actor of RECOVERERS) this.#hire(actor)
+    this.spawn = spawn
+    this.onCrash = onCrash
+    for (const actor of RECOVERERS) this.hire(actor)
   }
 
   get isStarted(): boolean {
-    return this.#peers.size > 0
+    return this.peers.size > 0
   }
 
   /** Starts every actor, and resolves when they have recovered. */
   async recover(shared: Omit<Membership, 'slot'>): Promise<void> {
-    if (this.#stoppedFor) throw this.#stoppedFor
-    const starts = this.#starts
+    if (this.stoppedFor) throw this.stoppedFor
+    const starts = this.starts
     for (const actor of NAMES) starts.set(actor, { ...shared, slot: ACTOR_SLOTS[actor], actor, serves: [], calls: {} })
     const portTo = (actor: ActorName): MessagePort => {
       const { port1, port2 } = new MessageChannel()
@@ -55,41 +55,41 @@ export class Crew {
       return port1
     }
     for (const [actor, start] of starts) {
-      this.#peers.set(actor, new Peer(portTo(actor)))
+      this.peers.set(actor, new Peer(portTo(actor)))
       for (const callee of CALLS[actor]) start.calls[callee] = portTo(callee)
     }
-    for (const actor of RECOVERERS) this.#start(actor)
+    for (const actor of RECOVERERS) this.start(actor)
     await this.peer('transaction').call('recover')
-    for (const actor of starts.keys()) this.#start(actor)
+    for (const actor of starts.keys()) this.start(actor)
   }
 
   peer<A extends ActorName>(actor: A): Peer<Services[A]> {
-    return this.#peers.get(actor) as Peer<Services[A]>
+    return this.peers.get(actor) as Peer<Services[A]>
   }
 
   /** When this resolves, none of their I/O is under way. */
   async stop(error: Error = restarted()): Promise<void> {
-    this.#stoppedFor ??= error
-    for (const peer of this.#peers.values()) peer.abandon(error)
-    for (const port of [...this.#starts.values()].flatMap(portsOf)) port.close()
-    this.#starts.clear()
-    await Promise.all([...this.#workers.values()].map((worker) => worker.terminate()))
+    this.stoppedFor ??= error
+    for (const peer of this.peers.values()) peer.abandon(error)
+    for (const port of [...this.starts.values()].flatMap(portsOf)) port.close()
+    this.starts.clear()
+    await Promise.all([...this.workers.values()].map((worker) => worker.terminate()))
   }
 
-  #hire(actor: ActorName): Worker {
-    const worker = this.#spawn(actor)
+  private hire(actor: ActorName): Worker {
+    const worker = this.spawn(actor)
     let cause: unknown = 'its thread ended'
     worker.on('error', (error) => (cause = error))
-    worker.on('exit', () => this.#stoppedFor ?? this.#onCrash(actor, cause))
-    this.#workers.set(actor, worker)
+    worker.on('exit', () => this.stoppedFor ?? this.onCrash(actor, cause))
+    this.workers.set(actor, worker)
     return worker
   }
 
-  #start(actor: ActorName): void {
-    const start = this.#starts.get(actor)!
-    const worker = this.#workers.get(actor) ?? this.#hire(actor)
+  private start(actor: ActorName): void {
+    const start = this.starts.get(actor)!
+    const worker = this.workers.get(actor) ?? this.hire(actor)
     new Int32Array(start.memory.control)[threadWord(start.slot) + ThreadWord.NodeThreadId] = worker.threadId
     worker.postMessage(start, portsOf(start))
-    this.#starts.delete(actor)
+    this.starts.delete(actor)
   }
 }

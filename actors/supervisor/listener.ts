@@ -20,16 +20,16 @@ export interface Seat {
 
 /** Takes the connections to the owner's socket. A member keeps its own open, so that its closing tells of its death. */
 export class Reception {
-  readonly #supervisor: Supervisor
-  readonly #tools: ToolThreads
-  readonly #seat: Seat
+  private readonly supervisor: Supervisor
+  private readonly tools: ToolThreads
+  private readonly seat: Seat
   /** The members that are not guests. Tools are served only while there is one. */
-  readonly #hosts = new Set<Socket>()
+  private readonly hosts = new Set<Socket>()
 
   constructor(supervisor: Supervisor, tools: ToolThreads, seat: Seat) {
-    this.#supervisor = supervisor
-    this.#tools = tools
-    this.#seat = seat
+    this.supervisor = supervisor
+    this.tools = tools
+    this.seat = seat
   }
 
   receive(socket: Socket): void {
@@ -39,8 +39,8 @@ export class Reception {
       if (!received.includes('\n') && received.length <= MAX_HELLO_BYTES) return
       socket.off('data', onData)
       const hello = received.length <= MAX_HELLO_BYTES ? parseHello(received) : undefined
-      if (typeof hello?.join === 'string') this.#welcome(socket, hello.join, hello.isGuest === true)
-      else if (hello?.tool !== undefined && this.#hosts.size > 0) this.#tools.serve(socket, hello.tool)
+      if (typeof hello?.join === 'string') this.welcome(socket, hello.join, hello.isGuest === true)
+      else if (hello?.tool !== undefined && this.hosts.size > 0) this.tools.serve(socket, hello.tool)
       else socket.destroy()
     }
     socket.on('data', onData)
@@ -52,21 +52,21 @@ export class Reception {
    */
   async welcomeBack(): Promise<void> {
     const standbys = new Map<number, Socket>()
-    for (let slot: number = Slot.FirstCaller; slot < this.#supervisor.thread.slotsUsed; slot++) {
-      const socket = await this.#connectToStandby(slot)
+    for (let slot: number = Slot.FirstCaller; slot < this.supervisor.thread.slotsUsed; slot++) {
+      const socket = await this.connectToStandby(slot)
       if (socket) standbys.set(slot, socket)
     }
     const alive = [...standbys].filter(([, socket]) => !socket.destroyed)
     for (const [slot, socket] of alive) {
-      this.#hosts.add(socket)
-      this.#welcome(socket, `clowderdb-${newToken()}`, false, slot)
+      this.hosts.add(socket)
+      this.welcome(socket, `clowderdb-${newToken()}`, false, slot)
     }
-    void this.#supervisor.takeOver(alive.map(([slot]) => slot))
+    void this.supervisor.takeOver(alive.map(([slot]) => slot))
   }
 
-  async #connectToStandby(slot: number): Promise<Socket | undefined> {
-    const { settings, onStopped } = this.#supervisor
-    const ticket = this.#supervisor.ticketOf(slot)
+  private async connectToStandby(slot: number): Promise<Socket | undefined> {
+    const { settings, onStopped } = this.supervisor
+    const ticket = this.supervisor.ticketOf(slot)
     const socket = ticket === 0 ? undefined : await connectToHeir(settings.home, tokenFrom(settings.instance, ticket))
     if (!socket) return undefined
     const hangUp = (): unknown => socket.destroy()
@@ -75,12 +75,12 @@ export class Reception {
   }
 
   /** A `slot` is given for a member that is known already, and then `socket` leads to its standby. */
-  #welcome(socket: Socket, channelName: string, isGuest: boolean, slot = 0): void {
-    const supervisor = this.#supervisor
-    const { ownerAddress, hostThreadId } = this.#seat
+  private welcome(socket: Socket, channelName: string, isGuest: boolean, slot = 0): void {
+    const supervisor = this.supervisor
+    const { ownerAddress, hostThreadId } = this.seat
     let standby = slot === 0 ? undefined : socket
     const stepDown = async (): Promise<void> => {
-      if (this.#hosts.delete(socket) && this.#hosts.size === 0) await this.#tools.sendAway()
+      if (this.hosts.delete(socket) && this.hosts.size === 0) await this.tools.sendAway()
     }
     const leave = (): Promise<void> => {
       const leaving = slot
@@ -93,17 +93,17 @@ export class Reception {
         if (!membership) throw new ClowderError('DB_RESTARTED', 'the environment is shutting down')
         slot = membership.slot
         if (socket.destroyed) await leave()
-        else if (!isGuest) this.#hosts.add(socket)
+        else if (!isGuest) this.hosts.add(socket)
         const mayOutlive = !isGuest && hostThreadId !== MAIN_THREAD && hostThreadId !== nodeThreadId
         return { ...membership, ownerAddress, ticket: mayOutlive ? supervisor.ticketOf(slot) : undefined }
       },
       watchStandby: async () => {
-        standby = await this.#connectToStandby(slot)
+        standby = await this.connectToStandby(slot)
         await new Promise((sent) => standby?.write('\n', sent) ?? sent(undefined))
       },
       detach: () => stepDown().then(leave),
       outlastTools: async () => {
-        if (this.#hosts.has(socket) && this.#hosts.size === 1) await this.#tools.idle().then(stepDown)
+        if (this.hosts.has(socket) && this.hosts.size === 1) await this.tools.idle().then(stepDown)
       },
       ask: (actor, method, args) => supervisor.ask(actor, method, args),
       replicate: (method, args) => supervisor.replication.call(method, args),

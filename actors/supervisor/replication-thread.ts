@@ -42,56 +42,56 @@ export interface KeeperParts {
  * connections and its role. If it crashes itself, its successor is told again how to reach the group, as a client.
  */
 export class ReplicationKeeper {
-  readonly #parts: KeeperParts
-  readonly #region: Region
-  #actor: { worker: Worker; peer: Peer<AnyService> } | undefined
-  #revival: Promise<unknown> | undefined
-  #stoppedFor: Error | undefined
+  private readonly parts: KeeperParts
+  private readonly region: Region
+  private actor: { worker: Worker; peer: Peer<AnyService> } | undefined = undefined
+  private revival: Promise<unknown> | undefined = undefined
+  private stoppedFor: Error | undefined = undefined
 
   constructor(parts: KeeperParts) {
-    this.#parts = parts
-    this.#region = new Region(parts.shared.memory.replication)
+    this.parts = parts
+    this.region = new Region(parts.shared.memory.replication)
   }
 
   get isRunning(): boolean {
-    return this.#actor !== undefined
+    return this.actor !== undefined
   }
 
   async call(method: string, args: unknown[]): Promise<unknown> {
     for (;;) {
-      await this.#revival
+      await this.revival
       try {
-        const result = await this.#send(method, args)
-        this.#remember(method, args)
+        const result = await this.send(method, args)
+        this.remember(method, args)
         return result
       } catch (error) {
-        if (codeOf(error) !== 'DB_RESTARTED' || this.#stoppedFor) throw error
+        if (codeOf(error) !== 'DB_RESTARTED' || this.stoppedFor) throw error
       }
     }
   }
 
   /** Starts an actor in the place of one that has died, if that one had been told anything. */
   resume(): void {
-    const { transport, call } = this.#entry
+    const { transport, call } = this.entry
     const tellAgain = async (): Promise<void> => {
-      if (transport) await this.#send('setTransport', [transport])
-      if (call) await this.#send(call.method, call.args)
+      if (transport) await this.send('setTransport', [transport])
+      if (call) await this.send(call.method, call.args)
     }
-    this.#revival = tellAgain().catch((error: unknown) => {
-      if (codeOf(error) !== 'DB_RESTARTED') this.#parts.onLost(error)
+    this.revival = tellAgain().catch((error: unknown) => {
+      if (codeOf(error) !== 'DB_RESTARTED') this.parts.onLost(error)
     })
   }
 
   /** Its `send` has ended with it. */
   async forgetThread(slot: number): Promise<void> {
-    const { transport } = this.#entry
+    const { transport } = this.entry
     if (transport?.slot === slot) await this.call('dropTransport', [transport.channel]).catch(() => undefined)
   }
 
   /** It gives up once `mayWait` is false, since the actor may then be waiting for a restart that will not come. */
   async shutDown(mayWait: () => boolean): Promise<void> {
-    let isDone = !this.#actor
-    void this.#actor?.peer
+    let isDone = !this.actor
+    void this.actor?.peer
       .call('shutDown')
       .catch(() => undefined)
       .then(() => (isDone = true))
@@ -99,46 +99,46 @@ export class ReplicationKeeper {
   }
 
   async stop(error: Error): Promise<void> {
-    this.#stoppedFor = error
-    this.#actor?.peer.abandon(error)
-    await this.#actor?.worker.terminate()
-    this.#actor = undefined
+    this.stoppedFor = error
+    this.actor?.peer.abandon(error)
+    await this.actor?.worker.terminate()
+    this.actor = undefined
   }
 
-  #send(method: string, args: unknown[]): Promise<unknown> {
-    if (this.#stoppedFor) return Promise.reject(this.#stoppedFor)
-    return (this.#actor ??= this.#start()).peer.call(method, ...args)
+  private send(method: string, args: unknown[]): Promise<unknown> {
+    if (this.stoppedFor) return Promise.reject(this.stoppedFor)
+    return (this.actor ??= this.start()).peer.call(method, ...args)
   }
 
   /** It is kept in the region, where a supervisor that takes over from this one finds it. */
-  get #entry(): Entry {
-    const { bytes, words } = this.#region
+  private get entry(): Entry {
+    const { bytes, words } = this.region
     const length = words[GroupWord.EntryBytes]
     const start = GroupWord.Entry * 4
     return length === 0 ? {} : (deserialize(Buffer.from(bytes.subarray(start, start + length))) as Entry)
   }
 
-  set #entry(entry: Entry) {
-    const { bytes, words } = this.#region
+  private set entry(entry: Entry) {
+    const { bytes, words } = this.region
     words[GroupWord.EntryBytes] = 0
     words[GroupWord.EntryBytes] = serialize(entry).copy(bytes, GroupWord.Entry * 4)
   }
 
-  #remember(method: string, args: unknown[]): void {
-    if (method === 'setTransport') this.#entry = { ...this.#entry, transport: args[0] as TransportAddress }
-    if (method === 'dropTransport' && this.#entry.transport?.channel === args[0]) {
+  private remember(method: string, args: unknown[]): void {
+    if (method === 'setTransport') this.entry = { ...this.entry, transport: args[0] as TransportAddress }
+    if (method === 'dropTransport' && this.entry.transport?.channel === args[0]) {
       // A successor still needs the site's id, but has no thread to send on.
-      this.#entry = { ...this.#entry, transport: { ...this.#entry.transport!, slot: 0 } }
+      this.entry = { ...this.entry, transport: { ...this.entry.transport!, slot: 0 } }
     }
     if (method === 'start') {
-      this.#entry = { ...this.#entry, call: { method, args: [{ ...(args[0] as StartOptions), role: 'client' }] } }
+      this.entry = { ...this.entry, call: { method, args: [{ ...(args[0] as StartOptions), role: 'client' }] } }
     }
-    if (method === 'join') this.#entry = { call: { method, args } }
-    if (method === 'leave') this.#entry = { transport: this.#entry.transport }
+    if (method === 'join') this.entry = { call: { method, args } }
+    if (method === 'leave') this.entry = { transport: this.entry.transport }
   }
 
-  #start(): { worker: Worker; peer: Peer<AnyService> } {
-    const { shared, spawn, askTransactions } = this.#parts
+  private start(): { worker: Worker; peer: Peer<AnyService> } {
+    const { shared, spawn, askTransactions } = this.parts
     const worker = spawn()
     const [calls, asks] = [new MessageChannel(), new MessageChannel()]
     const ask =
@@ -150,14 +150,14 @@ export class ReplicationKeeper {
     worker.postMessage(start, [calls.port2, asks.port2])
     let cause: unknown = 'its thread ended'
     worker.on('error', (error) => (cause = error))
-    worker.on('exit', () => this.#stoppedFor ?? this.#revive(cause))
+    worker.on('exit', () => this.stoppedFor ?? this.revive(cause))
     return { worker, peer: new Peer(calls.port1) }
   }
 
-  #revive(cause: unknown): void {
-    const { peer } = this.#actor!
-    this.#actor = undefined
-    this.#parts.onCrash(cause)
+  private revive(cause: unknown): void {
+    const { peer } = this.actor!
+    this.actor = undefined
+    this.parts.onCrash(cause)
     this.resume()
     peer.abandon(restarted())
   }

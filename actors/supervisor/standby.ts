@@ -15,82 +15,82 @@ const CLAIM_AGAIN_MS = 10
  * 2. When the supervisor's connection closes, the standbys race for the directory, and the winner supervises.
  */
 export class Standby {
-  readonly #member: Attachment
-  readonly #thread: Thread
-  readonly #report: (report: StandbyReport) => void
-  readonly #supervise: (claim: Claim) => Promise<void>
-  #heir: Heir | undefined
+  private readonly member: Attachment
+  private readonly thread: Thread
+  private readonly report: (report: StandbyReport) => void
+  private readonly supervise: (claim: Claim) => Promise<void>
+  private heir: Heir | undefined = undefined
   /** Open connections from supervisors. A dead one's may close after its successor's has opened. */
-  #watchers = 0
-  #isSeeking = false
+  private watchers = 0
+  private isSeeking = false
 
   constructor(member: Attachment, report: (report: StandbyReport) => void, supervise: (claim: Claim) => Promise<void>) {
-    this.#member = member
-    this.#thread = new Thread(member.memory.control, member.slot)
-    this.#report = report
-    this.#supervise = supervise
+    this.member = member
+    this.thread = new Thread(member.memory.control, member.slot)
+    this.report = report
+    this.supervise = supervise
   }
 
   async start(): Promise<void> {
-    const { home, instance } = this.#member.settings
-    this.#heir = await becomeHeir(home, tokenFrom(instance, this.#member.ticket!))
-    this.#heir.server.on('connection', (socket) => this.#listenTo(socket))
-    this.#report({ standing: true })
+    const { home, instance } = this.member.settings
+    this.heir = await becomeHeir(home, tokenFrom(instance, this.member.ticket!))
+    this.heir.server.on('connection', (socket) => this.listenTo(socket))
+    this.report({ standing: true })
   }
 
   /** For when this thread cannot go on. The member would be taken for dead, so it must be stopped first. */
   fail(cause: unknown): void {
-    this.#thread.fail(cause)
+    this.thread.fail(cause)
     // A thread cannot wake itself, and this one speaks for the member's slot.
-    Atomics.notify(this.#thread.control.words, threadWord(this.#member.slot) + ThreadWord.Wake)
+    Atomics.notify(this.thread.control.words, threadWord(this.member.slot) + ThreadWord.Wake)
   }
 
   /** A supervisor writes one line, with the name of its channel if that is news. Others only look, and hang up. */
-  #listenTo(socket: Socket): void {
+  private listenTo(socket: Socket): void {
     let line = ''
     socket.on('data', (chunk: Buffer) => {
       line += chunk.toString('latin1')
       if (!line.endsWith('\n')) return
-      this.#watchers++
-      if (line !== '\n') this.#report({ channel: line.trim() })
+      this.watchers++
+      if (line !== '\n') this.report({ channel: line.trim() })
       socket.removeAllListeners('data').on('close', () => {
-        this.#watchers--
-        void this.#seekSupervisor()
+        this.watchers--
+        void this.seekSupervisor()
       })
     })
   }
 
-  async #seekSupervisor(): Promise<void> {
-    if (this.#isSeeking) return
-    this.#isSeeking = true
+  private async seekSupervisor(): Promise<void> {
+    if (this.isSeeking) return
+    this.isSeeking = true
     try {
-      while (this.#watchers === 0 && this.#isNeeded) {
-        const claim = await claimDirectory(this.#member.settings.home, true)
-        if (claim.claimed) await this.#supervise(claim)
+      while (this.watchers === 0 && this.isNeeded) {
+        const claim = await claimDirectory(this.member.settings.home, true)
+        if (claim.claimed) await this.supervise(claim)
         await sleep(CLAIM_AGAIN_MS)
       }
     } catch (error) {
       this.fail(error)
     }
-    if (this.#isNeeded) this.#isSeeking = false
-    else await this.#retire()
+    if (this.isNeeded) this.isSeeking = false
+    else await this.retire()
   }
 
-  get #isMember(): boolean {
-    return this.#word(ThreadWord.Ticket) === this.#member.ticket
+  private get isMember(): boolean {
+    return this.word(ThreadWord.Ticket) === this.member.ticket
   }
 
-  get #isNeeded(): boolean {
-    return this.#isMember && this.#thread.state !== State.Failed
+  private get isNeeded(): boolean {
+    return this.isMember && this.thread.state !== State.Failed
   }
 
-  #word(word: ThreadWord): number {
-    return Atomics.load(this.#thread.control.words, threadWord(this.#member.slot) + word)
+  private word(word: ThreadWord): number {
+    return Atomics.load(this.thread.control.words, threadWord(this.member.slot) + word)
   }
 
-  async #retire(): Promise<void> {
-    while (this.#isMember && this.#word(ThreadWord.Gate) !== Gate.Outside) await sleep(1)
-    this.#heir!.release()
-    this.#report({ retired: true })
+  private async retire(): Promise<void> {
+    while (this.isMember && this.word(ThreadWord.Gate) !== Gate.Outside) await sleep(1)
+    this.heir!.release()
+    this.report({ retired: true })
   }
 }

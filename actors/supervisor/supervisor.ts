@@ -42,19 +42,19 @@ export class Supervisor {
   /** Called once no thread will touch the files again. */
   readonly onStopped = new Set<() => unknown>()
 
-  readonly #words: Int32Array
-  readonly #spawn: (actor: ActorName) => Worker
+  private readonly words: Int32Array
+  private readonly spawn: (actor: ActorName) => Worker
   /** Starts, restarts and the stop, one at a time. */
-  readonly #changes = new Serial()
-  readonly #members = new Set<number>()
+  private readonly changes = new Serial()
+  private readonly members = new Set<number>()
   /** The slots of members, and of former ones whose leavings are still being cleared. */
-  readonly #taken = new Set<number>()
-  #crew: Crew
-  #crashTimesMs: number[] = []
-  #lastCrash = 'a step ended in an unexpected error'
-  #restartIsExplained = false
-  #isRecovering = false
-  #isStopped = false
+  private readonly taken = new Set<number>()
+  private crew: Crew
+  private crashTimesMs: number[] = []
+  private lastCrash = 'a step ended in an unexpected error'
+  private restartIsExplained = false
+  private isRecovering = false
+  private isStopped = false
 
   /** `memory` is given to a supervisor that takes over from one that has died. */
   constructor(
@@ -66,99 +66,99 @@ export class Supervisor {
     this.settings = settings
     this.memory = memory
     this.thread = new Thread(memory.control, Slot.Supervisor)
-    this.#words = this.thread.control.words
-    this.thread.epoch = this.#words[Control.LastEpoch]
-    this.#spawn = spawn
-    this.#crew = this.#newCrew()
+    this.words = this.thread.control.words
+    this.thread.epoch = this.words[Control.LastEpoch]
+    this.spawn = spawn
+    this.crew = this.newCrew()
     this.replication = new ReplicationKeeper({
       shared: { settings, memory: this.memory },
       spawn: spawnReplication,
       askTransactions: (method, args) => this.ask('transaction', method, args),
-      onCrash: (cause) => this.#replicationCrashed(cause),
+      onCrash: (cause) => this.replicationCrashed(cause),
       onLost: (cause) => this.thread.fail(cause),
     })
   }
 
   /** Rejects with the reason if recovery fails. The caller must own the directory. */
   async start(): Promise<void> {
-    await this.#changes.run(() => this.#beginEpoch())
-    this.#answerBell()
+    await this.changes.run(() => this.beginEpoch())
+    this.answerBell()
   }
 
   /** Instead of `start`: recovers in place under the members that are still alive, and clears up after the rest. */
   async takeOver(alive: number[]): Promise<void> {
     const slots = Array.from({ length: this.thread.slotsUsed }, (_, slot) => slot).slice(Slot.FirstCaller)
     const dead = slots.filter((slot) => !alive.includes(slot))
-    for (const slot of slots) this.#taken.add(slot)
-    for (const slot of alive) this.#members.add(slot)
-    for (const slot of dead) this.#vacate(slot)
-    this.#forgetReplication()
-    this.#restartIsExplained = true
-    this.#answerBell()
+    for (const slot of slots) this.taken.add(slot)
+    for (const slot of alive) this.members.add(slot)
+    for (const slot of dead) this.vacate(slot)
+    this.forgetReplication()
+    this.restartIsExplained = true
+    this.answerBell()
     await this.restart()
     this.replication.resume()
-    for (const slot of dead) await this.#clearUpAfter(slot)
+    for (const slot of dead) await this.clearUpAfter(slot)
   }
 
   /** 0 if the slot has no member. */
   ticketOf(slot: number): number {
-    return Atomics.load(this.#words, threadWord(slot) + ThreadWord.Ticket)
+    return Atomics.load(this.words, threadWord(slot) + ThreadWord.Ticket)
   }
 
   /** Undefined if the environment has shut down meanwhile. */
   async admit(nodeThreadId: number): Promise<Membership | undefined> {
-    while (!this.#changes.isIdle) await this.#changes.settled()
-    if (this.#isStopped || this.#state === State.Failed) return undefined
+    while (!this.changes.isIdle) await this.changes.settled()
+    if (this.isStopped || this.state === State.Failed) return undefined
     let slot: number = Slot.FirstCaller
-    while (this.#taken.has(slot)) slot++
+    while (this.taken.has(slot)) slot++
     if (slot === Threads.Max) {
       throw new ClowderError('ENOMEM', `at most ${Threads.Max - Slot.FirstCaller} threads can have an environment open`)
     }
-    this.#members.add(slot)
-    this.#taken.add(slot)
-    this.#words.fill(0, threadWord(slot), threadWord(slot) + ThreadWord.Counters)
-    this.#words[threadWord(slot) + ThreadWord.NodeThreadId] = nodeThreadId
-    this.#words[threadWord(slot) + ThreadWord.Ticket] = this.#nextOf(Control.LastTicket)
-    Atomics.store(this.#words, Control.SlotsUsed, Math.max(slot + 1, this.thread.slotsUsed))
+    this.members.add(slot)
+    this.taken.add(slot)
+    this.words.fill(0, threadWord(slot), threadWord(slot) + ThreadWord.Counters)
+    this.words[threadWord(slot) + ThreadWord.NodeThreadId] = nodeThreadId
+    this.words[threadWord(slot) + ThreadWord.Ticket] = this.nextOf(Control.LastTicket)
+    Atomics.store(this.words, Control.SlotsUsed, Math.max(slot + 1, this.thread.slotsUsed))
     return { settings: this.settings, memory: this.memory, slot }
   }
 
   /** For a member that has closed, or whose thread has ended. The last one's going shuts the environment down. */
   async dismiss(slot: number): Promise<void> {
-    if (!this.#members.delete(slot)) return
-    if (this.#vacate(slot) === Gate.Writing) await this.restart()
-    await this.#clearUpAfter(slot)
+    if (!this.members.delete(slot)) return
+    if (this.vacate(slot) === Gate.Writing) await this.restart()
+    await this.clearUpAfter(slot)
   }
 
   /** Recovers in place, for a reason that is not the engine's fault. */
   restart(): Promise<void> {
     // While a restart is under way no caller gets past the gate, so that one will do.
-    if (this.#state > 0) {
-      this.#restartIsExplained = true
+    if (this.state > 0) {
+      this.restartIsExplained = true
       this.thread.requestRestart()
     }
-    return this.#changes.run(() => this.#followState())
+    return this.changes.run(() => this.followState())
   }
 
   async ask(actor: ActorName, method: string, args: unknown[]): Promise<unknown> {
     for (;;) {
-      while (!this.#changes.isIdle) await this.#changes.settled()
-      if (this.#isStopped) throw this.thread.failure()
+      while (!this.changes.isIdle) await this.changes.settled()
+      if (this.isStopped) throw this.thread.failure()
       try {
-        return await (this.#crew.peer(actor) as Caller<AnyService>).call(method, ...args)
+        return await (this.crew.peer(actor) as Caller<AnyService>).call(method, ...args)
       } catch (error) {
         if (codeOf(error) !== 'DB_RESTARTED') throw error
-        await this.#changes.run(() => this.#followState())
+        await this.changes.run(() => this.followState())
       }
     }
   }
 
   stopIfUnused(): Promise<void> {
-    return this.#changes.run(async () => {
-      if (this.#taken.size > 0 || this.#isStopped) return
+    return this.changes.run(async () => {
+      if (this.taken.size > 0 || this.isStopped) return
       try {
-        await this.replication.shutDown(() => this.#state > 0)
-        if (this.#state > 0) await this.#crew.peer('transaction').call('shutDown')
+        await this.replication.shutDown(() => this.state > 0)
+        if (this.state > 0) await this.crew.peer('transaction').call('shutDown')
       } finally {
         await this.stop()
       }
@@ -166,128 +166,128 @@ export class Supervisor {
   }
 
   async stop(): Promise<void> {
-    this.#isStopped = true
-    await this.#crew.stop(this.thread.fail('it has been closed'))
+    this.isStopped = true
+    await this.crew.stop(this.thread.fail('it has been closed'))
     await this.replication.stop(this.thread.failure())
-    await this.#drainMembers()
+    await this.drainMembers()
     for (const release of this.onStopped) await release()
   }
 
-  get #state(): number {
-    return Math.min(Atomics.load(this.#words, Control.CallerState), Atomics.load(this.#words, Control.ActorState))
+  private get state(): number {
+    return Math.min(Atomics.load(this.words, Control.CallerState), Atomics.load(this.words, Control.ActorState))
   }
 
-  #answerBell(): void {
-    void this.thread.answerBell(() => void this.#changes.run(() => this.#followState()))
+  private answerBell(): void {
+    void this.thread.answerBell(() => void this.changes.run(() => this.followState()))
   }
 
   /** Counts from 1 to the largest positive word, and then from 2: epoch 1 is that of the open. */
-  #nextOf(counter: Control): number {
-    const last = this.#words[counter]
-    return (this.#words[counter] = last === 0x7fffffff ? 2 : last + 1)
+  private nextOf(counter: Control): number {
+    const last = this.words[counter]
+    return (this.words[counter] = last === 0x7fffffff ? 2 : last + 1)
   }
 
   /** Returns where the slot's thread was. */
-  #vacate(slot: number): Gate {
-    Atomics.store(this.#words, threadWord(slot) + ThreadWord.Ticket, 0)
+  private vacate(slot: number): Gate {
+    Atomics.store(this.words, threadWord(slot) + ThreadWord.Ticket, 0)
     // It may have died between setting a bell and waking the actor, and nobody rings a bell that is set.
     for (let actor = 1; actor < Slot.FirstCaller; actor++)
-      Atomics.notify(this.#words, threadWord(actor) + ThreadWord.Bell)
-    return Atomics.exchange(this.#words, threadWord(slot) + ThreadWord.Gate, Gate.Outside)
+      Atomics.notify(this.words, threadWord(actor) + ThreadWord.Bell)
+    return Atomics.exchange(this.words, threadWord(slot) + ThreadWord.Gate, Gate.Outside)
   }
 
   /** Needed after a restart too, which keeps a thread's snapshot pin and its prepared transactions. */
-  async #clearUpAfter(slot: number): Promise<void> {
+  private async clearUpAfter(slot: number): Promise<void> {
     await this.replication.forgetThread(slot)
     await this.ask('lock', 'forgetThread', [slot]).catch((error: unknown) => this.thread.fail(error))
-    this.#taken.delete(slot)
+    this.taken.delete(slot)
     await this.stopIfUnused()
   }
 
-  #newCrew(): Crew {
-    const crew = new Crew(this.#spawn, (actor, cause) => {
+  private newCrew(): Crew {
+    const crew = new Crew(this.spawn, (actor, cause) => {
       // A crash in the middle of recovery would only come again.
-      if (this.#isRecovering || !crew.isStarted)
+      if (this.isRecovering || !crew.isStarted)
         return void crew.stop(this.thread.fail(`the ${actor} actor crashed: ${messageOf(cause)}`))
-      this.#lastCrash = `the ${actor} actor crashed: ${messageOf(cause)}`
+      this.lastCrash = `the ${actor} actor crashed: ${messageOf(cause)}`
       this.thread.requestRestart()
       void crew.stop()
     })
     return crew
   }
 
-  #replicationCrashed(cause: unknown): void {
-    this.#lastCrash = `the replication actor crashed: ${messageOf(cause)}`
-    this.#forgetReplication()
+  private replicationCrashed(cause: unknown): void {
+    this.lastCrash = `the replication actor crashed: ${messageOf(cause)}`
+    this.forgetReplication()
     this.thread.requestRestart()
   }
 
   /** What the actor knew of the group died with it, so the site recovers as a client that knows no master. */
-  #forgetReplication(): void {
+  private forgetReplication(): void {
     const group = new Int32Array(this.memory.replication)
     group[GroupWord.WantedRole] = Role.Client
     for (const word of [GroupWord.IsMaster, GroupWord.HasMaster, GroupWord.StartupDone]) group[word] = 0
-    this.#words.fill(0, threadWord(Slot.Replication), threadWord(Slot.Replication) + ThreadWord.Counters)
+    this.words.fill(0, threadWord(Slot.Replication), threadWord(Slot.Replication) + ThreadWord.Counters)
   }
 
-  async #beginEpoch(): Promise<void> {
-    const epoch = (this.thread.epoch = this.#nextOf(Control.LastEpoch))
-    Atomics.compareExchange(this.#words, Control.ActorState, State.Restarting, epoch)
-    this.#isRecovering = true
-    await this.#crew.recover({ settings: this.settings, memory: this.memory })
-    this.#isRecovering = false
-    Atomics.compareExchange(this.#words, Control.CallerState, State.Restarting, epoch)
+  private async beginEpoch(): Promise<void> {
+    const epoch = (this.thread.epoch = this.nextOf(Control.LastEpoch))
+    Atomics.compareExchange(this.words, Control.ActorState, State.Restarting, epoch)
+    this.isRecovering = true
+    await this.crew.recover({ settings: this.settings, memory: this.memory })
+    this.isRecovering = false
+    Atomics.compareExchange(this.words, Control.CallerState, State.Restarting, epoch)
     this.thread.announceState()
   }
 
-  async #followState(): Promise<void> {
-    if (this.#isStopped || this.#state > 0) return
+  private async followState(): Promise<void> {
+    if (this.isStopped || this.state > 0) return
     try {
-      if (this.#state === State.Restarting) await this.#recoverInPlace()
+      if (this.state === State.Restarting) await this.recoverInPlace()
     } catch (error) {
       this.thread.fail(error)
     }
-    if (this.#state === State.Failed) await this.stop()
+    if (this.state === State.Failed) await this.stop()
   }
 
-  async #recoverInPlace(): Promise<void> {
+  private async recoverInPlace(): Promise<void> {
     const changesRole = Atomics.exchange(new Int32Array(this.memory.replication), GroupWord.WantsRestart, 0) === 1
-    if (!this.#restartIsExplained && !changesRole) this.#countCrash()
-    this.#restartIsExplained = false
+    if (!this.restartIsExplained && !changesRole) this.countCrash()
+    this.restartIsExplained = false
     this.thread.requestRestart()
-    if (this.#crew.isStarted) {
-      const stopped = this.#crew.stop()
-      this.#crew = this.#newCrew()
+    if (this.crew.isStarted) {
+      const stopped = this.crew.stop()
+      this.crew = this.newCrew()
       await stopped
     }
-    await this.#drainMembers()
-    if (this.#state === State.Failed) return
-    await this.#salvageLog()
+    await this.drainMembers()
+    if (this.state === State.Failed) return
+    await this.salvageLog()
     clearSharedMemory(this.memory)
     for (const slot of Object.values(ACTOR_SLOTS)) {
-      this.#words.fill(0, threadWord(slot), threadWord(slot) + ThreadWord.Counters)
+      this.words.fill(0, threadWord(slot), threadWord(slot) + ThreadWord.Counters)
       new Float64Array(this.memory.transactions)[(TxnWord.Pins >> 1) + slot] = 0
     }
     this.thread.counters[Counter.Restarts]++
-    await this.#beginEpoch()
+    await this.beginEpoch()
   }
 
-  #countCrash(): void {
+  private countCrash(): void {
     const now = performance.now()
-    this.#crashTimesMs = [...this.#crashTimesMs.filter((time) => now - time < CRASH_WINDOW_MS), now]
-    if (this.#crashTimesMs.length > MAX_CRASHES) throw new Error(`it keeps crashing; the last time, ${this.#lastCrash}`)
+    this.crashTimesMs = [...this.crashTimesMs.filter((time) => now - time < CRASH_WINDOW_MS), now]
+    if (this.crashTimesMs.length > MAX_CRASHES) throw new Error(`it keeps crashing; the last time, ${this.lastCrash}`)
   }
 
   /** A member that dies meanwhile is dismissed, which opens its gate. */
-  async #drainMembers(): Promise<void> {
+  private async drainMembers(): Promise<void> {
     const isInside = (slot: number): boolean =>
-      Atomics.load(this.#words, threadWord(slot) + ThreadWord.Gate) !== Gate.Outside
-    const slots = (): number[] => [...this.#members, ...(this.replication.isRunning ? [Slot.Replication] : [])]
+      Atomics.load(this.words, threadWord(slot) + ThreadWord.Gate) !== Gate.Outside
+    const slots = (): number[] => [...this.members, ...(this.replication.isRunning ? [Slot.Replication] : [])]
     while (slots().some(isInside)) await sleep(1)
   }
 
   /** Every commit record that was appended survives, so a caller knows the outcome of a commit that was cut off. */
-  async #salvageLog(): Promise<void> {
+  private async salvageLog(): Promise<void> {
     const { home, fileSystem, logFileSize } = this.settings
     const directory = new Directory(home, await loadFileSystem(fileSystem))
     const log = new Log(

@@ -13,17 +13,17 @@ const GRACE_MS = 10_000
  * supervisor's thread only passes bytes on.
  */
 export class ToolThreads {
-  readonly #spawn: () => Worker
-  readonly #tools = new Map<Worker, { socket: Socket; exited: Promise<unknown> }>()
+  private readonly spawn: () => Worker
+  private readonly tools = new Map<Worker, { socket: Socket; exited: Promise<unknown> }>()
 
   constructor(spawn: () => Worker) {
-    this.#spawn = spawn
+    this.spawn = spawn
   }
 
   serve(socket: Socket, version: unknown): void {
     try {
-      this.#checkWelcome(version)
-      this.#relay(socket, this.#spawn())
+      this.checkWelcome(version)
+      this.relay(socket, this.spawn())
     } catch (error) {
       socket.end(failureFrame(error))
     }
@@ -31,13 +31,13 @@ export class ToolThreads {
 
   /** Resolves at a moment when no tool is connected. */
   async idle(): Promise<void> {
-    while (this.#tools.size > 0) await Promise.all([...this.#tools.values()].map(({ exited }) => exited))
+    while (this.tools.size > 0) await Promise.all([...this.tools.values()].map(({ exited }) => exited))
   }
 
   /** Disconnects the tools that are here now, and resolves when their threads have ended. */
   async sendAway(): Promise<void> {
     await Promise.all(
-      [...this.#tools].map(([worker, { socket, exited }]) => {
+      [...this.tools].map(([worker, { socket, exited }]) => {
         socket.destroy()
         const timer = setTimeout(() => void worker.terminate(), GRACE_MS)
         return exited.finally(() => clearTimeout(timer))
@@ -45,25 +45,25 @@ export class ToolThreads {
     )
   }
 
-  #checkWelcome(version: unknown): void {
+  private checkWelcome(version: unknown): void {
     if (version !== TOOL_PROTOCOL_VERSION) {
       throw new ClowderError(
         'DB_VERSION_MISMATCH',
         "the application runs another release of clowderdb. Use the clowder command from the application's own.",
       )
     }
-    if (this.#tools.size >= MAX_TOOLS) {
+    if (this.tools.size >= MAX_TOOLS) {
       throw new ClowderError('DB_IN_USE', `${MAX_TOOLS} tools are connected already. Try again when one has ended.`)
     }
   }
 
-  #relay(socket: Socket, worker: Worker): void {
+  private relay(socket: Socket, worker: Worker): void {
     const stream = new PortStream(worker)
     const exited = new Promise((resolve) => worker.once('exit', resolve)).then(() => {
-      this.#tools.delete(worker)
+      this.tools.delete(worker)
       socket.destroySoon()
     })
-    this.#tools.set(worker, { socket, exited })
+    this.tools.set(worker, { socket, exited })
     worker.on('error', (cause) => {
       socket.write(failureFrame(new ClowderError('EIO', `the thread for tools failed (${messageOf(cause)})`)))
     })

@@ -17,26 +17,26 @@ const MAX_LOG_BETWEEN_CHECKPOINTS = 96 * 1024 * 1024
 
 /** Takes checkpoints while transactions go on, and removes the log that nothing needs. One call at a time. */
 export class Checkpointer {
-  readonly #engine: Engine
-  readonly #buffers: Caller<BufferService>
-  readonly #purge: Purge
-  readonly #holds: Holds
-  #last!: Checkpoint
+  private readonly engine: Engine
+  private readonly buffers: Caller<BufferService>
+  private readonly purge: Purge
+  private readonly holds: Holds
+  private latest!: Checkpoint
 
   constructor(engine: Engine, buffers: Caller<BufferService>, purge: Purge, holds: Holds) {
-    this.#engine = engine
-    this.#buffers = buffers
-    this.#purge = purge
-    this.#holds = holds
+    this.engine = engine
+    this.buffers = buffers
+    this.purge = purge
+    this.holds = holds
   }
 
   get last(): Checkpoint {
-    return this.#last
+    return this.latest
   }
 
   set last(checkpoint: Checkpoint) {
-    const { table } = this.#engine.transactions
-    this.#last = checkpoint
+    const { table } = this.engine.transactions
+    this.latest = checkpoint
     table.setDouble(TxnWord.CheckpointLsn, checkpoint.redoFrom)
     table.setDouble(TxnWord.CheckpointTimeMs, checkpoint.timeMs)
     table.setDouble(TxnWord.RecoveryNeeds, checkpoint.neededFrom)
@@ -44,8 +44,8 @@ export class Checkpointer {
 
   /** A checkpoint writes every dirty page twice, so within bounds it waits until the log has grown by as much. */
   get isDue(): boolean {
-    const { group, pool, settings } = this.#engine
-    const logged = group.appliedEnd - this.#last.redoFrom
+    const { group, pool, settings } = this.engine
+    const logged = group.appliedEnd - this.latest.redoFrom
     if (logged >= MAX_LOG_BETWEEN_CHECKPOINTS) return true
     if (logged < FILES_PER_CHECKPOINT * settings.logFileSize) return false
     const { words } = pool.frames.region
@@ -56,49 +56,49 @@ export class Checkpointer {
 
   /** Whether a file that the catalog does not name is on the disk, or has pages in the cache. */
   get hasStrays(): boolean {
-    const { files, frames } = this.#engine.pool
+    const { files, frames } = this.engine.pool
     const { words } = frames.region
     const isStray = (fileId: number): boolean => fileId !== 0 && files.stateOf(fileId) === FileState.Unused
     // The cache first: the buffer actor may move a page from there to the disk meanwhile.
-    return frames.select((frame) => isStray(words[frame + Frame.File])).length > 0 || this.#strayFiles([]).length > 0
+    return frames.select((frame) => isStray(words[frame + Frame.File])).length > 0 || this.strayFiles([]).length > 0
   }
 
   async run(): Promise<void> {
-    const { directory, driver, log, pool, thread } = this.#engine
+    const { directory, driver, log, pool, thread } = this.engine
     const startMs = performance.now()
-    await driver.run(this.#purge.run())
+    await driver.run(this.purge.run())
     // Files shrink only here, before the point from which recovery redoes, so redo never meets a page that was cut off.
-    const isCopied = this.#holds.has(HoldKind.Copy)
-    const trimmed = isCopied ? [] : await driver.run(this.#purge.trimFiles())
+    const isCopied = this.holds.has(HoldKind.Copy)
+    const trimmed = isCopied ? [] : await driver.run(this.purge.trimFiles())
     const files = pool.files.ids()
-    const checkpoint = await driver.run(perform(() => this.#capture()))
-    await this.#buffers.call('flush')
+    const checkpoint = await driver.run(perform(() => this.capture()))
+    await this.buffers.call('flush')
     await driver.run(perform(() => log.makeDurable(checkpoint.durableTo)))
     try {
       writeControl(directory, checkpoint)
     } catch (error) {
       throw thread.fail(error)
     }
-    const logBytes = checkpoint.redoFrom - this.#last.redoFrom
+    const logBytes = checkpoint.redoFrom - this.latest.redoFrom
     this.last = checkpoint
-    this.#engine.events.post('checkpoint', { durationMs: performance.now() - startMs, logBytes })
+    this.engine.events.post('checkpoint', { durationMs: performance.now() - startMs, logBytes })
     if (isCopied) return
-    const removed = this.#strayFiles(files)
-    if (removed.length + trimmed.length > 0) await this.#buffers.call('tidy', removed, trimmed)
+    const removed = this.strayFiles(files)
+    if (removed.length + trimmed.length > 0) await this.buffers.call('tidy', removed, trimmed)
     this.removeLog()
   }
 
   removeLog(): void {
-    if (this.#holds.has(HoldKind.Copy)) return
-    const { group, log, settings, transactions } = this.#engine
+    if (this.holds.has(HoldKind.Copy)) return
+    const { group, log, settings, transactions } = this.engine
     const horizon = transactions.table.double(TxnWord.Horizon)
-    const needed = Math.min(this.#last.neededFrom, horizon, group.neededFrom(settings.maxRetainedLog))
+    const needed = Math.min(this.latest.neededFrom, horizon, group.neededFrom(settings.maxRetainedLog))
     if (settings.logAutoRemove && needed - log.start > settings.logFileSize) log.removeBefore(needed)
   }
 
   /** The data files that the catalog does not name, and did not when `kept` was noted. */
-  #strayFiles(kept: number[]): number[] {
-    const { directory, pool } = this.#engine
+  private strayFiles(kept: number[]): number[] {
+    const { directory, pool } = this.engine
     const named = new Set([...kept, ...pool.files.ids()])
     return directory
       .list()
@@ -106,8 +106,8 @@ export class Checkpointer {
       .filter((fileId) => !named.has(fileId))
   }
 
-  #capture(): Checkpoint {
-    const { group, log, transactions } = this.#engine
+  private capture(): Checkpoint {
+    const { group, log, transactions } = this.engine
     const { table } = transactions
     table.lock()
     const redoFrom = Math.min(log.settledEnd(), group.appliedEnd)
@@ -117,7 +117,7 @@ export class Checkpointer {
       .filter(({ last }) => last !== 0)
     const lastId = table.double(TxnWord.LastId)
     table.unlock()
-    const purgeFrom = this.#purge.position
+    const purgeFrom = this.purge.position
     const neededFrom = writers.reduce((lsn, { first }) => Math.min(lsn, first), Math.min(redoFrom, purgeFrom))
     // A writer's last position may be later than `redoFrom`, and recovery must find that record.
     const durableTo = log.settledEnd()

@@ -22,36 +22,36 @@ const RECORDS_PER_STEP = 32
 export class Purge {
   /** Ghosts made before this position are gone. */
   position = 0
-  readonly #storage: Storage
-  readonly #maxRetainedLog: number
-  readonly #reader: LogReader
-  readonly #key = new Bytes()
-  readonly #purgedFiles = new Set<number>()
+  private readonly storage: Storage
+  private readonly maxRetainedLog: number
+  private readonly reader: LogReader
+  private readonly key = new Bytes()
+  private readonly purgedFiles = new Set<number>()
   /** The record whose purge has begun. If that has to wait, its ghost may be gone while merges are still due. */
-  #begun = 0
+  private begun = 0
   /** The last horizon that the replication group was told. */
-  #announced = 0
+  private announced = 0
 
   constructor(storage: Storage, maxRetainedLog: number) {
-    this.#storage = storage
-    this.#maxRetainedLog = maxRetainedLog
-    this.#reader = new LogReader(storage.log, Direction.Forward)
+    this.storage = storage
+    this.maxRetainedLog = maxRetainedLog
+    this.reader = new LogReader(storage.log, Direction.Forward)
   }
 
   get hasWork(): boolean {
-    return this.#mayPurge && this.position < this.#storage.transactions.table.double(TxnWord.GhostsUntil)
+    return this.mayPurge && this.position < this.storage.transactions.table.double(TxnWord.GhostsUntil)
   }
 
   *run(): Steps<void> {
-    const { oldestWriter, horizon, ghostsUntil } = this.#advanceHorizon()
+    const { oldestWriter, horizon, ghostsUntil } = this.advanceHorizon()
     // A client's ghosts go with its master's records.
-    if (this.#storage.group.role === Role.Client) this.position = oldestWriter
-    if (!this.#mayPurge) return
+    if (this.storage.group.role === Role.Client) this.position = oldestWriter
+    if (!this.mayPurge) return
     const end = Math.min(horizon, ghostsUntil)
     const purgeSome = (): void => {
       for (let count = 0; count < RECORDS_PER_STEP && this.position < end; count++) {
-        const record = this.#reader.read(this.position)
-        this.#purgeGhostOf(record, horizon)
+        const record = this.reader.read(this.position)
+        this.purgeGhostOf(record, horizon)
         this.position += record.length
       }
     }
@@ -61,12 +61,12 @@ export class Purge {
 
   /** Gives up the free pages at the end of each file that has been purged, and returns those files. */
   *trimFiles(): Steps<number[]> {
-    const { forest, pool } = this.#storage
+    const { forest, pool } = this.storage
     const trimmed = new Set<number>()
-    for (const fileId of this.#mayPurge ? this.#purgedFiles : []) {
-      this.#purgedFiles.delete(fileId)
+    for (const fileId of this.mayPurge ? this.purgedFiles : []) {
+      this.purgedFiles.delete(fileId)
       const trim = (): boolean => pool.files.isLive(fileId) && forest.tree(fileId, TreeId.Records).act(trimFreePages)
-      const mayMove = yield* perform(() => this.#hasFreeExtent(fileId))
+      const mayMove = yield* perform(() => this.hasFreeExtent(fileId))
       const trees = [TreeId.Queue, TreeId.Overflow].map((id) => forest.tree(fileId, id))
       const move = (): boolean => mayMove && pool.files.isLive(fileId) && moveLastPage(trees)
       do for (; yield* perform(trim); yield) trimmed.add(fileId)
@@ -76,52 +76,52 @@ export class Purge {
   }
 
   /** A queue's free pages are at its start, so its last pages must move there before the file can shrink. */
-  #hasFreeExtent(fileId: number): boolean {
-    const { forest, pool } = this.#storage
+  private hasFreeExtent(fileId: number): boolean {
+    const { forest, pool } = this.storage
     const descriptor = descriptorOf(pool.files, fileId)
     if (descriptor?.type !== 'queue' || !pool.files.isLive(fileId)) return false
     return forest.tree(fileId, TreeId.Queue).metaWord(MetaField.FreeCount) >= (descriptor.extentSize ?? 0)
   }
 
   /** Records that a closing master could no longer ship would make its log differ from the next master's. */
-  get #mayPurge(): boolean {
-    const { group } = this.#storage
+  private get mayPurge(): boolean {
+    const { group } = this.storage
     return group.mayWrite && group.words[GroupWord.IsClosing] === 0
   }
 
   /** Snapshots that hold back more log than is allowed are given up, unless an open transaction holds it anyway. */
-  #advanceHorizon(): { oldestWriter: number; horizon: number; ghostsUntil: number } {
-    const { group, log, thread, transactions } = this.#storage
+  private advanceHorizon(): { oldestWriter: number; horizon: number; ghostsUntil: number } {
+    const { group, log, thread, transactions } = this.storage
     const { table } = transactions
     table.lock()
     const oldestWriter = table.writers.oldest(group.appliedEnd)
     let horizon = oldestWriter
     for (let slot = 1; slot < thread.slotsUsed; slot++)
       horizon = Math.min(horizon, table.double(TxnWord.Pins + 2 * slot) || horizon)
-    const floor = Math.max(Math.min(oldestWriter, log.end - this.#maxRetainedLog), table.double(TxnWord.ExpiredBelow))
+    const floor = Math.max(Math.min(oldestWriter, log.end - this.maxRetainedLog), table.double(TxnWord.ExpiredBelow))
     if (horizon < floor) table.setDouble(TxnWord.ExpiredBelow, (horizon = floor))
     const ghostsUntil = table.double(TxnWord.GhostsUntil)
-    if (group.role === Role.Master && this.#mayPurge && this.#announced < Math.min(horizon, ghostsUntil)) {
-      group.announce((this.#announced = horizon))
+    if (group.role === Role.Master && this.mayPurge && this.announced < Math.min(horizon, ghostsUntil)) {
+      group.announce((this.announced = horizon))
     }
     if (group.role !== Role.Opening) table.setDouble(TxnWord.Horizon, horizon)
     table.unlock()
     return { oldestWriter, horizon, ghostsUntil }
   }
 
-  #purgeGhostOf(record: LogRecord, horizon: number): void {
-    const { forest, pool } = this.#storage
+  private purgeGhostOf(record: LogRecord, horizon: number): void {
+    const { forest, pool } = this.storage
     if (record.type !== RecordType.Change && record.type !== RecordType.Restore) return
     if (changeField(record, ChangeField.NewTag) !== Tag.Ghost || !pool.files.isLive(fileOfRecord(record))) return
     try {
-      const tree = forest.treeOf(record, this.#key)
+      const tree = forest.treeOf(record, this.key)
       const { path } = tree
       // The first ghost of a leaf takes the others along.
-      if (!tree.descend(this.#key, false)) return
-      if (this.#begun !== record.lsn && search(path.view, path.offset, this.#key) < 0 && path.isLeafUnchanged()) return
-      this.#begun = record.lsn
-      this.#purgedFiles.add(tree.fileId)
-      purgeAround(tree, this.#key, horizon)
+      if (!tree.descend(this.key, false)) return
+      if (this.begun !== record.lsn && search(path.view, path.offset, this.key) < 0 && path.isLeafUnchanged()) return
+      this.begun = record.lsn
+      this.purgedFiles.add(tree.fileId)
+      purgeAround(tree, this.key, horizon)
     } catch (error) {
       // A damaged page is for its readers and for `verify` to report, and no reason to stop the rest.
       if (codeOf(error) !== 'DB_CORRUPT') throw error

@@ -35,19 +35,19 @@ export class ActiveTxn implements Closable, Interrupt {
   readonly parent: ActiveTxn | undefined
   readonly signal: AbortSignal | undefined
   phase: Phase = 'open'
-  xid: Uint8Array | undefined
+  xid: Uint8Array | undefined = undefined
   place = 0
   /** Whether `transaction` runs async work in it. Its parent must not commit half of that. */
   isAtWork = false
   /** Of the root: why the whole transaction should run again, whatever its work made of that error. */
-  retryCause: unknown
-  #children: Set<ActiveTxn> | undefined
+  retryCause: unknown = undefined
+  private children: Set<ActiveTxn> | undefined = undefined
   /** Why it can no longer commit. */
-  #doom: { error: unknown } | undefined
+  private doom: { error: unknown } | undefined = undefined
   /** Made when an async operation first has to wait. */
-  #queue: Serial | undefined
+  private queue: Serial | undefined
   /** Who waits for it to end. */
-  #watchers: Array<() => void> | undefined
+  private watchers: Array<() => void> | undefined = undefined
 
   constructor(context: Context, txn: Txn, parent: ActiveTxn | undefined, signal: AbortSignal | undefined) {
     this.context = context
@@ -56,9 +56,9 @@ export class ActiveTxn implements Closable, Interrupt {
     this.signal = signal && parent?.signal ? AbortSignal.any([signal, parent.signal]) : (signal ?? parent?.signal)
     context.register(this)
     if (!parent) return
-    ;(parent.#children ??= new Set()).add(this)
-    const earlier = parent.isBusy && parent.#queue!.settled()
-    if (earlier) void (this.#queue = new Serial()).run(() => earlier)
+    ;(parent.children ??= new Set()).add(this)
+    const earlier = parent.isBusy && parent.queue!.settled()
+    if (earlier) void (this.queue = new Serial()).run(() => earlier)
   }
 
   get aborted(): boolean {
@@ -82,20 +82,20 @@ export class ActiveTxn implements Closable, Interrupt {
 
   checkOpen(): void {
     // A prepare that the group did not answer in time leaves it open to be ended, and for nothing else.
-    if (this.phase !== 'open' || this.txn.isPrepared) throw this.#unusable()
+    if (this.phase !== 'open' || this.txn.isPrepared) throw this.unusable()
     if (this.parent) this.parent.checkOpen()
   }
 
   /** Before each read or write. */
   checkUsable(): void {
     this.checkOpen()
-    if (this.#children?.size)
+    if (this.children?.size)
       throw invalid(`transaction ${this.txn.id} has an unresolved child. Commit or abort that first.`)
     this.signal?.throwIfAborted()
   }
 
   runSync<T>(step: Step<T>, call: Call): T {
-    if (this.#queue) this.#checkIdle()
+    if (this.queue) this.checkIdle()
     const { changeCount } = this.txn
     try {
       return this.context.engine.driver.call(step, call)
@@ -108,30 +108,30 @@ export class ActiveTxn implements Closable, Interrupt {
   /** The result itself if the operation could finish at once. */
   start<T>(step: Step<T>, call: Call): T | Promise<T> {
     if (this.isBusy)
-      return this.#queue!.run(async () => (this.aborted ? Promise.reject(this.reason) : this.#attempt(step, call)))
-    const outcome = this.#attempt(step, call)
-    return outcome instanceof Promise ? (this.#queue ??= new Serial()).run(() => outcome) : outcome
+      return this.queue!.run(async () => (this.aborted ? Promise.reject(this.reason) : this.attempt(step, call)))
+    const outcome = this.attempt(step, call)
+    return outcome instanceof Promise ? (this.queue ??= new Serial()).run(() => outcome) : outcome
   }
 
   /** An operation that fails half done, or fails after commit was called, leaves only abort. */
   noteFailure(error: unknown, isHalfDone: boolean): void {
     this.noteRetryCause(error)
-    if (isRetryable(error) || isHalfDone || this.#isEnding) this.#doom ??= { error }
+    if (isRetryable(error) || isHalfDone || this.isEnding) this.doom ??= { error }
   }
 
   noteRetryCause(error: unknown): void {
-    if (isRetryable(error)) this.#root.retryCause ??= error
+    if (isRetryable(error)) this.root.retryCause ??= error
   }
 
   /** Whether it can no longer commit. Whoever ends it then hears why, so an operation's failure needs no other audience. */
   get hasFailed(): boolean {
-    return this.#doom !== undefined || this.aborted || this.phase === 'aborted'
+    return this.doom !== undefined || this.aborted || this.phase === 'aborted'
   }
 
   commitSync(): void {
-    this.#checkEndable()
-    if (this.#queue || this.#children) this.#checkFinished()
-    const doom = this.#findDoom()
+    this.checkEndable()
+    if (this.queue || this.children) this.checkFinished()
+    const doom = this.findDoom()
     if (doom) {
       this.abortSync()
       throw doom.error
@@ -139,20 +139,20 @@ export class ActiveTxn implements Closable, Interrupt {
     try {
       this.context.engine.driver.callAnew(commitStep, this)
     } catch (error) {
-      return this.#commitFailed(error)
+      return this.commitFailed(error)
     }
-    this.#end('committed')
+    this.end('committed')
   }
 
   async commit(): Promise<void> {
-    this.#checkEndable()
-    if (this.#children && this.#childAtWork()) return this.#afterChildren().then(() => this.commit())
+    this.checkEndable()
+    if (this.children && this.childAtWork()) return this.afterChildren().then(() => this.commit())
     const { context } = this
     this.phase = 'committing'
-    if (this.#queue || this.#children) await context.track(this.#settle())
-    const doom = this.#findDoom()
+    if (this.queue || this.children) await context.track(this.settle())
+    const doom = this.findDoom()
     if (doom) {
-      await context.track(this.#abort())
+      await context.track(this.rollBack())
       throw doom.error
     }
     try {
@@ -164,28 +164,28 @@ export class ActiveTxn implements Closable, Interrupt {
         if (outcome instanceof Procedure) await context.track(context.await(outcome))
       }
     } catch (error) {
-      return this.#commitFailed(error)
+      return this.commitFailed(error)
     }
-    this.#end('committed')
+    this.end('committed')
     return context.engine.driver.turnIfDue()
   }
 
   abortSync(): void {
-    this.#checkEndable()
-    this.#checkIdle()
+    this.checkEndable()
+    this.checkIdle()
     try {
       this.context.engine.driver.callAnew(abortStep, this)
     } catch (error) {
       if (codeOf(error) !== 'DB_RESTARTED') throw error
     } finally {
-      this.#end('aborted')
+      this.end('aborted')
     }
   }
 
   /** Operations that wait for a lock give up, and those behind them do not start. */
   abort(): Promise<void> {
-    this.#checkEndable()
-    return this.context.track(this.#abort())
+    this.checkEndable()
+    return this.context.track(this.rollBack())
   }
 
   /** For a blocking caller that may have left async operations behind, which must end first. */
@@ -199,19 +199,19 @@ export class ActiveTxn implements Closable, Interrupt {
   }
 
   prepareSync(xid: Uint8Array): void {
-    this.#checkFinished()
-    this.context.engine.driver.callAnew(this.#preparation(xid), undefined)
-    this.#prepared(xid)
+    this.checkFinished()
+    this.context.engine.driver.callAnew(this.preparation(xid), undefined)
+    this.prepared(xid)
   }
 
   async prepare(xid: Uint8Array): Promise<void> {
-    if (this.#childAtWork()) await this.#afterChildren()
+    if (this.childAtWork()) await this.afterChildren()
     this.checkOpen()
     this.phase = 'committing'
     try {
-      await this.context.track(this.#settle())
-      await this.context.track(this.context.engine.driver.runAnew(this.#preparation(xid)))
-      this.#prepared(xid)
+      await this.context.track(this.settle())
+      await this.context.track(this.context.engine.driver.runAnew(this.preparation(xid)))
+      this.prepared(xid)
     } catch (error) {
       this.phase = 'open'
       throw error
@@ -223,7 +223,7 @@ export class ActiveTxn implements Closable, Interrupt {
     if (this.phase !== 'prepared')
       throw invalid(`only a prepared transaction can be discarded; ${this.txn.id} is ${this.phase}`)
     const { driver, locks } = this.context.engine
-    this.#end('discarded')
+    this.end('discarded')
     driver.call((txn) => locks.table.lockers.handOver(surviving(this.context, txn).slot, 0), this.txn)
   }
 
@@ -232,19 +232,19 @@ export class ActiveTxn implements Closable, Interrupt {
     else if (this.phase === 'open' && !this.parent) await this.abort()
   }
 
-  get #root(): ActiveTxn {
-    return this.parent ? this.parent.#root : this
+  private get root(): ActiveTxn {
+    return this.parent ? this.parent.root : this
   }
 
   get isBusy(): boolean {
-    return this.#queue !== undefined && !this.#queue.isIdle
+    return this.queue !== undefined && !this.queue.isIdle
   }
 
-  get #isEnding(): boolean {
-    return this.phase === 'committing' || (this.parent !== undefined && this.parent.#isEnding)
+  private get isEnding(): boolean {
+    return this.phase === 'committing' || (this.parent !== undefined && this.parent.isEnding)
   }
 
-  #attempt<T>(step: Step<T>, call: Call): T | Promise<T> {
+  private attempt<T>(step: Step<T>, call: Call): T | Promise<T> {
     const { context, txn } = this
     const { changeCount } = txn
     let outcome
@@ -261,23 +261,23 @@ export class ActiveTxn implements Closable, Interrupt {
     })
   }
 
-  async #abort(): Promise<void> {
+  private async rollBack(): Promise<void> {
     const { context } = this
     this.phase = 'aborting'
     try {
       context.engine.driver.sleeper.pollSoon()
-      if (this.#queue || this.#children) await this.#settle()
+      if (this.queue || this.children) await this.settle()
       await context.engine.driver.runAnew(() => abortStep(this))
     } catch (error) {
       if (codeOf(error) !== 'DB_RESTARTED') throw error
     } finally {
-      this.#end('aborted')
+      this.end('aborted')
     }
   }
 
-  #preparation(xid: Uint8Array): () => Outcome<void> {
+  private preparation(xid: Uint8Array): () => Outcome<void> {
     const { thread, transactions } = this.context.engine
-    const doom = this.#findDoom()
+    const doom = this.findDoom()
     if (doom) throw doom.error
     return () => {
       // A restart has cut off the wait for its record to be durable, and has made it so.
@@ -287,78 +287,78 @@ export class ActiveTxn implements Closable, Interrupt {
     }
   }
 
-  #prepared(xid: Uint8Array): void {
-    for (const child of this.#children ?? []) child.#end('committed')
+  private prepared(xid: Uint8Array): void {
+    for (const child of this.children ?? []) child.end('committed')
     this.phase = 'prepared'
     this.xid = xid
   }
 
   /** A restart keeps every record that was appended, so a commit that got that far has happened. */
-  #commitFailed(error: unknown): void {
+  private commitFailed(error: unknown): void {
     const hasCommitted = codeOf(error) === 'DB_RESTARTED' && this.txn.commitEnd !== 0
-    this.#end(hasCommitted ? 'committed' : 'aborted')
+    this.end(hasCommitted ? 'committed' : 'aborted')
     if (hasCommitted) return checkFinal(this.txn)
     this.noteRetryCause(error)
     throw error
   }
 
-  #findDoom(): { error: unknown } | undefined {
+  private findDoom(): { error: unknown } | undefined {
     if (this.phase === 'prepared' || this.txn.isPrepared) return undefined
     if (this.signal?.aborted) return { error: this.signal.reason }
-    let doom = this.#doom
-    if (this.#children) for (const child of this.#children) doom ??= child.#findDoom()
+    let doom = this.doom
+    if (this.children) for (const child of this.children) doom ??= child.findDoom()
     return doom
   }
 
   /** Waits for the pending operations of it and its children, and for the children that are ending by themselves. */
-  async #settle(): Promise<void> {
-    while (this.isBusy) await this.#queue!.settled()
-    for (const child of this.#children ?? []) {
-      await child.#settle()
-      if (child.phase === 'committing' || child.phase === 'aborting') await child.#ended()
+  private async settle(): Promise<void> {
+    while (this.isBusy) await this.queue!.settled()
+    for (const child of this.children ?? []) {
+      await child.settle()
+      if (child.phase === 'committing' || child.phase === 'aborting') await child.ended()
     }
   }
 
-  #ended(): Promise<void> {
-    return new Promise((resolve) => (this.#watchers ??= []).push(resolve))
+  private ended(): Promise<void> {
+    return new Promise((resolve) => (this.watchers ??= []).push(resolve))
   }
 
-  #childAtWork(): ActiveTxn | undefined {
-    for (const child of this.#children ?? []) {
-      const found = child.isAtWork ? child : child.#childAtWork()
+  private childAtWork(): ActiveTxn | undefined {
+    for (const child of this.children ?? []) {
+      const found = child.isAtWork ? child : child.childAtWork()
       if (found) return found
     }
     return undefined
   }
 
-  async #afterChildren(): Promise<void> {
-    for (let child; (child = this.#childAtWork());) await child.#ended()
+  private async afterChildren(): Promise<void> {
+    for (let child; (child = this.childAtWork());) await child.ended()
   }
 
-  #checkFinished(): void {
-    this.#checkIdle()
-    const child = this.#childAtWork()
-    if (child) throw child.#stillRunning()
+  private checkFinished(): void {
+    this.checkIdle()
+    const child = this.childAtWork()
+    if (child) throw child.stillRunning()
   }
 
-  #checkIdle(): void {
-    if (this.isBusy || this.phase === 'committing' || this.phase === 'aborting') throw this.#stillRunning()
-    if (this.#children) for (const child of this.#children) child.#checkIdle()
+  private checkIdle(): void {
+    if (this.isBusy || this.phase === 'committing' || this.phase === 'aborting') throw this.stillRunning()
+    if (this.children) for (const child of this.children) child.checkIdle()
   }
 
-  #stillRunning(): ClowderError {
+  private stillRunning(): ClowderError {
     return new ClowderError(
       'DB_SELF_DEADLOCK',
       `transaction ${this.txn.id} has async operations under way, which a blocking call would keep from ending. Await them first.`,
     )
   }
 
-  #checkEndable(): void {
-    if (this.isResolved) throw this.#unusable()
+  private checkEndable(): void {
+    if (this.isResolved) throw this.unusable()
     if (this.parent) this.parent.checkOpen()
   }
 
-  #unusable(): ClowderError {
+  private unusable(): ClowderError {
     this.context.checkOpen()
     const phase = this.phase === 'open' ? 'prepared' : this.phase
     const state =
@@ -368,13 +368,13 @@ export class ActiveTxn implements Closable, Interrupt {
     )
   }
 
-  #end(phase: Phase): void {
+  private end(phase: Phase): void {
     const { context, txn } = this
-    if (this.#children) for (const child of this.#children) child.#end(phase)
+    if (this.children) for (const child of this.children) child.end(phase)
     this.phase = phase
-    if (this.parent) this.parent.#children!.delete(this)
+    if (this.parent) this.parent.children!.delete(this)
     context.unregister(this)
-    if (this.#watchers) for (const resolve of this.#watchers) resolve()
+    if (this.watchers) for (const resolve of this.watchers) resolve()
     // A restart ends a transaction without the engine's own steps, but its snapshot's pin outlives that.
     if (txn.isOpen) context.engine.transactions.releaseSnapshot(txn)
   }

@@ -23,35 +23,35 @@ function ignoreRestart(error: unknown): void {
 
 /** A queue handle's `consume`. Outside a transaction it waits between tries, and so holds nothing while it does. */
 export class Consumer {
-  readonly #store: Store
-  readonly #queue: Queue
-  readonly #alone: Operation<boolean, Found>
+  private readonly store: Store
+  private readonly queue: Queue
+  private readonly alone: Operation<boolean, Found>
   /** The queue's news from before the last try, outside a transaction, that found nothing. */
-  #emptyAt = 0
+  private emptyAt = 0
   /** The async callers that wait outside a transaction. Only the first wakes, so a record costs one try however many. */
-  readonly #line = new Set<object>()
-  #first: object | undefined
+  private readonly line = new Set<object>()
+  private first: object | undefined = undefined
 
   constructor(store: Store, queue: Queue) {
-    this.#store = store
-    this.#queue = queue
-    this.#alone = store.operation(
+    this.store = store
+    this.queue = queue
+    this.alone = store.operation(
       Effect.Writes,
-      (call) => this.#try(call),
+      (call) => this.try(call),
       (found, call) => store.entryOf(found, call),
     )
   }
 
   consumeSync(active: ActiveTxn | undefined, options: ConsumeOptions): Found {
-    const store = this.#store
+    const store = this.store
     const deadlineMs = deadlineOf(options)
     options.signal?.throwIfAborted()
-    if (active) return store.runner.runSync(this.#inTransaction(deadlineMs, undefined), active, store.newCall(active))
+    if (active) return store.runner.runSync(this.inTransaction(deadlineMs, undefined), active, store.newCall(active))
     for (;;) {
-      const entry = store.runner.runSync(this.#alone, undefined, store.newCall(undefined))
+      const entry = store.runner.runSync(this.alone, undefined, store.newCall(undefined))
       if (entry || isPast(deadlineMs)) return entry
       try {
-        store.context.engine.driver.block(new Procedure(this.#sleep(() => this.#hasNews, deadlineMs)))
+        store.context.engine.driver.block(new Procedure(this.sleep(() => this.hasNews, deadlineMs)))
       } catch (error) {
         ignoreRestart(error)
       }
@@ -59,57 +59,57 @@ export class Consumer {
   }
 
   async consume(active: ActiveTxn | undefined, options: ConsumeOptions): Promise<Found> {
-    const { context, runner } = this.#store
+    const { context, runner } = this.store
     const { signal } = options
     const deadlineMs = deadlineOf(options)
     signal?.throwIfAborted()
-    if (!active) return context.track(this.#consumeAlone(deadlineMs, signal))
+    if (!active) return context.track(this.consumeAlone(deadlineMs, signal))
     const wake = (): void => context.engine.driver.sleeper.pollSoon()
     signal?.addEventListener('abort', wake)
     try {
-      return await runner.run(this.#inTransaction(deadlineMs, signal), active, this.#store.newCall(active))
+      return await runner.run(this.inTransaction(deadlineMs, signal), active, this.store.newCall(active))
     } finally {
       signal?.removeEventListener('abort', wake)
     }
   }
 
-  get #hasNews(): boolean {
-    return this.#queue.news !== this.#emptyAt
+  private get hasNews(): boolean {
+    return this.queue.news !== this.emptyAt
   }
 
-  async #consumeAlone(deadlineMs: number, signal: AbortSignal | undefined): Promise<Found> {
-    const store = this.#store
+  private async consumeAlone(deadlineMs: number, signal: AbortSignal | undefined): Promise<Found> {
+    const store = this.store
     const { context } = store
     const ticket = {}
-    const isOurTurn = (): boolean => this.#first === ticket && this.#hasNews
+    const isOurTurn = (): boolean => this.first === ticket && this.hasNews
     for (;;) {
-      const entry = await store.runner.run(this.#alone, undefined, store.newCall(undefined), signal)
+      const entry = await store.runner.run(this.alone, undefined, store.newCall(undefined), signal)
       if (entry || isPast(deadlineMs)) return entry
-      this.#line.add(ticket)
-      this.#first ??= ticket
+      this.line.add(ticket)
+      this.first ??= ticket
       try {
-        await context.await(new Procedure(this.#sleep(isOurTurn, deadlineMs)), context.interruptOf(signal), signal)
+        await context.await(new Procedure(this.sleep(isOurTurn, deadlineMs)), context.interruptOf(signal), signal)
       } catch (error) {
         ignoreRestart(error)
       } finally {
-        this.#line.delete(ticket)
-        this.#first = this.#line.values().next().value
+        this.line.delete(ticket)
+        this.first = this.line.values().next().value
         context.engine.driver.sleeper.pollSoon()
       }
     }
   }
 
   /** A try that fails in a later step notes nothing, which only costs its caller another. */
-  #try(call: Call): Outcome<boolean> {
-    const { news } = this.#queue
-    const outcome = this.#queue.consume(call)
-    if (outcome === false) this.#emptyAt = news
+  private try(call: Call): Outcome<boolean> {
+    const { news } = this.queue
+    const outcome = this.queue.consume(call)
+    if (outcome === false) this.emptyAt = news
     return outcome
   }
 
   /** The wait is part of the operation, so that the transaction's later calls stay behind it and its abort ends it. */
-  #inTransaction(deadlineMs: number, signal: AbortSignal | undefined): Operation<boolean, Found> {
-    const store = this.#store
+  private inTransaction(deadlineMs: number, signal: AbortSignal | undefined): Operation<boolean, Found> {
+    const store = this.store
     const isCalledOff = (): boolean => signal?.aborted === true || store.context.isClosed
     const finish = (found: boolean, call: Call): Found => {
       if (!found) signal?.throwIfAborted()
@@ -118,13 +118,13 @@ export class Consumer {
     }
     return store.operation(
       Effect.Writes,
-      (call) => new Procedure(this.#keepTrying(call, deadlineMs, isCalledOff)),
+      (call) => new Procedure(this.keepTrying(call, deadlineMs, isCalledOff)),
       finish,
     )
   }
 
-  *#keepTrying(call: Call, deadlineMs: number, isCalledOff: () => boolean): Steps<boolean> {
-    const queue = this.#queue
+  private *keepTrying(call: Call, deadlineMs: number, isCalledOff: () => boolean): Steps<boolean> {
+    const queue = this.queue
     const txn = call.txn!
     while (!isCalledOff()) {
       const { news } = queue
@@ -137,13 +137,13 @@ export class Consumer {
           `transaction ${txn.id} timed out while it waited for a record in ${name}`,
         )
       }
-      yield* this.#sleep(() => queue.news !== news || isCalledOff(), Math.min(deadlineMs, txn.deadlineMs))
+      yield* this.sleep(() => queue.news !== news || isCalledOff(), Math.min(deadlineMs, txn.deadlineMs))
     }
     return false
   }
 
-  #sleep(isOver: () => boolean, deadlineMs: number): Steps<void> {
-    const { storage, descriptor } = this.#queue
+  private sleep(isOver: () => boolean, deadlineMs: number): Steps<void> {
+    const { storage, descriptor } = this.queue
     const wait = new Wait(() => isOver() || !storage.pool.files.isLive(descriptor.fileId), Topic.Queues)
     wait.deadlineMs = deadlineMs
     wait.cancel = () => undefined

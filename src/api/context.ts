@@ -31,12 +31,12 @@ export class Context {
   readonly open: Closable[] = []
   isClosed = false
   /** The async calls that `close` waits for. */
-  #calls = 0
-  #onSettled: (() => void) | undefined
+  private calls = 0
+  private onSettled: (() => void) | undefined = undefined
   /** How many calls wait under each signal. They share a listener, since Node warns of a leak past ten. */
-  readonly #signals = new Map<AbortSignal, number>()
-  readonly #wake = (): void => this.engine.driver.sleeper.pollSoon()
-  #call: Call | undefined
+  private readonly signals = new Map<AbortSignal, number>()
+  private readonly wake = (): void => this.engine.driver.sleeper.pollSoon()
+  private call: Call | undefined = undefined
 
   constructor(session: Session, options: EnvironmentOptions) {
     this.session = session
@@ -80,22 +80,22 @@ export class Context {
 
   /** Nobody else uses the result until it is given back, not even a getter that runs while a value is encoded. */
   takeCall(): Call {
-    const call = this.#call ?? new Call()
-    this.#call = undefined
+    const call = this.call ?? new Call()
+    this.call = undefined
     return call
   }
 
   giveBack(call: Call): void {
     call.txn = undefined
-    if (call.value.buffer.length <= MAX_REUSED_BYTES) this.#call = call
+    if (call.value.buffer.length <= MAX_REUSED_BYTES) this.call = call
   }
 
   /** Awaits a procedure. An aborted `signal` wakes it, so that it sees its interrupt. */
   await<T>(procedure: Procedure<T>, interrupt?: Interrupt, signal?: AbortSignal): Promise<T> {
     const { driver } = this.engine
     if (!signal) return driver.await(procedure, interrupt)
-    this.#countListener(signal, 1)
-    return driver.await(procedure, interrupt).finally(() => this.#countListener(signal, -1))
+    this.countListener(signal, 1)
+    return driver.await(procedure, interrupt).finally(() => this.countListener(signal, -1))
   }
 
   /** An interrupt for a call outside any transaction: its signal, or this handle's closing. */
@@ -124,16 +124,16 @@ export class Context {
   }
 
   beginCall(): void {
-    this.#calls++
+    this.calls++
   }
 
   endCall(): void {
-    if (--this.#calls === 0) this.#onSettled?.()
+    if (--this.calls === 0) this.onSettled?.()
   }
 
   /** For `close` alone. */
   async settle(): Promise<void> {
-    while (this.#calls > 0) await new Promise<void>((resolve) => (this.#onSettled = resolve))
+    while (this.calls > 0) await new Promise<void>((resolve) => (this.onSettled = resolve))
   }
 
   register(closable: Closable): void {
@@ -147,14 +147,14 @@ export class Context {
     last.place = closable.place
   }
 
-  #countListener(signal: AbortSignal, change: number): void {
-    const count = (this.#signals.get(signal) ?? 0) + change
+  private countListener(signal: AbortSignal, change: number): void {
+    const count = (this.signals.get(signal) ?? 0) + change
     if (count > 0) {
-      this.#signals.set(signal, count)
-      signal.addEventListener('abort', this.#wake)
+      this.signals.set(signal, count)
+      signal.addEventListener('abort', this.wake)
     } else {
-      this.#signals.delete(signal)
-      signal.removeEventListener('abort', this.#wake)
+      this.signals.delete(signal)
+      signal.removeEventListener('abort', this.wake)
     }
   }
 }

@@ -29,20 +29,20 @@ export class RangeScan {
   readonly store: Store
   readonly active: ActiveTxn | undefined
   readonly refill: Operation<void, void>
-  readonly #reading: Reading
-  readonly #batch = new Batch()
-  readonly #bounds: Bounds
-  readonly #ascii = new AsciiRun(this.#batch.bytes)
-  #isAscii = false
+  private readonly reading: Reading
+  private readonly batch = new Batch()
+  private readonly bounds: Bounds
+  private readonly ascii = new AsciiRun(this.batch.bytes)
+  private isAscii = false
   /** Made by the first refill. */
-  #span: Span | undefined
+  private span: Span | undefined = undefined
   /** The span as it was before the batch was read. */
-  #spanBefore: Span | undefined
-  #index = 0
-  #taken = 0
-  #limit: number
-  #revision = 0
-  #ownSnapshot: Snapshot | undefined
+  private spanBefore: Span | undefined = undefined
+  private index = 0
+  private taken = 0
+  private limit: number
+  private revision = 0
+  private ownSnapshot: Snapshot | undefined
 
   constructor(store: Store, options: RangeOptions<unknown>) {
     const { context, method } = store
@@ -50,86 +50,86 @@ export class RangeScan {
     const { gt, gte, lt, lte, reverse = false, limit = Infinity, forUpdate = false } = options
     this.store = store
     this.active = store.activeOf(options)
-    this.#bounds = { gt: encode(gt), gte: encode(gte), lt: encode(lt), lte: encode(lte), reverse }
-    this.#limit = limit
+    this.bounds = { gt: encode(gt), gte: encode(gte), lt: encode(lt), lte: encode(lte), reverse }
+    this.limit = limit
     method.records.checkLive()
     if (this.active) {
-      this.#reading = method.records.readingOf(this.active.txn, forUpdate)
+      this.reading = method.records.readingOf(this.active.txn, forUpdate)
     } else {
       const visibility = context.step(() => context.engine.transactions.takeSnapshot())
-      this.#reading = { txn: undefined, visibility, forUpdate: false }
-      this.#ownSnapshot = visibility.snapshot
+      this.reading = { txn: undefined, visibility, forUpdate: false }
+      this.ownSnapshot = visibility.snapshot
       forgotten.register(this, [context.engine, visibility.snapshot!])
     }
     this.refill = store.operation(
       Effect.Reads,
-      () => new Procedure(this.#fill()),
-      () => this.#afterFill(),
+      () => new Procedure(this.fill()),
+      () => this.afterFill(),
     )
   }
 
   /** The next result, or undefined if it takes a refill. That also waits its turn behind the transaction's other calls. */
   take(hasHadItsTurn = false): Result | undefined {
-    if (this.#taken >= this.#limit) return this.end()
+    if (this.taken >= this.limit) return this.end()
     const { active, store } = this
-    const batch = this.#batch
+    const batch = this.batch
     store.context.checkOpen()
     if (active) {
       active.checkUsable()
-      if (!hasHadItsTurn && (active.isBusy || active.txn.root.revision !== this.#revision)) return undefined
+      if (!hasHadItsTurn && (active.isBusy || active.txn.root.revision !== this.revision)) return undefined
     }
-    if (this.#index >= batch.count) return this.#span?.isDone ? this.end() : undefined
+    if (this.index >= batch.count) return this.span?.isDone ? this.end() : undefined
     const { offsets } = batch
-    const part = 2 * this.#index++
-    this.#taken++
-    const key = this.#decode(store.keys, offsets[part], offsets[part + 1])
-    return { done: false, value: { key, value: this.#decode(store.values, offsets[part + 1], offsets[part + 2]) } }
+    const part = 2 * this.index++
+    this.taken++
+    const key = this.decode(store.keys, offsets[part], offsets[part + 1])
+    return { done: false, value: { key, value: this.decode(store.values, offsets[part + 1], offsets[part + 2]) } }
   }
 
   end(): Result {
-    this.#limit = 0
-    this.#releaseSnapshot()
+    this.limit = 0
+    this.releaseSnapshot()
     return { done: true, value: undefined }
   }
 
-  #decode(codec: Codec, start: number, end: number): unknown {
-    return this.#isAscii && codec.isText
-      ? this.#ascii.read(start, end)
-      : codec.decode(this.#batch.bytes.buffer, start, end)
+  private decode(codec: Codec, start: number, end: number): unknown {
+    return this.isAscii && codec.isText
+      ? this.ascii.read(start, end)
+      : codec.decode(this.batch.bytes.buffer, start, end)
   }
 
-  *#fill(): Steps<void> {
-    const batch = this.#batch
+  private *fill(): Steps<void> {
+    const batch = this.batch
     const { method } = this.store
-    const isStale = this.active !== undefined && this.active.txn.root.revision !== this.#revision
-    if (this.#spanBefore && (isStale || this.#index < 0)) {
-      const span = (this.#span = this.#spanBefore)
-      if (this.#index > 0)
-        yield* perform(() => method.moveBeyond(this.#reading, span, method.placeOf(batch, this.#index - 1)))
-    } else if (this.#index < batch.count && this.#index >= 0) {
+    const isStale = this.active !== undefined && this.active.txn.root.revision !== this.revision
+    if (this.spanBefore && (isStale || this.index < 0)) {
+      const span = (this.span = this.spanBefore)
+      if (this.index > 0)
+        yield* perform(() => method.moveBeyond(this.reading, span, method.placeOf(batch, this.index - 1)))
+    } else if (this.index < batch.count && this.index >= 0) {
       return
     }
-    this.#span ??= yield* perform(() => method.spanOf(this.#reading, this.#bounds))
-    this.#spanBefore = this.#span.clone()
+    this.span ??= yield* perform(() => method.spanOf(this.reading, this.bounds))
+    this.spanBefore = this.span.clone()
     // Until the batch is whole, a second try must start from the span as it was.
-    this.#index = -1
+    this.index = -1
     const ahead = this.active
-      ? Math.floor(this.#taken * (isStale ? 0 : LOCKED_READ_AHEAD))
-      : FIRST_BATCH_RECORDS + this.#taken
-    const max = Math.max(1, Math.min(ahead, MAX_BATCH_RECORDS, this.#limit - this.#taken))
-    this.#revision = this.active?.txn.root.revision ?? 0
-    yield* method.fill(this.#reading, this.#span, batch, max)
-    this.#index = 0
+      ? Math.floor(this.taken * (isStale ? 0 : LOCKED_READ_AHEAD))
+      : FIRST_BATCH_RECORDS + this.taken
+    const max = Math.max(1, Math.min(ahead, MAX_BATCH_RECORDS, this.limit - this.taken))
+    this.revision = this.active?.txn.root.revision ?? 0
+    yield* method.fill(this.reading, this.span, batch, max)
+    this.index = 0
   }
 
-  #afterFill(): void {
-    const batch = this.#batch
-    this.#isAscii = batch.count >= MIN_ASCII_RUN && this.store.values.isText === true && this.#ascii.open()
-    if (this.#span?.isDone || this.#taken + batch.count >= this.#limit) this.#releaseSnapshot()
+  private afterFill(): void {
+    const batch = this.batch
+    this.isAscii = batch.count >= MIN_ASCII_RUN && this.store.values.isText === true && this.ascii.open()
+    if (this.span?.isDone || this.taken + batch.count >= this.limit) this.releaseSnapshot()
   }
 
-  #releaseSnapshot(): void {
-    if (this.#ownSnapshot) this.store.context.engine.transactions.snapshots.release(this.#ownSnapshot)
-    this.#ownSnapshot = undefined
+  private releaseSnapshot(): void {
+    if (this.ownSnapshot) this.store.context.engine.transactions.snapshots.release(this.ownSnapshot)
+    this.ownSnapshot = undefined
   }
 }

@@ -28,47 +28,47 @@ const isThenable = (value: unknown): value is PromiseLike<unknown> =>
 
 /** Decides whether a failed transaction runs again, and what the next attempt keeps so that it cannot starve. */
 class Retries {
-  readonly #beginning: Beginning
-  readonly #limit: number
-  readonly #conflicts: ConflictedKey[] = []
-  #turn: Bytes | undefined
-  #count = 0
+  private readonly beginning: Beginning
+  private readonly limit: number
+  private readonly conflicts: ConflictedKey[] = []
+  private turn: Bytes | undefined = undefined
+  private count = 0
 
   constructor(beginning: Beginning, options: Options) {
-    this.#beginning = beginning
-    this.#limit = beginning.parent ? 0 : (options?.retries ?? Infinity)
+    this.beginning = beginning
+    this.limit = beginning.parent ? 0 : (options?.retries ?? Infinity)
   }
 
   /** Returns how long to wait before the next attempt, or throws what the caller should get. */
   after(active: ActiveTxn, error: unknown): number {
-    const { context, settings, signal } = this.#beginning
+    const { context, settings, signal } = this.beginning
     const { txn } = active
     const cause = active.retryCause ?? (isRetryable(error) ? error : undefined)
     // A restart that this attempt did not live through has ended something older, which no retry brings back.
     const isForGood = codeOf(cause) === 'DB_RESTARTED' && txn.epoch === context.engine.thread.epoch
-    if (!cause || isForGood || active.phase !== 'aborted' || this.#count++ >= this.#limit) throw error
+    if (!cause || isForGood || active.phase !== 'aborted' || this.count++ >= this.limit) throw error
     signal?.throwIfAborted()
     context.checkOpen()
     const leftMs = settings.deadlineMs - nowMs()
     if (leftMs <= 0) {
-      throw new ClowderError('DB_LOCK_TIMEOUT', `transaction ${txn.id} timed out after ${this.#count} attempts`, {
+      throw new ClowderError('DB_LOCK_TIMEOUT', `transaction ${txn.id} timed out after ${this.count} attempts`, {
         cause,
       })
     }
-    this.#beginning.earlier = { age: txn.age, contested: txn.history.contested }
-    if (txn.conflict) this.#conflicts.push(txn.conflict)
-    if (this.#count >= FIRST_RETRY_IN_TURN && txn.history.crowdedFile !== 0) {
+    this.beginning.earlier = { age: txn.age, contested: txn.history.contested }
+    if (txn.conflict) this.conflicts.push(txn.conflict)
+    if (this.count >= FIRST_RETRY_IN_TURN && txn.history.crowdedFile !== 0) {
       const database = descriptorOf(context.engine.pool.files, txn.history.crowdedFile)?.name
-      this.#turn = Bytes.from(Buffer.from(`the turn to retry in ${database}`))
+      this.turn = Bytes.from(Buffer.from(`the turn to retry in ${database}`))
     }
-    if (this.#count <= IMMEDIATE_RETRIES) return 0
-    return Math.min(leftMs, Math.random() * Math.min(MAX_BACK_OFF_MS, 2 ** (this.#count - IMMEDIATE_RETRIES) / 8))
+    if (this.count <= IMMEDIATE_RETRIES) return 0
+    return Math.min(leftMs, Math.random() * Math.min(MAX_BACK_OFF_MS, 2 ** (this.count - IMMEDIATE_RETRIES) / 8))
   }
 
   /** A step that waits for its turn, locks the keys which earlier snapshots were too old for, and then takes the snapshot. */
   headStart({ context, txn }: ActiveTxn): Step<void> | undefined {
-    const turn = this.#turn
-    const conflicts = txn.visibility.snapshot ? this.#conflicts : []
+    const turn = this.turn
+    const conflicts = txn.visibility.snapshot ? this.conflicts : []
     if (!turn && conflicts.length === 0) return undefined
     const { locks, thread, transactions } = context.engine
     return () => {

@@ -28,28 +28,28 @@ export interface Operation<T, R> {
 
 /** Runs operations: in their transaction, or else as a plain read or a write that commits by itself. */
 export class Runner {
-  readonly #context: Context
-  #writesInFlight = 0
-  #waiting: Array<() => void> = []
-  #nextWaiting = 0
+  private readonly context: Context
+  private writesInFlight = 0
+  private waiting: Array<() => void> = []
+  private nextWaiting = 0
 
   constructor(context: Context) {
-    this.#context = context
+    this.context = context
   }
 
   /** Takes the call over. */
   runSync<T, R>({ step, effect, finish }: Operation<T, R>, active: ActiveTxn | undefined, call: Call): R {
-    const result = finish(active ? active.runSync(step, call) : this.#aloneSync(step, effect, call), call)
-    this.#context.giveBack(call)
+    const result = finish(active ? active.runSync(step, call) : this.aloneSync(step, effect, call), call)
+    this.context.giveBack(call)
     return result
   }
 
   /** Takes the call over. It may throw instead of rejecting. `signal` is for an operation outside a transaction. */
   run<T, R>(operation: Operation<T, R>, active: ActiveTxn | undefined, call: Call, signal?: AbortSignal): Promise<R> {
-    const context = this.#context
+    const context = this.context
     const { step, effect, finish } = operation
-    if (!active && effect === Effect.Writes) return this.#write(operation, call, signal)
-    const outcome = active ? startIn(active, step, call) : this.#read(step, call)
+    if (!active && effect === Effect.Writes) return this.write(operation, call, signal)
+    const outcome = active ? startIn(active, step, call) : this.read(step, call)
     const end = (result: T): R => {
       const finished = finish(result, call)
       context.giveBack(call)
@@ -64,9 +64,9 @@ export class Runner {
     return result
   }
 
-  #aloneSync<T>(step: Step<T>, effect: Effect, call: Call): T {
-    const { driver } = this.#context.engine
-    if (effect === Effect.Writes) return this.#writeSync(step, call)
+  private aloneSync<T>(step: Step<T>, effect: Effect, call: Call): T {
+    const { driver } = this.context.engine
+    if (effect === Effect.Writes) return this.writeSync(step, call)
     for (;;) {
       try {
         return driver.call(step, call, Gate.Reading)
@@ -76,11 +76,11 @@ export class Runner {
     }
   }
 
-  #read<T>(step: Step<T>, call: Call): T | Promise<T> {
-    const context = this.#context
+  private read<T>(step: Step<T>, call: Call): T | Promise<T> {
+    const context = this.context
     const again = (error: unknown): T | Promise<T> => {
       if (codeOf(error) !== 'DB_RESTARTED') throw error
-      return this.#read(step, call)
+      return this.read(step, call)
     }
     try {
       const outcome = context.engine.driver.attempt(step, call, Gate.Reading, false)
@@ -90,11 +90,11 @@ export class Runner {
     }
   }
 
-  #writeSync<T>(step: Step<T>, call: Call): T {
-    this.#context.standBack()
-    for (const write = new LoneWrite(this.#context, step, call); ;) {
+  private writeSync<T>(step: Step<T>, call: Call): T {
+    this.context.standBack()
+    for (const write = new LoneWrite(this.context, step, call); ;) {
       try {
-        this.#context.engine.driver.call(attemptWrite, write)
+        this.context.engine.driver.call(attemptWrite, write)
         return write.result
       } catch (error) {
         if (write.hasCommittedDespite(error)) return write.result
@@ -102,12 +102,16 @@ export class Runner {
     }
   }
 
-  async #write<T, R>({ step, finish }: Operation<T, R>, call: Call, signal: AbortSignal | undefined): Promise<R> {
-    const context = this.#context
+  private async write<T, R>(
+    { step, finish }: Operation<T, R>,
+    call: Call,
+    signal: AbortSignal | undefined,
+  ): Promise<R> {
+    const context = this.context
     const { driver } = context.engine
     const write = new LoneWrite(context, step, call)
     context.beginCall()
-    if (this.#writesInFlight++ >= MAX_WRITES_IN_FLIGHT) await new Promise<void>((go) => this.#waiting.push(go))
+    if (this.writesInFlight++ >= MAX_WRITES_IN_FLIGHT) await new Promise<void>((go) => this.waiting.push(go))
     try {
       for (;;) {
         try {
@@ -119,7 +123,7 @@ export class Runner {
         }
       }
     } finally {
-      this.#admitNext()
+      this.admitNext()
       context.endCall()
     }
     const result = finish(write.result, call)
@@ -129,13 +133,13 @@ export class Runner {
     return result
   }
 
-  #admitNext(): void {
-    this.#writesInFlight--
-    if (this.#nextWaiting === this.#waiting.length) return
-    this.#waiting[this.#nextWaiting++]()
-    if (this.#nextWaiting * 2 < this.#waiting.length) return
-    this.#waiting = this.#waiting.slice(this.#nextWaiting)
-    this.#nextWaiting = 0
+  private admitNext(): void {
+    this.writesInFlight--
+    if (this.nextWaiting === this.waiting.length) return
+    this.waiting[this.nextWaiting++]()
+    if (this.nextWaiting * 2 < this.waiting.length) return
+    this.waiting = this.waiting.slice(this.nextWaiting)
+    this.nextWaiting = 0
   }
 }
 

@@ -25,10 +25,10 @@ export class Store {
   readonly method: Btree
   readonly keys: Codec
   readonly values: Codec
-  readonly #readOnly: boolean
-  readonly #recordLength: number
+  private readonly readOnly: boolean
+  private readonly recordLength: number
   /** The last epoch in which the descriptor's file was known to be this database's. */
-  #epoch = 0
+  private epoch = 0
 
   /** With `isRaw`, keys and values are the stored bytes, whatever the encodings. */
   constructor(context: Context, runner: Runner, descriptor: Descriptor, readOnly: boolean, isRaw = false) {
@@ -38,8 +38,8 @@ export class Store {
     this.method = openKind(context.engine, isRaw ? { ...descriptor, keyEncoding: 'binary' } : descriptor)
     this.keys = this.method.format.codec
     this.values = valueCodecs[isRaw ? 'binary' : descriptor.valueEncoding]
-    this.#readOnly = readOnly
-    this.#recordLength = Math.min(descriptor.recordLength ?? 0, MAX_VALUE_BYTES)
+    this.readOnly = readOnly
+    this.recordLength = Math.min(descriptor.recordLength ?? 0, MAX_VALUE_BYTES)
   }
 
   operation<T, R>(effect: Effect, step: Step<T>, finish: Finish<T, R>): Operation<T, R> {
@@ -47,7 +47,7 @@ export class Store {
     const checked: Step<T> = (call) => {
       const { txn } = call
       checkEpoch(txn, thread.epoch)
-      if (this.#epoch !== thread.epoch) this.#checkSameFile()
+      if (this.epoch !== thread.epoch) this.checkSameFile()
       if (txn?.isReplica && (effect === Effect.Writes || call.forUpdate)) group.refuseWrite()
       return step(call)
     }
@@ -65,13 +65,13 @@ export class Store {
 
   /** Whether a read may store what it has learnt. */
   get mayWrite(): boolean {
-    return !this.#readOnly && !this.context.readOnly && this.context.engine.group.mayWrite
+    return !this.readOnly && !this.context.readOnly && this.context.engine.group.mayWrite
   }
 
   checkWritable(active: ActiveTxn | undefined): void {
     this.context.checkWritable()
     active?.context.checkWritable()
-    if (this.#readOnly) throw new ClowderError('EACCES', `${quote(this.descriptor.name)} was opened with readOnly`)
+    if (this.readOnly) throw new ClowderError('EACCES', `${quote(this.descriptor.name)} was opened with readOnly`)
   }
 
   newCall(active: ActiveTxn | undefined, forUpdate = false): Call {
@@ -88,7 +88,7 @@ export class Store {
     out.length = format.start
     this.keys.encode(key, out)
     if (out.length - format.start > format.maxBytes) {
-      if (isStored) throw this.#keyTooLong(out.length - format.start)
+      if (isStored) throw this.keyTooLong(out.length - format.start)
       out.length = format.start + format.maxBytes + 1
     }
     if (!format.isPlain) format.toStem(out)
@@ -104,7 +104,7 @@ export class Store {
   /** A value as it is stored, which is padded if records have a fixed length. */
   encodeRecord(value: unknown, out: Bytes): void {
     this.encodeValue(value, out)
-    if (this.#recordLength !== 0) this.#pad(out)
+    if (this.recordLength !== 0) this.pad(out)
   }
 
   encodeValue(value: unknown, out: Bytes): void {
@@ -132,9 +132,9 @@ export class Store {
   }
 
   /** Padding would only spoil an encoding that knows its own end, so for those the length is just a limit. */
-  #pad(out: Bytes): void {
+  private pad(out: Bytes): void {
     const { name, valueEncoding, padByte = UNSET_OPTIONS.padByte } = this.descriptor
-    const length = this.#recordLength
+    const length = this.recordLength
     if (out.length > length) {
       throw invalid(`the value has ${out.length} bytes, and the recordLength of ${quote(name)} is ${length}`)
     }
@@ -145,16 +145,16 @@ export class Store {
   }
 
   /** After a restart, and above all after a site has taken its master's files, a file id may name another database. */
-  #checkSameFile(): void {
+  private checkSameFile(): void {
     const { pool, thread } = this.context.engine
     const present = descriptorOf(pool.files, this.descriptor.fileId)
     if (!isDeepStrictEqual(present, JSON.parse(JSON.stringify(this.descriptor)))) {
       throw invalid(`${quote(this.descriptor.name)} has been removed or replaced. Call openDatabase again.`)
     }
-    this.#epoch = thread.epoch
+    this.epoch = thread.epoch
   }
 
-  #keyTooLong(bytes: number): ClowderError {
+  private keyTooLong(bytes: number): ClowderError {
     const { name, pageSize } = this.descriptor
     return invalid(
       `the key has ${bytes} bytes, and the limit in ${quote(name)} is ${this.method.format.maxBytes}, ` +

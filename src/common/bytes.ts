@@ -23,7 +23,7 @@ export class Bytes {
 
   /** Makes room for `extra` bytes after `length`. It may replace `buffer` and `view`. */
   reserve(extra: number): void {
-    if (this.length + extra + SLACK_BYTES > this.buffer.length) this.#grow(this.length + extra)
+    if (this.length + extra + SLACK_BYTES > this.buffer.length) this.grow(this.length + extra)
   }
 
   append(source: DataView, start: number, length: number): this {
@@ -67,7 +67,7 @@ export class Bytes {
     return compareBytes(this.view, 0, this.length, other.view, 0, other.length)
   }
 
-  #grow(capacity: number): void {
+  private grow(capacity: number): void {
     const larger = Buffer.allocUnsafe(Math.max(capacity + SLACK_BYTES, this.buffer.length * 2))
     this.buffer.copy(larger, 0, 0, this.length)
     this.buffer = larger

@@ -1,12 +1,12 @@
 import { existsSync } from 'node:fs'
 import { ClowderError } from './errors.js'
 
-/** A path in the built package. Only this module knows how deep it lies there. */
-export const builtFile = (path: string): URL => new URL(`../../${path}`, import.meta.url)
+/** A path in the built package, whose bundles all lie one folder deep. */
+export const builtFile = (path: string): URL => new URL(`../${path}`, import.meta.url)
 
 /** The file that one of the engine's threads starts from. A bundler takes the library along and leaves these behind. */
 export function threadFile(name: string): URL {
-  // In a CommonJS bundle there is no import.meta.url.
+  // In an application's bundle there may be no import.meta.url.
   const file = import.meta.url ? builtFile(`threads/${name}.cjs`) : undefined
   if (file?.protocol === 'file:' && existsSync(file)) return file
   throw new ClowderError(

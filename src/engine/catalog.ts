@@ -41,18 +41,18 @@ function parse(value: Bytes): Descriptor {
  * does not name is deleted by the next checkpoint, which is all that makes creation and removal crash-safe.
  */
 export class Catalog {
-  readonly #storage: Storage
-  readonly #entries: Keyspace
-  readonly #inDoubt: Array<{ end: number; complete: () => void }> = []
+  private readonly storage: Storage
+  private readonly entries: Keyspace
+  private readonly inDoubt: Array<{ end: number; complete: () => void }> = []
 
   constructor(storage: Storage) {
-    this.#storage = storage
-    this.#entries = new Keyspace(storage, storage.forest.tree(CATALOG_FILE, TreeId.Records))
+    this.storage = storage
+    this.entries = new Keyspace(storage, storage.forest.tree(CATALOG_FILE, TreeId.Records))
   }
 
   /** Makes the file table say what the catalog does. */
   *publish(): Steps<Descriptor[]> {
-    const { files } = this.#storage.pool
+    const { files } = this.storage.pool
     files.put(CATALOG_FILE, FileState.Live, '')
     const descriptors = yield* this.list()
     const live = new Set([CATALOG_FILE, ...descriptors.map(({ fileId }) => fileId)])
@@ -66,7 +66,7 @@ export class Catalog {
    * False, with nothing changed, if the master has reused a file id: only a new epoch makes that safe.
    */
   *follow(isNewEpoch: boolean): Steps<boolean> {
-    const { pool, transactions } = this.#storage
+    const { pool, transactions } = this.storage
     const { files } = pool
     if (isNewEpoch) files.put(CATALOG_FILE, FileState.Live, '')
     const wanted = new Map<number, { state: FileState; text: string }>()
@@ -94,14 +94,14 @@ export class Catalog {
 
   /** A step: completes the creations and removals that the replication group has acknowledged after their callers gave up. */
   settle(safeEnd: number): void {
-    while (this.#inDoubt.length > 0 && this.#inDoubt[0].end <= safeEnd) this.#inDoubt.shift()!.complete()
+    while (this.inDoubt.length > 0 && this.inDoubt[0].end <= safeEnd) this.inDoubt.shift()!.complete()
   }
 
-  *list(visibility = this.#storage.transactions.committed): Steps<Descriptor[]> {
+  *list(visibility = this.storage.transactions.committed): Steps<Descriptor[]> {
     const descriptors = []
     const batch = new Batch()
     for (const span = new Span(undefined, undefined, false); !span.isDone;) {
-      yield* this.#entries.fill({ txn: undefined, visibility, forUpdate: false }, span, batch, MAX_BATCH_RECORDS)
+      yield* this.entries.fill({ txn: undefined, visibility, forUpdate: false }, span, batch, MAX_BATCH_RECORDS)
       for (let index = 0; index < batch.count; index++) descriptors.push(parse(batch.value(index)))
     }
     return descriptors
@@ -109,39 +109,39 @@ export class Catalog {
 
   *find(name: string, txn?: Txn): Steps<Descriptor | undefined> {
     const value = new Bytes()
-    const found = yield* perform(() => this.#entries.get(txn, textBytes(name), txn !== undefined, value))
+    const found = yield* perform(() => this.entries.get(txn, textBytes(name), txn !== undefined, value))
     return found ? parse(value) : undefined
   }
 
   /** Returns the database that has the name by then, if another has created it first. */
   *create(name: string, options: DatabaseOptions, lockTimeoutMs: number): Steps<Descriptor> {
-    const { files } = this.#storage.pool
-    const txn = yield* this.#begin('openDatabase', lockTimeoutMs)
-    return yield* this.#change(txn, this.#addEntry(name, options, txn), ({ fileId }) => {
+    const { files } = this.storage.pool
+    const txn = yield* this.begin('openDatabase', lockTimeoutMs)
+    return yield* this.change(txn, this.addEntry(name, options, txn), ({ fileId }) => {
       if (!files.isLive(fileId)) files.setState(fileId, FileState.Live)
     })
   }
 
   /** Waits for the transactions that use the database. */
   *remove(database: Descriptor, lockTimeoutMs: number): Steps<void> {
-    const { files } = this.#storage.pool
-    const txn = yield* this.#begin('removeDatabase', lockTimeoutMs)
-    yield* this.#change(txn, this.#removeEntry(database, txn), (wasThere) => {
+    const { files } = this.storage.pool
+    const txn = yield* this.begin('removeDatabase', lockTimeoutMs)
+    yield* this.change(txn, this.removeEntry(database, txn), (wasThere) => {
       if (wasThere) files.setState(database.fileId, FileState.Unused)
     })
   }
 
   /** Commits the work, and tells the file table through `complete` once the commit is final. */
-  *#change<T>(txn: Txn, work: Steps<T>, complete: (result: T) => void): Steps<T> {
+  private *change<T>(txn: Txn, work: Steps<T>, complete: (result: T) => void): Steps<T> {
     let result!: T
     const noted = function* (): Steps<void> {
       result = yield* work
     }
     try {
-      yield* atomically(this.#storage.transactions, txn, noted())
+      yield* atomically(this.storage.transactions, txn, noted())
     } catch (error) {
       if (codeOf(error) === 'DB_REP_UNKNOWN_OUTCOME') {
-        this.#inDoubt.push({ end: txn.commitEnd, complete: () => complete(result) })
+        this.inDoubt.push({ end: txn.commitEnd, complete: () => complete(result) })
       }
       throw error
     }
@@ -149,8 +149,8 @@ export class Catalog {
     return result
   }
 
-  *#addEntry(name: string, options: DatabaseOptions, txn: Txn): Steps<Descriptor> {
-    const { group, pool, forest } = this.#storage
+  private *addEntry(name: string, options: DatabaseOptions, txn: Txn): Steps<Descriptor> {
+    const { group, pool, forest } = this.storage
     const existing = yield* this.find(name, txn)
     if (existing) return existing
     const {
@@ -167,7 +167,7 @@ export class Catalog {
     try {
       // A client must learn that the slot's last database is gone, then of the new one, and only then get its pages.
       if (group.role === Role.Master) group.announce(0)
-      yield* perform(() => this.#entries.put(txn, textBytes(name), textBytes(JSON.stringify(descriptor))))
+      yield* perform(() => this.entries.put(txn, textBytes(name), textBytes(JSON.stringify(descriptor))))
       yield* perform(() => forest.createFile(fileId))
     } catch (error) {
       pool.files.setState(fileId, FileState.Unused)
@@ -176,18 +176,18 @@ export class Catalog {
     return descriptor
   }
 
-  *#removeEntry({ name, fileId }: Descriptor, txn: Txn): Steps<boolean> {
-    const { pool, locks } = this.#storage
+  private *removeEntry({ name, fileId }: Descriptor, txn: Txn): Steps<boolean> {
+    const { pool, locks } = this.storage
     if ((yield* this.find(name, txn))?.fileId !== fileId) return false
     yield* perform(() => locks.ranges.lockWhole(txn, fileId, Mode.Write))
-    yield* perform(() => this.#entries.delete(txn, textBytes(name)))
+    yield* perform(() => this.entries.delete(txn, textBytes(name)))
     // Those who wait for the lock must find it gone, yet the file has to stay until the commit is safe.
     pool.files.setState(fileId, FileState.Reserved)
     return true
   }
 
-  *#begin(name: string, lockTimeoutMs: number): Steps<Txn> {
-    yield* perform(() => this.#storage.group.admitWriter())
+  private *begin(name: string, lockTimeoutMs: number): Steps<Txn> {
+    yield* perform(() => this.storage.group.admitWriter())
     const settings: TxnSettings = {
       isolation: 'serializable',
       durability: 'sync',
@@ -196,6 +196,6 @@ export class Catalog {
       deadlineMs: Infinity,
       name,
     }
-    return this.#storage.transactions.begin(settings)
+    return this.storage.transactions.begin(settings)
   }
 }

@@ -29,94 +29,94 @@ export interface Piece {
  * 3. The log is read last, so it covers every change in every page.
  */
 export class CopySource {
-  readonly #engine: Engine
-  readonly #hold: Hold
-  readonly #checkpoint: Checkpoint
-  readonly #reader: LogReader
+  private readonly engine: Engine
+  private readonly hold: Hold
+  private readonly checkpoint: Checkpoint
+  private readonly reader: LogReader
   /** The data files still to copy, each with the length that it had at the start. */
-  #files: Array<{ fileId: number; pages: number }> | undefined
-  #page = 0
-  #lsn: number
-  #logEnd = 0
+  private files: Array<{ fileId: number; pages: number }> | undefined = undefined
+  private page = 0
+  private lsn: number
+  private logEnd = 0
   /** The first position of the copy's current log file. */
-  #logFirst: number | undefined
+  private logFirst: number | undefined = undefined
 
   constructor(engine: Engine, { hold, checkpoint }: { hold: Hold; checkpoint: Checkpoint }) {
-    this.#engine = engine
-    this.#hold = hold
-    this.#checkpoint = checkpoint
-    this.#reader = new LogReader(engine.log, Direction.Forward)
-    this.#lsn = checkpoint.neededFrom
+    this.engine = engine
+    this.hold = hold
+    this.checkpoint = checkpoint
+    this.reader = new LogReader(engine.log, Direction.Forward)
+    this.lsn = checkpoint.neededFrom
   }
 
   /** A step: the next piece or, after the last, the copy's checkpoint, whose `durableTo` is the end of its log. */
   next(): Piece | Checkpoint {
-    const { log, thread } = this.#engine
-    if (thread.epoch !== this.#hold.epoch) throw restarted()
-    const files = (this.#files ??= this.#listFiles())
-    for (; files.length > 0; files.pop(), this.#page = 0) {
+    const { log, thread } = this.engine
+    if (thread.epoch !== this.hold.epoch) throw restarted()
+    const files = (this.files ??= this.listFiles())
+    for (; files.length > 0; files.pop(), this.page = 0) {
       const { fileId, pages } = files[files.length - 1]
-      if (this.#page < pages) return this.#readPages(fileId, pages)
+      if (this.page < pages) return this.readPages(fileId, pages)
     }
     // A copy must hold no commit that a power cut could still take from the original.
-    log.makeDurable((this.#logEnd ||= log.settledEnd()))
+    log.makeDurable((this.logEnd ||= log.settledEnd()))
     // The tail of a log is the last file that starts before its end, even if it has no record.
-    if (this.#logFirst === undefined) return this.#startLogFile(this.#lsn - LogLimit.Alignment)
-    if (this.#lsn >= this.#logEnd) return { ...this.#checkpoint, durableTo: this.#logEnd }
-    if (this.#lsn - this.#logFirst >= log.files.fileBytes) return this.#startLogFile(this.#lsn)
-    return this.#readLog(this.#logFirst)
+    if (this.logFirst === undefined) return this.startLogFile(this.lsn - LogLimit.Alignment)
+    if (this.lsn >= this.logEnd) return { ...this.checkpoint, durableTo: this.logEnd }
+    if (this.lsn - this.logFirst >= log.files.fileBytes) return this.startLogFile(this.lsn)
+    return this.readLog(this.logFirst)
   }
 
-  #listFiles(): Array<{ fileId: number; pages: number }> {
-    const { directory, pool } = this.#engine
+  private listFiles(): Array<{ fileId: number; pages: number }> {
+    const { directory, pool } = this.engine
     return directory
       .list()
       .flatMap((name) => fileIdOfName(name) ?? [])
       .map((fileId) => ({ fileId, pages: Math.floor(pool.dataFiles.get(fileId, false).size() / pageBytesOf(fileId)) }))
   }
 
-  #readPages(fileId: number, pages: number): Piece {
+  private readPages(fileId: number, pages: number): Piece {
     const pageBytes = pageBytesOf(fileId)
-    const count = Math.min(pages - this.#page, PIECE_BYTES / pageBytes)
-    const position = this.#page * pageBytes
+    const count = Math.min(pages - this.page, PIECE_BYTES / pageBytes)
+    const position = this.page * pageBytes
     const bytes = Buffer.alloc(count * pageBytes)
-    this.#engine.pool.dataFiles.get(fileId, false).read(bytes, 0, bytes.length, position)
+    this.engine.pool.dataFiles.get(fileId, false).read(bytes, 0, bytes.length, position)
     for (let index = 0; index < count; index++) {
       const page = bytes.subarray(index * pageBytes, (index + 1) * pageBytes)
-      if (isPageIntact(page, 0, pageBytes, fileId, this.#page + index) || page.every((byte) => byte === 0)) continue
-      this.#readFromCache(fileId, this.#page + index, page)
+      if (isPageIntact(page, 0, pageBytes, fileId, this.page + index) || page.every((byte) => byte === 0)) continue
+      this.readFromCache(fileId, this.page + index, page)
     }
-    this.#page += count
+    this.page += count
     return { file: dataFileName(fileId), position, bytes }
   }
 
   /** For a page that was being written as it was read. If it is damaged instead, the cache says so. */
-  #readFromCache(fileId: number, page: number, target: Buffer): void {
-    const { pool } = this.#engine
+  private readFromCache(fileId: number, page: number, target: Buffer): void {
+    const { pool } = this.engine
     const frame = pool.latch(fileId, page)
     pool.bytesOf(frame).copy(target, 0, pool.offsetOf(frame), pool.offsetOf(frame) + target.length)
     pool.unlatchUnchanged(frame)
     target.writeUInt32LE(pageChecksum(target, 0, target.length, fileId), PageField.Checksum)
   }
 
-  #startLogFile(first: number): Piece {
-    this.#logFirst = first
-    const bytes = Buffer.concat([logFileHeader(first), Buffer.alloc(this.#lsn - first)])
+  private startLogFile(first: number): Piece {
+    this.logFirst = first
+    const bytes = Buffer.concat([logFileHeader(first), Buffer.alloc(this.lsn - first)])
     return { file: logFileName(first), position: 0, bytes }
   }
 
   /** Record by record, so that damage is found now and not on the day that the copy is needed. */
-  #readLog(first: number): Piece {
-    const from = this.#lsn
-    const until = Math.min(this.#logEnd, from + PIECE_BYTES, first + this.#engine.log.files.fileBytes)
+  private readLog(first: number): Piece {
+    const from = this.lsn
+    const until = Math.min(this.logEnd, from + PIECE_BYTES, first + this.engine.log.files.fileBytes)
     const bytes = Buffer.allocUnsafeSlow(until - from + LogLimit.MaxRecordBytes)
     let lsn = from
     while (lsn < until) {
-      const record = this.#reader.fromFiles(lsn, this.#logEnd)
-      if (!record) throw corrupt(`the log record in ${this.#engine.log.files.placeOf(lsn)} is damaged`)
+      const record = this.reader.fromFiles(lsn, this.logEnd)
+      if (!record) throw corrupt(`the log record in ${this.engine.log.files.placeOf(lsn)} is damaged`)
       lsn += record.bytes.copy(bytes, lsn - from, record.at, record.at + record.length)
     }
-    this.#lsn = lsn
+    this.lsn = lsn
     const position = LogFileField.Records + from - first
     return { file: logFileName(first), position, bytes: bytes.subarray(0, lsn - from) }
   }

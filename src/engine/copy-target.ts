@@ -11,45 +11,45 @@ import type { Piece } from './copy-source.js'
  * leaves is either the whole copy or a directory that `open` refuses.
  */
 export class CopyTarget {
-  readonly #directory: Directory
-  readonly #unsynced = new Set<string>()
-  #current: { name: string; file: File } | undefined
+  private readonly directory: Directory
+  private readonly unsynced = new Set<string>()
+  private current: { name: string; file: File } | undefined = undefined
   unsyncedBytes = 0
 
   constructor(directory: Directory) {
-    this.#directory = directory
+    this.directory = directory
   }
 
   write({ file: name, position, bytes }: Piece): void {
     if (fileIdOfName(name) === undefined && !isLogFileName(name)) throw invalid(`a copy has no file ${quote(name)}`)
-    this.#open(name).write(bytes, 0, bytes.length, position)
-    this.#unsynced.add(name)
+    this.open(name).write(bytes, 0, bytes.length, position)
+    this.unsynced.add(name)
     this.unsyncedBytes += bytes.length
   }
 
   /** Leaves `finish` less to wait for. No other call may be made meanwhile. */
   async syncInBackground(): Promise<void> {
-    for (const name of this.#unsynced) await this.#open(name).syncInBackground()
-    this.#unsynced.clear()
+    for (const name of this.unsynced) await this.open(name).syncInBackground()
+    this.unsynced.clear()
     this.unsyncedBytes = 0
   }
 
   finish(checkpoint: Checkpoint): void {
-    for (const name of this.#unsynced) this.#open(name).sync()
+    for (const name of this.unsynced) this.open(name).sync()
     this.close()
-    this.#directory.sync()
-    writeControl(this.#directory, checkpoint)
+    this.directory.sync()
+    writeControl(this.directory, checkpoint)
   }
 
   close(): void {
-    const current = this.#current
-    this.#current = undefined
+    const current = this.current
+    this.current = undefined
     current?.file.close()
   }
 
-  #open(name: string): File {
-    if (this.#current?.name === name) return this.#current.file
+  private open(name: string): File {
+    if (this.current?.name === name) return this.current.file
     this.close()
-    return (this.#current = { name, file: this.#directory.open(name, true) }).file
+    return (this.current = { name, file: this.directory.open(name, true) }).file
   }
 }

@@ -40,64 +40,64 @@ const noteWord = (ring: number, count: number): number =>
 
 /** One thread's view of the board. It reads from the start of the environment's run, unless it skips. */
 export class EventBoard {
-  readonly #region: Region
-  readonly #read = EVENT_KINDS.map(() => 0)
-  #bellWhenRead = 0
+  private readonly region: Region
+  private readonly read = EVENT_KINDS.map(() => 0)
+  private bellWhenRead = 0
 
   constructor(buffer: SharedArrayBuffer) {
-    this.#region = new Region(buffer)
+    this.region = new Region(buffer)
   }
 
   /** As JSON, `detail` must take less than 16,000 bytes. */
   post<K extends EventKind>(kind: K, detail: EventDetail<K>): void {
-    const { words } = this.#region
+    const { words } = this.region
     const ring = EVENT_KINDS.indexOf(kind)
     const text = JSON.stringify({ order: Atomics.add(words, Board.Order, 1), timeMs: Date.now(), detail })
-    this.#region.writeText(noteWord(ring, Atomics.load(words, Board.Counts + ring)), Board.NoteWords, text)
+    this.region.writeText(noteWord(ring, Atomics.load(words, Board.Counts + ring)), Board.NoteWords, text)
     Atomics.add(words, Board.Counts + ring, 1)
     this.wakeReaders()
   }
 
   /** What has been posted since the last call, oldest first. The kinds that are not wanted are skipped unread. */
   take(isWanted: (kind: EventKind) => boolean): Note[] {
-    const bell = Atomics.load(this.#region.words, Board.Bell)
-    if (bell === this.#bellWhenRead) return []
-    this.#bellWhenRead = bell
+    const bell = Atomics.load(this.region.words, Board.Bell)
+    if (bell === this.bellWhenRead) return []
+    this.bellWhenRead = bell
     const notes = EVENT_KINDS.flatMap((kind, ring) => {
-      const from = this.#read[ring]
-      const to = (this.#read[ring] = this.#count(ring))
-      return isWanted(kind) ? this.#notes(ring, from, to) : []
+      const from = this.read[ring]
+      const to = (this.read[ring] = this.count(ring))
+      return isWanted(kind) ? this.notes(ring, from, to) : []
     })
     return notes.sort((a, b) => (a.order - b.order) | 0)
   }
 
   /** Resolves when there may be something to take. It keeps no event loop alive. */
   async changed(): Promise<void> {
-    await Atomics.waitAsync(this.#region.words, Board.Bell, this.#bellWhenRead).value
+    await Atomics.waitAsync(this.region.words, Board.Bell, this.bellWhenRead).value
   }
 
   wakeReaders(): void {
-    Atomics.add(this.#region.words, Board.Bell, 1)
-    Atomics.notify(this.#region.words, Board.Bell)
+    Atomics.add(this.region.words, Board.Bell, 1)
+    Atomics.notify(this.region.words, Board.Bell)
   }
 
   /** A read-modify-write, so that on ARM the plain reads before it stay before it. */
-  #count(ring: number): number {
-    return Atomics.add(this.#region.words, Board.Counts + ring, 0)
+  private count(ring: number): number {
+    return Atomics.add(this.region.words, Board.Counts + ring, 0)
   }
 
-  #notes(ring: number, from: number, to: number): Note[] {
+  private notes(ring: number, from: number, to: number): Note[] {
     const unread = (to - from) >>> 0
     const texts: string[] = []
     // Newest first, since the writer overtakes the oldest.
     while (texts.length < unread) {
       const count: number = (to - 1 - texts.length) | 0
-      const text = this.#region.readText(noteWord(ring, count))
-      if ((this.#count(ring) - count) >>> 0 >= Board.NotesPerRing) break
+      const text = this.region.readText(noteWord(ring, count))
+      if ((this.count(ring) - count) >>> 0 >= Board.NotesPerRing) break
       texts.push(text)
     }
     // With no note to carry the number missed, the next call counts them.
-    if (texts.length === 0) this.#read[ring] = from
+    if (texts.length === 0) this.read[ring] = from
     return texts.reverse().map((text, index) => ({
       ...(JSON.parse(text) as Pick<Note, 'order' | 'timeMs' | 'detail'>),
       kind: EVENT_KINDS[ring],

@@ -18,41 +18,41 @@ interface Pending {
  * that, the log says so: the master reuses a writer slot, or appends an `Acknowledged` record, only after the fact.
  */
 export class Replay {
-  readonly #storage: Storage
+  private readonly storage: Storage
   /** Commits that wait for the group's word, in log order. */
-  readonly #pending: Pending[] = []
+  private readonly pending: Pending[] = []
 
   /** Takes over the table of writers as it stands at the applied position. */
   constructor(storage: Storage) {
     const { group, log, transactions } = storage
     const { table } = transactions
     const reader = new LogReader(log, Direction.Scattered)
-    this.#storage = storage
+    this.storage = storage
     const lasts = table.writers.list().map((writer) => table.writers.lastOf(writer))
-    for (const last of lasts.sort((a, b) => a - b)) if (last < group.appliedEnd) this.#noteEnd(reader.read(last))
+    for (const last of lasts.sort((a, b) => a - b)) if (last < group.appliedEnd) this.noteEnd(reader.read(last))
   }
 
   /** Where the last unacknowledged commit ends, or 0. */
   get pendingEnd(): number {
-    return this.#pending.at(-1)?.end ?? 0
+    return this.pending.at(-1)?.end ?? 0
   }
 
   isPending(writer: number): boolean {
-    return this.#pending.some((pending) => pending.writer === writer)
+    return this.pending.some((pending) => pending.writer === writer)
   }
 
   apply(record: LogRecord): void {
-    const { forest, group, transactions } = this.#storage
+    const { forest, group, transactions } = this.storage
     const { table } = transactions
     const { writer, type } = record
     if (type === RecordType.Acknowledged) {
-      this.#learn(record.view.getFloat64(record.at + AcknowledgedField.Position, true))
-      this.#expireSnapshots(record.view.getFloat64(record.at + AcknowledgedField.Horizon, true))
+      this.learn(record.view.getFloat64(record.at + AcknowledgedField.Position, true))
+      this.expireSnapshots(record.view.getFloat64(record.at + AcknowledgedField.Horizon, true))
     } else if (type === RecordType.Structure && record.lsn < group.double(GroupWord.FirstTermStart)) {
-      this.#expireSnapshots(table.writers.oldest(record.lsn))
+      this.expireSnapshots(table.writers.oldest(record.lsn))
     } else if (writer !== 0 && record.previous === 0) {
       // Before the page changes, or a reader would take the change for a finished one.
-      if (table.writers.firstOf(writer) !== 0) this.#learn(this.#pending.find((p) => p.writer === writer)?.end ?? 0)
+      if (table.writers.firstOf(writer) !== 0) this.learn(this.pending.find((p) => p.writer === writer)?.end ?? 0)
       table.lock()
       table.writers.reopen(writer, record.lsn)
       table.unlock()
@@ -61,42 +61,42 @@ export class Replay {
     // A checkpoint may have been taken between a writer's end and the advance of the position.
     if (writer !== 0 && table.writers.firstOf(writer) !== 0) {
       table.writers.setLast(writer, record.lsn)
-      this.#noteEnd(record)
+      this.noteEnd(record)
     }
     group.setDouble(GroupWord.Applied, record.lsn + record.length)
   }
 
   /** Shows readers the commits that have been acknowledged since they were applied. */
   finishAcknowledged(): void {
-    const { acknowledged } = this.#storage.group
+    const { acknowledged } = this.storage.group
     let count = 0
-    while (count < this.#pending.length && this.#pending[count].end <= acknowledged) count++
-    if (count > 0) for (const { writer } of this.#pending.splice(0, count)) this.#close(writer)
+    while (count < this.pending.length && this.pending[count].end <= acknowledged) count++
+    if (count > 0) for (const { writer } of this.pending.splice(0, count)) this.close(writer)
   }
 
-  #noteEnd({ type, flags, writer, lsn, length }: LogRecord): void {
+  private noteEnd({ type, flags, writer, lsn, length }: LogRecord): void {
     if (type === RecordType.Commit && flags & CommitFlag.AwaitsGroup) {
-      this.#pending.push({ writer, end: lsn + length })
+      this.pending.push({ writer, end: lsn + length })
       this.finishAcknowledged()
-    } else if (type === RecordType.Commit || type === RecordType.Abort) this.#close(writer)
+    } else if (type === RecordType.Commit || type === RecordType.Abort) this.close(writer)
   }
 
-  #learn(acknowledged: number): void {
-    const { group } = this.#storage
+  private learn(acknowledged: number): void {
+    const { group } = this.storage
     group.setDouble(GroupWord.Acknowledged, Math.max(acknowledged, group.acknowledged))
     this.finishAcknowledged()
   }
 
-  #close(writer: number): void {
-    const { table } = this.#storage.transactions
+  private close(writer: number): void {
+    const { table } = this.storage.transactions
     table.lock()
     table.writers.close(writer)
     table.unlock()
   }
 
   /** The master spares the snapshots of the clients that it hears from, so this ends only those of a site that was away. */
-  #expireSnapshots(horizon: number): void {
-    const { table } = this.#storage.transactions
+  private expireSnapshots(horizon: number): void {
+    const { table } = this.storage.transactions
     table.lock()
     table.setDouble(TxnWord.ExpiredBelow, Math.max(horizon, table.double(TxnWord.ExpiredBelow)))
     table.unlock()

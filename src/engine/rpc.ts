@@ -41,37 +41,37 @@ export interface Caller<Service> {
 
 /** A service on another thread. comlink's calls never settle if that thread dies, so `abandon` settles them. */
 export class Peer<Service> implements Caller<Service> {
-  readonly #remote: Remote<Dispatcher>
-  readonly #pending = new Set<(error: Error) => void>()
-  readonly #onBusy: ((isBusy: boolean) => void) | undefined
-  #abandonedFor: Error | undefined
+  private readonly remote: Remote<Dispatcher>
+  private readonly pending = new Set<(error: Error) => void>()
+  private readonly onBusy: ((isBusy: boolean) => void) | undefined
+  private abandonedFor: Error | undefined = undefined
 
   constructor(channel: Channel, onBusy?: (isBusy: boolean) => void) {
-    this.#remote = wrap<Dispatcher>(channel as unknown as Endpoint)
-    this.#onBusy = onBusy
+    this.remote = wrap<Dispatcher>(channel as unknown as Endpoint)
+    this.onBusy = onBusy
   }
 
   call<M extends MethodOf<Service>>(method: M, ...args: ArgumentsOf<Service, M>): Promise<ResultOf<Service, M>> {
     return new Promise((resolve, reject) => {
-      if (this.#abandonedFor) throw this.#abandonedFor
-      if (this.#pending.add(reject).size === 1) this.#onBusy?.(true)
+      if (this.abandonedFor) throw this.abandonedFor
+      if (this.pending.add(reject).size === 1) this.onBusy?.(true)
       const settle = (reply: Reply): void => {
-        if (this.#pending.delete(reject) && this.#pending.size === 0) this.#onBusy?.(false)
+        if (this.pending.delete(reject) && this.pending.size === 0) this.onBusy?.(false)
         if ('error' in reply) reject(errorFromData(reply.error))
         else resolve(reply.value as ResultOf<Service, M>)
       }
-      this.#remote.call(method, args).then(settle, (error: unknown) => settle({ error: errorToData(error) }))
+      this.remote.call(method, args).then(settle, (error: unknown) => settle({ error: errorToData(error) }))
     })
   }
 
   /** Call it before closing a BroadcastChannel, on which comlink would otherwise post when the proxy is collected. */
   release(): void {
-    this.#remote[releaseProxy]()
+    this.remote[releaseProxy]()
   }
 
   abandon(error: Error): void {
-    this.#abandonedFor ??= error
-    for (const reject of this.#pending) reject(error)
-    this.#pending.clear()
+    this.abandonedFor ??= error
+    for (const reject of this.pending) reject(error)
+    this.pending.clear()
   }
 }

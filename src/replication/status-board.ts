@@ -22,19 +22,19 @@ const DEFAULT_REQUEST_WAIT: RequestWait = { minMicroseconds: 40_000, maxMicrosec
 
 /** The part of the replication region that callers read without sending a message. Each method is a step. */
 export class StatusBoard {
-  readonly #group: Group
-  readonly #mutexes: Mutexes
+  private readonly group: Group
+  private readonly mutexes: Mutexes
   /** In force until `setRequestWait`. */
-  readonly #firstWait: RequestWait
+  private readonly firstWait: RequestWait
 
   constructor({ group, settings, thread }: Engine) {
-    this.#firstWait = settings.replication.request ?? DEFAULT_REQUEST_WAIT
-    this.#group = group
-    this.#mutexes = new Mutexes(group.words, thread, Counter.ReplicationRegion)
+    this.firstWait = settings.replication.request ?? DEFAULT_REQUEST_WAIT
+    this.group = group
+    this.mutexes = new Mutexes(group.words, thread, Counter.ReplicationRegion)
   }
 
   post({ isMaster, masterId, generation, startupDone }: Status): void {
-    this.#guarded((group) => {
+    this.guarded((group) => {
       group.words[GroupWord.IsMaster] = Number(isMaster)
       group.words[GroupWord.MasterId] = masterId ?? 0
       group.words[GroupWord.HasMaster] = Number(masterId !== undefined)
@@ -45,8 +45,8 @@ export class StatusBoard {
 
   stat(stats: EngineStats, clear: boolean): RepStat {
     const read = (counter: Counter): number => stats.counters.read(counter, clear)
-    const status = this.#mutexes.uncounted(() =>
-      this.#guarded((group) => ({
+    const status = this.mutexes.uncounted(() =>
+      this.guarded((group) => ({
         role: roleOf(group),
         masterId: group.words[GroupWord.HasMaster] === 1 ? group.words[GroupWord.MasterId] : undefined,
         generation: group.double(GroupWord.Generation),
@@ -64,23 +64,23 @@ export class StatusBoard {
   }
 
   requestWait(): RequestWait {
-    return this.#guarded((group) => ({
-      minMicroseconds: group.double(GroupWord.MinRequestMicroseconds) || this.#firstWait.minMicroseconds,
-      maxMicroseconds: group.double(GroupWord.MaxRequestMicroseconds) || this.#firstWait.maxMicroseconds,
+    return this.guarded((group) => ({
+      minMicroseconds: group.double(GroupWord.MinRequestMicroseconds) || this.firstWait.minMicroseconds,
+      maxMicroseconds: group.double(GroupWord.MaxRequestMicroseconds) || this.firstWait.maxMicroseconds,
     }))
   }
 
   setRequestWait({ minMicroseconds, maxMicroseconds }: RequestWait): void {
-    this.#guarded((group) => {
+    this.guarded((group) => {
       group.setDouble(GroupWord.MinRequestMicroseconds, minMicroseconds)
       group.setDouble(GroupWord.MaxRequestMicroseconds, maxMicroseconds)
     })
   }
 
-  #guarded<T>(work: (group: Group) => T): T {
-    this.#mutexes.lock(GroupWord.Mutex)
-    const result = work(this.#group)
-    this.#mutexes.unlock(GroupWord.Mutex)
+  private guarded<T>(work: (group: Group) => T): T {
+    this.mutexes.lock(GroupWord.Mutex)
+    const result = work(this.group)
+    this.mutexes.unlock(GroupWord.Mutex)
     return result
   }
 }

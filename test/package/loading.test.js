@@ -31,13 +31,17 @@ test('every entry point exports what is documented and no more, and require gets
 
 test('a second copy of the package joins the environment, unless it is of another version', async () => {
   const app = scratchApplication()
-  fs.cpSync(path.join(ROOT, 'dist/commonjs'), path.join(app, 'old/commonjs'), { recursive: true })
-  fs.symlinkSync(path.join(ROOT, 'dist/threads'), path.join(app, 'old/threads'), 'junction')
-  fs.writeFileSync(path.join(app, 'old/commonjs/base/version.js'), "exports.VERSION = '0.0.1'")
+  for (const copy of ['twin', 'old']) {
+    for (const name of ['index.cjs', 'lib', 'threads']) {
+      fs.cpSync(path.join(ROOT, 'dist', name), path.join(app, copy, name), { recursive: true })
+    }
+  }
+  const core = path.join(app, 'old/lib/core.cjs')
+  fs.writeFileSync(core, fs.readFileSync(core, 'utf8').replace(/\bVERSION=\s*"[\d.]+"/, 'VERSION="0.0.1"'))
   const script = `
     import { open } from 'clowderdb'
-    import twin from './node_modules/clowderdb/dist/commonjs/index.js'
-    import old from './old/commonjs/index.js'
+    import twin from './twin/index.cjs'
+    import old from './old/index.cjs'
     const [first, second] = [await open('data'), await twin.open('data')]
     const [a, b] = [await first.openDatabase('db'), await second.openDatabase('db')]
     const txn = first.begin()
@@ -57,6 +61,16 @@ test('a second copy of the package joins the environment, unless it is of anothe
     "{ by: 'first' } { problems: [] }",
     '',
   ])
+})
+
+test('with source maps on, a stack names the source files', async () => {
+  const script = `
+    import { open } from 'clowderdb'
+    const env = await open('data')
+    await (await env.openDatabase('db')).put(undefined, 1).catch(({ stack }) => console.log(stack))`
+  const { stdout } = await runNode(scratchApplication(), '--enable-source-maps', '--input-type=module', '-e', script)
+  expect(stdout).toMatch(/src[\\/]api[\\/]database\.ts:\d+/)
+  expect(stdout).not.toMatch(/\.cjs/)
 })
 
 const APPLICATION = `

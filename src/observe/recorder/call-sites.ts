@@ -7,10 +7,11 @@ import { builtFile } from '../../common/package-files.js'
 const CAPTURED_FRAMES = 48
 const KEPT_FRAMES = 8
 
-/** As a URL and as a path, since stacks have both. */
+/** The built files, and the sources that their maps lead to. Each as a URL and as a path, since stacks have both. */
+const LIBRARY_FOLDERS = ['', '../src/', '../actors/', '../workers/']
 let libraryFolder: string[] | undefined
 /** The built-in workloads are the stress tester's "user code". */
-const WORKLOADS = /[\\/]stress[\\/]workloads[\\/]/
+const WORKLOADS = /[\\/](stress[\\/]workloads[\\/]|lib[\\/]workloads\.cjs)/
 
 export interface PlacedFrame extends Frame {
   column: number
@@ -18,7 +19,7 @@ export interface PlacedFrame extends Frame {
 
 function isUserFile(file: string | null | undefined): file is string {
   if (!file || file.startsWith('node:')) return false
-  libraryFolder ??= [builtFile('')].flatMap((url) => [url.href, fileURLToPath(url)])
+  libraryFolder ??= LIBRARY_FOLDERS.map(builtFile).flatMap((url) => [url.href, fileURLToPath(url)])
   return !libraryFolder.some((folder) => file.startsWith(folder)) || WORKLOADS.test(file)
 }
 

@@ -33,12 +33,12 @@ export class Recorder implements Observer {
   readonly stacks: Shelf
   readonly stalls: StallRows
   readonly writer: WaitWriter
-  readonly #thread: Thread
-  readonly #locks: Int32Array
-  readonly #stackNumbers = new Map<string, number>()
-  #stacksSerial = 0
+  private readonly thread: Thread
+  private readonly locks: Int32Array
+  private readonly stackNumbers = new Map<string, number>()
+  private stacksSerial = 0
   /** That of the request under way. */
-  #stack = 0
+  private stack = 0
 
   constructor(region: Region, thread: Thread, table: LockTable) {
     this.region = region
@@ -46,12 +46,12 @@ export class Recorder implements Observer {
     this.stacks = new Shelf(region.words, STACKS)
     this.stalls = new StallRows(region.doubles, thread.slot)
     this.writer = new WaitWriter(table, thread, region.words)
-    this.#thread = thread
-    this.#locks = table.region.words
+    this.thread = thread
+    this.locks = table.region.words
   }
 
   get state(): Profiling {
-    return this.#thread.control.words[Control.Profiling]
+    return this.thread.control.words[Control.Profiling]
   }
 
   /** Since the start of the profile. */
@@ -61,16 +61,16 @@ export class Recorder implements Observer {
 
   stalled(stall: Stall, startMs: number): void {
     // An actor that reads a page keeps no caller waiting, or that caller counts the time itself.
-    if (stall < Stall.FirstMutex && this.#thread.slot < Slot.FirstCaller) return
+    if (stall < Stall.FirstMutex && this.thread.slot < Slot.FirstCaller) return
     this.stalls.add(stall, this.elapsedMs(startMs), this.elapsedMs())
   }
 
   requesting(): void {
-    this.#stack = this.state === Profiling.WithStacks && this.#thread.slot >= Slot.FirstCaller ? this.#numberStack() : 0
+    this.stack = this.state === Profiling.WithStacks && this.thread.slot >= Slot.FirstCaller ? this.numberStack() : 0
   }
 
   requested(result: number): void {
-    if (this.#stack !== 0 && result !== 0) this.#noteStack(Math.abs(result))
+    if (this.stack !== 0 && result !== 0) this.noteStack(Math.abs(result))
     if (result < 0 && (this.state === Profiling.On || this.state === Profiling.WithStacks)) this.waitBegan(-result)
   }
 
@@ -79,7 +79,7 @@ export class Recorder implements Observer {
     const note = noteOf(entry)
     if (doubles[(note + Note.StartMs) >> 1] !== 0) return
     const startMs = (doubles[(note + Note.StartMs) >> 1] = nowMs())
-    const slot = (words[note + Note.Pending] = this.#claimSlot(entry))
+    const slot = (words[note + Note.Pending] = this.claimSlot(entry))
     if (slot === 0) return
     const record = slot + Pending.Record
     words[slot + Pending.Words] = this.writer.write(this.region, record, entry, this.elapsedMs(startMs)) - record
@@ -94,7 +94,7 @@ export class Recorder implements Observer {
     const endMs = this.elapsedMs()
     this.stalls.add(Stall.Lock, this.elapsedMs(startMs), endMs)
     const slot = words[note + Note.Pending]
-    if (slot === 0 || !this.#keep(slot, endMs, status)) this.stalls.countDrop()
+    if (slot === 0 || !this.keep(slot, endMs, status)) this.stalls.countDrop()
     if (slot === 0) return
     words[note + Note.Pending] = words[slot + Pending.Words] = 0
     Atomics.store(words, slot + Pending.Entry, 0)
@@ -112,7 +112,7 @@ export class Recorder implements Observer {
   }
 
   /** Only words that are set are written, so that untouched pages stay uncommitted. */
-  clearNotes(arenaEnd = LockWord.Arena + this.#locks[LockWord.ArenaUsed]): void {
+  clearNotes(arenaEnd = LockWord.Arena + this.locks[LockWord.ArenaUsed]): void {
     const { words } = this.region
     for (let note = NOTES, last = noteOf(arenaEnd); note <= last; note += Note.Size) {
       if (words[note + Note.Generation] !== 0 || words[note + Note.StartMs + 1] !== 0)
@@ -120,7 +120,7 @@ export class Recorder implements Observer {
     }
   }
 
-  #keep(slot: number, endMs: number, status: Status): boolean {
+  private keep(slot: number, endMs: number, status: Status): boolean {
     const { words, doubles } = this.region
     const record = slot + Pending.Record
     const shortestMs = SHORTEST_KEPT_MS[Math.floor(this.waits.fullness * SHORTEST_KEPT_MS.length)] ?? Infinity
@@ -132,7 +132,7 @@ export class Recorder implements Observer {
   }
 
   /** Threads reuse their entries, so the same few slots serve again and again. */
-  #claimSlot(entry: number): number {
+  private claimSlot(entry: number): number {
     for (let probe = 0; probe < PENDING_PROBES; probe++) {
       const slot = PENDING + (((entry >> 5) + probe * probe) % Pending.Slots) * Pending.Size
       if (Atomics.compareExchange(this.region.words, slot + Pending.Entry, 0, entry) === 0) return slot
@@ -141,23 +141,23 @@ export class Recorder implements Observer {
   }
 
   /** A lock keeps the stack of the call that first asked for it. */
-  #noteStack(entry: number): void {
+  private noteStack(entry: number): void {
     const { words } = this.region
     const note = noteOf(entry)
-    const generation = (this.#locks[entry + Entry.Generation] + 1) | 0
+    const generation = (this.locks[entry + Entry.Generation] + 1) | 0
     if (words[note + Note.Generation] === generation) return
     words[note + Note.Generation] = generation
-    words[note + Note.Stack] = this.#stack
+    words[note + Note.Stack] = this.stack
   }
 
-  #numberStack(): number {
-    const numbers = this.#stackNumbers
-    if (this.#stacksSerial !== this.region.words[Header.Serial]) numbers.clear()
-    this.#stacksSerial = this.region.words[Header.Serial]
+  private numberStack(): number {
+    const numbers = this.stackNumbers
+    if (this.stacksSerial !== this.region.words[Header.Serial]) numbers.clear()
+    this.stacksSerial = this.region.words[Header.Serial]
     try {
       const key = currentStackKey()
       if (key === '') return 0
-      if (!numbers.has(key) && this.stacks.fullness < 1) numbers.set(key, this.#shelveStack())
+      if (!numbers.has(key) && this.stacks.fullness < 1) numbers.set(key, this.shelveStack())
       return numbers.get(key) ?? 0
     } catch {
       // The program's own stack formatter threw, or it has frozen Error. That must not fail its lock request.
@@ -165,7 +165,7 @@ export class Recorder implements Observer {
     }
   }
 
-  #shelveStack(): number {
+  private shelveStack(): number {
     const json = Buffer.from(JSON.stringify(currentFrames()))
     const record = new Int32Array(wordAfterBytes(0, json.length))
     record[0] = json.length

@@ -48,78 +48,78 @@ export function forEachWaiter(table: LockTable, visit: (entry: number) => void, 
 
 /** The lock actor's side of a profile. `start` and `stop` are steps. */
 export class RecordingControl {
-  readonly #recorder: Recorder
-  readonly #table: LockTable
-  readonly #thread: Thread
-  readonly #counters: Counters
-  readonly #deadlocks: Shelf
-  #cycleTarget = targetFor(0)
+  private readonly recorder: Recorder
+  private readonly table: LockTable
+  private readonly thread: Thread
+  private readonly counters: Counters
+  private readonly deadlocks: Shelf
+  private cycleTarget = targetFor(0)
 
   constructor(recorder: Recorder, table: LockTable, thread: Thread) {
-    this.#recorder = recorder
-    this.#table = table
-    this.#thread = thread
-    this.#counters = new Counters(thread)
-    this.#deadlocks = new Shelf(recorder.region.words, DEADLOCKS)
+    this.recorder = recorder
+    this.table = table
+    this.thread = thread
+    this.counters = new Counters(thread)
+    this.deadlocks = new Shelf(recorder.region.words, DEADLOCKS)
   }
 
   start(withStacks: boolean): void {
-    const recorder = this.#recorder
+    const recorder = this.recorder
     const { words, doubles } = recorder.region
-    if (this.#thread.isProfiled) throw invalid('a profile is being recorded already. Stop that one first.')
-    for (const shelf of [recorder.waits, recorder.stacks, this.#deadlocks]) shelf.clear()
-    recorder.stalls.clear(this.#thread.slotsUsed)
+    if (this.thread.isProfiled) throw invalid('a profile is being recorded already. Stop that one first.')
+    for (const shelf of [recorder.waits, recorder.stacks, this.deadlocks]) shelf.clear()
+    recorder.stalls.clear(this.thread.slotsUsed)
     recorder.clearNotes()
-    this.#totals().forEach((total, counter) => (doubles[(Header.Baselines >> 1) + counter] = total))
+    this.totals().forEach((total, counter) => (doubles[(Header.Baselines >> 1) + counter] = total))
     words[Header.Serial]++
     words[Header.Stacks] = withStacks ? 1 : 0
     doubles[Header.StartedAt >> 1] = Date.now()
     doubles[Header.StartMs >> 1] = nowMs()
-    this.#enter(withStacks ? Profiling.WithStacks : Profiling.On)
-    forEachWaiter(this.#table, (entry) => recorder.waitBegan(entry), true)
+    this.enter(withStacks ? Profiling.WithStacks : Profiling.On)
+    forEachWaiter(this.table, (entry) => recorder.waitBegan(entry), true)
   }
 
   stop(): RawRecording {
-    const recorder = this.#recorder
+    const recorder = this.recorder
     const { words, doubles } = recorder.region
-    if (!this.#thread.isProfiled) throw invalid('no profile is being recorded. Call startProfile first.')
-    this.#enter(Profiling.Stopping)
-    forEachWaiter(this.#table, (entry) => recorder.waitEnded(entry, Status.Waiting), true)
-    this.#enter(Profiling.Off)
+    if (!this.thread.isProfiled) throw invalid('no profile is being recorded. Call startProfile first.')
+    this.enter(Profiling.Stopping)
+    forEachWaiter(this.table, (entry) => recorder.waitEnded(entry, Status.Waiting), true)
+    this.enter(Profiling.Off)
     const durationMs = recorder.elapsedMs()
     recorder.clearNotes()
     return {
       startedAt: doubles[Header.StartedAt >> 1],
       durationMs,
       withStacks: words[Header.Stacks] !== 0,
-      counters: this.#totals().map((total, counter) => total - doubles[(Header.Baselines >> 1) + counter]),
-      stalls: recorder.stalls.sum(this.#thread.slotsUsed, durationMs),
+      counters: this.totals().map((total, counter) => total - doubles[(Header.Baselines >> 1) + counter]),
+      stalls: recorder.stalls.sum(this.thread.slotsUsed, durationMs),
       waits: recorder.waits.copy(),
-      deadlocks: this.#deadlocks.copy(),
+      deadlocks: this.deadlocks.copy(),
       stacks: recorder.stacks.copy(),
     }
   }
 
   /** `cycle` starts with the victim, and each of its requests waits for the next. */
   deadlocked(cycle: number[]): void {
-    if (!this.#thread.isProfiled || this.#deadlocks.fullness >= 1) return
-    if (this.#cycleTarget.words.length <= cycle.length * Pending.Size) this.#cycleTarget = targetFor(cycle.length)
-    const target = this.#cycleTarget
-    const atMs = this.#recorder.elapsedMs()
+    if (!this.thread.isProfiled || this.deadlocks.fullness >= 1) return
+    if (this.cycleTarget.words.length <= cycle.length * Pending.Size) this.cycleTarget = targetFor(cycle.length)
+    const target = this.cycleTarget
+    const atMs = this.recorder.elapsedMs()
     let end = DEADLOCK_HEADER_WORDS
     target.words[0] = cycle.length
     cycle.forEach((entry, index) => {
-      const link = this.#linkBetween(entry, cycle[(index + 1) % cycle.length])
-      end = this.#recorder.writer.write(target, end, entry, atMs, link)
+      const link = this.linkBetween(entry, cycle[(index + 1) % cycle.length])
+      end = this.recorder.writer.write(target, end, entry, atMs, link)
     })
-    this.#deadlocks.add(target.words, 0, end)
+    this.deadlocks.add(target.words, 0, end)
   }
 
   /** What makes `entry` wait for `next`: a lock of its family, its place in the queue, or a lock of its thread. */
-  #linkBetween(entry: number, next: number): number | undefined {
-    const { lockers, region } = this.#table
+  private linkBetween(entry: number, next: number): number | undefined {
+    const { lockers, region } = this.table
     const lockerOf = (other: number): number => region.words[other + Entry.Locker]
-    const obstacles = obstaclesOf(this.#table, entry)
+    const obstacles = obstaclesOf(this.table, entry)
     const held = obstacles.filter((other) => region.words[other + Entry.Status] === Status.Held)
     return (
       held.find((other) => lockers.isSelfOrAncestor(lockerOf(other), lockerOf(next))) ??
@@ -128,11 +128,11 @@ export class RecordingControl {
     )
   }
 
-  #enter(state: Profiling): void {
-    Atomics.store(this.#thread.control.words, Control.Profiling, state)
+  private enter(state: Profiling): void {
+    Atomics.store(this.thread.control.words, Control.Profiling, state)
   }
 
-  #totals(): number[] {
-    return Array.from({ length: Counter.Max }, (_, counter) => this.#counters.total(counter))
+  private totals(): number[] {
+    return Array.from({ length: Counter.Max }, (_, counter) => this.counters.total(counter))
   }
 }

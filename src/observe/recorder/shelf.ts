@@ -12,26 +12,26 @@ export interface ShelfCopy {
 
 /** A bounded store that any thread appends to without a mutex. */
 export class Shelf {
-  readonly #words: Int32Array
-  readonly #layout: ShelfLayout
+  private readonly words: Int32Array
+  private readonly layout: ShelfLayout
 
   constructor(words: Int32Array, layout: ShelfLayout) {
-    this.#words = words
-    this.#layout = layout
+    this.words = words
+    this.layout = layout
   }
 
   /** From 0 to 1, or a little more. */
   get fullness(): number {
-    const { counters, maxRecords, records, end } = this.#layout
-    const words = this.#words
+    const { counters, maxRecords, records, end } = this.layout
+    const words = this.words
     return Math.max(words[counters + USED_WORDS] / (end - records), words[counters + USED_PLACES] / maxRecords)
   }
 
   /** Returns one more than the record's place, or 0 if it does not fit. `length` is even. */
   add(source: Int32Array, start: number, length: number): number {
     if (this.fullness >= 1) return 0
-    const words = this.#words
-    const { counters, index, maxRecords, records, end } = this.#layout
+    const words = this.words
+    const { counters, index, maxRecords, records, end } = this.layout
     const first = records + Atomics.add(words, counters + USED_WORDS, length)
     const place = Atomics.add(words, counters + USED_PLACES, 1)
     if (first + length > end || place >= maxRecords) return 0
@@ -41,13 +41,13 @@ export class Shelf {
   }
 
   clear(): void {
-    const { counters, index, maxRecords } = this.#layout
-    this.#words.fill(0, counters, index + Math.min(maxRecords, this.#words[counters + USED_PLACES]))
+    const { counters, index, maxRecords } = this.layout
+    this.words.fill(0, counters, index + Math.min(maxRecords, this.words[counters + USED_PLACES]))
   }
 
   copy(): ShelfCopy {
-    const words = this.#words
-    const { counters, index, maxRecords, records, end } = this.#layout
+    const words = this.words
+    const { counters, index, maxRecords, records, end } = this.layout
     const length = Math.min(maxRecords, Atomics.load(words, counters + USED_PLACES))
     const starts = Array.from({ length }, (_, place) => Atomics.load(words, index + place) - records)
     return { starts, words: words.slice(records, Math.min(end, records + Atomics.load(words, counters + USED_WORDS))) }

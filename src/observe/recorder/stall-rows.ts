@@ -17,21 +17,21 @@ export interface StallTotals {
 
 /** Each thread's time lost, in all and over time. A row's steps double in length whenever the profile outgrows it. */
 export class StallRows {
-  readonly #doubles: Float64Array
-  readonly #row: number
+  private readonly doubles: Float64Array
+  private readonly row: number
 
   constructor(doubles: Float64Array, slot: number) {
-    this.#doubles = doubles
-    this.#row = rowOf(slot)
+    this.doubles = doubles
+    this.row = rowOf(slot)
   }
 
   /** The times count from the start of the profile. */
   add(stall: Stall, fromMs: number, toMs: number): void {
-    const doubles = this.#doubles
-    const row = this.#row
+    const doubles = this.doubles
+    const row = this.row
     doubles[row + StallRow.Counts + stall]++
     doubles[row + StallRow.TotalsMs + stall] += toMs - fromMs
-    while (toMs >= (doubles[row + StallRow.StepMs] ||= FIRST_STEP_MS) * Series.Steps) this.#doubleStep()
+    while (toMs >= (doubles[row + StallRow.StepMs] ||= FIRST_STEP_MS) * Series.Steps) this.doubleStep()
     const stepMs = doubles[row + StallRow.StepMs]
     const series = row + StallRow.Series + Math.min(stall, Stall.FirstMutex) * Series.Steps
     for (let step = Math.floor(fromMs / stepMs); step * stepMs < toMs; step++) {
@@ -40,15 +40,15 @@ export class StallRows {
   }
 
   countDrop(): void {
-    this.#doubles[this.#row + StallRow.Dropped]++
+    this.doubles[this.row + StallRow.Dropped]++
   }
 
   clear(slots: number): void {
-    this.#doubles.fill(0, rowOf(0), rowOf(slots))
+    this.doubles.fill(0, rowOf(0), rowOf(slots))
   }
 
   sum(slots: number, durationMs: number): StallTotals {
-    const doubles = this.#doubles
+    const doubles = this.doubles
     const rows = Array.from({ length: slots }, (_, slot) => rowOf(slot))
     const total = (field: number): number => rows.reduce((sum, row) => sum + doubles[row + field], 0)
     const byStall = (field: number): number[] => Array.from({ length: Stall.Kinds }, (_, stall) => total(field + stall))
@@ -67,15 +67,15 @@ export class StallRows {
     return { dropped, counts: byStall(StallRow.Counts), totalsMs: byStall(StallRow.TotalsMs), stepMs, series }
   }
 
-  #doubleStep(): void {
-    const doubles = this.#doubles
+  private doubleStep(): void {
+    const doubles = this.doubles
     for (let index = 0; index < Series.Count; index++) {
-      const first = this.#row + StallRow.Series + index * Series.Steps
+      const first = this.row + StallRow.Series + index * Series.Steps
       for (let step = 0; step < Series.Steps; step++) {
         const isKept = step * 2 < Series.Steps
         doubles[first + step] = isKept ? doubles[first + step * 2] + doubles[first + step * 2 + 1] : 0
       }
     }
-    doubles[this.#row + StallRow.StepMs] *= 2
+    doubles[this.row + StallRow.StepMs] *= 2
   }
 }

@@ -22,116 +22,116 @@ export interface Target {
 
 /** Copies a waiting request, and who stands in its way, out of the lock table. The caller holds its partition's mutex. */
 export class WaitWriter {
-  readonly #table: LockTable
-  readonly #thread: Thread
-  readonly #locks: Int32Array
-  readonly #notes: Int32Array
-  readonly #others: number[] = []
-  #holders = 0
-  #isUpgrade = false
+  private readonly table: LockTable
+  private readonly thread: Thread
+  private readonly locks: Int32Array
+  private readonly notes: Int32Array
+  private readonly others: number[] = []
+  private holders = 0
+  private isUpgrade = false
 
   constructor(table: LockTable, thread: Thread, notes: Int32Array) {
-    this.#table = table
-    this.#thread = thread
-    this.#locks = table.region.words
-    this.#notes = notes
+    this.table = table
+    this.thread = thread
+    this.locks = table.region.words
+    this.notes = notes
   }
 
   /** Writes less than a pending slot holds, and returns the word after it. With `only`, no other obstacle is named. */
   write(target: Target, record: number, entry: number, startMs: number, only?: number): number {
     const { words, doubles } = target
-    const locks = this.#locks
-    const others = this.#others
-    this.#findObstacles(entry)
+    const locks = this.locks
+    const others = this.others
+    this.findObstacles(entry)
     if (only !== undefined) {
       others.splice(0, others.length, only)
-      this.#holders = locks[only + Entry.Status] === Status.Held ? 1 : 0
+      this.holders = locks[only + Entry.Status] === Status.Held ? 1 : 0
     }
     doubles[(record + WaitRecord.StartMs) >> 1] = doubles[(record + WaitRecord.EndMs) >> 1] = startMs
     words[record + WaitRecord.Status] = Status.Waiting
     words[record + WaitRecord.Space] = locks[entry + Entry.Space]
-    words[record + WaitRecord.Holders] = this.#holders
-    words[record + WaitRecord.Queued] = others.length - this.#holders
-    words[record + WaitRecord.Upgrade] = this.#isUpgrade ? 1 : 0
-    let end = this.#writeClaim(target, this.#writeObject(words, record, entry), entry)
-    for (const other of others) end = this.#writeClaim(target, end, other)
+    words[record + WaitRecord.Holders] = this.holders
+    words[record + WaitRecord.Queued] = others.length - this.holders
+    words[record + WaitRecord.Upgrade] = this.isUpgrade ? 1 : 0
+    let end = this.writeClaim(target, this.writeObject(words, record, entry), entry)
+    for (const other of others) end = this.writeClaim(target, end, other)
     return end
   }
 
   /** Holders first. One that the request does not conflict with counts only if none does: it then blocks the queue. */
-  #findObstacles(entry: number): void {
-    const table = this.#table
-    const locks = this.#locks
-    const others = this.#others
+  private findObstacles(entry: number): void {
+    const table = this.table
+    const locks = this.locks
+    const others = this.others
     const locker = locks[entry + Entry.Locker]
     let sharer = 0
     let isAhead = true
-    others.length = this.#holders = 0
-    this.#isUpgrade = false
+    others.length = this.holders = 0
+    this.isUpgrade = false
     for (let other = locks[table.bucketOf(locks[entry + Entry.Hash])]; other !== 0; other = locks[other + Entry.Next]) {
       if (other === entry) isAhead = false
       if (other === entry || !sameObject(locks, entry, other)) continue
       const conflicts = table.conflicts(other, locker, locks[entry + Entry.Mode])
       if (locks[other + Entry.Status] !== Status.Held) {
-        if (isAhead && conflicts && others.length - this.#holders < WaitRecord.MaxQueued) others.push(other)
+        if (isAhead && conflicts && others.length - this.holders < WaitRecord.MaxQueued) others.push(other)
       } else if (conflicts) {
-        if (this.#holders < WaitRecord.MaxHolders) this.#addHolder(other)
+        if (this.holders < WaitRecord.MaxHolders) this.addHolder(other)
       } else if (table.lockers.isSelfOrAncestor(locks[other + Entry.Locker], locker)) {
-        this.#isUpgrade = true
+        this.isUpgrade = true
       } else {
         sharer ||= other
       }
     }
-    if (this.#holders === 0 && sharer !== 0) this.#addHolder(sharer)
+    if (this.holders === 0 && sharer !== 0) this.addHolder(sharer)
   }
 
-  #addHolder(entry: number): void {
-    if (this.#holders === this.#others.length) this.#others.push(entry)
-    else this.#others.splice(this.#holders, 0, entry)
-    this.#holders++
+  private addHolder(entry: number): void {
+    if (this.holders === this.others.length) this.others.push(entry)
+    else this.others.splice(this.holders, 0, entry)
+    this.holders++
   }
 
-  #writeObject(words: Int32Array, record: number, entry: number): number {
-    const locks = this.#locks
+  private writeObject(words: Int32Array, record: number, entry: number): number {
+    const locks = this.locks
     const name = locks[entry + Entry.Name]
     let end = record + WaitRecord.Size
     if (locks[entry + Entry.Space] >= 0) {
-      return this.#copy(words, end, name, Math.min(locks[entry + Entry.NameBytes], WaitRecord.MaxNameBytes))
+      return this.copy(words, end, name, Math.min(locks[entry + Entry.NameBytes], WaitRecord.MaxNameBytes))
     }
     const range = locks[name + RangeWait.Range]
     const maxBytes = WaitRecord.MaxNameBytes >> 2
     const keyBytes = name === entry + Entry.InlineName ? NO_BYTES : locks[name + RangeWait.KeyBytes]
-    end = this.#copy(words, end, name + RangeWait.Key, Math.max(NO_BYTES, Math.min(keyBytes, maxBytes * 2)))
+    end = this.copy(words, end, name + RangeWait.Key, Math.max(NO_BYTES, Math.min(keyBytes, maxBytes * 2)))
     words[record + WaitRecord.RangeKind] = locks[range + Range.Kind]
     words[record + WaitRecord.RangeSerial] = locks[name + RangeWait.Serial]
     // The scanner may be widening its range meanwhile, so a bound can be torn.
     for (const block of [locks[range + Range.Low], locks[range + Range.High]]) {
       const length = block === 0 ? NO_BYTES : Math.min(locks[block] >>> 0, maxBytes)
-      end = this.#copy(words, end, block + 1, length)
+      end = this.copy(words, end, block + 1, length)
     }
     return end
   }
 
-  #writeClaim({ words, doubles }: Target, claim: number, entry: number): number {
-    const { lockers } = this.#table
-    const locks = this.#locks
+  private writeClaim({ words, doubles }: Target, claim: number, entry: number): number {
+    const { lockers } = this.table
+    const locks = this.locks
     const slot = locks[entry + Entry.Locker]
     const note = noteOf(entry)
-    const hasStack = this.#notes[note + Note.Generation] === ((locks[entry + Entry.Generation] + 1) | 0)
+    const hasStack = this.notes[note + Note.Generation] === ((locks[entry + Entry.Generation] + 1) | 0)
     doubles[(claim + ClaimRecord.Locker) >> 1] = lockers.idOf(slot)
     doubles[(claim + ClaimRecord.Family) >> 1] = lockers.idOf(lockers.rootOf(slot))
-    words[claim + ClaimRecord.ThreadId] = this.#thread.nodeThreadId(lockers.threadOf(slot) || lockers.creatorOf(slot))
-    words[claim + ClaimRecord.Mode] = this.#modeOf(entry)
-    words[claim + ClaimRecord.Stack] = hasStack ? this.#notes[note + Note.Stack] : 0
+    words[claim + ClaimRecord.ThreadId] = this.thread.nodeThreadId(lockers.threadOf(slot) || lockers.creatorOf(slot))
+    words[claim + ClaimRecord.Mode] = this.modeOf(entry)
+    words[claim + ClaimRecord.Stack] = hasStack ? this.notes[note + Note.Stack] : 0
     let named = slot
     while (named !== 0 && locks[lockerWord(named) + Locker.HasName] === 0) named = lockers.parentOf(named)
     const name = LockWord.LockerNames + named * Locker.NameWords
-    return this.#copy(words, claim + ClaimRecord.Size, name + 1, named === 0 ? NO_BYTES : locks[name])
+    return this.copy(words, claim + ClaimRecord.Size, name + 1, named === 0 ? NO_BYTES : locks[name])
   }
 
   /** An entry on a range's name has a mode that only serves the queue. This is what its locker does with the keys. */
-  #modeOf(entry: number): number {
-    const locks = this.#locks
+  private modeOf(entry: number): number {
+    const locks = this.locks
     const name = locks[entry + Entry.Name]
     if (locks[entry + Entry.Space] >= 0) return locks[entry + Entry.Mode]
     if (name !== entry + Entry.InlineName) return locks[name + RangeWait.Mode]
@@ -139,9 +139,9 @@ export class WaitWriter {
     return kind === RangeKind.Scanned || kind === RangeKind.WholeRead ? Mode.Read : Mode.Write
   }
 
-  #copy(words: Int32Array, to: number, from: number, lengthBytes: number): number {
+  private copy(words: Int32Array, to: number, from: number, lengthBytes: number): number {
     words[to] = lengthBytes
-    for (let word = 0; word * 4 < lengthBytes; word++) words[to + 1 + word] = this.#locks[from + word]
+    for (let word = 0; word * 4 < lengthBytes; word++) words[to + 1 + word] = this.locks[from + word]
     return wordAfterBytes(to, lengthBytes)
   }
 }

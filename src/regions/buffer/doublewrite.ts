@@ -43,27 +43,27 @@ function* copiesIn(content: Buffer): Generator<PageCopy> {
  * once those writes are durable too. So a page that a power cut tears always has a whole copy here.
  */
 export class Doublewrite {
-  readonly #directory: Directory
-  #file: File | undefined
+  private readonly directory: Directory
+  private file: File | undefined = undefined
   sizeBytes = 0
 
   constructor(directory: Directory) {
-    this.#directory = directory
+    this.directory = directory
   }
 
   async append(batch: Buffer, length: number): Promise<void> {
-    if (!this.#file) {
-      this.#file = this.#directory.open(DOUBLEWRITE_FILE, true)
-      this.#directory.sync()
+    if (!this.file) {
+      this.file = this.directory.open(DOUBLEWRITE_FILE, true)
+      this.directory.sync()
     }
-    this.#file.write(batch, 0, length, this.sizeBytes)
+    this.file.write(batch, 0, length, this.sizeBytes)
     this.sizeBytes += length
-    await this.#file.syncInBackground()
+    await this.file.syncInBackground()
   }
 
   /** The whole copies that an earlier run left, oldest first. That run may not have synced them, so this does. */
   async recoverCopies(): Promise<PageCopy[]> {
-    const content = this.#directory.readWhole(DOUBLEWRITE_FILE)
+    const content = this.directory.readWhole(DOUBLEWRITE_FILE)
     if (!content?.length) return []
     // They are written again too: after a failed sync, the system shows bytes that the disk lacks.
     this.sizeBytes = 0
@@ -73,14 +73,14 @@ export class Doublewrite {
 
   async empty(): Promise<void> {
     if (this.sizeBytes === 0) return
-    this.#file ??= this.#directory.open(DOUBLEWRITE_FILE, false)
-    this.#file.truncate(0)
+    this.file ??= this.directory.open(DOUBLEWRITE_FILE, false)
+    this.file.truncate(0)
     this.sizeBytes = 0
-    await this.#file.syncInBackground()
+    await this.file.syncInBackground()
   }
 
   close(): void {
-    this.#file?.close()
-    this.#file = undefined
+    this.file?.close()
+    this.file = undefined
   }
 }

@@ -28,14 +28,14 @@ export function thawAllFiles({ table }: BufferMemory): void {
  * the catalog. Only the transaction actor changes it, except that a verifier freezes and thaws its own file.
  */
 export class FileTable {
-  readonly #region: Region
-  readonly #words: Int32Array
-  readonly #thread: Thread
+  private readonly region: Region
+  private readonly words: Int32Array
+  private readonly thread: Thread
 
   constructor(region: Region, thread: Thread) {
-    this.#region = region
-    this.#words = region.words
-    this.#thread = thread
+    this.region = region
+    this.words = region.words
+    this.thread = thread
   }
 
   isLive(fileId: number): boolean {
@@ -44,65 +44,64 @@ export class FileTable {
 
   stateOf(fileId: number): FileState {
     const slot = fileSlotOf(fileId)
-    return this.#words[BufferWord.FileIds + slot] === fileId
-      ? this.#words[BufferWord.FileStates + slot]
+    return this.words[BufferWord.FileIds + slot] === fileId
+      ? this.words[BufferWord.FileStates + slot]
       : FileState.Unused
   }
 
   setState(fileId: number, state: FileState): void {
-    Atomics.store(this.#words, BufferWord.FileStates + fileSlotOf(fileId), state)
+    Atomics.store(this.words, BufferWord.FileStates + fileSlotOf(fileId), state)
   }
 
   /** False, with nothing changed, if the file is in another state. */
   changeState(fileId: number, from: FileState, to: FileState): boolean {
     const word = BufferWord.FileStates + fileSlotOf(fileId)
-    return this.stateOf(fileId) === from && Atomics.compareExchange(this.#words, word, from, to) === from
+    return this.stateOf(fileId) === from && Atomics.compareExchange(this.words, word, from, to) === from
   }
 
   /** The files that are not unused. */
   ids(): number[] {
     const ids = []
     for (let slot = 0; slot < FileLimit.Slots; slot++) {
-      if (this.#words[BufferWord.FileStates + slot] !== FileState.Unused)
-        ids.push(this.#words[BufferWord.FileIds + slot])
+      if (this.words[BufferWord.FileStates + slot] !== FileState.Unused) ids.push(this.words[BufferWord.FileIds + slot])
     }
     return ids
   }
 
   textOf(fileId: number): string | undefined {
     if (this.stateOf(fileId) === FileState.Unused) return undefined
-    return this.#region.readText(BufferWord.FileTexts + fileSlotOf(fileId) * FileText.Words)
+    return this.region.readText(BufferWord.FileTexts + fileSlotOf(fileId) * FileText.Words)
   }
 
   /** An id for a new file, which `put` must take before this is called again. */
   nextId(pageBytes: number): number {
     for (let slot = 1; slot < FileLimit.Slots; slot++) {
-      if (this.#words[BufferWord.FileStates + slot] !== FileState.Unused) continue
-      return makeFileId((generationOf(this.#words[BufferWord.FileIds + slot]) % 0xffff) + 1, slot, pageBytes)
+      if (this.words[BufferWord.FileStates + slot] !== FileState.Unused) continue
+      return makeFileId((generationOf(this.words[BufferWord.FileIds + slot]) % 0xffff) + 1, slot, pageBytes)
     }
     throw new ClowderError('ENOMEM', `an environment holds at most ${FileLimit.Slots - 1} databases`)
   }
 
   /** Whether threads may still have pages, roots or descriptors of an earlier file with this id. */
   mayHaveBeenUsed(fileId: number): boolean {
-    return generationOf(fileId) <= generationOf(this.#words[BufferWord.FileIds + fileSlotOf(fileId)])
+    return generationOf(fileId) <= generationOf(this.words[BufferWord.FileIds + fileSlotOf(fileId)])
   }
 
   put(fileId: number, state: FileState, text: string): void {
     const slot = fileSlotOf(fileId)
     if (this.stateOf(fileId) === FileState.Unused) {
       for (let counter = 0; counter < FileCounter.Size; counter++) this.count(fileId, counter, true)
-      this.#region.writeText(BufferWord.FileTexts + slot * FileText.Words, FileText.Words, text)
-      this.#words[BufferWord.FileIds + slot] = fileId
+      this.region.writeText(BufferWord.FileTexts + slot * FileText.Words, FileText.Words, text)
+      this.words[BufferWord.FileIds + slot] = fileId
     }
     this.setState(fileId, state)
   }
 
   count(fileId: number, counter: FileCounter, clear: boolean): number {
-    const { doubles } = this.#region
+    const { doubles } = this.region
     const column = fileSlotOf(fileId) * FileCounter.Size + counter
     let total = 0
-    for (let slot = 1, end = this.#thread.slotsUsed; slot < end; slot++) total += doubles[fileCounterRow(slot) + column]
+    for (let slot = 1, end = this.thread.slotsUsed; slot < end; slot++) total += doubles[fileCounterRow(slot) + column]
     const count = total - doubles[fileCounterRow(0) + column]
     if (clear) doubles[fileCounterRow(0) + column] = total
     return count

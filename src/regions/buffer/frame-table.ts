@@ -21,26 +21,26 @@ const MAX_UNGUARDED_HOPS = 64
 export class FrameTable {
   readonly region: Region
   readonly layout: BufferLayout
-  readonly #words: Int32Array
-  readonly #thread: Thread
-  readonly #mutexes: Mutexes
-  readonly #buckets: number
-  readonly #bucketMask: number
+  private readonly words: Int32Array
+  private readonly thread: Thread
+  private readonly mutexes: Mutexes
+  private readonly buckets: number
+  private readonly bucketMask: number
 
   constructor(memory: BufferMemory, thread: Thread) {
     this.region = new Region(memory.table)
     this.layout = new BufferLayout(memory.slabs)
-    this.#words = this.region.words
-    this.#thread = thread
-    this.#mutexes = new Mutexes(this.#words, thread, Counter.BufferRegion)
-    this.#buckets = this.layout.buckets
-    this.#bucketMask = this.layout.bucketMask
+    this.words = this.region.words
+    this.thread = thread
+    this.mutexes = new Mutexes(this.words, thread, Counter.BufferRegion)
+    this.buckets = this.layout.buckets
+    this.bucketMask = this.layout.bucketMask
   }
 
   /** A hint, or 0: the caller must check the frame's identity once it has the version. */
   lookup(fileId: number, page: number, maxHops = MAX_UNGUARDED_HOPS): number {
-    const words = this.#words
-    let frame = words[this.#bucketOf(fileId, page)]
+    const words = this.words
+    let frame = words[this.bucketOf(fileId, page)]
     for (let hops = 0; frame !== 0 && hops < maxHops; hops++) {
       if (words[frame + Frame.Page] === page && words[frame + Frame.File] === fileId) return frame
       frame = words[frame + Frame.Next]
@@ -50,7 +50,7 @@ export class FrameTable {
 
   /** The frame that most likely holds the page, or 0, found without reading any frame's entry. */
   guess(fileId: number, page: number): number {
-    return this.#words[this.#bucketOf(fileId, page)]
+    return this.words[this.bucketOf(fileId, page)]
   }
 
   /**
@@ -58,13 +58,13 @@ export class FrameTable {
    * queue. Returns 0 if there is no room, and the negated frame if the page has one already.
    */
   install(fileId: number, page: number, owner: number): number {
-    const words = this.#words
-    this.#mutexes.lock(BufferWord.Mutex)
+    const words = this.words
+    this.mutexes.lock(BufferWord.Mutex)
     const present = this.lookup(fileId, page, Infinity)
     const isQueueFull = owner === Slot.Buffers && this.isReadQueueFull
-    const frame = present !== 0 || isQueueFull ? 0 - present : this.#takeFree(sizeClassOf(fileId))
+    const frame = present !== 0 || isQueueFull ? 0 - present : this.takeFree(sizeClassOf(fileId))
     if (frame > 0) {
-      const bucket = this.#bucketOf(fileId, page)
+      const bucket = this.bucketOf(fileId, page)
       Atomics.add(words, frame + Frame.Latch, owner)
       words[frame + Frame.State] = FrameState.Loading
       words[frame + Frame.File] = fileId
@@ -73,44 +73,44 @@ export class FrameTable {
       Atomics.store(words, bucket, frame)
       if (owner === Slot.Buffers) words[BufferWord.ReadQueue + words[BufferWord.ReadCount]++] = frame
     }
-    this.#mutexes.unlock(BufferWord.Mutex)
+    this.mutexes.unlock(BufferWord.Mutex)
     return frame
   }
 
   /** The frames that wait for the actor to read them, oldest first. */
   takeReadQueue(): Int32Array {
-    this.#mutexes.lock(BufferWord.Mutex)
-    const frames = this.#words.slice(BufferWord.ReadQueue, BufferWord.ReadQueue + this.#words[BufferWord.ReadCount])
-    this.#words[BufferWord.ReadCount] = 0
-    this.#mutexes.unlock(BufferWord.Mutex)
+    this.mutexes.lock(BufferWord.Mutex)
+    const frames = this.words.slice(BufferWord.ReadQueue, BufferWord.ReadQueue + this.words[BufferWord.ReadCount])
+    this.words[BufferWord.ReadCount] = 0
+    this.mutexes.unlock(BufferWord.Mutex)
     return frames
   }
 
   get isReadQueueFull(): boolean {
-    return BufferWord.ReadQueue + Atomics.load(this.#words, BufferWord.ReadCount) === BufferWord.FileIds
+    return BufferWord.ReadQueue + Atomics.load(this.words, BufferWord.ReadCount) === BufferWord.FileIds
   }
 
   /** Takes latched frames from their pages, unlatches them and frees them. */
   release(frames: readonly number[]): void {
-    const words = this.#words
-    this.#mutexes.lock(BufferWord.Mutex)
+    const words = this.words
+    this.mutexes.lock(BufferWord.Mutex)
     for (const frame of frames) {
       const fileId = words[frame + Frame.File]
-      let link = this.#bucketOf(fileId, words[frame + Frame.Page])
+      let link = this.bucketOf(fileId, words[frame + Frame.Page])
       while (words[link] !== frame) link = words[link] + Frame.Next
       words[link] = words[frame + Frame.Next]
       words[frame + Frame.File] = 0
       words[frame + Frame.State] = FrameState.Free
       Atomics.store(words, frame + Frame.Latch, (words[frame + Frame.Latch] & ~Latch.OwnerMask) + Latch.VersionStep)
-      this.#pushFree(frame, sizeClassOf(fileId))
+      this.pushFree(frame, sizeClassOf(fileId))
     }
-    this.#mutexes.unlock(BufferWord.Mutex)
+    this.mutexes.unlock(BufferWord.Mutex)
   }
 
   /** Cuts a slab anew for another size class, unless one of its frames is in use. */
   recut(slab: number, sizeClass: number): boolean {
-    const words = this.#words
-    this.#mutexes.lock(BufferWord.Mutex)
+    const words = this.words
+    this.mutexes.lock(BufferWord.Mutex)
     const unused = this.framesOf(slab).every((frame) => words[frame + Frame.State] === FrameState.Free)
     if (unused) {
       const old = this.classOf(slab)
@@ -119,18 +119,18 @@ export class FrameTable {
         else link = words[link] + Frame.Next
       }
       words[BufferWord.FreeCounts + old] -= framesPerSlab(old)
-      this.#cut(slab, sizeClass)
+      this.cut(slab, sizeClass)
     }
-    this.#mutexes.unlock(BufferWord.Mutex)
+    this.mutexes.unlock(BufferWord.Mutex)
     return unused
   }
 
   get slabsCut(): number {
-    return Atomics.load(this.#words, BufferWord.SlabsCut)
+    return Atomics.load(this.words, BufferWord.SlabsCut)
   }
 
   classOf(slab: number): number {
-    return this.#words[this.layout.slabClasses + slab]
+    return this.words[this.layout.slabClasses + slab]
   }
 
   framesOf(slab: number): number[] {
@@ -149,38 +149,38 @@ export class FrameTable {
   }
 
   freeCount(sizeClass: number): number {
-    return Atomics.load(this.#words, BufferWord.FreeCounts + sizeClass)
+    return Atomics.load(this.words, BufferWord.FreeCounts + sizeClass)
   }
 
   /** How many free frames the actor keeps ready for a size class that is in demand. */
   freeTarget(sizeClass: number): number {
     const share = Math.min(1024, (this.layout.slabs * framesPerSlab(sizeClass)) >> 4)
-    return Math.max(2, share, this.#words[BufferWord.FreeNeeds + sizeClass])
+    return Math.max(2, share, this.words[BufferWord.FreeNeeds + sizeClass])
   }
 
   askForFrames(sizeClass: number, atOnce = 1): void {
-    if (atOnce > this.freeTarget(sizeClass)) this.#words[BufferWord.FreeNeeds + sizeClass] = atOnce
-    Atomics.or(this.#words, BufferWord.LowClasses, 1 << sizeClass)
-    this.#thread.ring(Slot.Buffers, Bell.Evict)
+    if (atOnce > this.freeTarget(sizeClass)) this.words[BufferWord.FreeNeeds + sizeClass] = atOnce
+    Atomics.or(this.words, BufferWord.LowClasses, 1 << sizeClass)
+    this.thread.ring(Slot.Buffers, Bell.Evict)
   }
 
   /** The size classes that have been asked for since the last call. */
   takeLowClasses(): number[] {
-    const bits = Atomics.exchange(this.#words, BufferWord.LowClasses, 0)
+    const bits = Atomics.exchange(this.words, BufferWord.LowClasses, 0)
     return Array.from({ length: FileLimit.SizeClasses }, (_, sizeClass) => sizeClass).filter((c) => bits & (1 << c))
   }
 
-  #bucketOf(fileId: number, page: number): number {
-    return this.#buckets + (((Math.imul(fileId, 0x9e3779b1 | 0) >> 8) + page) & this.#bucketMask)
+  private bucketOf(fileId: number, page: number): number {
+    return this.buckets + (((Math.imul(fileId, 0x9e3779b1 | 0) >> 8) + page) & this.bucketMask)
   }
 
-  #takeFree(sizeClass: number): number {
-    const words = this.#words
+  private takeFree(sizeClass: number): number {
+    const words = this.words
     const uncut = this.layout.slabs - words[BufferWord.SlabsCut]
     if (words[BufferWord.FreeHeads + sizeClass] === 0 && uncut > 0) {
-      this.#cut(words[BufferWord.SlabsCut], sizeClass)
+      this.cut(words[BufferWord.SlabsCut], sizeClass)
       const cut = Atomics.add(words, BufferWord.SlabsCut, 1) + 1
-      if (cut % Slab.WarmedAtOnce === 0) this.#thread.ring(Slot.Buffers, Bell.WarmSlabs)
+      if (cut % Slab.WarmedAtOnce === 0) this.thread.ring(Slot.Buffers, Bell.WarmSlabs)
     }
     const frame = words[BufferWord.FreeHeads + sizeClass]
     if (frame !== 0) {
@@ -193,21 +193,21 @@ export class FrameTable {
     return frame
   }
 
-  #cut(slab: number, sizeClass: number): void {
-    const words = this.#words
+  private cut(slab: number, sizeClass: number): void {
+    const words = this.words
     words[this.layout.slabClasses + slab] = sizeClass
     for (let index = framesPerSlab(sizeClass) - 1; index >= 0; index--) {
       const frame = this.layout.frameOf(slab, index)
       words[frame + Frame.Segment] = Math.floor(slab / Slab.PerSegment)
       words[frame + Frame.Offset] =
         (slab % Slab.PerSegment) * Slab.Bytes + index * (FileLimit.MinPageBytes << sizeClass)
-      this.#pushFree(frame, sizeClass)
+      this.pushFree(frame, sizeClass)
     }
   }
 
-  #pushFree(frame: number, sizeClass: number): void {
-    this.#words[frame + Frame.Next] = this.#words[BufferWord.FreeHeads + sizeClass]
-    this.#words[BufferWord.FreeHeads + sizeClass] = frame
-    this.#words[BufferWord.FreeCounts + sizeClass]++
+  private pushFree(frame: number, sizeClass: number): void {
+    this.words[frame + Frame.Next] = this.words[BufferWord.FreeHeads + sizeClass]
+    this.words[BufferWord.FreeHeads + sizeClass] = frame
+    this.words[BufferWord.FreeCounts + sizeClass]++
   }
 }

@@ -29,52 +29,52 @@ export class PagePool {
   /** Says what is wrong with the content of a page that has just been read. The access methods provide it. */
   faultOf: (view: DataView, offset: number, pageBytes: number, page: number) => string | undefined = () => undefined
 
-  readonly #thread: Thread
-  readonly #words: Int32Array
-  readonly #doubles: Float64Array
-  readonly #counters: Float64Array
-  readonly #counterRow: number
-  readonly #views: DataView[]
-  readonly #bytes: Buffer[]
-  readonly #pageWords: Int32Array[]
-  readonly #logEnd: () => number
+  private readonly thread: Thread
+  private readonly words: Int32Array
+  private readonly doubles: Float64Array
+  private readonly counters: Float64Array
+  private readonly counterRow: number
+  private readonly views: DataView[]
+  private readonly bytes: Buffer[]
+  private readonly pageWords: Int32Array[]
+  private readonly logEnd: () => number
   /** Set when a page that the actor was to read is still missing: it failed, or was evicted before its use. */
-  #readsNextMissItself = false
+  private readsNextMissItself = false
   /** The free frames that `claim` has lately given out. */
-  #claimed: number[] = []
+  private claimed: number[] = []
 
   constructor(memory: BufferMemory, thread: Thread, directory: Directory, logEnd: () => number) {
     this.frames = new FrameTable(memory, thread)
     this.files = new FileTable(this.frames.region, thread)
     this.dataFiles = new DataFiles(directory)
-    this.#thread = thread
-    this.#words = this.frames.region.words
-    this.#doubles = this.frames.region.doubles
-    this.#counters = thread.counters
-    this.#counterRow = fileCounterRow(thread.slot)
-    this.#views = memory.segments.map((segment) => new DataView(segment))
-    this.#bytes = memory.segments.map((segment) => Buffer.from(segment))
-    this.#pageWords = memory.segments.map((segment) => new Int32Array(segment))
-    this.#logEnd = logEnd
+    this.thread = thread
+    this.words = this.frames.region.words
+    this.doubles = this.frames.region.doubles
+    this.counters = thread.counters
+    this.counterRow = fileCounterRow(thread.slot)
+    this.views = memory.segments.map((segment) => new DataView(segment))
+    this.bytes = memory.segments.map((segment) => Buffer.from(segment))
+    this.pageWords = memory.segments.map((segment) => new Int32Array(segment))
+    this.logEnd = logEnd
     thread.onNewEpoch.push(() => this.dataFiles.closeAll())
   }
 
   viewOf(frame: number): DataView {
-    return this.#views[this.#words[frame + Frame.Segment]]
+    return this.views[this.words[frame + Frame.Segment]]
   }
 
   bytesOf(frame: number): Buffer {
-    return this.#bytes[this.#words[frame + Frame.Segment]]
+    return this.bytes[this.words[frame + Frame.Segment]]
   }
 
   /** Where the frame's page starts in its view. */
   offsetOf(frame: number): number {
-    return this.#words[frame + Frame.Offset]
+    return this.words[frame + Frame.Offset]
   }
 
   /** The page's frame if it is cached and unlatched, else 0. Any page number is safe, even one read from a torn page. */
   find(fileId: number, page: number): number {
-    const words = this.#words
+    const words = this.words
     const frame = this.frames.lookup(fileId, page)
     if (frame === 0) return 0
     const version = loadAcquire(words, frame + Frame.Latch)
@@ -98,26 +98,26 @@ export class PagePool {
     const pageBytes = pageBytesOf(fileId)
     const index = layout.indexOf(frame)
     const slab = ((frame - layout.frames) >> 3) - index * layout.slabs
-    const words = this.#pageWords[(slab / Slab.PerSegment) | 0]
+    const words = this.pageWords[(slab / Slab.PerSegment) | 0]
     const at = ((slab & (Slab.PerSegment - 1)) * Slab.Bytes + ((index * pageBytes) & (Slab.Bytes - 1))) >> 2
     const lines = words[at] | words[at + 16] | words[at + 32] | words[at + 48] | words[at + 64] | words[at + 80]
-    this.prefetched = (this.#words[frame] | lines | words[at + (pageBytes >> 2) - 1]) & 1
+    this.prefetched = (this.words[frame] | lines | words[at + (pageBytes >> 2) - 1]) & 1
   }
 
   /** The page's frame. It reads the page, or throws a `Wait`, if that is not cached. */
   fix(fileId: number, page: number): number {
-    return this.find(fileId, page) || this.#fixSlowly(fileId, page)
+    return this.find(fileId, page) || this.fixSlowly(fileId, page)
   }
 
   /** Whether all that was read from the frame since it had this version belongs together. */
   isUnchanged(frame: number, version: number): boolean {
     fence()
-    return Atomics.load(this.#words, frame + Frame.Latch) === version
+    return Atomics.load(this.words, frame + Frame.Latch) === version
   }
 
   /** Fails if the frame has changed since it had this version. */
   tryLatch(frame: number, version: number): boolean {
-    const latched = Atomics.compareExchange(this.#words, frame + Frame.Latch, version, version | this.#thread.slot)
+    const latched = Atomics.compareExchange(this.words, frame + Frame.Latch, version, version | this.thread.slot)
     fence()
     return latched === version
   }
@@ -132,83 +132,83 @@ export class PagePool {
   /** A latched frame for a page that is about to be written whole, so that it need not be read. */
   claim(fileId: number, page: number): number {
     for (;;) {
-      const frame = this.#install(fileId, page, this.#thread.slot)
+      const frame = this.install(fileId, page, this.thread.slot)
       if (frame > 0) {
-        this.#claimed = [...this.#stillClaimed().filter((other) => other !== frame), frame]
+        this.claimed = [...this.stillClaimed().filter((other) => other !== frame), frame]
         return frame
       }
-      if (this.#settle(-frame, fileId, page) && this.tryLatch(-frame, this.version)) return -frame
+      if (this.settle(-frame, fileId, page) && this.tryLatch(-frame, this.version)) return -frame
     }
   }
 
   /** Call it before the change is logged, so that a checkpoint which starts after that record sees the page. */
   markDirty(frame: number): void {
-    this.#words[frame + Frame.State] = FrameState.Dirty
+    this.words[frame + Frame.State] = FrameState.Dirty
   }
 
   /** Tells readers that the page has changed. */
   unlatch(frame: number): void {
-    const words = this.#words
-    if (words[frame + Frame.State] === FrameState.Loading) return this.#abandon(frame)
+    const words = this.words
+    if (words[frame + Frame.State] === FrameState.Loading) return this.abandon(frame)
     storeRelease(words, frame + Frame.Latch, (words[frame + Frame.Latch] & ~Latch.OwnerMask) + Latch.VersionStep)
   }
 
   /** Lets readers of the old version go on. */
   unlatchUnchanged(frame: number): void {
-    if (this.#words[frame + Frame.State] === FrameState.Loading) return this.#abandon(frame)
-    storeRelease(this.#words, frame + Frame.Latch, this.#words[frame + Frame.Latch] & ~Latch.OwnerMask)
+    if (this.words[frame + Frame.State] === FrameState.Loading) return this.abandon(frame)
+    storeRelease(this.words, frame + Frame.Latch, this.words[frame + Frame.Latch] & ~Latch.OwnerMask)
   }
 
   /** Asks the actor to read a page that will be needed soon, if there is room. */
   readAhead(fileId: number, page: number): void {
     if (this.frames.lookup(fileId, page) !== 0) return
-    this.#thread.harden()
-    if (this.frames.install(fileId, page, Slot.Buffers) > 0) this.#thread.ring(Slot.Buffers, Bell.ReadPages)
+    this.thread.harden()
+    if (this.frames.install(fileId, page, Slot.Buffers) > 0) this.thread.ring(Slot.Buffers, Bell.ReadPages)
   }
 
   /** Fills a loading frame from its file and unlatches it. If that fails the frame is freed. */
   load(frame: number): void {
-    const words = this.#words
-    const startMs = this.#thread.beginStall()
+    const words = this.words
+    const startMs = this.thread.beginStall()
     try {
-      this.#read(
+      this.read(
         words[frame + Frame.File],
         words[frame + Frame.Page],
         this.bytesOf(frame),
         this.viewOf(frame),
         this.offsetOf(frame),
       )
-      this.#thread.endStall(Stall.PageRead, startMs)
+      this.thread.endStall(Stall.PageRead, startMs)
       words[frame + Frame.State] = FrameState.Clean
       words[frame + Frame.Used] = 1
     } finally {
       this.unlatch(frame)
-      this.#thread.broadcast(Topic.Pages)
+      this.thread.broadcast(Topic.Pages)
     }
   }
 
   /** Throws if the disk has spoilt the page of a latched frame that is clean, and so will not be written again. */
   checkOnDisk(frame: number, scratch: DataView): void {
-    const words = this.#words
+    const words = this.words
     if (words[frame + Frame.State] !== FrameState.Clean) return
-    this.#read(words[frame + Frame.File], words[frame + Frame.Page], Buffer.from(scratch.buffer), scratch, 0)
+    this.read(words[frame + Frame.File], words[frame + Frame.Page], Buffer.from(scratch.buffer), scratch, 0)
   }
 
   /** The frame's version, once it is unlatched or loading. */
   awaitUnlatched(frame: number): number {
-    const words = this.#words
+    const words = this.words
     for (let tries = 1; ; tries++) {
       const version = Atomics.load(words, frame + Frame.Latch)
       if ((version & Latch.OwnerMask) === 0 || words[frame + Frame.State] === FrameState.Loading) return version
       if (tries < LATCH_SPINS) continue
       Atomics.wait(words, frame + Frame.Latch, version, LATCH_NAP_MS)
-      if (tries % NAPS_PER_CHECK === 0) this.#thread.throwIfStopped()
+      if (tries % NAPS_PER_CHECK === 0) this.thread.throwIfStopped()
     }
   }
 
   count(fileId: number, ofFile: FileCounter, ofAll: Counter): void {
-    this.#counters[ofAll]++
-    this.#doubles[this.#counterRow + fileSlotOf(fileId) * FileCounter.Size + ofFile]++
+    this.counters[ofAll]++
+    this.doubles[this.counterRow + fileSlotOf(fileId) * FileCounter.Size + ofFile]++
   }
 
   /** Whether no database is known to own the file, and the file has been emptied or removed. */
@@ -222,54 +222,54 @@ export class PagePool {
 
   /** For a change that has spoilt its pages and cannot be taken back. */
   stop(cause: unknown): void {
-    this.#thread.fail(cause)
+    this.thread.fail(cause)
   }
 
   placeOf(fileId: number, page: number): string {
     return `page ${page} of ${this.dataFiles.directory.pathOf(dataFileName(fileId))}`
   }
 
-  #fixSlowly(fileId: number, page: number): number {
+  private fixSlowly(fileId: number, page: number): number {
     for (let missed = false; ;) {
-      const readsItself = this.#thread.doesOwnIo || this.#readsNextMissItself
+      const readsItself = this.thread.doesOwnIo || this.readsNextMissItself
       const cached = this.frames.lookup(fileId, page)
-      const frame = cached !== 0 ? -cached : this.#install(fileId, page, readsItself ? this.#thread.slot : Slot.Buffers)
+      const frame = cached !== 0 ? -cached : this.install(fileId, page, readsItself ? this.thread.slot : Slot.Buffers)
       if (frame > 0) {
         missed = true
         this.count(fileId, FileCounter.Misses, Counter.PageMisses)
-        this.#readsNextMissItself = false
+        this.readsNextMissItself = false
         if (readsItself) this.load(frame)
-        else this.#thread.ring(Slot.Buffers, Bell.ReadPages)
+        else this.thread.ring(Slot.Buffers, Bell.ReadPages)
       }
-      if (!this.#settle(Math.abs(frame), fileId, page)) continue
+      if (!this.settle(Math.abs(frame), fileId, page)) continue
       if (!missed) this.count(fileId, FileCounter.Hits, Counter.PageHits)
       return Math.abs(frame)
     }
   }
 
   /** Waits out the frame's latch, notes its version, and says whether it still holds the page. */
-  #settle(frame: number, fileId: number, page: number): boolean {
-    const words = this.#words
+  private settle(frame: number, fileId: number, page: number): boolean {
+    const words = this.words
     const version = this.awaitUnlatched(frame)
     if (words[frame + Frame.Page] !== page || words[frame + Frame.File] !== fileId) return false
     this.version = version
     if ((version & Latch.OwnerMask) === 0) return true
     const wait = new Wait(() => Atomics.load(words, frame + Frame.Latch) !== version, Topic.Pages)
-    const startMs = this.#thread.beginStall()
+    const startMs = this.thread.beginStall()
     wait.settle = () => {
-      this.#thread.endStall(Stall.PageRead, startMs)
-      this.#readsNextMissItself = this.frames.lookup(fileId, page) === 0
+      this.thread.endStall(Stall.PageRead, startMs)
+      this.readsNextMissItself = this.frames.lookup(fileId, page) === 0
     }
     throw wait
   }
 
-  #install(fileId: number, page: number, owner: number): number {
-    this.#thread.harden()
+  private install(fileId: number, page: number, owner: number): number {
+    this.thread.harden()
     const frame = this.frames.install(fileId, page, owner)
     if (frame !== 0) return frame
     const sizeClass = sizeClassOf(fileId)
     // The step is about to give back the frames that it has claimed, and with only those it would fail again.
-    const needed = 1 + this.#stillClaimed().length
+    const needed = 1 + this.stillClaimed().length
     throw new Wait(() => {
       // Others may take the freed frames first, so an unlucky waiter asks again each time that it looks.
       if (this.frames.freeCount(sizeClass) >= needed) return !this.frames.isReadQueueFull
@@ -278,21 +278,21 @@ export class PagePool {
     }, Topic.Pages)
   }
 
-  #stillClaimed(): number[] {
-    const words = this.#words
-    return this.#claimed.filter(
+  private stillClaimed(): number[] {
+    const words = this.words
+    return this.claimed.filter(
       (frame) =>
         words[frame + Frame.State] === FrameState.Loading &&
-        (words[frame + Frame.Latch] & Latch.OwnerMask) === this.#thread.slot,
+        (words[frame + Frame.Latch] & Latch.OwnerMask) === this.thread.slot,
     )
   }
 
-  #abandon(frame: number): void {
+  private abandon(frame: number): void {
     this.frames.release([frame])
-    this.#thread.broadcast(Topic.Pages)
+    this.thread.broadcast(Topic.Pages)
   }
 
-  #read(fileId: number, page: number, bytes: Buffer, view: DataView, offset: number): void {
+  private read(fileId: number, page: number, bytes: Buffer, view: DataView, offset: number): void {
     const pageBytes = pageBytesOf(fileId)
     if (page < 0) throw corrupt(`${this.placeOf(fileId, page)} is asked for, and cannot exist`)
     let found
@@ -306,7 +306,7 @@ export class PagePool {
     if (!isPageIntact(bytes, offset, pageBytes, fileId, page)) {
       throw corrupt(`${this.placeOf(fileId, page)} fails its checksum`)
     }
-    if (!(pageLsn(view, offset) < this.#logEnd())) {
+    if (!(pageLsn(view, offset) < this.logEnd())) {
       throw corrupt(`${this.placeOf(fileId, page)} is newer than the log, so part of the log is missing`)
     }
     const fault = this.faultOf(view, offset, pageBytes, page)

@@ -11,46 +11,46 @@ const SMALLEST_CLASS = 4
 
 /** Hands out the lock region's entries, and blocks for what varies in size. Each returns 0 when the region is full. */
 export class Arena {
-  readonly #region: Region
-  readonly #words: Int32Array
-  readonly #mutexes: Mutexes
-  readonly #own: number
+  private readonly region: Region
+  private readonly words: Int32Array
+  private readonly mutexes: Mutexes
+  private readonly own: number
 
   constructor(region: Region, mutexes: Mutexes, threadSlot: number) {
-    this.#region = region
-    this.#words = region.words
-    this.#mutexes = mutexes
-    this.#own = perThreadWord(threadSlot)
+    this.region = region
+    this.words = region.words
+    this.mutexes = mutexes
+    this.own = perThreadWord(threadSlot)
   }
 
   get usedBytes(): number {
-    return this.#words[LockWord.ArenaUsed] * 4
+    return this.words[LockWord.ArenaUsed] * 4
   }
 
   takeEntry(): number {
-    const words = this.#words
-    const entry = words[this.#own + PerThread.FreeEntries] || this.#refill()
+    const words = this.words
+    const entry = words[this.own + PerThread.FreeEntries] || this.refill()
     if (entry === 0) return 0
-    words[this.#own + PerThread.FreeEntries] = words[entry + Entry.Next]
-    words[this.#own + PerThread.FreeCount]--
+    words[this.own + PerThread.FreeEntries] = words[entry + Entry.Next]
+    words[this.own + PerThread.FreeCount]--
     return entry
   }
 
   freeEntry(entry: number): void {
-    const words = this.#words
-    words[entry + Entry.Next] = words[this.#own + PerThread.FreeEntries]
-    words[this.#own + PerThread.FreeEntries] = entry
-    if (++words[this.#own + PerThread.FreeCount] > MAX_KEPT_BY_THREAD) this.#spill()
+    const words = this.words
+    words[entry + Entry.Next] = words[this.own + PerThread.FreeEntries]
+    words[this.own + PerThread.FreeEntries] = entry
+    if (++words[this.own + PerThread.FreeCount] > MAX_KEPT_BY_THREAD) this.spill()
   }
 
   takeBlock(sizeWords: number): number {
-    const words = this.#words
+    const words = this.words
     const sizeClass = Math.max(SMALLEST_CLASS, 32 - Math.clz32(sizeWords + BLOCK_HEADER_WORDS - 1))
-    this.#mutexes.lock(LockWord.ArenaMutex)
+    this.mutexes.lock(LockWord.ArenaMutex)
     let start = words[LockWord.FreeBlocks + sizeClass]
     if (start !== 0) words[LockWord.FreeBlocks + sizeClass] = words[start + 1]
-    else start = this.#extend(1 << sizeClass)
-    this.#mutexes.unlock(LockWord.ArenaMutex)
+    else start = this.extend(1 << sizeClass)
+    this.mutexes.unlock(LockWord.ArenaMutex)
     if (start === 0) return 0
     words[start] = sizeClass
     return start + BLOCK_HEADER_WORDS
@@ -58,53 +58,53 @@ export class Arena {
 
   freeBlock(block: number): void {
     if (block === 0) return
-    const words = this.#words
+    const words = this.words
     const start = block - BLOCK_HEADER_WORDS
-    this.#mutexes.lock(LockWord.ArenaMutex)
+    this.mutexes.lock(LockWord.ArenaMutex)
     words[start + 1] = words[LockWord.FreeBlocks + words[start]]
     words[LockWord.FreeBlocks + words[start]] = start
-    this.#mutexes.unlock(LockWord.ArenaMutex)
+    this.mutexes.unlock(LockWord.ArenaMutex)
   }
 
   capacityWords(block: number): number {
-    return (1 << this.#words[block - BLOCK_HEADER_WORDS]) - BLOCK_HEADER_WORDS
+    return (1 << this.words[block - BLOCK_HEADER_WORDS]) - BLOCK_HEADER_WORDS
   }
 
   storeText(text: string): number {
     const sizeWords = 1 + Math.ceil(Buffer.byteLength(text) / 4)
     const block = this.takeBlock(sizeWords)
-    if (block !== 0) this.#region.writeText(block, sizeWords, text)
+    if (block !== 0) this.region.writeText(block, sizeWords, text)
     return block
   }
 
-  #extend(sizeWords: number): number {
-    const start = LockWord.Arena + this.#words[LockWord.ArenaUsed]
+  private extend(sizeWords: number): number {
+    const start = LockWord.Arena + this.words[LockWord.ArenaUsed]
     if (start + sizeWords > LockWord.Size) return 0
-    this.#words[LockWord.ArenaUsed] += sizeWords
+    this.words[LockWord.ArenaUsed] += sizeWords
     return start
   }
 
-  #refill(): number {
-    const words = this.#words
-    this.#mutexes.lock(LockWord.ArenaMutex)
+  private refill(): number {
+    const words = this.words
+    this.mutexes.lock(LockWord.ArenaMutex)
     for (let moved = 0; moved < BATCH; moved++) {
       let entry = words[LockWord.FreeEntries]
       if (entry !== 0) words[LockWord.FreeEntries] = words[entry + Entry.Next]
-      else if ((entry = this.#extend(Entry.Size)) === 0) break
+      else if ((entry = this.extend(Entry.Size)) === 0) break
       this.freeEntry(entry)
     }
-    this.#mutexes.unlock(LockWord.ArenaMutex)
-    return words[this.#own + PerThread.FreeEntries]
+    this.mutexes.unlock(LockWord.ArenaMutex)
+    return words[this.own + PerThread.FreeEntries]
   }
 
-  #spill(): void {
-    const words = this.#words
-    this.#mutexes.lock(LockWord.ArenaMutex)
+  private spill(): void {
+    const words = this.words
+    this.mutexes.lock(LockWord.ArenaMutex)
     for (let moved = 0; moved < MAX_KEPT_BY_THREAD / 2; moved++) {
       const entry = this.takeEntry()
       words[entry + Entry.Next] = words[LockWord.FreeEntries]
       words[LockWord.FreeEntries] = entry
     }
-    this.#mutexes.unlock(LockWord.ArenaMutex)
+    this.mutexes.unlock(LockWord.ArenaMutex)
   }
 }

@@ -34,76 +34,76 @@ const MAX_HOLDERS_NAMED = 3
 
 /** Puts locks and lockers into words. An entry must be the caller's own, or its partition locked. */
 export class LockDescriber {
-  readonly #table: LockTable
-  readonly #thread: Thread
-  readonly #naming: LockNaming
+  private readonly table: LockTable
+  private readonly thread: Thread
+  private readonly naming: LockNaming
 
   constructor(table: LockTable, thread: Thread, naming: LockNaming) {
-    this.#table = table
-    this.#thread = thread
-    this.#naming = naming
+    this.table = table
+    this.thread = thread
+    this.naming = naming
   }
 
   /** For an entry that waits for a range, this is what it wants there. */
   objectOf(entry: number): NamedObject {
-    return this.#claimOf(entry).object
+    return this.claimOf(entry).object
   }
 
   /** The caller's own objects are bytes, and are shown as text when they are that. */
   decode(space: number, name: Buffer): NamedObject {
-    if (space !== Space.Own) return { database: this.#naming.databaseName(space), key: this.#naming.key(space, name) }
+    if (space !== Space.Own) return { database: this.naming.databaseName(space), key: this.naming.key(space, name) }
     const text = name.toString()
     return { key: Buffer.from(text).equals(name) ? text : name }
   }
 
   modeOf(entry: number): LockMode {
-    return this.#claimOf(entry).mode
+    return this.claimOf(entry).mode
   }
 
   /** As in `to write "alice" in "accounts"`. */
   request(entry: number): string {
-    return inWords(this.#claimOf(entry))
+    return inWords(this.claimOf(entry))
   }
 
   /** The same for a request that has no entry. */
   refusedRequest({ space, words, lengthBytes }: LockName, mode: number): string {
-    return inWords(space < 0 ? this.#wantAt(-space, words, 0) : this.#claimAt(space, words, 0, lengthBytes, mode))
+    return inWords(space < 0 ? this.wantAt(-space, words, 0) : this.claimAt(space, words, 0, lengthBytes, mode))
   }
 
   /** As in `transaction 41 ("checkout", thread 0)`. */
   locker(slot: number): string {
-    const { lockers } = this.#table
+    const { lockers } = this.table
     const name = lockers.nameOf(slot) ?? lockers.nameOf(lockers.rootOf(slot))
     const thread = lockers.threadOf(slot)
     const details = [
       ...(name === undefined ? [] : [quote(name)]),
       ...(lockers.parentOf(slot) === 0 ? [] : [`child of ${lockers.idOf(lockers.parentOf(slot))}`]),
-      thread === 0 ? 'committing or prepared' : `thread ${this.#thread.nodeThreadId(thread)}`,
+      thread === 0 ? 'committing or prepared' : `thread ${this.thread.nodeThreadId(thread)}`,
     ]
     return `${slot < LockLimit.FirstPlainLocker ? 'transaction' : 'locker'} ${lockers.idOf(slot)} (${details.join(', ')})`
   }
 
   /** As in `transaction 41 (thread 0) holds it`. */
   obstacles(entries: number[]): string {
-    const { words } = this.#table.region
+    const { words } = this.table.region
     const held = entries.filter((entry) => words[entry + Entry.Status] === Status.Held)
     const slots = [...new Set((held.length > 0 ? held : entries).map((entry) => words[entry + Entry.Locker]))]
     if (slots.length === 0) return 'its holder has just let go'
     const names = slots.slice(0, MAX_HOLDERS_NAMED).map((slot) => this.locker(slot))
     if (slots.length > MAX_HOLDERS_NAMED) names.push(`${slots.length - MAX_HOLDERS_NAMED} more`)
     if (held.length === 0) return `${names.join(' and ')} ${slots.length > 1 ? 'are' : 'is'} queued for it first`
-    return `${names.join(' and ')} ${slots.length > 1 ? 'hold' : 'holds'} ${this.#holding(held[0])}`
+    return `${names.join(' and ')} ${slots.length > 1 ? 'hold' : 'holds'} ${this.holding(held[0])}`
   }
 
   /** The way out of waiting for a lock that may well be the caller's own. */
   advice(entry: number): string {
-    return this.#table.region.words[entry + Entry.Space] === Space.Own
+    return this.table.region.words[entry + Entry.Space] === Space.Own
       ? 'Release that lock first, or ask with the same locker.'
       : 'If this call belongs to that transaction, pass { txn }.'
   }
 
-  #holding(entry: number): string {
-    const { words } = this.#table.region
+  private holding(entry: number): string {
+    const { words } = this.table.region
     if (words[entry + Entry.Space] >= 0) return 'it'
     const range = words[words[entry + Entry.Name] + RangeWait.Range]
     const kind = words[range + Range.Kind]
@@ -111,32 +111,32 @@ export class LockDescriber {
     return words[range + Range.Pending] === 0 ? 'the whole database' : 'the next turn at the whole database'
   }
 
-  #claimOf(entry: number): Claim {
-    const { words } = this.#table.region
+  private claimOf(entry: number): Claim {
+    const { words } = this.table.region
     const space = words[entry + Entry.Space]
     const name = words[entry + Entry.Name]
-    if (space >= 0) return this.#claimAt(space, words, name, words[entry + Entry.NameBytes], words[entry + Entry.Mode])
-    if (name !== entry + Entry.InlineName) return this.#wantAt(-space, words, name)
+    if (space >= 0) return this.claimAt(space, words, name, words[entry + Entry.NameBytes], words[entry + Entry.Mode])
+    if (name !== entry + Entry.InlineName) return this.wantAt(-space, words, name)
     const kind = words[words[name + RangeWait.Range] + Range.Kind]
     const mode = kind === RangeKind.Scanned || kind === RangeKind.WholeRead ? Mode.Read : Mode.Write
-    return this.#claimOfMany(-space, kind >= RangeKind.WholeRead, mode)
+    return this.claimOfMany(-space, kind >= RangeKind.WholeRead, mode)
   }
 
-  #wantAt(fileId: number, words: Int32Array, name: number): Claim {
+  private wantAt(fileId: number, words: Int32Array, name: number): Claim {
     const keyBytes = words[name + RangeWait.KeyBytes]
     const mode = words[name + RangeWait.Mode]
-    if (keyBytes >= 0) return this.#claimAt(fileId, words, name + RangeWait.Key, keyBytes, mode)
-    return this.#claimOfMany(fileId, keyBytes === RangeWait.WantsWhole, mode)
+    if (keyBytes >= 0) return this.claimAt(fileId, words, name + RangeWait.Key, keyBytes, mode)
+    return this.claimOfMany(fileId, keyBytes === RangeWait.WantsWhole, mode)
   }
 
-  #claimAt(space: number, words: Int32Array, start: number, lengthBytes: number, mode: number): Claim {
+  private claimAt(space: number, words: Int32Array, start: number, lengthBytes: number, mode: number): Claim {
     const object = this.decode(space, Buffer.from(new Uint8Array(words.buffer, start * 4, lengthBytes)))
-    return { object, mode: this.#table.modes.nameOf(space, mode) }
+    return { object, mode: this.table.modes.nameOf(space, mode) }
   }
 
-  #claimOfMany(fileId: number, isWhole: boolean, mode: Mode): Claim {
-    const object = { database: this.#naming.databaseName(fileId), key: isWhole ? WHOLE_DATABASE : KEY_RANGE }
-    return { object, mode: this.#table.modes.nameOf(fileId, mode), many: isWhole ? 'all of' : 'a range of keys in' }
+  private claimOfMany(fileId: number, isWhole: boolean, mode: Mode): Claim {
+    const object = { database: this.naming.databaseName(fileId), key: isWhole ? WHOLE_DATABASE : KEY_RANGE }
+    return { object, mode: this.table.modes.nameOf(fileId, mode), many: isWhole ? 'all of' : 'a range of keys in' }
   }
 }
 

@@ -18,24 +18,24 @@ const DEFAULT_MATRIX: Matrix = [
 /** The lock modes and their conflicts. A caller's matrix applies to the caller's own objects only. */
 export class LockModes {
   readonly count: number
-  readonly #isCustom: boolean
-  readonly #masks: Int32Array
+  private readonly isCustom: boolean
+  private readonly masks: Int32Array
 
   constructor(matrix: Matrix | undefined) {
     const rows = matrix ?? DEFAULT_MATRIX
-    this.#isCustom = matrix !== undefined
+    this.isCustom = matrix !== undefined
     this.count = rows.length
-    this.#masks = Int32Array.from(rows, (row) => row.reduce<number>((mask, bit, held) => mask | (bit << held), 0))
+    this.masks = Int32Array.from(rows, (row) => row.reduce<number>((mask, bit, held) => mask | (bit << held), 0))
   }
 
   /** A bit for each held mode that a request conflicts with. */
   conflictsOf(space: number, mode: number): number {
-    if (space === Space.Own) return this.#masks[mode]
+    if (space === Space.Own) return this.masks[mode]
     return mode === Mode.Write ? (1 << Mode.Read) | (1 << Mode.Write) : 1 << Mode.Write
   }
 
   indexOf(mode: LockMode): number {
-    if (this.#isCustom) {
+    if (this.isCustom) {
       if (typeof mode === 'number' && Number.isInteger(mode) && mode >= 0 && mode < this.count) return mode
       throw invalid(`mode ${describeValue(mode)} is not in lockConflicts, whose modes are 0 to ${this.count - 1}`)
     }
@@ -45,12 +45,12 @@ export class LockModes {
   }
 
   nameOf(space: number, mode: number): LockMode {
-    return space === Space.Own && this.#isCustom ? mode : NAMES[mode]
+    return space === Space.Own && this.isCustom ? mode : NAMES[mode]
   }
 
   /** For the deadlock policies that count write locks. In a caller's matrix, that is a mode which excludes itself. */
   isWrite(space: number, mode: number): boolean {
-    if (space === Space.Own && this.#isCustom) return (this.#masks[mode] & (1 << mode)) !== 0
+    if (space === Space.Own && this.isCustom) return (this.masks[mode] & (1 << mode)) !== 0
     return NAMES[mode] !== 'read' && NAMES[mode] !== 'iread'
   }
 }

@@ -62,10 +62,10 @@ export class LockTable {
   /** Set whenever this thread grants a waiter its lock. */
   hasHandedOn = false
 
-  readonly #thread: Thread
-  readonly #words: Int32Array
-  readonly #counters: Float64Array
-  readonly #settings: LockSettings
+  private readonly thread: Thread
+  private readonly words: Int32Array
+  private readonly counters: Float64Array
+  private readonly settings: LockSettings
 
   constructor(region: Region, thread: Thread, settings: LockSettings) {
     const { words } = region
@@ -84,30 +84,30 @@ export class LockTable {
     const lockerGauge = gauge(LockWord.PeakLockers, PerThread.SpareLockers)
     this.lockers = new Lockers(region, this.mutexes, lockerGauge, thread.slot, settings.maxLockers)
     this.modes = new LockModes(settings.lockConflicts)
-    this.#thread = thread
-    this.#words = words
-    this.#counters = thread.counters
-    this.#settings = settings
+    this.thread = thread
+    this.words = words
+    this.counters = thread.counters
+    this.settings = settings
   }
 
   get waiters(): number {
-    return this.#words[LockWord.Waiters]
+    return this.words[LockWord.Waiters]
   }
 
   /** Asks for `name`. Returns the granted entry, the negated entry if it is queued, or `REFUSED`. */
   request(requester: Requester, mode: number): number {
-    const words = this.#words
+    const words = this.words
     const { name } = this
     const partition = partitionOf(name.hash)
-    const observer = this.#thread.isProfiled ? this.#thread.observer : undefined
+    const observer = this.thread.isProfiled ? this.thread.observer : undefined
     observer?.requesting()
-    this.#counters[Counter.LockRequests]++
+    this.counters[Counter.LockRequests]++
     this.mutexes.lock(partition)
     const bucket = this.bucketOf(name.hash)
     let entry = words[bucket]
     while (entry !== 0 && !name.matches(words, entry)) entry = words[entry + Entry.Next]
     const result =
-      entry === 0 ? this.#add(bucket, requester.slot, mode, true) : this.#join(bucket, entry, requester, mode)
+      entry === 0 ? this.add(bucket, requester.slot, mode, true) : this.join(bucket, entry, requester, mode)
     observer?.requested(result)
     this.mutexes.release(partition)
     return result
@@ -115,11 +115,11 @@ export class LockTable {
 
   /** Gives up one reference to a held lock, or all of them. */
   release(entry: number, all: boolean): void {
-    const words = this.#words
+    const words = this.words
     const partition = partitionOf(words[entry + Entry.Hash])
     this.mutexes.lock(partition)
     const references = all ? words[entry + Entry.References] : 1
-    this.#counters[Counter.LockReleases] += references
+    this.counters[Counter.LockReleases] += references
     const isLast = (words[entry + Entry.References] -= references) === 0
     if (isLast) this.remove(entry, Status.Free)
     this.mutexes.release(partition)
@@ -128,23 +128,23 @@ export class LockTable {
 
   /** Releases an entry, whether it is held, waiting or rejected. */
   discard(entry: number): void {
-    if (this.#words[entry + Entry.Status] !== Status.Held && this.withdraw(entry) !== Status.Held) this.free(entry)
+    if (this.words[entry + Entry.Status] !== Status.Held && this.withdraw(entry) !== Status.Held) this.free(entry)
     else this.release(entry, true)
   }
 
   /** Ends the entry's wait, if it still waits, and returns its status. */
   withdraw(entry: number): Status {
-    const partition = partitionOf(this.#words[entry + Entry.Hash])
+    const partition = partitionOf(this.words[entry + Entry.Hash])
     this.mutexes.lock(partition)
-    if (this.#words[entry + Entry.Status] === Status.Waiting) this.reject(entry, Status.Withdrawn, 0)
-    const status = this.#words[entry + Entry.Status]
+    if (this.words[entry + Entry.Status] === Status.Waiting) this.reject(entry, Status.Withdrawn, 0)
+    const status = this.words[entry + Entry.Status]
     this.mutexes.unlock(partition)
     return status
   }
 
   /** Passes a held lock from a child to its parent, which may let a sibling go on. */
   passUp(entry: number, parent: number): void {
-    const words = this.#words
+    const words = this.words
     const partition = partitionOf(words[entry + Entry.Hash])
     this.mutexes.lock(partition)
     const twin = this.queueOf(entry).find(
@@ -160,7 +160,7 @@ export class LockTable {
       words[entry + Entry.Locker] = parent
       this.lockers.unlink(entry)
       this.lockers.link(parent, listOf(words[entry + Entry.Space]), entry)
-      if (words[partition + Partition.Waiters] > 0) this.#grantWaiters(entry)
+      if (words[partition + Partition.Waiters] > 0) this.grantWaiters(entry)
     }
     this.mutexes.unlock(partition)
     if (twin !== undefined) this.free(entry)
@@ -168,7 +168,7 @@ export class LockTable {
 
   /** Returns an entry that is out of its chain to the arena. */
   free(entry: number): void {
-    const words = this.#words
+    const words = this.words
     this.lockers.unlink(entry)
     if (words[entry + Entry.Name] !== entry + Entry.InlineName) this.arena.freeBlock(words[entry + Entry.Name])
     if (words[entry + Entry.Status] !== Status.Free) this.arena.freeBlock(words[entry + Entry.Detail])
@@ -182,14 +182,14 @@ export class LockTable {
   bucketOf(hash: number): number {
     const partition = partitionOf(hash)
     return (
-      this.#words[partition + Partition.Buckets] +
-      ((hash >>> LockLimit.PartitionBits) & this.#words[partition + Partition.BucketMask])
+      this.words[partition + Partition.Buckets] +
+      ((hash >>> LockLimit.PartitionBits) & this.words[partition + Partition.BucketMask])
     )
   }
 
   /** The holders and waiters of the entry's object, the waiters in their order. */
   queueOf(entry: number): number[] {
-    const words = this.#words
+    const words = this.words
     const queue = []
     for (let other = words[this.bucketOf(words[entry + Entry.Hash])]; other !== 0; other = words[other + Entry.Next]) {
       if (sameObject(words, entry, other)) queue.push(other)
@@ -198,7 +198,7 @@ export class LockTable {
   }
 
   entriesOf(partition: number): number[] {
-    const words = this.#words
+    const words = this.words
     const entries = []
     const first = words[partition + Partition.Buckets]
     for (let bucket = first; bucket <= first + words[partition + Partition.BucketMask]; bucket++) {
@@ -209,7 +209,7 @@ export class LockTable {
 
   /** Whether `other`, held or queued earlier, stands in the way of this locker's request. */
   conflicts(other: number, locker: number, mode: number): boolean {
-    const words = this.#words
+    const words = this.words
     return (
       (this.modes.conflictsOf(words[other + Entry.Space], mode) & (1 << words[other + Entry.Mode])) !== 0 &&
       !this.lockers.isSelfOrAncestor(words[other + Entry.Locker], locker)
@@ -218,16 +218,16 @@ export class LockTable {
 
   /** Ends a wait without the lock. `reason` is a block of text, or 0. */
   reject(entry: number, status: Status, reason: number): void {
-    this.#words[entry + Entry.Detail] = reason
-    const thread = this.#words[entry + Entry.Thread]
-    this.#endWait(entry, status)
+    this.words[entry + Entry.Detail] = reason
+    const thread = this.words[entry + Entry.Thread]
+    this.endWait(entry, status)
     this.remove(entry, status)
-    this.#thread.wake(thread)
+    this.thread.wake(thread)
   }
 
   /** Takes an entry out of its chain, and grants what that allows. */
   remove(entry: number, status: Status): void {
-    const words = this.#words
+    const words = this.words
     const hash = words[entry + Entry.Hash]
     const partition = partitionOf(hash)
     let fellow = 0
@@ -244,14 +244,14 @@ export class LockTable {
     words[partition + Partition.Entries]--
     this.locks.lower()
     if (fellow === 0) this.objects.lower()
-    else if (words[partition + Partition.Waiters] > 0) this.#grantWaiters(fellow)
+    else if (words[partition + Partition.Waiters] > 0) this.grantWaiters(fellow)
     if (status === Status.Free) words[entry + Entry.Status] = status
     else Atomics.store(words, entry + Entry.Status, status)
   }
 
   /** The object exists already; `first` is its first entry. */
-  #join(bucket: number, first: number, requester: Requester, mode: number): number {
-    const words = this.#words
+  private join(bucket: number, first: number, requester: Requester, mode: number): number {
+    const words = this.words
     const { name } = this
     const locker = requester.slot
     let ownRead = 0
@@ -268,51 +268,51 @@ export class LockTable {
       }
       if (words[entry + Entry.Locker] === locker) {
         const held = words[entry + Entry.Mode]
-        if (held === mode || (name.space !== Space.Own && held === Mode.Write)) return this.#reference(entry)
+        if (held === mode || (name.space !== Space.Own && held === Mode.Write)) return this.reference(entry)
         if (name.space !== Space.Own) ownRead = entry
       }
       familyHolds ||= this.lockers.isSelfOrAncestor(words[entry + Entry.Locker], locker)
       heldInTheWay ||= this.conflicts(entry, locker, mode)
     }
     if (!heldInTheWay && (familyHolds || !queuedInTheWay)) {
-      if (ownRead === 0) return this.#add(bucket, locker, mode, false)
+      if (ownRead === 0) return this.add(bucket, locker, mode, false)
       words[ownRead + Entry.Mode] = mode
-      return this.#reference(ownRead)
+      return this.reference(ownRead)
     }
     if (requester.noWait) return REFUSED
-    const entry = this.#add(familyHolds ? bucket : last + Entry.Next, locker, mode, false)
+    const entry = this.add(familyHolds ? bucket : last + Entry.Next, locker, mode, false)
     words[entry + Entry.Status] = Status.Waiting
-    words[entry + Entry.Thread] = this.#thread.slot
+    words[entry + Entry.Thread] = this.thread.slot
     words[entry + Entry.QueuedAtMs] = 0
     this.region.doubles[(entry + Entry.DeadlineMs) >> 1] = Infinity
-    this.#countWaiter(entry, 1)
-    this.#counters[Counter.LockConflicts]++
-    if (name.space < 0) this.#keepWholeName(entry)
+    this.countWaiter(entry, 1)
+    this.counters[Counter.LockConflicts]++
+    if (name.space < 0) this.keepWholeName(entry)
     return -entry
   }
 
   /** For a range's waiter. If the region is full, messages go without its key. */
-  #keepWholeName(entry: number): void {
+  private keepWholeName(entry: number): void {
     const source = this.name.words
     const sizeWords = RangeWait.Key + ((Math.max(0, source[RangeWait.KeyBytes]) + 3) >> 2)
     const block = this.arena.takeBlock(sizeWords)
     if (block === 0) return
-    this.#words.set(source.subarray(0, sizeWords), block)
-    this.#words[entry + Entry.Name] = block
+    this.words.set(source.subarray(0, sizeWords), block)
+    this.words[entry + Entry.Name] = block
   }
 
-  #reference(entry: number): number {
+  private reference(entry: number): number {
     // The count only has to balance the statistics, and a transaction may read one key without end.
-    if (++this.#words[entry + Entry.References] === 0x7fffffff) this.#words[entry + Entry.References]--
+    if (++this.words[entry + Entry.References] === 0x7fffffff) this.words[entry + Entry.References]--
     return entry
   }
 
   /** Makes a held entry for `name`, at the word `link` of its chain. */
-  #add(link: number, locker: number, mode: number, isNewObject: boolean): number {
-    const words = this.#words
+  private add(link: number, locker: number, mode: number, isNewObject: boolean): number {
+    const words = this.words
     const { name } = this
     const partition = partitionOf(name.hash)
-    const entry = this.#allocate(partition, isNewObject)
+    const entry = this.allocate(partition, isNewObject)
     const nameWord = words[entry + Entry.Name]
     for (let word = 0; word * 4 < name.lengthBytes; word++) words[nameWord + word] = name.words[word]
     words[entry + Entry.Hash] = name.hash
@@ -326,32 +326,32 @@ export class LockTable {
     words[link] = entry
     this.lockers.link(locker, listOf(name.space), entry)
     if (++words[partition + Partition.Entries] === (words[partition + Partition.BucketMask] + 1) * MAX_LOAD) {
-      this.#thread.ring(Slot.Locks, Bell.GrowTable)
+      this.thread.ring(Slot.Locks, Bell.GrowTable)
     }
     return entry
   }
 
   /** Lets go of the partition's mutex if it throws. */
-  #allocate(partition: number, isNewObject: boolean): number {
-    const { maxLocks, maxLockObjects } = this.#settings
+  private allocate(partition: number, isNewObject: boolean): number {
+    const { maxLocks, maxLockObjects } = this.settings
     if (!this.locks.raise(this.ignoresLimits ? Infinity : maxLocks)) {
-      throw this.#unwind(partition, 0, limitReached('maxLocks', maxLocks, 'locks'))
+      throw this.unwind(partition, 0, limitReached('maxLocks', maxLocks, 'locks'))
     }
     if (isNewObject && !this.objects.raise(this.ignoresLimits ? Infinity : maxLockObjects)) {
-      throw this.#unwind(partition, 1, limitReached('maxLockObjects', maxLockObjects, 'locked objects'))
+      throw this.unwind(partition, 1, limitReached('maxLockObjects', maxLockObjects, 'locked objects'))
     }
     const { lengthBytes } = this.name
     const block = lengthBytes > Entry.InlineNameBytes ? this.arena.takeBlock((lengthBytes + 3) >> 2) : -1
     const entry = block === 0 ? 0 : this.arena.takeEntry()
     if (entry === 0) {
       this.arena.freeBlock(Math.max(block, 0))
-      throw this.#unwind(partition, isNewObject ? 2 : 1, regionFull())
+      throw this.unwind(partition, isNewObject ? 2 : 1, regionFull())
     }
-    this.#words[entry + Entry.Name] = block > 0 ? block : entry + Entry.InlineName
+    this.words[entry + Entry.Name] = block > 0 ? block : entry + Entry.InlineName
     return entry
   }
 
-  #unwind(partition: number, gaugesRaised: number, error: ClowderError): ClowderError {
+  private unwind(partition: number, gaugesRaised: number, error: ClowderError): ClowderError {
     if (gaugesRaised > 0) this.locks.lower()
     if (gaugesRaised > 1) this.objects.lower()
     this.mutexes.unlock(partition)
@@ -359,8 +359,8 @@ export class LockTable {
   }
 
   /** Grants from the front of the queue, up to the first waiter that still conflicts with a holder. */
-  #grantWaiters(fellow: number): void {
-    const words = this.#words
+  private grantWaiters(fellow: number): void {
+    const words = this.words
     const queue = this.queueOf(fellow)
     const holders = queue.filter((entry) => words[entry + Entry.Status] === Status.Held)
     for (const entry of queue) {
@@ -370,20 +370,20 @@ export class LockTable {
       const thread = words[entry + Entry.Thread]
       holders.push(entry)
       this.hasHandedOn = true
-      this.#endWait(entry, Status.Held)
+      this.endWait(entry, Status.Held)
       Atomics.store(words, entry + Entry.Status, Status.Held)
-      this.#thread.wake(thread)
+      this.thread.wake(thread)
     }
   }
 
-  #endWait(entry: number, status: Status): void {
-    if (this.#thread.isProfiled) this.#thread.observer?.waitEnded(entry, status)
-    this.#countWaiter(entry, -1)
+  private endWait(entry: number, status: Status): void {
+    if (this.thread.isProfiled) this.thread.observer?.waitEnded(entry, status)
+    this.countWaiter(entry, -1)
   }
 
-  #countWaiter(entry: number, change: number): void {
-    Atomics.add(this.#words, partitionOf(this.#words[entry + Entry.Hash]) + Partition.Waiters, change)
-    Atomics.add(this.#words, LockWord.Waiters, change)
+  private countWaiter(entry: number, change: number): void {
+    Atomics.add(this.words, partitionOf(this.words[entry + Entry.Hash]) + Partition.Waiters, change)
+    Atomics.add(this.words, LockWord.Waiters, change)
   }
 }
 

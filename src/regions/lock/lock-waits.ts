@@ -33,19 +33,19 @@ export function obstaclesOf(table: LockTable, entry: number): number[] {
 
 /** The caller's side of a request that was not granted at once. */
 export class LockWaits {
-  readonly #table: LockTable
-  readonly #thread: Thread
-  readonly #describer: LockDescriber
-  readonly #words: Int32Array
-  readonly #blockedOn: number
-  #hasParked = false
+  private readonly table: LockTable
+  private readonly thread: Thread
+  private readonly describer: LockDescriber
+  private readonly words: Int32Array
+  private readonly blockedOn: number
+  private hasParked = false
 
   constructor(table: LockTable, thread: Thread, describer: LockDescriber) {
-    this.#table = table
-    this.#thread = thread
-    this.#describer = describer
-    this.#words = table.region.words
-    this.#blockedOn = perThreadWord(thread.slot) + PerThread.BlockedOn
+    this.table = table
+    this.thread = thread
+    this.describer = describer
+    this.words = table.region.words
+    this.blockedOn = perThreadWord(thread.slot) + PerThread.BlockedOn
   }
 
   /**
@@ -53,8 +53,8 @@ export class LockWaits {
    * blocking caller that waits alone spins for that. With others waiting there may be a cycle, or too few cores.
    */
   isGrantedSoon(entry: number): boolean {
-    const words = this.#words
-    for (let spin = this.#thread.parks ? SPINS : 0; spin > 0; spin--) {
+    const words = this.words
+    for (let spin = this.thread.parks ? SPINS : 0; spin > 0; spin--) {
       const status = Atomics.load(words, entry + Entry.Status)
       if (status !== Status.Waiting || words[LockWord.Waiters] > 1) return status === Status.Held
     }
@@ -63,42 +63,42 @@ export class LockWaits {
 
   /** Whether this thread has, since it last asked, both parked for a lock and handed one on to a waiter. */
   wasInConvoy(): boolean {
-    const was = this.#hasParked && this.#table.hasHandedOn
-    this.#hasParked = this.#table.hasHandedOn = false
+    const was = this.hasParked && this.table.hasHandedOn
+    this.hasParked = this.table.hasHandedOn = false
     return was
   }
 
   /** What to throw for `LockTable.request`'s result. `onEnd` hears whether the wait ended with the lock. */
   outcomeOf(result: number, requester: Requester, mode: number, onEnd?: (granted: boolean) => void): Obstacle {
-    if (result !== REFUSED) return this.#queued(-result, requester, onEnd)
-    const error = this.#refusal(requester.slot, mode)
+    if (result !== REFUSED) return this.queued(-result, requester, onEnd)
+    const error = this.refusal(requester.slot, mode)
     onEnd?.(false)
     return error
   }
 
-  #queued(entry: number, requester: Requester, onEnd: ((granted: boolean) => void) | undefined): Wait {
-    const words = this.#words
-    const { lockers } = this.#table
+  private queued(entry: number, requester: Requester, onEnd: ((granted: boolean) => void) | undefined): Wait {
+    const words = this.words
+    const { lockers } = this.table
     const generation = words[entry + Entry.Generation]
     const lockerId = lockers.idOf(requester.slot)
     const isOwnLock = words[entry + Entry.Space] === Space.Own
-    const blocks = this.#thread.parks
+    const blocks = this.thread.parks
     // Another call may release a granted lock, or end its locker, before this one hears of it.
     const isGone = (): boolean => words[entry + Entry.Generation] !== generation
-    this.#hasParked ||= blocks
-    this.#announce(entry, requester, blocks)
+    this.hasParked ||= blocks
+    this.announce(entry, requester, blocks)
 
     const end = (cancelled: boolean): void => {
-      if (blocks) Atomics.store(words, this.#blockedOn, 0)
+      if (blocks) Atomics.store(words, this.blockedOn, 0)
       if (isOwnLock) lockers.lock(requester.slot)
       let error: Error | undefined
       if (isGone()) {
         if (lockers.idOf(requester.slot) !== lockerId) error = invalid(`locker ${lockerId} ended while it waited`)
       } else if (cancelled || words[entry + Entry.Status] !== Status.Held) {
-        error = this.#rejection(entry)
+        error = this.rejection(entry)
         // A lock that was granted just too late may have gained a reference for another call of the same locker.
-        if (this.#table.withdraw(entry) === Status.Held) this.#table.release(entry, false)
-        else this.#table.free(entry)
+        if (this.table.withdraw(entry) === Status.Held) this.table.release(entry, false)
+        else this.table.free(entry)
       }
       if (isOwnLock) lockers.unlock(requester.slot)
       onEnd?.(error === undefined)
@@ -111,9 +111,9 @@ export class LockWaits {
   }
 
   /** Gives the entry its deadline, refuses a wait for one's own thread, and tells the actor if it has work. */
-  #announce(entry: number, requester: Requester, blocks: boolean): void {
-    const words = this.#words
-    const { mutexes, region } = this.#table
+  private announce(entry: number, requester: Requester, blocks: boolean): void {
+    const words = this.words
+    const { mutexes, region } = this.table
     const now = nowMs()
     const lockDeadlineMs = requester.lockTimeoutMs > 0 ? now + requester.lockTimeoutMs : Infinity
     const deadlineMs = Math.min(lockDeadlineMs, requester.deadlineMs)
@@ -123,22 +123,22 @@ export class LockWaits {
       region.doubles[(entry + Entry.DeadlineMs) >> 1] = deadlineMs
       words[entry + Entry.QueuedAtMs] = now
       words[entry + Entry.Detail] = deadlineMs < lockDeadlineMs ? 0 : Math.ceil(Math.min(requester.lockTimeoutMs, 2e9))
-      if (blocks) this.#refuseSelfDeadlock(entry)
+      if (blocks) this.refuseSelfDeadlock(entry)
     }
     mutexes.unlock(partition)
-    if (blocks) Atomics.store(words, this.#blockedOn, entry)
+    if (blocks) Atomics.store(words, this.blockedOn, entry)
     // A cycle needs two waiters, and a deadline only matters if it comes before the actor's next look.
     const mayDeadlock = Atomics.load(words, LockWord.Waiters) > 1
-    if (mayDeadlock || deadlineMs < region.doubles[LockWord.NextLookMs >> 1]) this.#thread.ring(Slot.Locks, Bell.Detect)
+    if (mayDeadlock || deadlineMs < region.doubles[LockWord.NextLookMs >> 1]) this.thread.ring(Slot.Locks, Bell.Detect)
   }
 
-  #refuseSelfDeadlock(entry: number): void {
-    const words = this.#words
-    const table = this.#table
-    const describer = this.#describer
+  private refuseSelfDeadlock(entry: number): void {
+    const words = this.words
+    const table = this.table
+    const describer = this.describer
     const own = obstaclesOf(table, entry).filter(
       (other) =>
-        table.lockers.threadOf(words[other + Entry.Locker]) === this.#thread.slot &&
+        table.lockers.threadOf(words[other + Entry.Locker]) === this.thread.slot &&
         table.conflicts(other, words[entry + Entry.Locker], words[entry + Entry.Mode]),
     )
     if (own.length === 0) return
@@ -148,24 +148,24 @@ export class LockWaits {
     table.reject(entry, Status.SelfDeadlocked, table.arena.storeText(reason))
   }
 
-  #rejection(entry: number): ClowderError {
-    const code = CODES[this.#words[entry + Entry.Status] as Status]
+  private rejection(entry: number): ClowderError {
+    const code = CODES[this.words[entry + Entry.Status] as Status]
     if (!code) return invalid('the lock request was withdrawn')
-    const block = this.#words[entry + Entry.Detail]
-    const reason = block === 0 ? `could not wait ${this.#describer.request(entry)}` : this.#table.region.readText(block)
+    const block = this.words[entry + Entry.Detail]
+    const reason = block === 0 ? `could not wait ${this.describer.request(entry)}` : this.table.region.readText(block)
     return new ClowderError(code, reason)
   }
 
-  #refusal(locker: number, mode: number): ClowderError {
-    const table = this.#table
+  private refusal(locker: number, mode: number): ClowderError {
+    const table = this.table
     const partition = partitionOf(table.name.hash)
-    this.#thread.counters[Counter.LockNoWaits]++
+    this.thread.counters[Counter.LockNoWaits]++
     table.mutexes.lock(partition)
     const others = table
       .entriesOf(partition)
-      .filter((entry) => table.name.matches(this.#words, entry) && table.conflicts(entry, locker, mode))
-    const request = this.#describer.refusedRequest(table.name, mode)
-    const obstacles = this.#describer.obstacles(others)
+      .filter((entry) => table.name.matches(this.words, entry) && table.conflicts(entry, locker, mode))
+    const request = this.describer.refusedRequest(table.name, mode)
+    const obstacles = this.describer.obstacles(others)
     table.mutexes.unlock(partition)
     return new ClowderError('DB_LOCK_NOTGRANTED', `noWait is set, and it would have to wait ${request}: ${obstacles}.`)
   }

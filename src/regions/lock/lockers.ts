@@ -15,107 +15,107 @@ export const limitReached = (setting: string, limit: number, things: string): Cl
 /** The locker table. A locker is named by its slot; callers know it by an id, which is never used again. */
 export class Lockers {
   readonly gauge: Gauge
-  readonly #region: Region
-  readonly #words: Int32Array
-  readonly #doubles: Float64Array
-  readonly #mutexes: Mutexes
-  readonly #threadSlot: number
-  readonly #limit: number
+  private readonly region: Region
+  private readonly words: Int32Array
+  private readonly doubles: Float64Array
+  private readonly mutexes: Mutexes
+  private readonly threadSlot: number
+  private readonly limit: number
 
   constructor(region: Region, mutexes: Mutexes, gauge: Gauge, threadSlot: number, limit: number) {
     this.gauge = gauge
-    this.#region = region
-    this.#words = region.words
-    this.#doubles = region.doubles
-    this.#mutexes = mutexes
-    this.#threadSlot = threadSlot
-    this.#limit = limit
+    this.region = region
+    this.words = region.words
+    this.doubles = region.doubles
+    this.mutexes = mutexes
+    this.threadSlot = threadSlot
+    this.limit = limit
   }
 
   /** Counts a locker that is about to be opened. Recovery passes `force`, since what it restores must fit. */
   reserve(force = false): void {
-    if (!this.gauge.raise(force ? Infinity : this.#limit)) throw limitReached('maxLockers', this.#limit, 'lockers')
+    if (!this.gauge.raise(force ? Infinity : this.limit)) throw limitReached('maxLockers', this.limit, 'lockers')
   }
 
   open(slot: number, id: number, age: number, parent: number, name: string | undefined): void {
-    const words = this.#words
+    const words = this.words
     const locker = lockerWord(slot)
     words[locker + Locker.Parent] = parent
-    words[locker + Locker.Thread] = words[locker + Locker.Creator] = this.#threadSlot
+    words[locker + Locker.Thread] = words[locker + Locker.Creator] = this.threadSlot
     words[locker + Locker.HasName] = name === undefined ? 0 : 1
     if (name !== undefined)
-      this.#region.writeText(LockWord.LockerNames + slot * Locker.NameWords, Locker.NameWords, name)
-    this.#doubles[(locker + Locker.Age) >> 1] = age
-    this.#doubles[(locker + Locker.Id) >> 1] = id
+      this.region.writeText(LockWord.LockerNames + slot * Locker.NameWords, Locker.NameWords, name)
+    this.doubles[(locker + Locker.Age) >> 1] = age
+    this.doubles[(locker + Locker.Id) >> 1] = id
   }
 
   close(slot: number): void {
-    this.#doubles[(lockerWord(slot) + Locker.Id) >> 1] = 0
+    this.doubles[(lockerWord(slot) + Locker.Id) >> 1] = 0
     this.gauge.lower()
   }
 
   openPlain(id: number, name: string | undefined): number {
-    const words = this.#words
+    const words = this.words
     this.reserve()
-    this.#mutexes.lock(LockWord.LockerMutex)
+    this.mutexes.lock(LockWord.LockerMutex)
     let slot = words[LockWord.FreePlainLockers]
     if (slot !== 0) words[LockWord.FreePlainLockers] = words[lockerWord(slot) + Locker.NextFree]
     else slot = LockLimit.FirstPlainLocker + words[LockWord.PlainLockersUsed]++
-    this.#doubles[LockWord.LastLockerId >> 1] = Math.max(id, this.lastPlainId)
+    this.doubles[LockWord.LastLockerId >> 1] = Math.max(id, this.lastPlainId)
     this.open(slot, id, id, 0, name)
-    this.#mutexes.unlock(LockWord.LockerMutex)
+    this.mutexes.unlock(LockWord.LockerMutex)
     return slot
   }
 
   /** After `close`. */
   recyclePlain(slot: number): void {
-    this.#mutexes.lock(LockWord.LockerMutex)
-    this.#words[lockerWord(slot) + Locker.NextFree] = this.#words[LockWord.FreePlainLockers]
-    this.#words[LockWord.FreePlainLockers] = slot
-    this.#mutexes.unlock(LockWord.LockerMutex)
+    this.mutexes.lock(LockWord.LockerMutex)
+    this.words[lockerWord(slot) + Locker.NextFree] = this.words[LockWord.FreePlainLockers]
+    this.words[LockWord.FreePlainLockers] = slot
+    this.mutexes.unlock(LockWord.LockerMutex)
   }
 
   get lastPlainId(): number {
-    return this.#doubles[LockWord.LastLockerId >> 1]
+    return this.doubles[LockWord.LastLockerId >> 1]
   }
 
   plainSlots(): number[] {
-    const length = this.#words[LockWord.PlainLockersUsed]
+    const length = this.words[LockWord.PlainLockersUsed]
     return Array.from({ length }, (_, index) => LockLimit.FirstPlainLocker + index).filter((slot) => this.idOf(slot))
   }
 
   idOf(slot: number): number {
-    return this.#doubles[(lockerWord(slot) + Locker.Id) >> 1]
+    return this.doubles[(lockerWord(slot) + Locker.Id) >> 1]
   }
 
   ageOf(slot: number): number {
-    return this.#doubles[(lockerWord(slot) + Locker.Age) >> 1]
+    return this.doubles[(lockerWord(slot) + Locker.Age) >> 1]
   }
 
   parentOf(slot: number): number {
-    return this.#words[lockerWord(slot) + Locker.Parent]
+    return this.words[lockerWord(slot) + Locker.Parent]
   }
 
   nameOf(slot: number): string | undefined {
-    if (this.#words[lockerWord(slot) + Locker.HasName] === 0) return undefined
-    return this.#region.readText(LockWord.LockerNames + slot * Locker.NameWords)
+    if (this.words[lockerWord(slot) + Locker.HasName] === 0) return undefined
+    return this.region.readText(LockWord.LockerNames + slot * Locker.NameWords)
   }
 
   creatorOf(slot: number): number {
-    return this.#words[lockerWord(slot) + Locker.Creator]
+    return this.words[lockerWord(slot) + Locker.Creator]
   }
 
   threadOf(slot: number): number {
-    return this.#words[lockerWord(slot) + Locker.Thread]
+    return this.words[lockerWord(slot) + Locker.Thread]
   }
 
   setThread(slot: number, threadSlot: number): void {
-    this.#words[lockerWord(slot) + Locker.Thread] = threadSlot
+    this.words[lockerWord(slot) + Locker.Thread] = threadSlot
   }
 
   /** Makes a thread answer for a locker that another created. */
   handOver(slot: number, threadSlot: number): void {
-    this.#words[lockerWord(slot) + Locker.Thread] = this.#words[lockerWord(slot) + Locker.Creator] = threadSlot
+    this.words[lockerWord(slot) + Locker.Thread] = this.words[lockerWord(slot) + Locker.Creator] = threadSlot
   }
 
   /** Whether `holder` is the locker or one of its ancestors, whose locks it may pass. */
@@ -130,29 +130,29 @@ export class Lockers {
   }
 
   lock(slot: number): void {
-    this.#mutexes.lock(lockerWord(slot) + Locker.Mutex)
+    this.mutexes.lock(lockerWord(slot) + Locker.Mutex)
   }
 
   unlock(slot: number): void {
-    this.#mutexes.release(lockerWord(slot) + Locker.Mutex)
+    this.mutexes.release(lockerWord(slot) + Locker.Mutex)
   }
 
   first(slot: number, list: LockList): number {
-    return this.#words[lockerWord(slot) + list]
+    return this.words[lockerWord(slot) + list]
   }
 
   /** Bounded, so that it is safe, though not exact, on a list that another thread is changing. */
   entries(slot: number, list: LockList): number[] {
     const entries = []
     let entry = this.first(slot, list)
-    for (; entry !== 0 && entries.length < LockLimit.Locks; entry = this.#words[entry + Entry.NextOfLocker]) {
+    for (; entry !== 0 && entries.length < LockLimit.Locks; entry = this.words[entry + Entry.NextOfLocker]) {
       entries.push(entry)
     }
     return entries
   }
 
   link(slot: number, list: LockList, entry: number): void {
-    const words = this.#words
+    const words = this.words
     const head = lockerWord(slot) + list
     const next = words[head]
     words[entry + Entry.NextOfLocker] = next
@@ -163,7 +163,7 @@ export class Lockers {
 
   /** An entry's `PreviousOfLocker` is the word that points to it, so the head needs no special case. */
   unlink(entry: number): void {
-    const words = this.#words
+    const words = this.words
     const next = words[entry + Entry.NextOfLocker]
     const previous = words[entry + Entry.PreviousOfLocker]
     words[previous] = next

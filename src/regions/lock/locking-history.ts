@@ -8,7 +8,7 @@ export class LockingHistory {
   keyLocks = 0
   escalateAt = ESCALATION_STEP
   /** Hashes of the keys that it had to wait to write. A retry takes their write locks when it first reads them. */
-  contested: Set<number> | undefined
+  contested: Set<number> | undefined = undefined
   /** The last database in which it had to wait to write while ranges were locked there, or 0. */
   crowdedFile = 0
 }

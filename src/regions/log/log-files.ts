@@ -29,27 +29,27 @@ export interface Extent {
 export class LogFiles {
   readonly directory: Directory
   readonly fileBytes: number
-  readonly #doubles: Float64Array
-  readonly #open = new Map<number, File>()
-  #listed: number[] = []
+  private readonly doubles: Float64Array
+  private readonly open = new Map<number, File>()
+  private listed: number[] = []
 
   constructor(directory: Directory, fileBytes: number, doubles: Float64Array) {
     this.directory = directory
     this.fileBytes = fileBytes
-    this.#doubles = doubles
+    this.doubles = doubles
   }
 
   /** The first position of each file, in order. */
   list(): number[] {
     const names = this.directory.list().flatMap((name) => NAME.exec(name)?.[1] ?? [])
-    return (this.#listed = names.map((hex) => parseInt(hex, 16)).sort((a, b) => a - b))
+    return (this.listed = names.map((hex) => parseInt(hex, 16)).sort((a, b) => a - b))
   }
 
   extentOf(lsn: number): Extent {
-    const base = this.#doubles[LogWord.Base >> 1]
+    const base = this.doubles[LogWord.Base >> 1]
     const boundary = lsn - (lsn % this.fileBytes)
     if (lsn >= base) return { first: Math.max(base, boundary), end: boundary + this.fileBytes }
-    const firsts = this.#listed.length > 0 ? this.#listed : this.list()
+    const firsts = this.listed.length > 0 ? this.listed : this.list()
     const index = firsts.findLastIndex((first) => first <= lsn)
     return { first: firsts[index] ?? 0, end: Math.min(firsts[index + 1] ?? Infinity, base) }
   }
@@ -61,12 +61,12 @@ export class LogFiles {
   }
 
   file(first: number): File {
-    return this.#open.get(first) ?? this.#keep(first, this.directory.open(logFileName(first), false))
+    return this.open.get(first) ?? this.keep(first, this.directory.open(logFileName(first), false))
   }
 
   /** Also mends the header of a file that exists. */
   create(first: number): File {
-    const file = this.#open.get(first) ?? this.#keep(first, this.directory.open(logFileName(first), true))
+    const file = this.open.get(first) ?? this.keep(first, this.directory.open(logFileName(first), true))
     const header = logFileHeader(first)
     file.write(header, 0, header.length, 0)
     return file
@@ -93,24 +93,24 @@ export class LogFiles {
   }
 
   remove(first: number): void {
-    this.#open.get(first)?.close()
-    this.#open.delete(first)
+    this.open.get(first)?.close()
+    this.open.delete(first)
     this.directory.remove(logFileName(first))
   }
 
   close(): void {
-    for (const file of this.#open.values()) file.close()
-    this.#open.clear()
-    this.#listed = []
+    for (const file of this.open.values()) file.close()
+    this.open.clear()
+    this.listed = []
   }
 
-  #keep(first: number, file: File): File {
-    if (this.#open.size === MAX_OPEN_FILES) {
-      const oldest = Math.min(...this.#open.keys())
-      this.#open.get(oldest)?.close()
-      this.#open.delete(oldest)
+  private keep(first: number, file: File): File {
+    if (this.open.size === MAX_OPEN_FILES) {
+      const oldest = Math.min(...this.open.keys())
+      this.open.get(oldest)?.close()
+      this.open.delete(oldest)
     }
-    this.#open.set(first, file)
+    this.open.set(first, file)
     return file
   }
 }

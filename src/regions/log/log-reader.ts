@@ -17,69 +17,69 @@ export const enum Direction {
 
 /** Fetches records by position, from the ring while it still has them and else from the files. */
 export class LogReader {
-  readonly #log: Log
-  readonly #record: LogRecord
-  readonly #behindBytes: number
-  readonly #aheadBytes: number
+  private readonly log: Log
+  private readonly record: LogRecord
+  private readonly behindBytes: number
+  private readonly aheadBytes: number
   /** The positions that the record's buffer holds, when they came from a file. */
-  #from = 0
-  #to = 0
+  private from = 0
+  private to = 0
 
   constructor(log: Log, direction: Direction) {
-    this.#log = log
-    this.#behindBytes = direction === Direction.Backward ? 64 * 1024 : 0
-    this.#aheadBytes = direction === Direction.Forward ? LogLimit.MaxRecordBytes : TYPICAL_RECORD_BYTES
-    this.#record = new LogRecord()
+    this.log = log
+    this.behindBytes = direction === Direction.Backward ? 64 * 1024 : 0
+    this.aheadBytes = direction === Direction.Forward ? LogLimit.MaxRecordBytes : TYPICAL_RECORD_BYTES
+    this.record = new LogRecord()
   }
 
   /** The result is valid until the next read. */
   read(lsn: number): LogRecord {
-    const record = this.#fromRing(lsn) ?? this.fromFiles(lsn, this.#log.written)
-    if (!record) throw corrupt(`the log record in ${this.#log.files.placeOf(lsn)} is damaged`)
+    const record = this.fromRing(lsn) ?? this.fromFiles(lsn, this.log.written)
+    if (!record) throw corrupt(`the log record in ${this.log.files.placeOf(lsn)} is damaged`)
     return record
   }
 
   /** The intact record at `lsn` that ends by `limit`, if there is one. */
   fromFiles(lsn: number, limit: number): LogRecord | undefined {
-    const record = this.#record
+    const record = this.record
     if (lsn + RecordField.Body > limit) return undefined
-    if (lsn < this.#from || lsn + RecordField.Body > this.#to) {
-      this.#fill(lsn - this.#bytesBehind(lsn), Math.min(lsn + this.#aheadBytes, limit))
+    if (lsn < this.from || lsn + RecordField.Body > this.to) {
+      this.fill(lsn - this.bytesBehind(lsn), Math.min(lsn + this.aheadBytes, limit))
     }
     record.lsn = lsn
-    record.at = lsn - this.#from
+    record.at = lsn - this.from
     const { length } = record
     if (!isRecordLength(length) || lsn + length > limit) return undefined
-    if (lsn + length > this.#to) {
-      this.#fill(lsn, Math.min(lsn + Math.max(length, this.#aheadBytes), limit))
+    if (lsn + length > this.to) {
+      this.fill(lsn, Math.min(lsn + Math.max(length, this.aheadBytes), limit))
       record.at = 0
     }
-    return record.isIntact(this.#to - lsn) ? record : undefined
+    return record.isIntact(this.to - lsn) ? record : undefined
   }
 
   /** Needed when the files may have changed under a position, as they do in a restart. */
   forget(): void {
-    this.#from = this.#to = 0
+    this.from = this.to = 0
   }
 
   /** A checkpoint may remove the file before the record's at any moment. Files need not start at aligned positions. */
-  #bytesBehind(lsn: number): number {
+  private bytesBehind(lsn: number): number {
     return (
-      this.#behindBytes && Math.min(this.#behindBytes, lsn - this.#log.files.extentOf(lsn).first) & -LogLimit.Alignment
+      this.behindBytes && Math.min(this.behindBytes, lsn - this.log.files.extentOf(lsn).first) & -LogLimit.Alignment
     )
   }
 
-  #fill(from: number, to: number): void {
+  private fill(from: number, to: number): void {
     this.forget()
-    this.#log.files.read(this.#record.bytes, 0, to - from, from)
-    this.#from = from
-    this.#to = to
+    this.log.files.read(this.record.bytes, 0, to - from, from)
+    this.from = from
+    this.to = to
   }
 
-  #fromRing(lsn: number): LogRecord | undefined {
-    if (!this.#ringHolds(lsn)) return undefined
-    const record = this.#record
-    const ring = this.#log.region.words
+  private fromRing(lsn: number): LogRecord | undefined {
+    if (!this.ringHolds(lsn)) return undefined
+    const record = this.record
+    const ring = this.log.region.words
     const first = (lsn | 0) >>> 2
     const length = ring[LogWord.Ring + (first & RING_WORD_MASK)]
     if (!isRecordLength(length)) return undefined
@@ -90,11 +90,11 @@ export class LogReader {
     fence()
     record.at = 0
     record.lsn = lsn
-    return this.#ringHolds(lsn) ? record : undefined
+    return this.ringHolds(lsn) ? record : undefined
   }
 
-  #ringHolds(lsn: number): boolean {
-    const overwrittenBelow = this.#log.end + LogLimit.MaxRecordBytes - LogRing.Bytes
-    return lsn >= overwrittenBelow && lsn >= this.#log.region.doubles[LogWord.RingStart >> 1]
+  private ringHolds(lsn: number): boolean {
+    const overwrittenBelow = this.log.end + LogLimit.MaxRecordBytes - LogRing.Bytes
+    return lsn >= overwrittenBelow && lsn >= this.log.region.doubles[LogWord.RingStart >> 1]
   }
 }

@@ -23,47 +23,47 @@ export class Log {
   readonly region: Region
   /** Where this thread builds the record that it appends next. */
   readonly draft = new LogRecord()
-  readonly #thread: Thread
-  readonly #words: Int32Array
-  readonly #doubles: Float64Array
-  readonly #mutexes: Mutexes
-  #extent: Extent = { first: 0, end: 0 }
+  private readonly thread: Thread
+  private readonly words: Int32Array
+  private readonly doubles: Float64Array
+  private readonly mutexes: Mutexes
+  private extent: Extent = { first: 0, end: 0 }
 
   constructor(region: Region, thread: Thread, directory: Directory, fileBytes: number) {
     this.region = region
-    this.#thread = thread
-    this.#words = region.words
-    this.#doubles = region.doubles
-    this.#mutexes = new Mutexes(region.words, thread, Counter.LogRegion)
+    this.thread = thread
+    this.words = region.words
+    this.doubles = region.doubles
+    this.mutexes = new Mutexes(region.words, thread, Counter.LogRegion)
     this.files = new LogFiles(directory, fileBytes, region.doubles)
     thread.onNewEpoch.push(() => {
       this.files.close()
-      this.#extent = { first: 0, end: 0 }
+      this.extent = { first: 0, end: 0 }
     })
   }
 
   get end(): number {
-    return this.#doubles[LogWord.End >> 1]
+    return this.doubles[LogWord.End >> 1]
   }
 
   get written(): number {
-    return this.#doubles[LogWord.Written >> 1]
+    return this.doubles[LogWord.Written >> 1]
   }
 
   get durable(): number {
-    return this.#doubles[LogWord.Durable >> 1]
+    return this.doubles[LogWord.Durable >> 1]
   }
 
   get isCopy(): boolean {
-    return this.#words[LogWord.IsCopy] === 1
+    return this.words[LogWord.IsCopy] === 1
   }
 
   set isCopy(isCopy: boolean) {
-    this.#words[LogWord.IsCopy] = Number(isCopy)
+    this.words[LogWord.IsCopy] = Number(isCopy)
   }
 
   get start(): number {
-    return this.#doubles[LogWord.Start >> 1]
+    return this.doubles[LogWord.Start >> 1]
   }
 
   /**
@@ -73,37 +73,37 @@ export class Log {
   append(chainWord = 0): number {
     const { words, view } = this.draft
     const length = words[0]
-    const doubles = this.#doubles
-    const lsn = this.#reserve(length)
+    const doubles = this.doubles
+    const lsn = this.reserve(length)
     view.setFloat64(RecordField.Previous, chainWord === 0 ? 0 : doubles[chainWord >> 1], true)
     words[RecordField.DurableLag >> 2] = (lsn - doubles[LogWord.Durable >> 1]) / LogLimit.Alignment
     words[RecordField.Checksum >> 2] = recordChecksum(words, 0, length, lsn)
     if (chainWord !== 0) doubles[chainWord >> 1] = lsn
-    this.#publish(words, 0, length, lsn)
+    this.publish(words, 0, length, lsn)
     return (this.draft.lsn = lsn)
   }
 
   /** Appends, byte for byte, a record that another site wrote at this position. */
   appendCopy(record: LogRecord): void {
-    this.#publish(record.words, record.at >> 2, record.length, this.#reserve(record.length))
+    this.publish(record.words, record.at >> 2, record.length, this.reserve(record.length))
   }
 
   /** The end, at a moment when no append is half done. */
   settledEnd(): number {
-    this.#mutexes.lock(LogWord.AppendMutex)
+    this.mutexes.lock(LogWord.AppendMutex)
     const { end } = this
-    this.#mutexes.unlock(LogWord.AppendMutex)
+    this.mutexes.unlock(LogWord.AppendMutex)
     return end
   }
 
   /** Hands the log up to `lsn` to the operating system, and with it whatever else has been appended. */
   write(lsn: number): void {
     if (this.written >= lsn) return
-    this.#mutexes.lock(LogWord.WriteMutex)
+    this.mutexes.lock(LogWord.WriteMutex)
     try {
       if (this.written < lsn) this.writeUnguarded()
     } finally {
-      this.#mutexes.unlock(LogWord.WriteMutex)
+      this.mutexes.unlock(LogWord.WriteMutex)
     }
   }
 
@@ -112,9 +112,9 @@ export class Log {
     const { end } = this
     fence()
     try {
-      while (this.written < end) this.#writeRun(this.written, end)
+      while (this.written < end) this.writeRun(this.written, end)
     } catch (error) {
-      throw this.#thread.fail(error)
+      throw this.thread.fail(error)
     }
   }
 
@@ -127,19 +127,19 @@ export class Log {
   /** The same, but it returns what it must wait for: every async commit has to, and a throw costs microseconds. */
   syncOrWait(lsn: number): Wait | undefined {
     if (this.durable >= lsn) return undefined
-    if (!this.#thread.doesOwnIo) {
-      this.#thread.ring(Slot.Transactions, Bell.SyncLog)
+    if (!this.thread.doesOwnIo) {
+      this.thread.ring(Slot.Transactions, Bell.SyncLog)
       return new Wait(() => this.durable >= lsn, Topic.Log)
     }
-    if (!this.#mutexes.tryLock(LogWord.SyncMutex)) {
-      return new Wait(() => this.#mutexes.owner(LogWord.SyncMutex) === 0 || this.durable >= lsn, Topic.Log)
+    if (!this.mutexes.tryLock(LogWord.SyncMutex)) {
+      return new Wait(() => this.mutexes.owner(LogWord.SyncMutex) === 0 || this.durable >= lsn, Topic.Log)
     }
     try {
-      if (this.durable < lsn) this.#sync()
+      if (this.durable < lsn) this.sync()
     } finally {
-      this.#mutexes.unlock(LogWord.SyncMutex)
+      this.mutexes.unlock(LogWord.SyncMutex)
     }
-    this.#thread.broadcast(Topic.Log)
+    this.thread.broadcast(Topic.Log)
     return undefined
   }
 
@@ -147,24 +147,24 @@ export class Log {
   removeBefore(lsn: number): void {
     const firsts = this.files.list()
     for (let index = 0; firsts[index + 1] < lsn; index++) {
-      this.#doubles[LogWord.Start >> 1] = firsts[index + 1]
+      this.doubles[LogWord.Start >> 1] = firsts[index + 1]
       this.files.remove(firsts[index])
     }
   }
 
   /** Returns holding the append mutex, with room in the ring. */
-  #reserve(length: number): number {
+  private reserve(length: number): number {
     for (;;) {
-      this.#mutexes.lock(LogWord.AppendMutex)
+      this.mutexes.lock(LogWord.AppendMutex)
       const lsn = this.end
       if (lsn + length - this.written <= LogRing.MaxUnwritten) return lsn
-      this.#mutexes.unlock(LogWord.AppendMutex)
+      this.mutexes.unlock(LogWord.AppendMutex)
       this.write(lsn)
     }
   }
 
-  #publish(source: Int32Array, start: number, length: number, lsn: number): void {
-    const ring = this.#words
+  private publish(source: Int32Array, start: number, length: number, lsn: number): void {
+    const ring = this.words
     // The low bits survive the conversion to 32 bits, however large the position is.
     const first = ((lsn | 0) >> 2) & RING_WORD_MASK
     const count = length >> 2
@@ -175,33 +175,33 @@ export class Log {
         ring[LogWord.Ring + ((first + word) & RING_WORD_MASK)] = source[start + word]
     }
     fence()
-    this.#doubles[LogWord.End >> 1] = lsn + length
-    this.#mutexes.unlock(LogWord.AppendMutex)
+    this.doubles[LogWord.End >> 1] = lsn + length
+    this.mutexes.unlock(LogWord.AppendMutex)
   }
 
   /** Writes as much as lies in one piece, both in the ring and in a file. */
-  #writeRun(from: number, end: number): void {
-    if (from >= this.#extent.end || from < this.#extent.first) this.#extent = this.files.extentOf(from)
-    const extent = this.#extent
+  private writeRun(from: number, end: number): void {
+    if (from >= this.extent.end || from < this.extent.first) this.extent = this.files.extentOf(from)
+    const extent = this.extent
     const file = from === extent.first ? this.files.create(from) : this.files.file(extent.first)
     const ringOffset = from & (LogRing.Bytes - 1)
     const length = Math.min(end - from, extent.end - from, LogRing.Bytes - ringOffset)
     const position = LogFileField.Records + from - extent.first
     file.write(this.region.bytes, LogWord.Ring * 4 + ringOffset, length, position)
     const written = from + length
-    if (length < SMALL_WRITE_BYTES && written > this.#doubles[LogWord.Zeroed >> 1]) {
+    if (length < SMALL_WRITE_BYTES && written > this.doubles[LogWord.Zeroed >> 1]) {
       const zeros = Math.min(ZERO_AHEAD_BYTES, extent.end - written)
       file.write(ZEROS, 0, zeros, position + length)
-      this.#doubles[LogWord.Zeroed >> 1] = written + zeros
+      this.doubles[LogWord.Zeroed >> 1] = written + zeros
     }
-    this.#thread.counters[Counter.LogBytesWritten] += length
-    this.#doubles[LogWord.Written >> 1] = written
-    if (written === extent.end) this.#thread.ring(Slot.Transactions, Bell.Maintain)
+    this.thread.counters[Counter.LogBytesWritten] += length
+    this.doubles[LogWord.Written >> 1] = written
+    if (written === extent.end) this.thread.ring(Slot.Transactions, Bell.Maintain)
   }
 
-  #sync(): void {
+  private sync(): void {
     // The system may have dropped the pages of a sync that failed, and would call a second one a success.
-    if (this.#thread.state < 0) throw this.#thread.failure()
+    if (this.thread.state < 0) throw this.thread.failure()
     this.write(this.end)
     const { written } = this
     try {
@@ -210,14 +210,14 @@ export class Log {
         ;({ first, end: from } = this.files.extentOf(from))
         this.files.file(first).sync()
       }
-      if (first > this.#doubles[LogWord.LinkedFile >> 1]) {
+      if (first > this.doubles[LogWord.LinkedFile >> 1]) {
         this.files.directory.sync()
-        this.#doubles[LogWord.LinkedFile >> 1] = first
+        this.doubles[LogWord.LinkedFile >> 1] = first
       }
     } catch (error) {
-      throw this.#thread.fail(error)
+      throw this.thread.fail(error)
     }
-    this.#thread.counters[Counter.LogSyncs]++
-    this.#doubles[LogWord.Durable >> 1] = written
+    this.thread.counters[Counter.LogSyncs]++
+    this.doubles[LogWord.Durable >> 1] = written
   }
 }

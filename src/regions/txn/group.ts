@@ -20,17 +20,17 @@ export const unknownOutcome = (why: string): ClowderError =>
 export class Group {
   readonly region: Region
   readonly words: Int32Array
-  readonly #doubles: Float64Array
-  readonly #thread: Thread
-  readonly #log: Log
-  #willShip = false
+  private readonly doubles: Float64Array
+  private readonly thread: Thread
+  private readonly log: Log
+  private willShip = false
 
   constructor(region: Region, thread: Thread, log: Log) {
     this.region = region
     this.words = region.words
-    this.#doubles = region.doubles
-    this.#thread = thread
-    this.#log = log
+    this.doubles = region.doubles
+    this.thread = thread
+    this.log = log
   }
 
   get role(): Role {
@@ -52,30 +52,30 @@ export class Group {
   }
 
   get acknowledged(): number {
-    return this.#doubles[GroupWord.Acknowledged >> 1]
+    return this.doubles[GroupWord.Acknowledged >> 1]
   }
 
   /** The pages hold every record before this position. */
   get appliedEnd(): number {
-    return this.#doubles[GroupWord.Applied >> 1] || this.#log.end
+    return this.doubles[GroupWord.Applied >> 1] || this.log.end
   }
 
   /** Commits that end by this position wait for nothing more. */
   get safeEnd(): number {
-    return this.waits === Waits.Nothing ? this.#log.durable : Math.min(this.#log.durable, this.acknowledged)
+    return this.waits === Waits.Nothing ? this.log.durable : Math.min(this.log.durable, this.acknowledged)
   }
 
   double(word: GroupWord): number {
-    return this.#doubles[word >> 1]
+    return this.doubles[word >> 1]
   }
 
   setDouble(word: GroupWord, value: number): void {
-    this.#doubles[word >> 1] = value
+    this.doubles[word >> 1] = value
   }
 
   /** The oldest position that must be kept for other sites. */
   neededFrom(maxRetainedLog: number): number {
-    const retained = Math.max(this.double(GroupWord.RetainFrom) || Infinity, this.#log.end - maxRetainedLog)
+    const retained = Math.max(this.double(GroupWord.RetainFrom) || Infinity, this.log.end - maxRetainedLog)
     return Math.min(retained, this.double(GroupWord.ShipFrom) || Infinity)
   }
 
@@ -83,7 +83,7 @@ export class Group {
   admitWriter(): void {
     if (this.mayWrite) return
     if (this.role === Role.Client) throw this.notMaster()
-    const wait = this.#within(() => this.mayWrite)
+    const wait = this.within(() => this.mayWrite)
     wait.cancel = () => {}
     wait.settle = () => {
       if (this.mayWrite) return
@@ -116,7 +116,7 @@ export class Group {
 
   /** The error for a commit that would block the event loop on which it is to be sent. */
   selfDeadlock(): ClowderError | undefined {
-    if (!this.#thread.parks || this.words[GroupWord.TransportSlot] !== this.#thread.slot) return undefined
+    if (!this.thread.parks || this.words[GroupWord.TransportSlot] !== this.thread.slot) return undefined
     return new ClowderError(
       'DB_SELF_DEADLOCK',
       "a blocking commit would wait for the transport's send, which runs on this thread. Use the async call.",
@@ -125,12 +125,12 @@ export class Group {
 
   /** An async caller rings once its thread has run all the commits that are ready, so that they travel together. */
   ship(): void {
-    if (this.#thread.parks) return this.#thread.ring(Slot.Replication, Bell.Ship)
-    if (this.#willShip) return
-    this.#willShip = true
+    if (this.thread.parks) return this.thread.ring(Slot.Replication, Bell.Ship)
+    if (this.willShip) return
+    this.willShip = true
     process.nextTick(() => {
-      this.#willShip = false
-      this.#thread.ring(Slot.Replication, Bell.Ship)
+      this.willShip = false
+      this.thread.ring(Slot.Replication, Bell.Ship)
     })
   }
 
@@ -139,20 +139,20 @@ export class Group {
     const isDone = (): boolean => this.acknowledged >= end || this.waits === Waits.Nothing
     if (isDone()) return
     // The actor itself ends a send that takes too long.
-    yield* until(this.waits === Waits.Sending ? new Wait(isDone, Topic.Group) : this.#within(isDone))
+    yield* until(this.waits === Waits.Sending ? new Wait(isDone, Topic.Group) : this.within(isDone))
     if (!isDone()) throw unknownOutcome(`too few sites had the commit within ${this.double(GroupWord.AckTimeoutMs)} ms`)
   }
 
   /** Tells clients, and any later recovery, what is acknowledged and below which horizon ghosts may go. */
   announce(horizon: number): void {
-    const { draft } = this.#log
+    const { draft } = this.log
     draft.begin(RecordType.Acknowledged).end(AcknowledgedField.Size)
     draft.view.setFloat64(AcknowledgedField.Position, this.acknowledged, true)
     draft.view.setFloat64(AcknowledgedField.Horizon, horizon, true)
-    this.#log.append()
+    this.log.append()
   }
 
-  #within(ready: () => boolean): Wait {
+  private within(ready: () => boolean): Wait {
     const timeoutMs = this.double(GroupWord.AckTimeoutMs)
     if (timeoutMs >= COARSE_TIMEOUT_MS) {
       const untilMs = performance.now() + timeoutMs

@@ -20,26 +20,26 @@ export interface Snapshot {
 
 /** One thread's snapshots. Only their oldest horizon is shared, so there may be any number. They outlive a restart. */
 export class Snapshots {
-  readonly #table: TxnTable
-  readonly #group: Group
-  readonly #thread: Thread
-  readonly #pin: number
+  private readonly table: TxnTable
+  private readonly group: Group
+  private readonly thread: Thread
+  private readonly pin: number
   /** The ends of a list in the order taken, which is the order of their horizons. A Set is slow to find its first. */
-  #oldest: Snapshot | undefined
-  #newest: Snapshot | undefined
+  private oldest: Snapshot | undefined = undefined
+  private newest: Snapshot | undefined = undefined
 
   constructor(table: TxnTable, group: Group, thread: Thread) {
-    this.#table = table
-    this.#group = group
-    this.#thread = thread
-    this.#pin = TxnWord.Pins + 2 * thread.slot
+    this.table = table
+    this.group = group
+    this.thread = thread
+    this.pin = TxnWord.Pins + 2 * thread.slot
   }
 
   take(): Snapshot {
-    const { writers } = this.#table
-    this.#thread.harden()
-    this.#table.lock()
-    const { appliedEnd: end, lineage } = this.#group
+    const { writers } = this.table
+    this.thread.harden()
+    this.table.lock()
+    const { appliedEnd: end, lineage } = this.group
     let horizon = end
     let unfinished
     if (writers.count > 0) {
@@ -49,57 +49,57 @@ export class Snapshots {
         horizon = Math.min(horizon, writers.firstOf(writer))
       }
     }
-    const snapshot: Snapshot = { end, unfinished, horizon, lineage, older: this.#newest, newer: undefined }
-    if (this.#newest) this.#newest.newer = snapshot
-    this.#oldest ??= snapshot
-    this.#newest = snapshot
-    this.#publish()
-    this.#table.unlock()
-    const { running } = this.#thread
+    const snapshot: Snapshot = { end, unfinished, horizon, lineage, older: this.newest, newer: undefined }
+    if (this.newest) this.newest.newer = snapshot
+    this.oldest ??= snapshot
+    this.newest = snapshot
+    this.publish()
+    this.table.unlock()
+    const { running } = this.thread
     if (running) (running.onDrop ??= []).push(() => this.release(snapshot))
     return snapshot
   }
 
   /** A pin that only rises needs no mutex. */
   release(snapshot: Snapshot): void {
-    if (!snapshot.older && snapshot !== this.#oldest) return
-    this.#unlink(snapshot)
-    this.#publish()
+    if (!snapshot.older && snapshot !== this.oldest) return
+    this.unlink(snapshot)
+    this.publish()
   }
 
   /** For a thread that leaves: a range that ends later must not move the pin of the slot's next thread. */
   forgetAll(): void {
-    while (this.#oldest) this.#unlink(this.#oldest)
+    while (this.oldest) this.unlink(this.oldest)
   }
 
   /** Call it after reading through the snapshot: what was read is good if this does not throw. */
   check(snapshot: Snapshot): void {
-    if (snapshot.lineage !== this.#group.lineage) {
+    if (snapshot.lineage !== this.group.lineage) {
       throw new ClowderError('DB_SNAPSHOT_TOO_OLD', "this site's data has been replaced by the master's. Read again.")
     }
-    if (snapshot.horizon >= this.#table.double(TxnWord.ExpiredBelow)) return
+    if (snapshot.horizon >= this.table.double(TxnWord.ExpiredBelow)) return
     throw new ClowderError(
       'DB_SNAPSHOT_TOO_OLD',
       'this snapshot held back more log than maxRetainedLog allows. Finish reading sooner, or raise that setting.',
     )
   }
 
-  #unlink(snapshot: Snapshot): void {
+  private unlink(snapshot: Snapshot): void {
     const { older, newer } = snapshot
     if (older) older.newer = newer
-    else this.#oldest = newer
+    else this.oldest = newer
     if (newer) newer.older = older
-    else this.#newest = older
+    else this.newest = older
     snapshot.older = snapshot.newer = undefined
   }
 
-  #publish(): void {
-    const expiredBelow = this.#table.double(TxnWord.ExpiredBelow)
-    for (let snapshot; (snapshot = this.#oldest);) {
-      const isValid = snapshot.horizon >= expiredBelow && snapshot.lineage === this.#group.lineage
-      if (isValid) return this.#table.setDouble(this.#pin, snapshot.horizon)
-      this.#unlink(snapshot)
+  private publish(): void {
+    const expiredBelow = this.table.double(TxnWord.ExpiredBelow)
+    for (let snapshot; (snapshot = this.oldest);) {
+      const isValid = snapshot.horizon >= expiredBelow && snapshot.lineage === this.group.lineage
+      if (isValid) return this.table.setDouble(this.pin, snapshot.horizon)
+      this.unlink(snapshot)
     }
-    this.#table.setDouble(this.#pin, 0)
+    this.table.setDouble(this.pin, 0)
   }
 }

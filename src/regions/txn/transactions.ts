@@ -40,12 +40,12 @@ export class Transactions {
   readonly queues: QueueSignals
   readonly everything: Visibility
   readonly committed: Visibility
-  readonly #thread: Thread
-  readonly #log: Log
-  readonly #locks: Locks
-  readonly #group: Group
-  readonly #undo: Undo
-  readonly #reader: LogReader
+  private readonly thread: Thread
+  private readonly log: Log
+  private readonly locks: Locks
+  private readonly group: Group
+  private readonly undo: Undo
+  private readonly reader: LogReader
 
   constructor(thread: Thread, log: Log, locks: Locks, group: Group, maxTransactions: number, undo: Undo) {
     this.table = new TxnTable(log, locks.table.lockers, thread, maxTransactions)
@@ -53,13 +53,13 @@ export class Transactions {
     this.queues = new QueueSignals(this.table.region.words, thread)
     this.everything = new Visibility(this.table.writers, Sees.Everything)
     this.committed = new Visibility(this.table.writers, Sees.Committed)
-    this.#thread = thread
-    this.#log = log
-    this.#locks = locks
-    this.#group = group
-    this.#undo = undo
-    this.#reader = new LogReader(log, Direction.Backward)
-    thread.onNewEpoch.push(() => this.#reader.forget())
+    this.thread = thread
+    this.log = log
+    this.locks = locks
+    this.group = group
+    this.undo = undo
+    this.reader = new LogReader(log, Direction.Backward)
+    thread.onNewEpoch.push(() => this.reader.forget())
   }
 
   begin(settings: TxnSettings, parent?: Txn, earlier?: Attempt): Txn {
@@ -67,19 +67,19 @@ export class Transactions {
     const txn = this.adopt(slot, settings, parent)
     if (earlier) txn.history.contested = earlier.contested
     if (parent) (parent.children ??= new Set()).add(txn)
-    this.#thread.counters[Counter.Begins]++
+    this.thread.counters[Counter.Begins]++
     return txn
   }
 
   /** Makes this thread's view of a transaction that is in the table. */
   adopt(slot: number, settings: TxnSettings, parent?: Txn): Txn {
-    const { lockers } = this.#locks.table
+    const { lockers } = this.locks.table
     const { writers } = this.table
-    const txn = new Txn(slot, lockers.idOf(slot), lockers.ageOf(slot), this.#thread.epoch, parent, settings)
+    const txn = new Txn(slot, lockers.idOf(slot), lockers.ageOf(slot), this.thread.epoch, parent, settings)
     txn.writer = this.table.writerOf(slot)
     txn.madeGhosts = txn.writer !== 0
     // Records from the master take no locks, so on a client only a snapshot is serializable.
-    txn.isReplica = parent ? parent.isReplica : !this.#group.mayWrite && txn.writer === 0
+    txn.isReplica = parent ? parent.isReplica : !this.group.mayWrite && txn.writer === 0
     if (settings.isolation === 'snapshot' || (txn.isReplica && settings.isolation === 'serializable')) {
       txn.visibility = new Visibility(writers, Sees.Snapshot, parent?.visibility.snapshot ?? this.snapshots.take(), txn)
     } else if (settings.isolation === 'readCommitted') {
@@ -93,12 +93,12 @@ export class Transactions {
   /** Finds a prepared transaction of an earlier epoch where recovery has put it. False if it has ended. */
   readopt(txn: Txn): boolean {
     // It is then for the next master to end.
-    if (this.#group.role === Role.Client) throw this.#group.notMaster()
-    const { lockers } = this.#locks.table
+    if (this.group.role === Role.Client) throw this.group.notMaster()
+    const { lockers } = this.locks.table
     const slot = this.table.slots().find((slot) => lockers.idOf(slot) === txn.id)
     if (slot === undefined) return false
     txn.slot = slot
-    txn.epoch = this.#thread.epoch
+    txn.epoch = this.thread.epoch
     return true
   }
 
@@ -120,25 +120,25 @@ export class Transactions {
 
   /** Appends the log's draft to the family's chain. */
   append(txn: Txn): number {
-    return this.#log.append(this.table.writers.chainWord(txn.root.writer))
+    return this.log.append(this.table.writers.chainWord(txn.root.writer))
   }
 
   /** Its unresolved children commit first. */
   commit(txn: Txn): Outcome<void> {
-    this.#commitChildren(txn)
-    if (txn.parent) return this.#commitIntoParent(txn, txn.parent)
-    if (txn.writer === 0) return this.#finish(txn, Counter.Commits)
-    if (this.#group.role !== Role.None) return new Procedure(this.#commitInGroup(txn))
-    this.#log.draft.begin(RecordType.Commit, txn.writer).end(RecordField.Body)
+    this.commitChildren(txn)
+    if (txn.parent) return this.commitIntoParent(txn, txn.parent)
+    if (txn.writer === 0) return this.finish(txn, Counter.Commits)
+    if (this.group.role !== Role.None) return new Procedure(this.commitInGroup(txn))
+    this.log.draft.begin(RecordType.Commit, txn.writer).end(RecordField.Body)
     txn.commitEnd = this.append(txn) + RecordField.Body
     const { durability } = txn.settings
     if (durability === 'sync') {
       // In this very step: were the thread to die before the next, its committed work would be rolled back.
       this.table.markCommitting(txn.slot, txn.commitEnd)
-      return new Procedure(this.#commitDurably(txn))
+      return new Procedure(this.commitDurably(txn))
     }
-    if (durability === 'write') this.#log.write(txn.commitEnd)
-    return this.#finish(txn, Counter.Commits)
+    if (durability === 'write') this.log.write(txn.commitEnd)
+    return this.finish(txn, Counter.Commits)
   }
 
   /** Plays the changes of the transaction and its children backward, then releases its locks. */
@@ -148,149 +148,149 @@ export class Transactions {
     root.revision++
     if (changes) {
       for (let count = 1; changes.length > 0; changes.pop()) {
-        yield* perform(() => this.#undoAt(changes[changes.length - 1]))
+        yield* perform(() => this.undoAt(changes[changes.length - 1]))
         root.madeGhosts = true
         if (count++ % UNDO_BATCH === 0) yield
       }
     } else if (txn.writer !== 0) {
-      if (txn.isPrepared) this.#unprepare(txn)
+      if (txn.isPrepared) this.unprepare(txn)
       const end = yield* this.rollBack(txn.writer)
       txn.madeGhosts = true
       // Otherwise a crash would bring it back as prepared, after its coordinator has been told that it is gone.
-      if (txn.isPrepared) yield* perform(() => this.#log.makeDurable(end))
-      if (this.#group.role !== Role.None) this.#group.ship()
+      if (txn.isPrepared) yield* perform(() => this.log.makeDurable(end))
+      if (this.group.role !== Role.None) this.group.ship()
     }
-    this.#finish(txn, Counter.Aborts)
+    this.finish(txn, Counter.Aborts)
   }
 
   /** Undoes a writer's whole chain and logs its end. Returns where that record ends. */
   *rollBack(writer: number): Steps<number> {
     let lsn = this.table.writers.lastOf(writer)
     const undoBatch = (): void => {
-      for (let count = 0; count < UNDO_BATCH && lsn !== 0; count++) lsn = this.#undoAt(lsn)
+      for (let count = 0; count < UNDO_BATCH && lsn !== 0; count++) lsn = this.undoAt(lsn)
     }
     for (yield* perform(undoBatch); lsn !== 0; yield* perform(undoBatch)) yield
-    this.#log.draft.begin(RecordType.Abort, writer).end(RecordField.Body)
-    return this.#log.append(this.table.writers.chainWord(writer)) + RecordField.Body
+    this.log.draft.begin(RecordType.Abort, writer).end(RecordField.Body)
+    return this.log.append(this.table.writers.chainWord(writer)) + RecordField.Body
   }
 
   /** Always durable, whatever the transaction's durability: the promise is to survive anything. */
   *prepare(txn: Txn, xid: Uint8Array): Steps<void> {
-    const { draft } = this.#log
-    if (txn.isReplica) yield* perform(() => this.#group.refuseWrite())
-    const isShipped = this.#group.role !== Role.None
-    const deadlock = isShipped && this.#group.selfDeadlock()
+    const { draft } = this.log
+    if (txn.isReplica) yield* perform(() => this.group.refuseWrite())
+    const isShipped = this.group.role !== Role.None
+    const deadlock = isShipped && this.group.selfDeadlock()
     if (deadlock) throw deadlock
-    this.#commitChildren(txn)
+    this.commitChildren(txn)
     const writer = this.writerOf(txn)
-    for (const group of saveLocks(this.#locks, txn.slot)) {
+    for (const group of saveLocks(this.locks, txn.slot)) {
       draft.begin(RecordType.Locks, writer).endWithJson(group)
       this.append(txn)
     }
-    const name = this.#locks.table.lockers.nameOf(txn.slot)
+    const name = this.locks.table.lockers.nameOf(txn.slot)
     const body: PrepareBody = { id: txn.id, xid: Buffer.from(xid).toString('base64'), name }
     draft.begin(RecordType.Prepare, writer).endWithJson(body)
     const end = this.append(txn) + draft.length
     this.table.markPrepared(txn.slot, xid)
     txn.isPrepared = true
     this.releaseSnapshot(txn)
-    if (isShipped) this.#group.ship()
-    yield* this.#awaitDurable(end)
-    if (isShipped) yield* this.#group.awaitAcknowledgement(end)
+    if (isShipped) this.group.ship()
+    yield* this.awaitDurable(end)
+    if (isShipped) yield* this.group.awaitAcknowledgement(end)
   }
 
   /** Ends a transaction whose outcome is in the log, unless another thread already does. */
   finishSlot(slot: number, id: number, madeGhosts: boolean, outcome: Counter.Commits | Counter.Aborts): void {
     if (!this.table.finish(slot, id, madeGhosts)) return
-    this.#release(slot, outcome)
+    this.release(slot, outcome)
   }
 
   /** Recovery restores a chain that ends in `Prepare`. One that may be half undone must end in something else. */
-  #unprepare(txn: Txn): void {
-    this.#log.draft.begin(RecordType.Locks, txn.writer).endWithJson([])
+  private unprepare(txn: Txn): void {
+    this.log.draft.begin(RecordType.Locks, txn.writer).endWithJson([])
     this.append(txn)
     this.table.setState(txn.slot, TxnState.Running)
   }
 
   /** A transaction that cannot be undone can never let go of its locks, so only recovery can go on from there. */
-  #undoAt(lsn: number): number {
+  private undoAt(lsn: number): number {
     try {
-      const record = this.#reader.read(lsn)
+      const record = this.reader.read(lsn)
       const { previous } = record
-      if (record.type === RecordType.Change) this.#undo(record)
+      if (record.type === RecordType.Change) this.undo(record)
       return previous
     } catch (error) {
-      if (error instanceof ClowderError && error.code !== 'DB_RESTARTED') this.#thread.fail(error)
+      if (error instanceof ClowderError && error.code !== 'DB_RESTARTED') this.thread.fail(error)
       throw error
     }
   }
 
-  *#commitDurably(txn: Txn): Steps<void> {
-    if (txn.settings.durability === 'sync') yield* this.#awaitDurable(txn.commitEnd)
-    this.#finish(txn, Counter.Commits)
+  private *commitDurably(txn: Txn): Steps<void> {
+    if (txn.settings.durability === 'sync') yield* this.awaitDurable(txn.commitEnd)
+    this.finish(txn, Counter.Commits)
     // The actor may be finishing it instead. The caller must not go on while it still holds locks.
-    const isGone = (): boolean => this.#locks.table.lockers.idOf(txn.slot) !== txn.id
+    const isGone = (): boolean => this.locks.table.lockers.idOf(txn.slot) !== txn.id
     while (!isGone()) yield Object.assign(new Wait(isGone), { deadlineMs: nowMs() + 1 })
   }
 
-  *#awaitDurable(lsn: number): Steps<void> {
-    const startMs = this.#thread.beginStall()
-    for (let wait; (wait = this.#log.syncOrWait(lsn));) yield wait
-    this.#thread.endStall(Stall.LogSync, startMs)
+  private *awaitDurable(lsn: number): Steps<void> {
+    const startMs = this.thread.beginStall()
+    for (let wait; (wait = this.log.syncOrWait(lsn));) yield wait
+    this.thread.endStall(Stall.LogSync, startMs)
   }
 
   /** If the group does not answer in time, the slot stays, with its locks, for the actor to finish when it does. */
-  *#commitInGroup(txn: Txn): Steps<void> {
-    const group = this.#group
+  private *commitInGroup(txn: Txn): Steps<void> {
+    const group = this.group
     const deadlock = group.selfDeadlock()
     if (deadlock) {
-      if (txn.isPrepared) this.#locks.table.lockers.handOver(txn.slot, 0)
+      if (txn.isPrepared) this.locks.table.lockers.handOver(txn.slot, 0)
       else yield* this.abort(txn)
       throw deadlock
     }
     txn.awaitsGroup = group.waits === Waits.OtherSites
-    this.#log.draft.begin(RecordType.Commit, txn.writer, txn.awaitsGroup ? CommitFlag.AwaitsGroup : 0)
-    this.#log.draft.end(RecordField.Body)
+    this.log.draft.begin(RecordType.Commit, txn.writer, txn.awaitsGroup ? CommitFlag.AwaitsGroup : 0)
+    this.log.draft.end(RecordField.Body)
     const end = (txn.commitEnd = this.append(txn) + RecordField.Body)
     this.table.markCommitting(txn.slot, end)
     group.ship()
-    if (txn.settings.durability === 'write') this.#log.write(end)
+    if (txn.settings.durability === 'write') this.log.write(end)
     // Where it waits for other sites, the replication actor syncs the log while they sync theirs.
     yield* group.awaitAcknowledgement(end)
-    yield* this.#commitDurably(txn)
+    yield* this.commitDurably(txn)
   }
 
-  #commitChildren(txn: Txn): void {
+  private commitChildren(txn: Txn): void {
     if (!txn.children) return
     for (const child of txn.children) {
-      this.#commitChildren(child)
-      this.#commitIntoParent(child, txn)
+      this.commitChildren(child)
+      this.commitIntoParent(child, txn)
     }
   }
 
-  #commitIntoParent(txn: Txn, parent: Txn): void {
+  private commitIntoParent(txn: Txn, parent: Txn): void {
     if (parent.changes) for (const lsn of txn.changes!) parent.changes.push(lsn)
-    this.#locks.records.passToParent(txn.slot, parent.slot)
-    this.#finish(txn, Counter.Commits)
+    this.locks.records.passToParent(txn.slot, parent.slot)
+    this.finish(txn, Counter.Commits)
     // Those who waited for the child now wait for its whole family, which may close a cycle.
-    if (this.#locks.table.region.words[LockWord.Waiters] > 1) this.#thread.ring(Slot.Locks, Bell.Detect)
+    if (this.locks.table.region.words[LockWord.Waiters] > 1) this.thread.ring(Slot.Locks, Bell.Detect)
   }
 
-  #finish(txn: Txn, outcome: Counter.Commits | Counter.Aborts): void {
+  private finish(txn: Txn, outcome: Counter.Commits | Counter.Aborts): void {
     txn.isOpen = false
     txn.parent?.children!.delete(txn)
     this.releaseSnapshot(txn)
-    if (txn.writer === 0) this.#release(txn.slot, outcome)
+    if (txn.writer === 0) this.release(txn.slot, outcome)
     else this.finishSlot(txn.slot, txn.id, txn.madeGhosts, outcome)
   }
 
-  #release(slot: number, outcome: Counter): void {
-    this.#locks.records.releaseAll(slot)
+  private release(slot: number, outcome: Counter): void {
+    this.locks.records.releaseAll(slot)
     const lines = this.queues.linesOf(slot)
     // A child's abort frees records although their writer has not finished.
     if (lines !== 0)
-      this.queues.announce(lines, outcome === Counter.Aborts && this.#locks.table.lockers.parentOf(slot) !== 0)
-    this.#thread.counters[outcome]++
+      this.queues.announce(lines, outcome === Counter.Aborts && this.locks.table.lockers.parentOf(slot) !== 0)
+    this.thread.counters[outcome]++
     this.table.close(slot)
   }
 

@@ -15,23 +15,23 @@ export class TxnTable {
   readonly region: Region
   readonly writers: Writers
   readonly mutexes: Mutexes
-  readonly #words: Int32Array
-  readonly #doubles: Float64Array
-  readonly #log: Log
-  readonly #lockers: Lockers
-  readonly #limit: number
-  readonly #threadSlot: number
+  private readonly words: Int32Array
+  private readonly doubles: Float64Array
+  private readonly log: Log
+  private readonly lockers: Lockers
+  private readonly limit: number
+  private readonly threadSlot: number
 
   constructor(log: Log, lockers: Lockers, thread: Thread, maxTransactions: number) {
     this.region = log.region
     this.writers = new Writers(this.region)
-    this.#words = this.region.words
-    this.#doubles = this.region.doubles
-    this.mutexes = new Mutexes(this.#words, thread, Counter.TxnRegion)
-    this.#log = log
-    this.#lockers = lockers
-    this.#limit = maxTransactions
-    this.#threadSlot = thread.slot
+    this.words = this.region.words
+    this.doubles = this.region.doubles
+    this.mutexes = new Mutexes(this.words, thread, Counter.TxnRegion)
+    this.log = log
+    this.lockers = lockers
+    this.limit = maxTransactions
+    this.threadSlot = thread.slot
   }
 
   lock(): void {
@@ -43,43 +43,43 @@ export class TxnTable {
   }
 
   double(word: TxnWord): number {
-    return this.#doubles[word >> 1]
+    return this.doubles[word >> 1]
   }
 
   setDouble(word: TxnWord, value: number): void {
-    this.#doubles[word >> 1] = value
+    this.doubles[word >> 1] = value
   }
 
   /** Returns the slot. `age` is 0 for a first attempt. Only recovery passes an `id`, and is above the limits. */
   open(parent: number, age: number, name: string | undefined, restoredId = 0): number {
-    const words = this.#words
-    this.#lockers.reserve(restoredId !== 0)
+    const words = this.words
+    this.lockers.reserve(restoredId !== 0)
     this.lock()
-    if (words[TxnWord.Active] >= this.#limit && restoredId === 0) {
+    if (words[TxnWord.Active] >= this.limit && restoredId === 0) {
       this.unlock()
-      this.#lockers.gauge.lower()
-      throw limitReached('maxTransactions', this.#limit, 'open transactions')
+      this.lockers.gauge.lower()
+      throw limitReached('maxTransactions', this.limit, 'open transactions')
     }
     if (++words[TxnWord.Active] > words[TxnWord.PeakActive]) words[TxnWord.PeakActive]++
     let slot = words[TxnWord.FreeSlots]
     if (slot !== 0) words[TxnWord.FreeSlots] = words[txnSlotWord(slot) + TxnSlot.NextFree]
     else slot = ++words[TxnWord.SlotsUsed]
-    const id = restoredId || (this.#doubles[TxnWord.LastTxnId >> 1] = ++this.#doubles[TxnWord.LastId >> 1])
+    const id = restoredId || (this.doubles[TxnWord.LastTxnId >> 1] = ++this.doubles[TxnWord.LastId >> 1])
     const base = txnSlotWord(slot)
     words[base + TxnSlot.State] = TxnState.Running
     words[base + TxnSlot.Writer] = 0
     words[base + TxnSlot.QueueLines] = restoredId === 0 ? 0 : ~0
-    this.#doubles[(base + TxnSlot.BeginLsn) >> 1] = this.#log.end
-    this.#lockers.open(slot, id, age || id, parent, name)
+    this.doubles[(base + TxnSlot.BeginLsn) >> 1] = this.log.end
+    this.lockers.open(slot, id, age || id, parent, name)
     this.unlock()
     return slot
   }
 
   /** Its locks must be gone. */
   close(slot: number): void {
-    const words = this.#words
+    const words = this.words
     this.lock()
-    this.#lockers.close(slot)
+    this.lockers.close(slot)
     words[txnSlotWord(slot) + TxnSlot.State] = TxnState.Free
     words[txnSlotWord(slot) + TxnSlot.NextFree] = words[TxnWord.FreeSlots]
     words[TxnWord.FreeSlots] = slot
@@ -89,7 +89,7 @@ export class TxnTable {
 
   takeLockerId(): number {
     this.lock()
-    const id = ++this.#doubles[TxnWord.LastId >> 1]
+    const id = ++this.doubles[TxnWord.LastId >> 1]
     this.unlock()
     return id
   }
@@ -99,12 +99,12 @@ export class TxnTable {
    * slot, so the id is unique for ever. It is exact for as many positions as a stamp can hold.
    */
   takeBlobId(): number {
-    return Math.floor(this.#log.end / MIN_BLOB_CHANGE_BYTES) * Threads.Max + this.#threadSlot
+    return Math.floor(this.log.end / MIN_BLOB_CHANGE_BYTES) * Threads.Max + this.threadSlot
   }
 
   openWriter(slot: number): number {
     this.lock()
-    const writer = this.writers.open(this.#log.end)
+    const writer = this.writers.open(this.log.end)
     this.setWriter(slot, writer)
     this.unlock()
     return writer
@@ -116,74 +116,74 @@ export class TxnTable {
    */
   finish(slot: number, id: number, madeGhosts: boolean): boolean {
     this.lock()
-    const isOurs = this.#lockers.idOf(slot) === id && this.stateOf(slot) !== TxnState.Finishing
+    const isOurs = this.lockers.idOf(slot) === id && this.stateOf(slot) !== TxnState.Finishing
     if (isOurs) {
       this.setState(slot, TxnState.Finishing)
       if (this.writerOf(slot) !== 0) this.writers.close(this.writerOf(slot))
-      if (madeGhosts) this.setDouble(TxnWord.GhostsUntil, this.#log.end)
+      if (madeGhosts) this.setDouble(TxnWord.GhostsUntil, this.log.end)
     }
     this.unlock()
     return isOurs
   }
 
   stateOf(slot: number): TxnState {
-    return this.#words[txnSlotWord(slot) + TxnSlot.State]
+    return this.words[txnSlotWord(slot) + TxnSlot.State]
   }
 
   setState(slot: number, state: TxnState): void {
-    this.#words[txnSlotWord(slot) + TxnSlot.State] = state
+    this.words[txnSlotWord(slot) + TxnSlot.State] = state
   }
 
   writerOf(slot: number): number {
-    return this.#words[txnSlotWord(slot) + TxnSlot.Writer]
+    return this.words[txnSlotWord(slot) + TxnSlot.Writer]
   }
 
   setWriter(slot: number, writer: number): void {
-    this.#words[txnSlotWord(slot) + TxnSlot.Writer] = writer
+    this.words[txnSlotWord(slot) + TxnSlot.Writer] = writer
   }
 
   beginLsnOf(slot: number): number {
-    return this.#doubles[(txnSlotWord(slot) + TxnSlot.BeginLsn) >> 1]
+    return this.doubles[(txnSlotWord(slot) + TxnSlot.BeginLsn) >> 1]
   }
 
   commitEndOf(slot: number): number {
-    return this.#doubles[(txnSlotWord(slot) + TxnSlot.CommitEnd) >> 1]
+    return this.doubles[(txnSlotWord(slot) + TxnSlot.CommitEnd) >> 1]
   }
 
   /** From here on any thread may finish the commit, so it no longer depends on the caller's. */
   markCommitting(slot: number, commitEnd: number): void {
-    this.#doubles[(txnSlotWord(slot) + TxnSlot.CommitEnd) >> 1] = commitEnd
-    this.#lockers.setThread(slot, 0)
-    Atomics.store(this.#words, txnSlotWord(slot) + TxnSlot.State, TxnState.Committing)
+    this.doubles[(txnSlotWord(slot) + TxnSlot.CommitEnd) >> 1] = commitEnd
+    this.lockers.setThread(slot, 0)
+    Atomics.store(this.words, txnSlotWord(slot) + TxnSlot.State, TxnState.Committing)
   }
 
   markPrepared(slot: number, xid: Uint8Array): void {
     const word = TxnWord.Xids + slot * TxnSlot.XidWords
-    this.#words[word] = xid.length
+    this.words[word] = xid.length
     this.region.bytes.set(xid, (word + 1) * 4)
-    Atomics.store(this.#words, txnSlotWord(slot) + TxnSlot.State, TxnState.Prepared)
+    Atomics.store(this.words, txnSlotWord(slot) + TxnSlot.State, TxnState.Prepared)
   }
 
   xidOf(slot: number): Buffer {
     const word = TxnWord.Xids + slot * TxnSlot.XidWords
-    return Buffer.from(this.region.bytes.subarray((word + 1) * 4, (word + 1) * 4 + this.#words[word]))
+    return Buffer.from(this.region.bytes.subarray((word + 1) * 4, (word + 1) * 4 + this.words[word]))
   }
 
   get active(): number {
-    return this.#words[TxnWord.Active]
+    return this.words[TxnWord.Active]
   }
 
   /** `clear` restarts the peak at the count. The caller holds the mutex. */
   activity(clear: boolean): { active: number; peakActive: number } {
-    const activity = { active: this.#words[TxnWord.Active], peakActive: this.#words[TxnWord.PeakActive] }
-    if (clear) this.#words[TxnWord.PeakActive] = activity.active
+    const activity = { active: this.words[TxnWord.Active], peakActive: this.words[TxnWord.PeakActive] }
+    if (clear) this.words[TxnWord.PeakActive] = activity.active
     return activity
   }
 
   /** Exact under the mutex. */
   slots(): number[] {
     const slots = []
-    for (let slot = this.#words[TxnWord.SlotsUsed]; slot > 0; slot--) {
+    for (let slot = this.words[TxnWord.SlotsUsed]; slot > 0; slot--) {
       if (this.stateOf(slot) !== TxnState.Free) slots.push(slot)
     }
     return slots

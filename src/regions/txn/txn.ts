@@ -38,14 +38,14 @@ export class Txn implements RecordRequester {
   readonly deadlineMs: number
   readonly history: LockingHistory
   /** What it sees where it takes no lock. */
-  visibility!: Visibility
+  visibility = undefined as unknown as Visibility
   isOpen = true
   isPrepared = false
   /** It began on a site that took no writes, so it reads a snapshot and may change nothing. */
   isReplica = false
   changeCount = 0
   /** The unresolved ones. */
-  children: Set<Txn> | undefined
+  children: Set<Txn> | undefined = undefined
   /** Of a child: the positions of its changes and its committed children's, which are what its abort undoes. */
   readonly changes: number[] | undefined
 
@@ -55,7 +55,7 @@ export class Txn implements RecordRequester {
   revision = 0
   madeGhosts = false
   /** The key that had changed since its snapshot, if it has failed for that. */
-  conflict: ConflictedKey | undefined
+  conflict: ConflictedKey | undefined = undefined
   /** Where its commit record ends, once it is in the log. */
   commitEnd = 0
   /** Whether that record alone does not make the commit final, because other sites must have it too. */
@@ -82,11 +82,11 @@ export class Txn implements RecordRequester {
 
   /** Whether a change of this family belongs to an unresolved transaction that is not this one or its ancestor. */
   isSiblingsChange(lsn: number): boolean {
-    for (const sibling of this.parent?.children ?? []) if (sibling !== this && sibling.#made(lsn)) return true
+    for (const sibling of this.parent?.children ?? []) if (sibling !== this && sibling.made(lsn)) return true
     return this.parent?.isSiblingsChange(lsn) ?? false
   }
 
-  #made(lsn: number): boolean {
-    return this.changes!.includes(lsn) || [...(this.children ?? [])].some((child) => child.#made(lsn))
+  private made(lsn: number): boolean {
+    return this.changes!.includes(lsn) || [...(this.children ?? [])].some((child) => child.made(lsn))
   }
 }

@@ -14,17 +14,17 @@ export const enum Sees {
 export class Visibility {
   readonly sees: Sees
   readonly snapshot: Snapshot | undefined
-  readonly #writers: Writers
-  readonly #txn: Txn | undefined
+  private readonly writers: Writers
+  private readonly txn: Txn | undefined
   /** The family whose change was last hidden. Its earlier changes stay hidden even if it commits in between. */
-  #hiddenWriter = 0
-  #hiddenFrom = 0
+  private hiddenWriter = 0
+  private hiddenFrom = 0
 
   constructor(writers: Writers, sees: Sees, snapshot?: Snapshot, txn?: Txn) {
     this.sees = sees
     this.snapshot = snapshot
-    this.#writers = writers
-    this.#txn = txn
+    this.writers = writers
+    this.txn = txn
   }
 
   /** For the version in the page. */
@@ -32,21 +32,21 @@ export class Visibility {
     if (this.sees === Sees.Everything) return false
     const { snapshot } = this
     if (snapshot && lsn < snapshot.horizon) return false
-    const first = this.#writers.firstOf(writer)
+    const first = this.writers.firstOf(writer)
     const isUnfinished = first !== 0 && lsn >= first
-    if (isUnfinished && this.#txn?.root.writer === writer) {
-      this.#hiddenWriter = 0
-      return this.#txn.isSiblingsChange(lsn)
+    if (isUnfinished && this.txn?.root.writer === writer) {
+      this.hiddenWriter = 0
+      return this.txn.isSiblingsChange(lsn)
     }
     if (snapshot) return lsn >= Math.min(snapshot.end, snapshot.unfinished?.get(writer) ?? Infinity)
     if (!isUnfinished) return false
-    this.#hiddenWriter = writer
-    this.#hiddenFrom = first
+    this.hiddenWriter = writer
+    this.hiddenFrom = first
     return true
   }
 
   /** For the version before one that was hidden. */
   hidesEarlier(lsn: number, writer: number): boolean {
-    return (writer === this.#hiddenWriter && writer !== 0 && lsn >= this.#hiddenFrom) || this.hides(lsn, writer)
+    return (writer === this.hiddenWriter && writer !== 0 && lsn >= this.hiddenFrom) || this.hides(lsn, writer)
   }
 }

@@ -17,24 +17,24 @@ export function encodeFrame({ control, rec }: Packet): Buffer {
 
 /** Finds the packets in a stream. It holds only bytes that have arrived, whatever a header claims. */
 export class FrameReader {
-  #parts: Buffer[] = []
-  #heldBytes = 0
-  #wantedBytes = HEADER_BYTES
+  private parts: Buffer[] = []
+  private heldBytes = 0
+  private wantedBytes = HEADER_BYTES
 
   /** EINVAL for an oversized frame, after which the stream is useless. */
   push(bytes: Buffer): Packet[] {
-    this.#parts.push(bytes)
-    this.#heldBytes += bytes.length
-    if (this.#heldBytes < this.#wantedBytes) return []
-    let rest = this.#parts.length === 1 ? bytes : Buffer.concat(this.#parts)
+    this.parts.push(bytes)
+    this.heldBytes += bytes.length
+    if (this.heldBytes < this.wantedBytes) return []
+    let rest = this.parts.length === 1 ? bytes : Buffer.concat(this.parts)
     const packets: Packet[] = []
-    while (rest.length >= (this.#wantedBytes = frameBytes(rest))) {
+    while (rest.length >= (this.wantedBytes = frameBytes(rest))) {
       const recAt = HEADER_BYTES + rest[CONTROL_LENGTH_AT]
-      packets.push({ control: rest.subarray(HEADER_BYTES, recAt), rec: rest.subarray(recAt, this.#wantedBytes) })
-      rest = rest.subarray(this.#wantedBytes)
+      packets.push({ control: rest.subarray(HEADER_BYTES, recAt), rec: rest.subarray(recAt, this.wantedBytes) })
+      rest = rest.subarray(this.wantedBytes)
     }
-    this.#parts = rest.length > 0 ? [rest] : []
-    this.#heldBytes = rest.length
+    this.parts = rest.length > 0 ? [rest] : []
+    this.heldBytes = rest.length
     return packets
   }
 }

@@ -30,27 +30,27 @@ async function loadNats(): Promise<typeof Nats> {
 
 /** Core NATS, with no JetStream: the protocol already recovers what is lost. */
 export class NatsNetwork implements Network {
-  readonly #library: typeof Nats
-  readonly #options: NatsOptions
-  readonly #listener: NetworkListener
-  readonly #sealer: Sealer
-  readonly #unsealer: Unsealer
-  #connection: Nats.NatsConnection | undefined
-  #isUp = false
-  #isClosed = false
-  #backlogBytes = 0
-  #unflushedBytes = 0
+  private readonly library: typeof Nats
+  private readonly options: NatsOptions
+  private readonly listener: NetworkListener
+  private readonly sealer: Sealer
+  private readonly unsealer: Unsealer
+  private connection: Nats.NatsConnection | undefined = undefined
+  private isUp = false
+  private isClosed = false
+  private backlogBytes = 0
+  private unflushedBytes = 0
 
   /** DB_REP_UNAVAIL if no server accepts the first connection. Later ones are retried without end. */
   static async open(options: NatsOptions, listener: NetworkListener): Promise<NatsNetwork> {
     const network = new NatsNetwork(await loadNats(), options, listener)
     try {
-      await network.#connect()
+      await network.connect()
     } catch (error) {
       const detail = `cannot connect to NATS (${messageOf(error)}). Check nats.servers and the credentials.`
       throw new ClowderError('DB_REP_UNAVAIL', detail)
     }
-    void network.#stayConnected()
+    void network.stayConnected()
     return network
   }
 
@@ -58,92 +58,92 @@ export class NatsNetwork implements Network {
     const { envId, secret, sites, nats } = options
     const key = deriveKey(groupKey(secret), `nats ${nats.group}`)
     const others = sites.filter((id) => id !== envId)
-    this.#library = library
-    this.#options = options
-    this.#listener = listener
-    this.#sealer = new Sealer(envId, key)
-    this.#unsealer = new Unsealer(envId, others, key)
+    this.library = library
+    this.options = options
+    this.listener = listener
+    this.sealer = new Sealer(envId, key)
+    this.unsealer = new Unsealer(envId, others, key)
   }
 
   send(to: number, packet: Packet): void {
-    const connection = this.#connection
+    const connection = this.connection
     const limit = connection?.info?.max_payload
-    if (!connection || !limit || !this.#isUp || connection.isClosed() || this.#backlogBytes >= MAX_BACKLOG_BYTES) return
-    if (limit <= SEAL_BYTES) return this.#listener.warn(`the NATS server's max_payload of ${limit} bytes is too small.`)
-    const subject = this.#subject(to)
-    for (const part of this.#sealer.seal(to, packet, limit)) {
+    if (!connection || !limit || !this.isUp || connection.isClosed() || this.backlogBytes >= MAX_BACKLOG_BYTES) return
+    if (limit <= SEAL_BYTES) return this.listener.warn(`the NATS server's max_payload of ${limit} bytes is too small.`)
+    const subject = this.subject(to)
+    for (const part of this.sealer.seal(to, packet, limit)) {
       connection.publish(subject, part)
-      this.#backlogBytes += part.length
-      this.#unflushedBytes += part.length
+      this.backlogBytes += part.length
+      this.unflushedBytes += part.length
     }
-    if (this.#unflushedBytes < FLUSH_EVERY_BYTES) return
-    const bytes = this.#unflushedBytes
-    const release = (): void => void (this.#backlogBytes -= bytes)
-    this.#unflushedBytes = 0
+    if (this.unflushedBytes < FLUSH_EVERY_BYTES) return
+    const bytes = this.unflushedBytes
+    const release = (): void => void (this.backlogBytes -= bytes)
+    this.unflushedBytes = 0
     connection.flush().then(release, release)
   }
 
   async close(): Promise<void> {
-    this.#isClosed = true
-    this.#isUp = false
-    await this.#connection?.close()
+    this.isClosed = true
+    this.isUp = false
+    await this.connection?.close()
   }
 
-  #subject(id: number): string {
-    return `clowderdb.${this.#options.nats.group}.${id === EID_BROADCAST ? 'all' : id}`
+  private subject(id: number): string {
+    return `clowderdb.${this.options.nats.group}.${id === EID_BROADCAST ? 'all' : id}`
   }
 
-  async #connect(): Promise<void> {
-    const { connect, credsAuthenticator, nkeyAuthenticator } = this.#library
-    const { group, creds, nkeySeed, ...passed } = this.#options.nats
+  private async connect(): Promise<void> {
+    const { connect, credsAuthenticator, nkeyAuthenticator } = this.library
+    const { group, creds, nkeySeed, ...passed } = this.options.nats
     const authenticator = creds
       ? credsAuthenticator(Buffer.from(creds))
       : nkeySeed && nkeyAuthenticator(Buffer.from(nkeySeed))
     const connection = await connect({
       ...DEFAULTS,
-      name: `clowderdb ${group} ${this.#options.envId}`,
+      name: `clowderdb ${group} ${this.options.envId}`,
       ...passed,
       ...(authenticator ? { authenticator } : {}),
       noEcho: true,
       maxReconnectAttempts: -1,
     })
-    if (this.#isClosed) return connection.close()
-    for (const id of [this.#options.envId, EID_BROADCAST]) {
-      connection.subscribe(this.#subject(id), { callback: (error, message) => this.#deliver(error, message) })
+    if (this.isClosed) return connection.close()
+    for (const id of [this.options.envId, EID_BROADCAST]) {
+      connection.subscribe(this.subject(id), { callback: (error, message) => this.deliver(error, message) })
     }
-    this.#connection = connection
-    this.#isUp = true
-    void this.#watch(connection)
+    this.connection = connection
+    this.isUp = true
+    void this.watch(connection)
   }
 
-  async #watch(connection: Nats.NatsConnection): Promise<void> {
+  private async watch(connection: Nats.NatsConnection): Promise<void> {
     for await (const status of connection.status()) {
-      if (status.type === 'error') this.#listener.warn(`NATS reports: ${messageOf(status.error)}`)
-      if (status.type === 'disconnect') this.#isUp = false
-      if (status.type === 'reconnect' && !this.#isClosed) {
-        this.#isUp = true
-        this.#listener.connected(EID_BROADCAST)
+      if (status.type === 'error') this.listener.warn(`NATS reports: ${messageOf(status.error)}`)
+      if (status.type === 'disconnect') this.isUp = false
+      if (status.type === 'reconnect' && !this.isClosed) {
+        this.isUp = true
+        this.listener.connected(EID_BROADCAST)
       }
     }
   }
 
   /** The client gives up after some failures, such as a repeated refusal of its credentials. */
-  async #stayConnected(): Promise<void> {
-    while (!this.#isClosed) {
-      await this.#connection?.closed()
-      await sleep(4 * RECONNECT_MS, undefined, { ref: !this.#isClosed })
-      if (this.#isClosed) return
-      await this.#connect().catch((error) => this.#listener.warn(`cannot connect to NATS: ${messageOf(error)}`))
+  private async stayConnected(): Promise<void> {
+    while (!this.isClosed) {
+      await this.connection?.closed()
+      await sleep(4 * RECONNECT_MS, undefined, { ref: !this.isClosed })
+      if (this.isClosed) return
+      await this.connect().catch((error) => this.listener.warn(`cannot connect to NATS: ${messageOf(error)}`))
     }
   }
 
-  #deliver(error: Error | null, message: Nats.Msg): void {
-    if (error) return this.#listener.warn(`NATS reports: ${messageOf(error)}`)
+  private deliver(error: Error | null, message: Nats.Msg): void {
+    if (error) return this.listener.warn(`NATS reports: ${messageOf(error)}`)
     const { buffer, byteOffset, length } = message.data
-    const opened = this.#unsealer.open(Buffer.from(buffer, byteOffset, length))
+    const opened = this.unsealer.open(Buffer.from(buffer, byteOffset, length))
     if (opened === 'stranger') {
-      const problem = `messages in the NATS group "${this.#options.nats.group}" do not come from its sites`
-      this.#listener.warn(`${problem}. Give every site the same secret and the same list of sites.`)
-    } else if (opened && !this.#isClosed) this.#listener.receive(opened.from, opened.packet)
+      const problem = `messages in the NATS group "${this.options.nats.group}" do not come from its sites`
+      this.listener.warn(`${problem}. Give every site the same secret and the same list of sites.`)
+    } else if (opened && !this.isClosed) this.listener.receive(opened.from, opened.packet)
   }
 }

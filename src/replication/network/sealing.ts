@@ -24,14 +24,14 @@ const MAX_SESSIONS = 1024
 
 /** Cuts packets into parts that a broker can carry but not read, change or readdress. */
 export class Sealer {
-  readonly #self: number
-  readonly #session = randomBytes(NONCE_AT - SESSION_AT)
-  readonly #key: Buffer
-  #count = 0
+  private readonly self: number
+  private readonly session = randomBytes(NONCE_AT - SESSION_AT)
+  private readonly key: Buffer
+  private count = 0
 
   constructor(self: number, key: Buffer) {
-    this.#self = self
-    this.#key = deriveKey(key, this.#session)
+    this.self = self
+    this.key = deriveKey(key, this.session)
   }
 
   seal(to: number, packet: Packet, maxPartBytes: number): Buffer[] {
@@ -40,12 +40,12 @@ export class Sealer {
     const parts: Buffer[] = []
     for (let offset = 0; offset < frame.length; offset += stride) {
       const header = Buffer.alloc(HEADER_BYTES)
-      header.writeInt32LE(this.#self, 0)
+      header.writeInt32LE(this.self, 0)
       header.writeInt32LE(to, RECEIVER_AT)
       header[FIRST_AT] = offset === 0 ? 1 : 0
-      header.set(this.#session, SESSION_AT)
-      header.writeUIntLE(++this.#count, NONCE_AT, NUMBER_BYTES)
-      const cipher = createCipheriv(CIPHER, this.#key, header.subarray(NONCE_AT)).setAAD(header)
+      header.set(this.session, SESSION_AT)
+      header.writeUIntLE(++this.count, NONCE_AT, NUMBER_BYTES)
+      const cipher = createCipheriv(CIPHER, this.key, header.subarray(NONCE_AT)).setAAD(header)
       const body = cipher.update(frame.subarray(offset, offset + stride))
       parts.push(Buffer.concat([header, body, cipher.final(), cipher.getAuthTag()]))
     }
@@ -60,16 +60,16 @@ interface Session {
 
 /** Puts packets together again. Parts that are forged, repeated or meant for another site come to nothing. */
 export class Unsealer {
-  readonly #self: number
-  readonly #key: Buffer
-  readonly #sessions = new Map<string, Session>()
+  private readonly self: number
+  private readonly key: Buffer
+  private readonly sessions = new Map<string, Session>()
   /** The frame under way from each site of the group. */
-  readonly #frames = new Map<number, FrameReader | undefined>()
+  private readonly frames = new Map<number, FrameReader | undefined>()
 
   constructor(self: number, others: number[], key: Buffer) {
-    this.#self = self
-    this.#key = key
-    for (const id of others) this.#frames.set(id, undefined)
+    this.self = self
+    this.key = key
+    for (const id of others) this.frames.set(id, undefined)
   }
 
   /** 'stranger' for a part that was not sealed with the group's key by one of its sites. */
@@ -77,10 +77,10 @@ export class Unsealer {
     if (part.length < SEAL_BYTES) return 'stranger'
     const from = part.readInt32LE(0)
     const to = part.readInt32LE(RECEIVER_AT)
-    if (!this.#frames.has(from) || (to !== this.#self && to !== EID_BROADCAST)) return 'stranger'
+    if (!this.frames.has(from) || (to !== this.self && to !== EID_BROADCAST)) return 'stranger'
     const name = part.toString('latin1', SESSION_AT, NONCE_AT)
-    const session = this.#sessions.get(name) ?? {
-      key: deriveKey(this.#key, part.subarray(SESSION_AT, NONCE_AT)),
+    const session = this.sessions.get(name) ?? {
+      key: deriveKey(this.key, part.subarray(SESSION_AT, NONCE_AT)),
       count: 0,
     }
     const count = part.readUIntLE(NONCE_AT, NUMBER_BYTES)
@@ -90,17 +90,17 @@ export class Unsealer {
 
     const follows = count === session.count + 1
     session.count = count
-    this.#sessions.set(name, session)
-    if (this.#sessions.size > MAX_SESSIONS) this.#sessions.delete(this.#sessions.keys().next().value!)
-    const reader = part[FIRST_AT] === 1 ? new FrameReader() : follows ? this.#frames.get(from) : undefined
-    this.#frames.set(from, undefined)
+    this.sessions.set(name, session)
+    if (this.sessions.size > MAX_SESSIONS) this.sessions.delete(this.sessions.keys().next().value!)
+    const reader = part[FIRST_AT] === 1 ? new FrameReader() : follows ? this.frames.get(from) : undefined
+    this.frames.set(from, undefined)
     try {
       const packet = reader?.push(bytes)[0]
       if (packet) return { from, packet }
     } catch {
       return undefined
     }
-    this.#frames.set(from, reader)
+    this.frames.set(from, reader)
     return undefined
   }
 }

@@ -25,77 +25,77 @@ export const identityOf = (from: number, to: number): string => `${from}>${to}`
 
 /** Keeps up the connection on which this site sends to one other. */
 export class TcpDialer {
-  readonly #id: number
-  readonly #address: Address
-  readonly #credentials: { identity: string; psk: Buffer }
-  readonly #listener: NetworkListener
-  #socket: TLSSocket | undefined
-  #isUp = false
-  #timer: NodeJS.Timeout | undefined
-  #redialMs = MIN_REDIAL_MS
+  private readonly id: number
+  private readonly address: Address
+  private readonly credentials: { identity: string; psk: Buffer }
+  private readonly listener: NetworkListener
+  private socket: TLSSocket | undefined = undefined
+  private isUp = false
+  private timer: NodeJS.Timeout | undefined = undefined
+  private redialMs = MIN_REDIAL_MS
 
   constructor(self: number, id: number, address: Address, key: Buffer, listener: NetworkListener) {
     const identity = identityOf(self, id)
-    this.#id = id
-    this.#address = address
-    this.#credentials = { identity, psk: deriveKey(key, identity) }
-    this.#listener = listener
+    this.id = id
+    this.address = address
+    this.credentials = { identity, psk: deriveKey(key, identity) }
+    this.listener = listener
     this.dial()
   }
 
   get backlogBytes(): number {
-    return this.#socket?.writableLength ?? 0
+    return this.socket?.writableLength ?? 0
   }
 
   send(frame: Buffer): void {
-    if (this.#isUp && this.backlogBytes < MAX_BACKLOG_BYTES) this.#socket!.write(frame)
+    if (this.isUp && this.backlogBytes < MAX_BACKLOG_BYTES) this.socket!.write(frame)
   }
 
   /** Connects now, unless a connection is up or under way. */
   dial(): void {
-    if (this.#socket) return
+    if (this.socket) return
     const socket = connect({
-      ...this.#address,
+      ...this.address,
       ...TLS_OPTIONS,
-      pskCallback: () => this.#credentials,
+      pskCallback: () => this.credentials,
       checkServerIdentity: () => undefined,
     })
-    this.#socket = socket
-    this.#after(DEAD_AFTER_MS, () => socket.destroy())
+    this.socket = socket
+    this.after(DEAD_AFTER_MS, () => socket.destroy())
     socket.setNoDelay(true)
-    socket.on('data', () => this.#timer?.refresh())
-    socket.on('error', (error: Error) => this.#explain(error))
+    socket.on('data', () => this.timer?.refresh())
+    socket.on('error', (error: Error) => this.explain(error))
     socket.on('secureConnect', () => {
-      this.#isUp = true
-      this.#redialMs = MIN_REDIAL_MS
-      this.#listener.connected(this.#id)
+      this.isUp = true
+      this.redialMs = MIN_REDIAL_MS
+      this.listener.connected(this.id)
     })
     socket.on('close', () => {
-      if (this.#socket !== socket) return
-      this.#socket = undefined
-      this.#isUp = false
-      this.#after(this.#redialMs, () => this.dial())
-      this.#redialMs = Math.min(MAX_REDIAL_MS, this.#redialMs * 2)
+      if (this.socket !== socket) return
+      this.socket = undefined
+      this.isUp = false
+      this.after(this.redialMs, () => this.dial())
+      this.redialMs = Math.min(MAX_REDIAL_MS, this.redialMs * 2)
     })
   }
 
   close(): void {
-    clearTimeout(this.#timer)
-    this.#socket?.destroy()
-    this.#socket = this.#timer = undefined
-    this.#isUp = false
+    clearTimeout(this.timer)
+    this.socket?.destroy()
+    this.socket = this.timer = undefined
+    this.isUp = false
   }
 
-  #after(delayMs: number, action: () => void): void {
-    clearTimeout(this.#timer)
-    this.#timer = setTimeout(action, delayMs)
+  private after(delayMs: number, action: () => void): void {
+    clearTimeout(this.timer)
+    this.timer = setTimeout(action, delayMs)
   }
 
-  #explain(error: Error): void {
-    if (this.#isUp || !codeOf(error)?.startsWith('ERR_SSL_')) return
-    const { host, port } = this.#address
-    this.#listener.warn(
-      `site ${this.#id} at ${host}:${port} refuses this site. Give every site the same secret and the same list of sites.`,
+  private explain(error: Error): void {
+    if (this.isUp || !codeOf(error)?.startsWith('ERR_SSL_')) return
+    const { host, port } = this.address
+    this.listener.warn(
+      `site ${this.id} at ${host}:${port} refuses this site. Give every site the same secret and the same list of sites.`,
     )
   }
 }

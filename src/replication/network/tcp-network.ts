@@ -18,22 +18,22 @@ const PULSE = Buffer.of(0)
 
 /** TLS with a pre-shared key. Each site dials every other and sends on that connection, so none waits to be called. */
 export class TcpNetwork implements Network {
-  readonly #listener: NetworkListener
-  readonly #server: Server
-  readonly #dialers = new Map<number, TcpDialer>()
-  readonly #callers = new Map<number, TLSSocket>()
+  private readonly listener: NetworkListener
+  private readonly server: Server
+  private readonly dialers = new Map<number, TcpDialer>()
+  private readonly callers = new Map<number, TLSSocket>()
   /** Every accepted socket, strangers' too, so that closing need not wait for them. */
-  readonly #accepted = new Set<Socket>()
-  #pulse: NodeJS.Timeout | undefined
+  private readonly accepted = new Set<Socket>()
+  private pulse: NodeJS.Timeout | undefined = undefined
 
   static async open(options: TcpOptions, listener: NetworkListener): Promise<TcpNetwork> {
     const key = groupKey(options.secret)
     const network = new TcpNetwork(options, key, listener)
-    await network.#listen(options.addresses.get(options.envId)!)
+    await network.listen(options.addresses.get(options.envId)!)
     for (const [id, address] of options.addresses) {
-      if (id !== options.envId) network.#dialers.set(id, new TcpDialer(options.envId, id, address, key, listener))
+      if (id !== options.envId) network.dialers.set(id, new TcpDialer(options.envId, id, address, key, listener))
     }
-    network.#pulse = setInterval(() => network.#sendPulse(), PULSE_MS)
+    network.pulse = setInterval(() => network.sendPulse(), PULSE_MS)
     return network
   }
 
@@ -41,8 +41,8 @@ export class TcpNetwork implements Network {
     const others = [...addresses.keys()].filter((id) => id !== envId)
     const idsByIdentity = new Map(others.map((id) => [identityOf(id, envId), id]))
     const claims = new WeakMap<TLSSocket, number>()
-    this.#listener = listener
-    this.#server = createServer({
+    this.listener = listener
+    this.server = createServer({
       ...TLS_OPTIONS,
       handshakeTimeout: DEAD_AFTER_MS,
       pskCallback: (socket, identity) => {
@@ -52,52 +52,52 @@ export class TcpNetwork implements Network {
         return deriveKey(key, identity)
       },
     })
-    this.#server.on('connection', (socket: Socket) => {
-      this.#accepted.add(socket)
-      socket.on('close', () => this.#accepted.delete(socket))
+    this.server.on('connection', (socket: Socket) => {
+      this.accepted.add(socket)
+      socket.on('close', () => this.accepted.delete(socket))
     })
-    this.#server.on('tlsClientError', (_error, socket) => socket.destroy())
-    this.#server.on('secureConnection', (socket) => this.#admit(socket, claims.get(socket)))
+    this.server.on('tlsClientError', (_error, socket) => socket.destroy())
+    this.server.on('secureConnection', (socket) => this.admit(socket, claims.get(socket)))
   }
 
   /** Bytes that wait to be sent, on all connections. */
   get backlogBytes(): number {
-    return [...this.#dialers.values()].reduce((sum, dialer) => sum + dialer.backlogBytes, 0)
+    return [...this.dialers.values()].reduce((sum, dialer) => sum + dialer.backlogBytes, 0)
   }
 
   send(to: number, packet: Packet): void {
     const frame = encodeFrame(packet)
-    if (to !== EID_BROADCAST) return this.#dialers.get(to)?.send(frame)
-    for (const dialer of this.#dialers.values()) dialer.send(frame)
+    if (to !== EID_BROADCAST) return this.dialers.get(to)?.send(frame)
+    for (const dialer of this.dialers.values()) dialer.send(frame)
   }
 
   async close(): Promise<void> {
-    clearInterval(this.#pulse)
-    for (const dialer of this.#dialers.values()) dialer.close()
-    this.#dialers.clear()
-    this.#callers.clear()
-    for (const socket of this.#accepted) socket.destroy()
-    await new Promise((resolve) => this.#server.close(resolve))
+    clearInterval(this.pulse)
+    for (const dialer of this.dialers.values()) dialer.close()
+    this.dialers.clear()
+    this.callers.clear()
+    for (const socket of this.accepted) socket.destroy()
+    await new Promise((resolve) => this.server.close(resolve))
   }
 
-  async #listen({ host, port }: Address): Promise<void> {
+  private async listen({ host, port }: Address): Promise<void> {
     try {
-      await once(this.#server.listen({ host, port }), 'listening')
+      await once(this.server.listen({ host, port }), 'listening')
     } catch (error) {
       const detail = `cannot listen on ${host}:${port} (${messageOf(error)})`
       throw new ClowderError(codeOf(error) ?? 'EIO', `${detail}. List this site under a free address of this machine.`)
     }
-    this.#server.on('error', (error) => this.#listener.warn(`cannot accept a connection: ${messageOf(error)}`))
+    this.server.on('error', (error) => this.listener.warn(`cannot accept a connection: ${messageOf(error)}`))
   }
 
-  #admit(socket: TLSSocket, id: number | undefined): void {
+  private admit(socket: TLSSocket, id: number | undefined): void {
     socket.on('error', () => socket.destroy())
     // A resumed TLS session names no site.
     if (id === undefined) return void socket.destroy()
-    const older = this.#callers.get(id)
-    this.#callers.set(id, socket)
+    const older = this.callers.get(id)
+    this.callers.set(id, socket)
     older?.destroy()
-    this.#dialers.get(id)?.dial()
+    this.dialers.get(id)?.dial()
 
     const reader = new FrameReader()
     socket.on('data', (bytes: Buffer) => {
@@ -107,16 +107,16 @@ export class TcpNetwork implements Network {
       } catch {
         return void socket.destroy()
       }
-      for (const packet of packets) this.#listener.receive(id, packet)
+      for (const packet of packets) this.listener.receive(id, packet)
     })
     socket.on('close', () => {
-      if (this.#callers.get(id) !== socket) return
-      this.#callers.delete(id)
-      this.#listener.disconnected(id)
+      if (this.callers.get(id) !== socket) return
+      this.callers.delete(id)
+      this.listener.disconnected(id)
     })
   }
 
-  #sendPulse(): void {
-    for (const socket of this.#callers.values()) if (socket.writableLength === 0) socket.write(PULSE)
+  private sendPulse(): void {
+    for (const socket of this.callers.values()) if (socket.writableLength === 0) socket.write(PULSE)
   }
 }

@@ -60,19 +60,23 @@ export class Context {
   readonly host: Host
   readonly storage: Storage
   settings: Settings
-  #state: SiteState
+  private current: SiteState
 
   constructor(host: Host, storage: Storage, settings: Settings) {
     this.host = host
     this.storage = storage
     this.settings = settings
     const saved = storage.loadState()
-    this.#state = saved ?? { generation: 0, vote: 0, history: originOf(storage.isBlank() ? BLANK_TOKEN : this.token()) }
-    if (!saved) storage.saveState(this.#state)
+    this.current = saved ?? {
+      generation: 0,
+      vote: 0,
+      history: originOf(storage.isBlank() ? BLANK_TOKEN : this.token()),
+    }
+    if (!saved) storage.saveState(this.current)
   }
 
   get state(): Readonly<SiteState> {
-    return this.#state
+    return this.current
   }
 
   get timing(): Timing {
@@ -84,7 +88,7 @@ export class Context {
   }
 
   get tip(): Tip {
-    return tipOf(this.#state.history, this.storage.logEnd())
+    return tipOf(this.current.history, this.storage.logEnd())
   }
 
   /** A random number that is never 0. */
@@ -93,20 +97,20 @@ export class Context {
   }
 
   save(change: Partial<SiteState>): void {
-    const state = { ...this.#state, ...change }
+    const state = { ...this.current, ...change }
     this.storage.saveState(state)
-    this.#state = state
+    this.current = state
   }
 
   /** For a history that reaches the disk together with a copy. */
   replaceHistory(history: History, install: (state: SiteState) => void): void {
-    const state = { ...this.#state, history }
+    const state = { ...this.current, history }
     install(state)
-    this.#state = state
+    this.current = state
   }
 
   send(to: number, draft: Draft, route?: Route): void {
-    this.host.send(to, { ...draft, generation: this.#state.generation }, route)
+    this.host.send(to, { ...draft, generation: this.current.generation }, route)
   }
 
   /** Raft's election restriction: a majority holds each acknowledged commit, so every winner does. */
@@ -116,6 +120,6 @@ export class Context {
 
   /** One vote in a generation, so that it has one winner. */
   isFreeToVote(ballot: number): boolean {
-    return this.#state.vote === 0 || this.#state.vote === ballot
+    return this.current.vote === 0 || this.current.vote === ballot
   }
 }

@@ -9,62 +9,62 @@ type Piece = Message<'copyPiece' | 'copyEnd'>
 export class CopyFetch {
   readonly id: number
   readonly writer: CopyWriter
-  readonly #context: Context
-  readonly #source: number
-  readonly #retry: Retry
-  readonly #early = new Map<number, Piece>()
-  #stream = 0
-  #next = 0
-  #askedTo = 0
+  private readonly context: Context
+  private readonly source: number
+  private readonly retry: Retry
+  private readonly early = new Map<number, Piece>()
+  private stream = 0
+  private next = 0
+  private askedTo = 0
 
   constructor(context: Context, source: number) {
-    this.#context = context
-    this.#source = source
+    this.context = context
+    this.source = source
     this.id = context.token()
     this.writer = context.storage.writeCopy()
-    this.#retry = new Retry(context.host)
-    this.#retry.restart()
-    this.#ask()
+    this.retry = new Retry(context.host)
+    this.retry.restart()
+    this.ask()
   }
 
   get deadlineMs(): number {
-    return this.#retry.deadlineMs
+    return this.retry.deadlineMs
   }
 
   /** Returns the closing message once every piece has been written. */
   receive(piece: Piece): Message<'copyEnd'> | undefined {
     if (piece.copy !== this.id) return undefined
     // A repeated first request can start a second reading, whose pieces do not fit those of the first.
-    this.#stream ||= piece.stream
-    if (piece.stream !== this.#stream || piece.index < this.#next || piece.index >= this.#askedTo) return undefined
-    this.#early.set(piece.index, piece)
-    for (let next; (next = this.#early.get(this.#next));) {
-      this.#early.delete(this.#next++)
+    this.stream ||= piece.stream
+    if (piece.stream !== this.stream || piece.index < this.next || piece.index >= this.askedTo) return undefined
+    this.early.set(piece.index, piece)
+    for (let next; (next = this.early.get(this.next));) {
+      this.early.delete(this.next++)
       if (next.type === 'copyEnd') {
         this.release()
         return next
       }
       this.writer.write(next.bytes)
-      this.#retry.restart()
+      this.retry.restart()
     }
-    if (this.#next === this.#askedTo) this.#ask()
+    if (this.next === this.askedTo) this.ask()
     return undefined
   }
 
   tick(): void {
-    if (!this.#retry.expire()) return
-    this.#context.host.report({ type: 'rerequest' })
-    this.#ask('rerequest')
+    if (!this.retry.expire()) return
+    this.context.host.report({ type: 'rerequest' })
+    this.ask('rerequest')
   }
 
   /** An empty request tells the source that it can stop reading. */
   release(): void {
-    this.#context.send(this.#source, { type: 'copyRequest', copy: this.id, stream: this.#stream, from: 0, to: 0 })
+    this.context.send(this.source, { type: 'copyRequest', copy: this.id, stream: this.stream, from: 0, to: 0 })
   }
 
-  #ask(route?: Route): void {
-    const from = this.#next
-    const to = route ? Math.min(this.#askedTo, ...this.#early.keys()) : (this.#askedTo = from + WINDOW_CHUNKS)
-    this.#context.send(this.#source, { type: 'copyRequest', copy: this.id, stream: this.#stream, from, to }, route)
+  private ask(route?: Route): void {
+    const from = this.next
+    const to = route ? Math.min(this.askedTo, ...this.early.keys()) : (this.askedTo = from + WINDOW_CHUNKS)
+    this.context.send(this.source, { type: 'copyRequest', copy: this.id, stream: this.stream, from, to }, route)
   }
 }

@@ -18,107 +18,107 @@ const MAX_BALLOT_MS = 1200
 export class Election {
   readonly nonce: number
   readonly endsMs: number
-  readonly #context: Context
-  readonly #rivals = new Map<number, Message<'call'>>()
-  readonly #backers = new Set<number>()
-  #phase: 'listening' | 'polling' | 'voting' = 'listening'
-  #phaseEndsMs = 0
-  #ballot = 0
-  #ballotMs = MIN_BALLOT_MS
+  private readonly context: Context
+  private readonly rivals = new Map<number, Message<'call'>>()
+  private readonly backers = new Set<number>()
+  private phase: 'listening' | 'polling' | 'voting' = 'listening'
+  private phaseEndsMs = 0
+  private ballot = 0
+  private ballotMs = MIN_BALLOT_MS
 
   constructor(context: Context, timeoutMs: number) {
-    this.#context = context
+    this.context = context
     this.nonce = context.token()
     this.endsMs = context.host.nowMs() + timeoutMs
     context.host.report({ type: 'electionHeld' })
-    this.#call(EID_BROADCAST)
+    this.call(EID_BROADCAST)
     this.listen()
   }
 
   get isWon(): boolean {
-    return this.#phase === 'voting' && this.#hasMajority()
+    return this.phase === 'voting' && this.hasMajority()
   }
 
   get deadlineMs(): number {
-    return Math.min(this.endsMs, this.#stepAtMs())
+    return Math.min(this.endsMs, this.stepAtMs())
   }
 
   /** Gives up the current ballot, and leaves the others time for theirs. */
   listen(): void {
-    const { host } = this.#context
-    this.#phase = 'listening'
-    this.#phaseEndsMs = host.nowMs() + LISTEN_MS + host.random() * JITTER_MS
+    const { host } = this.context
+    this.phase = 'listening'
+    this.phaseEndsMs = host.nowMs() + LISTEN_MS + host.random() * JITTER_MS
   }
 
   receiveCall(from: number, call: Message<'call'>): void {
-    const isNew = this.#rivals.get(from)?.nonce !== call.nonce
-    this.#rivals.set(from, call)
+    const isNew = this.rivals.get(from)?.nonce !== call.nonce
+    this.rivals.set(from, call)
     if (isNew) this.meet(from)
   }
 
   /** A majority may be within reach now: the slow pace of a site that was alone no longer fits. */
   meet(id: number): void {
-    this.#call(id)
-    this.#ballotMs = MIN_BALLOT_MS
-    if (this.#phase === 'polling') this.listen()
+    this.call(id)
+    this.ballotMs = MIN_BALLOT_MS
+    if (this.phase === 'polling') this.listen()
   }
 
   receiveBacking(from: number, { type, ballot }: Message<'pollGrant' | 'vote'>): void {
-    if (ballot !== this.#ballot || this.#phase !== (type === 'vote' ? 'voting' : 'polling')) return
-    this.#backers.add(from)
-    this.#standIfBacked()
+    if (ballot !== this.ballot || this.phase !== (type === 'vote' ? 'voting' : 'polling')) return
+    this.backers.add(from)
+    this.standIfBacked()
   }
 
   tick(): void {
-    if (this.#context.host.nowMs() < this.#stepAtMs()) return
-    if (this.#phase === 'listening') return this.#poll()
-    this.#ballotMs = Math.min(MAX_BALLOT_MS, this.#ballotMs * 2)
-    this.#call(EID_BROADCAST)
+    if (this.context.host.nowMs() < this.stepAtMs()) return
+    if (this.phase === 'listening') return this.poll()
+    this.ballotMs = Math.min(MAX_BALLOT_MS, this.ballotMs * 2)
+    this.call(EID_BROADCAST)
     this.listen()
   }
 
-  #stepAtMs(): number {
-    return this.#phaseEndsMs + (this.#phase === 'listening' ? this.#rank() * DEFERENCE_MS : 0)
+  private stepAtMs(): number {
+    return this.phaseEndsMs + (this.phase === 'listening' ? this.rank() * DEFERENCE_MS : 0)
   }
 
   /** How many sites have a better log, or the same log and a higher priority. This is all that priority does. */
-  #rank(): number {
-    const { tip, settings } = this.#context
+  private rank(): number {
+    const { tip, settings } = this.context
     let rank = 0
-    for (const rival of this.#rivals.values()) {
+    for (const rival of this.rivals.values()) {
       const isBetter = isBehind(tip, rival) || (!isBehind(rival, tip) && rival.priority > settings.priority)
       if (rival.priority > 0 && isBetter) rank++
     }
     return rank
   }
 
-  #call(to: number): void {
-    const { settings, tip } = this.#context
-    this.#context.send(to, { type: 'call', nonce: this.nonce, priority: settings.priority, ...tip })
+  private call(to: number): void {
+    const { settings, tip } = this.context
+    this.context.send(to, { type: 'call', nonce: this.nonce, priority: settings.priority, ...tip })
   }
 
-  #poll(): void {
-    this.#ballot = this.#context.token()
-    this.#enter('polling')
-    if (this.#context.settings.priority === 0) return
-    this.#context.send(EID_BROADCAST, { type: 'poll', ballot: this.#ballot, ...this.#context.tip })
-    this.#standIfBacked()
+  private poll(): void {
+    this.ballot = this.context.token()
+    this.enter('polling')
+    if (this.context.settings.priority === 0) return
+    this.context.send(EID_BROADCAST, { type: 'poll', ballot: this.ballot, ...this.context.tip })
+    this.standIfBacked()
   }
 
-  #standIfBacked(): void {
-    if (this.#phase !== 'polling' || !this.#hasMajority()) return
-    this.#context.save({ generation: this.#context.state.generation + 1, vote: this.#ballot })
-    this.#enter('voting')
-    this.#context.send(EID_BROADCAST, { type: 'voteRequest', ballot: this.#ballot, ...this.#context.tip })
+  private standIfBacked(): void {
+    if (this.phase !== 'polling' || !this.hasMajority()) return
+    this.context.save({ generation: this.context.state.generation + 1, vote: this.ballot })
+    this.enter('voting')
+    this.context.send(EID_BROADCAST, { type: 'voteRequest', ballot: this.ballot, ...this.context.tip })
   }
 
-  #enter(phase: 'polling' | 'voting'): void {
-    this.#phase = phase
-    this.#phaseEndsMs = this.#context.host.nowMs() + this.#ballotMs
-    this.#backers.clear()
+  private enter(phase: 'polling' | 'voting'): void {
+    this.phase = phase
+    this.phaseEndsMs = this.context.host.nowMs() + this.ballotMs
+    this.backers.clear()
   }
 
-  #hasMajority(): boolean {
-    return this.#backers.size + 1 >= this.#context.majority
+  private hasMajority(): boolean {
+    return this.backers.size + 1 >= this.context.majority
   }
 }

@@ -24,71 +24,71 @@ export class Follower {
   readonly token: number
   heardMs: number
   isCaughtUp = false
-  readonly #context: Context
-  readonly #beforeInstall: () => void
+  private readonly context: Context
+  private readonly beforeInstall: () => void
   /** At most one of the two is set; neither, if a copy is needed and `autoInit` forbids it. */
-  #log: LogFetch | undefined
-  #copy: CopyFetch | undefined
-  #acknowledged = 0
-  #owesAck = true
-  #owesPermanent = false
+  private log: LogFetch | undefined = undefined
+  private copy: CopyFetch | undefined = undefined
+  private acknowledged = 0
+  private owesAck = true
+  private owesPermanent = false
 
   constructor(context: Context, source: Source, beforeInstall: () => void) {
-    this.#context = context
+    this.context = context
     this.source = source
     this.token = lastTerm(source.history).token
     this.heardMs = context.host.nowMs()
-    this.#beforeInstall = beforeInstall
-    this.#begin()
+    this.beforeInstall = beforeInstall
+    this.begin()
   }
 
   get deadlineMs(): number {
-    return (this.#log ?? this.#copy)?.deadlineMs ?? Infinity
+    return (this.log ?? this.copy)?.deadlineMs ?? Infinity
   }
 
   /** Takes what any message of the master tells. */
   hear(end: number, acknowledged: number): void {
-    this.heardMs = this.#context.host.nowMs()
-    this.#acknowledged = Math.max(this.#acknowledged, acknowledged)
-    this.#owesAck = true
-    this.#log?.expect(end)
+    this.heardMs = this.context.host.nowMs()
+    this.acknowledged = Math.max(this.acknowledged, acknowledged)
+    this.owesAck = true
+    this.log?.expect(end)
   }
 
   receiveRecords(chunk: Message<'log' | 'fill'>): void {
     if (chunk.token !== this.token) return
-    const before = this.#log?.permanent
-    if (this.#log?.receive(chunk)) {
-      this.#owesAck = true
-      this.#owesPermanent ||= chunk.permanent > 0 || this.#log.permanent !== before
-    } else if (chunk.permanent > 0) this.#context.host.report({ type: 'NOTPERM', position: chunk.permanent })
+    const before = this.log?.permanent
+    if (this.log?.receive(chunk)) {
+      this.owesAck = true
+      this.owesPermanent ||= chunk.permanent > 0 || this.log.permanent !== before
+    } else if (chunk.permanent > 0) this.context.host.report({ type: 'NOTPERM', position: chunk.permanent })
   }
 
   receiveLogGone(from: number, message: Message<'logGone'>): void {
-    const isCurrent = message.token === this.token && message.from === this.#context.storage.logEnd()
-    if (this.#log && from === this.source.id && isCurrent) this.#needCopy('OUTDATED')
+    const isCurrent = message.token === this.token && message.from === this.context.storage.logEnd()
+    if (this.log && from === this.source.id && isCurrent) this.needCopy('OUTDATED')
   }
 
   receiveCopy(message: Message<'copyPiece' | 'copyEnd' | 'copyLost'>): void {
-    const copy = this.#copy
+    const copy = this.copy
     if (message.copy !== copy?.id) return
-    if (message.type === 'copyLost') return this.#needCopy('OUTDATED')
+    if (message.type === 'copyLost') return this.needCopy('OUTDATED')
     const closing = copy.receive(message)
-    if (closing) this.#install(copy, closing)
+    if (closing) this.install(copy, closing)
   }
 
   /** Ends a batch of messages with one sync and one ack. */
   settle(): void {
-    const { storage, host } = this.#context
-    if (this.#owesPermanent && this.#log) {
-      if (storage.durableEnd() <= this.#log.permanent) storage.sync()
-      host.report({ type: 'ISPERM', position: this.#log.permanent })
+    const { storage, host } = this.context
+    if (this.owesPermanent && this.log) {
+      if (storage.durableEnd() <= this.log.permanent) storage.sync()
+      host.report({ type: 'ISPERM', position: this.log.permanent })
     }
-    if (this.#owesAck && this.source.isMaster) this.#ack()
-    this.#owesAck = this.#owesPermanent = false
-    if (!this.#log) return
-    storage.acknowledge(Math.min(this.#acknowledged, storage.logEnd()))
+    if (this.owesAck && this.source.isMaster) this.ack()
+    this.owesAck = this.owesPermanent = false
+    if (!this.log) return
+    storage.acknowledge(Math.min(this.acknowledged, storage.logEnd()))
     // Until a new master has had one record acknowledged, it cannot say how much of the log readers may see.
-    const isReadable = this.#acknowledged > 0 || !this.source.isMaster
+    const isReadable = this.acknowledged > 0 || !this.source.isMaster
     if (!this.isCaughtUp && isReadable && storage.logEnd() >= this.source.end) {
       this.isCaughtUp = true
       if (this.source.isMaster) host.report({ type: 'STARTUPDONE' })
@@ -96,54 +96,54 @@ export class Follower {
   }
 
   tick(): void {
-    this.#log?.tick()
-    this.#copy?.tick()
+    this.log?.tick()
+    this.copy?.tick()
   }
 
   stop(): void {
-    this.#copy?.release()
-    this.#copy?.writer.discard()
-    this.#log = this.#copy = undefined
+    this.copy?.release()
+    this.copy?.writer.discard()
+    this.log = this.copy = undefined
   }
 
-  #begin(): void {
-    const { storage, state } = this.#context
+  private begin(): void {
+    const { storage, state } = this.context
     const { id, history, end } = this.source
-    if (!isPrefix(state.history, storage.logEnd(), history)) return this.#needCopy('JOIN_FAILURE')
-    if (lastTerm(state.history).token !== this.token) this.#context.save({ history })
-    this.#log = new LogFetch(this.#context, id, this.token, end)
+    if (!isPrefix(state.history, storage.logEnd(), history)) return this.needCopy('JOIN_FAILURE')
+    if (lastTerm(state.history).token !== this.token) this.context.save({ history })
+    this.log = new LogFetch(this.context, id, this.token, end)
   }
 
-  #needCopy(reason: 'OUTDATED' | 'JOIN_FAILURE'): void {
+  private needCopy(reason: 'OUTDATED' | 'JOIN_FAILURE'): void {
     this.stop()
     this.isCaughtUp = false
-    if (this.#context.settings.autoInit) this.#copy = new CopyFetch(this.#context, this.source.id)
-    else if (this.source.isMaster) this.#context.host.report({ type: reason })
+    if (this.context.settings.autoInit) this.copy = new CopyFetch(this.context, this.source.id)
+    else if (this.source.isMaster) this.context.host.report({ type: reason })
   }
 
-  #install(copy: CopyFetch, { history, end }: Message<'copyEnd'>): void {
-    const own = this.#context.tip
+  private install(copy: CopyFetch, { history, end }: Message<'copyEnd'>): void {
+    const own = this.context.tip
     const copied = tipOf(history, end)
     // Of two masters that were given one generation by hand, neither log is the later: the one still running prevails.
-    const isRival = this.source.isMaster && copied.tipGeneration === own.tipGeneration && !this.#sharesTerm()
-    if (lastTerm(history).token !== this.token || (isBehind(copied, own) && !isRival)) return this.#needCopy('OUTDATED')
-    this.#copy = undefined
-    this.#beforeInstall()
-    this.#context.replaceHistory(history, (state) => copy.writer.install(state))
-    this.#owesAck = true
-    this.#begin()
+    const isRival = this.source.isMaster && copied.tipGeneration === own.tipGeneration && !this.sharesTerm()
+    if (lastTerm(history).token !== this.token || (isBehind(copied, own) && !isRival)) return this.needCopy('OUTDATED')
+    this.copy = undefined
+    this.beforeInstall()
+    this.context.replaceHistory(history, (state) => copy.writer.install(state))
+    this.owesAck = true
+    this.begin()
   }
 
-  #sharesTerm(): boolean {
-    return lastTerm(this.#context.state.history).token === this.token
+  private sharesTerm(): boolean {
+    return lastTerm(this.context.state.history).token === this.token
   }
 
   /** Without a matching log the ack only says that the site is alive, and what log a copy will have to be followed by. */
-  #ack(): void {
-    const { storage } = this.#context
-    const durable = this.#log ? storage.durableEnd() : 0
-    const needs = this.#log ? durable : this.#copy ? this.source.end : NOWHERE
-    const horizon = this.#log ? storage.horizon() : NOWHERE
-    this.#context.send(this.source.id, { type: 'ack', token: this.token, durable, needs, horizon })
+  private ack(): void {
+    const { storage } = this.context
+    const durable = this.log ? storage.durableEnd() : 0
+    const needs = this.log ? durable : this.copy ? this.source.end : NOWHERE
+    const horizon = this.log ? storage.horizon() : NOWHERE
+    this.context.send(this.source.id, { type: 'ack', token: this.token, durable, needs, horizon })
   }
 }

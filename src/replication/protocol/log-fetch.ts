@@ -12,94 +12,94 @@ type Chunk = Message<'log' | 'fill'>
 export class LogFetch {
   /** The position of the last commit or prepare that has been appended. */
   permanent = 0
-  readonly #context: Context
-  readonly #source: number
-  readonly #token: number
-  readonly #retry: Retry
+  private readonly context: Context
+  private readonly source: number
+  private readonly token: number
+  private readonly retry: Retry
   /** Sorted by position. */
-  readonly #early: Chunk[] = []
-  #earlyBytes = 0
-  #knownEnd: number
+  private readonly early: Chunk[] = []
+  private earlyBytes = 0
+  private knownEnd: number
   /** Where the unanswered request ends, or 0. */
-  #askedTo = 0
+  private askedTo = 0
 
   constructor(context: Context, source: number, token: number, knownEnd: number) {
-    this.#context = context
-    this.#source = source
-    this.#token = token
-    this.#knownEnd = knownEnd
-    this.#retry = new Retry(context.host)
-    if (context.storage.logEnd() < knownEnd) this.#askAfresh()
+    this.context = context
+    this.source = source
+    this.token = token
+    this.knownEnd = knownEnd
+    this.retry = new Retry(context.host)
+    if (context.storage.logEnd() < knownEnd) this.askAfresh()
   }
 
   get deadlineMs(): number {
-    return this.#retry.deadlineMs
+    return this.retry.deadlineMs
   }
 
   /** Notes that the log reaches at least this far. */
   expect(end: number): void {
-    this.#knownEnd = Math.max(this.#knownEnd, end)
-    if (!this.#retry.isRunning && this.#context.storage.logEnd() < this.#knownEnd) this.#retry.restart()
+    this.knownEnd = Math.max(this.knownEnd, end)
+    if (!this.retry.isRunning && this.context.storage.logEnd() < this.knownEnd) this.retry.restart()
   }
 
   /** False if the chunk must wait for earlier ones. */
   receive(chunk: Chunk): boolean {
-    const { storage } = this.#context
+    const { storage } = this.context
     const before = storage.logEnd()
     if (chunk.position > before) {
-      this.#keep(chunk)
+      this.keep(chunk)
       this.expect(chunk.position + chunk.bytes.length)
       return false
     }
-    this.#append(chunk)
-    while (this.#early.length > 0 && this.#early[0].position <= storage.logEnd()) {
-      const next = this.#early.shift()!
-      this.#earlyBytes -= next.bytes.length
-      this.#append(next)
+    this.append(chunk)
+    while (this.early.length > 0 && this.early[0].position <= storage.logEnd()) {
+      const next = this.early.shift()!
+      this.earlyBytes -= next.bytes.length
+      this.append(next)
     }
-    if (storage.logEnd() > before) this.#progressed()
+    if (storage.logEnd() > before) this.progressed()
     return true
   }
 
   tick(): void {
-    if (!this.#retry.expire()) return
-    this.#context.host.report({ type: 'rerequest' })
-    this.#ask(this.#askedTo > 0 ? 'rerequest' : 'anywhere')
+    if (!this.retry.expire()) return
+    this.context.host.report({ type: 'rerequest' })
+    this.ask(this.askedTo > 0 ? 'rerequest' : 'anywhere')
   }
 
-  #append({ position, bytes, permanent }: Chunk): void {
-    const { storage } = this.#context
+  private append({ position, bytes, permanent }: Chunk): void {
+    const { storage } = this.context
     const held = storage.logEnd() - position
     if (held < bytes.length) storage.append(bytes.subarray(held))
     this.permanent = Math.max(this.permanent, permanent)
   }
 
-  #keep(chunk: Chunk): void {
-    if (this.#earlyBytes + chunk.bytes.length > MAX_EARLY_BYTES || this.#early.length >= MAX_EARLY_CHUNKS) return
-    const before = this.#early.findLastIndex((other) => other.position <= chunk.position)
-    const twin = this.#early[before] as Chunk | undefined
+  private keep(chunk: Chunk): void {
+    if (this.earlyBytes + chunk.bytes.length > MAX_EARLY_BYTES || this.early.length >= MAX_EARLY_CHUNKS) return
+    const before = this.early.findLastIndex((other) => other.position <= chunk.position)
+    const twin = this.early[before] as Chunk | undefined
     if (twin?.position === chunk.position && twin.bytes.length >= chunk.bytes.length) return
-    this.#early.splice(before + 1, 0, chunk)
-    this.#earlyBytes += chunk.bytes.length
+    this.early.splice(before + 1, 0, chunk)
+    this.earlyBytes += chunk.bytes.length
   }
 
-  #progressed(): void {
-    const end = this.#context.storage.logEnd()
-    if (end >= this.#knownEnd) {
-      this.#askedTo = 0
-      this.#retry.stop()
-    } else if (this.#askedTo > 0 && end >= this.#askedTo) this.#askAfresh()
-    else this.#retry.restart()
+  private progressed(): void {
+    const end = this.context.storage.logEnd()
+    if (end >= this.knownEnd) {
+      this.askedTo = 0
+      this.retry.stop()
+    } else if (this.askedTo > 0 && end >= this.askedTo) this.askAfresh()
+    else this.retry.restart()
   }
 
-  #askAfresh(): void {
-    this.#retry.restart()
-    this.#ask('anywhere')
+  private askAfresh(): void {
+    this.retry.restart()
+    this.ask('anywhere')
   }
 
-  #ask(route: Route): void {
-    const from = this.#context.storage.logEnd()
-    this.#askedTo = Math.min(this.#early[0]?.position ?? this.#knownEnd, from + WINDOW_CHUNKS * CHUNK_BYTES)
-    this.#context.send(this.#source, { type: 'logRequest', token: this.#token, from, to: this.#askedTo }, route)
+  private ask(route: Route): void {
+    const from = this.context.storage.logEnd()
+    this.askedTo = Math.min(this.early[0]?.position ?? this.knownEnd, from + WINDOW_CHUNKS * CHUNK_BYTES)
+    this.context.send(this.source, { type: 'logRequest', token: this.token, from, to: this.askedTo }, route)
   }
 }

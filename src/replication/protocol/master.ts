@@ -18,151 +18,150 @@ interface Client {
 /** One generation's master: it ships the log, and decides from the clients' acks which commits are final. */
 export class Master {
   readonly token: number
-  readonly #context: Context
-  readonly #elected: boolean
-  readonly #start: number
-  readonly #sinceMs: number
-  readonly #clients = new Map<number, Client>()
-  #shipped: number
-  #acknowledged = 0
+  private readonly context: Context
+  private readonly elected: boolean
+  private readonly start: number
+  private readonly sinceMs: number
+  private readonly clients = new Map<number, Client>()
+  private shipped: number
+  private acknowledged = 0
   /** The acknowledged position as it was last broadcast. */
-  #told = 0
-  #heartbeatAtMs = 0
-  #pauseMs = 0
+  private told = 0
+  private heartbeatAtMs = 0
+  private pauseMs = 0
 
   /** The site's vote, already saved, becomes the generation's token. */
   constructor(context: Context, elected: boolean) {
     const { storage, state } = context
-    this.#context = context
-    this.#elected = elected
+    this.context = context
+    this.elected = elected
     this.token = state.vote
-    this.#start = this.#shipped = storage.logEnd()
+    this.start = this.shipped = storage.logEnd()
     context.save({
-      history: withTerm(state.history, { generation: state.generation, token: this.token, start: this.#start }),
+      history: withTerm(state.history, { generation: state.generation, token: this.token, start: this.start }),
     })
     storage.promote(state.generation)
-    this.#sinceMs = context.host.nowMs()
-    this.#retain()
+    this.sinceMs = context.host.nowMs()
+    this.retain()
     this.announce(EID_BROADCAST)
     this.ship()
   }
 
   get deadlineMs(): number {
-    const hasBacklog = this.#shipped < this.#context.storage.logEnd() && !this.#context.host.isCongested()
-    return hasBacklog ? 0 : this.#heartbeatAtMs
+    const hasBacklog = this.shipped < this.context.storage.logEnd() && !this.context.host.isCongested()
+    return hasBacklog ? 0 : this.heartbeatAtMs
   }
 
   /** A master that was appointed by hand, or that waits for no majority, is left to its application. */
   get isIsolated(): boolean {
-    const { settings, timing, host, majority } = this.#context
-    if (!settings.managed && !(this.#elected && (settings.acks === 'quorum' || settings.acks === 'all'))) return false
+    const { settings, timing, host, majority } = this.context
+    if (!settings.managed && !(this.elected && (settings.acks === 'quorum' || settings.acks === 'all'))) return false
     const sinceMs = host.nowMs() - timing.isolationMs
-    if (this.#sinceMs > sinceMs) return false
+    if (this.sinceMs > sinceMs) return false
     let heard = 1
-    for (const client of this.#clients.values()) if (client.heardMs > sinceMs) heard++
+    for (const client of this.clients.values()) if (client.heardMs > sinceMs) heard++
     return heard < majority
   }
 
   /** Whether every client that still answers has the whole log, and has been told what is acknowledged. */
   get isDelivered(): boolean {
-    const { storage, host, timing } = this.#context
+    const { storage, host, timing } = this.context
     const sinceMs = host.nowMs() - 3 * timing.heartbeatMs
     const lags = (client: Client): boolean => client.heardMs > sinceMs && client.durable < storage.logEnd()
-    return this.#told === this.#acknowledged && ![...this.#clients.values()].some(lags)
+    return this.told === this.acknowledged && ![...this.clients.values()].some(lags)
   }
 
   announce(to: number, answers = 0): void {
-    const { history } = this.#context.state
-    this.#context.send(to, { type: 'announce', answers, end: this.#shipped, acknowledged: this.#acknowledged, history })
+    const { history } = this.context.state
+    this.context.send(to, { type: 'announce', answers, end: this.shipped, acknowledged: this.acknowledged, history })
   }
 
   /** Sends new records without waiting for the local disk, which only counts as one holder among the others. */
   ship(): void {
-    const { storage, host, settings } = this.#context
-    for (let sent = 0; sent < WINDOW_CHUNKS && this.#shipped < storage.logEnd() && !host.isCongested(); sent++) {
-      const position = this.#shipped
+    const { storage, host, settings } = this.context
+    for (let sent = 0; sent < WINDOW_CHUNKS && this.shipped < storage.logEnd() && !host.isCongested(); sent++) {
+      const position = this.shipped
       const { bytes, permanent } = storage.read(position, CHUNK_BYTES)
-      this.#shipped = position + bytes.length
-      if (settings.acks === 'none') this.#advance(this.#shipped)
-      const acknowledged = (this.#told = this.#acknowledged)
-      this.#context.send(EID_BROADCAST, { type: 'log', token: this.token, position, permanent, acknowledged, bytes })
+      this.shipped = position + bytes.length
+      if (settings.acks === 'none') this.advance(this.shipped)
+      const acknowledged = (this.told = this.acknowledged)
+      this.context.send(EID_BROADCAST, { type: 'log', token: this.token, position, permanent, acknowledged, bytes })
       if (permanent > 0 && (settings.acks === 'quorum' || settings.acks === 'all')) storage.requestSync()
-      this.#pauseMs = 0
-      this.#scheduleHeartbeat()
+      this.pauseMs = 0
+      this.scheduleHeartbeat()
     }
   }
 
   receiveAck(from: number, { token, durable, needs, horizon }: Message<'ack'>): void {
     if (token !== this.token) return
-    const before = this.#clients.get(from)?.durable ?? 0
-    this.#clients.set(from, { durable: Math.max(before, durable), needs, horizon, heardMs: this.#context.host.nowMs() })
+    const before = this.clients.get(from)?.durable ?? 0
+    this.clients.set(from, { durable: Math.max(before, durable), needs, horizon, heardMs: this.context.host.nowMs() })
   }
 
   /** Counts the holders of the log again. */
   settle(): void {
-    const held = Math.min(this.#heldByEnough(), this.#context.storage.logEnd())
+    const held = Math.min(this.heldByEnough(), this.context.storage.logEnd())
     // Raft commits older generations' records only through one of its own: a majority alone does not protect them.
-    if (held > this.#start && this.#advance(held)) {
-      this.#heartbeatAtMs = Math.min(this.#heartbeatAtMs, this.#context.host.nowMs() + NOTICE_DELAY_MS)
+    if (held > this.start && this.advance(held)) {
+      this.heartbeatAtMs = Math.min(this.heartbeatAtMs, this.context.host.nowMs() + NOTICE_DELAY_MS)
     }
-    this.#retain()
+    this.retain()
   }
 
   tick(): void {
     this.ship()
-    if (this.#context.host.nowMs() < this.#heartbeatAtMs) return
-    this.#context.send(EID_BROADCAST, {
+    if (this.context.host.nowMs() < this.heartbeatAtMs) return
+    this.context.send(EID_BROADCAST, {
       type: 'heartbeat',
       token: this.token,
-      end: this.#shipped,
-      acknowledged: (this.#told = this.#acknowledged),
-      needed: this.#needed(),
+      end: this.shipped,
+      acknowledged: (this.told = this.acknowledged),
+      needed: this.needed(),
     })
-    this.#scheduleHeartbeat()
+    this.scheduleHeartbeat()
   }
 
   /** The first heartbeat follows the last records closely, since it is how their loss is noticed. */
-  #scheduleHeartbeat(): void {
-    const { host, timing } = this.#context
-    this.#pauseMs = Math.min(timing.heartbeatMs, Math.max(host.requestWait().minMs, NOTICE_DELAY_MS, this.#pauseMs * 2))
-    this.#heartbeatAtMs = host.nowMs() + this.#pauseMs
+  private scheduleHeartbeat(): void {
+    const { host, timing } = this.context
+    this.pauseMs = Math.min(timing.heartbeatMs, Math.max(host.requestWait().minMs, NOTICE_DELAY_MS, this.pauseMs * 2))
+    this.heartbeatAtMs = host.nowMs() + this.pauseMs
   }
 
-  #advance(position: number): boolean {
-    if (position <= this.#acknowledged) return false
-    this.#acknowledged = position
-    this.#context.storage.acknowledge(position)
+  private advance(position: number): boolean {
+    if (position <= this.acknowledged) return false
+    this.acknowledged = position
+    this.context.storage.acknowledge(position)
     return true
   }
 
-  #heldByEnough(): number {
-    const { settings, storage, majority } = this.#context
-    if (settings.acks === 'none') return this.#shipped
-    const holders = Array.from(this.#clients.values(), (client) => client.durable)
+  private heldByEnough(): number {
+    const { settings, storage, majority } = this.context
+    if (settings.acks === 'none') return this.shipped
+    const holders = Array.from(this.clients.values(), (client) => client.durable)
     if (settings.acks === 'one') return Math.max(0, ...holders)
     holders.push(storage.durableEnd())
     return holders.sort((a, b) => b - a)[(settings.acks === 'all' ? settings.sites : majority) - 1] ?? 0
   }
 
   /** A site that has not been heard from may need anything. */
-  #needed(): number {
-    if (this.#clients.size < this.#context.settings.sites - 1) return 0
+  private needed(): number {
+    if (this.clients.size < this.context.settings.sites - 1) return 0
     let needed = NOWHERE
-    for (const client of this.#clients.values()) needed = Math.min(needed, client.needs)
+    for (const client of this.clients.values()) needed = Math.min(needed, client.needs)
     return needed
   }
 
-  #retain(): void {
-    const { storage, host, timing } = this.#context
+  private retain(): void {
+    const { storage, host, timing } = this.context
     const nowMs = host.nowMs()
-    const expectsMore =
-      this.#clients.size < this.#context.settings.sites - 1 && nowMs < this.#sinceMs + timing.silenceMs
+    const expectsMore = this.clients.size < this.context.settings.sites - 1 && nowMs < this.sinceMs + timing.silenceMs
     let horizon = expectsMore ? 0 : NOWHERE
-    for (const client of this.#clients.values()) {
+    for (const client of this.clients.values()) {
       if (nowMs < client.heardMs + READER_PATIENCE_MS) horizon = Math.min(horizon, client.horizon)
     }
     storage.spareVersions(horizon)
-    storage.retain(this.#needed())
-    storage.holdUnshipped(this.#shipped)
+    storage.retain(this.needed())
+    storage.holdUnshipped(this.shipped)
   }
 }

@@ -22,332 +22,332 @@ const tokenOf = (message: MasterMessage): number =>
  * messages with `receive`, ends each batch of them with `settle`, and calls `tick` when `deadlineMs` has come.
  */
 export class Site {
-  readonly #context: Context
-  readonly #supplier: Supplier
+  private readonly context: Context
+  private readonly supplier: Supplier
   /** Runs while the site looks for a master to introduce itself to. */
-  readonly #greeting: Retry
-  readonly #incarnations = new Map<number, number>()
-  #incarnation = 0
-  #master: Master | undefined
-  #follower: Follower | undefined
-  #election: Election | undefined
+  private readonly greeting: Retry
+  private readonly incarnations = new Map<number, number>()
+  private incarnation = 0
+  private master: Master | undefined = undefined
+  private follower: Follower | undefined = undefined
+  private election: Election | undefined = undefined
   /** An election that this site has won, until its application acts on it. */
-  #victory: { generation: number; atMs: number } | undefined
+  private victory: { generation: number; atMs: number } | undefined = undefined
   /** Until then, other sites' calls are taken for echoes of an election that is over. */
-  #calmUntilMs = 0
+  private calmUntilMs = 0
 
   constructor(host: Host, storage: Storage, settings: Settings) {
-    this.#context = new Context(host, storage, settings)
-    this.#supplier = new Supplier(this.#context)
-    this.#greeting = new Retry(host)
+    this.context = new Context(host, storage, settings)
+    this.supplier = new Supplier(this.context)
+    this.greeting = new Retry(host)
   }
 
   get isMaster(): boolean {
-    return this.#master !== undefined
+    return this.master !== undefined
   }
 
   /** The master that this client follows. */
   get masterId(): number | undefined {
-    return this.#context.settings.managed && this.#election ? undefined : this.#followedId
+    return this.context.settings.managed && this.election ? undefined : this.followedId
   }
 
   get isDelivered(): boolean {
-    return this.#master?.isDelivered ?? true
+    return this.master?.isDelivered ?? true
   }
 
   get generation(): number {
-    return this.#context.state.generation
+    return this.context.state.generation
   }
 
   get isStartupDone(): boolean {
-    return this.isMaster || (this.masterId !== undefined && this.#follower!.isCaughtUp)
+    return this.isMaster || (this.masterId !== undefined && this.follower!.isCaughtUp)
   }
 
   get deadlineMs(): number {
     return Math.min(
-      this.#master?.deadlineMs ?? Infinity,
-      this.#follower?.deadlineMs ?? Infinity,
-      this.#election?.deadlineMs ?? this.#searchAtMs(),
-      this.#supplier.deadlineMs,
-      this.#greeting.deadlineMs,
+      this.master?.deadlineMs ?? Infinity,
+      this.follower?.deadlineMs ?? Infinity,
+      this.election?.deadlineMs ?? this.searchAtMs(),
+      this.supplier.deadlineMs,
+      this.greeting.deadlineMs,
     )
   }
 
-  startAsClient(settings = this.#context.settings): void {
-    this.#context.settings = settings
-    this.#victory = undefined
-    if (this.#master) this.#stepDown()
-    else this.#context.storage.demote()
+  startAsClient(settings = this.context.settings): void {
+    this.context.settings = settings
+    this.victory = undefined
+    if (this.master) this.stepDown()
+    else this.context.storage.demote()
     // New settings may allow the copy that the old ones forbade.
-    if (!this.isStartupDone) this.#dropFollower()
-    this.#incarnation = this.#context.token()
+    if (!this.isStartupDone) this.dropFollower()
+    this.incarnation = this.context.token()
     this.greet(EID_BROADCAST)
-    if (!this.#follower) this.#greeting.restart()
+    if (!this.follower) this.greeting.restart()
   }
 
   /** Takes up a won election or, without one, opens a new generation on the application's word. */
-  startAsMaster(settings = this.#context.settings): void {
-    const victory = this.#victory
-    this.#victory = undefined
-    if (victory && (victory.generation !== this.generation || this.#followedId !== undefined)) {
+  startAsMaster(settings = this.context.settings): void {
+    const victory = this.victory
+    this.victory = undefined
+    if (victory && (victory.generation !== this.generation || this.followedId !== undefined)) {
       throw new ClowderError(
         'DB_REP_UNAVAIL',
         'a later election has overtaken the one this site won. Call elect again.',
       )
     }
-    this.#context.settings = { ...settings, sites: settings.sites || this.#context.settings.sites }
-    if (this.#master) return this.#master.announce(EID_BROADCAST)
-    if (!victory) this.#context.save({ generation: this.generation + 1, vote: this.#context.token() })
-    this.#incarnation ||= this.#context.token()
+    this.context.settings = { ...settings, sites: settings.sites || this.context.settings.sites }
+    if (this.master) return this.master.announce(EID_BROADCAST)
+    if (!victory) this.context.save({ generation: this.generation + 1, vote: this.context.token() })
+    this.incarnation ||= this.context.token()
     if (settings.cdata.length > 0) this.greet(EID_BROADCAST)
-    this.#lead(victory !== undefined)
+    this.lead(victory !== undefined)
   }
 
   /** Ends with an `electionOver` report. */
   elect(sites: number, timeoutMs: number): void {
-    if (this.#master) return this.#context.host.report({ type: 'electionOver', winner: 'self' })
-    this.#context.settings = { ...this.#context.settings, sites }
-    this.#victory = undefined
-    this.#election ??= new Election(this.#context, timeoutMs)
+    if (this.master) return this.context.host.report({ type: 'electionOver', winner: 'self' })
+    this.context.settings = { ...this.context.settings, sites }
+    this.victory = undefined
+    this.election ??= new Election(this.context, timeoutMs)
   }
 
   /** Introduces this site. A master answers. */
   greet(to: number): void {
-    this.#context.send(to, { type: 'hello', incarnation: this.#incarnation, bytes: this.#context.settings.cdata })
+    this.context.send(to, { type: 'hello', incarnation: this.incarnation, bytes: this.context.settings.cdata })
   }
 
   /** The transport can now reach a site that may have missed what this one said. */
   meet(id: number): void {
-    if (this.#master) this.#master.announce(id)
-    else if (this.#election) this.#election.meet(id)
+    if (this.master) this.master.announce(id)
+    else if (this.election) this.election.meet(id)
     else this.greet(id)
   }
 
   /** The transport has lost its connection to a site. If that is the master, there is no need to wait out its silence. */
   lose(id: number): void {
-    if (id === this.#followedId) this.#follower!.heardMs = -Infinity
+    if (id === this.followedId) this.follower!.heardMs = -Infinity
   }
 
   /** The log has grown. */
   ship(): void {
-    this.#master?.ship()
+    this.master?.ship()
   }
 
   receive(from: number, message: Message): void {
     if (message.type === 'announce' && lastTerm(message.history).generation !== message.generation) {
       throw invalid('the replication message is damaged: its history belongs to another generation')
     }
-    if (message.generation > this.generation) this.#enterGeneration(message.generation)
-    if (message.type === 'hello') this.#receiveHello(from, message)
-    else if (message.generation < this.generation) this.#receiveOld(from, message)
-    else if (isFromMaster(message)) this.#receiveFromMaster(from, message)
-    else this.#receiveCurrent(from, message)
+    if (message.generation > this.generation) this.enterGeneration(message.generation)
+    if (message.type === 'hello') this.receiveHello(from, message)
+    else if (message.generation < this.generation) this.receiveOld(from, message)
+    else if (isFromMaster(message)) this.receiveFromMaster(from, message)
+    else this.receiveCurrent(from, message)
   }
 
   settle(): void {
-    this.#master?.settle()
-    this.#follower?.settle()
+    this.master?.settle()
+    this.follower?.settle()
   }
 
   tick(): void {
-    const nowMs = this.#context.host.nowMs()
-    if (this.#master?.isIsolated) this.#stepDown()
-    this.#master?.tick()
-    this.#follower?.tick()
-    this.#supplier.tick()
-    if (this.#greeting.expire()) this.greet(EID_BROADCAST)
-    if (!this.#election && nowMs >= this.#searchAtMs()) this.#election = new Election(this.#context, Infinity)
-    if (this.#election && nowMs >= this.#election.endsMs) this.#endElection(undefined)
-    this.#stepElection((election) => election.tick())
+    const nowMs = this.context.host.nowMs()
+    if (this.master?.isIsolated) this.stepDown()
+    this.master?.tick()
+    this.follower?.tick()
+    this.supplier.tick()
+    if (this.greeting.expire()) this.greet(EID_BROADCAST)
+    if (!this.election && nowMs >= this.searchAtMs()) this.election = new Election(this.context, Infinity)
+    if (this.election && nowMs >= this.election.endsMs) this.endElection(undefined)
+    this.stepElection((election) => election.tick())
   }
 
   stop(): void {
-    this.#dropFollower()
-    this.#supplier.closeAll()
-    this.#endElection(undefined)
+    this.dropFollower()
+    this.supplier.closeAll()
+    this.endElection(undefined)
   }
 
   /** It is still followed during an election, so that a false alarm costs no copy that is under way. */
-  get #followedId(): number | undefined {
-    return this.#follower?.source.isMaster ? this.#follower.source.id : undefined
+  private get followedId(): number | undefined {
+    return this.follower?.source.isMaster ? this.follower.source.id : undefined
   }
 
-  #receiveHello(from: number, { incarnation, bytes }: Message<'hello'>): void {
-    if (this.#incarnations.get(from) !== incarnation) this.#context.host.report({ type: 'NEWSITE', cdata: bytes })
-    this.#incarnations.set(from, incarnation)
-    this.#master?.announce(from)
+  private receiveHello(from: number, { incarnation, bytes }: Message<'hello'>): void {
+    if (this.incarnations.get(from) !== incarnation) this.context.host.report({ type: 'NEWSITE', cdata: bytes })
+    this.incarnations.set(from, incarnation)
+    this.master?.announce(from)
   }
 
-  #receiveOld(from: number, message: Message): void {
-    this.#context.host.report({ type: 'IGNORE' })
+  private receiveOld(from: number, message: Message): void {
+    this.context.host.report({ type: 'IGNORE' })
     if (!isFromMaster(message) && message.type !== 'call' && message.type !== 'poll') return
-    if (this.#master) this.#master.announce(from, message.type === 'call' ? message.nonce : 0)
-    else this.#context.send(from, { type: 'stale' })
+    if (this.master) this.master.announce(from, message.type === 'call' ? message.nonce : 0)
+    else this.context.send(from, { type: 'stale' })
   }
 
-  #receiveFromMaster(from: number, message: MasterMessage): void {
-    const { host, storage, settings } = this.#context
+  private receiveFromMaster(from: number, message: MasterMessage): void {
+    const { host, storage, settings } = this.context
     const token = tokenOf(message)
-    if (this.#master) return host.report({ type: token === this.#master.token ? 'IGNORE' : 'DUPMASTER' })
-    if (this.#followedId === undefined || this.#follower!.token !== token) {
-      if (this.#hasLivingMaster()) return host.report({ type: 'IGNORE' })
-      if (message.type !== 'announce') return this.#askToAnnounce(from, message)
+    if (this.master) return host.report({ type: token === this.master.token ? 'IGNORE' : 'DUPMASTER' })
+    if (this.followedId === undefined || this.follower!.token !== token) {
+      if (this.hasLivingMaster()) return host.report({ type: 'IGNORE' })
+      if (message.type !== 'announce') return this.askToAnnounce(from, message)
       host.report({ type: 'NEWMASTER', id: from })
-      this.#follow({ id: from, isMaster: true, history: message.history, end: message.end })
-      this.#greeting.stop()
-      this.#endElection(from)
+      this.follow({ id: from, isMaster: true, history: message.history, end: message.end })
+      this.greeting.stop()
+      this.endElection(from)
     }
     // When an application says that the master is gone, only a fresh answer proves it wrong: other messages may be old.
-    if (settings.managed || (message.type === 'announce' && message.answers === this.#election?.nonce)) {
-      this.#endElection(from)
+    if (settings.managed || (message.type === 'announce' && message.answers === this.election?.nonce)) {
+      this.endElection(from)
     }
-    const follower = this.#follower!
+    const follower = this.follower!
     if (message.type === 'log') follower.receiveRecords(message)
     if (message.type === 'heartbeat') storage.retain(message.needed)
     follower.hear(message.type === 'log' ? message.position : message.end, message.acknowledged)
   }
 
-  #askToAnnounce(master: number, message: MasterMessage): void {
+  private askToAnnounce(master: number, message: MasterMessage): void {
     this.greet(master)
     if (message.type === 'log' && message.permanent > 0) {
-      this.#context.host.report({ type: 'NOTPERM', position: message.permanent })
+      this.context.host.report({ type: 'NOTPERM', position: message.permanent })
     }
   }
 
-  #receiveCurrent(from: number, message: Exclude<Message, MasterMessage | Message<'hello'>>): void {
+  private receiveCurrent(from: number, message: Exclude<Message, MasterMessage | Message<'hello'>>): void {
     switch (message.type) {
       case 'ack':
-        return this.#master?.receiveAck(from, message)
+        return this.master?.receiveAck(from, message)
       case 'logRequest':
-        return this.#supplier.supplyLog(from, message)
+        return this.supplier.supplyLog(from, message)
       case 'copyRequest':
-        return this.#supplier.supplyCopy(from, message)
+        return this.supplier.supplyCopy(from, message)
       case 'fill':
-        return this.#follower?.receiveRecords(message)
+        return this.follower?.receiveRecords(message)
       case 'logGone':
-        return this.#follower?.receiveLogGone(from, message)
+        return this.follower?.receiveLogGone(from, message)
       case 'copyPiece':
       case 'copyEnd':
       case 'copyLost':
-        return this.#follower?.receiveCopy(message)
+        return this.follower?.receiveCopy(message)
       case 'call':
-        return this.#receiveCall(from, message)
+        return this.receiveCall(from, message)
       case 'poll':
-        if (this.#hasLivingMaster() || !this.#context.acceptsLog(message)) return
-        return this.#context.send(from, { type: 'pollGrant', ballot: message.ballot })
+        if (this.hasLivingMaster() || !this.context.acceptsLog(message)) return
+        return this.context.send(from, { type: 'pollGrant', ballot: message.ballot })
       case 'voteRequest':
-        return this.#receiveVoteRequest(from, message)
+        return this.receiveVoteRequest(from, message)
       case 'pollGrant':
       case 'vote':
-        return this.#stepElection((election) => election.receiveBacking(from, message))
+        return this.stepElection((election) => election.receiveBacking(from, message))
       case 'elected':
-        return this.#endElection(from)
+        return this.endElection(from)
       case 'offer':
-        return this.#receiveOffer(from, message)
+        return this.receiveOffer(from, message)
       case 'stale':
         return
     }
   }
 
-  #receiveCall(from: number, call: Message<'call'>): void {
-    const { host, settings, state, tip, timing } = this.#context
-    if (this.#master) return this.#master.announce(from, call.nonce)
-    const victory = this.#victory
+  private receiveCall(from: number, call: Message<'call'>): void {
+    const { host, settings, state, tip, timing } = this.context
+    if (this.master) return this.master.announce(from, call.nonce)
+    const victory = this.victory
     if (victory?.generation === this.generation && host.nowMs() < victory.atMs + timing.silenceMs) {
-      return this.#context.send(from, { type: 'elected' })
+      return this.context.send(from, { type: 'elected' })
     }
-    if (this.#election) this.#election.receiveCall(from, call)
-    else if (host.nowMs() >= this.#calmUntilMs) host.report({ type: 'HOLDELECTION' })
+    if (this.election) this.election.receiveCall(from, call)
+    else if (host.nowMs() >= this.calmUntilMs) host.report({ type: 'HOLDELECTION' })
     // This site must refuse the caller its vote and cannot win itself, so without help the group would stay leaderless.
-    if (settings.priority === 0 && call.priority > 0 && isBehind(call, tip) && !this.#hasLivingMaster()) {
-      this.#context.send(from, { type: 'offer', end: tip.tipEnd, history: state.history })
+    if (settings.priority === 0 && call.priority > 0 && isBehind(call, tip) && !this.hasLivingMaster()) {
+      this.context.send(from, { type: 'offer', end: tip.tipEnd, history: state.history })
     }
   }
 
-  #receiveVoteRequest(from: number, request: Message<'voteRequest'>): void {
-    if (!this.#context.isFreeToVote(request.ballot) || !this.#context.acceptsLog(request)) return
-    this.#context.save({ vote: request.ballot })
-    this.#context.send(from, { type: 'vote', ballot: request.ballot })
-    this.#election?.listen()
+  private receiveVoteRequest(from: number, request: Message<'voteRequest'>): void {
+    if (!this.context.isFreeToVote(request.ballot) || !this.context.acceptsLog(request)) return
+    this.context.save({ vote: request.ballot })
+    this.context.send(from, { type: 'vote', ballot: request.ballot })
+    this.election?.listen()
   }
 
-  #receiveOffer(from: number, { history, end }: Message<'offer'>): void {
-    if (!this.#election || !isBehind(this.#context.tip, tipOf(history, end))) return
-    const current = this.#follower
+  private receiveOffer(from: number, { history, end }: Message<'offer'>): void {
+    if (!this.election || !isBehind(this.context.tip, tipOf(history, end))) return
+    const current = this.follower
     if (current && !current.source.isMaster && !current.isCaughtUp) {
       const isSame = current.source.id === from && current.token === lastTerm(history).token
-      if (isSame) current.heardMs = this.#context.host.nowMs()
-      if (this.#context.host.nowMs() < current.heardMs + 2 * this.#context.timing.silenceMs) return
+      if (isSame) current.heardMs = this.context.host.nowMs()
+      if (this.context.host.nowMs() < current.heardMs + 2 * this.context.timing.silenceMs) return
     }
-    this.#follow({ id: from, isMaster: false, history, end })
+    this.follow({ id: from, isMaster: false, history, end })
   }
 
-  #enterGeneration(generation: number): void {
+  private enterGeneration(generation: number): void {
     // Writers are stopped first: nothing may be committed under a generation that is known to be over.
-    if (this.#master) {
-      this.#stepDown()
-      this.#context.host.report({ type: 'DUPMASTER' })
+    if (this.master) {
+      this.stepDown()
+      this.context.host.report({ type: 'DUPMASTER' })
     }
-    this.#context.save({ generation, vote: 0 })
-    this.#dropFollower()
-    this.#election?.listen()
-    if (!this.#greeting.isRunning && !this.#context.settings.managed) this.#greeting.restart()
+    this.context.save({ generation, vote: 0 })
+    this.dropFollower()
+    this.election?.listen()
+    if (!this.greeting.isRunning && !this.context.settings.managed) this.greeting.restart()
   }
 
-  #stepElection(step: (election: Election) => void): void {
-    const election = this.#election
+  private stepElection(step: (election: Election) => void): void {
+    const election = this.election
     if (!election) return
     const before = this.generation
     step(election)
-    if (this.generation !== before) this.#dropFollower()
+    if (this.generation !== before) this.dropFollower()
     if (!election.isWon) return
-    if (this.#context.settings.managed) return this.#lead(true)
-    this.#victory = { generation: this.generation, atMs: this.#context.host.nowMs() }
-    this.#context.send(EID_BROADCAST, { type: 'elected' })
-    this.#endElection('self')
+    if (this.context.settings.managed) return this.lead(true)
+    this.victory = { generation: this.generation, atMs: this.context.host.nowMs() }
+    this.context.send(EID_BROADCAST, { type: 'elected' })
+    this.endElection('self')
   }
 
-  #endElection(winner: number | 'self' | undefined): void {
-    if (!this.#election) return
-    const { host, timing } = this.#context
-    this.#election = undefined
-    if (winner !== undefined) this.#calmUntilMs = host.nowMs() + timing.heartbeatMs
+  private endElection(winner: number | 'self' | undefined): void {
+    if (!this.election) return
+    const { host, timing } = this.context
+    this.election = undefined
+    if (winner !== undefined) this.calmUntilMs = host.nowMs() + timing.heartbeatMs
     host.report({ type: 'electionOver', winner })
   }
 
-  #lead(elected: boolean): void {
-    this.#dropFollower()
-    this.#greeting.stop()
-    this.#endElection('self')
-    this.#master = new Master(this.#context, elected)
+  private lead(elected: boolean): void {
+    this.dropFollower()
+    this.greeting.stop()
+    this.endElection('self')
+    this.master = new Master(this.context, elected)
   }
 
-  #stepDown(): void {
-    this.#master = undefined
-    this.#supplier.closeAll()
-    this.#context.storage.demote()
+  private stepDown(): void {
+    this.master = undefined
+    this.supplier.closeAll()
+    this.context.storage.demote()
   }
 
-  #follow(source: Source): void {
-    this.#dropFollower()
-    this.#follower = new Follower(this.#context, source, () => this.#supplier.closeAll())
+  private follow(source: Source): void {
+    this.dropFollower()
+    this.follower = new Follower(this.context, source, () => this.supplier.closeAll())
   }
 
-  #dropFollower(): void {
-    this.#follower?.stop()
-    this.#follower = undefined
+  private dropFollower(): void {
+    this.follower?.stop()
+    this.follower = undefined
   }
 
-  #hasLivingMaster(): boolean {
-    if (this.#master) return true
-    if (this.#followedId === undefined || this.#election) return false
-    return this.#context.host.nowMs() < this.#follower!.heardMs + this.#context.timing.silenceMs
+  private hasLivingMaster(): boolean {
+    if (this.master) return true
+    if (this.followedId === undefined || this.election) return false
+    return this.context.host.nowMs() < this.follower!.heardMs + this.context.timing.silenceMs
   }
 
   /** When a managed site starts an election, unless it hears from a master first. */
-  #searchAtMs(): number {
-    const { settings, timing } = this.#context
-    if (!settings.managed || this.#master) return Infinity
-    return this.#followedId === undefined ? 0 : this.#follower!.heardMs + timing.silenceMs
+  private searchAtMs(): number {
+    const { settings, timing } = this.context
+    if (!settings.managed || this.master) return Infinity
+    return this.followedId === undefined ? 0 : this.follower!.heardMs + timing.silenceMs
   }
 }

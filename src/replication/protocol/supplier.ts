@@ -22,37 +22,37 @@ interface Reading {
 
 /** Answers other sites' requests for log and pages, in any role. Each answer has a bound, so the asker sets the pace. */
 export class Supplier {
-  readonly #context: Context
-  readonly #readings = new Map<number, Reading>()
+  private readonly context: Context
+  private readonly readings = new Map<number, Reading>()
 
   constructor(context: Context) {
-    this.#context = context
+    this.context = context
   }
 
   get deadlineMs(): number {
     let deadlineMs = Infinity
-    for (const { askedMs } of this.#readings.values()) deadlineMs = Math.min(deadlineMs, askedMs + READING_IDLE_MS)
+    for (const { askedMs } of this.readings.values()) deadlineMs = Math.min(deadlineMs, askedMs + READING_IDLE_MS)
     return deadlineMs
   }
 
   supplyLog(asker: number, { token, from, to }: Message<'logRequest'>): void {
-    const { storage, state } = this.#context
+    const { storage, state } = this.context
     if (token !== lastTerm(state.history).token) return
     const end = Math.min(to, storage.logEnd(), from + WINDOW_CHUNKS * CHUNK_BYTES)
     for (let position = from; position < end;) {
-      const chunk = this.#readIfKept(position, Math.min(CHUNK_BYTES, end - position))
-      if (!chunk) return this.#context.send(asker, { type: 'logGone', token, from: position })
-      this.#context.send(asker, { type: 'fill', token, position, ...chunk })
+      const chunk = this.readIfKept(position, Math.min(CHUNK_BYTES, end - position))
+      if (!chunk) return this.context.send(asker, { type: 'logGone', token, from: position })
+      this.context.send(asker, { type: 'fill', token, position, ...chunk })
       position += chunk.bytes.length
     }
   }
 
-  supplyCopy(asker: number, request: Message<'copyRequest'>, askedMs = this.#context.host.nowMs()): void {
+  supplyCopy(asker: number, request: Message<'copyRequest'>, askedMs = this.context.host.nowMs()): void {
     const { copy, stream, from, to } = request
-    if (to === 0) return this.#close(copy)
-    const reading = this.#readings.get(copy) ?? (stream === 0 ? this.#open(copy) : undefined)
+    if (to === 0) return this.close(copy)
+    const reading = this.readings.get(copy) ?? (stream === 0 ? this.open(copy) : undefined)
     if (!reading || (stream !== 0 && stream !== reading.stream) || from > reading.produced) {
-      return this.#context.send(asker, { type: 'copyLost', copy })
+      return this.context.send(asker, { type: 'copyLost', copy })
     }
     reading.askedMs = askedMs
     reading.unanswered = undefined
@@ -61,30 +61,30 @@ export class Supplier {
       const next = index === reading.produced && !reading.isComplete ? reading.reader.next() : undefined
       if (next === 'later') return void (reading.unanswered = [asker, request])
       if (next === 'lost') {
-        this.#close(copy)
-        return this.#context.send(asker, { type: 'copyLost', copy })
+        this.close(copy)
+        return this.context.send(asker, { type: 'copyLost', copy })
       }
-      if (next !== undefined) this.#keep(copy, reading, next)
+      if (next !== undefined) this.keep(copy, reading, next)
       const piece = reading.window.get(index)
-      if (piece) this.#context.send(asker, piece)
+      if (piece) this.context.send(asker, piece)
     }
   }
 
   tick(): void {
-    const nowMs = this.#context.host.nowMs()
-    for (const [copy, { askedMs, unanswered }] of this.#readings) {
-      if (nowMs >= askedMs + READING_IDLE_MS) this.#close(copy)
+    const nowMs = this.context.host.nowMs()
+    for (const [copy, { askedMs, unanswered }] of this.readings) {
+      if (nowMs >= askedMs + READING_IDLE_MS) this.close(copy)
       else if (unanswered) this.supplyCopy(...unanswered, askedMs)
     }
   }
 
   closeAll(): void {
-    for (const copy of this.#readings.keys()) this.#close(copy)
+    for (const copy of this.readings.keys()) this.close(copy)
   }
 
   /** Old log may be removed at any moment, or be damaged. Either way a copy serves the asker, and this site goes on. */
-  #readIfKept(from: number, maxBytes: number): LogChunk | undefined {
-    const { storage } = this.#context
+  private readIfKept(from: number, maxBytes: number): LogChunk | undefined {
+    const { storage } = this.context
     try {
       return from < storage.logStart() ? undefined : storage.read(from, maxBytes)
     } catch (error) {
@@ -93,31 +93,31 @@ export class Supplier {
     }
   }
 
-  #open(copy: number): Reading {
-    if (this.#readings.size >= MAX_READINGS) {
-      const [idlest] = [...this.#readings].reduce((a, b) => (a[1].askedMs <= b[1].askedMs ? a : b))
-      this.#close(idlest)
+  private open(copy: number): Reading {
+    if (this.readings.size >= MAX_READINGS) {
+      const [idlest] = [...this.readings].reduce((a, b) => (a[1].askedMs <= b[1].askedMs ? a : b))
+      this.close(idlest)
     }
-    const reader = this.#context.storage.readCopy()
-    const stream = this.#context.token()
+    const reader = this.context.storage.readCopy()
+    const stream = this.context.token()
     const reading: Reading = { reader, stream, window: new Map(), produced: 0, isComplete: false, askedMs: 0 }
-    this.#readings.set(copy, reading)
+    this.readings.set(copy, reading)
     return reading
   }
 
-  #keep(copy: number, reading: Reading, next: Uint8Array | number): void {
+  private keep(copy: number, reading: Reading, next: Uint8Array | number): void {
     const place = { copy, stream: reading.stream, index: reading.produced++ }
     reading.isComplete = typeof next === 'number'
     reading.window.set(
       place.index,
       typeof next === 'number'
-        ? { type: 'copyEnd', ...place, end: next, history: this.#context.state.history }
+        ? { type: 'copyEnd', ...place, end: next, history: this.context.state.history }
         : { type: 'copyPiece', ...place, bytes: next },
     )
   }
 
-  #close(copy: number): void {
-    this.#readings.get(copy)?.reader.close()
-    this.#readings.delete(copy)
+  private close(copy: number): void {
+    this.readings.get(copy)?.reader.close()
+    this.readings.delete(copy)
   }
 }

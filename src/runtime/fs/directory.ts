@@ -28,11 +28,11 @@ function guarded<T>(action: string, file: string, call: () => T): T {
 /** An open file whose reads and writes are whole, and whose errors are coded and name it. */
 export class File {
   readonly path: string
-  readonly #file: OpenFile
+  private readonly file: OpenFile
 
   constructor(filePath: string, file: OpenFile) {
     this.path = filePath
-    this.#file = file
+    this.file = file
   }
 
   /** Returns fewer than `length` only at the end of the file. */
@@ -40,7 +40,7 @@ export class File {
     let done = 0
     try {
       for (let moved = -1; done < length && moved !== 0; done += moved) {
-        moved = this.#file.read(target, offset + done, length - done, position + done)
+        moved = this.file.read(target, offset + done, length - done, position + done)
       }
     } catch (error) {
       throw ioError('read', this.path, error)
@@ -51,7 +51,7 @@ export class File {
   write(source: Uint8Array, offset: number, length: number, position: number): void {
     try {
       for (let done = 0; done < length;) {
-        const moved = this.#file.write(source, offset + done, length - done, position + done)
+        const moved = this.file.write(source, offset + done, length - done, position + done)
         if (moved === 0) throw new Error('the disk took no bytes')
         done += moved
       }
@@ -61,54 +61,54 @@ export class File {
   }
 
   sync(): void {
-    guarded('sync', this.path, () => this.#file.sync())
+    guarded('sync', this.path, () => this.file.sync())
   }
 
   async syncInBackground(): Promise<void> {
     try {
-      await this.#file.syncInBackground()
+      await this.file.syncInBackground()
     } catch (error) {
       throw ioError('sync', this.path, error)
     }
   }
 
   size(): number {
-    return guarded('measure', this.path, () => this.#file.size())
+    return guarded('measure', this.path, () => this.file.size())
   }
 
   truncate(size: number): void {
-    guarded('truncate', this.path, () => this.#file.truncate(size))
+    guarded('truncate', this.path, () => this.file.truncate(size))
   }
 
   close(): void {
-    guarded('close', this.path, () => this.#file.close())
+    guarded('close', this.path, () => this.file.close())
   }
 }
 
 /** The environment's directory. Files are named relative to it. */
 export class Directory {
   readonly path: string
-  readonly #fileSystem: FileSystem
-  readonly #prefix: string
+  private readonly fileSystem: FileSystem
+  private readonly prefix: string
 
   constructor(directory: string, fileSystem: FileSystem, prefix = '') {
     this.path = directory
-    this.#prefix = prefix
-    this.#fileSystem = fileSystem
+    this.prefix = prefix
+    this.fileSystem = fileSystem
   }
 
   pathOf(name: string): string {
-    return path.join(this.path, this.#prefix + name)
+    return path.join(this.path, this.prefix + name)
   }
 
   /** The same directory, where every name that is given has this put before it. */
   withPrefix(prefix: string): Directory {
-    return new Directory(this.path, this.#fileSystem, prefix)
+    return new Directory(this.path, this.fileSystem, prefix)
   }
 
   open(name: string, create: boolean): File {
     const file = this.pathOf(name)
-    return guarded('open', file, () => new File(file, this.#fileSystem.open(file, create)))
+    return guarded('open', file, () => new File(file, this.fileSystem.open(file, create)))
   }
 
   openIfPresent(name: string): File | undefined {
@@ -121,19 +121,19 @@ export class Directory {
   }
 
   list(): string[] {
-    return guarded('list', this.path, () => this.#fileSystem.list(this.path))
+    return guarded('list', this.path, () => this.fileSystem.list(this.path))
   }
 
   remove(name: string): void {
-    guarded('remove', this.pathOf(name), () => this.#fileSystem.remove(this.pathOf(name)))
+    guarded('remove', this.pathOf(name), () => this.fileSystem.remove(this.pathOf(name)))
   }
 
   rename(from: string, to: string): void {
-    guarded('replace', this.pathOf(to), () => this.#fileSystem.rename(this.pathOf(from), this.pathOf(to)))
+    guarded('replace', this.pathOf(to), () => this.fileSystem.rename(this.pathOf(from), this.pathOf(to)))
   }
 
   sync(): void {
-    guarded('sync', this.path, () => this.#fileSystem.syncDirectory(this.path))
+    guarded('sync', this.path, () => this.fileSystem.syncDirectory(this.path))
   }
 
   readWhole(name: string): Buffer | undefined {

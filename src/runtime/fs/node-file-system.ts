@@ -2,38 +2,38 @@ import fs from 'node:fs'
 import type { FileSystem, FileSystemSource, OpenFile } from './file-system.js'
 
 class NodeFile implements OpenFile {
-  readonly #fd: number
+  private readonly fd: number
 
   constructor(fd: number) {
-    this.#fd = fd
+    this.fd = fd
   }
 
   read(target: Uint8Array, offset: number, length: number, position: number): number {
-    return fs.readSync(this.#fd, target, offset, length, position)
+    return fs.readSync(this.fd, target, offset, length, position)
   }
 
   write(source: Uint8Array, offset: number, length: number, position: number): number {
-    return fs.writeSync(this.#fd, source, offset, length, position)
+    return fs.writeSync(this.fd, source, offset, length, position)
   }
 
   sync(): void {
-    fs.fdatasyncSync(this.#fd)
+    fs.fdatasyncSync(this.fd)
   }
 
   syncInBackground(): Promise<void> {
-    return new Promise((resolve, reject) => fs.fdatasync(this.#fd, (error) => (error ? reject(error) : resolve())))
+    return new Promise((resolve, reject) => fs.fdatasync(this.fd, (error) => (error ? reject(error) : resolve())))
   }
 
   size(): number {
-    return fs.fstatSync(this.#fd).size
+    return fs.fstatSync(this.fd).size
   }
 
   truncate(size: number): void {
-    fs.ftruncateSync(this.#fd, size)
+    fs.ftruncateSync(this.fd, size)
   }
 
   close(): void {
-    fs.closeSync(this.#fd)
+    fs.closeSync(this.fd)
   }
 }
 

@@ -24,33 +24,33 @@ const GAVE_UP = new ClowderError('EINVAL', 'the caller gave up waiting')
  */
 export class Driver {
   readonly sleeper: Sleeper
-  readonly #thread: Thread
-  readonly #restart: Wait
+  private readonly thread: Thread
+  private readonly restart: Wait
   /** Actors read pages and sync the log themselves, although they await everything else. */
-  readonly #doesOwnIo: boolean
-  #callsUntilClock = CALLS_PER_CLOCK_READ
-  #sliceStartMs = 0
-  #nextTurn: Promise<void> | undefined
-  #overdue = false
+  private readonly doesOwnIo: boolean
+  private callsUntilClock = CALLS_PER_CLOCK_READ
+  private sliceStartMs = 0
+  private nextTurn: Promise<void> | undefined = undefined
+  private overdue = false
 
   constructor(thread: Thread, doesOwnIo = false) {
-    this.#thread = thread
-    this.#doesOwnIo = doesOwnIo
+    this.thread = thread
+    this.doesOwnIo = doesOwnIo
     this.sleeper = new Sleeper(thread)
-    this.#restart = new Wait(() => thread.state !== State.Restarting)
+    this.restart = new Wait(() => thread.state !== State.Restarting)
   }
 
   /** Runs the first step of an operation. If that does not finish it, the rest is a procedure that keeps `argument`. */
   attempt<A, T>(step: (argument: A) => Outcome<T>, argument: A, gate: Gate, blocking: boolean): Outcome<T> {
-    const thread = this.#thread
+    const thread = this.thread
     if (!thread.enter(gate)) return later(step, argument)
     thread.parks = blocking
-    thread.doesOwnIo = blocking || this.#doesOwnIo
+    thread.doesOwnIo = blocking || this.doesOwnIo
     let outcome: Outcome<T>
     try {
       outcome = step(argument)
     } catch (error) {
-      outcome = this.#interrupted(error, step, argument)
+      outcome = this.interrupted(error, step, argument)
     }
     thread.leave()
     if (outcome instanceof Procedure) outcome.epoch = thread.epoch
@@ -66,36 +66,36 @@ export class Driver {
   /** For a step that keeps nothing of an earlier try: it runs again whenever a restart cuts it off. */
   callAnew<A, T>(step: (argument: A) => Outcome<T>, argument: A): T {
     for (;;) {
-      const { epoch } = this.#thread
+      const { epoch } = this.thread
       try {
         return this.call(step, argument)
       } catch (error) {
-        if (!this.#hasRestartedSince(epoch, error)) throw error
+        if (!this.hasRestartedSince(epoch, error)) throw error
       }
     }
   }
 
   async runAnew<T>(step: () => Outcome<T>): Promise<T> {
     for (;;) {
-      const { epoch } = this.#thread
+      const { epoch } = this.thread
       try {
         return await this.run(perform(step))
       } catch (error) {
-        if (!this.#hasRestartedSince(epoch, error)) throw error
+        if (!this.hasRestartedSince(epoch, error)) throw error
       }
     }
   }
 
   /** False also for a step that refuses, as it would again, something that an earlier restart has ended. */
-  #hasRestartedSince(epoch: number, error: unknown): boolean {
-    return codeOf(error) === 'DB_RESTARTED' && this.#thread.epoch !== epoch
+  private hasRestartedSince(epoch: number, error: unknown): boolean {
+    return codeOf(error) === 'DB_RESTARTED' && this.thread.epoch !== epoch
   }
 
   block<T>(procedure: Procedure<T>): T {
     for (;;) {
-      const { done, value } = this.#advance(procedure, true, false)
+      const { done, value } = this.advance(procedure, true, false)
       if (done) return value
-      if (value) this.sleeper.park(value, this.#stateAwaited(value, procedure))
+      if (value) this.sleeper.park(value, this.stateAwaited(value, procedure))
     }
   }
 
@@ -104,9 +104,9 @@ export class Driver {
     let cancelled = interrupt && (() => interrupt.aborted)
     try {
       for (let giveUp = false; ;) {
-        const { done, value }: Progress<T> = this.#advance(procedure, false, giveUp)
+        const { done, value }: Progress<T> = this.advance(procedure, false, giveUp)
         if (done) return value
-        if (value === this.#restart) {
+        if (value === this.restart) {
           await this.sleeper.sleep(value, State.Restarting)
         } else if (value) {
           await this.sleeper.sleep(value, procedure.epoch, value.cancel && cancelled)
@@ -132,40 +132,40 @@ export class Driver {
    * Calls that never wait would otherwise starve timers. `weight` is the caller's cost, in small calls.
    */
   turnIfDue(weight = 1): Promise<void> | undefined {
-    if (this.#overdue) return this.#nextTurn
-    if ((this.#callsUntilClock -= weight) > 0) return undefined
-    this.#callsUntilClock = CALLS_PER_CLOCK_READ
-    if (this.#nextTurn) {
-      this.#overdue = performance.now() - this.#sliceStartMs > SLICE_MS
-      return this.#overdue ? this.#nextTurn : undefined
+    if (this.overdue) return this.nextTurn
+    if ((this.callsUntilClock -= weight) > 0) return undefined
+    this.callsUntilClock = CALLS_PER_CLOCK_READ
+    if (this.nextTurn) {
+      this.overdue = performance.now() - this.sliceStartMs > SLICE_MS
+      return this.overdue ? this.nextTurn : undefined
     }
-    this.#sliceStartMs = performance.now()
-    this.#nextTurn = new Promise((resolve) => {
+    this.sliceStartMs = performance.now()
+    this.nextTurn = new Promise((resolve) => {
       setImmediate(() => {
-        this.#nextTurn = undefined
-        this.#overdue = false
+        this.nextTurn = undefined
+        this.overdue = false
         resolve()
       })
     })
     return undefined
   }
 
-  #stateAwaited(wait: Wait, procedure: Procedure<unknown>): number {
-    return wait === this.#restart ? State.Restarting : procedure.epoch
+  private stateAwaited(wait: Wait, procedure: Procedure<unknown>): number {
+    return wait === this.restart ? State.Restarting : procedure.epoch
   }
 
-  #advance<T>(procedure: Procedure<T>, blocking: boolean, giveUp: boolean): Progress<T> {
-    const thread = this.#thread
-    if (!thread.enter(Gate.Writing)) return { done: false, value: this.#restart }
+  private advance<T>(procedure: Procedure<T>, blocking: boolean, giveUp: boolean): Progress<T> {
+    const thread = this.thread
+    if (!thread.enter(Gate.Writing)) return { done: false, value: this.restart }
     thread.parks = blocking
-    thread.doesOwnIo = blocking || this.#doesOwnIo
+    thread.doesOwnIo = blocking || this.doesOwnIo
     thread.running = procedure
     try {
       if ((procedure.epoch ||= thread.epoch) !== thread.epoch) throw drop(procedure)
       return giveUp ? procedure.steps.throw(GAVE_UP) : procedure.steps.next()
     } catch (error) {
-      if (procedure.epoch === thread.epoch && this.#isCutOff(error)) return { done: false, value: this.#restart }
-      this.#distrust(error)
+      if (procedure.epoch === thread.epoch && this.isCutOff(error)) return { done: false, value: this.restart }
+      this.distrust(error)
       throw error
     } finally {
       thread.running = undefined
@@ -173,26 +173,26 @@ export class Driver {
     }
   }
 
-  #interrupted<A, T>(error: unknown, step: (argument: A) => Outcome<T>, argument: A): Procedure<T> {
+  private interrupted<A, T>(error: unknown, step: (argument: A) => Outcome<T>, argument: A): Procedure<T> {
     if (error instanceof Wait) return later(step, argument, error)
     // It belongs to the epoch that is ending, so it will be dropped before its step can run again.
-    if (this.#isCutOff(error)) return later(step, argument)
+    if (this.isCutOff(error)) return later(step, argument)
     try {
-      this.#distrust(error)
+      this.distrust(error)
     } finally {
-      this.#thread.leave()
+      this.thread.leave()
     }
     throw error
   }
 
   /** Its caller hears of the restart only once that has succeeded, since only then is all of the log durable. */
-  #isCutOff(error: unknown): boolean {
-    return codeOf(error) === 'DB_RESTARTED' && this.#thread.state !== this.#thread.epoch
+  private isCutOff(error: unknown): boolean {
+    return codeOf(error) === 'DB_RESTARTED' && this.thread.state !== this.thread.epoch
   }
 
   /** An error that the engine did not mean, a stack overflow say, may have left a mutex held or a change half made. */
-  #distrust(error: unknown): void {
-    if (!(error instanceof ClowderError) && this.#thread.isWriting) this.#thread.requestRestart()
+  private distrust(error: unknown): void {
+    if (!(error instanceof ClowderError) && this.thread.isWriting) this.thread.requestRestart()
   }
 }
 

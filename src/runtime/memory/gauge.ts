@@ -24,80 +24,80 @@ const enum Spare {
  * 2. A token is made only when no thread has a spare one, so the count is the peak less the spares.
  */
 export class Gauge {
-  readonly #words: Int32Array
-  readonly #mutexes: Mutexes
-  readonly #thread: Thread
-  readonly #layout: GaugeLayout
-  readonly #own: number
+  private readonly words: Int32Array
+  private readonly mutexes: Mutexes
+  private readonly thread: Thread
+  private readonly layout: GaugeLayout
+  private readonly own: number
 
   constructor(words: Int32Array, mutexes: Mutexes, thread: Thread, layout: GaugeLayout) {
-    this.#words = words
-    this.#mutexes = mutexes
-    this.#thread = thread
-    this.#layout = layout
-    this.#own = layout.spare + thread.slot * layout.stride
+    this.words = words
+    this.mutexes = mutexes
+    this.thread = thread
+    this.layout = layout
+    this.own = layout.spare + thread.slot * layout.stride
   }
 
   /** False if the count is at the limit. */
   raise(limit: number): boolean {
-    const taken = Atomics.add(this.#words, this.#own + Spare.Taken, 1)
-    return ((this.#words[this.#own + Spare.Given] - taken) | 0) > 0 || this.#findToken(limit)
+    const taken = Atomics.add(this.words, this.own + Spare.Taken, 1)
+    return ((this.words[this.own + Spare.Given] - taken) | 0) > 0 || this.findToken(limit)
   }
 
   lower(by = 1): void {
-    this.#words[this.#own + Spare.Given] += by
+    this.words[this.own + Spare.Given] += by
   }
 
   /** `clear` restarts the peak at the count. */
   read(clear: boolean): { count: number; peak: number } {
-    const { mutex, peak: peakWord, spare, stride } = this.#layout
-    this.#mutexes.lock(mutex)
-    const peak = this.#words[peakWord]
+    const { mutex, peak: peakWord, spare, stride } = this.layout
+    this.mutexes.lock(mutex)
+    const peak = this.words[peakWord]
     let count = peak
-    for (let slot = 1, end = this.#thread.slotsUsed; slot < end; slot++) {
+    for (let slot = 1, end = this.thread.slotsUsed; slot < end; slot++) {
       const word = spare + slot * stride
-      count -= clear ? this.#take(word, 1) : this.#countSpares(word)
+      count -= clear ? this.take(word, 1) : this.countSpares(word)
     }
-    if (clear) this.#words[peakWord] = count
-    this.#mutexes.unlock(mutex)
+    if (clear) this.words[peakWord] = count
+    this.mutexes.unlock(mutex)
     return { count: Math.max(0, count), peak }
   }
 
   /** Our spares are at -1, which owes the token that we are about to find. */
-  #findToken(limit: number): boolean {
-    const { mutex, peak, spare, stride } = this.#layout
-    this.#mutexes.lock(mutex)
+  private findToken(limit: number): boolean {
+    const { mutex, peak, spare, stride } = this.layout
+    this.mutexes.lock(mutex)
     let found = 0
-    for (let slot = 1, end = this.#thread.slotsUsed; slot < end && found === 0; slot++) {
-      found = this.#take(spare + slot * stride, 0.5)
+    for (let slot = 1, end = this.thread.slotsUsed; slot < end && found === 0; slot++) {
+      found = this.take(spare + slot * stride, 0.5)
     }
-    if (found === 0 && this.#words[peak] < limit) {
-      this.#words[peak]++
+    if (found === 0 && this.words[peak] < limit) {
+      this.words[peak]++
       found = 1
     }
     this.lower(Math.max(found, 1))
-    this.#mutexes.unlock(mutex)
+    this.mutexes.unlock(mutex)
     return found > 0
   }
 
-  #take(word: number, share: number): number {
+  private take(word: number, share: number): number {
     for (;;) {
-      const taken = Atomics.load(this.#words, word + Spare.Taken)
-      const more = Math.ceil(this.#sparesAt(word, taken) * share)
-      if (more === 0 || Atomics.compareExchange(this.#words, word + Spare.Taken, taken, taken + more) === taken)
+      const taken = Atomics.load(this.words, word + Spare.Taken)
+      const more = Math.ceil(this.sparesAt(word, taken) * share)
+      if (more === 0 || Atomics.compareExchange(this.words, word + Spare.Taken, taken, taken + more) === taken)
         return more
     }
   }
 
-  #countSpares(word: number): number {
+  private countSpares(word: number): number {
     for (;;) {
-      const taken = Atomics.load(this.#words, word + Spare.Taken)
-      const spares = this.#sparesAt(word, taken)
-      if (Atomics.load(this.#words, word + Spare.Taken) === taken) return spares
+      const taken = Atomics.load(this.words, word + Spare.Taken)
+      const spares = this.sparesAt(word, taken)
+      if (Atomics.load(this.words, word + Spare.Taken) === taken) return spares
     }
   }
 
-  #sparesAt(word: number, taken: number): number {
-    return Math.max(0, (Atomics.load(this.#words, word + Spare.Given) - taken) | 0)
+  private sparesAt(word: number, taken: number): number {
+    return Math.max(0, (Atomics.load(this.words, word + Spare.Given) - taken) | 0)
   }
 }

@@ -13,32 +13,32 @@ const LONGEST_SLEEP_MS = 32
 
 /** The mutexes of one region, as one thread uses them. Each acquisition counts as a wait or a nowait. */
 export class Mutexes {
-  readonly #words: Int32Array
-  readonly #thread: Thread
-  readonly #slot: number
-  readonly #counters: Float64Array
-  #waitCounter: number
+  private readonly words: Int32Array
+  private readonly thread: Thread
+  private readonly slot: number
+  private readonly counters: Float64Array
+  private waitCounter: number
 
   constructor(words: Int32Array, thread: Thread, waitCounter: Counter) {
-    this.#words = words
-    this.#thread = thread
-    this.#slot = thread.slot
-    this.#counters = thread.counters
-    this.#waitCounter = waitCounter
+    this.words = words
+    this.thread = thread
+    this.slot = thread.slot
+    this.counters = thread.counters
+    this.waitCounter = waitCounter
   }
 
   lock(word: number): void {
-    if (!this.tryLock(word)) this.#lockContended(word)
+    if (!this.tryLock(word)) this.lockContended(word)
   }
 
   tryLock(word: number): boolean {
-    if (Atomics.compareExchange(this.#words, word, 0, this.#slot) !== 0) return false
-    this.#counters[this.#waitCounter + 1]++
+    if (Atomics.compareExchange(this.words, word, 0, this.slot) !== 0) return false
+    this.counters[this.waitCounter + 1]++
     return true
   }
 
   unlock(word: number): void {
-    if (Atomics.exchange(this.#words, word, 0) & CONTENDED) Atomics.notify(this.#words, word, 1)
+    if (Atomics.exchange(this.words, word, 0) & CONTENDED) Atomics.notify(this.words, word, 1)
   }
 
   /**
@@ -46,46 +46,46 @@ export class Mutexes {
    * sleep at this very instant is not woken.
    */
   release(word: number): void {
-    if (this.#words[word] & CONTENDED) this.unlock(word)
-    else storeRelease(this.#words, word, 0)
+    if (this.words[word] & CONTENDED) this.unlock(word)
+    else storeRelease(this.words, word, 0)
   }
 
   /** For reading statistics, which should not show up in them. */
   uncounted<T>(read: () => T): T {
-    const counter = this.#waitCounter
-    this.#waitCounter = Counter.ControlRegion
+    const counter = this.waitCounter
+    this.waitCounter = Counter.ControlRegion
     try {
       return read()
     } finally {
-      this.#waitCounter = counter
+      this.waitCounter = counter
     }
   }
 
   /** The slot of the thread that holds it, or 0. */
   owner(word: number): number {
-    return Atomics.load(this.#words, word) & ~CONTENDED
+    return Atomics.load(this.words, word) & ~CONTENDED
   }
 
-  #lockContended(word: number): void {
-    const startMs = this.#thread.beginStall()
-    this.#counters[this.#waitCounter]++
-    this.#spinThenSleep(word)
-    this.#thread.endStall(Stall.FirstMutex + this.#waitCounter / 2, startMs)
+  private lockContended(word: number): void {
+    const startMs = this.thread.beginStall()
+    this.counters[this.waitCounter]++
+    this.spinThenSleep(word)
+    this.thread.endStall(Stall.FirstMutex + this.waitCounter / 2, startMs)
   }
 
-  #spinThenSleep(word: number): void {
-    const words = this.#words
+  private spinThenSleep(word: number): void {
+    const words = this.words
     for (let spin = 0; spin < SPINS; spin++) {
-      if (Atomics.load(words, word) === 0 && Atomics.compareExchange(words, word, 0, this.#slot) === 0) return
+      if (Atomics.load(words, word) === 0 && Atomics.compareExchange(words, word, 0, this.slot) === 0) return
     }
     for (let sleepMs = FIRST_SLEEP_MS; ;) {
       // A thread that has slept cannot know that it was the only one, so it keeps the bit set.
-      const seen = Atomics.compareExchange(words, word, 0, this.#slot | CONTENDED)
+      const seen = Atomics.compareExchange(words, word, 0, this.slot | CONTENDED)
       if (seen === 0) return
       if (Atomics.compareExchange(words, word, seen, seen | CONTENDED) !== seen) continue
       if (Atomics.wait(words, word, seen | CONTENDED, sleepMs) !== 'timed-out') continue
       if (sleepMs < LONGEST_SLEEP_MS) sleepMs *= 2
-      else this.#thread.throwIfStopped()
+      else this.thread.throwIfStopped()
     }
   }
 }

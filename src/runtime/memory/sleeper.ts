@@ -37,36 +37,36 @@ function resume(pending: Pending): void {
  * A waker publishes first, then raises that word, then looks for a sleeper.
  */
 export class Sleeper {
-  readonly #thread: Thread
-  readonly #words: Int32Array<SharedArrayBuffer>
-  readonly #base: number
-  #pending: Pending[] = []
-  #listening = false
-  #pollQueued = false
-  #isTurning = false
-  #sleepsUntilTurns = 0
+  private readonly thread: Thread
+  private readonly words: Int32Array<SharedArrayBuffer>
+  private readonly base: number
+  private pending: Pending[] = []
+  private listening = false
+  private pollQueued = false
+  private isTurning = false
+  private sleepsUntilTurns = 0
   /** Also what keeps the event loop alive while anything is pending: `Atomics.waitAsync` does not. */
-  #watch: NodeJS.Timeout | undefined
+  private watch: NodeJS.Timeout | undefined = undefined
 
   constructor(thread: Thread) {
-    this.#thread = thread
-    this.#words = thread.control.words
-    this.#base = threadWord(thread.slot)
+    this.thread = thread
+    this.words = thread.control.words
+    this.base = threadWord(thread.slot)
     thread.onOwnWake = () => this.pollSoon()
   }
 
   park(wait: Wait, state: number): void {
-    const words = this.#words
-    const base = this.#base
+    const words = this.words
+    const base = this.base
     for (let spin = 0; spin < SPINS; spin++) if (wait.ready()) return
     const topics = Atomics.or(words, base + ThreadWord.Topics, wait.topic)
     Atomics.or(words, base + ThreadWord.Sleepers, Sleeping.Blocking)
     for (;;) {
       const wakes = Atomics.load(words, base + ThreadWord.Wake)
       const leftMs = wait.deadlineMs - nowMs()
-      if (leftMs <= 0 || wait.ready() || this.#thread.state !== state) break
+      if (leftMs <= 0 || wait.ready() || this.thread.state !== state) break
       const result = Atomics.wait(words, base + ThreadWord.Wake, wakes, Math.min(leftMs, WATCH_MS))
-      if (result === 'timed-out') this.#thread.checkSupervisor()
+      if (result === 'timed-out') this.thread.checkSupervisor()
     }
     Atomics.and(words, base + ThreadWord.Sleepers, ~Sleeping.Blocking)
     Atomics.store(words, base + ThreadWord.Topics, topics)
@@ -81,84 +81,84 @@ export class Sleeper {
         pending.timer = setTimeout(
           () => {
             pending.expired = true
-            this.#poll()
+            this.poll()
           },
           Math.max(leftMs, 0),
         )
       }
-      const isLoneCommit = wait.topic === Topic.Log && this.#pending.length === 0 && !this.#isTurning
-      if (isLoneCommit && this.#sleepsUntilTurns-- <= 0) this.#lookEachTurn(pending)
-      else this.#add(pending)
+      const isLoneCommit = wait.topic === Topic.Log && this.pending.length === 0 && !this.isTurning
+      if (isLoneCommit && this.sleepsUntilTurns-- <= 0) this.lookEachTurn(pending)
+      else this.add(pending)
     })
   }
 
   pollSoon(): void {
-    if (this.#pollQueued || this.#pending.length === 0) return
-    this.#pollQueued = true
+    if (this.pollQueued || this.pending.length === 0) return
+    this.pollQueued = true
     queueMicrotask(() => {
-      this.#pollQueued = false
-      this.#poll()
+      this.pollQueued = false
+      this.poll()
     })
   }
 
   close(): void {
-    clearInterval(this.#watch)
-    Atomics.notify(this.#words, this.#base + ThreadWord.Wake)
+    clearInterval(this.watch)
+    Atomics.notify(this.words, this.base + ThreadWord.Wake)
   }
 
   /** Spares the wake-up, which takes a third as long as such a sync, and still lets timers and I/O run. */
-  #lookEachTurn(pending: Pending): void {
+  private lookEachTurn(pending: Pending): void {
     const untilMs = performance.now() + TURNS_MS
     const look = (): void => {
-      const isDone = isOver(pending, this.#thread.state)
+      const isDone = isOver(pending, this.thread.state)
       const isLate = performance.now() > untilMs
-      if (!isDone && !isLate && this.#pending.length === 0) return void setImmediate(look)
-      this.#isTurning = false
-      this.#sleepsUntilTurns = isDone || !isLate ? 0 : SLEEPS_AFTER_VAIN_TURNS
+      if (!isDone && !isLate && this.pending.length === 0) return void setImmediate(look)
+      this.isTurning = false
+      this.sleepsUntilTurns = isDone || !isLate ? 0 : SLEEPS_AFTER_VAIN_TURNS
       if (isDone) resume(pending)
-      else this.#add(pending)
+      else this.add(pending)
     }
-    this.#isTurning = true
+    this.isTurning = true
     setImmediate(look)
   }
 
-  #add(pending: Pending): void {
-    if (this.#pending.push(pending) === 1) {
-      this.#watch ??= setInterval(() => {
-        if (this.#pending.length === 0) return
-        this.#thread.checkSupervisor()
-        this.#poll()
+  private add(pending: Pending): void {
+    if (this.pending.push(pending) === 1) {
+      this.watch ??= setInterval(() => {
+        if (this.pending.length === 0) return
+        this.thread.checkSupervisor()
+        this.poll()
       }, WATCH_MS)
-      this.#watch.ref()
-      Atomics.or(this.#words, this.#base + ThreadWord.Sleepers, Sleeping.Async)
+      this.watch.ref()
+      Atomics.or(this.words, this.base + ThreadWord.Sleepers, Sleeping.Async)
     }
-    Atomics.or(this.#words, this.#base + ThreadWord.Topics, pending.wait.topic)
-    if (!this.#listening || isOver(pending, this.#thread.state)) this.pollSoon()
+    Atomics.or(this.words, this.base + ThreadWord.Topics, pending.wait.topic)
+    if (!this.listening || isOver(pending, this.thread.state)) this.pollSoon()
   }
 
-  #poll(): void {
-    const wakes = Atomics.load(this.#words, this.#base + ThreadWord.Wake)
-    const { state } = this.#thread
-    this.#pending = this.#pending.filter((pending) => {
+  private poll(): void {
+    const wakes = Atomics.load(this.words, this.base + ThreadWord.Wake)
+    const { state } = this.thread
+    this.pending = this.pending.filter((pending) => {
       if (!isOver(pending, state)) return true
       resume(pending)
       return false
     })
-    if (this.#pending.length > 0) return this.#listen(wakes)
-    this.#watch?.unref()
-    Atomics.store(this.#words, this.#base + ThreadWord.Topics, 0)
+    if (this.pending.length > 0) return this.listen(wakes)
+    this.watch?.unref()
+    Atomics.store(this.words, this.base + ThreadWord.Topics, 0)
     // While the promise of an earlier `waitAsync` is unsettled, wakers must go on notifying it.
-    if (!this.#listening) Atomics.and(this.#words, this.#base + ThreadWord.Sleepers, ~Sleeping.Async)
+    if (!this.listening) Atomics.and(this.words, this.base + ThreadWord.Sleepers, ~Sleeping.Async)
   }
 
-  #listen(wakes: number): void {
-    if (this.#listening) return
-    const { async, value } = Atomics.waitAsync(this.#words, this.#base + ThreadWord.Wake, wakes)
+  private listen(wakes: number): void {
+    if (this.listening) return
+    const { async, value } = Atomics.waitAsync(this.words, this.base + ThreadWord.Wake, wakes)
     if (!async) return this.pollSoon()
-    this.#listening = true
+    this.listening = true
     void value.then(() => {
-      this.#listening = false
-      this.#poll()
+      this.listening = false
+      this.poll()
     })
   }
 }

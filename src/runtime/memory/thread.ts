@@ -35,33 +35,33 @@ export class Thread {
   /** Drops private state that points into regions which a restart has cleared. */
   readonly onNewEpoch: Array<() => void> = []
   /** The procedure whose step is running, if there is one. */
-  running: Procedure<unknown> | undefined
+  running: Procedure<unknown> | undefined = undefined
   /** Set by the driver, so that waking oneself needs no trip through the kernel. */
-  onOwnWake: (() => void) | undefined
+  onOwnWake: (() => void) | undefined = undefined
   /** Called after each long sleep. Says whether the supervisor's thread is still there. */
   supervisorIsAlive: () => boolean = () => true
-  observer: Observer | undefined
+  observer: Observer | undefined = undefined
 
-  readonly #words: Int32Array<SharedArrayBuffer>
-  readonly #gateWord: number
-  readonly #stateWord: number
+  private readonly words: Int32Array<SharedArrayBuffer>
+  private readonly gateWord: number
+  private readonly stateWord: number
 
   constructor(control: SharedArrayBuffer, slot: number) {
     this.slot = slot
     this.control = new Region(control)
-    this.#words = this.control.words
-    this.#gateWord = threadWord(slot) + ThreadWord.Gate
+    this.words = this.control.words
+    this.gateWord = threadWord(slot) + ThreadWord.Gate
     // The replication actor outlives a restart and takes no part in recovery, so it waits as callers do.
-    this.#stateWord = slot < Slot.Replication ? Control.ActorState : Control.CallerState
+    this.stateWord = slot < Slot.Replication ? Control.ActorState : Control.CallerState
     this.counters = new Float64Array(control, (threadWord(slot) + ThreadWord.Counters) * 4, Counter.Max)
   }
 
   get state(): number {
-    return Atomics.load(this.#words, this.#stateWord)
+    return Atomics.load(this.words, this.stateWord)
   }
 
   get isProfiled(): boolean {
-    return this.#words[Control.Profiling] !== 0
+    return this.words[Control.Profiling] !== 0
   }
 
   /** The time to give to `endStall`, or 0 when no profile wants it. */
@@ -75,31 +75,31 @@ export class Thread {
 
   /** One more than the highest slot ever given out. */
   get slotsUsed(): number {
-    return Atomics.load(this.#words, Control.SlotsUsed)
+    return Atomics.load(this.words, Control.SlotsUsed)
   }
 
   nodeThreadId(slot: number): number {
-    return this.#words[threadWord(slot) + ThreadWord.NodeThreadId]
+    return this.words[threadWord(slot) + ThreadWord.NodeThreadId]
   }
 
   /** False while the engine restarts. Throws if it has failed. */
   enter(gate: Gate): boolean {
-    Atomics.store(this.#words, this.#gateWord, gate)
-    const state = loadAcquire(this.#words, this.#stateWord)
-    return (state === this.epoch && state > 0) || this.#enterNewState(state)
+    Atomics.store(this.words, this.gateWord, gate)
+    const state = loadAcquire(this.words, this.stateWord)
+    return (state === this.epoch && state > 0) || this.enterNewState(state)
   }
 
   /** Turns a reading step into a writing one. */
   harden(): void {
-    Atomics.store(this.#words, this.#gateWord, Gate.Writing)
+    Atomics.store(this.words, this.gateWord, Gate.Writing)
   }
 
   get isWriting(): boolean {
-    return this.#words[this.#gateWord] === Gate.Writing
+    return this.words[this.gateWord] === Gate.Writing
   }
 
   leave(): void {
-    storeRelease(this.#words, this.#gateWord, Gate.Outside)
+    storeRelease(this.words, this.gateWord, Gate.Outside)
   }
 
   /** For loops that wait inside a step: whoever they wait for may be dead. */
@@ -115,11 +115,11 @@ export class Thread {
 
   /** Stops the environment for good, in every thread. The first cause is the one that all report. */
   fail(cause: unknown): ClowderError {
-    if (Atomics.compareExchange(this.#words, Control.FailureClaimed, 0, 1) === 0) {
+    if (Atomics.compareExchange(this.words, Control.FailureClaimed, 0, 1) === 0) {
       this.control.writeText(Control.FailureText, Control.FailureTextWords, messageOf(cause))
     }
-    Atomics.store(this.#words, Control.CallerState, State.Failed)
-    Atomics.store(this.#words, Control.ActorState, State.Failed)
+    Atomics.store(this.words, Control.CallerState, State.Failed)
+    Atomics.store(this.words, Control.ActorState, State.Failed)
     this.announceState()
     return this.failure()
   }
@@ -131,8 +131,8 @@ export class Thread {
 
   /** Asks the supervisor to recover in place, because shared state of this epoch can no longer be trusted. */
   requestRestart(): void {
-    Atomics.compareExchange(this.#words, Control.CallerState, this.epoch, State.Restarting)
-    Atomics.compareExchange(this.#words, Control.ActorState, this.epoch, State.Restarting)
+    Atomics.compareExchange(this.words, Control.CallerState, this.epoch, State.Restarting)
+    Atomics.compareExchange(this.words, Control.ActorState, this.epoch, State.Restarting)
     this.announceState()
   }
 
@@ -144,34 +144,34 @@ export class Thread {
   wake(slot: number): void {
     const base = threadWord(slot)
     if (slot === this.slot) return this.onOwnWake?.()
-    Atomics.add(this.#words, base + ThreadWord.Wake, 1)
-    const sleepers = Atomics.load(this.#words, base + ThreadWord.Sleepers)
-    if (sleepers & (Sleeper.Blocking | Sleeper.Async)) Atomics.notify(this.#words, base + ThreadWord.Wake)
+    Atomics.add(this.words, base + ThreadWord.Wake, 1)
+    const sleepers = Atomics.load(this.words, base + ThreadWord.Sleepers)
+    if (sleepers & (Sleeper.Blocking | Sleeper.Async)) Atomics.notify(this.words, base + ThreadWord.Wake)
   }
 
   /** Call it after the news is in shared memory. */
   broadcast(topic: Topic): void {
     // An atomic write, so that the loads below cannot pass the store of the news.
-    Atomics.add(this.#words, this.#gateWord, 0)
+    Atomics.add(this.words, this.gateWord, 0)
     for (let slot = 1, end = this.slotsUsed; slot < end; slot++) {
-      if (Atomics.load(this.#words, threadWord(slot) + ThreadWord.Topics) & topic) this.wake(slot)
+      if (Atomics.load(this.words, threadWord(slot) + ThreadWord.Topics) & topic) this.wake(slot)
     }
   }
 
   /** The cheapest message to an actor. Rings that it has not yet answered merge into one. */
   ring(actor: Slot, bell: Bell): void {
     const word = threadWord(actor) + ThreadWord.Bell
-    if (Atomics.load(this.#words, word) & bell) return
-    if (Atomics.or(this.#words, word, bell) === 0) Atomics.notify(this.#words, word)
+    if (Atomics.load(this.words, word) & bell) return
+    if (Atomics.or(this.words, word, bell) === 0) Atomics.notify(this.words, word)
   }
 
   /** Spins for a ring of one bell, and takes it. That spares the wake-up when the ring is known to be near. */
   catchRing(bell: Bell, withinMs: number): boolean {
     const word = threadWord(this.slot) + ThreadWord.Bell
-    for (const untilMs = performance.now() + withinMs; !(Atomics.load(this.#words, word) & bell);) {
+    for (const untilMs = performance.now() + withinMs; !(Atomics.load(this.words, word) & bell);) {
       if (performance.now() > untilMs) return false
     }
-    Atomics.and(this.#words, word, ~bell)
+    Atomics.and(this.words, word, ~bell)
     this.counters[Counter.Messages]++
     return true
   }
@@ -180,16 +180,16 @@ export class Thread {
   async answerBell(answer: (bells: number) => void): Promise<never> {
     const word = threadWord(this.slot) + ThreadWord.Bell
     for (;;) {
-      const { async, value } = Atomics.waitAsync(this.#words, word, 0)
+      const { async, value } = Atomics.waitAsync(this.words, word, 0)
       await (async ? value : new Promise(setImmediate))
-      const bells = Atomics.exchange(this.#words, word, 0)
+      const bells = Atomics.exchange(this.words, word, 0)
       if (bells === 0) continue
       this.counters[Counter.Messages]++
       answer(bells)
     }
   }
 
-  #enterNewState(state: number): boolean {
+  private enterNewState(state: number): boolean {
     if (state <= 0) {
       this.leave()
       if (state === State.Failed) throw this.failure()

@@ -11,9 +11,9 @@ export class Wait {
   /** On the `nowMs` clock. The step runs again then, ready or not. */
   deadlineMs = Infinity
   /** Runs before the step does again, and may throw instead. */
-  settle: (() => void) | undefined
+  settle: (() => void) | undefined = undefined
   /** Runs if the caller gives up. Waits without one, for a page or the log, always run to their end. */
-  cancel: (() => void) | undefined
+  cancel: (() => void) | undefined = undefined
 
   constructor(ready: () => boolean, topic = Topic.None) {
     this.ready = ready
@@ -30,7 +30,7 @@ export class Procedure<T> {
   /** The epoch in which it first touched a region; 0 until then. */
   epoch = 0
   /** A restart drops it without running its clean-up. These then free what it held that outlives a restart. */
-  onDrop: Array<() => void> | undefined
+  onDrop: Array<() => void> | undefined = undefined
 
   constructor(steps: Steps<T>) {
     this.steps = steps

@@ -21,22 +21,22 @@ export class Forest {
   readonly pool: PagePool
   readonly log: Log
   readonly path: Path
-  readonly #trees = new Map<number, Tree>()
+  private readonly trees = new Map<number, Tree>()
 
   constructor(pool: PagePool, log: Log, thread: Thread) {
     this.pool = pool
     this.log = log
     this.path = new Path(pool)
     pool.faultOf = pageFault
-    thread.onNewEpoch.push(() => this.#trees.forEach((tree) => tree.forget()))
+    thread.onNewEpoch.push(() => this.trees.forEach((tree) => tree.forget()))
   }
 
   tree(fileId: number, id: TreeId): Tree {
-    let tree = this.#trees.get(fileId * TreeId.Count + id)
+    let tree = this.trees.get(fileId * TreeId.Count + id)
     if (!tree) {
       const Shape = id === TreeId.Buckets ? HashTree : id === TreeId.Queue ? QueueTree : Tree
       tree = new Shape(this.pool, this.log, this.path, fileId, id)
-      this.#trees.set(fileId * TreeId.Count + id, tree)
+      this.trees.set(fileId * TreeId.Count + id, tree)
     }
     return tree
   }

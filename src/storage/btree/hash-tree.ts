@@ -34,19 +34,19 @@ const divider = new Bytes()
 export class HashTree extends Tree {
   /** How many there were at the last descent. */
   buckets = 0
-  #bucket = 0
+  private bucket = 0
   /** The root page of each bucket that this thread has been to. */
-  #roots = new Int32Array(0)
+  private roots = new Int32Array(0)
 
   /** The share of all hashes that belongs to the bucket of the last descent. */
   get share(): number {
-    return shareOf(this.#bucket, this.buckets)
+    return shareOf(this.bucket, this.buckets)
   }
 
   override forget(): void {
     super.forget()
     this.buckets = 0
-    this.#roots = new Int32Array(0)
+    this.roots = new Int32Array(0)
   }
 
   override plantRoot(): void {
@@ -62,7 +62,7 @@ export class HashTree extends Tree {
   override fence(depth: number, high: boolean, out: Bytes): Fence {
     const fence = super.fence(depth, high, out)
     if (fence !== Fence.None) return fence
-    return writeBucketFence(this.#bucket, this.buckets, high, out).length === 0 ? Fence.None : Fence.Found
+    return writeBucketFence(this.bucket, this.buckets, high, out).length === 0 ? Fence.None : Fence.Found
   }
 
   /** The bucket was the right one if the count that chose it still stands after its pages have been read. */
@@ -73,7 +73,7 @@ export class HashTree extends Tree {
       const { buckets } = this
       let hasArrived = false
       if (buckets > 0) {
-        const root = this.#rootOf((this.#bucket = bucketOf(hash, buckets)))
+        const root = this.rootOf((this.bucket = bucketOf(hash, buckets)))
         hasArrived = this.descendFrom(root, this.pool.fix(this.fileId, root), key, before)
       }
       this.buckets = this.metaWord(MetaField.Buckets)
@@ -91,7 +91,7 @@ export class HashTree extends Tree {
     if (pages * this.pageBytes > LogLimit.MaxRecordBytes) return
     this.act((action) => {
       for (let above = 0; above <= depth; above++) if (!path.tryLatch(action, above)) return
-      if (action.word(META_PAGE, MetaField.Buckets) === buckets) addBucket(action, this.#cutAlongPath(action))
+      if (action.word(META_PAGE, MetaField.Buckets) === buckets) addBucket(action, this.cutAlongPath(action))
     })
     if (depth === 0) return
     // The cut leaves sparse pages on both of its sides.
@@ -100,9 +100,9 @@ export class HashTree extends Tree {
   }
 
   /** Moves all from the divider on into a new tree, and returns its root. */
-  #cutAlongPath(action: Action): number {
+  private cutAlongPath(action: Action): number {
     const { path, pool } = this
-    const lowest = this.#depthToCut()
+    const lowest = this.depthToCut()
     let right = 0
     for (let depth = lowest; depth >= 0; depth--) {
       const view = pool.viewOf(path.frames[depth])
@@ -122,7 +122,7 @@ export class HashTree extends Tree {
   }
 
   /** The leaf's, unless a branch has the divider as a separator: below that the pages are apart already. */
-  #depthToCut(): number {
+  private depthToCut(): number {
     const { path, pool } = this
     let depth = 0
     while (
@@ -133,13 +133,13 @@ export class HashTree extends Tree {
     return depth
   }
 
-  #rootOf(bucket: number): number {
-    if (bucket >= this.#roots.length) {
+  private rootOf(bucket: number): number {
+    if (bucket >= this.roots.length) {
       const larger = new Int32Array(2 * this.buckets)
-      larger.set(this.#roots)
-      this.#roots = larger
+      larger.set(this.roots)
+      this.roots = larger
     }
-    return (this.#roots[bucket] ||= lookUpBucket(this, bucket))
+    return (this.roots[bucket] ||= lookUpBucket(this, bucket))
   }
 }
 

@@ -27,14 +27,14 @@ export class Path {
   version = 0
   view: DataView = new DataView(new ArrayBuffer(0))
   offset = 0
-  readonly #pool: PagePool
+  private readonly pool: PagePool
 
   constructor(pool: PagePool) {
-    this.#pool = pool
+    this.pool = pool
   }
 
   isLeafUnchanged(): boolean {
-    return this.#pool.isUnchanged(this.frame, this.version)
+    return this.pool.isUnchanged(this.frame, this.version)
   }
 
   tryLatch(action: Action, depth: number): boolean {
@@ -43,7 +43,7 @@ export class Path {
 
   /** Reads the separator before or after the page at `depth`. It stands as long as that page is unchanged. */
   fence(depth: number, high: boolean, out: Bytes): Fence {
-    const pool = this.#pool
+    const pool = this.pool
     for (let above = depth - 1; above >= 0; above--) {
       const frame = this.frames[above]
       const view = pool.viewOf(frame)

@@ -15,7 +15,7 @@ const lowFence = new Bytes()
 export class QueueTree extends Tree {
   /** A step. The tree is read before the meta page, since a sweep moves the number from one to the other. */
   highestNumber(): number {
-    return Math.max(this.#lastCell(), this.metaDouble(MetaField.HighestSwept))
+    return Math.max(this.lastCell(), this.metaDouble(MetaField.HighestSwept))
   }
 
   override noteSweep(action: Action, lastIndex: number): void {
@@ -23,7 +23,7 @@ export class QueueTree extends Tree {
     if (number > metaDoubleIn(action, MetaField.HighestSwept)) setMetaDouble(action, MetaField.HighestSwept, number)
   }
 
-  #lastCell(): number {
+  private lastCell(): number {
     const { path } = this
     for (let end: Bytes | undefined; this.descend(end, true);) {
       const count = countOf(path.view, path.offset)

@@ -23,8 +23,8 @@ export class Tree {
   readonly pageBytes: number
   readonly pool: PagePool
   readonly path: Path
-  readonly #log: Log
-  #root = 0
+  private readonly log: Log
+  private knownRoot = 0
 
   constructor(pool: PagePool, log: Log, path: Path, fileId: number, id: TreeId) {
     this.fileId = fileId
@@ -32,16 +32,16 @@ export class Tree {
     this.pageBytes = pageBytesOf(fileId)
     this.pool = pool
     this.path = path
-    this.#log = log
+    this.log = log
   }
 
   /** 0 while the tree has never had a record. */
   get root(): number {
-    return (this.#root ||= this.metaWord(rootField(this.id)))
+    return (this.knownRoot ||= this.metaWord(rootField(this.id)))
   }
 
   forget(): void {
-    this.#root = 0
+    this.knownRoot = 0
   }
 
   metaWord(offset: number): number {
@@ -67,7 +67,7 @@ export class Tree {
   }
 
   act<T>(work: (action: Action) => T): T {
-    return Action.run(this.pool, this.#log, this.fileId, work)
+    return Action.run(this.pool, this.log, this.fileId, work)
   }
 
   plantRoot(): void {
@@ -123,7 +123,7 @@ export class Tree {
       path.children[depth] = index
       page = childOf(view, offset, index)
       pool.prefetch(fileId, page)
-      const child = pool.find(fileId, page) || this.#fetch(page, frame, version)
+      const child = pool.find(fileId, page) || this.fetch(page, frame, version)
       if (child === 0 || !pool.isUnchanged(frame, version)) return false
       frame = child
       version = pool.version
@@ -132,7 +132,7 @@ export class Tree {
   }
 
   /** A page number means nothing, and a failure to read it nothing either, unless its parent still stands. */
-  #fetch(page: number, parent: number, parentVersion: number): number {
+  private fetch(page: number, parent: number, parentVersion: number): number {
     if (!this.pool.isUnchanged(parent, parentVersion)) return 0
     try {
       return this.pool.fix(this.fileId, page)

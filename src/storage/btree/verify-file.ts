@@ -48,45 +48,45 @@ function layoutFault(node: DataView, pageBytes: number): string | undefined {
 /** Checks a file's pages, trees and space map. Records may change meanwhile, but no page may be allocated or freed. */
 export class FileCheck {
   readonly problems: string[] = []
-  readonly #forest: Forest
-  readonly #fileId: number
-  readonly #pageBytes: number
-  readonly #node = newPageBuffer()
-  #inUse = new Uint8Array()
+  private readonly forest: Forest
+  private readonly fileId: number
+  private readonly pageBytes: number
+  private readonly node = newPageBuffer()
+  private inUse = new Uint8Array()
 
   constructor(forest: Forest, fileId: number) {
-    this.#forest = forest
-    this.#fileId = fileId
-    this.#pageBytes = pageBytesOf(fileId)
+    this.forest = forest
+    this.fileId = fileId
+    this.pageBytes = pageBytesOf(fileId)
   }
 
   *run(): Steps<void> {
     const meta = newPageBuffer()
-    if (!(yield* this.#copy(META_PAGE, meta))) return
+    if (!(yield* this.copy(META_PAGE, meta))) return
     const field = (offset: number): number => meta.getUint32(offset, true)
     if (field(MetaField.Magic) !== Magic.Data || field(MetaField.Version) !== FORMAT_VERSION) {
       return this.report(META_PAGE, 'is not a meta page of this format')
     }
-    this.#inUse = new Uint8Array(field(MetaField.PageCount))
+    this.inUse = new Uint8Array(field(MetaField.PageCount))
     for (let tree = 0; tree < TreeId.Count; tree++) {
       const root = field(rootField(tree))
       if (root === 0) continue
-      if (tree === TreeId.Buckets) yield* this.#directory(root, undefined, 0, field(MetaField.Buckets))
+      if (tree === TreeId.Buckets) yield* this.directory(root, undefined, 0, field(MetaField.Buckets))
       else yield* this.subtree(root, undefined, new Bytes(), undefined)
     }
     // Under a page that could not be read, every page would seem lost.
-    if (this.problems.length === 0) yield* this.#spaceMap(field(MetaField.FreeCount), field(MetaField.FreeHint))
+    if (this.problems.length === 0) yield* this.spaceMap(field(MetaField.FreeCount), field(MetaField.FreeHint))
   }
 
   report(page: number, problem: string): void {
-    this.#add(`${this.#forest.pool.placeOf(this.#fileId, page)} ${problem}`)
+    this.add(`${this.forest.pool.placeOf(this.fileId, page)} ${problem}`)
   }
 
   /** Checks a page and all under it against the level and the fences that its parent gives it. */
   *subtree(page: number, level: number | undefined, low: Bytes, high: Bytes | undefined): Steps<void> {
-    const node = this.#node
-    if (!this.#claim(page) || !(yield* this.#copy(page, node))) return
-    const fault = layoutFault(node, this.#pageBytes)
+    const node = this.node
+    if (!this.claim(page) || !(yield* this.copy(page, node))) return
+    const fault = layoutFault(node, this.pageBytes)
     if (fault) return this.report(page, fault)
     const ownLevel = levelOf(node, 0)
     if (level !== undefined && ownLevel !== level) return this.report(page, `is at level ${ownLevel}, not ${level}`)
@@ -114,12 +114,12 @@ export class FileCheck {
   }
 
   /** Checks a page of a hash directory, and the buckets under it from the `first` on. */
-  *#directory(page: number, expectedLevel: number | undefined, first: number, buckets: number): Steps<void> {
-    const node = this.#node
-    if (!this.#claim(page) || !(yield* this.#copy(page, node))) return
+  private *directory(page: number, expectedLevel: number | undefined, first: number, buckets: number): Steps<void> {
+    const node = this.node
+    if (!this.claim(page) || !(yield* this.copy(page, node))) return
     if (node.getUint8(DirectoryField.Type) !== PageType.Directory) return this.report(page, 'is not a directory page')
     const level = node.getUint32(DirectoryField.Level, true)
-    const entries = entriesPerDirectory(this.#pageBytes)
+    const entries = entriesPerDirectory(this.pageBytes)
     const isAtItsLevel = expectedLevel === undefined ? entries ** (level + 1) >= buckets : level === expectedLevel
     if (!isAtItsLevel) return this.report(page, `is at the wrong level of the directory, ${level}`)
     const children = Array.from({ length: entries }, (_, index) => node.getInt32(entryField(index), true))
@@ -128,7 +128,7 @@ export class FileCheck {
       if (bucket >= buckets) {
         if (child !== 0) this.report(page, `has an entry for bucket ${bucket}, and there are only ${buckets}`)
       } else if (level > 0) {
-        yield* this.#directory(child, level - 1, bucket, buckets)
+        yield* this.directory(child, level - 1, bucket, buckets)
       } else {
         const [low, high] = [false, true].map((isHigh) => writeBucketFence(bucket, buckets, isHigh, new Bytes()))
         yield* this.subtree(child, undefined, low, high.length > 0 ? high : undefined)
@@ -136,14 +136,14 @@ export class FileCheck {
     }
   }
 
-  *#spaceMap(freeCount: number, freeHint: number): Steps<void> {
-    const map = this.#node
+  private *spaceMap(freeCount: number, freeHint: number): Steps<void> {
+    const map = this.node
     let free = 0
-    for (let page = 0; page < this.#inUse.length; page++) {
-      const isMap = page % pagesPerMap(this.#pageBytes) === 0
-      if (isMap && !(yield* this.#copy(page, map))) return
-      const isFree = (map.getInt32(placeOfBit(this.#pageBytes, page)[1], true) & (1 << (page & 31))) !== 0
-      const uses = Number(isMap) + Number(isFree) + this.#inUse[page]
+    for (let page = 0; page < this.inUse.length; page++) {
+      const isMap = page % pagesPerMap(this.pageBytes) === 0
+      if (isMap && !(yield* this.copy(page, map))) return
+      const isFree = (map.getInt32(placeOfBit(this.pageBytes, page)[1], true) & (1 << (page & 31))) !== 0
+      const uses = Number(isMap) + Number(isFree) + this.inUse[page]
       if (uses !== 1) this.report(page, uses === 0 ? 'is neither in use nor free' : 'is both in use and free')
       if (isFree && page < freeHint) this.report(page, 'is free but would never be found')
       if (isFree) free++
@@ -151,22 +151,22 @@ export class FileCheck {
     if (free !== freeCount) this.report(META_PAGE, `counts ${freeCount} free pages where the map has ${free}`)
   }
 
-  #claim(page: number): boolean {
-    if (page <= 0 || page >= this.#inUse.length) this.report(page, 'is in a tree but outside the file')
-    else if (this.#inUse[page] !== 0) this.report(page, 'is in a tree twice')
-    else return ++this.#inUse[page] > 0
+  private claim(page: number): boolean {
+    if (page <= 0 || page >= this.inUse.length) this.report(page, 'is in a tree but outside the file')
+    else if (this.inUse[page] !== 0) this.report(page, 'is in a tree twice')
+    else return ++this.inUse[page] > 0
     return false
   }
 
-  *#copy(page: number, target: DataView): Steps<boolean> {
-    const { pool } = this.#forest
+  private *copy(page: number, target: DataView): Steps<boolean> {
+    const { pool } = this.forest
     try {
-      const wasCached = pool.frames.lookup(this.#fileId, page) !== 0
+      const wasCached = pool.frames.lookup(this.fileId, page) !== 0
       yield* perform(() => {
-        const frame = pool.latch(this.#fileId, page)
+        const frame = pool.latch(this.fileId, page)
         try {
           if (wasCached) pool.checkOnDisk(frame, target)
-          copyBytes(pool.viewOf(frame), pool.offsetOf(frame), target, 0, this.#pageBytes)
+          copyBytes(pool.viewOf(frame), pool.offsetOf(frame), target, 0, this.pageBytes)
         } finally {
           pool.unlatchUnchanged(frame)
         }
@@ -174,12 +174,12 @@ export class FileCheck {
       return true
     } catch (error) {
       if (codeOf(error) !== 'DB_CORRUPT') throw error
-      this.#add(errorToData(error).detail)
+      this.add(errorToData(error).detail)
       return false
     }
   }
 
-  #add(problem: string): void {
+  private add(problem: string): void {
     if (this.problems.length < MAX_PROBLEMS) this.problems.push(problem)
   }
 }

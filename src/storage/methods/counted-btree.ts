@@ -13,11 +13,11 @@ export class CountedBtree extends Ranked {
   /** Leaves the record in the call's key and value. */
   getAt(call: Call, number: number): Steps<boolean> {
     const reading = this.records.readingOf(call.txn, call.forUpdate)
-    return this.withNumbers(reading, (steady) => this.#getAt(steady, call, number))
+    return this.withNumbers(reading, (steady) => this.readAt(steady, call, number))
   }
 
   override put(call: Call): Outcome<boolean> {
-    return new Procedure(this.#put(this.beginWrite(call.txn!), call))
+    return new Procedure(this.putCounted(this.beginWrite(call.txn!), call))
   }
 
   override update(call: Call): Outcome<boolean> {
@@ -26,14 +26,14 @@ export class CountedBtree extends Ranked {
   }
 
   override delete(call: Call): Outcome<boolean> {
-    return new Procedure(this.#delete(this.beginWrite(call.txn!), call))
+    return new Procedure(this.deleteCounted(this.beginWrite(call.txn!), call))
   }
 
   override *keptCount(reading: Reading): Steps<number> {
     return (yield* this.indexFor(reading).root()).weight
   }
 
-  *#getAt(reading: Reading, call: Call, number: number): Steps<boolean> {
+  private *readAt(reading: Reading, call: Call, number: number): Steps<boolean> {
     const found = yield* this.indexFor(reading).select(number - 1)
     if (!found) return false
     call.key.assign(found.entry.key)
@@ -41,7 +41,7 @@ export class CountedBtree extends Ranked {
     return yield* perform(() => (forUpdate ? this.get(call) : this.records.read(visibility, txn, call.key, call.value)))
   }
 
-  *#put(index: RankWriter, { txn, key, value, noOverwrite }: Call): Steps<boolean> {
+  private *putCounted(index: RankWriter, { txn, key, value, noOverwrite }: Call): Steps<boolean> {
     if (!(yield* perform(() => this.records.put(txn!, key, value, Rule.IfAbsent)))) {
       return !noOverwrite && (yield* perform(() => this.records.put(txn!, key, value)))
     }
@@ -49,7 +49,7 @@ export class CountedBtree extends Ranked {
     return true
   }
 
-  *#delete(index: RankWriter, { txn, key }: Call): Steps<boolean> {
+  private *deleteCounted(index: RankWriter, { txn, key }: Call): Steps<boolean> {
     if (!(yield* perform(() => this.records.delete(txn!, key)))) return false
     yield* index.adjust(key, -1, -1)
     return true

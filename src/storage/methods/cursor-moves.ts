@@ -12,7 +12,7 @@ import type { Btree } from './btree.js'
 export class CursorMoves<Kind extends Btree = Btree> {
   protected readonly kind: Kind
   protected readonly batch = new Batch()
-  protected place: Bytes | undefined
+  protected place: Bytes | undefined = undefined
 
   constructor(kind: Kind) {
     this.kind = kind
@@ -43,7 +43,7 @@ export class CursorMoves<Kind extends Btree = Btree> {
   }
 
   seek(call: Call): Steps<boolean> {
-    return this.read(call, (reading) => this.#seek(call, reading))
+    return this.read(call, (reading) => this.seekFrom(call, reading))
   }
 
   /** If a value is `wanted`, the record must have that too. */
@@ -89,7 +89,7 @@ export class CursorMoves<Kind extends Btree = Btree> {
 
   /** To the span's first record, or its first after a place. */
   protected moveInto(call: Call, span: Span, after?: Bytes): Steps<boolean> {
-    return this.read(call, (reading) => this.#move(call, reading, span, after))
+    return this.read(call, (reading) => this.move(call, reading, span, after))
   }
 
   /** Stands on one of the batch's records, if it has that many. */
@@ -101,12 +101,12 @@ export class CursorMoves<Kind extends Btree = Btree> {
     return true
   }
 
-  *#seek(call: Call, reading: Reading): Steps<boolean> {
+  private *seekFrom(call: Call, reading: Reading): Steps<boolean> {
     const span = yield* perform(() => this.kind.spanOf(reading, { gte: call.key, reverse: false }))
-    return yield* this.#move(call, reading, span, undefined)
+    return yield* this.move(call, reading, span, undefined)
   }
 
-  *#move(call: Call, reading: Reading, span: Span, after: Bytes | undefined): Steps<boolean> {
+  private *move(call: Call, reading: Reading, span: Span, after: Bytes | undefined): Steps<boolean> {
     if (after) yield* perform(() => this.kind.moveBeyond(reading, span, after))
     yield* this.kind.fill(reading, span, this.batch, 1)
     return this.standOn(call, 0)

@@ -18,24 +18,24 @@ export class DuplicateCursor extends CursorMoves<Duplicates> {
 
   override find(call: Call, wanted: Bytes | undefined): Steps<boolean> {
     const stem = call.key.clone()
-    return this.#withKey(call, stem, (reading) =>
-      wanted ? this.#findValue(call, reading, stem, wanted) : this.#moveWithinKey(call, reading, stem, undefined),
+    return this.withKey(call, stem, (reading) =>
+      wanted ? this.findValue(call, reading, stem, wanted) : this.moveWithinKey(call, reading, stem, undefined),
     )
   }
 
   override current(call: Call): Steps<boolean> {
     const place = this.placed()
-    return this.#withKey(call, place, (reading) => this.#readAt(call, reading, place))
+    return this.withKey(call, place, (reading) => this.readAt(call, reading, place))
   }
 
   override nextDuplicate(call: Call): Steps<boolean> {
     const place = this.placed()
-    return this.#withKey(call, place, (reading) => this.#moveWithinKey(call, reading, this.kind.stemOf(place), place))
+    return this.withKey(call, place, (reading) => this.moveWithinKey(call, reading, this.kind.stemOf(place), place))
   }
 
   override count(call: Call): Steps<number> {
     const stem = this.kind.stemOf(this.placed())
-    return this.#withKey(call, stem, (reading) => this.kind.countValues(reading, stem, this.batch))
+    return this.withKey(call, stem, (reading) => this.kind.countValues(reading, stem, this.batch))
   }
 
   override update(call: Call): Outcome<boolean> {
@@ -51,23 +51,23 @@ export class DuplicateCursor extends CursorMoves<Duplicates> {
     return super.read(call, (reading) => this.kind.steadily(reading, work))
   }
 
-  #withKey<T>(call: Call, key: Bytes, work: (reading: Reading) => Steps<T>): Steps<T> {
+  private withKey<T>(call: Call, key: Bytes, work: (reading: Reading) => Steps<T>): Steps<T> {
     return super.read(call, (reading) => this.kind.withKey(reading, key, work))
   }
 
-  *#findValue(call: Call, reading: Reading, stem: Bytes, wanted: Bytes): Steps<boolean> {
+  private *findValue(call: Call, reading: Reading, stem: Bytes, wanted: Bytes): Steps<boolean> {
     const index = yield* this.kind.findValue(reading, stem, wanted, this.batch)
     return index >= 0 && this.standOn(call, index)
   }
 
-  *#moveWithinKey(call: Call, reading: Reading, stem: Bytes, after: Bytes | undefined): Steps<boolean> {
+  private *moveWithinKey(call: Call, reading: Reading, stem: Bytes, after: Bytes | undefined): Steps<boolean> {
     const span = this.kind.valuesOf(stem)
     if (after) yield* perform(() => this.kind.moveBeyond(reading, span, after))
     yield* this.kind.fillWithinKey(reading, span, this.batch, 1)
     return this.standOn(call, 0)
   }
 
-  *#readAt(call: Call, reading: Reading, place: Bytes): Steps<boolean> {
+  private *readAt(call: Call, reading: Reading, place: Bytes): Steps<boolean> {
     const key = yield* perform(() => this.kind.recordKeyOf(reading, place))
     if (!key) return false
     yield* this.kind.fillWithinKey(reading, new Span(key.clone(), successor(key), false), this.batch, 1)

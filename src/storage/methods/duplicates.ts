@@ -15,7 +15,7 @@ import { pastPacked } from './packed-key.js'
  */
 export abstract class Duplicates extends Btree {
   /** The same records, for reading under that lock: it takes no other. */
-  readonly #underLock = new Keyspace(this.storage, this.records.tree, { locksKeys: false })
+  private readonly underLock = new Keyspace(this.storage, this.records.tree, { locksKeys: false })
 
   /** The record key for a place, if the place can have a record. */
   abstract recordKeyOf(reading: Reading, place: Bytes): Outcome<Bytes | undefined>
@@ -29,17 +29,17 @@ export abstract class Duplicates extends Btree {
 
   override get(call: Call): Outcome<boolean> {
     const reading = this.records.readingOf(call.txn, call.forUpdate)
-    return new Procedure(this.withKey(reading, call.key, (steady) => this.#getFirst(steady, call)))
+    return new Procedure(this.withKey(reading, call.key, (steady) => this.getFirst(steady, call)))
   }
 
   override put(call: Call): Outcome<boolean> {
     this.records.lock(call.txn!, call.key, Mode.Write)
-    return call.noOverwrite ? new Procedure(this.#putFirst(call)) : this.add(call.txn!, call.key, call.value)
+    return call.noOverwrite ? new Procedure(this.putFirst(call)) : this.add(call.txn!, call.key, call.value)
   }
 
   override delete(call: Call): Outcome<boolean> {
     this.records.lock(call.txn!, call.key, Mode.Write)
-    return new Procedure(this.#deleteAll(call.txn!, call.key))
+    return new Procedure(this.deleteAll(call.txn!, call.key))
   }
 
   override cursor(): DuplicateCursor {
@@ -71,7 +71,7 @@ export abstract class Duplicates extends Btree {
 
   /** What to scan inside `withKey`. A snapshot that means to write must meet the changes that it cannot see. */
   withinKey({ forUpdate, visibility }: Reading): Keyspace {
-    return forUpdate && visibility.snapshot ? this.records : this.#underLock
+    return forUpdate && visibility.snapshot ? this.records : this.underLock
   }
 
   /** `fill`, inside `withKey`. */
@@ -93,21 +93,21 @@ export abstract class Duplicates extends Btree {
     return key !== undefined && (yield* perform(() => this.records.delete(txn, key)))
   }
 
-  *#getFirst(reading: Reading, call: Call): Steps<boolean> {
+  private *getFirst(reading: Reading, call: Call): Steps<boolean> {
     const batch = new Batch()
     yield* this.fillWithinKey(reading, this.valuesOf(call.key), batch, 1)
     if (batch.count > 0) batch.copyOut(0, undefined, call.value)
     return batch.count > 0
   }
 
-  *#putFirst({ txn, key, value }: Call): Steps<boolean> {
+  private *putFirst({ txn, key, value }: Call): Steps<boolean> {
     const reading = this.records.readingOf(txn, true)
     const batch = new Batch()
     yield* this.withinKey(reading).skim(reading, this.valuesOf(key), batch, 1)
     return batch.count === 0 && (yield* perform(() => this.add(txn!, key, value)))
   }
 
-  *#deleteAll(txn: Txn, stem: Bytes): Steps<boolean> {
+  private *deleteAll(txn: Txn, stem: Bytes): Steps<boolean> {
     const reading = this.records.readingOf(txn, true)
     const batch = new Batch()
     let wasThere = false

@@ -30,64 +30,63 @@ const randomHash = (): number => (Math.random() * HASH_VALUES) | 0
  * An overwritten key's is not, since it may be a hot one. So overwrites, and a handle's first put, probe a random leaf.
  */
 export class HashKeyspace extends Keyspace {
-  readonly #tree: HashTree
+  declare readonly tree: HashTree
   /** The load is in keys if there is a fill factor, and else in bytes. */
-  readonly #countsKeys: boolean
-  readonly #loadPerBucket: number
-  #load = 0
-  #hasProbed = false
-  #overwritesUntilProbe = 0
+  private readonly countsKeys: boolean
+  private readonly loadPerBucket: number
+  private load = 0
+  private hasProbed = false
+  private overwritesUntilProbe = 0
   /** It changes only after a probe, so that a step which has waited for the leaf comes back to it. */
-  #probedHash = randomHash()
+  private probedHash = randomHash()
 
   constructor(storage: Storage, tree: HashTree, fillFactor: number, options: KeyspaceOptions) {
     super(storage, tree, options)
-    this.#tree = tree
-    this.#countsKeys = fillFactor > 0
-    this.#loadPerBucket = fillFactor || (tree.pageBytes - NodeField.Prefix) * PAGE_LOAD
+    this.countsKeys = fillFactor > 0
+    this.loadPerBucket = fillFactor || (tree.pageBytes - NodeField.Prefix) * PAGE_LOAD
   }
 
   /** It grows first, since a step that has stored its record must not wait and run again. */
   override put(txn: Txn, key: Bytes, value: Bytes, rule?: Rule): Outcome<boolean> {
-    if (this.#overwritesUntilProbe <= 0) this.#probe()
-    for (let splits = 0; splits < MAX_SPLITS_PER_PUT && this.#isCrowded; splits++) {
+    if (this.overwritesUntilProbe <= 0) this.probe()
+    for (let splits = 0; splits < MAX_SPLITS_PER_PUT && this.isCrowded; splits++) {
       this.checkLive()
-      this.#tree.splitNextBucket()
+      this.tree.splitNextBucket()
     }
     const outcome = super.put(txn, key, value, rule)
     const index = this.storage.writer.addedIndex
     if (outcome === false) return outcome
-    if (index >= 0) this.#sampleNewKey(index)
-    else this.#overwritesUntilProbe--
+    if (index >= 0) this.sampleNewKey(index)
+    else this.overwritesUntilProbe--
     return outcome
   }
 
-  get #isCrowded(): boolean {
-    return this.#tree.buckets > 0 && this.#load > this.#capacity
+  private get isCrowded(): boolean {
+    return this.tree.buckets > 0 && this.load > this.capacity
   }
 
-  get #capacity(): number {
-    return this.#tree.buckets * this.#loadPerBucket
+  private get capacity(): number {
+    return this.tree.buckets * this.loadPerBucket
   }
 
   /** One leaf says little, so the first counts for half, and for one more bucket at most. */
-  #probe(): void {
-    const share = this.#descendToProbed() ? this.#leafShare() : 0
+  private probe(): void {
+    const share = this.descendToProbed() ? this.leafShare() : 0
     if (share > 0) {
-      const sample = this.#sampleOf(this.#leafLoad(), share)
-      if (this.#hasProbed) this.#load += SAMPLE_WEIGHT * (sample - this.#load)
-      else this.#load = Math.min(sample / 2, this.#capacity + this.#loadPerBucket)
+      const sample = this.sampleOf(this.leafLoad(), share)
+      if (this.hasProbed) this.load += SAMPLE_WEIGHT * (sample - this.load)
+      else this.load = Math.min(sample / 2, this.capacity + this.loadPerBucket)
     }
-    this.#hasProbed = true
-    this.#overwritesUntilProbe = OVERWRITES_PER_PROBE
-    this.#probedHash = randomHash()
+    this.hasProbed = true
+    this.overwritesUntilProbe = OVERWRITES_PER_PROBE
+    this.probedHash = randomHash()
   }
 
   /** Damage to a leaf that the put does not need is no reason to fail it. */
-  #descendToProbed(): boolean {
+  private descendToProbed(): boolean {
     this.checkLive()
     try {
-      return this.#tree.descend(writeBoundary(this.#probedHash, boundary), false)
+      return this.tree.descend(writeBoundary(this.probedHash, boundary), false)
     } catch (error) {
       if (codeOf(error) !== 'DB_CORRUPT') throw error
       return false
@@ -95,30 +94,30 @@ export class HashKeyspace extends Keyspace {
   }
 
   /** The leaf is no longer latched, but a torn read only spoils one sample. */
-  #sampleNewKey(index: number): void {
-    const { path } = this.#tree
+  private sampleNewKey(index: number): void {
+    const { path } = this.tree
     const count = countOf(path.view, path.offset)
-    const share = this.#leafShare()
-    const isDuplicate = (index > 0 && this.#repeatsHash(index)) || (index + 1 < count && this.#repeatsHash(index + 1))
+    const share = this.leafShare()
+    const isDuplicate = (index > 0 && this.repeatsHash(index)) || (index + 1 < count && this.repeatsHash(index + 1))
     if (isDuplicate || share <= 0 || count === 0) return
-    const inLeaf = this.#leafLoad()
-    const own = this.#countsKeys ? 1 : inLeaf / count
-    this.#load += own + SAMPLE_WEIGHT * (this.#sampleOf(inLeaf - own, share) - this.#load)
+    const inLeaf = this.leafLoad()
+    const own = this.countsKeys ? 1 : inLeaf / count
+    this.load += own + SAMPLE_WEIGHT * (this.sampleOf(inLeaf - own, share) - this.load)
   }
 
-  #sampleOf(load: number, share: number): number {
-    return Math.min(load / share, MAX_SAMPLE * this.#capacity)
+  private sampleOf(load: number, share: number): number {
+    return Math.min(load / share, MAX_SAMPLE * this.capacity)
   }
 
-  #leafLoad(): number {
-    const { path, pageBytes } = this.#tree
-    return this.#countsKeys
-      ? this.#distinctHashes(countOf(path.view, path.offset))
+  private leafLoad(): number {
+    const { path, pageBytes } = this.tree
+    return this.countsKeys
+      ? this.distinctHashes(countOf(path.view, path.offset))
       : pageBytes - NodeField.Prefix - freeBytes(path.view, path.offset)
   }
 
-  #leafShare(): number {
-    const tree = this.#tree
+  private leafShare(): number {
+    const tree = this.tree
     const { depth } = tree.path
     if (depth === 0) return tree.share
     const [low, high] = [false, true].map((isHigh) => {
@@ -132,15 +131,15 @@ export class HashKeyspace extends Keyspace {
     return (high - low) / HASH_VALUES || 0
   }
 
-  #distinctHashes(count: number): number {
+  private distinctHashes(count: number): number {
     let distinct = Math.min(count, 1)
-    for (let index = 1; index < count; index++) if (!this.#repeatsHash(index)) distinct++
+    for (let index = 1; index < count; index++) if (!this.repeatsHash(index)) distinct++
     return distinct
   }
 
   /** Whether a record of the leaf has the same hash as the one before it. */
-  #repeatsHash(index: number): boolean {
-    const { view, offset } = this.#tree.path
+  private repeatsHash(index: number): boolean {
+    const { view, offset } = this.tree.path
     const prefixLength = prefixLengthOf(view, offset)
     const head = slotOf(view, offset, index) + SlotField.Head
     const difference = view.getInt32(head, true) ^ view.getInt32(head - SlotField.Size, true)

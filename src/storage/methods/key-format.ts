@@ -25,43 +25,43 @@ export class KeyFormat {
   /** Of the encoding. */
   readonly maxBytes: number
   readonly isPlain: boolean
-  readonly #seed: number | undefined
-  readonly #isPacked: boolean
+  private readonly seed: number | undefined
+  private readonly isPacked: boolean
 
   constructor({ type, keyEncoding, pageSize, duplicates, recordNumbers, hashSeed }: Descriptor) {
     const codec = type === 'recno' || type === 'queue' ? recordNumberCodec : keyCodecs[keyEncoding]
-    this.#seed = hashSeed
-    this.#isPacked = duplicates !== undefined
+    this.seed = hashSeed
+    this.isPacked = duplicates !== undefined
     this.start = type === 'hash' ? HASH_BYTES : 0
-    this.isPlain = this.start === 0 && !this.#isPacked
+    this.isPlain = this.start === 0 && !this.isPacked
     // The index of a counted tree puts a level before each key.
     const room = maxKeyBytes(pageSize) - this.start - (recordNumbers ? 1 : 0)
-    this.maxBytes = this.#isPacked ? maxUnpackedBytes(room - MIN_SUFFIX_BYTES) : room
+    this.maxBytes = this.isPacked ? maxUnpackedBytes(room - MIN_SUFFIX_BYTES) : room
     this.codec = this.isPlain
       ? codec
-      : { encode: (key, out) => codec.encode(key, out), decode: (...part) => this.#decode(codec, ...part) }
+      : { encode: (key, out) => codec.encode(key, out), decode: (...part) => this.decode(codec, ...part) }
   }
 
   /** Turns an encoding that begins at `start` into its stem. */
   toStem(key: Bytes): void {
-    if (this.#seed !== undefined) key.view.setInt32(0, hashKey(key.view, HASH_BYTES, key.length, this.#seed))
-    if (this.#isPacked) packKey(key, this.start)
+    if (this.seed !== undefined) key.view.setInt32(0, hashKey(key.view, HASH_BYTES, key.length, this.seed))
+    if (this.isPacked) packKey(key, this.start)
   }
 
   /** For the record key from `start` to `end`. */
   stemEnd(source: Buffer, start: number, end: number): number {
-    return this.#isPacked ? packedEnd(source, start + this.start, end) : end
+    return this.isPacked ? packedEnd(source, start + this.start, end) : end
   }
 
   hasItsHash({ buffer, view }: Bytes, start: number, end: number): boolean {
     const hash = view.getInt32(start)
-    if (!this.#isPacked) return hash === hashKey(view, start + HASH_BYTES, end, this.#seed!)
+    if (!this.isPacked) return hash === hashKey(view, start + HASH_BYTES, end, this.seed!)
     unpackKey(buffer, start + HASH_BYTES, this.stemEnd(buffer, start, end), unpacked)
-    return hash === hashKey(unpacked.view, 0, unpacked.length, this.#seed!)
+    return hash === hashKey(unpacked.view, 0, unpacked.length, this.seed!)
   }
 
-  #decode(codec: Codec, source: Buffer, start: number, end: number): unknown {
-    if (!this.#isPacked) return codec.decode(source, start + this.start, end)
+  private decode(codec: Codec, source: Buffer, start: number, end: number): unknown {
+    if (!this.isPacked) return codec.decode(source, start + this.start, end)
     unpackKey(source, start + this.start, this.stemEnd(source, start, end), unpacked)
     return codec.decode(unpacked.buffer, 0, unpacked.length)
   }

@@ -34,22 +34,22 @@ export class PageCensus {
   /** The leaves, not among those above, that hold nothing but duplicates of one key. */
   readonly duplicates = new PageCount()
   cells = 0
-  readonly #tree: Tree
-  readonly #format: KeyFormat | undefined
+  private readonly tree: Tree
+  private readonly format: KeyFormat | undefined
   /** The path to the leaf before. */
-  #pages: number[] = []
-  #key = new Bytes()
-  #next = new Bytes()
+  private pages: number[] = []
+  private key = new Bytes()
+  private next = new Bytes()
 
   private constructor(tree: Tree, format: KeyFormat | undefined) {
-    this.#tree = tree
-    this.#format = format
+    this.tree = tree
+    this.format = format
   }
 
   /** The format is given for a tree of duplicates. `checkLive` runs before each step. */
   static *take(tree: Tree, checkLive: () => void, format?: KeyFormat): Steps<PageCensus> {
     const census = new PageCensus(tree, format)
-    while (yield* perform(() => (checkLive(), census.#countLeaf()))) yield
+    while (yield* perform(() => (checkLive(), census.countLeaf()))) yield
     return census
   }
 
@@ -58,37 +58,37 @@ export class PageCensus {
   }
 
   /** A step. False after the last one. */
-  #countLeaf(): boolean {
-    const tree = this.#tree
+  private countLeaf(): boolean {
+    const tree = this.tree
     const { path, pool } = tree
-    while (tree.descend(this.#key, false)) {
+    while (tree.descend(this.key, false)) {
       const pages = [...path.pages.subarray(0, path.depth + 1)]
       const free = pages.map((_, depth) =>
         freeBytes(pool.viewOf(path.frames[depth]), pool.offsetOf(path.frames[depth])),
       )
       const cells = countOf(path.view, path.offset)
-      const leaves = this.#hasOneKey(cells) ? this.duplicates : this.leaves
-      const fence = tree.fence(path.depth, true, this.#next)
+      const leaves = this.hasOneKey(cells) ? this.duplicates : this.leaves
+      const fence = tree.fence(path.depth, true, this.next)
       const isWhole = pages.every((_, depth) => pool.isUnchanged(path.frames[depth], path.versions[depth]))
       if (fence === Fence.Stale || !isWhole) continue
       for (const [depth, page] of pages.entries()) {
         const [top, below] = depth === path.depth ? [this.rootLeaves, leaves] : [this.rootBranches, this.branches]
-        if (page !== this.#pages[depth]) (depth === 0 ? top : below).add(free[depth])
+        if (page !== this.pages[depth]) (depth === 0 ? top : below).add(free[depth])
       }
       this.cells += cells
       this.levels = Math.max(this.levels, pages.length)
-      this.#pages = pages
-      ;[this.#key, this.#next] = [this.#next, this.#key]
+      this.pages = pages
+      ;[this.key, this.next] = [this.next, this.key]
       return fence === Fence.Found
     }
     return false
   }
 
-  #hasOneKey(cells: number): boolean {
-    if (!this.#format || cells < 2) return false
-    const { view, offset } = this.#tree.path
+  private hasOneKey(cells: number): boolean {
+    if (!this.format || cells < 2) return false
+    const { view, offset } = this.tree.path
     const [first, last] = [0, cells - 1].map((index) => readKey(view, offset, index, new Bytes()))
-    const stemLength = this.#format.stemEnd(first.buffer, 0, first.length)
+    const stemLength = this.format.stemEnd(first.buffer, 0, first.length)
     return commonPrefixLength(first.view, 0, last.view, 0, Math.min(first.length, last.length)) >= stemLength
   }
 }

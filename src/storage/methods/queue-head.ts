@@ -28,53 +28,53 @@ const next = new Bytes()
  * that a transaction holds is not looked at until that ends. So neither ghosts nor slow jobs make a consume slower.
  */
 export class QueueHead {
-  readonly #tree: Tree
-  readonly #writers: Writers
+  private readonly tree: Tree
+  private readonly writers: Writers
   /** In order. The last has no end. */
-  #stretches = [open(1, Infinity)]
+  private stretches = [open(1, Infinity)]
   /** The stretch that the search under way has come to. */
-  #at = 0
+  private at = 0
   /** The cell that `#findCell` found: its number, whether it is a ghost, and its unfinished writer, if any. */
-  readonly #cell = open(0, 0)
+  private readonly cell = open(0, 0)
 
   constructor(tree: Tree, writers: Writers) {
-    this.#tree = tree
-    this.#writers = writers
+    this.tree = tree
+    this.writers = writers
   }
 
   forget(): void {
-    this.#stretches = [open(1, Infinity)]
+    this.stretches = [open(1, Infinity)]
   }
 
   /** A step: the lowest number with a record that no other family has changed, or 0. */
   first(txn: Txn): number {
-    this.#at = 0
-    return this.#search(txn)
+    this.at = 0
+    return this.search(txn)
   }
 
   /** A step: goes on past the number that was last returned, which somebody has locked. */
   skip(txn: Txn, number: number): number {
-    this.#setAside(open(number, number + 1))
-    return this.#search(txn)
+    this.setAside(open(number, number + 1))
+    return this.search(txn)
   }
 
-  #search(txn: Txn): number {
-    const stretches = this.#stretches
-    const cell = this.#cell
-    while (this.#at < stretches.length) {
-      const stretch = stretches[this.#at]
-      if (this.#isHeld(stretch, txn)) {
-        this.#at++
+  private search(txn: Txn): number {
+    const stretches = this.stretches
+    const cell = this.cell
+    while (this.at < stretches.length) {
+      const stretch = stretches[this.at]
+      if (this.isHeld(stretch, txn)) {
+        this.at++
         continue
       }
       stretch.writer = 0
-      if (!this.#findCell(stretch)) {
+      if (!this.findCell(stretch)) {
         if (stretch.to === Infinity) break
-        stretches.splice(this.#at, 1)
+        stretches.splice(this.at, 1)
       } else if (cell.writer !== 0 && (cell.isDeleted || cell.writer !== txn.root.writer)) {
-        this.#setAside({ ...cell })
-      } else if (this.#hasPassedFreedRecords(txn)) {
-        this.#at = 0
+        this.setAside({ ...cell })
+      } else if (this.hasPassedFreedRecords(txn)) {
+        this.at = 0
       } else {
         return cell.from
       }
@@ -82,41 +82,41 @@ export class QueueHead {
     return 0
   }
 
-  #isHeld({ writer, first, isDeleted }: Stretch, txn: Txn): boolean {
-    return writer !== 0 && this.#writers.firstOf(writer) === first && (isDeleted || writer !== txn.root.writer)
+  private isHeld({ writer, first, isDeleted }: Stretch, txn: Txn): boolean {
+    return writer !== 0 && this.writers.firstOf(writer) === first && (isDeleted || writer !== txn.root.writer)
   }
 
   /** Otherwise a record could be taken before an earlier one that was committed first, or together with it. */
-  #hasPassedFreedRecords(txn: Txn): boolean {
-    for (let index = 0; index < this.#at; index++) {
-      const stretch = this.#stretches[index]
-      if (stretch.writer !== 0 && !this.#isHeld(stretch, txn)) return true
+  private hasPassedFreedRecords(txn: Txn): boolean {
+    for (let index = 0; index < this.at; index++) {
+      const stretch = this.stretches[index]
+      if (stretch.writer !== 0 && !this.isHeld(stretch, txn)) return true
     }
     return false
   }
 
   /** Takes one number off the front of the current stretch, to be looked at again later. */
-  #setAside(aside: Stretch): void {
-    const stretches = this.#stretches
-    const before = this.#at > 0 ? stretches[this.#at - 1] : undefined
-    stretches[this.#at].from = aside.to
+  private setAside(aside: Stretch): void {
+    const stretches = this.stretches
+    const before = this.at > 0 ? stretches[this.at - 1] : undefined
+    stretches[this.at].from = aside.to
     const isAlike = before?.writer === aside.writer && before.first === aside.first
     if (isAlike && before.isDeleted === aside.isDeleted) before.to = aside.to
-    else stretches.splice(this.#at++, 0, aside)
+    else stretches.splice(this.at++, 0, aside)
   }
 
   /** Moves the stretch's start up to its first cell that is not a committed ghost. False if it has none. */
-  #findCell(stretch: Stretch): boolean {
-    const tree = this.#tree
+  private findCell(stretch: Stretch): boolean {
+    const tree = this.tree
     const { path } = tree
-    const cell = this.#cell
+    const cell = this.cell
     numberKey(stretch.from, key)
     while (stretch.from < stretch.to && tree.descend(key, false)) {
       const { view, offset } = path
       const count = countOf(view, offset)
       const start = lowerBound(view, offset, key)
       let index = start
-      while (index < count && !this.#readCell(view, payloadOf(view, offset, index))) index++
+      while (index < count && !this.readCell(view, payloadOf(view, offset, index))) index++
       const last = Math.min(index, count - 1)
       const number = last >= start ? readNumberKey(readKey(view, offset, last, next).view, 0) : stretch.from - 1
       const fence = index < count ? Fence.None : tree.fence(path.depth, true, next)
@@ -131,10 +131,10 @@ export class QueueHead {
   }
 
   /** False for a committed ghost. */
-  #readCell(view: DataView, payload: number): boolean {
-    const cell = this.#cell
+  private readCell(view: DataView, payload: number): boolean {
+    const cell = this.cell
     const writer = stampWriter(view, payload)
-    cell.first = this.#writers.firstOf(writer)
+    cell.first = this.writers.firstOf(writer)
     cell.writer = cell.first !== 0 && stampLsn(view, payload) >= cell.first ? writer : 0
     cell.isDeleted = tagOf(view, payload) === Tag.Ghost
     return cell.writer !== 0 || !cell.isDeleted

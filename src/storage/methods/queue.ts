@@ -26,39 +26,39 @@ const discarded = new Bytes()
  */
 export class Queue extends Btree {
   readonly tree: QueueTree
-  readonly #signals: QueueSignals
-  readonly #line: number
-  readonly #tailMutex: number
-  readonly #head: QueueHead
+  private readonly signals: QueueSignals
+  private readonly line: number
+  private readonly tailMutex: number
+  private readonly head: QueueHead
   /** What the head's memory holds for. */
-  #epoch = 0
-  #rewinds = 0
+  private epoch = 0
+  private rewinds = 0
 
   constructor(storage: Storage, descriptor: Descriptor) {
     super(storage, descriptor)
     this.tree = this.records.tree as QueueTree
-    this.#signals = storage.transactions.queues
-    this.#line = queueLineOf(descriptor.fileId)
-    this.#tailMutex = queueWord(this.#line, QueueLine.TailMutex)
-    this.#head = new QueueHead(this.tree, storage.transactions.table.writers)
+    this.signals = storage.transactions.queues
+    this.line = queueLineOf(descriptor.fileId)
+    this.tailMutex = queueWord(this.line, QueueLine.TailMutex)
+    this.head = new QueueHead(this.tree, storage.transactions.table.writers)
   }
 
   /** Changes whenever a record may have become free to take. Read it before looking for one. */
   get news(): number {
-    return this.#signals.read(this.#line, QueueLine.News)
+    return this.signals.read(this.line, QueueLine.News)
   }
 
   override append(call: Call): Outcome<number> {
     const { mutexes } = this.storage.transactions.table
-    this.#prepareInsert(call.txn!)
-    mutexes.lock(this.#tailMutex)
+    this.prepareInsert(call.txn!)
+    mutexes.lock(this.tailMutex)
     try {
       const number = numberAfter(this.tree.highestNumber())
       numberKey(number, call.key)
-      const outcome = this.#insertLast(call)
+      const outcome = this.insertLast(call)
       return outcome instanceof Procedure ? new Procedure(returning(outcome.steps, number)) : number
     } finally {
-      mutexes.unlock(this.#tailMutex)
+      mutexes.unlock(this.tailMutex)
     }
   }
 
@@ -68,75 +68,75 @@ export class Queue extends Btree {
     const { fileId } = this.records
     const txn = call.txn!
     const { news } = this
-    const head = this.#currentHead()
+    const head = this.currentHead()
     for (let number = head.first(txn); number !== 0; number = head.skip(txn, number)) {
       const key = numberKey(number, call.key)
       if (locks.ranges.hasRanges(fileId) && locks.ranges.isScanned(txn, fileId, key)) continue
       const entry = tryLock(locks, txn, fileId, key)
-      if (entry !== REFUSED) return this.#take(call, entry)
+      if (entry !== REFUSED) return this.take(call, entry)
       // A holder that has committed is about to let go, and to pass it would take records out of order.
       const holders = lockersInTheWay(locks, txn.slot)
       if (holders.length === 0) return this.consume(call)
-      if (holders.every((slot) => this.#isFinishing(slot))) throw new Wait(() => this.news !== news, Topic.Queues)
+      if (holders.every((slot) => this.isFinishing(slot))) throw new Wait(() => this.news !== news, Topic.Queues)
     }
     return false
   }
 
   override get(call: Call): Outcome<boolean> {
-    this.#enlist(call.txn)
+    this.enlist(call.txn)
     return super.get(call)
   }
 
   override put(call: Call): Outcome<boolean> {
     const { transactions } = this.storage
     const { txn, key } = call
-    this.#prepareInsert(txn!)
-    transactions.table.mutexes.lock(this.#tailMutex)
+    this.prepareInsert(txn!)
+    transactions.table.mutexes.lock(this.tailMutex)
     try {
       this.records.lock(txn!, key, Mode.Write)
       const isLast = readNumberKey(key.view, 0) > this.tree.highestNumber()
       const fillsHole = !isLast && !this.records.read(transactions.everything, txn, key, discarded)
       const outcome = super.put(call)
-      if (fillsHole) this.#signals.rewind(this.#line)
+      if (fillsHole) this.signals.rewind(this.line)
       return outcome
     } finally {
-      transactions.table.mutexes.unlock(this.#tailMutex)
+      transactions.table.mutexes.unlock(this.tailMutex)
     }
   }
 
   override update(call: Call): Outcome<boolean> {
-    this.#enlist(call.txn)
+    this.enlist(call.txn)
     return super.update(call)
   }
 
   override delete(call: Call): Outcome<boolean> {
-    this.#enlist(call.txn)
+    this.enlist(call.txn)
     return super.delete(call)
   }
 
   override truncate(call: Call): Steps<number> {
-    this.#enlist(call.txn)
+    this.enlist(call.txn)
     return super.truncate(call)
   }
 
   override fill(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
-    this.#enlist(reading.txn)
+    this.enlist(reading.txn)
     return super.fill(reading, span, batch, max)
   }
 
-  #enlist(txn: Txn | undefined): void {
-    if (txn) this.#signals.enlist(txn, this.#line)
+  private enlist(txn: Txn | undefined): void {
+    if (txn) this.signals.enlist(txn, this.line)
   }
 
   /** Roots cannot move, so the one for large values is planted while the file is short. */
-  #prepareInsert(txn: Txn): void {
+  private prepareInsert(txn: Txn): void {
     this.records.checkLive()
-    this.#enlist(txn)
+    this.enlist(txn)
     if (this.tree.root === 0) this.storage.forest.tree(this.records.fileId, TreeId.Overflow).plantRoot()
   }
 
   /** If it has to wait, the number goes to the next appender, and so must its lock. */
-  #insertLast({ txn, key, value }: Call): Outcome<boolean> {
+  private insertLast({ txn, key, value }: Call): Outcome<boolean> {
     const { locks } = this.storage
     const entry = tryLock(locks, txn!, this.records.fileId, key)
     if (entry === REFUSED) this.records.lock(txn!, key, Mode.Write)
@@ -149,39 +149,39 @@ export class Queue extends Btree {
   }
 
   /** It throws no `Wait`, since a search that began again might leave this record locked and not taken. */
-  #take(call: Call, entry: number): Outcome<boolean> {
+  private take(call: Call, entry: number): Outcome<boolean> {
     const { locks, transactions } = this.storage
     const txn = call.txn!
-    this.#enlist(txn)
+    this.enlist(txn)
     try {
       const found = this.records.read(transactions.everything, txn, call.key, call.value)
       if (found === true) return this.records.delete(txn, call.key)
-      if (found) return new Procedure(this.#takeLarge(found.steps, call))
+      if (found) return new Procedure(this.takeLarge(found.steps, call))
     } catch (error) {
-      if (error instanceof Wait) return new Procedure(perform(() => this.#take(call, entry), error))
+      if (error instanceof Wait) return new Procedure(perform(() => this.take(call, entry), error))
       throw error
     }
     if (entry > 0) locks.table.release(entry, true)
     return new Procedure(perform(() => this.consume(call)))
   }
 
-  *#takeLarge(read: Steps<boolean>, { txn, key }: Call): Steps<boolean> {
+  private *takeLarge(read: Steps<boolean>, { txn, key }: Call): Steps<boolean> {
     return (yield* read) && (yield* perform(() => this.records.delete(txn!, key)))
   }
 
-  #isFinishing(slot: number): boolean {
-    const isEnlisted = (this.#signals.linesOf(slot) & (1 << this.#line)) !== 0
+  private isFinishing(slot: number): boolean {
+    const isEnlisted = (this.signals.linesOf(slot) & (1 << this.line)) !== 0
     return isEnlisted && this.storage.transactions.table.stateOf(slot) === TxnState.Finishing
   }
 
-  #currentHead(): QueueHead {
+  private currentHead(): QueueHead {
     const { epoch } = this.storage.thread
-    const rewinds = this.#signals.read(this.#line, QueueLine.Rewinds)
+    const rewinds = this.signals.read(this.line, QueueLine.Rewinds)
     this.records.checkLive()
-    if (epoch !== this.#epoch || rewinds !== this.#rewinds) this.#head.forget()
-    this.#epoch = epoch
-    this.#rewinds = rewinds
-    return this.#head
+    if (epoch !== this.epoch || rewinds !== this.rewinds) this.head.forget()
+    this.epoch = epoch
+    this.rewinds = rewinds
+    return this.head
   }
 }
 

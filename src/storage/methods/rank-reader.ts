@@ -19,13 +19,13 @@ type Visitor = (weight: number, node: () => RankNode) => boolean
 export class RankReader {
   protected readonly counts: Keyspace
   protected readonly reading: Reading
-  readonly #records: Keyspace | undefined
-  readonly #batch = new Batch()
+  private readonly records: Keyspace | undefined
+  private readonly batch = new Batch()
 
   /** Neither keyspace may lock its keys. */
   constructor(counts: Keyspace, records: Keyspace | undefined, reading: Reading) {
     this.counts = counts
-    this.#records = records
+    this.records = records
     this.reading = reading
   }
 
@@ -48,7 +48,7 @@ export class RankReader {
         else offset -= weight
         return entry !== parent
       })
-      if (entry === parent) throw this.#damaged()
+      if (entry === parent) throw this.damaged()
     }
     return { entry, offset }
   }
@@ -67,20 +67,20 @@ export class RankReader {
   /** The last node of a level whose key is not after this one. */
   *floor(level: number, key: Bytes): Steps<RankNode | undefined> {
     const span = new Span(prefixed(level, FIRST_KEY), successor(prefixed(level, key)), true)
-    yield* this.counts.skim(this.reading, span, this.#batch, 1)
-    return this.#batch.count > 0 ? this.#nodeAt(0) : undefined
+    yield* this.counts.skim(this.reading, span, this.batch, 1)
+    return this.batch.count > 0 ? this.nodeAt(0) : undefined
   }
 
   /** Visits up to `count` nodes of a level, from one key up to another. */
   *walk(level: number, from: Bytes, to: Bytes | undefined, count: number, visit: Visitor): Steps<void> {
-    const batch = this.#batch
-    const records = level === 0 ? this.#records : undefined
+    const batch = this.batch
+    const records = level === 0 ? this.records : undefined
     const span = records
       ? new Span(from.clone(), to?.clone(), false)
       : new Span(prefixed(level, from), to ? prefixed(level, to) : prefixed(level + 1, FIRST_KEY), false)
     let index = 0
     const node = (): RankNode =>
-      records ? { level, key: batch.key(index), weight: 1, children: 0 } : this.#nodeAt(index)
+      records ? { level, key: batch.key(index), weight: 1, children: 0 } : this.nodeAt(index)
     for (let left = count; left > 0 && !span.isDone; left -= batch.count) {
       yield* (records ?? this.counts).skim(this.reading, span, batch, Math.min(left, MAX_BATCH_RECORDS))
       for (index = 0; index < batch.count; index++) {
@@ -108,18 +108,18 @@ export class RankReader {
   /** `floor`, where there must be one: for an entry that exists, or above the entries, since a level starts at the first key. */
   *covering(level: number, key: Bytes): Steps<RankNode> {
     const node = yield* this.floor(level, key)
-    if (!node) throw this.#damaged()
+    if (!node) throw this.damaged()
     return node
   }
 
-  #nodeAt(index: number): RankNode {
-    const { bytes, offsets } = this.#batch
+  private nodeAt(index: number): RankNode {
+    const { bytes, offsets } = this.batch
     const start = offsets[2 * index] + 1
     const end = offsets[2 * index + 1]
     return decodeRankNode(new Bytes(end - start).append(bytes.view, start, end - start), bytes.view, end)
   }
 
-  #damaged(): Error {
+  private damaged(): Error {
     return corrupt(`the record numbers under ${this.counts.storage.pool.placeOf(this.counts.fileId, 0)} do not add up`)
   }
 }

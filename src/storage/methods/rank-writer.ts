@@ -17,23 +17,23 @@ export class RankWriter extends RankReader {
     for (const [index, node] of path.entries()) {
       node.weight += weight
       node.children += added
-      added = node === root ? 0 : yield* this.#settle(node, path[index + 1])
+      added = node === root ? 0 : yield* this.settle(node, path[index + 1])
     }
     if (root.children > MAX_CHILDREN) {
-      yield* this.#split({ ...root, key: FIRST_KEY })
+      yield* this.split({ ...root, key: FIRST_KEY })
       root.level++
       root.children = 2
     }
-    yield* this.#put(ROOT_KEY, root)
+    yield* this.put(ROOT_KEY, root)
   }
 
   /** Rewrites the root, so that older snapshots learn of a change that moved no number. */
   *touch(): Steps<boolean> {
-    return yield* this.#put(ROOT_KEY, yield* this.root())
+    return yield* this.put(ROOT_KEY, yield* this.root())
   }
 
   write(node: RankNode): Steps<boolean> {
-    return this.#put(prefixed(node.level, node.key), node)
+    return this.put(prefixed(node.level, node.key), node)
   }
 
   erase(level: number, key: Bytes): Steps<boolean> {
@@ -41,9 +41,9 @@ export class RankWriter extends RankReader {
   }
 
   /** Stores a changed node, and returns how many children its parent gains. */
-  *#settle(node: RankNode, parent: RankNode): Steps<number> {
+  private *settle(node: RankNode, parent: RankNode): Steps<number> {
     if (node.children > MAX_CHILDREN) {
-      yield* this.#split(node)
+      yield* this.split(node)
       return 1
     }
     if (node.weight > 0 || node.key.compare(parent.key) === 0) {
@@ -55,7 +55,7 @@ export class RankWriter extends RankReader {
     return -1
   }
 
-  *#split(node: RankNode): Steps<void> {
+  private *split(node: RankNode): Steps<void> {
     const kept = node.children >> 1
     const left = { ...node, weight: 0, children: 0 }
     let { key } = node
@@ -69,7 +69,7 @@ export class RankWriter extends RankReader {
     yield* this.write({ level: node.level, key, weight: node.weight - left.weight, children: node.children - kept })
   }
 
-  #put(key: Bytes, node: RankNode): Steps<boolean> {
+  private put(key: Bytes, node: RankNode): Steps<boolean> {
     return perform(() => this.counts.put(this.reading.txn!, key, encodeRankNode(node)))
   }
 }

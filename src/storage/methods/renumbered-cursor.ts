@@ -11,7 +11,7 @@ const only = (id: Bytes): Span => new Span(id.clone(), successor(id), false)
 /** Its place is an id, so it stays on its record when that gets another number. */
 export class RenumberedCursor extends CursorMoves<Renumbered> {
   override find(call: Call, wanted: Bytes | undefined): Steps<boolean> {
-    return this.read(call, (reading) => this.#find(call, reading, wanted))
+    return this.read(call, (reading) => this.findNumber(call, reading, wanted))
   }
 
   override current(call: Call): Steps<boolean> {
@@ -30,7 +30,7 @@ export class RenumberedCursor extends CursorMoves<Renumbered> {
     return super.read(call, (reading) => this.kind.withNumbers(reading, work))
   }
 
-  *#find(call: Call, reading: Reading, wanted: Bytes | undefined): Steps<boolean> {
+  private *findNumber(call: Call, reading: Reading, wanted: Bytes | undefined): Steps<boolean> {
     const { kind, batch } = this
     const id = yield* kind.idOf(kind.indexFor(reading), readNumberKey(call.key.view, 0))
     if (!id) return false

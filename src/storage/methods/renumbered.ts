@@ -24,32 +24,32 @@ const numberIn = (key: Bytes): number => readNumberKey(key.view, 0)
 export class Renumbered extends Ranked {
   protected override readonly entries = undefined
   /** Its highest number is the last id. */
-  readonly #tally = new Tally(this.counts)
+  private readonly tally = new Tally(this.counts)
   /** A filled batch has numbers for keys, and these are the ids that it had. */
-  readonly #ids = new WeakMap<Batch, number[]>()
+  private readonly ids = new WeakMap<Batch, number[]>()
 
   override append({ txn, value }: Call): Outcome<number> {
-    return new Procedure(this.#append(this.beginWrite(txn!), txn!, value))
+    return new Procedure(this.insertLast(this.beginWrite(txn!), txn!, value))
   }
 
   override get(call: Call): Outcome<boolean> {
     const reading = this.records.readingOf(call.txn, call.forUpdate)
-    return new Procedure(this.withNumbers(reading, (steady) => this.#get(steady, call)))
+    return new Procedure(this.withNumbers(reading, (steady) => this.readNumber(steady, call)))
   }
 
   override put(call: Call): Outcome<boolean> {
-    return new Procedure(this.#put(this.beginWrite(call.txn!), call))
+    return new Procedure(this.putNumber(this.beginWrite(call.txn!), call))
   }
 
   override delete(call: Call): Outcome<boolean> {
-    return new Procedure(this.#delete(this.beginWrite(call.txn!), call))
+    return new Procedure(this.deleteNumber(this.beginWrite(call.txn!), call))
   }
 
   override *truncate(call: Call): Steps<number> {
     yield* perform(() => this.beginWrite(call.txn!))
-    const { highest } = yield* this.#readTally(call.txn!)
+    const { highest } = yield* this.readTally(call.txn!)
     const count = yield* super.truncate(call)
-    yield* this.#tally.add(call.txn!, 0, highest)
+    yield* this.tally.add(call.txn!, 0, highest)
     return count
   }
 
@@ -58,19 +58,19 @@ export class Renumbered extends Ranked {
   }
 
   override spanOf(reading: Reading, bounds: Bounds): Outcome<Span> {
-    return new Procedure(this.withNumbers(reading, (steady) => this.#spanOf(this.indexFor(steady), bounds)))
+    return new Procedure(this.withNumbers(reading, (steady) => this.spanOfIds(this.indexFor(steady), bounds)))
   }
 
   override fill(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
-    return this.withNumbers(reading, (steady) => this.#fill(steady, span, batch, max))
+    return this.withNumbers(reading, (steady) => this.fillNumbered(steady, span, batch, max))
   }
 
   override placeOf(batch: Batch, index: number): Bytes {
-    return numberKey(this.#ids.get(batch)![index])
+    return numberKey(this.ids.get(batch)![index])
   }
 
   override *keptCount(reading: Reading): Steps<number> {
-    return (yield* this.#tally.read(reading)).count
+    return (yield* this.tally.read(reading)).count
   }
 
   /** Undefined past the end. */
@@ -80,41 +80,41 @@ export class Renumbered extends Ranked {
   }
 
   updateById(txn: Txn, id: Bytes, value: Bytes): Outcome<boolean> {
-    return new Procedure(this.#replace(this.beginWrite(txn), txn, id, value))
+    return new Procedure(this.replace(this.beginWrite(txn), txn, id, value))
   }
 
   deleteById(txn: Txn, id: Bytes): Outcome<boolean> {
-    return new Procedure(this.#remove(this.beginWrite(txn), txn, id))
+    return new Procedure(this.remove(this.beginWrite(txn), txn, id))
   }
 
-  *#get(reading: Reading, { txn, key, value }: Call): Steps<boolean> {
+  private *readNumber(reading: Reading, { txn, key, value }: Call): Steps<boolean> {
     const id = yield* this.idOf(this.indexFor(reading), numberIn(key))
     return id !== undefined && (yield* perform(() => this.records.read(reading.visibility, txn, id, value)))
   }
 
-  *#append(index: RankWriter, txn: Txn, value: Bytes): Steps<number> {
+  private *insertLast(index: RankWriter, txn: Txn, value: Bytes): Steps<number> {
     const number = numberAfter((yield* index.root()).weight)
-    yield* this.#extend(index, txn, 1, value)
+    yield* this.extend(index, txn, 1, value)
     return number
   }
 
-  *#put(index: RankWriter, { txn, key, value, noOverwrite }: Call): Steps<boolean> {
+  private *putNumber(index: RankWriter, { txn, key, value, noOverwrite }: Call): Steps<boolean> {
     const id = yield* this.idOf(index, numberIn(key))
-    if (!id) return yield* this.#extend(index, txn!, numberIn(key) - (yield* index.root()).weight, value)
+    if (!id) return yield* this.extend(index, txn!, numberIn(key) - (yield* index.root()).weight, value)
     if (!(yield* perform(() => this.records.put(txn!, id, value, Rule.IfAbsent)))) {
-      return !noOverwrite && (yield* this.#replace(index, txn!, id, value))
+      return !noOverwrite && (yield* this.replace(index, txn!, id, value))
     }
     yield* index.touch()
-    return yield* this.#tally.add(txn!, 1, 0)
+    return yield* this.tally.add(txn!, 1, 0)
   }
 
-  *#replace(index: RankWriter, txn: Txn, id: Bytes, value: Bytes): Steps<boolean> {
+  private *replace(index: RankWriter, txn: Txn, id: Bytes, value: Bytes): Steps<boolean> {
     return (yield* perform(() => this.records.put(txn, id, value, Rule.IfPresent))) && (yield* index.touch())
   }
 
   /** Adds positions at the end: holes, and then a record. */
-  *#extend(index: RankWriter, txn: Txn, positions: number, value: Bytes): Steps<boolean> {
-    const first = (yield* this.#readTally(txn)).highest + 1
+  private *extend(index: RankWriter, txn: Txn, positions: number, value: Bytes): Steps<boolean> {
+    const first = (yield* this.readTally(txn)).highest + 1
     const id = first + positions - 1
     if (id >= Number.MAX_SAFE_INTEGER) throw invalid('this database has used up its positions. Copy it to a new one.')
     const last = yield* index.floor(0, numberKey(first))
@@ -123,16 +123,16 @@ export class Renumbered extends Ranked {
     yield* perform(() => this.records.put(txn, numberKey(id), value))
     yield* index.write({ ...run, weight: run.weight + positions })
     yield* index.adjust(run.key, positions, continues ? 0 : 1)
-    return yield* this.#tally.add(txn, 1, id)
+    return yield* this.tally.add(txn, 1, id)
   }
 
-  *#delete(index: RankWriter, { txn, key }: Call): Steps<boolean> {
+  private *deleteNumber(index: RankWriter, { txn, key }: Call): Steps<boolean> {
     const id = yield* this.idOf(index, numberIn(key))
-    return id !== undefined && (yield* this.#remove(index, txn!, id))
+    return id !== undefined && (yield* this.remove(index, txn!, id))
   }
 
   /** Cuts the id out of its run. */
-  *#remove(index: RankWriter, txn: Txn, id: Bytes): Steps<boolean> {
+  private *remove(index: RankWriter, txn: Txn, id: Bytes): Steps<boolean> {
     if (!(yield* perform(() => this.records.delete(txn, id)))) return false
     const run = yield* index.covering(0, id)
     const before = numberIn(id) - numberIn(run.key)
@@ -143,15 +143,15 @@ export class Renumbered extends Ranked {
       yield* index.write(rest)
       yield* index.adjust(rest.key, rest.weight, 1)
     }
-    return yield* this.#tally.add(txn, -1, 0)
+    return yield* this.tally.add(txn, -1, 0)
   }
 
-  #readTally(txn: Txn): Steps<{ highest: number }> {
-    return this.#tally.read({ txn, visibility: this.storage.transactions.everything, forUpdate: false })
+  private readTally(txn: Txn): Steps<{ highest: number }> {
+    return this.tally.read({ txn, visibility: this.storage.transactions.everything, forUpdate: false })
   }
 
   /** The bounds are numbers as of now. From here on the span follows the records. */
-  *#spanOf(index: RankReader, { gt, gte, lt, lte, reverse }: Bounds): Steps<Span> {
+  private *spanOfIds(index: RankReader, { gt, gte, lt, lte, reverse }: Bounds): Steps<Span> {
     const first = Math.max(1, gt ? numberIn(gt) + 1 : 1, gte ? numberIn(gte) : 1)
     const last = Math.min(lt ? numberIn(lt) - 1 : Infinity, lte ? numberIn(lte) : Infinity)
     const low = first <= last ? yield* this.idOf(index, first) : undefined
@@ -160,10 +160,10 @@ export class Renumbered extends Ranked {
     return new Span(low, high && successor(high), reverse)
   }
 
-  *#fill(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
+  private *fillNumbered(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
     yield* this.records.fill(reading, span, batch, max)
     const ids = Array.from({ length: batch.count }, (_, at) => readNumberKey(batch.bytes.view, batch.offsets[2 * at]))
-    this.#ids.set(batch, ids)
+    this.ids.set(batch, ids)
     if (batch.count === 0) return
     const index = this.indexFor(reading)
     const step = span.reverse ? -1 : 1

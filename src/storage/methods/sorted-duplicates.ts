@@ -20,12 +20,12 @@ const join = (stem: Bytes, value: Bytes, out: Bytes): Bytes => out.assign(stem).
  */
 export class SortedDuplicates extends Duplicates {
   /** A place of this length or more is long. */
-  readonly #headBytes = maxKeyBytes(this.descriptor.pageSize) - LABEL_BYTES
+  private readonly headBytes = maxKeyBytes(this.descriptor.pageSize) - LABEL_BYTES
   /** The last place that each scan has passed, for scans between whose batches others may change labels. */
-  readonly #lastPlaces = new WeakMap<Span, Bytes>()
+  private readonly lastPlaces = new WeakMap<Span, Bytes>()
 
   override recordKeyOf(reading: Reading, place: Bytes): Outcome<Bytes | undefined> {
-    return place.length < this.#headBytes ? place : new Procedure(this.#tiesOf(reading, place).recordKey())
+    return place.length < this.headBytes ? place : new Procedure(this.tiesOf(reading, place).recordKey())
   }
 
   override *findValue(reading: Reading, stem: Bytes, wanted: Bytes, batch: Batch): Steps<number> {
@@ -46,13 +46,13 @@ export class SortedDuplicates extends Duplicates {
   }
 
   override fill(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
-    if (reading.visibility.sees !== Sees.Committed) return this.#fill(reading, span, batch, max)
-    return this.steadily(reading, (steady) => this.#fillFromLastPlace(steady, span, batch, max))
+    if (reading.visibility.sees !== Sees.Committed) return this.fillWhole(reading, span, batch, max)
+    return this.steadily(reading, (steady) => this.fillFromLastPlace(steady, span, batch, max))
   }
 
   override *fillWithinKey(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
     yield* super.fillWithinKey(reading, span, batch, max)
-    this.#present(batch)
+    this.present(batch)
   }
 
   override placeOf(batch: Batch, index: number): Bytes {
@@ -60,41 +60,41 @@ export class SortedDuplicates extends Duplicates {
   }
 
   override moveBeyond(reading: Reading, span: Span, place: Bytes): Outcome<void> {
-    if (reading.visibility.sees === Sees.Committed) this.#lastPlaces.set(span, place)
-    if (place.length < this.#headBytes) return span.moveBeyond(place)
-    return new Procedure(this.withKey(reading, place, (steady) => this.#tiesOf(steady, place).moveBeyond(span)))
+    if (reading.visibility.sees === Sees.Committed) this.lastPlaces.set(span, place)
+    if (place.length < this.headBytes) return span.moveBeyond(place)
+    return new Procedure(this.withKey(reading, place, (steady) => this.tiesOf(steady, place).moveBeyond(span)))
   }
 
   protected override add(txn: Txn, stem: Bytes, value: Bytes): Outcome<boolean> {
-    if (stem.length + value.length < this.#headBytes) {
+    if (stem.length + value.length < this.headBytes) {
       return this.records.put(txn, join(stem, value, pair), NOTHING, Rule.IfAbsent)
     }
-    const ties = this.#tiesOf(this.records.readingOf(txn, true), join(stem, value, new Bytes()))
+    const ties = this.tiesOf(this.records.readingOf(txn, true), join(stem, value, new Bytes()))
     return new Procedure(ties.add(this.records, txn))
   }
 
-  *#fill(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
+  private *fillWhole(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
     yield* super.fill(reading, span, batch, max)
-    this.#present(batch)
+    this.present(batch)
   }
 
-  *#fillFromLastPlace(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
-    const last = this.#lastPlaces.get(span)
+  private *fillFromLastPlace(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
+    const last = this.lastPlaces.get(span)
     if (last) yield* perform(() => this.moveBeyond(reading, span, last))
-    yield* this.#fill(reading, span, batch, max)
-    if (batch.count > 0) this.#lastPlaces.set(span, this.placeOf(batch, batch.count - 1))
+    yield* this.fillWhole(reading, span, batch, max)
+    if (batch.count > 0) this.lastPlaces.set(span, this.placeOf(batch, batch.count - 1))
   }
 
-  #tiesOf(reading: Reading, place: Bytes): TiedValues {
-    return new TiedValues(this.withinKey(reading), reading, place, this.#headBytes)
+  private tiesOf(reading: Reading, place: Bytes): TiedValues {
+    return new TiedValues(this.withinKey(reading), reading, place, this.headBytes)
   }
 
   /** Makes each record's value whole, in place: its head moves over the label, and the key ends where it starts. */
-  #present({ bytes: { buffer }, offsets, count }: Batch): void {
+  private present({ bytes: { buffer }, offsets, count }: Batch): void {
     for (let part = 0; part < 2 * count; part += 2) {
       const keyEnd = offsets[part + 1]
       const stemEnd = this.format.stemEnd(buffer, offsets[part], keyEnd)
-      const labelBytes = keyEnd - offsets[part] > this.#headBytes ? LABEL_BYTES : 0
+      const labelBytes = keyEnd - offsets[part] > this.headBytes ? LABEL_BYTES : 0
       if (labelBytes > 0) buffer.copyWithin(stemEnd + labelBytes, stemEnd, keyEnd - labelBytes)
       offsets[part + 1] = stemEnd + labelBytes
     }

@@ -28,10 +28,10 @@ export const isTallyKey = (name: Buffer): boolean => name.length === KEY_BYTES &
  * whichever one it can lock at once, so that writers of different records never wait for each other here.
  */
 export class Tally {
-  readonly #counts: Keyspace
+  private readonly counts: Keyspace
 
   constructor(counts: Keyspace) {
-    this.#counts = counts
+    this.counts = counts
   }
 
   *read(reading: Reading): Steps<{ count: number; highest: number }> {
@@ -39,7 +39,7 @@ export class Tally {
     const batch = new Batch()
     const total = { count: 0, highest: 0 }
     for (const span = new Span(low, high, false); !span.isDone;) {
-      yield* this.#counts.skim(reading, span, batch, MAX_BATCH_RECORDS)
+      yield* this.counts.skim(reading, span, batch, MAX_BATCH_RECORDS)
       for (let index = 0; index < batch.count; index++) {
         const at = batch.offsets[2 * index + 1]
         total.count += batch.bytes.view.getFloat64(at + ShareField.Count, true)
@@ -52,19 +52,19 @@ export class Tally {
   /** Counts records that have come or gone, and a number that is now in use. */
   add(txn: Txn, count: number, number: number): Steps<boolean> {
     return perform(() => {
-      this.#lockShare(txn)
-      const isThere = this.#counts.read(this.#counts.storage.transactions.everything, txn, key, value)
+      this.lockShare(txn)
+      const isThere = this.counts.read(this.counts.storage.transactions.everything, txn, key, value)
       const { view } = value
       const old = (field: ShareField): number => (isThere ? view.getFloat64(field, true) : 0)
       view.setFloat64(ShareField.Count, old(ShareField.Count) + count, true)
       view.setFloat64(ShareField.Highest, Math.max(old(ShareField.Highest), number), true)
       value.length = ShareField.Size
-      return this.#counts.put(txn, key, value)
+      return this.counts.put(txn, key, value)
     })
   }
 
-  #lockShare(txn: Txn): void {
-    const { storage, fileId } = this.#counts
+  private lockShare(txn: Txn): void {
+    const { storage, fileId } = this.counts
     key.buffer[0] = CountsPrefix.Tally
     key.length = KEY_BYTES
     for (let tries = 0; ; tries++) {

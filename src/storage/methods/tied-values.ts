@@ -21,49 +21,49 @@ type Search = { found: number } | { found?: undefined; below: number; above: num
  * the place is found by bisection. The caller keeps them still, by the key's lock or a snapshot.
  */
 export class TiedValues {
-  readonly #records: Keyspace
-  readonly #reading: Reading
-  readonly #head: Bytes
-  readonly #tail: Bytes
-  readonly #batch = new Batch()
+  private readonly records: Keyspace
+  private readonly reading: Reading
+  private readonly head: Bytes
+  private readonly tail: Bytes
+  private readonly batch = new Batch()
 
   constructor(records: Keyspace, reading: Reading, place: Bytes, headBytes: number) {
-    this.#records = records
-    this.#reading = reading
-    this.#head = new Bytes(headBytes).append(place.view, 0, headBytes)
-    this.#tail = new Bytes().append(place.view, headBytes, place.length - headBytes)
+    this.records = records
+    this.reading = reading
+    this.head = new Bytes(headBytes).append(place.view, 0, headBytes)
+    this.tail = new Bytes().append(place.view, headBytes, place.length - headBytes)
   }
 
   *recordKey(): Steps<Bytes | undefined> {
-    const { found } = yield* this.#search()
-    return found === undefined ? undefined : this.#keyOf(found)
+    const { found } = yield* this.search()
+    return found === undefined ? undefined : this.keyOf(found)
   }
 
   *moveBeyond(span: Span): Steps<void> {
-    const search = yield* this.#search()
-    if (search.found === undefined) span.moveTo(this.#keyOf(search.below + 1))
-    else span.moveBeyond(this.#keyOf(search.found))
+    const search = yield* this.search()
+    if (search.found === undefined) span.moveTo(this.keyOf(search.below + 1))
+    else span.moveBeyond(this.keyOf(search.found))
   }
 
   /** False if it is there already. */
   *add(records: Keyspace, txn: Txn): Steps<boolean> {
-    const search = yield* this.#search()
+    const search = yield* this.search()
     if (search.found !== undefined) return false
     const { below, above } = search
-    const label = above - below > 1 ? labelBetween(below, above) : yield* this.#makeRoomAfter(below, records, txn)
-    return yield* perform(() => records.put(txn, this.#keyOf(label), this.#tail))
+    const label = above - below > 1 ? labelBetween(below, above) : yield* this.makeRoomAfter(below, records, txn)
+    return yield* perform(() => records.put(txn, this.keyOf(label), this.tail))
   }
 
   /** It looks at both ends first, which settles values that come in order, and gives the bisection real bounds. */
-  *#search(): Steps<Search> {
+  private *search(): Steps<Search> {
     let below = -1
     let above = LABELS
     for (;;) {
       const middle = below < 0 ? 0 : above === LABELS ? LABELS : Math.ceil((below + above) / 2)
-      const label = (yield* this.#probe(middle, above, false)) ?? (yield* this.#probe(below + 1, middle, true))
+      const label = (yield* this.probe(middle, above, false)) ?? (yield* this.probe(below + 1, middle, true))
       if (label === undefined) return { below, above }
-      const { bytes, offsets } = this.#batch
-      const order = compareBytes(bytes.view, offsets[1], offsets[2] - offsets[1], this.#tail.view, 0, this.#tail.length)
+      const { bytes, offsets } = this.batch
+      const order = compareBytes(bytes.view, offsets[1], offsets[2] - offsets[1], this.tail.view, 0, this.tail.length)
       if (order === 0) return { found: label }
       if (order < 0) below = label
       else above = label
@@ -71,17 +71,17 @@ export class TiedValues {
   }
 
   /** Reads the first or last record with a label from `low` up to `high`. */
-  *#probe(low: number, high: number, reverse: boolean): Steps<number | undefined> {
+  private *probe(low: number, high: number, reverse: boolean): Steps<number | undefined> {
     if (low >= high) return undefined
-    yield* this.#records.fill(this.#reading, new Span(this.#keyOf(low), this.#keyOf(high), reverse), this.#batch, 1)
-    return this.#batch.count === 0 ? undefined : this.#labelAt(0)
+    yield* this.records.fill(this.reading, new Span(this.keyOf(low), this.keyOf(high), reverse), this.batch, 1)
+    return this.batch.count === 0 ? undefined : this.labelAt(0)
   }
 
   /** Spreads out the labels of the smallest run around this one that is not crowded, and returns the one left free. */
-  *#makeRoomAfter(below: number, records: Keyspace, txn: Txn): Steps<number> {
+  private *makeRoomAfter(below: number, records: Keyspace, txn: Txn): Steps<number> {
     for (let bits = 2 * WINDOW_STEP_BITS; ; bits += WINDOW_STEP_BITS) {
       const start = Math.floor(Math.max(below, 0) / 2 ** bits) * 2 ** bits
-      const labels = yield* this.#labelsIn(start, start + 2 ** bits)
+      const labels = yield* this.labelsIn(start, start + 2 ** bits)
       if (labels.length >= DENSITY_BASE ** bits && bits < LABEL_BITS) continue
       const spread = (rank: number): number => start + Math.floor(((rank + 0.5) / (labels.length + 1)) * 2 ** bits)
       const moves = labels.map((from, rank) => ({ from, to: spread(from > below ? rank + 1 : rank) }))
@@ -90,31 +90,31 @@ export class TiedValues {
       const up = moves.filter(({ from, to }) => to > from).reverse()
       const tail = new Bytes()
       for (const { from, to } of [...down, ...up]) {
-        yield* perform(() => records.get(txn, this.#keyOf(from), true, tail))
-        yield* perform(() => records.delete(txn, this.#keyOf(from)))
-        yield* perform(() => records.put(txn, this.#keyOf(to), tail))
+        yield* perform(() => records.get(txn, this.keyOf(from), true, tail))
+        yield* perform(() => records.delete(txn, this.keyOf(from)))
+        yield* perform(() => records.put(txn, this.keyOf(to), tail))
         yield
       }
       return spread(labels.indexOf(below) + 1)
     }
   }
 
-  *#labelsIn(low: number, high: number): Steps<number[]> {
+  private *labelsIn(low: number, high: number): Steps<number[]> {
     const labels = []
-    for (const span = new Span(this.#keyOf(low), this.#keyOf(high), false); !span.isDone; yield) {
-      yield* this.#records.skim(this.#reading, span, this.#batch, MAX_BATCH_RECORDS)
-      for (let index = 0; index < this.#batch.count; index++) labels.push(this.#labelAt(index))
+    for (const span = new Span(this.keyOf(low), this.keyOf(high), false); !span.isDone; yield) {
+      yield* this.records.skim(this.reading, span, this.batch, MAX_BATCH_RECORDS)
+      for (let index = 0; index < this.batch.count; index++) labels.push(this.labelAt(index))
     }
     return labels
   }
 
-  #labelAt(index: number): number {
-    return this.#batch.bytes.buffer.readUIntBE(this.#batch.offsets[2 * index + 1] - LABEL_BYTES, LABEL_BYTES)
+  private labelAt(index: number): number {
+    return this.batch.bytes.buffer.readUIntBE(this.batch.offsets[2 * index + 1] - LABEL_BYTES, LABEL_BYTES)
   }
 
-  #keyOf(label: number): Bytes {
-    if (label === LABELS) return successor(this.#keyOf(label - 1))
-    const key = new Bytes(this.#head.length + LABEL_BYTES).assign(this.#head)
+  private keyOf(label: number): Bytes {
+    if (label === LABELS) return successor(this.keyOf(label - 1))
+    const key = new Bytes(this.head.length + LABEL_BYTES).assign(this.head)
     key.length = key.buffer.writeUIntBE(label, key.length, LABEL_BYTES)
     return key
   }

@@ -3,7 +3,7 @@ import type { Txn } from '../../regions/txn/txn.js'
 
 /** The arguments of one operation, encoded. A thread reuses one, until an operation that has to wait keeps it. */
 export class Call {
-  txn: Txn | undefined
+  txn: Txn | undefined = undefined
   forUpdate = false
   noOverwrite = false
   readonly key = new Bytes()

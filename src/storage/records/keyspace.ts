@@ -30,11 +30,11 @@ export class Keyspace {
   readonly storage: Storage
   readonly tree: Tree
   readonly fileId: number
-  readonly #overflow: Overflow
-  readonly #maxInlineBytes: number
-  readonly #lockLength: ((key: Bytes) => number) | undefined
-  readonly #isolated: Rule
-  readonly #lockScanned: KeyLocker | undefined
+  private readonly overflow: Overflow
+  private readonly maxInlineBytes: number
+  private readonly lockLength: ((key: Bytes) => number) | undefined
+  private readonly isolated: Rule
+  private readonly lockScanned: KeyLocker | undefined
 
   constructor(
     storage: Storage,
@@ -44,11 +44,11 @@ export class Keyspace {
     this.storage = storage
     this.tree = tree
     this.fileId = tree.fileId
-    this.#overflow = new Overflow(storage.forest.tree(tree.fileId, TreeId.Overflow), storage.reader, storage.writer)
-    this.#maxInlineBytes = (maxCellBytes(tree.pageBytes) * 3) / Math.max(3, minRecordsPerPage) - RECORD_OVERHEAD_BYTES
-    this.#lockLength = lockLength
-    this.#isolated = locksKeys ? Rule.Isolated : Rule.Always
-    this.#lockScanned = locksKeys ? (...args) => this.#lockForScan(...args) : undefined
+    this.overflow = new Overflow(storage.forest.tree(tree.fileId, TreeId.Overflow), storage.reader, storage.writer)
+    this.maxInlineBytes = (maxCellBytes(tree.pageBytes) * 3) / Math.max(3, minRecordsPerPage) - RECORD_OVERHEAD_BYTES
+    this.lockLength = lockLength
+    this.isolated = locksKeys ? Rule.Isolated : Rule.Always
+    this.lockScanned = locksKeys ? (...args) => this.lockForScan(...args) : undefined
   }
 
   /** Each step asks again, since the one that it waited for may have been the database's removal. */
@@ -57,8 +57,8 @@ export class Keyspace {
   }
 
   lock(txn: Txn, key: Bytes, mode: Mode): void {
-    if (this.#isolated !== Rule.Always) {
-      this.storage.locks.records.lock(txn, this.fileId, key, this.#lockLength?.(key) ?? key.length, mode)
+    if (this.isolated !== Rule.Always) {
+      this.storage.locks.records.lock(txn, this.fileId, key, this.lockLength?.(key) ?? key.length, mode)
     }
     // Only the lock keeps a removal from following this check.
     this.checkLive()
@@ -66,14 +66,14 @@ export class Keyspace {
 
   /** How a transaction, or a caller with none, reads at this moment. */
   readingOf(txn: Txn | undefined, forUpdate: boolean): Reading {
-    return { txn, visibility: this.#visibilityOf(txn, forUpdate), forUpdate }
+    return { txn, visibility: this.visibilityOf(txn, forUpdate), forUpdate }
   }
 
   /** Puts the value in `out`, after taking whatever lock the transaction's isolation asks for. */
   get(txn: Txn | undefined, key: Bytes, forUpdate: boolean, out: Bytes): Outcome<boolean> {
     const { reader, writer } = this.storage
     if (txn && (forUpdate || txn.locksReads)) this.lock(txn, key, forUpdate ? Mode.Write : Mode.Read)
-    const found = this.read(this.#visibilityOf(txn, forUpdate), txn, key, out)
+    const found = this.read(this.visibilityOf(txn, forUpdate), txn, key, out)
     if (forUpdate && txn && reader.wentBack) throw writer.snapshotConflict(txn, this.fileId, key)
     return found
   }
@@ -83,22 +83,22 @@ export class Keyspace {
     this.checkLive()
     out.length = 0
     const tag = this.storage.reader.read(this.tree, visibility, key, out)
-    return tag === Tag.Overflow ? new Procedure(this.#readLarge(visibility, txn, key, out, 0)) : tag !== Tag.Ghost
+    return tag === Tag.Overflow ? new Procedure(this.readLarge(visibility, txn, key, out, 0)) : tag !== Tag.Ghost
   }
 
   /** False if the rule forbade it. */
   put(txn: Txn, key: Bytes, value: Bytes, rule = Rule.Always): Outcome<boolean> {
     this.lock(txn, key, Mode.Write)
-    if (key.length + value.length <= this.#maxInlineBytes || value.length <= OverflowField.Size) {
-      return this.#change(txn, key, value.view, value.length, rule, undefined)
+    if (key.length + value.length <= this.maxInlineBytes || value.length <= OverflowField.Size) {
+      return this.change(txn, key, value.view, value.length, rule, undefined)
     }
     const ref = { id: this.storage.transactions.table.takeBlobId(), length: value.length }
-    return this.#change(txn, key, encodeOverflowRef(ref), Tag.Overflow, rule, this.#overflow.write(txn, ref, value))
+    return this.change(txn, key, encodeOverflowRef(ref), Tag.Overflow, rule, this.overflow.write(txn, ref, value))
   }
 
   delete(txn: Txn, key: Bytes): Outcome<boolean> {
     this.lock(txn, key, Mode.Write)
-    return this.#change(txn, key, key.view, Tag.Ghost, Rule.IfPresent, undefined)
+    return this.change(txn, key, key.view, Tag.Ghost, Rule.IfPresent, undefined)
   }
 
   /** Refills the batch with up to `max` records. It stays empty only when the span is done. */
@@ -106,7 +106,7 @@ export class Keyspace {
     for (;;) {
       yield* this.skim(reading, span, batch, max)
       if (batch.count === 0 || !batch.isOverflow) return
-      const found = yield* this.#readLarge(reading.visibility, reading.txn, batch.key(0), batch.bytes, batch.offsets[1])
+      const found = yield* this.readLarge(reading.visibility, reading.txn, batch.key(0), batch.bytes, batch.offsets[1])
       batch.count = 0
       if (found) return batch.endRecord()
       yield
@@ -120,7 +120,7 @@ export class Keyspace {
     for (batch.clear(); !span.isDone; yield) {
       yield* perform(() => {
         this.checkLive(snapshot && 'DB_SNAPSHOT_TOO_OLD')
-        scanner.scan(this.tree, reading, span, batch, max, this.#lockScanned)
+        scanner.scan(this.tree, reading, span, batch, max, this.lockScanned)
       })
       if (snapshot) transactions.snapshots.check(snapshot)
       if (batch.count > 0) return
@@ -132,7 +132,7 @@ export class Keyspace {
     const { locks, scanner, transactions } = this.storage
     yield* perform(() => {
       this.checkLive()
-      if (this.#isolated) locks.ranges.lockWhole(txn, this.fileId, Mode.Write)
+      if (this.isolated) locks.ranges.lockWhole(txn, this.fileId, Mode.Write)
     })
     const reading = { txn, visibility: transactions.everything, forUpdate: false }
     const batch = new Batch()
@@ -141,29 +141,29 @@ export class Keyspace {
       yield* perform(() => scanner.scan(this.tree, reading, span, batch, MAX_BATCH_RECORDS, undefined))
       for (let index = 0; index < batch.count; index++, count++) {
         const key = batch.key(index)
-        yield* perform(() => this.#change(txn, key, key.view, Tag.Ghost, Rule.IfPresent, undefined))
+        yield* perform(() => this.change(txn, key, key.view, Tag.Ghost, Rule.IfPresent, undefined))
       }
     }
     return count
   }
 
   /** A reader that holds the write lock needs no older version, unless it must learn that its snapshot is behind. */
-  #visibilityOf(txn: Txn | undefined, forUpdate: boolean): Visibility {
+  private visibilityOf(txn: Txn | undefined, forUpdate: boolean): Visibility {
     if (!txn) return this.storage.transactions.committed
     return forUpdate && !txn.visibility.snapshot ? this.storage.transactions.everything : txn.visibility
   }
 
-  #lockForScan({ txn, forUpdate }: Reading, key: Bytes, isHidden: boolean): void {
+  private lockForScan({ txn, forUpdate }: Reading, key: Bytes, isHidden: boolean): void {
     this.lock(txn!, key, forUpdate ? Mode.Write : Mode.Read)
     // If the change that hid it has been undone meanwhile, the scan finds the leaf changed and comes again.
     if (!isHidden || !this.tree.path.isLeafUnchanged()) return
     const name = key.clone()
-    name.length = this.#lockLength?.(key) ?? key.length
+    name.length = this.lockLength?.(key) ?? key.length
     throw this.storage.writer.snapshotConflict(txn!, this.fileId, name)
   }
 
   /** The record goes first, since only it can be refused; the pieces of the new and the old value follow. */
-  #change(
+  private change(
     txn: Txn,
     key: Bytes,
     value: DataView,
@@ -175,16 +175,16 @@ export class Keyspace {
     const { snapshot } = txn.visibility
     // Past its expiry, a snapshot can no longer tell that a key has been deleted since.
     if (snapshot) transactions.snapshots.check(snapshot)
-    const oldTag = writer.change(this.tree, txn, key, value, 0, tag, rule | this.#isolated)
+    const oldTag = writer.change(this.tree, txn, key, value, 0, tag, rule | this.isolated)
     if (rule & (oldTag === Tag.Ghost ? Rule.IfPresent : Rule.IfAbsent)) return false
     if (oldTag !== Tag.Overflow && !pieces) return true
     const old = oldTag === Tag.Overflow ? readOverflowRef(writer.oldOverflow.view, 0) : undefined
-    return new Procedure(this.#changePieces(txn, pieces, old))
+    return new Procedure(this.changePieces(txn, pieces, old))
   }
 
-  *#changePieces(txn: Txn, pieces: Steps<void> | undefined, old: OverflowRef | undefined): Steps<boolean> {
+  private *changePieces(txn: Txn, pieces: Steps<void> | undefined, old: OverflowRef | undefined): Steps<boolean> {
     if (pieces) yield* pieces
-    if (old) yield* this.#overflow.remove(txn, old)
+    if (old) yield* this.overflow.remove(txn, old)
     return true
   }
 
@@ -192,19 +192,25 @@ export class Keyspace {
    * Replaces the reference that `out` holds from `start` with the value. A reader with neither lock nor snapshot may
    * find that the value has been replaced under it, and then reads the key again from a snapshot.
    */
-  *#readLarge(visibility: Visibility, txn: Txn | undefined, key: Bytes, out: Bytes, start: number): Steps<boolean> {
+  private *readLarge(
+    visibility: Visibility,
+    txn: Txn | undefined,
+    key: Bytes,
+    out: Bytes,
+    start: number,
+  ): Steps<boolean> {
     const { reader, transactions, pool } = this.storage
     const ref = readOverflowRef(out.view, start)
     out.length = start
     const checkLive = (): void => this.checkLive(visibility.snapshot && 'DB_SNAPSHOT_TOO_OLD')
     // All of a value has been in the log, so no room is set aside on the word of a longer one.
-    if (ref.length < this.storage.log.end && (yield* this.#overflow.read(visibility, ref, out, checkLive))) return true
+    if (ref.length < this.storage.log.end && (yield* this.overflow.read(visibility, ref, out, checkLive))) return true
     if (visibility.snapshot) throw corrupt(`a large value under ${pool.placeOf(this.fileId, META_PAGE)} lacks a piece`)
     const settled = transactions.takeSnapshot(txn)
     try {
       out.length = start
       const tag = yield* perform(() => reader.read(this.tree, settled, key, out))
-      return tag === Tag.Overflow ? yield* this.#readLarge(settled, txn, key, out, start) : tag !== Tag.Ghost
+      return tag === Tag.Overflow ? yield* this.readLarge(settled, txn, key, out, start) : tag !== Tag.Ghost
     } finally {
       transactions.snapshots.release(settled.snapshot!)
     }

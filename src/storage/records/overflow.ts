@@ -40,27 +40,27 @@ export function encodeOverflowRef({ id, length }: OverflowRef): DataView {
  */
 export class Overflow {
   readonly tree: Tree
-  readonly #reader: TreeReader
-  readonly #writer: TreeWriter
-  readonly #pieceBytes: number
+  private readonly reader: TreeReader
+  private readonly writer: TreeWriter
+  private readonly pieceBytes: number
 
   constructor(tree: Tree, reader: TreeReader, writer: TreeWriter) {
     this.tree = tree
-    this.#reader = reader
-    this.#writer = writer
-    this.#pieceBytes = maxCellBytes(tree.pageBytes) - RECORD_OVERHEAD_BYTES - PieceKey.Size
+    this.reader = reader
+    this.writer = writer
+    this.pieceBytes = maxCellBytes(tree.pageBytes) - RECORD_OVERHEAD_BYTES - PieceKey.Size
   }
 
   *write(txn: Txn, ref: OverflowRef, value: Bytes): Steps<void> {
-    yield* this.#eachPiece(ref, (key, start, length) => {
-      this.#writer.change(this.tree, txn, key, value.view, start, length, Rule.Always)
+    yield* this.eachPiece(ref, (key, start, length) => {
+      this.writer.change(this.tree, txn, key, value.view, start, length, Rule.Always)
       return true
     })
   }
 
   *remove(txn: Txn, ref: OverflowRef): Steps<void> {
-    yield* this.#eachPiece(ref, (key) => {
-      this.#writer.change(this.tree, txn, key, key.view, 0, Tag.Ghost, Rule.IfPresent)
+    yield* this.eachPiece(ref, (key) => {
+      this.writer.change(this.tree, txn, key, key.view, 0, Tag.Ghost, Rule.IfPresent)
       return true
     })
   }
@@ -68,21 +68,21 @@ export class Overflow {
   /** Appends the value to `out`. False if a piece is not there. `check` runs before each piece, and may throw. */
   read(visibility: Visibility, ref: OverflowRef, out: Bytes, check: () => void): Steps<boolean> {
     out.reserve(ref.length)
-    return this.#eachPiece(ref, (key, _start, length) => {
+    return this.eachPiece(ref, (key, _start, length) => {
       check()
-      return this.#reader.read(this.tree, visibility, key, out) === length
+      return this.reader.read(this.tree, visibility, key, out) === length
     })
   }
 
   /** `visit` is a step, and ends the walk by returning false. */
-  *#eachPiece(ref: OverflowRef, visit: (key: Bytes, start: number, length: number) => boolean): Steps<boolean> {
+  private *eachPiece(ref: OverflowRef, visit: (key: Bytes, start: number, length: number) => boolean): Steps<boolean> {
     const key = new Bytes(PieceKey.Size)
     key.length = PieceKey.Size
     key.view.setFloat64(PieceKey.Id, ref.id)
-    for (let number = 0, start = 0; start < ref.length; number++, start += this.#pieceBytes) {
+    for (let number = 0, start = 0; start < ref.length; number++, start += this.pieceBytes) {
       key.view.setUint32(PieceKey.Number, number)
-      if (!(yield* perform(() => visit(key, start, Math.min(this.#pieceBytes, ref.length - start))))) return false
-      if (start % BATCH_BYTES >= BATCH_BYTES - this.#pieceBytes) yield
+      if (!(yield* perform(() => visit(key, start, Math.min(this.pieceBytes, ref.length - start))))) return false
+      if (start % BATCH_BYTES >= BATCH_BYTES - this.pieceBytes) yield
     }
     return true
   }

@@ -25,7 +25,7 @@ export class Span {
     this.low = low ?? new Bytes()
     this.high = high
     this.reverse = reverse
-    this.#settle()
+    this.settle()
   }
 
   clone(): Span {
@@ -41,7 +41,7 @@ export class Span {
   moveTo(key: Bytes): void {
     if (this.reverse) (this.high ??= new Bytes()).assign(key)
     else this.low.assign(key)
-    this.#settle()
+    this.settle()
   }
 
   /** Goes on, or back, to just past a key that the scan has met. */
@@ -49,7 +49,7 @@ export class Span {
     this.moveTo(this.reverse ? key : successor(key))
   }
 
-  #settle(): void {
+  private settle(): void {
     this.isDone = this.high !== undefined && this.low.compare(this.high) >= 0
   }
 }
@@ -81,11 +81,11 @@ export class Batch {
   }
 
   key(index: number): Bytes {
-    return this.#copy(2 * index)
+    return this.copy(2 * index)
   }
 
   value(index: number): Bytes {
-    return this.#copy(2 * index + 1)
+    return this.copy(2 * index + 1)
   }
 
   copyOut(index: number, key: Bytes | undefined, value: Bytes): void {
@@ -97,7 +97,7 @@ export class Batch {
     value.append(this.bytes.view, start, offsets[2 * index + 2] - start)
   }
 
-  #copy(part: number): Bytes {
+  private copy(part: number): Bytes {
     const length = this.offsets[part + 1] - this.offsets[part]
     return new Bytes(length).append(this.bytes.view, this.offsets[part], length)
   }

@@ -18,15 +18,15 @@ export const READ_AGAIN = -1
 export class TreeReader {
   /** Whether the last `read` had to go past the version in the page. */
   wentBack = false
-  readonly #log: Log
-  readonly #snapshots: Snapshots
-  readonly #versions: LogReader
+  private readonly log: Log
+  private readonly snapshots: Snapshots
+  private readonly versions: LogReader
 
   constructor(log: Log, snapshots: Snapshots, thread: Thread) {
-    this.#log = log
-    this.#snapshots = snapshots
-    this.#versions = new LogReader(log, Direction.Scattered)
-    thread.onNewEpoch.push(() => this.#versions.forget())
+    this.log = log
+    this.snapshots = snapshots
+    this.versions = new LogReader(log, Direction.Scattered)
+    thread.onNewEpoch.push(() => this.versions.forget())
   }
 
   /** A step: appends what the cell holds to `out` and returns its tag, which is `Ghost` if there is no value. */
@@ -55,7 +55,7 @@ export class TreeReader {
       // The next descent may have to wait, and the step then runs again on the same `out`.
       out.length = start
     }
-    if (visibility.snapshot) this.#snapshots.check(visibility.snapshot)
+    if (visibility.snapshot) this.snapshots.check(visibility.snapshot)
     return tag
   }
 
@@ -64,16 +64,16 @@ export class TreeReader {
     for (let lsn = hiddenLsn; ;) {
       let record
       try {
-        record = this.#versions.read(lsn)
+        record = this.versions.read(lsn)
       } catch (error) {
-        if (visibility.snapshot) this.#snapshots.check(visibility.snapshot)
-        else if (lsn < this.#log.start) return READ_AGAIN
+        if (visibility.snapshot) this.snapshots.check(visibility.snapshot)
+        else if (lsn < this.log.start) return READ_AGAIN
         throw error
       }
       const stamp = record.at + ChangeField.Stamp
       lsn = stampLsn(record.view, stamp)
       const isSound = record.type === RecordType.Change && lsn < record.lsn && isWellFormed(record)
-      if (!isSound || !revertValue(record, out, start)) throw senselessRecord(this.#log, record.lsn)
+      if (!isSound || !revertValue(record, out, start)) throw senselessRecord(this.log, record.lsn)
       if (!visibility.hidesEarlier(lsn, stampWriter(record.view, stamp))) return changeField(record, ChangeField.OldTag)
     }
   }

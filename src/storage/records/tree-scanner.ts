@@ -38,15 +38,15 @@ const enum Reach {
 
 /** Copies runs of records out of leaves. It holds nothing between steps: each one finds its place again by key. */
 export class TreeScanner {
-  readonly #reader: TreeReader
-  readonly #ranges: RangeLocks
-  readonly #writers: Writers
-  readonly #next = new Bytes()
+  private readonly reader: TreeReader
+  private readonly ranges: RangeLocks
+  private readonly writers: Writers
+  private readonly next = new Bytes()
 
   constructor(reader: TreeReader, ranges: RangeLocks, writers: Writers) {
-    this.#reader = reader
-    this.#ranges = ranges
-    this.#writers = writers
+    this.reader = reader
+    this.ranges = ranges
+    this.writers = writers
   }
 
   /**
@@ -55,28 +55,35 @@ export class TreeScanner {
    */
   scan(tree: Tree, reading: Reading, span: Span, batch: Batch, max: number, lockKey: KeyLocker | undefined): void {
     const { txn } = reading
-    const next = this.#next
+    const next = this.next
     // A leaf that changes faster than it can be copied is taken in smaller bites.
     for (let bite = max; ; bite = (bite + 1) >> 1) {
       batch.clear()
       const hasRoot = tree.descend(span.reverse ? span.high : span.low, span.reverse)
-      const reach = hasRoot ? this.#copyRun(tree, reading, span, batch, bite, txn && lockKey) : Reach.End
+      const reach = hasRoot ? this.copyRun(tree, reading, span, batch, bite, txn && lockKey) : Reach.End
       if (reach === Reach.Stale) continue
       if (lockKey && txn?.locksReads) {
         const low = span.reverse && reach === Reach.NextKey ? next : span.low
-        this.#ranges.cover(txn, tree.fileId, low, !span.reverse && reach === Reach.NextKey ? next : span.high)
+        this.ranges.cover(txn, tree.fileId, low, !span.reverse && reach === Reach.NextKey ? next : span.high)
         if (hasRoot ? !tree.path.isLeafUnchanged() : tree.root !== 0) continue
       }
       if (reach === Reach.End) span.isDone = true
       else if (span.isPassedBy(next)) span.moveTo(next)
       else throw corrupt(`${tree.pool.placeOf(tree.fileId, tree.path.pages[tree.path.depth])} has keys out of order`)
-      if (reach === Reach.NextKey && max >= LONG_SCAN_RECORDS) this.#readAhead(tree, span.reverse ? -1 : 1)
+      if (reach === Reach.NextKey && max >= LONG_SCAN_RECORDS) this.readAhead(tree, span.reverse ? -1 : 1)
       return
     }
   }
 
   /** A record that needs more than copying ends the run, unless it is the first. */
-  #copyRun(tree: Tree, reading: Reading, span: Span, batch: Batch, max: number, lockKey: KeyLocker | undefined): Reach {
+  private copyRun(
+    tree: Tree,
+    reading: Reading,
+    span: Span,
+    batch: Batch,
+    max: number,
+    lockKey: KeyLocker | undefined,
+  ): Reach {
     const { path } = tree
     const { view, offset } = path
     const { visibility } = reading
@@ -97,13 +104,13 @@ export class TreeScanner {
       const writer = stampWriter(view, payload)
       let tag = tagOf(view, payload)
       let isHidden = visibility.hides(lsn, writer)
-      const needsLock = lockKey !== undefined && this.#needsLock(reading, lsn, writer, tag, isHidden)
+      const needsLock = lockKey !== undefined && this.needsLock(reading, lsn, writer, tag, isHidden)
       if (isHidden || needsLock || tag === Tag.Overflow) {
         if (index !== first) break
-        readKey(view, offset, index, this.#next)
+        readKey(view, offset, index, this.next)
         if (!path.isLeafUnchanged()) return Reach.Stale
         if (needsLock) {
-          lockKey(reading, this.#next, isHidden)
+          lockKey(reading, this.next, isHidden)
           isHidden = false
         }
       }
@@ -112,47 +119,47 @@ export class TreeScanner {
       batch.endKey()
       bytes.append(view, payload + LeafField.Value, valueLength(tag))
       if (isHidden && !path.isLeafUnchanged()) return Reach.Stale
-      if (isHidden) tag = this.#reader.olderVersion(lsn, visibility, bytes, valueStart)
+      if (isHidden) tag = this.reader.olderVersion(lsn, visibility, bytes, valueStart)
       if (tag === READ_AGAIN) return Reach.Stale
       if (tag === Tag.Ghost) batch.clear()
       else batch.endRecord()
       batch.isOverflow = tag === Tag.Overflow
       // The way back through the log is long, and the leaf may well have changed meanwhile, but the key was good.
-      if (isHidden) return this.#beyondNext(span)
+      if (isHidden) return this.beyondNext(span)
     }
     const isFull = batch.count === max || batch.isOverflow
     let reach
     if (index !== end || isFull) {
-      readKey(view, offset, index - step, this.#next)
-      reach = this.#beyondNext(span)
+      readKey(view, offset, index - step, this.next)
+      reach = this.beyondNext(span)
     } else {
-      reach = (span.reverse ? low > 0 : high < count) ? Reach.End : this.#toFence(tree, span)
+      reach = (span.reverse ? low > 0 : high < count) ? Reach.End : this.toFence(tree, span)
     }
     return path.isLeafUnchanged() ? reach : Reach.Stale
   }
 
-  #needsLock({ txn, forUpdate }: Reading, lsn: number, writer: number, tag: number, isHidden: boolean): boolean {
+  private needsLock({ txn, forUpdate }: Reading, lsn: number, writer: number, tag: number, isHidden: boolean): boolean {
     if (forUpdate && (tag !== Tag.Ghost || isHidden)) return true
     if (!forUpdate && !txn!.locksReads) return false
-    const first = this.#writers.firstOf(writer)
+    const first = this.writers.firstOf(writer)
     // A change of the reader's own family may be a sibling's.
     return first !== 0 && lsn >= first && (writer !== txn!.root.writer || txn!.parent !== undefined)
   }
 
-  #beyondNext(span: Span): Reach {
-    if (!span.reverse) this.#next.appendByte(0)
+  private beyondNext(span: Span): Reach {
+    if (!span.reverse) this.next.appendByte(0)
     return Reach.NextKey
   }
 
-  #toFence(tree: Tree, span: Span): Reach {
-    const next = this.#next
+  private toFence(tree: Tree, span: Span): Reach {
+    const next = this.next
     const fence = tree.fence(tree.path.depth, !span.reverse, next)
     if (fence !== Fence.Found) return fence === Fence.Stale ? Reach.Stale : Reach.End
     const isPastSpan = span.reverse ? next.compare(span.low) <= 0 : span.high && next.compare(span.high) >= 0
     return isPastSpan ? Reach.End : Reach.NextKey
   }
 
-  #readAhead({ path, pool, fileId }: Tree, step: number): void {
+  private readAhead({ path, pool, fileId }: Tree, step: number): void {
     if (path.depth === 0) return
     const frame = path.frames[path.depth - 1]
     const view = pool.viewOf(frame)

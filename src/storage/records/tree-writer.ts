@@ -42,16 +42,16 @@ export class TreeWriter {
   readonly oldOverflow = new Bytes(OverflowField.Size)
   /** Where in its leaf the last change added a cell; negative if the key had one. */
   addedIndex = -1
-  readonly #forest: Forest
-  readonly #locks: Locks
-  readonly #transactions: Transactions
-  readonly #undoKey = new Bytes()
-  readonly #undoValue = new Bytes()
+  private readonly forest: Forest
+  private readonly locks: Locks
+  private readonly transactions: Transactions
+  private readonly undoKey = new Bytes()
+  private readonly undoValue = new Bytes()
 
   constructor(forest: Forest, locks: Locks, transactions: Transactions) {
-    this.#forest = forest
-    this.#locks = locks
-    this.#transactions = transactions
+    this.forest = forest
+    this.locks = locks
+    this.transactions = transactions
   }
 
   /**
@@ -59,8 +59,8 @@ export class TreeWriter {
    * is `Ghost` if it had no value.
    */
   change(tree: Tree, txn: Txn, key: Bytes, value: DataView, valueStart: number, tag: number, rule: Rule): number {
-    const { path, pool, log } = this.#forest
-    const { ranges } = this.#locks
+    const { path, pool, log } = this.forest
+    const { ranges } = this.locks
     for (;;) {
       if (!tree.descend(key, false)) {
         if (rule & Rule.IfPresent) return Tag.Ghost
@@ -71,13 +71,13 @@ export class TreeWriter {
       const found = search(view, offset, key)
       const payload = found < 0 ? 0 : payloadOf(view, offset, found)
       const oldTag = found < 0 ? Tag.Ghost : tagOf(view, payload)
-      if (found >= 0 && rule & Rule.Isolated && !this.#passesSnapshot(tree, txn, key, payload)) continue
+      if (found >= 0 && rule & Rule.Isolated && !this.passesSnapshot(tree, txn, key, payload)) continue
       if (rule & (oldTag === Tag.Ghost ? Rule.IfPresent : Rule.IfAbsent)) {
         if (path.isLeafUnchanged()) return oldTag
         continue
       }
-      const writer = this.#transactions.writerOf(txn)
-      if (!this.#latchWithRoom(tree, key, found, oldTag, tag)) continue
+      const writer = this.transactions.writerOf(txn)
+      if (!this.latchWithRoom(tree, key, found, oldTag, tag)) continue
       if (rule & Rule.Isolated && ranges.hasRanges(tree.fileId) && ranges.isScanned(txn, tree.fileId, key)) {
         pool.unlatchUnchanged(frame)
         ranges.passScanners(txn, tree.fileId, key)
@@ -87,14 +87,14 @@ export class TreeWriter {
         this.oldOverflow.length = 0
         this.oldOverflow.append(view, payload + LeafField.Value, OverflowField.Size)
       }
-      const parts = this.#draft(RecordType.Change, writer, tree, key, found, oldTag, tag)
+      const parts = this.draft(RecordType.Change, writer, tree, key, found, oldTag, tag)
       const { words } = log.draft
       words[ChangeField.Stamp >> 2] = found < 0 ? 0 : view.getInt32(payload, true)
       words[(ChangeField.Stamp >> 2) + 1] = found < 0 ? 0 : view.getInt32(payload + 4, true)
-      this.#endDraft(parts, payload + LeafField.Value, valueLength(oldTag), value, valueStart, tag)
+      this.endDraft(parts, payload + LeafField.Value, valueLength(oldTag), value, valueStart, tag)
       pool.markDirty(frame)
-      const lsn = this.#transactions.append(txn)
-      this.#applyDraft()
+      const lsn = this.transactions.append(txn)
+      this.applyDraft()
       this.addedIndex = ~found
       txn.changes?.push(lsn)
       txn.changeCount++
@@ -110,18 +110,18 @@ export class TreeWriter {
    */
   undo(change: LogRecord): void {
     try {
-      this.#restore(change)
+      this.restore(change)
     } catch (error) {
       // A child that has aborted leaves its changes in its family's chain, but no lock that would keep their database.
-      if (codeOf(error) !== 'DB_CORRUPT' || !this.#forest.pool.isDeleted(fileOfRecord(change))) throw error
+      if (codeOf(error) !== 'DB_CORRUPT' || !this.forest.pool.isDeleted(fileOfRecord(change))) throw error
     }
   }
 
-  #restore(change: LogRecord): void {
-    const { path, pool, log } = this.#forest
-    const key = this.#undoKey
-    const value = this.#undoValue
-    const tree = this.#forest.treeOf(change, key)
+  private restore(change: LogRecord): void {
+    const { path, pool, log } = this.forest
+    const key = this.undoKey
+    const value = this.undoValue
+    const tree = this.forest.treeOf(change, key)
     const tag = changeField(change, ChangeField.OldTag)
     while (tree.descend(key, false)) {
       const found = search(path.view, path.offset, key)
@@ -130,25 +130,25 @@ export class TreeWriter {
         if (path.isLeafUnchanged()) return
         continue
       }
-      if (!this.#latchWithRoom(tree, key, found, tagOf(path.view, payload), tag)) continue
+      if (!this.latchWithRoom(tree, key, found, tagOf(path.view, payload), tag)) continue
       value.length = 0
       value.append(path.view, payload + LeafField.Value, valueLength(tagOf(path.view, payload)))
       if (!revertValue(change, value, 0)) {
         pool.unlatchUnchanged(path.frame)
         throw senselessRecord(log, change.lsn)
       }
-      const parts = this.#draft(RecordType.Restore, 0, tree, key, found, Tag.Ghost, tag)
+      const parts = this.draft(RecordType.Restore, 0, tree, key, found, Tag.Ghost, tag)
       copyBytes(change.view, change.at + ChangeField.Stamp, log.draft.view, ChangeField.Stamp, LeafField.StampBytes)
-      this.#endDraft(parts, 0, 0, value.view, 0, tag)
+      this.endDraft(parts, 0, 0, value.view, 0, tag)
       pool.markDirty(path.frame)
       log.append()
-      return this.#applyDraft()
+      return this.applyDraft()
     }
   }
 
   snapshotConflict(txn: Txn, fileId: number, key: Bytes): ClowderError {
     txn.root.conflict = { fileId, key: key.clone() }
-    const { database, key: decoded } = this.#locks.describer.decode(fileId, Buffer.from(key.content()))
+    const { database, key: decoded } = this.locks.describer.decode(fileId, Buffer.from(key.content()))
     return new ClowderError(
       'DB_SNAPSHOT_CONFLICT',
       `${describeKey(decoded)} in ${quote(database!)} has changed since this transaction's snapshot. Run it again.`,
@@ -156,7 +156,7 @@ export class TreeWriter {
   }
 
   /** False if the leaf must be read again. */
-  #passesSnapshot(tree: Tree, txn: Txn, key: Bytes, payload: number): boolean {
+  private passesSnapshot(tree: Tree, txn: Txn, key: Bytes, payload: number): boolean {
     const { view } = tree.path
     const { visibility } = txn
     if (!visibility.snapshot || !visibility.hides(stampLsn(view, payload), stampWriter(view, payload))) return true
@@ -165,21 +165,29 @@ export class TreeWriter {
   }
 
   /** Latches the leaf of the last descent, if it is unchanged and has room. If it lacks room, works toward some. */
-  #latchWithRoom(tree: Tree, key: Bytes, found: number, oldTag: number, tag: number): boolean {
-    const { path, pool } = this.#forest
+  private latchWithRoom(tree: Tree, key: Bytes, found: number, oldTag: number, tag: number): boolean {
+    const { path, pool } = this.forest
     const { view, offset } = path
     const needed =
       found < 0
         ? bytesNeeded(view, offset, key.length, LeafField.Value + valueLength(tag))
         : valueLength(tag) - valueLength(oldTag)
     if (needed <= 0 || needed <= freeBytes(view, offset)) return pool.tryLatch(path.frame, path.version)
-    if (sweepGhosts(tree, this.#transactions.table.double(TxnWord.Horizon)) === 0) splitToward(tree, key)
+    if (sweepGhosts(tree, this.transactions.table.double(TxnWord.Horizon)) === 0) splitToward(tree, key)
     return false
   }
 
   /** Starts the log's draft for the leaf of the last descent, and returns where its values go. */
-  #draft(type: RecordType, writer: number, tree: Tree, key: Bytes, found: number, oldTag: number, tag: number): number {
-    const { path, log } = this.#forest
+  private draft(
+    type: RecordType,
+    writer: number,
+    tree: Tree,
+    key: Bytes,
+    found: number,
+    oldTag: number,
+    tag: number,
+  ): number {
+    const { path, log } = this.forest
     const { view, words } = log.draft.begin(type, writer, found < 0 ? tree.id : tree.id | ChangeFlag.Replaces)
     words[ChangeField.File >> 2] = tree.fileId
     words[ChangeField.Page >> 2] = path.pages[path.depth]
@@ -190,9 +198,9 @@ export class TreeWriter {
   }
 
   /** Ends the draft with the parts in which the old value, which is in the leaf, and the new one differ. */
-  #endDraft(parts: number, old: number, oldLength: number, value: DataView, start: number, tag: number): void {
-    const { view } = this.#forest.path
-    const { draft } = this.#forest.log
+  private endDraft(parts: number, old: number, oldLength: number, value: DataView, start: number, tag: number): void {
+    const { view } = this.forest.path
+    const { draft } = this.forest.log
     const length = valueLength(tag)
     // A large value's id is logged whole, since `takeBlobId` counts on the length of that record.
     const shorter = tag === Tag.Overflow ? 0 : Math.min(oldLength, length)
@@ -205,8 +213,8 @@ export class TreeWriter {
     draft.end(newPart + length - head - tail)
   }
 
-  #applyDraft(): void {
-    const { path, pool, log } = this.#forest
+  private applyDraft(): void {
+    const { path, pool, log } = this.forest
     applyChange(log.draft, path.view, path.offset)
     path.view.setFloat64(path.offset + PageField.Lsn, log.draft.lsn, true)
     pool.unlatch(path.frame)

@@ -37,7 +37,7 @@ const EDIT_NAMES: Record<Edit, string> = {
 /** Describes the log's records from its files alone, so it works on an environment that will not open. */
 export class LogListing {
   /** Where records are missing that had been durable. */
-  firstDamage: string | undefined
+  firstDamage: string | undefined = undefined
   readonly #files: LogFiles
   readonly #record = new LogRecord(WINDOW_BYTES)
   #windowStart = -Infinity

@@ -43,7 +43,7 @@ export async function verify(job: Job, given: VerifyArgs): Promise<{ databases: 
 /** The threads are asked to stop and never terminated, since a thread that dies in the engine restarts it. */
 async function checkFiles(job: Job, fileIds: number[], epoch: number, threads: number): Promise<string[]> {
   const pool = new Piscina<VerifyTask, VerifyOutcome>({
-    filename: builtFile('workers/verify.js').href,
+    filename: builtFile('threads/verify.js').href,
     minThreads: threads,
     maxThreads: threads,
     execArgv: [],

@@ -65,7 +65,7 @@ export async function runClients(task: ThreadTask): Promise<Violation | undefine
 }
 
 class ClientThread {
-  violation: Violation | undefined
+  violation: Violation | undefined = undefined
   readonly #task: ThreadTask
   readonly #workload: BuiltInWorkload
   readonly #context: Context

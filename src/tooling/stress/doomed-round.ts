@@ -25,7 +25,7 @@ export async function runDoomedRound(
   onTick: (report: RoundReport) => void,
   signal?: AbortSignal,
 ): Promise<RoundReport> {
-  const entry = fileURLToPath(builtFile('workers/stress-process.js'))
+  const entry = fileURLToPath(builtFile('threads/stress-process.cjs'))
   const child = fork(entry, { execArgv: loaderFlags() })
   const { counts } = plan
   let last: RoundReport = { ranMs: 0, counts, commits: 0, aborts: 0, deadlocks: 0, killedThreads: 0, violations: [] }

@@ -48,7 +48,7 @@ export function loaderFlags(execArgv = process.execArgv): string[] {
 
 export const createPool = (threads: number): Piscina<ThreadTask, Violation | undefined> =>
   new Piscina({
-    filename: builtFile('workers/stress-task.js').href,
+    filename: builtFile('threads/stress-task.js').href,
     minThreads: threads,
     maxThreads: threads,
     execArgv: loaderFlags(),

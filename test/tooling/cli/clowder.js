@@ -6,7 +6,7 @@ import { buffer, text } from 'node:stream/consumers'
 import { onTestFinished } from 'vitest'
 import { runCommand } from '../../../dist/src/tooling/cli/program.js'
 
-export const BIN = path.resolve(import.meta.dirname, '../../../dist/src/tooling/cli/main.js')
+export const BIN = path.resolve(import.meta.dirname, '../../../dist/bin/clowder.js')
 
 /** Input for `load -T`. */
 export const plainLines = (count) =>
