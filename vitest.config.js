@@ -13,7 +13,7 @@ const project = (name, timeoutMs, include, exclude = []) => ({
     hookTimeout: timeoutMs,
     expect: { poll: { timeout: 60_000, interval: 10 } },
     // Node loads the built package itself, so that a test and its worker threads run the same code.
-    server: { deps: { external: [/\/dist\/(src|actors|workers)\//] } },
+    server: { deps: { external: [/\/dist\//] } },
   },
 })
 

@@ -1,5 +1,5 @@
 import { parentPort, Worker, workerData } from 'node:worker_threads'
-import { Reception } from '../actors/supervisor/listener.js'
+import { Listener } from '../actors/supervisor/listener.js'
 import { Standby } from '../actors/supervisor/standby.js'
 import { Supervisor } from '../actors/supervisor/supervisor.js'
 import { ToolThreads } from '../actors/supervisor/tool-threads.js'
@@ -38,12 +38,12 @@ function createSupervisor(): Supervisor {
 }
 
 async function supervise(supervisor: Supervisor, claim: Claim): Promise<void> {
-  const reception = new Reception(supervisor, new ToolThreads(spawnTool), { ownerAddress: claim.address, hostThreadId })
+  const listener = new Listener(supervisor, new ToolThreads(spawnTool), { ownerAddress: claim.address, hostThreadId })
   supervisor.onStopped.add(() => claim.release())
   // Were this thread just to end, the directory would be free while the members still write to it.
   process.on('uncaughtException', (error) => supervisor.thread.fail(`its supervisor crashed: ${messageOf(error)}`))
-  await (standsBy ? reception.welcomeBack() : supervisor.start())
-  claim.server.on('connection', (socket) => reception.receive(socket))
+  await (standsBy ? listener.welcomeBack() : supervisor.start())
+  claim.server.on('connection', (socket) => listener.receive(socket))
 }
 
 async function start(): Promise<void> {

@@ -27,7 +27,7 @@ function appendTo(map: Map<number, number[]>, key: number, value: number): void 
 /**
  * Which waiting requests must end before which. The caller holds the mutex of every partition that has one of them.
  *
- * A request waits for the requests of each locker in its way, and of that locker's family as far as the two are not
+ * A request waits for the requests of each locker in its way, and of that locker's transaction tree as far as the two are not
  * related, since a child's locks pass to its parent. With `withQueues` it also waits for the request ahead of it, and
  * for whatever request has a holder's thread parked. A request needs no thread to be granted.
  */
@@ -53,13 +53,12 @@ export class WaitGraph implements Graph {
     const left = waiters.filter((waiter) => stillWaits(words, waiter))
     const granted =
       left.length === waiters.length ? [] : waiters.filter((waiter) => hasStatus(words, waiter, Status.Held))
-    const families = new Set(
+    const trees = new Set(
       [...holders, ...granted.map(({ entry }) => entry)].map((entry) => lockers.rootOf(this.lockerOf(entry))),
     )
     const suspects = left.filter(
       ({ entry }) =>
-        families.has(lockers.rootOf(this.lockerOf(entry))) ||
-        this.parkedRequestOf(words[entry + Entry.Thread]) === entry,
+        trees.has(lockers.rootOf(this.lockerOf(entry))) || this.parkedRequestOf(words[entry + Entry.Thread]) === entry,
     )
     this.nodes = suspects.map(({ entry }) => entry)
     for (const waiter of withQueues ? left : suspects) this.waiters.set(waiter.entry, waiter)
@@ -85,7 +84,7 @@ export class WaitGraph implements Graph {
       const { ahead } = this.placeOf(waiter)
       const holders = this.holdersInTheWay(waiter)
       edges = []
-      for (const holder of holders) for (const request of this.familyRequests(holder, waiter)) edges.push(request)
+      for (const holder of holders) for (const request of this.requestsOfTree(holder, waiter)) edges.push(request)
       if (this.withQueues) {
         if (ahead !== undefined) edges.push(ahead)
         const threads = new Set(holders.map((holder) => this.table.lockers.threadOf(holder)))
@@ -99,7 +98,7 @@ export class WaitGraph implements Graph {
   /** Whether `waiter` waits for `next` only because that request has a thread parked. */
   isThroughParkedThread(waiter: number, next: number): boolean {
     if (this.placeOf(waiter).ahead === next) return false
-    return !this.holdersInTheWay(waiter).some((holder) => this.familyRequests(holder, waiter).includes(next))
+    return !this.holdersInTheWay(waiter).some((holder) => this.requestsOfTree(holder, waiter).includes(next))
   }
 
   parkedRequestOf(thread: number): number {
@@ -131,7 +130,7 @@ export class WaitGraph implements Graph {
       .map((h) => this.lockerOf(h))
   }
 
-  private familyRequests(holder: number, waiter: number): number[] {
+  private requestsOfTree(holder: number, waiter: number): number[] {
     const { lockers } = this.table
     let top = holder
     for (let parent; (parent = lockers.parentOf(top)) !== 0; top = parent) {

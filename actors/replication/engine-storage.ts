@@ -24,8 +24,8 @@ import { BLANK_TOKEN, type History } from '../../src/replication/protocol/histor
 import { MAX_BODY_BYTES, NOWHERE } from '../../src/replication/protocol/messages.js'
 import type { CopyReader, CopyWriter, LogChunk, SiteState, Storage } from '../../src/replication/protocol/storage.js'
 
-/** A horizon only rises, so an old reading of it is merely cautious. */
-const HORIZON_LIFE_MS = 20
+/** An oldest visible position only rises, so an old reading of it is merely cautious. */
+const OLDEST_VISIBLE_LIFE_MS = 20
 
 /**
  * The engine as the protocol sees it. Every call blocks, even through a restart of the engine, so that no message is
@@ -42,7 +42,7 @@ export class EngineStorage implements Storage {
   private readonly reader: LogReader
   private readonly incoming = new LogRecord(MAX_BODY_BYTES)
   private history: History = []
-  private knownHorizon = { position: 0, atMs: -Infinity }
+  private knownOldestVisible = { position: 0, atMs: -Infinity }
 
   constructor(engine: Engine, transactions: Caller<TransactionService>, listener: CopyListener) {
     this.engine = engine
@@ -51,7 +51,7 @@ export class EngineStorage implements Storage {
     this.reader = new LogReader(engine.log, Direction.Forward)
     engine.thread.onNewEpoch.push(() => {
       this.reader.forget()
-      this.knownHorizon.atMs = -Infinity
+      this.knownOldestVisible.atMs = -Infinity
     })
   }
 
@@ -156,15 +156,15 @@ export class EngineStorage implements Storage {
     this.engine.group.setDouble(GroupWord.ShipFrom, position)
   }
 
-  horizon(): number {
-    if (nowMs() > this.knownHorizon.atMs + HORIZON_LIFE_MS) {
-      this.knownHorizon = { position: this.step(() => this.readHorizon()), atMs: nowMs() }
+  oldestVisible(): number {
+    if (nowMs() > this.knownOldestVisible.atMs + OLDEST_VISIBLE_LIFE_MS) {
+      this.knownOldestVisible = { position: this.step(() => this.readOldestVisible()), atMs: nowMs() }
     }
-    return this.knownHorizon.position
+    return this.knownOldestVisible.position
   }
 
-  spareVersions(horizon: number): void {
-    const pin = horizon === NOWHERE ? 0 : Math.max(1, horizon)
+  spareVersions(oldestVisible: number): void {
+    const pin = oldestVisible === NOWHERE ? 0 : Math.max(1, oldestVisible)
     this.engine.transactions.table.setDouble(TxnWord.Pins + 2 * Slot.Replication, pin)
   }
 
@@ -223,17 +223,17 @@ export class EngineStorage implements Storage {
     return { bytes: bytes.subarray(0, length), permanent }
   }
 
-  private readHorizon(): number {
+  private readOldestVisible(): number {
     const { group, thread, transactions } = this.engine
     const { table } = transactions
     table.lock()
-    let horizon = table.writers.oldest(group.appliedEnd)
+    let oldestVisible = table.writers.oldest(group.appliedEnd)
     for (let slot = 1; slot < thread.slotsUsed; slot++) {
       const pin = table.double(TxnWord.Pins + 2 * slot)
-      if (pin > 0 && pin >= table.double(TxnWord.ExpiredBelow)) horizon = Math.min(horizon, pin)
+      if (pin > 0 && pin >= table.double(TxnWord.ExpiredBelow)) oldestVisible = Math.min(oldestVisible, pin)
     }
     table.unlock()
-    return horizon
+    return oldestVisible
   }
 }
 

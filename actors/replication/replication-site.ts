@@ -55,7 +55,7 @@ export class RunningSite {
   private status: Status | undefined = undefined
   /** Whether the applier had caught up after the protocol did. */
   private isStartupApplied = false
-  private isSettleQueued = false
+  private isFlushQueued = false
   private isStopped = false
 
   constructor(surroundings: Surroundings, carrier: Carrier, settings: Settings) {
@@ -88,7 +88,7 @@ export class RunningSite {
     try {
       this.guarded(action)
     } finally {
-      this.guarded(() => this.settle())
+      this.guarded(() => this.flush())
     }
   }
 
@@ -96,10 +96,10 @@ export class RunningSite {
   stepInBatch(action: (site: Site) => void): void {
     if (this.isStopped) return
     this.guarded(action)
-    if (this.isSettleQueued) return
-    this.isSettleQueued = true
+    if (this.isFlushQueued) return
+    this.isFlushQueued = true
     setImmediate(() => {
-      this.isSettleQueued = false
+      this.isFlushQueued = false
       this.step(() => {})
     })
   }
@@ -160,18 +160,18 @@ export class RunningSite {
     }
   }
 
-  private settle(): void {
+  private flush(): void {
     const { storage } = this.surroundings
     const { site } = this
     if (storage.wantsPromotion) {
       storage.wantsPromotion = false
       this.promotion = this.promote(site.generation)
     }
-    site.settle()
+    site.endBatch()
     this.acknowledge()
     if (storage.wantsSync) {
       storage.sync()
-      site.settle()
+      site.endBatch()
       this.acknowledge()
     }
     this.publish()

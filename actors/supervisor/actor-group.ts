@@ -25,7 +25,7 @@ const portsOf = (start: ActorStart): MessagePort[] => [...start.serves, ...Objec
 const RECOVERERS: ActorName[] = ['transaction', 'buffer']
 
 /** The actors' threads of one epoch. Those that recover start loading their code at once, and get the regions later. */
-export class Crew {
+export class ActorGroup {
   private readonly workers = new Map<ActorName, Worker>()
   private readonly peers = new Map<ActorName, Peer<unknown>>()
   /** For the actors that have not been given theirs yet. */
@@ -37,7 +37,7 @@ export class Crew {
   constructor(spawn: (actor: ActorName) => Worker, onCrash: (actor: ActorName, error: unknown) => void) {
     this.spawn = spawn
     this.onCrash = onCrash
-    for (const actor of RECOVERERS) this.hire(actor)
+    for (const actor of RECOVERERS) this.spawnActor(actor)
   }
 
   get isStarted(): boolean {
@@ -76,7 +76,7 @@ export class Crew {
     await Promise.all([...this.workers.values()].map((worker) => worker.terminate()))
   }
 
-  private hire(actor: ActorName): Worker {
+  private spawnActor(actor: ActorName): Worker {
     const worker = this.spawn(actor)
     let cause: unknown = 'its thread ended'
     worker.on('error', (error) => (cause = error))
@@ -87,7 +87,7 @@ export class Crew {
 
   private start(actor: ActorName): void {
     const start = this.starts.get(actor)!
-    const worker = this.workers.get(actor) ?? this.hire(actor)
+    const worker = this.workers.get(actor) ?? this.spawnActor(actor)
     new Int32Array(start.memory.control)[threadWord(start.slot) + ThreadWord.NodeThreadId] = worker.threadId
     worker.postMessage(start, portsOf(start))
     this.starts.delete(actor)

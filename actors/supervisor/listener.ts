@@ -19,7 +19,7 @@ export interface Seat {
 }
 
 /** Takes the connections to the owner's socket. A member keeps its own open, so that its closing tells of its death. */
-export class Reception {
+export class Listener {
   private readonly supervisor: Supervisor
   private readonly tools: ToolThreads
   private readonly seat: Seat

@@ -28,7 +28,7 @@ interface Entry {
   call?: { method: string; args: unknown[] }
 }
 
-export interface KeeperParts {
+export interface ReplicationThreadParts {
   shared: Omit<Membership, 'slot'>
   spawn: () => Worker
   askTransactions: (method: string, args: unknown[]) => Promise<unknown>
@@ -41,14 +41,14 @@ export interface KeeperParts {
  * Starts the replication actor on first use. Unlike the other actors it outlives a restart of the engine, with its
  * connections and its role. If it crashes itself, its successor is told again how to reach the group, as a client.
  */
-export class ReplicationKeeper {
-  private readonly parts: KeeperParts
+export class ReplicationThread {
+  private readonly parts: ReplicationThreadParts
   private readonly region: Region
   private actor: { worker: Worker; peer: Peer<AnyService> } | undefined = undefined
   private revival: Promise<unknown> | undefined = undefined
   private stoppedFor: Error | undefined = undefined
 
-  constructor(parts: KeeperParts) {
+  constructor(parts: ReplicationThreadParts) {
     this.parts = parts
     this.region = new Region(parts.shared.memory.replication)
   }

@@ -24,8 +24,8 @@ import { Region } from '../../src/runtime/memory/region.js'
 import { Thread } from '../../src/runtime/memory/thread.js'
 import { GroupWord, Role } from '../../src/regions/txn/group-layout.js'
 import { TxnWord } from '../../src/regions/txn/txn-layout.js'
-import { ACTOR_SLOTS, Crew } from './actor-group.js'
-import { ReplicationKeeper } from './replication-thread.js'
+import { ACTOR_SLOTS, ActorGroup } from './actor-group.js'
+import { ReplicationThread } from './replication-thread.js'
 
 type AnyService = Record<string, (...args: unknown[]) => unknown>
 
@@ -38,7 +38,7 @@ export class Supervisor {
   readonly settings: Settings
   readonly memory: SharedMemory
   readonly thread: Thread
-  readonly replication: ReplicationKeeper
+  readonly replication: ReplicationThread
   /** Called once no thread will touch the files again. */
   readonly onStopped = new Set<() => unknown>()
 
@@ -49,7 +49,7 @@ export class Supervisor {
   private readonly members = new Set<number>()
   /** The slots of members, and of former ones whose leavings are still being cleared. */
   private readonly taken = new Set<number>()
-  private crew: Crew
+  private actors: ActorGroup
   private crashTimesMs: number[] = []
   private lastCrash = 'a step ended in an unexpected error'
   private restartIsExplained = false
@@ -69,8 +69,8 @@ export class Supervisor {
     this.words = this.thread.control.words
     this.thread.epoch = this.words[Control.LastEpoch]
     this.spawn = spawn
-    this.crew = this.newCrew()
-    this.replication = new ReplicationKeeper({
+    this.actors = this.newActorGroup()
+    this.replication = new ReplicationThread({
       shared: { settings, memory: this.memory },
       spawn: spawnReplication,
       askTransactions: (method, args) => this.ask('transaction', method, args),
@@ -107,7 +107,7 @@ export class Supervisor {
 
   /** Undefined if the environment has shut down meanwhile. */
   async admit(nodeThreadId: number): Promise<Membership | undefined> {
-    while (!this.changes.isIdle) await this.changes.settled()
+    while (!this.changes.isIdle) await this.changes.drained()
     if (this.isStopped || this.state === State.Failed) return undefined
     let slot: number = Slot.FirstCaller
     while (this.taken.has(slot)) slot++
@@ -142,10 +142,10 @@ export class Supervisor {
 
   async ask(actor: ActorName, method: string, args: unknown[]): Promise<unknown> {
     for (;;) {
-      while (!this.changes.isIdle) await this.changes.settled()
+      while (!this.changes.isIdle) await this.changes.drained()
       if (this.isStopped) throw this.thread.failure()
       try {
-        return await (this.crew.peer(actor) as Caller<AnyService>).call(method, ...args)
+        return await (this.actors.peer(actor) as Caller<AnyService>).call(method, ...args)
       } catch (error) {
         if (codeOf(error) !== 'DB_RESTARTED') throw error
         await this.changes.run(() => this.followState())
@@ -158,7 +158,7 @@ export class Supervisor {
       if (this.taken.size > 0 || this.isStopped) return
       try {
         await this.replication.shutDown(() => this.state > 0)
-        if (this.state > 0) await this.crew.peer('transaction').call('shutDown')
+        if (this.state > 0) await this.actors.peer('transaction').call('shutDown')
       } finally {
         await this.stop()
       }
@@ -167,7 +167,7 @@ export class Supervisor {
 
   async stop(): Promise<void> {
     this.isStopped = true
-    await this.crew.stop(this.thread.fail('it has been closed'))
+    await this.actors.stop(this.thread.fail('it has been closed'))
     await this.replication.stop(this.thread.failure())
     await this.drainMembers()
     for (const release of this.onStopped) await release()
@@ -204,16 +204,16 @@ export class Supervisor {
     await this.stopIfUnused()
   }
 
-  private newCrew(): Crew {
-    const crew = new Crew(this.spawn, (actor, cause) => {
+  private newActorGroup(): ActorGroup {
+    const actors = new ActorGroup(this.spawn, (actor, cause) => {
       // A crash in the middle of recovery would only come again.
-      if (this.isRecovering || !crew.isStarted)
-        return void crew.stop(this.thread.fail(`the ${actor} actor crashed: ${messageOf(cause)}`))
+      if (this.isRecovering || !actors.isStarted)
+        return void actors.stop(this.thread.fail(`the ${actor} actor crashed: ${messageOf(cause)}`))
       this.lastCrash = `the ${actor} actor crashed: ${messageOf(cause)}`
       this.thread.requestRestart()
-      void crew.stop()
+      void actors.stop()
     })
-    return crew
+    return actors
   }
 
   private replicationCrashed(cause: unknown): void {
@@ -234,7 +234,7 @@ export class Supervisor {
     const epoch = (this.thread.epoch = this.nextOf(Control.LastEpoch))
     Atomics.compareExchange(this.words, Control.ActorState, State.Restarting, epoch)
     this.isRecovering = true
-    await this.crew.recover({ settings: this.settings, memory: this.memory })
+    await this.actors.recover({ settings: this.settings, memory: this.memory })
     this.isRecovering = false
     Atomics.compareExchange(this.words, Control.CallerState, State.Restarting, epoch)
     this.thread.announceState()
@@ -255,9 +255,9 @@ export class Supervisor {
     if (!this.restartIsExplained && !changesRole) this.countCrash()
     this.restartIsExplained = false
     this.thread.requestRestart()
-    if (this.crew.isStarted) {
-      const stopped = this.crew.stop()
-      this.crew = this.newCrew()
+    if (this.actors.isStarted) {
+      const stopped = this.actors.stop()
+      this.actors = this.newActorGroup()
       await stopped
     }
     await this.drainMembers()

@@ -91,8 +91,8 @@ export class Checkpointer {
   removeLog(): void {
     if (this.holds.has(HoldKind.Copy)) return
     const { group, log, settings, transactions } = this.engine
-    const horizon = transactions.table.double(TxnWord.Horizon)
-    const needed = Math.min(this.latest.neededFrom, horizon, group.neededFrom(settings.maxRetainedLog))
+    const oldestVisible = transactions.table.double(TxnWord.OldestVisible)
+    const needed = Math.min(this.latest.neededFrom, oldestVisible, group.neededFrom(settings.maxRetainedLog))
     if (settings.logAutoRemove && needed - log.start > settings.logFileSize) log.removeBefore(needed)
   }
 
@@ -110,7 +110,7 @@ export class Checkpointer {
     const { group, log, transactions } = this.engine
     const { table } = transactions
     table.lock()
-    const redoFrom = Math.min(log.settledEnd(), group.appliedEnd)
+    const redoFrom = Math.min(log.stableEnd(), group.appliedEnd)
     const writers = table.writers
       .list()
       .map((writer) => ({ writer, first: table.writers.firstOf(writer), last: table.writers.lastOf(writer) }))
@@ -120,7 +120,7 @@ export class Checkpointer {
     const purgeFrom = this.purge.position
     const neededFrom = writers.reduce((lsn, { first }) => Math.min(lsn, first), Math.min(redoFrom, purgeFrom))
     // A writer's last position may be later than `redoFrom`, and recovery must find that record.
-    const durableTo = log.settledEnd()
+    const durableTo = log.stableEnd()
     const acknowledged = group.role === Role.None ? undefined : group.acknowledged
     const isFollowing = group.role === Role.Client || undefined
     return {

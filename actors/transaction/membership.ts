@@ -17,7 +17,7 @@ export function readMembership({ directory, group, log, thread, transactions: { 
   if (installCopy(directory)) {
     group.words[GroupWord.Lineage]++
     group.setDouble(GroupWord.Acknowledged, 0)
-    for (const word of [TxnWord.Horizon, TxnWord.ExpiredBelow]) table.setDouble(word, 0)
+    for (const word of [TxnWord.OldestVisible, TxnWord.ExpiredBelow]) table.setDouble(word, 0)
   }
   const isFirstOpen = thread.epoch === 1
   if (isFirstOpen) removeFiles(directory, COPY_PREFIX)
@@ -33,7 +33,7 @@ export function readMembership({ directory, group, log, thread, transactions: { 
   table.setDouble(TxnWord.Pins + 2 * Slot.Replication, 0)
   group.setDouble(GroupWord.ShipFrom, 0)
   group.words[GroupWord.Waits] = 0
-  if (site) table.region.words.fill(0, TxnWord.Keepers, TxnWord.Size)
+  if (site) table.region.words.fill(0, TxnWord.PreparedOwners, TxnWord.Size)
   else group.setDouble(GroupWord.RetainFrom, 0)
 }
 
@@ -54,7 +54,7 @@ export function* redoAsClient(engine: Engine, checkpoint: Checkpoint): Steps<voi
 }
 
 /** Opens a generation. A client must have applied all its log. Returns the inherited commits, if it was one. */
-export function* beginReign(engine: Engine): Steps<Replay | undefined> {
+export function* beginGeneration(engine: Engine): Steps<Replay | undefined> {
   const { group, log, transactions } = engine
   const { table } = transactions
   const inherited = group.role === Role.Client ? new Replay(engine) : undefined
@@ -62,10 +62,10 @@ export function* beginReign(engine: Engine): Steps<Replay | undefined> {
   log.isCopy = false
   group.setDouble(GroupWord.Applied, 0)
   group.words[GroupWord.Role] = inherited ? Role.Opening : Role.Master
-  // A client's horizon says nothing about the other clients' snapshots.
-  if (inherited) table.setDouble(TxnWord.Horizon, 0)
-  else group.announce(table.double(TxnWord.Horizon))
-  table.setDouble(TxnWord.GhostsUntil, log.end)
+  // A client's oldest visible position says nothing about the other clients' snapshots.
+  if (inherited) table.setDouble(TxnWord.OldestVisible, 0)
+  else group.announce(table.double(TxnWord.OldestVisible))
+  table.setDouble(TxnWord.TombstonesUntil, log.end)
   table.unlock()
   log.draft.begin(RecordType.Generation).end(RecordField.Body)
   log.append()
@@ -75,7 +75,7 @@ export function* beginReign(engine: Engine): Steps<Replay | undefined> {
 }
 
 /** Waits until the group has acknowledged what the master inherited, and admits writers. */
-export function* openReign({ group, thread }: Engine, catalog: Catalog, inherited: Replay): Steps<void> {
+export function* openGeneration({ group, thread }: Engine, catalog: Catalog, inherited: Replay): Steps<void> {
   const isSettled = (): boolean => group.acknowledged >= inherited.pendingEnd
   if (!isSettled()) yield* until(new Wait(isSettled, Topic.Group))
   inherited.finishAcknowledged()

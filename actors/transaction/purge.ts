@@ -1,5 +1,5 @@
 import { descriptorOf } from '../../src/storage/records/descriptor.js'
-import type { Storage } from '../../src/storage/records/storage.js'
+import type { StorageAccess } from '../../src/storage/records/storage-access.js'
 import { Bytes } from '../../src/common/bytes.js'
 import { codeOf } from '../../src/common/errors.js'
 import { Direction, LogReader } from '../../src/regions/log/log-reader.js'
@@ -18,45 +18,45 @@ import { TxnWord } from '../../src/regions/txn/txn-layout.js'
 
 const RECORDS_PER_STEP = 32
 
-/** Removes the ghosts that no snapshot needs. It finds them by following the log, and merges the pages it empties. */
+/** Removes the tombstones that no snapshot needs. It finds them by following the log, and merges the pages it empties. */
 export class Purge {
-  /** Ghosts made before this position are gone. */
+  /** Tombstones made before this position are gone. */
   position = 0
-  private readonly storage: Storage
+  private readonly storage: StorageAccess
   private readonly maxRetainedLog: number
   private readonly reader: LogReader
   private readonly key = new Bytes()
   private readonly purgedFiles = new Set<number>()
-  /** The record whose purge has begun. If that has to wait, its ghost may be gone while merges are still due. */
+  /** The record whose purge has begun. If that has to wait, its tombstone may be gone while merges are still due. */
   private begun = 0
-  /** The last horizon that the replication group was told. */
+  /** The last oldest visible position that the replication group was told. */
   private announced = 0
 
-  constructor(storage: Storage, maxRetainedLog: number) {
+  constructor(storage: StorageAccess, maxRetainedLog: number) {
     this.storage = storage
     this.maxRetainedLog = maxRetainedLog
     this.reader = new LogReader(storage.log, Direction.Forward)
   }
 
   get hasWork(): boolean {
-    return this.mayPurge && this.position < this.storage.transactions.table.double(TxnWord.GhostsUntil)
+    return this.mayPurge && this.position < this.storage.transactions.table.double(TxnWord.TombstonesUntil)
   }
 
   *run(): Steps<void> {
-    const { oldestWriter, horizon, ghostsUntil } = this.advanceHorizon()
-    // A client's ghosts go with its master's records.
+    const { oldestWriter, oldestVisible, tombstonesUntil } = this.advanceOldestVisible()
+    // A client's tombstones go with its master's records.
     if (this.storage.group.role === Role.Client) this.position = oldestWriter
     if (!this.mayPurge) return
-    const end = Math.min(horizon, ghostsUntil)
+    const end = Math.min(oldestVisible, tombstonesUntil)
     const purgeSome = (): void => {
       for (let count = 0; count < RECORDS_PER_STEP && this.position < end; count++) {
         const record = this.reader.read(this.position)
-        this.purgeGhostOf(record, horizon)
+        this.purgeTombstoneOf(record, oldestVisible)
         this.position += record.length
       }
     }
     for (; this.position < end; yield) yield* perform(purgeSome)
-    if (this.position >= ghostsUntil) this.position = Math.max(this.position, oldestWriter)
+    if (this.position >= tombstonesUntil) this.position = Math.max(this.position, oldestWriter)
   }
 
   /** Gives up the free pages at the end of each file that has been purged, and returns those files. */
@@ -90,38 +90,38 @@ export class Purge {
   }
 
   /** Snapshots that hold back more log than is allowed are given up, unless an open transaction holds it anyway. */
-  private advanceHorizon(): { oldestWriter: number; horizon: number; ghostsUntil: number } {
+  private advanceOldestVisible(): { oldestWriter: number; oldestVisible: number; tombstonesUntil: number } {
     const { group, log, thread, transactions } = this.storage
     const { table } = transactions
     table.lock()
     const oldestWriter = table.writers.oldest(group.appliedEnd)
-    let horizon = oldestWriter
+    let oldestVisible = oldestWriter
     for (let slot = 1; slot < thread.slotsUsed; slot++)
-      horizon = Math.min(horizon, table.double(TxnWord.Pins + 2 * slot) || horizon)
+      oldestVisible = Math.min(oldestVisible, table.double(TxnWord.Pins + 2 * slot) || oldestVisible)
     const floor = Math.max(Math.min(oldestWriter, log.end - this.maxRetainedLog), table.double(TxnWord.ExpiredBelow))
-    if (horizon < floor) table.setDouble(TxnWord.ExpiredBelow, (horizon = floor))
-    const ghostsUntil = table.double(TxnWord.GhostsUntil)
-    if (group.role === Role.Master && this.mayPurge && this.announced < Math.min(horizon, ghostsUntil)) {
-      group.announce((this.announced = horizon))
+    if (oldestVisible < floor) table.setDouble(TxnWord.ExpiredBelow, (oldestVisible = floor))
+    const tombstonesUntil = table.double(TxnWord.TombstonesUntil)
+    if (group.role === Role.Master && this.mayPurge && this.announced < Math.min(oldestVisible, tombstonesUntil)) {
+      group.announce((this.announced = oldestVisible))
     }
-    if (group.role !== Role.Opening) table.setDouble(TxnWord.Horizon, horizon)
+    if (group.role !== Role.Opening) table.setDouble(TxnWord.OldestVisible, oldestVisible)
     table.unlock()
-    return { oldestWriter, horizon, ghostsUntil }
+    return { oldestWriter, oldestVisible, tombstonesUntil }
   }
 
-  private purgeGhostOf(record: LogRecord, horizon: number): void {
+  private purgeTombstoneOf(record: LogRecord, oldestVisible: number): void {
     const { forest, pool } = this.storage
     if (record.type !== RecordType.Change && record.type !== RecordType.Restore) return
-    if (changeField(record, ChangeField.NewTag) !== Tag.Ghost || !pool.files.isLive(fileOfRecord(record))) return
+    if (changeField(record, ChangeField.NewTag) !== Tag.Tombstone || !pool.files.isLive(fileOfRecord(record))) return
     try {
       const tree = forest.treeOf(record, this.key)
       const { path } = tree
-      // The first ghost of a leaf takes the others along.
+      // The first tombstone of a leaf takes the others along.
       if (!tree.descend(this.key, false)) return
       if (this.begun !== record.lsn && search(path.view, path.offset, this.key) < 0 && path.isLeafUnchanged()) return
       this.begun = record.lsn
       this.purgedFiles.add(tree.fileId)
-      purgeAround(tree, this.key, horizon)
+      purgeAround(tree, this.key, oldestVisible)
     } catch (error) {
       // A damaged page is for its readers and for `verify` to report, and no reason to stop the rest.
       if (codeOf(error) !== 'DB_CORRUPT') throw error

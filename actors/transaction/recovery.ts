@@ -1,4 +1,4 @@
-import type { Storage } from '../../src/storage/records/storage.js'
+import type { StorageAccess } from '../../src/storage/records/storage-access.js'
 import { ClowderError, corrupt } from '../../src/common/errors.js'
 import { fileIdOfName } from '../../src/regions/buffer/file-id.js'
 import { LogFileField } from '../../src/regions/log/log-layout.js'
@@ -8,7 +8,7 @@ import { LogLimit, RecordType } from '../../src/regions/log/record-layout.js'
 import type { LogRecord } from '../../src/regions/log/record.js'
 import { Counter } from '../../src/runtime/memory/control-layout.js'
 import { perform, type Steps } from '../../src/runtime/memory/wait.js'
-import { senselessRecord } from '../../src/storage/btree/record-check.js'
+import { malformedRecord } from '../../src/storage/btree/record-check.js'
 import { restoreLocks, type SavedLock } from '../../src/regions/txn/saved-locks.js'
 import type { PrepareBody } from '../../src/regions/txn/transactions.js'
 import { MAX_XID_BYTES, TxnWord } from '../../src/regions/txn/txn-layout.js'
@@ -22,16 +22,16 @@ const LONG_LOG_BYTES = 32 * 1024 * 1024
  * Reads the last checkpoint, or starts a new environment, and opens the log at its true end. If the search for that end
  * will take a while, `onLongLog` is called first.
  */
-export function openFiles({ log, transactions: { table } }: Storage, onLongLog: () => void): Checkpoint {
+export function openFiles({ log, transactions: { table } }: StorageAccess, onLongLog: () => void): Checkpoint {
   const checkpoint = readControl(log.files.directory) ?? createEnvironment(log)
   if (log.files.list().some((first) => first > checkpoint.redoFrom + LONG_LOG_BYTES)) onLongLog()
   openLog(log, checkpoint)
   table.setDouble(TxnWord.LastId, Math.max(table.double(TxnWord.LastId), checkpoint.lastId))
-  table.setDouble(TxnWord.GhostsUntil, log.end)
+  table.setDouble(TxnWord.TombstonesUntil, log.end)
   return checkpoint
 }
 
-function createEnvironment(log: Storage['log']): Checkpoint {
+function createEnvironment(log: StorageAccess['log']): Checkpoint {
   const { directory } = log.files
   // A crash in the middle of this function leaves a log with no record. Anything more is somebody's data.
   const hasRecords = log.files
@@ -56,7 +56,7 @@ function createEnvironment(log: Storage['log']): Checkpoint {
 }
 
 /** A step: repeats one record's effect on the pages and on the table of writers. Ended writers stay in that table. */
-function redoRecord({ forest, transactions: { table } }: Storage, record: LogRecord): void {
+function redoRecord({ forest, transactions: { table } }: StorageAccess, record: LogRecord): void {
   forest.redo(record)
   if (record.writer === 0) return
   if (record.previous === 0) {
@@ -67,7 +67,7 @@ function redoRecord({ forest, transactions: { table } }: Storage, record: LogRec
   table.writers.setLast(record.writer, record.lsn)
 }
 
-export function restoreWriters({ transactions: { table } }: Storage, checkpoint: Checkpoint): void {
+export function restoreWriters({ transactions: { table } }: StorageAccess, checkpoint: Checkpoint): void {
   for (const { writer, first, last } of checkpoint.writers) {
     table.writers.reopen(writer, first)
     table.writers.setLast(writer, last)
@@ -75,7 +75,7 @@ export function restoreWriters({ transactions: { table } }: Storage, checkpoint:
 }
 
 /** Repeats history from the checkpoint to the end of the log. */
-export function* redoLog(storage: Storage, checkpoint: Checkpoint): Steps<void> {
+export function* redoLog(storage: StorageAccess, checkpoint: Checkpoint): Steps<void> {
   const { log } = storage
   restoreWriters(storage, checkpoint)
   const reader = new LogReader(log, Direction.Forward)
@@ -92,7 +92,7 @@ export function* redoLog(storage: Storage, checkpoint: Checkpoint): Steps<void> 
 }
 
 /** Decides each writer by its last record: it has ended, it is prepared and is restored, or it is rolled back. */
-export function* resolveWriters(storage: Storage, isUndecided?: (writer: number) => boolean): Steps<void> {
+export function* resolveWriters(storage: StorageAccess, isUndecided?: (writer: number) => boolean): Steps<void> {
   const { log, transactions } = storage
   const { table } = transactions
   const reader = new LogReader(log, Direction.Backward)
@@ -104,32 +104,32 @@ export function* resolveWriters(storage: Storage, isUndecided?: (writer: number)
       try {
         restorePrepared(storage, reader, writer)
       } catch (error) {
-        throw error instanceof ClowderError ? error : senselessRecord(log, last)
+        throw error instanceof ClowderError ? error : malformedRecord(log, last)
       }
       continue
     }
     if (type !== RecordType.Commit && type !== RecordType.Abort) yield* transactions.rollBack(writer)
     table.lock()
     table.writers.close(writer)
-    table.setDouble(TxnWord.GhostsUntil, log.end)
+    table.setDouble(TxnWord.TombstonesUntil, log.end)
     table.unlock()
   }
 }
 
 function restorePrepared(
-  { locks, log, thread, transactions: { table } }: Storage,
+  { locks, log, thread, transactions: { table } }: StorageAccess,
   reader: LogReader,
   writer: number,
 ): void {
   let record = reader.read(table.writers.lastOf(writer))
   const { id, xid, name } = record.json() as PrepareBody
   const xidBytes = Buffer.from(xid, 'base64')
-  if (!Number.isSafeInteger(id) || id <= 0 || xidBytes.length > MAX_XID_BYTES) throw senselessRecord(log, record.lsn)
+  if (!Number.isSafeInteger(id) || id <= 0 || xidBytes.length > MAX_XID_BYTES) throw malformedRecord(log, record.lsn)
   table.setDouble(TxnWord.LastId, Math.max(table.double(TxnWord.LastId), id))
   const slot = table.open(0, 0, name, id)
   table.setWriter(slot, writer)
   table.markPrepared(slot, xidBytes)
-  locks.table.lockers.handOver(slot, table.region.words[TxnWord.Keepers + writer])
+  locks.table.lockers.handOver(slot, table.region.words[TxnWord.PreparedOwners + writer])
   while (record.previous !== 0 && (record = reader.read(record.previous)).type === RecordType.Locks) {
     restoreLocks(locks, slot, record.json() as SavedLock[])
   }

@@ -6,7 +6,7 @@ import { Checkpointer } from './checkpointer.js'
 import type { Checkpoint } from '../../src/engine/control-file.js'
 import type { Engine } from '../../src/engine/engine.js'
 import { HoldKind, Holds, type Hold } from '../../src/engine/holds.js'
-import { beginReign, openReign, readMembership, redoAsClient } from './membership.js'
+import { beginGeneration, openGeneration, readMembership, redoAsClient } from './membership.js'
 import type { BufferService, TransactionService } from '../../src/engine/protocol.js'
 import { Purge } from './purge.js'
 import { openFiles, redoLog, resolveWriters } from './recovery.js'
@@ -105,9 +105,9 @@ export class TransactionManager implements Actor, TransactionService {
   async promote(): Promise<void> {
     const { driver, group } = this.engine
     if (group.role === Role.Opening || group.role === Role.Master) return
-    const inherited = await driver.run(beginReign(this.engine))
+    const inherited = await driver.run(beginGeneration(this.engine))
     if (!inherited) return
-    const opening = driver.run(openReign(this.engine, this.catalog, inherited))
+    const opening = driver.run(openGeneration(this.engine, this.catalog, inherited))
     if (inherited.pendingEnd === 0) await opening
   }
 
@@ -181,7 +181,7 @@ export class TransactionManager implements Actor, TransactionService {
 
   async shutDown(): Promise<void> {
     this.close()
-    await this.maintenance.settled()
+    await this.maintenance.drained()
     const { group, log } = this.engine
     const { redoFrom, acknowledged = Infinity } = this.checkpointer.last
     if (log.end > redoFrom || group.acknowledged > acknowledged) await this.checkpoint()
@@ -238,7 +238,7 @@ export class TransactionManager implements Actor, TransactionService {
     if (this.strandedTimer || transactions.table.active === 0) return
     const { safeEnd } = group
     const finish = (): void => {
-      this.catalog.settle(safeEnd)
+      this.catalog.completeAcknowledged(safeEnd)
       finishStrandedCommits(this.engine, safeEnd)
     }
     this.strandedTimer = setTimeout(() => {

@@ -57,7 +57,7 @@ export class ActiveTxn implements Closable, Interrupt {
     context.register(this)
     if (!parent) return
     ;(parent.children ??= new Set()).add(this)
-    const earlier = parent.isBusy && parent.queue!.settled()
+    const earlier = parent.isBusy && parent.queue!.drained()
     if (earlier) void (this.queue = new Serial()).run(() => earlier)
   }
 
@@ -149,7 +149,7 @@ export class ActiveTxn implements Closable, Interrupt {
     if (this.children && this.childAtWork()) return this.afterChildren().then(() => this.commit())
     const { context } = this
     this.phase = 'committing'
-    if (this.queue || this.children) await context.track(this.settle())
+    if (this.queue || this.children) await context.track(this.awaitOperations())
     const doom = this.findDoom()
     if (doom) {
       await context.track(this.rollBack())
@@ -209,7 +209,7 @@ export class ActiveTxn implements Closable, Interrupt {
     this.checkOpen()
     this.phase = 'committing'
     try {
-      await this.context.track(this.settle())
+      await this.context.track(this.awaitOperations())
       await this.context.track(this.context.engine.driver.runAnew(this.preparation(xid)))
       this.prepared(xid)
     } catch (error) {
@@ -266,7 +266,7 @@ export class ActiveTxn implements Closable, Interrupt {
     this.phase = 'aborting'
     try {
       context.engine.driver.sleeper.pollSoon()
-      if (this.queue || this.children) await this.settle()
+      if (this.queue || this.children) await this.awaitOperations()
       await context.engine.driver.runAnew(() => abortStep(this))
     } catch (error) {
       if (codeOf(error) !== 'DB_RESTARTED') throw error
@@ -311,10 +311,10 @@ export class ActiveTxn implements Closable, Interrupt {
   }
 
   /** Waits for the pending operations of it and its children, and for the children that are ending by themselves. */
-  private async settle(): Promise<void> {
-    while (this.isBusy) await this.queue!.settled()
+  private async awaitOperations(): Promise<void> {
+    while (this.isBusy) await this.queue!.drained()
     for (const child of this.children ?? []) {
-      await child.settle()
+      await child.awaitOperations()
       if (child.phase === 'committing' || child.phase === 'aborting') await child.ended()
     }
   }

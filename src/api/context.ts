@@ -11,7 +11,7 @@ import type { Session } from './session.js'
 const DEFAULT_LOCK_TIMEOUT_MS = 30_000
 /** The reusable call is replaced once a large value has made its buffer this big. */
 const MAX_REUSED_BYTES = 1024 * 1024
-const MAX_STAND_BACK_MS = 8
+const MAX_BACK_OFF_MS = 8
 
 /** Something that `close` must end: an open transaction. */
 export interface Closable {
@@ -32,7 +32,7 @@ export class Context {
   isClosed = false
   /** The async calls that `close` waits for. */
   private calls = 0
-  private onSettled: (() => void) | undefined = undefined
+  private onCallsEnded: (() => void) | undefined = undefined
   /** How many calls wait under each signal. They share a listener, since Node warns of a leak past ten. */
   private readonly signals = new Map<AbortSignal, number>()
   private readonly wake = (): void => this.engine.driver.sleeper.pollSoon()
@@ -65,11 +65,11 @@ export class Context {
    * Before a blocking transaction. Once every lock passes to a thread that is asleep, each transaction costs a wake-up,
    * and only fewer takers end that convoy. So a thread that has just been in one naps while half the rest still wait.
    */
-  standBack(): void {
+  backOff(): void {
     const { locks, transactions } = this.engine
     if (!locks.waits.wasInConvoy() || this.open.length > 0) return
     const { waiters } = locks.table
-    if (waiters > 0 && 2 * waiters >= transactions.table.active) nap(Math.random() * MAX_STAND_BACK_MS)
+    if (waiters > 0 && 2 * waiters >= transactions.table.active) nap(Math.random() * MAX_BACK_OFF_MS)
   }
 
   /** Runs a step that waits for nothing but, at worst, a restart. */
@@ -128,12 +128,12 @@ export class Context {
   }
 
   endCall(): void {
-    if (--this.calls === 0) this.onSettled?.()
+    if (--this.calls === 0) this.onCallsEnded?.()
   }
 
   /** For `close` alone. */
-  async settle(): Promise<void> {
-    while (this.calls > 0) await new Promise<void>((resolve) => (this.onSettled = resolve))
+  async awaitCalls(): Promise<void> {
+    while (this.calls > 0) await new Promise<void>((resolve) => (this.onCallsEnded = resolve))
   }
 
   register(closable: Closable): void {

@@ -268,7 +268,7 @@ export class EnvironmentHandle implements Environment {
     try {
       do {
         await Promise.allSettled([...context.open].map((active) => active.abandon()))
-        await context.settle()
+        await context.awaitCalls()
         if (context.open.length > 0) await new Promise(setImmediate)
       } while (context.open.length > 0 && thread.state !== State.Failed)
       if (thread.state !== State.Failed) await this.#flush()

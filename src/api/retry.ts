@@ -97,7 +97,7 @@ const needsCommit = (active: ActiveTxn): boolean => {
 
 export function runTransactionSync<T>(context: Context, work: (txn: Transaction) => T, options: Options): T {
   const beginning = plan(context, work, options)
-  context.standBack()
+  context.backOff()
   for (let retries: Retries | undefined; ;) {
     const active = context.engine.driver.callAnew(beginStep, beginning)
     try {

@@ -91,7 +91,7 @@ export class Runner {
   }
 
   private writeSync<T>(step: Step<T>, call: Call): T {
-    this.context.standBack()
+    this.context.backOff()
     for (const write = new LoneWrite(this.context, step, call); ;) {
       try {
         this.context.engine.driver.call(attemptWrite, write)

@@ -91,7 +91,7 @@ export class Store {
       if (isStored) throw this.keyTooLong(out.length - format.start)
       out.length = format.start + format.maxBytes + 1
     }
-    if (!format.isPlain) format.toStem(out)
+    if (!format.isPlain) format.toKeyPrefix(out)
     return out
   }
 

@@ -16,7 +16,7 @@ export class Serial {
   }
 
   /** Resolves when the jobs given so far have ended, however they end. */
-  settled(): Promise<unknown> {
+  drained(): Promise<unknown> {
     return this.tail
   }
 }

@@ -1,7 +1,7 @@
 import { DEFAULT_PAGE_BYTES, type Descriptor } from '../storage/records/descriptor.js'
 import { Keyspace } from '../storage/records/keyspace.js'
 import { Batch, MAX_BATCH_RECORDS, Span } from '../storage/records/span.js'
-import type { Storage } from '../storage/records/storage.js'
+import type { StorageAccess } from '../storage/records/storage-access.js'
 import { Bytes } from '../common/bytes.js'
 import { ClowderError, codeOf, corrupt } from '../common/errors.js'
 import { quote } from '../common/printable.js'
@@ -41,11 +41,11 @@ function parse(value: Bytes): Descriptor {
  * does not name is deleted by the next checkpoint, which is all that makes creation and removal crash-safe.
  */
 export class Catalog {
-  private readonly storage: Storage
+  private readonly storage: StorageAccess
   private readonly entries: Keyspace
   private readonly inDoubt: Array<{ end: number; complete: () => void }> = []
 
-  constructor(storage: Storage) {
+  constructor(storage: StorageAccess) {
     this.storage = storage
     this.entries = new Keyspace(storage, storage.forest.tree(CATALOG_FILE, TreeId.Records))
   }
@@ -93,7 +93,7 @@ export class Catalog {
   }
 
   /** A step: completes the creations and removals that the replication group has acknowledged after their callers gave up. */
-  settle(safeEnd: number): void {
+  completeAcknowledged(safeEnd: number): void {
     while (this.inDoubt.length > 0 && this.inDoubt[0].end <= safeEnd) this.inDoubt.shift()!.complete()
   }
 

@@ -19,9 +19,9 @@ export const enum ControlField {
  * that the sites of a replication group share one log and still checkpoint each by itself.
  */
 export interface Checkpoint extends LogBounds {
-  /** Ghosts made before this position have been purged. */
+  /** Tombstones made before this position have been purged. */
   purgeFrom: number
-  /** The families that were unfinished at `redoFrom`. */
+  /** The transaction trees that were unfinished at `redoFrom`. */
   writers: Array<{ writer: number; first: number; last: number }>
   lastId: number
   timeMs: number

@@ -59,7 +59,7 @@ export class CopySource {
       if (this.page < pages) return this.readPages(fileId, pages)
     }
     // A copy must hold no commit that a power cut could still take from the original.
-    log.makeDurable((this.logEnd ||= log.settledEnd()))
+    log.makeDurable((this.logEnd ||= log.stableEnd()))
     // The tail of a log is the last file that starts before its end, even if it has no record.
     if (this.logFirst === undefined) return this.startLogFile(this.lsn - LogLimit.Alignment)
     if (this.lsn >= this.logEnd) return { ...this.checkpoint, durableTo: this.logEnd }

@@ -1,4 +1,4 @@
-import { Storage } from '../storage/records/storage.js'
+import { StorageAccess } from '../storage/records/storage-access.js'
 import { PagePool } from '../regions/buffer/page-pool.js'
 import { Directory } from '../runtime/fs/directory.js'
 import type { FileSystem } from '../runtime/fs/file-system.js'
@@ -23,7 +23,7 @@ export interface Membership {
 }
 
 /** One thread's way into the regions. Callers and actors run the same code on them. */
-export class Engine extends Storage {
+export class Engine extends StorageAccess {
   readonly settings: Settings
   readonly memory: SharedMemory
   readonly events: EventBoard

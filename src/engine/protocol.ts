@@ -12,7 +12,7 @@ import type { Settings } from './settings.js'
 // The messages between threads. Calls that must be cheap, or that a blocked thread makes, ring a `Bell` instead.
 
 export interface BufferService {
-  /** Mends the pages that the last run tore. */
+  /** Repairs the pages that the last run tore. */
   repair(): Promise<void>
   /** Makes durable every page that is dirty now. */
   flush(): Promise<void>

@@ -1,4 +1,4 @@
-import type { Storage } from '../storage/records/storage.js'
+import type { StorageAccess } from '../storage/records/storage-access.js'
 import { Direction, LogReader } from '../regions/log/log-reader.js'
 import { AcknowledgedField, CommitFlag, RecordType } from '../regions/log/record-layout.js'
 import type { LogRecord } from '../regions/log/record.js'
@@ -18,12 +18,12 @@ interface Pending {
  * that, the log says so: the master reuses a writer slot, or appends an `Acknowledged` record, only after the fact.
  */
 export class Replay {
-  private readonly storage: Storage
+  private readonly storage: StorageAccess
   /** Commits that wait for the group's word, in log order. */
   private readonly pending: Pending[] = []
 
   /** Takes over the table of writers as it stands at the applied position. */
-  constructor(storage: Storage) {
+  constructor(storage: StorageAccess) {
     const { group, log, transactions } = storage
     const { table } = transactions
     const reader = new LogReader(log, Direction.Scattered)
@@ -47,7 +47,7 @@ export class Replay {
     const { writer, type } = record
     if (type === RecordType.Acknowledged) {
       this.learn(record.view.getFloat64(record.at + AcknowledgedField.Position, true))
-      this.expireSnapshots(record.view.getFloat64(record.at + AcknowledgedField.Horizon, true))
+      this.expireSnapshots(record.view.getFloat64(record.at + AcknowledgedField.OldestVisible, true))
     } else if (type === RecordType.Structure && record.lsn < group.double(GroupWord.FirstTermStart)) {
       this.expireSnapshots(table.writers.oldest(record.lsn))
     } else if (writer !== 0 && record.previous === 0) {
@@ -95,10 +95,10 @@ export class Replay {
   }
 
   /** The master spares the snapshots of the clients that it hears from, so this ends only those of a site that was away. */
-  private expireSnapshots(horizon: number): void {
+  private expireSnapshots(oldestVisible: number): void {
     const { table } = this.storage.transactions
     table.lock()
-    table.setDouble(TxnWord.ExpiredBelow, Math.max(horizon, table.double(TxnWord.ExpiredBelow)))
+    table.setDouble(TxnWord.ExpiredBelow, Math.max(oldestVisible, table.double(TxnWord.ExpiredBelow)))
     table.unlock()
   }
 }

@@ -55,12 +55,12 @@ export class Peer<Service> implements Caller<Service> {
     return new Promise((resolve, reject) => {
       if (this.abandonedFor) throw this.abandonedFor
       if (this.pending.add(reject).size === 1) this.onBusy?.(true)
-      const settle = (reply: Reply): void => {
+      const answer = (reply: Reply): void => {
         if (this.pending.delete(reject) && this.pending.size === 0) this.onBusy?.(false)
         if ('error' in reply) reject(errorFromData(reply.error))
         else resolve(reply.value as ResultOf<Service, M>)
       }
-      this.remote.call(method, args).then(settle, (error: unknown) => settle({ error: errorToData(error) }))
+      this.remote.call(method, args).then(answer, (error: unknown) => answer({ error: errorToData(error) }))
     })
   }
 

@@ -40,20 +40,20 @@ export function allocateSharedMemory(settings: Settings): SharedMemory {
   return memory
 }
 
-function noteKeepers(memory: SharedMemory): void {
+function notePreparedOwners(memory: SharedMemory): void {
   const words = new Int32Array(memory.transactions)
   const locks = new Int32Array(memory.locks)
   for (let slot = words[TxnWord.SlotsUsed]; slot > 0; slot--) {
     const state = words[txnSlotWord(slot) + TxnSlot.State]
     if (state !== TxnState.Running && state !== TxnState.Prepared) continue
-    words[TxnWord.Keepers + words[txnSlotWord(slot) + TxnSlot.Writer]] = locks[lockerWord(slot) + Locker.Creator]
+    words[TxnWord.PreparedOwners + words[txnSlotWord(slot) + TxnSlot.Writer]] = locks[lockerWord(slot) + Locker.Creator]
   }
 }
 
 /** Makes the regions fresh for a new epoch, in place. No thread may be inside the engine. It may be cut off and run again. */
 export function clearSharedMemory(memory: SharedMemory): void {
   new Int32Array(memory.control)[Control.StatMutex] = 0
-  noteKeepers(memory)
+  notePreparedOwners(memory)
   new Int32Array(memory.replication)[GroupWord.Mutex] = 0
   clearBufferMemory(memory.buffers)
   thawAllFiles(memory.buffers)

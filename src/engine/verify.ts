@@ -1,7 +1,7 @@
 import { descriptorOf } from '../storage/records/descriptor.js'
 import { PieceKey, readOverflowRef } from '../storage/records/overflow.js'
 import { Batch, MAX_BATCH_RECORDS, Span } from '../storage/records/span.js'
-import type { Storage } from '../storage/records/storage.js'
+import type { StorageAccess } from '../storage/records/storage-access.js'
 import { quote } from '../common/printable.js'
 import { FileState } from '../regions/buffer/file-table.js'
 import { openKind } from '../storage/methods/index.js'
@@ -12,26 +12,26 @@ import { FileCheck } from '../storage/btree/verify-file.js'
 import type { Visibility } from '../regions/txn/visibility.js'
 
 /** Checks every file. Writers go on, except that one which must split a page waits for its file's turn to end. */
-export function* verifyEnvironment(storage: Storage): Steps<string[]> {
+export function* verifyEnvironment(storage: StorageAccess): Steps<string[]> {
   const problems = []
   for (const fileId of storage.pool.files.ids()) problems.push(...(yield* verifyDatabase(storage, fileId)))
   return problems
 }
 
 /** Each problem names the database. One that has been removed has none. */
-export function* verifyDatabase(storage: Storage, fileId: number): Steps<string[]> {
+export function* verifyDatabase(storage: StorageAccess, fileId: number): Steps<string[]> {
   const name = descriptorOf(storage.pool.files, fileId)?.name
   const label = name === undefined ? 'the catalog' : quote(name)
   return (yield* verifyFile(storage, fileId)).map((problem) => `${label}: ${problem}`)
 }
 
 /** Lets writers go on in a file whose check was cut off. */
-export function thawFiles({ pool: { files }, thread }: Storage): void {
+export function thawFiles({ pool: { files }, thread }: StorageAccess): void {
   for (const fileId of files.ids()) files.changeState(fileId, FileState.Frozen, FileState.Live)
   thread.broadcast(Topic.Pages)
 }
 
-export function* verifyFile(storage: Storage, fileId: number): Steps<string[]> {
+export function* verifyFile(storage: StorageAccess, fileId: number): Steps<string[]> {
   const { forest, pool, thread, transactions } = storage
   const check = new FileCheck(forest, fileId)
   // The check starts by latching the meta page, which waits out an action that has not seen this.
@@ -58,7 +58,12 @@ export function* verifyFile(storage: Storage, fileId: number): Steps<string[]> {
 }
 
 /** Each large value has pieces that add up to its length, and each piece has a value. */
-function* checkLargeValues(storage: Storage, fileId: number, visibility: Visibility, check: FileCheck): Steps<void> {
+function* checkLargeValues(
+  storage: StorageAccess,
+  fileId: number,
+  visibility: Visibility,
+  check: FileCheck,
+): Steps<void> {
   if ((yield* perform(() => storage.forest.tree(fileId, TreeId.Overflow).root)) === 0) return
   const missingBytes = new Map<number, number>()
   const add = (id: number, bytes: number): unknown => missingBytes.set(id, (missingBytes.get(id) ?? 0) + bytes)

@@ -116,9 +116,9 @@ test.skipIf(process.platform === 'win32')(
 )
 
 test('long paths with spaces and other scripts, which differ only at the end, are separate environments', async () => {
-  const stem = path.join(scratchDirectory(), 'my données #1 %20', '猫'.repeat(40), 'x'.repeat(60))
-  const environments = await Promise.all(['a', 'b'].map((end) => openEnvironment({}, stem + end)))
+  const keyPrefix = path.join(scratchDirectory(), 'my données #1 %20', '猫'.repeat(40), 'x'.repeat(60))
+  const environments = await Promise.all(['a', 'b'].map((end) => openEnvironment({}, keyPrefix + end)))
   for (const env of environments) await (await env.openDatabase('db')).put(env.home.at(-1), 1)
   await environments[0].close()
-  expect([await keysIn(`${stem}a`), await keysIn(`${stem}b`)]).toEqual([['a'], ['b']])
+  expect([await keysIn(`${keyPrefix}a`), await keysIn(`${keyPrefix}b`)]).toEqual([['a'], ['b']])
 })

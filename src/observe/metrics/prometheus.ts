@@ -6,13 +6,13 @@ export const PROMETHEUS_CONTENT_TYPE = 'text/plain; version=0.0.4; charset=utf-8
 
 /** The environment's statistics at this moment, in Prometheus's text format. */
 export function prometheusText(env: Environment, options?: MetricsOptions): string {
-  const families = new Map<Metric, string>()
+  const trees = new Map<Metric, string>()
   for (const { metric, labels, value } of readMetrics(env, checkArguments(env, options))) {
     const name = nameOf(metric)
-    const before = families.get(metric) ?? `# HELP ${name} ${metric.help}\n# TYPE ${name} ${metric.kind}\n`
-    families.set(metric, `${before}${name}${labelText(labels)} ${value}\n`)
+    const before = trees.get(metric) ?? `# HELP ${name} ${metric.help}\n# TYPE ${name} ${metric.kind}\n`
+    trees.set(metric, `${before}${name}${labelText(labels)} ${value}\n`)
   }
-  return [...families.values()].join('')
+  return [...trees.values()].join('')
 }
 
 const nameOf = ({ name, unit, kind }: Metric): string =>

@@ -30,7 +30,7 @@ interface Period extends Interval {
   waiters: number
 }
 
-/** A stretch of time in which a family of transactions waited for one object. */
+/** A stretch of time in which a transaction tree waited for one object. */
 interface Stall extends Interval {
   lock: Lock
 }
@@ -53,7 +53,7 @@ export function assignBlame(waits: readonly RecordedWait[]): Hold[] {
   const charge = (hold: Hold, startMs: number, endMs: number, waiters: number): void => {
     const { family } = hold.claim
     let ownMs = endMs - startMs
-    // Meeting a family twice is a deadlock, or siblings blocking each other: the charge stays here.
+    // Meeting a transaction tree twice is a deadlock, or siblings blocking each other: the charge stays here.
     if (chain.length < MAX_CHAIN && ownMs * waiters > NEGLIGIBLE_MS && !chain.includes(family)) {
       chain.push(family)
       overlaps(stalls.get(family), startMs, endMs, (stall, stallStartMs, stallEndMs) =>
@@ -126,7 +126,7 @@ function periodsOf(waits: RecordedWait[]): Period[] {
   return periods
 }
 
-/** Where siblings wait at the same time, the earlier wait speaks for the family. */
+/** Where siblings wait at the same time, the earlier wait speaks for the transaction tree. */
 function stallsOf(waits: RecordedWait[]): Stall[] {
   const stalls: Stall[] = []
   for (const wait of waits.toSorted((a, b) => a.startMs - b.startMs)) {

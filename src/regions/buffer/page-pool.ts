@@ -137,7 +137,7 @@ export class PagePool {
         this.claimed = [...this.stillClaimed().filter((other) => other !== frame), frame]
         return frame
       }
-      if (this.settle(-frame, fileId, page) && this.tryLatch(-frame, this.version)) return -frame
+      if (this.awaitLoaded(-frame, fileId, page) && this.tryLatch(-frame, this.version)) return -frame
     }
   }
 
@@ -241,14 +241,14 @@ export class PagePool {
         if (readsItself) this.load(frame)
         else this.thread.ring(Slot.Buffers, Bell.ReadPages)
       }
-      if (!this.settle(Math.abs(frame), fileId, page)) continue
+      if (!this.awaitLoaded(Math.abs(frame), fileId, page)) continue
       if (!missed) this.count(fileId, FileCounter.Hits, Counter.PageHits)
       return Math.abs(frame)
     }
   }
 
   /** Waits out the frame's latch, notes its version, and says whether it still holds the page. */
-  private settle(frame: number, fileId: number, page: number): boolean {
+  private awaitLoaded(frame: number, fileId: number, page: number): boolean {
     const words = this.words
     const version = this.awaitUnlatched(frame)
     if (words[frame + Frame.Page] !== page || words[frame + Frame.File] !== fileId) return false
@@ -256,7 +256,7 @@ export class PagePool {
     if ((version & Latch.OwnerMask) === 0) return true
     const wait = new Wait(() => Atomics.load(words, frame + Frame.Latch) !== version, Topic.Pages)
     const startMs = this.thread.beginStall()
-    wait.settle = () => {
+    wait.onReady = () => {
       this.thread.endStall(Stall.PageRead, startMs)
       this.readsNextMissItself = this.frames.lookup(fileId, page) === 0
     }

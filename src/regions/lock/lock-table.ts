@@ -255,7 +255,7 @@ export class LockTable {
     const { name } = this
     const locker = requester.slot
     let ownRead = 0
-    let familyHolds = false
+    let ancestorHolds = false
     let heldInTheWay = false
     let queuedInTheWay = false
     let last = first
@@ -271,16 +271,16 @@ export class LockTable {
         if (held === mode || (name.space !== Space.Own && held === Mode.Write)) return this.reference(entry)
         if (name.space !== Space.Own) ownRead = entry
       }
-      familyHolds ||= this.lockers.isSelfOrAncestor(words[entry + Entry.Locker], locker)
+      ancestorHolds ||= this.lockers.isSelfOrAncestor(words[entry + Entry.Locker], locker)
       heldInTheWay ||= this.conflicts(entry, locker, mode)
     }
-    if (!heldInTheWay && (familyHolds || !queuedInTheWay)) {
+    if (!heldInTheWay && (ancestorHolds || !queuedInTheWay)) {
       if (ownRead === 0) return this.add(bucket, locker, mode, false)
       words[ownRead + Entry.Mode] = mode
       return this.reference(ownRead)
     }
     if (requester.noWait) return REFUSED
-    const entry = this.add(familyHolds ? bucket : last + Entry.Next, locker, mode, false)
+    const entry = this.add(ancestorHolds ? bucket : last + Entry.Next, locker, mode, false)
     words[entry + Entry.Status] = Status.Waiting
     words[entry + Entry.Thread] = this.thread.slot
     words[entry + Entry.QueuedAtMs] = 0

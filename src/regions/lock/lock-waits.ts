@@ -105,7 +105,7 @@ export class LockWaits {
       if (error && !cancelled) throw error
     }
     const wait = new Wait(() => Atomics.load(words, entry + Entry.Status) !== Status.Waiting || isGone())
-    wait.settle = () => end(false)
+    wait.onReady = () => end(false)
     wait.cancel = () => end(true)
     return wait
   }

@@ -3,7 +3,7 @@ import type { Requester } from './lock-table.js'
 /** After each this many locks, a transaction takes a database whole if nobody else is in it. */
 export const ESCALATION_STEP = 16384
 
-/** What a family of transactions remembers about its locking, in private. */
+/** What a transaction tree remembers about its locking, in private. */
 export class LockingHistory {
   keyLocks = 0
   escalateAt = ESCALATION_STEP

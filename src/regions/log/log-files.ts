@@ -64,7 +64,7 @@ export class LogFiles {
     return this.open.get(first) ?? this.keep(first, this.directory.open(logFileName(first), false))
   }
 
-  /** Also mends the header of a file that exists. */
+  /** Also repairs the header of a file that exists. */
   create(first: number): File {
     const file = this.open.get(first) ?? this.keep(first, this.directory.open(logFileName(first), true))
     const header = logFileHeader(first)

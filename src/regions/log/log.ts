@@ -89,7 +89,7 @@ export class Log {
   }
 
   /** The end, at a moment when no append is half done. */
-  settledEnd(): number {
+  stableEnd(): number {
     this.mutexes.lock(LogWord.AppendMutex)
     const { end } = this
     this.mutexes.unlock(LogWord.AppendMutex)

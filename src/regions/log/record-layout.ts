@@ -11,7 +11,7 @@ export const enum RecordType {
   Change = 1,
   /** The undoing of a change. Only ever redone. */
   Restore = 2,
-  /** An atomic action on several pages of one file: a split, a merge, a sweep of ghosts. Only ever redone. */
+  /** An atomic action on several pages of one file: a split, a merge, a sweep of tombstones. Only ever redone. */
   Structure = 3,
   Commit = 4,
   Abort = 5,
@@ -20,7 +20,7 @@ export const enum RecordType {
   Prepare = 7,
   /** Where a replication master's generation starts. */
   Generation = 8,
-  /** What a master knows to be acknowledged, and the horizon below which it may remove ghosts from here on. */
+  /** What a master knows to be acknowledged, and the oldest visible position below which it may remove tombstones from here on. */
   Acknowledged = 9,
 }
 
@@ -32,7 +32,7 @@ export const enum CommitFlag {
 /** Two doubles. */
 export const enum AcknowledgedField {
   Position = 24,
-  Horizon = 32,
+  OldestVisible = 32,
   Size = 40,
 }
 
@@ -42,7 +42,7 @@ export const enum RecordField {
   Checksum = 4,
   Type = 8,
   Flags = 9,
-  /** u16: the writer slot of the transaction family whose chain this record is in, or 0. */
+  /** u16: the writer slot of the transaction tree whose chain this record is in, or 0. */
   Writer = 10,
   /** How far the durable position was behind this record, in units of the alignment. It tells damage from a torn tail. */
   DurableLag = 12,

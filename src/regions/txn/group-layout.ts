@@ -6,7 +6,7 @@
  *    so a transaction that began on a master has ended before the site is a client.
  * 2. A client appends no record of its own, and its pages hold exactly the records before `Applied`.
  * 3. A commit that waits for other sites is finished, on any site, only once it ends at or before `Acknowledged`.
- * 4. A master removes a ghost only after an `Acknowledged` record has announced a horizon past it.
+ * 4. A master removes a tombstone only after an `Acknowledged` record has announced an oldest visible position past it.
  */
 export const enum GroupWord {
   /** Written by the transaction actor. */

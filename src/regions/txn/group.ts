@@ -85,7 +85,7 @@ export class Group {
     if (this.role === Role.Client) throw this.notMaster()
     const wait = this.within(() => this.mayWrite)
     wait.cancel = () => {}
-    wait.settle = () => {
+    wait.onReady = () => {
       if (this.mayWrite) return
       throw new ClowderError(
         'DB_REP_UNAVAIL',
@@ -143,12 +143,12 @@ export class Group {
     if (!isDone()) throw unknownOutcome(`too few sites had the commit within ${this.double(GroupWord.AckTimeoutMs)} ms`)
   }
 
-  /** Tells clients, and any later recovery, what is acknowledged and below which horizon ghosts may go. */
-  announce(horizon: number): void {
+  /** Tells clients, and any later recovery, what is acknowledged and below which oldest visible position tombstones may go. */
+  announce(oldestVisible: number): void {
     const { draft } = this.log
     draft.begin(RecordType.Acknowledged).end(AcknowledgedField.Size)
     draft.view.setFloat64(AcknowledgedField.Position, this.acknowledged, true)
-    draft.view.setFloat64(AcknowledgedField.Horizon, horizon, true)
+    draft.view.setFloat64(AcknowledgedField.OldestVisible, oldestVisible, true)
     this.log.append()
   }
 

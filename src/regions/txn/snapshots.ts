@@ -4,13 +4,13 @@ import type { Group } from './group.js'
 import { TxnWord } from './txn-layout.js'
 import type { TxnTable } from './txn-table.js'
 
-/** The committed state at one moment: all before `end`, less what the families unfinished then had written. */
+/** The committed state at one moment: all before `end`, less what the transaction trees unfinished then had written. */
 export interface Snapshot {
   readonly end: number
-  /** For each such family's writer slot, its first position. */
+  /** For each such transaction tree's writer slot, its first position. */
   readonly unfinished: ReadonlyMap<number, number> | undefined
   /** Everything before this position is in the snapshot. */
-  readonly horizon: number
+  readonly oldestVisible: number
   /** Which log its positions are in. */
   readonly lineage: number
   /** For the list of open snapshots. */
@@ -18,13 +18,13 @@ export interface Snapshot {
   newer: Snapshot | undefined
 }
 
-/** One thread's snapshots. Only their oldest horizon is shared, so there may be any number. They outlive a restart. */
+/** One thread's snapshots. Only their oldest visible position is shared, so there may be any number. They outlive a restart. */
 export class Snapshots {
   private readonly table: TxnTable
   private readonly group: Group
   private readonly thread: Thread
   private readonly pin: number
-  /** The ends of a list in the order taken, which is the order of their horizons. A Set is slow to find its first. */
+  /** The ends of a list in the order taken, which is the order of their oldest visible positions. A Set is slow to find its first. */
   private oldest: Snapshot | undefined = undefined
   private newest: Snapshot | undefined = undefined
 
@@ -40,16 +40,16 @@ export class Snapshots {
     this.thread.harden()
     this.table.lock()
     const { appliedEnd: end, lineage } = this.group
-    let horizon = end
+    let oldestVisible = end
     let unfinished
     if (writers.count > 0) {
       unfinished = new Map<number, number>()
       for (const writer of writers.list()) {
         unfinished.set(writer, writers.firstOf(writer))
-        horizon = Math.min(horizon, writers.firstOf(writer))
+        oldestVisible = Math.min(oldestVisible, writers.firstOf(writer))
       }
     }
-    const snapshot: Snapshot = { end, unfinished, horizon, lineage, older: this.newest, newer: undefined }
+    const snapshot: Snapshot = { end, unfinished, oldestVisible, lineage, older: this.newest, newer: undefined }
     if (this.newest) this.newest.newer = snapshot
     this.oldest ??= snapshot
     this.newest = snapshot
@@ -77,7 +77,7 @@ export class Snapshots {
     if (snapshot.lineage !== this.group.lineage) {
       throw new ClowderError('DB_SNAPSHOT_TOO_OLD', "this site's data has been replaced by the master's. Read again.")
     }
-    if (snapshot.horizon >= this.table.double(TxnWord.ExpiredBelow)) return
+    if (snapshot.oldestVisible >= this.table.double(TxnWord.ExpiredBelow)) return
     throw new ClowderError(
       'DB_SNAPSHOT_TOO_OLD',
       'this snapshot held back more log than maxRetainedLog allows. Finish reading sooner, or raise that setting.',
@@ -96,8 +96,8 @@ export class Snapshots {
   private publish(): void {
     const expiredBelow = this.table.double(TxnWord.ExpiredBelow)
     for (let snapshot; (snapshot = this.oldest);) {
-      const isValid = snapshot.horizon >= expiredBelow && snapshot.lineage === this.group.lineage
-      if (isValid) return this.table.setDouble(this.pin, snapshot.horizon)
+      const isValid = snapshot.oldestVisible >= expiredBelow && snapshot.lineage === this.group.lineage
+      if (isValid) return this.table.setDouble(this.pin, snapshot.oldestVisible)
       this.unlink(snapshot)
     }
     this.table.setDouble(this.pin, 0)

@@ -77,7 +77,7 @@ export class Transactions {
     const { writers } = this.table
     const txn = new Txn(slot, lockers.idOf(slot), lockers.ageOf(slot), this.thread.epoch, parent, settings)
     txn.writer = this.table.writerOf(slot)
-    txn.madeGhosts = txn.writer !== 0
+    txn.madeTombstones = txn.writer !== 0
     // Records from the master take no locks, so on a client only a snapshot is serializable.
     txn.isReplica = parent ? parent.isReplica : !this.group.mayWrite && txn.writer === 0
     if (settings.isolation === 'snapshot' || (txn.isReplica && settings.isolation === 'serializable')) {
@@ -113,12 +113,12 @@ export class Transactions {
     return new Visibility(this.table.writers, Sees.Snapshot, this.snapshots.take(), txn)
   }
 
-  /** The family's writer slot, taken with its first change. */
+  /** The transaction tree's writer slot, taken with its first change. */
   writerOf(txn: Txn): number {
     return (txn.root.writer ||= this.table.openWriter(txn.root.slot))
   }
 
-  /** Appends the log's draft to the family's chain. */
+  /** Appends the log's draft to the transaction tree's chain. */
   append(txn: Txn): number {
     return this.log.append(this.table.writers.chainWord(txn.root.writer))
   }
@@ -149,13 +149,13 @@ export class Transactions {
     if (changes) {
       for (let count = 1; changes.length > 0; changes.pop()) {
         yield* perform(() => this.undoAt(changes[changes.length - 1]))
-        root.madeGhosts = true
+        root.madeTombstones = true
         if (count++ % UNDO_BATCH === 0) yield
       }
     } else if (txn.writer !== 0) {
       if (txn.isPrepared) this.unprepare(txn)
       const end = yield* this.rollBack(txn.writer)
-      txn.madeGhosts = true
+      txn.madeTombstones = true
       // Otherwise a crash would bring it back as prepared, after its coordinator has been told that it is gone.
       if (txn.isPrepared) yield* perform(() => this.log.makeDurable(end))
       if (this.group.role !== Role.None) this.group.ship()
@@ -200,8 +200,8 @@ export class Transactions {
   }
 
   /** Ends a transaction whose outcome is in the log, unless another thread already does. */
-  finishSlot(slot: number, id: number, madeGhosts: boolean, outcome: Counter.Commits | Counter.Aborts): void {
-    if (!this.table.finish(slot, id, madeGhosts)) return
+  finishSlot(slot: number, id: number, madeTombstones: boolean, outcome: Counter.Commits | Counter.Aborts): void {
+    if (!this.table.finish(slot, id, madeTombstones)) return
     this.release(slot, outcome)
   }
 
@@ -272,7 +272,7 @@ export class Transactions {
     if (parent.changes) for (const lsn of txn.changes!) parent.changes.push(lsn)
     this.locks.records.passToParent(txn.slot, parent.slot)
     this.finish(txn, Counter.Commits)
-    // Those who waited for the child now wait for its whole family, which may close a cycle.
+    // Those who waited for the child now wait for its whole transaction tree, which may close a cycle.
     if (this.locks.table.region.words[LockWord.Waiters] > 1) this.thread.ring(Slot.Locks, Bell.Detect)
   }
 
@@ -281,7 +281,7 @@ export class Transactions {
     txn.parent?.children!.delete(txn)
     this.releaseSnapshot(txn)
     if (txn.writer === 0) this.release(txn.slot, outcome)
-    else this.finishSlot(txn.slot, txn.id, txn.madeGhosts, outcome)
+    else this.finishSlot(txn.slot, txn.id, txn.madeTombstones, outcome)
   }
 
   private release(slot: number, outcome: Counter): void {

@@ -1,14 +1,14 @@
 import { LogWord } from '../log/log-layout.js'
 
 /**
- * The transaction actor's region, after the log's part. A transaction has a slot, which is also its locker's. A family
+ * The transaction actor's region, after the log's part. A transaction has a slot, which is also its locker's. A transaction tree
  * of transactions takes a writer slot with its first change, and stamps every record that it changes with it.
  *
  * 1. Slots, writer slots, ids and snapshot pins are taken and given back under the one mutex.
- * 2. A stamp (position, writer) belongs to an unfinished family if and only if that writer's First is not 0 and not
+ * 2. A stamp (position, writer) belongs to an unfinished transaction tree if and only if that writer's First is not 0 and not
  *    past the position. So a commit becomes visible by one store, which comes before its locks are released.
  * 3. A writer's Last moves under the log's append mutex.
- * 4. No version at or after the horizon, and no log record there, is removed.
+ * 4. No version at or after the oldest visible position, and no log record there, is removed.
  */
 export const enum TxnWord {
   Mutex = LogWord.Size,
@@ -21,17 +21,17 @@ export const enum TxnWord {
   /** Doubles from here to `Pins`. Transactions and plain lockers draw their ids from one series, which orders their ages. */
   LastId = Mutex + 8,
   LastTxnId = Mutex + 10,
-  /** No finished transaction has made a ghost after this position. */
-  GhostsUntil = Mutex + 12,
-  Horizon = Mutex + 16,
-  /** Snapshots whose horizon is before this have been given up. */
+  /** No finished transaction has made a tombstone after this position. */
+  TombstonesUntil = Mutex + 12,
+  OldestVisible = Mutex + 16,
+  /** Snapshots whose oldest visible position is before this have been given up. */
   ExpiredBelow = Mutex + 18,
   CheckpointLsn = Mutex + 20,
   CheckpointTimeMs = Mutex + 22,
   /** The oldest position that a recovery from the last checkpoint would read. */
   RecoveryNeeds = Mutex + 24,
   LastIdBeforeRestart = Mutex + 26,
-  /** For each thread, the oldest horizon of its snapshots, or 0. */
+  /** For each thread, the oldest visible position of its snapshots, or 0. */
   Pins = Mutex + 32,
   Queues = Pins + 2 * 256,
   /** The writer slots in use come first, then the free ones. */
@@ -39,9 +39,9 @@ export const enum TxnWord {
   Writers = WriterOrder + 65536,
   Slots = Writers + 16 * 65536,
   Xids = Slots + 16 * 65536,
-  /** For each writer slot, the thread that held its family at the last restart. A prepared one goes back to it. */
-  Keepers = Xids + 34 * 65536,
-  Size = Keepers + 65536,
+  /** For each writer slot, the thread that held its transaction tree at the last restart. A prepared one goes back to it. */
+  PreparedOwners = Xids + 34 * 65536,
+  Size = PreparedOwners + 65536,
 }
 
 /** A cache line each, since their owners write them with every change. */

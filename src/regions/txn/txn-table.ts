@@ -114,13 +114,13 @@ export class TxnTable {
    * Makes the transaction's changes final for readers. True if it falls to the caller to release its locks and
    * close it; false if another thread has taken that on.
    */
-  finish(slot: number, id: number, madeGhosts: boolean): boolean {
+  finish(slot: number, id: number, madeTombstones: boolean): boolean {
     this.lock()
     const isOurs = this.lockers.idOf(slot) === id && this.stateOf(slot) !== TxnState.Finishing
     if (isOurs) {
       this.setState(slot, TxnState.Finishing)
       if (this.writerOf(slot) !== 0) this.writers.close(this.writerOf(slot))
-      if (madeGhosts) this.setDouble(TxnWord.GhostsUntil, this.log.end)
+      if (madeTombstones) this.setDouble(TxnWord.TombstonesUntil, this.log.end)
     }
     this.unlock()
     return isOurs

@@ -23,7 +23,7 @@ export interface Attempt {
   contested: Set<number> | undefined
 }
 
-/** A transaction, as the thread that runs it knows it. Its family shares one writer slot and one chain in the log. */
+/** A transaction, as the thread that runs it knows it. Its transaction tree shares one writer slot and one chain in the log. */
 export class Txn implements RecordRequester {
   /** This and `epoch` change only when a prepared transaction outlives a restart. */
   slot: number
@@ -49,11 +49,11 @@ export class Txn implements RecordRequester {
   /** Of a child: the positions of its changes and its committed children's, which are what its abort undoes. */
   readonly changes: number[] | undefined
 
-  // Of the root, for the whole family.
+  // Of the root, for the whole transaction tree.
   writer = 0
   /** Raised by every change and every undo, so that a scan can tell when what it read ahead is stale. */
   revision = 0
-  madeGhosts = false
+  madeTombstones = false
   /** The key that had changed since its snapshot, if it has failed for that. */
   conflict: ConflictedKey | undefined = undefined
   /** Where its commit record ends, once it is in the log. */
@@ -80,7 +80,7 @@ export class Txn implements RecordRequester {
     return this.settings.isolation === 'serializable' && !this.isReplica
   }
 
-  /** Whether a change of this family belongs to an unresolved transaction that is not this one or its ancestor. */
+  /** Whether a change of this transaction tree belongs to an unresolved transaction that is not this one or its ancestor. */
   isSiblingsChange(lsn: number): boolean {
     for (const sibling of this.parent?.children ?? []) if (sibling !== this && sibling.made(lsn)) return true
     return this.parent?.isSiblingsChange(lsn) ?? false

@@ -16,7 +16,7 @@ export class Visibility {
   readonly snapshot: Snapshot | undefined
   private readonly writers: Writers
   private readonly txn: Txn | undefined
-  /** The family whose change was last hidden. Its earlier changes stay hidden even if it commits in between. */
+  /** The transaction tree whose change was last hidden. Its earlier changes stay hidden even if it commits in between. */
   private hiddenWriter = 0
   private hiddenFrom = 0
 
@@ -31,7 +31,7 @@ export class Visibility {
   hides(lsn: number, writer: number): boolean {
     if (this.sees === Sees.Everything) return false
     const { snapshot } = this
-    if (snapshot && lsn < snapshot.horizon) return false
+    if (snapshot && lsn < snapshot.oldestVisible) return false
     const first = this.writers.firstOf(writer)
     const isUnfinished = first !== 0 && lsn >= first
     if (isUnfinished && this.txn?.root.writer === writer) {

@@ -11,7 +11,7 @@ export class Writers {
     this.doubles = region.doubles
   }
 
-  /** No record of the writer's present family is before this position. 0 if the slot is free. */
+  /** No record of the writer's present transaction tree is before this position. 0 if the slot is free. */
   firstOf(writer: number): number {
     return this.doubles[(writerWord(writer) + Writer.First) >> 1]
   }
@@ -49,7 +49,7 @@ export class Writers {
     return writer
   }
 
-  /** For redo, where the log dictates the slot. A family that still has it must have finished. */
+  /** For redo, where the log dictates the slot. A transaction tree that still has it must have finished. */
   reopen(writer: number, first: number): void {
     while (this.words[TxnWord.WritersUsed] < writer) this.addSlot()
     if (this.firstOf(writer) === 0) this.moveTo(writer, this.words[TxnWord.WriterCount]++)

@@ -14,7 +14,7 @@ export interface NetworkListener {
   /** Messages can now reach this site, or, for EID_BROADCAST, all of them. */
   connected(id: number): void
   disconnected(id: number): void
-  /** Something that retrying will not mend, for the operator. */
+  /** Something that retrying will not repair, for the operator. */
   warn(problem: string): void
 }
 

@@ -77,7 +77,7 @@ export class Follower {
   }
 
   /** Ends a batch of messages with one sync and one ack. */
-  settle(): void {
+  endBatch(): void {
     const { storage, host } = this.context
     if (this.owesPermanent && this.log) {
       if (storage.durableEnd() <= this.log.permanent) storage.sync()
@@ -143,7 +143,7 @@ export class Follower {
     const { storage } = this.context
     const durable = this.log ? storage.durableEnd() : 0
     const needs = this.log ? durable : this.copy ? this.source.end : NOWHERE
-    const horizon = this.log ? storage.horizon() : NOWHERE
-    this.context.send(this.source.id, { type: 'ack', token: this.token, durable, needs, horizon })
+    const oldestVisible = this.log ? storage.oldestVisible() : NOWHERE
+    this.context.send(this.source.id, { type: 'ack', token: this.token, durable, needs, oldestVisible })
   }
 }

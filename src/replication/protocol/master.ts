@@ -5,13 +5,13 @@ import { CHUNK_BYTES, EID_BROADCAST, type Message, NOWHERE, WINDOW_CHUNKS } from
 /** Under load the next records carry the acknowledged position; this is how long it waits for them. */
 const NOTICE_DELAY_MS = 4
 
-/** A client that is silent for so long no longer holds back the removal of ghosts. Its snapshots may then expire. */
+/** A client that is silent for so long no longer holds back the removal of tombstones. Its snapshots may then expire. */
 const READER_PATIENCE_MS = 10_000
 
 interface Client {
   durable: number
   needs: number
-  horizon: number
+  oldestVisible: number
   heardMs: number
 }
 
@@ -92,14 +92,19 @@ export class Master {
     }
   }
 
-  receiveAck(from: number, { token, durable, needs, horizon }: Message<'ack'>): void {
+  receiveAck(from: number, { token, durable, needs, oldestVisible }: Message<'ack'>): void {
     if (token !== this.token) return
     const before = this.clients.get(from)?.durable ?? 0
-    this.clients.set(from, { durable: Math.max(before, durable), needs, horizon, heardMs: this.context.host.nowMs() })
+    this.clients.set(from, {
+      durable: Math.max(before, durable),
+      needs,
+      oldestVisible,
+      heardMs: this.context.host.nowMs(),
+    })
   }
 
   /** Counts the holders of the log again. */
-  settle(): void {
+  endBatch(): void {
     const held = Math.min(this.heldByEnough(), this.context.storage.logEnd())
     // Raft commits older generations' records only through one of its own: a majority alone does not protect them.
     if (held > this.start && this.advance(held)) {
@@ -156,11 +161,11 @@ export class Master {
     const { storage, host, timing } = this.context
     const nowMs = host.nowMs()
     const expectsMore = this.clients.size < this.context.settings.sites - 1 && nowMs < this.sinceMs + timing.silenceMs
-    let horizon = expectsMore ? 0 : NOWHERE
+    let oldestVisible = expectsMore ? 0 : NOWHERE
     for (const client of this.clients.values()) {
-      if (nowMs < client.heardMs + READER_PATIENCE_MS) horizon = Math.min(horizon, client.horizon)
+      if (nowMs < client.heardMs + READER_PATIENCE_MS) oldestVisible = Math.min(oldestVisible, client.oldestVisible)
     }
-    storage.spareVersions(horizon)
+    storage.spareVersions(oldestVisible)
     storage.retain(this.needed())
     storage.holdUnshipped(this.shipped)
   }

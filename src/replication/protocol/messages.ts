@@ -13,8 +13,8 @@ export const LAYOUTS = {
   heartbeat: { code: 3, fields: ['token', 'end', 'acknowledged', 'needed'], body: 'none' },
   /** New records. `permanent` is the position of the last commit or prepare among them, or 0. */
   log: { code: 4, fields: ['token', 'position', 'permanent', 'acknowledged'], body: 'bytes' },
-  /** The client needs log from `needs` on, and the versions of records that were current at `horizon`. */
-  ack: { code: 5, fields: ['token', 'durable', 'needs', 'horizon'], body: 'none' },
+  /** The client needs log from `needs` on, and the versions of records that were current at `oldestVisible`. */
+  ack: { code: 5, fields: ['token', 'durable', 'needs', 'oldestVisible'], body: 'none' },
   /** "Your generation is over." */
   stale: { code: 6, fields: [], body: 'none' },
 

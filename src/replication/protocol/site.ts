@@ -19,7 +19,7 @@ const tokenOf = (message: MasterMessage): number =>
 
 /**
  * One site of a group: Raft over a byte log. It does no I/O and reads no clock of its own. Its host passes in
- * messages with `receive`, ends each batch of them with `settle`, and calls `tick` when `deadlineMs` has come.
+ * messages with `receive`, ends each batch of them with `endBatch`, and calls `tick` when `deadlineMs` has come.
  */
 export class Site {
   private readonly context: Context
@@ -144,9 +144,9 @@ export class Site {
     else this.receiveCurrent(from, message)
   }
 
-  settle(): void {
-    this.master?.settle()
-    this.follower?.settle()
+  endBatch(): void {
+    this.master?.endBatch()
+    this.follower?.endBatch()
   }
 
   tick(): void {

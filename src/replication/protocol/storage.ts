@@ -51,7 +51,7 @@ export interface Storage {
   /** Adds the master's records at `logEnd`. EINVAL, with nothing added, if they are not sound records for that place. */
   append(bytes: Uint8Array): void
   sync(): void
-  /** Starts a sync and does not wait. The host calls the site's `settle` when it is done. */
+  /** Starts a sync and does not wait. The host calls the site's `endBatch` when it is done. */
   requestSync(): void
   /** Commits that end at or before `position` are final, and readers may see them. It never moves back. */
   acknowledge(position: number): void
@@ -60,9 +60,9 @@ export interface Storage {
   /** Keeps the log from `position` on, however long it is. */
   holdUnshipped(position: number): void
   /** No reader of this site, present or future, sees the data as it was before this position. */
-  horizon(): number
+  oldestVisible(): number
   /** On a master: keeps the versions that its clients' readers may need, within `maxRetainedLog`. */
-  spareVersions(horizon: number): void
+  spareVersions(oldestVisible: number): void
 
   /** Has a record written that opens the generation, and what the last master left unfinished rolled back. It may do so later. */
   promote(generation: number): void

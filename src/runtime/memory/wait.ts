@@ -11,7 +11,7 @@ export class Wait {
   /** On the `nowMs` clock. The step runs again then, ready or not. */
   deadlineMs = Infinity
   /** Runs before the step does again, and may throw instead. */
-  settle: (() => void) | undefined = undefined
+  onReady: (() => void) | undefined = undefined
   /** Runs if the caller gives up. Waits without one, for a page or the log, always run to their end. */
   cancel: (() => void) | undefined = undefined
 
@@ -46,7 +46,7 @@ export function* until(wait: Wait): Steps<void> {
     wait.cancel?.()
     throw error
   }
-  wait.settle?.()
+  wait.onReady?.()
 }
 
 /** Runs a step, again after each wait, and then whatever procedure it returns. */

@@ -15,7 +15,7 @@ export function inUseError(home: string, owner: Owner): ClowderError {
 export function ownershipError(home: string, cause: unknown): ClowderError {
   if (cause instanceof ClowderError) return cause
   const failure = (code: string, advice: string): ClowderError =>
-    new ClowderError(code, `cannot settle who owns "${home}" (${messageOf(cause)}). ${advice}`, { cause })
+    new ClowderError(code, `cannot tell who owns "${home}" (${messageOf(cause)}). ${advice}`, { cause })
   switch (codeOf(cause)) {
     case 'ENOENT':
     case 'ENOTDIR':

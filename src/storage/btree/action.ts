@@ -11,7 +11,7 @@ import { Topic } from '../../runtime/memory/control-layout.js'
 import { Wait } from '../../runtime/memory/wait.js'
 import { fileOfRecord } from './change-record.js'
 import { heapStart, slotsEnd } from './node-edit.js'
-import { editFits, senselessRecord } from './record-check.js'
+import { editFits, malformedRecord } from './record-check.js'
 import { applyEdit, Edit, editBytes, EditField, forEachEdit, StructureField } from './structure-record.js'
 
 /**
@@ -175,7 +175,7 @@ export class Action {
   }
 
   private refuse(record: LogRecord): never {
-    const error = senselessRecord(this.log, record.lsn)
+    const error = malformedRecord(this.log, record.lsn)
     this.pool.stop(error)
     throw error
   }

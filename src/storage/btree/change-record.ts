@@ -26,7 +26,7 @@ export const enum ChangeField {
 
 export const enum ChangeFlag {
   TreeMask = 7,
-  /** The leaf has a record or a ghost with this key already. */
+  /** The leaf has a record or a tombstone with this key already. */
   Replaces = 8,
 }
 

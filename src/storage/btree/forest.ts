@@ -12,7 +12,7 @@ import { TreeId } from './meta-layout.js'
 import { pageFault } from './page-check.js'
 import { Path } from './path.js'
 import { QueueTree } from './queue-tree.js'
-import { changeFits, isWellFormed, senselessRecord } from './record-check.js'
+import { changeFits, isWellFormed, malformedRecord } from './record-check.js'
 import { formatFile } from './space-map.js'
 import { Tree } from './tree.js'
 
@@ -43,7 +43,7 @@ export class Forest {
 
   /** The tree that a change or restore is in. It puts the record's key in `key`. */
   treeOf(record: LogRecord, key: Bytes): Tree {
-    if (!isWellFormed(record)) throw senselessRecord(this.log, record.lsn)
+    if (!isWellFormed(record)) throw malformedRecord(this.log, record.lsn)
     key.length = 0
     key.append(record.view, record.at + ChangeField.Key, changeField(record, ChangeField.KeyLength))
     return this.tree(fileOfRecord(record), record.flags & ChangeFlag.TreeMask)
@@ -67,7 +67,7 @@ export class Forest {
   /** A step: applies a record to whichever of its pages lack it. Records that touch no page are ignored. */
   redo(record: LogRecord): void {
     const { pool } = this
-    if (!isWellFormed(record)) throw senselessRecord(this.log, record.lsn)
+    if (!isWellFormed(record)) throw malformedRecord(this.log, record.lsn)
     if (record.type === RecordType.Structure) return Action.redo(pool, this.log, record)
     if (record.type !== RecordType.Change && record.type !== RecordType.Restore) return
     const frame = pool.latch(fileOfRecord(record), pageOfChange(record))
@@ -76,7 +76,7 @@ export class Forest {
     if (pageLsn(view, page) >= record.lsn) return pool.unlatchUnchanged(frame)
     if (!changeFits(record, view, page)) {
       pool.unlatchUnchanged(frame)
-      throw senselessRecord(this.log, record.lsn)
+      throw malformedRecord(this.log, record.lsn)
     }
     pool.markDirty(frame)
     applyChange(record, view, page)

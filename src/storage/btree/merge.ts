@@ -26,28 +26,28 @@ const ROOMY = 0.8
 const node = newPageBuffer()
 const separator = new Bytes()
 
-/** Removes the ghosts older than the horizon from the leaf of the last descent. Undefined if the leaf has changed. */
-export function sweepGhosts(tree: Tree, horizon: number): number | undefined {
+/** Removes the tombstones older than the oldest visible position from the leaf of the last descent. Undefined if the leaf has changed. */
+export function sweepTombstones(tree: Tree, oldestVisible: number): number | undefined {
   const { path } = tree
   const { view, offset } = path
-  const ghosts: number[] = []
+  const tombstones: number[] = []
   for (let index = countOf(view, offset) - 1; index >= 0; index--) {
     const payload = payloadOf(view, offset, index)
-    if (tagOf(view, payload) === Tag.Ghost && stampLsn(view, payload) < horizon) ghosts.push(index)
+    if (tagOf(view, payload) === Tag.Tombstone && stampLsn(view, payload) < oldestVisible) tombstones.push(index)
   }
-  if (ghosts.length === 0) return path.isLeafUnchanged() ? 0 : undefined
+  if (tombstones.length === 0) return path.isLeafUnchanged() ? 0 : undefined
   return tree.act((action) => {
     if (!path.tryLatch(action, path.depth)) return undefined
-    tree.noteSweep?.(action, ghosts[0])
-    for (const index of ghosts) action.remove(path.pages[path.depth], index)
-    return ghosts.length
+    tree.noteSweep?.(action, tombstones[0])
+    for (const index of tombstones) action.remove(path.pages[path.depth], index)
+    return tombstones.length
   })
 }
 
 /** A step: sweeps the key's leaf, and then merges the sparse pages on the way to it. */
-export function purgeAround(tree: Tree, key: Bytes, horizon: number): void {
+export function purgeAround(tree: Tree, key: Bytes, oldestVisible: number): void {
   do if (!tree.descend(key, false)) return
-  while (sweepGhosts(tree, horizon) === undefined)
+  while (sweepTombstones(tree, oldestVisible) === undefined)
   do tree.descend(key, false)
   while (shrinkPath(tree))
 }

@@ -14,7 +14,7 @@ export const enum MetaField {
   /** The root page of each tree, or 0 until it has one. A root never moves. There is room for eight. */
   Roots = 56,
   Buckets = 88,
-  /** Doubles. What the last full `stat` counted, and the highest number whose ghost has left a queue. */
+  /** Doubles. What the last full `stat` counted, and the highest number whose tombstone has left a queue. */
   SavedKeys = 96,
   SavedRecords = 104,
   HighestSwept = 112,

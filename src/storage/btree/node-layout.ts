@@ -64,7 +64,7 @@ export const enum Tag {
   /** The value is in the file's overflow tree, and the cell holds its id and length. */
   Overflow = 0xfffe,
   /** A deleted record, kept until no snapshot needs the version before it. Also stands for no record at all. */
-  Ghost = 0xffff,
+  Tombstone = 0xffff,
 }
 
 export const enum OverflowField {
@@ -99,7 +99,7 @@ export const payloadOf = (view: DataView, page: number, index: number): number =
 
 export const tagOf = (view: DataView, payload: number): number => view.getUint16(payload + LeafField.Tag, true)
 export const valueLength = (tag: number): number =>
-  tag < Tag.Overflow ? tag : tag === Tag.Ghost ? 0 : OverflowField.Size
+  tag < Tag.Overflow ? tag : tag === Tag.Tombstone ? 0 : OverflowField.Size
 
 export const stampWriter = (view: DataView, stamp: number): number => view.getUint16(stamp + LeafField.Writer, true)
 export const stampLsn = (view: DataView, stamp: number): number =>

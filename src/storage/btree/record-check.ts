@@ -26,7 +26,7 @@ import { Edit, editBytes, EditField, StructureField } from './structure-record.j
 // A checksum says that a record is as it was written, not that its writer was sound. These keep redo and undo inside
 // the record and inside the page, whatever the record says.
 
-export const senselessRecord = (log: Log, lsn: number): ClowderError =>
+export const malformedRecord = (log: Log, lsn: number): ClowderError =>
   corrupt(`the log record in ${log.files.placeOf(lsn)} makes no sense`)
 
 /** Whether the record's lengths agree with each other and with its file's pages. */

@@ -80,7 +80,7 @@ export class Tree {
     })
   }
 
-  /** For a tree that must remember a ghost: it hears of the last one that an action removes from the path's leaf. */
+  /** For a tree that must remember a tombstone: it hears of the last one that an action removes from the path's leaf. */
   noteSweep?(action: Action, lastIndex: number): void
 
   /** The separator before or after the page at `depth` of the last descent. */

@@ -2,7 +2,7 @@ import type { Call } from '../records/call.js'
 import type { Descriptor } from '../records/descriptor.js'
 import { Keyspace } from '../records/keyspace.js'
 import { Batch, MAX_BATCH_RECORDS, Span, successor, type Reading } from '../records/span.js'
-import type { Storage } from '../records/storage.js'
+import type { StorageAccess } from '../records/storage-access.js'
 import { Rule } from '../records/tree-writer.js'
 import type { Bytes } from '../../common/bytes.js'
 import type { Outcome, Steps } from '../../runtime/memory/wait.js'
@@ -13,7 +13,7 @@ import { CursorMoves } from './cursor-moves.js'
 import { HashKeyspace } from './hash-keyspace.js'
 import { KeyFormat } from './key-format.js'
 
-/** A range's bounds, as stems. */
+/** A range's bounds, as key prefixes. */
 export interface Bounds {
   gt?: Bytes
   gte?: Bytes
@@ -24,13 +24,13 @@ export interface Bounds {
 
 export const everyKey = (reverse = false): Span => new Span(undefined, undefined, reverse)
 
-function openRecords(storage: Storage, descriptor: Descriptor, format: KeyFormat): Keyspace {
+function openRecords(storage: StorageAccess, descriptor: Descriptor, format: KeyFormat): Keyspace {
   const { fileId, type, duplicates, renumber, minKeysPerPage, fillFactor = 0 } = descriptor
   const id = type === 'hash' ? TreeId.Buckets : type === 'queue' ? TreeId.Queue : TreeId.Records
   const tree = storage.forest.tree(fileId, id)
   const options = {
     minRecordsPerPage: minKeysPerPage,
-    lockLength: duplicates && (({ buffer, length }: Bytes) => format.stemEnd(buffer, 0, length)),
+    lockLength: duplicates && (({ buffer, length }: Bytes) => format.keyPrefixEnd(buffer, 0, length)),
     locksKeys: !renumber,
   }
   return tree instanceof HashTree
@@ -40,15 +40,15 @@ function openRecords(storage: Storage, descriptor: Descriptor, format: KeyFormat
 
 /**
  * The plainest kind of database, a B-tree or hash with one record for each key. The other kinds change parts of it.
- * A call's key is a stem. Methods that return an `Outcome` are steps.
+ * A call's key is a key prefix. Methods that return an `Outcome` are steps.
  */
 export class Btree {
-  readonly storage: Storage
+  readonly storage: StorageAccess
   readonly descriptor: Descriptor
   readonly format: KeyFormat
   readonly records: Keyspace
 
-  constructor(storage: Storage, descriptor: Descriptor) {
+  constructor(storage: StorageAccess, descriptor: Descriptor) {
     this.storage = storage
     this.descriptor = descriptor
     this.format = new KeyFormat(descriptor)
@@ -95,9 +95,9 @@ export class Btree {
     return new Span(lows[0]?.clone(), highs[0]?.clone(), reverse)
   }
 
-  /** The least record key after all with this stem. */
-  past(stem: Bytes): Bytes {
-    return successor(stem)
+  /** The least record key after all with this key prefix. */
+  past(keyPrefix: Bytes): Bytes {
+    return successor(keyPrefix)
   }
 
   /** Refills the batch with keys and values that are ready to decode. */

@@ -5,21 +5,23 @@ import { perform, Procedure, type Outcome, type Steps } from '../../runtime/memo
 import { CursorMoves } from './cursor-moves.js'
 import type { Duplicates } from './duplicates.js'
 
-/** A cursor over duplicates. Its place starts with its key's stem. */
+/** A cursor over duplicates. Its place starts with its key's key prefix. */
 export class DuplicateCursor extends CursorMoves<Duplicates> {
   override nextKey(call: Call): Steps<boolean> {
     const { kind, place } = this
-    return this.moveInto(call, new Span(place && kind.past(kind.stemOf(place)), undefined, false))
+    return this.moveInto(call, new Span(place && kind.past(kind.keyPrefixOf(place)), undefined, false))
   }
 
   override prevKey(call: Call): Steps<boolean> {
-    return this.moveInto(call, new Span(undefined, this.place && this.kind.stemOf(this.place), true))
+    return this.moveInto(call, new Span(undefined, this.place && this.kind.keyPrefixOf(this.place), true))
   }
 
   override find(call: Call, wanted: Bytes | undefined): Steps<boolean> {
-    const stem = call.key.clone()
-    return this.withKey(call, stem, (reading) =>
-      wanted ? this.findValue(call, reading, stem, wanted) : this.moveWithinKey(call, reading, stem, undefined),
+    const keyPrefix = call.key.clone()
+    return this.withKey(call, keyPrefix, (reading) =>
+      wanted
+        ? this.findValue(call, reading, keyPrefix, wanted)
+        : this.moveWithinKey(call, reading, keyPrefix, undefined),
     )
   }
 
@@ -30,12 +32,14 @@ export class DuplicateCursor extends CursorMoves<Duplicates> {
 
   override nextDuplicate(call: Call): Steps<boolean> {
     const place = this.placed()
-    return this.withKey(call, place, (reading) => this.moveWithinKey(call, reading, this.kind.stemOf(place), place))
+    return this.withKey(call, place, (reading) =>
+      this.moveWithinKey(call, reading, this.kind.keyPrefixOf(place), place),
+    )
   }
 
   override count(call: Call): Steps<number> {
-    const stem = this.kind.stemOf(this.placed())
-    return this.withKey(call, stem, (reading) => this.kind.countValues(reading, stem, this.batch))
+    const keyPrefix = this.kind.keyPrefixOf(this.placed())
+    return this.withKey(call, keyPrefix, (reading) => this.kind.countValues(reading, keyPrefix, this.batch))
   }
 
   override update(call: Call): Outcome<boolean> {
@@ -55,13 +59,13 @@ export class DuplicateCursor extends CursorMoves<Duplicates> {
     return super.read(call, (reading) => this.kind.withKey(reading, key, work))
   }
 
-  private *findValue(call: Call, reading: Reading, stem: Bytes, wanted: Bytes): Steps<boolean> {
-    const index = yield* this.kind.findValue(reading, stem, wanted, this.batch)
+  private *findValue(call: Call, reading: Reading, keyPrefix: Bytes, wanted: Bytes): Steps<boolean> {
+    const index = yield* this.kind.findValue(reading, keyPrefix, wanted, this.batch)
     return index >= 0 && this.standOn(call, index)
   }
 
-  private *moveWithinKey(call: Call, reading: Reading, stem: Bytes, after: Bytes | undefined): Steps<boolean> {
-    const span = this.kind.valuesOf(stem)
+  private *moveWithinKey(call: Call, reading: Reading, keyPrefix: Bytes, after: Bytes | undefined): Steps<boolean> {
+    const span = this.kind.valuesOf(keyPrefix)
     if (after) yield* perform(() => this.kind.moveBeyond(reading, span, after))
     yield* this.kind.fillWithinKey(reading, span, this.batch, 1)
     return this.standOn(call, 0)

@@ -10,8 +10,8 @@ import { DuplicateCursor } from './duplicate-cursor.js'
 import { pastPacked } from './packed-key.js'
 
 /**
- * A B-tree or hash with many values for a key. Each value is a record, under the key's stem and a suffix that puts it
- * in its place. One lock, on the stem, covers all of them and the gaps between.
+ * A B-tree or hash with many values for a key. Each value is a record, under the key's key prefix and a suffix that puts it
+ * in its place. One lock, on the key prefix, covers all of them and the gaps between.
  */
 export abstract class Duplicates extends Btree {
   /** The same records, for reading under that lock: it takes no other. */
@@ -20,12 +20,12 @@ export abstract class Duplicates extends Btree {
   /** The record key for a place, if the place can have a record. */
   abstract recordKeyOf(reading: Reading, place: Bytes): Outcome<Bytes | undefined>
 
-  /** Leaves the first record of the stem that has this value in the batch, and returns its index, or -1. */
-  abstract findValue(reading: Reading, stem: Bytes, wanted: Bytes, batch: Batch): Steps<number>
+  /** Leaves the first record of the key prefix that has this value in the batch, and returns its index, or -1. */
+  abstract findValue(reading: Reading, keyPrefix: Bytes, wanted: Bytes, batch: Batch): Steps<number>
 
   abstract replace(txn: Txn, place: Bytes, value: Bytes): Steps<boolean>
 
-  protected abstract add(txn: Txn, stem: Bytes, value: Bytes): Outcome<boolean>
+  protected abstract add(txn: Txn, keyPrefix: Bytes, value: Bytes): Outcome<boolean>
 
   override get(call: Call): Outcome<boolean> {
     const reading = this.records.readingOf(call.txn, call.forUpdate)
@@ -46,18 +46,18 @@ export abstract class Duplicates extends Btree {
     return new DuplicateCursor(this)
   }
 
-  override past(stem: Bytes): Bytes {
-    return pastPacked(stem)
+  override past(keyPrefix: Bytes): Bytes {
+    return pastPacked(keyPrefix)
   }
 
-  stemOf(place: Bytes): Bytes {
-    const stem = place.clone()
-    stem.length = this.format.stemEnd(place.buffer, 0, place.length)
-    return stem
+  keyPrefixOf(place: Bytes): Bytes {
+    const keyPrefix = place.clone()
+    keyPrefix.length = this.format.keyPrefixEnd(place.buffer, 0, place.length)
+    return keyPrefix
   }
 
-  valuesOf(stem: Bytes): Span {
-    return new Span(stem.clone(), this.past(stem), false)
+  valuesOf(keyPrefix: Bytes): Span {
+    return new Span(keyPrefix.clone(), this.past(keyPrefix), false)
   }
 
   /** Runs reads among one key's values, under the lock or the snapshot that keeps them still. */
@@ -79,9 +79,9 @@ export abstract class Duplicates extends Btree {
     return this.withinKey(reading).fill(reading, span, batch, max)
   }
 
-  *countValues(reading: Reading, stem: Bytes, batch: Batch): Steps<number> {
+  *countValues(reading: Reading, keyPrefix: Bytes, batch: Batch): Steps<number> {
     let count = 0
-    for (const span = this.valuesOf(stem); !span.isDone; count += batch.count, yield) {
+    for (const span = this.valuesOf(keyPrefix); !span.isDone; count += batch.count, yield) {
       yield* this.withinKey(reading).skim(reading, span, batch, MAX_BATCH_RECORDS)
     }
     return count
@@ -107,11 +107,11 @@ export abstract class Duplicates extends Btree {
     return batch.count === 0 && (yield* perform(() => this.add(txn!, key, value)))
   }
 
-  private *deleteAll(txn: Txn, stem: Bytes): Steps<boolean> {
+  private *deleteAll(txn: Txn, keyPrefix: Bytes): Steps<boolean> {
     const reading = this.records.readingOf(txn, true)
     const batch = new Batch()
     let wasThere = false
-    for (const span = this.valuesOf(stem); ; yield) {
+    for (const span = this.valuesOf(keyPrefix); ; yield) {
       yield* this.withinKey(reading).skim(reading, span, batch, MAX_BATCH_RECORDS)
       for (let index = 0; index < batch.count; index++) yield* perform(() => this.records.delete(txn, batch.key(index)))
       wasThere ||= batch.count > 0

@@ -1,5 +1,5 @@
 import { Keyspace, type KeyspaceOptions } from '../records/keyspace.js'
-import type { Storage } from '../records/storage.js'
+import type { StorageAccess } from '../records/storage-access.js'
 import type { Rule } from '../records/tree-writer.js'
 import { Bytes } from '../../common/bytes.js'
 import { codeOf } from '../../common/errors.js'
@@ -40,7 +40,7 @@ export class HashKeyspace extends Keyspace {
   /** It changes only after a probe, so that a step which has waited for the leaf comes back to it. */
   private probedHash = randomHash()
 
-  constructor(storage: Storage, tree: HashTree, fillFactor: number, options: KeyspaceOptions) {
+  constructor(storage: StorageAccess, tree: HashTree, fillFactor: number, options: KeyspaceOptions) {
     super(storage, tree, options)
     this.countsKeys = fillFactor > 0
     this.loadPerBucket = fillFactor || (tree.pageBytes - NodeField.Prefix) * PAGE_LOAD

@@ -1,5 +1,5 @@
 import type { Descriptor } from '../records/descriptor.js'
-import type { Storage } from '../records/storage.js'
+import type { StorageAccess } from '../records/storage-access.js'
 import { Btree } from './btree.js'
 import { CountedBtree } from './counted-btree.js'
 import { Queue } from './queue.js'
@@ -16,5 +16,5 @@ function classOf({ type, duplicates, recordNumbers, renumber }: Descriptor): typ
 }
 
 /** The access method for a database. It reads nothing, so it may be called outside a step. */
-export const openKind = (storage: Storage, descriptor: Descriptor): Btree =>
+export const openKind = (storage: StorageAccess, descriptor: Descriptor): Btree =>
   new (classOf(descriptor))(storage, descriptor)

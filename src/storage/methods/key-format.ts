@@ -14,11 +14,11 @@ const MIN_SUFFIX_BYTES = 8
 const unpacked = new Bytes()
 
 /**
- * How a caller's key is stored. Its *stem* is its hash, in a hash database, and then its encoding, which is packed if
- * there are duplicates. The stem names the key's lock. A record's key is the stem, and a duplicate's has a suffix too.
+ * How a caller's key is stored. Its *key prefix* is its hash, in a hash database, and then its encoding, which is packed if
+ * there are duplicates. The key prefix names the key's lock. A record's key is the key prefix, and a duplicate's has a suffix too.
  */
 export class KeyFormat {
-  /** `encode` gives only the encoding, and `decode` takes a whole record key or a stem. */
+  /** `encode` gives only the encoding, and `decode` takes a whole record key or a key prefix. */
   readonly codec: Codec
   /** Where the encoding starts. */
   readonly start: number
@@ -42,27 +42,27 @@ export class KeyFormat {
       : { encode: (key, out) => codec.encode(key, out), decode: (...part) => this.decode(codec, ...part) }
   }
 
-  /** Turns an encoding that begins at `start` into its stem. */
-  toStem(key: Bytes): void {
+  /** Turns an encoding that begins at `start` into its key prefix. */
+  toKeyPrefix(key: Bytes): void {
     if (this.seed !== undefined) key.view.setInt32(0, hashKey(key.view, HASH_BYTES, key.length, this.seed))
     if (this.isPacked) packKey(key, this.start)
   }
 
   /** For the record key from `start` to `end`. */
-  stemEnd(source: Buffer, start: number, end: number): number {
+  keyPrefixEnd(source: Buffer, start: number, end: number): number {
     return this.isPacked ? packedEnd(source, start + this.start, end) : end
   }
 
   hasItsHash({ buffer, view }: Bytes, start: number, end: number): boolean {
     const hash = view.getInt32(start)
     if (!this.isPacked) return hash === hashKey(view, start + HASH_BYTES, end, this.seed!)
-    unpackKey(buffer, start + HASH_BYTES, this.stemEnd(buffer, start, end), unpacked)
+    unpackKey(buffer, start + HASH_BYTES, this.keyPrefixEnd(buffer, start, end), unpacked)
     return hash === hashKey(unpacked.view, 0, unpacked.length, this.seed!)
   }
 
   private decode(codec: Codec, source: Buffer, start: number, end: number): unknown {
     if (!this.isPacked) return codec.decode(source, start + this.start, end)
-    unpackKey(source, start + this.start, this.stemEnd(source, start, end), unpacked)
+    unpackKey(source, start + this.start, this.keyPrefixEnd(source, start, end), unpacked)
     return codec.decode(unpacked.buffer, 0, unpacked.length)
   }
 }

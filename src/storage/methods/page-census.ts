@@ -88,7 +88,7 @@ export class PageCensus {
     if (!this.format || cells < 2) return false
     const { view, offset } = this.tree.path
     const [first, last] = [0, cells - 1].map((index) => readKey(view, offset, index, new Bytes()))
-    const stemLength = this.format.stemEnd(first.buffer, 0, first.length)
-    return commonPrefixLength(first.view, 0, last.view, 0, Math.min(first.length, last.length)) >= stemLength
+    const keyPrefixLength = this.format.keyPrefixEnd(first.buffer, 0, first.length)
+    return commonPrefixLength(first.view, 0, last.view, 0, Math.min(first.length, last.length)) >= keyPrefixLength
   }
 }

@@ -7,14 +7,14 @@ import type { Tree } from '../btree/tree.js'
 import type { Txn } from '../../regions/txn/txn.js'
 import type { Writers } from '../../regions/txn/writers.js'
 
-/** Numbers from `from` up to `to`. If it has a writer, each of its records has an unfinished change of that family. */
+/** Numbers from `from` up to `to`. If it has a writer, each of its records has an unfinished change of that transaction tree. */
 interface Stretch {
   from: number
   to: number
   writer: number
-  /** Where that family began, which tells it from the next one in its slot. */
+  /** Where that transaction tree began, which tells it from the next one in its slot. */
   first: number
-  /** The changes are deletions, so the family cannot take the records either. */
+  /** The changes are deletions, so the transaction tree cannot take the records either. */
   isDeleted: boolean
 }
 
@@ -25,7 +25,7 @@ const next = new Bytes()
 
 /**
  * One handle's memory of where a queue may have records. All outside its stretches is consumed for good, and a stretch
- * that a transaction holds is not looked at until that ends. So neither ghosts nor slow jobs make a consume slower.
+ * that a transaction holds is not looked at until that ends. So neither tombstones nor slow jobs make a consume slower.
  */
 export class QueueHead {
   private readonly tree: Tree
@@ -34,7 +34,7 @@ export class QueueHead {
   private stretches = [open(1, Infinity)]
   /** The stretch that the search under way has come to. */
   private at = 0
-  /** The cell that `#findCell` found: its number, whether it is a ghost, and its unfinished writer, if any. */
+  /** The cell that `#findCell` found: its number, whether it is a tombstone, and its unfinished writer, if any. */
   private readonly cell = open(0, 0)
 
   constructor(tree: Tree, writers: Writers) {
@@ -46,7 +46,7 @@ export class QueueHead {
     this.stretches = [open(1, Infinity)]
   }
 
-  /** A step: the lowest number with a record that no other family has changed, or 0. */
+  /** A step: the lowest number with a record that no other transaction tree has changed, or 0. */
   first(txn: Txn): number {
     this.at = 0
     return this.search(txn)
@@ -105,7 +105,7 @@ export class QueueHead {
     else stretches.splice(this.at++, 0, aside)
   }
 
-  /** Moves the stretch's start up to its first cell that is not a committed ghost. False if it has none. */
+  /** Moves the stretch's start up to its first cell that is not a committed tombstone. False if it has none. */
   private findCell(stretch: Stretch): boolean {
     const tree = this.tree
     const { path } = tree
@@ -130,13 +130,13 @@ export class QueueHead {
     return false
   }
 
-  /** False for a committed ghost. */
+  /** False for a committed tombstone. */
   private readCell(view: DataView, payload: number): boolean {
     const cell = this.cell
     const writer = stampWriter(view, payload)
     cell.first = this.writers.firstOf(writer)
     cell.writer = cell.first !== 0 && stampLsn(view, payload) >= cell.first ? writer : 0
-    cell.isDeleted = tagOf(view, payload) === Tag.Ghost
+    cell.isDeleted = tagOf(view, payload) === Tag.Tombstone
     return cell.writer !== 0 || !cell.isDeleted
   }
 }

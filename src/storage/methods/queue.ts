@@ -1,7 +1,7 @@
 import type { Call } from '../records/call.js'
 import type { Descriptor } from '../records/descriptor.js'
 import type { Batch, Reading, Span } from '../records/span.js'
-import type { Storage } from '../records/storage.js'
+import type { StorageAccess } from '../records/storage-access.js'
 import { Bytes } from '../../common/bytes.js'
 import { Mode } from '../../regions/lock/lock-layout.js'
 import { REFUSED } from '../../regions/lock/lock-table.js'
@@ -34,7 +34,7 @@ export class Queue extends Btree {
   private epoch = 0
   private rewinds = 0
 
-  constructor(storage: Storage, descriptor: Descriptor) {
+  constructor(storage: StorageAccess, descriptor: Descriptor) {
     super(storage, descriptor)
     this.tree = this.records.tree as QueueTree
     this.signals = storage.transactions.queues

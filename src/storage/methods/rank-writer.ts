@@ -17,7 +17,7 @@ export class RankWriter extends RankReader {
     for (const [index, node] of path.entries()) {
       node.weight += weight
       node.children += added
-      added = node === root ? 0 : yield* this.settle(node, path[index + 1])
+      added = node === root ? 0 : yield* this.storeNode(node, path[index + 1])
     }
     if (root.children > MAX_CHILDREN) {
       yield* this.split({ ...root, key: FIRST_KEY })
@@ -41,7 +41,7 @@ export class RankWriter extends RankReader {
   }
 
   /** Stores a changed node, and returns how many children its parent gains. */
-  private *settle(node: RankNode, parent: RankNode): Steps<number> {
+  private *storeNode(node: RankNode, parent: RankNode): Steps<number> {
     if (node.children > MAX_CHILDREN) {
       yield* this.split(node)
       return 1

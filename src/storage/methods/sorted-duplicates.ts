@@ -12,10 +12,11 @@ import { LABEL_BYTES, TiedValues } from './tied-values.js'
 const NOTHING = new Bytes()
 const pair = new Bytes()
 
-const join = (stem: Bytes, value: Bytes, out: Bytes): Bytes => out.assign(stem).append(value.view, 0, value.length)
+const join = (keyPrefix: Bytes, value: Bytes, out: Bytes): Bytes =>
+  out.assign(keyPrefix).append(value.view, 0, value.length)
 
 /**
- * Values in byte order. A place is the stem and the value joined, and a short one is its record's key, with nothing
+ * Values in byte order. A place is the key prefix and the value joined, and a short one is its record's key, with nothing
  * more to store. A long one is cut: its head and a label are the key, and its tail is the record's value.
  */
 export class SortedDuplicates extends Duplicates {
@@ -28,19 +29,19 @@ export class SortedDuplicates extends Duplicates {
     return place.length < this.headBytes ? place : new Procedure(this.tiesOf(reading, place).recordKey())
   }
 
-  override *findValue(reading: Reading, stem: Bytes, wanted: Bytes, batch: Batch): Steps<number> {
-    const key = yield* perform(() => this.recordKeyOf(reading, join(stem, wanted, new Bytes())))
+  override *findValue(reading: Reading, keyPrefix: Bytes, wanted: Bytes, batch: Batch): Steps<number> {
+    const key = yield* perform(() => this.recordKeyOf(reading, join(keyPrefix, wanted, new Bytes())))
     if (!key) return -1
     yield* this.fillWithinKey(reading, new Span(key, successor(key), false), batch, 1)
     return batch.count - 1
   }
 
   override *replace(txn: Txn, place: Bytes, value: Bytes): Steps<boolean> {
-    const stem = this.stemOf(place)
-    const { length } = stem
+    const keyPrefix = this.keyPrefixOf(place)
+    const { length } = keyPrefix
     const old = new Bytes().append(place.view, length, place.length - length)
-    const find = (reading: Reading): Steps<number> => this.findValue(reading, stem, old, new Batch())
-    if ((yield* this.withKey(this.records.readingOf(txn, true), stem, find)) < 0) return false
+    const find = (reading: Reading): Steps<number> => this.findValue(reading, keyPrefix, old, new Batch())
+    if ((yield* this.withKey(this.records.readingOf(txn, true), keyPrefix, find)) < 0) return false
     if (compareBytes(place.view, length, old.length, value.view, 0, value.length) === 0) return true
     throw invalid('a sorted duplicate cannot be updated to another value. Delete it and put the new one.')
   }
@@ -56,7 +57,7 @@ export class SortedDuplicates extends Duplicates {
   }
 
   override placeOf(batch: Batch, index: number): Bytes {
-    return join(this.stemOf(batch.key(index)), batch.value(index), new Bytes())
+    return join(this.keyPrefixOf(batch.key(index)), batch.value(index), new Bytes())
   }
 
   override moveBeyond(reading: Reading, span: Span, place: Bytes): Outcome<void> {
@@ -65,11 +66,11 @@ export class SortedDuplicates extends Duplicates {
     return new Procedure(this.withKey(reading, place, (steady) => this.tiesOf(steady, place).moveBeyond(span)))
   }
 
-  protected override add(txn: Txn, stem: Bytes, value: Bytes): Outcome<boolean> {
-    if (stem.length + value.length < this.headBytes) {
-      return this.records.put(txn, join(stem, value, pair), NOTHING, Rule.IfAbsent)
+  protected override add(txn: Txn, keyPrefix: Bytes, value: Bytes): Outcome<boolean> {
+    if (keyPrefix.length + value.length < this.headBytes) {
+      return this.records.put(txn, join(keyPrefix, value, pair), NOTHING, Rule.IfAbsent)
     }
-    const ties = this.tiesOf(this.records.readingOf(txn, true), join(stem, value, new Bytes()))
+    const ties = this.tiesOf(this.records.readingOf(txn, true), join(keyPrefix, value, new Bytes()))
     return new Procedure(ties.add(this.records, txn))
   }
 
@@ -93,10 +94,10 @@ export class SortedDuplicates extends Duplicates {
   private present({ bytes: { buffer }, offsets, count }: Batch): void {
     for (let part = 0; part < 2 * count; part += 2) {
       const keyEnd = offsets[part + 1]
-      const stemEnd = this.format.stemEnd(buffer, offsets[part], keyEnd)
+      const keyPrefixEnd = this.format.keyPrefixEnd(buffer, offsets[part], keyEnd)
       const labelBytes = keyEnd - offsets[part] > this.headBytes ? LABEL_BYTES : 0
-      if (labelBytes > 0) buffer.copyWithin(stemEnd + labelBytes, stemEnd, keyEnd - labelBytes)
-      offsets[part + 1] = stemEnd + labelBytes
+      if (labelBytes > 0) buffer.copyWithin(keyPrefixEnd + labelBytes, keyPrefixEnd, keyEnd - labelBytes)
+      offsets[part + 1] = keyPrefixEnd + labelBytes
     }
   }
 }

@@ -37,13 +37,13 @@ export function* statOf(kind: Btree, isFast: boolean, maySave: () => boolean): S
 
 function* count(kind: Btree, reading: Reading): Steps<Counts> {
   const counts = { keys: 0, records: 0 }
-  const stem = new Bytes()
+  const keyPrefix = new Bytes()
   yield* kind.eachKey(reading, ({ buffer, view }, start, end) => {
-    const length = kind.format.stemEnd(buffer, start, end) - start
-    if (counts.records++ > 0 && compareBytes(view, start, length, stem.view, 0, stem.length) === 0) return
+    const length = kind.format.keyPrefixEnd(buffer, start, end) - start
+    if (counts.records++ > 0 && compareBytes(view, start, length, keyPrefix.view, 0, keyPrefix.length) === 0) return
     counts.keys++
-    stem.length = 0
-    stem.append(view, start, length)
+    keyPrefix.length = 0
+    keyPrefix.append(view, start, length)
   })
   return counts
 }

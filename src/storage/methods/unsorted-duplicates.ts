@@ -17,9 +17,9 @@ export class UnsortedDuplicates extends Duplicates {
     return place
   }
 
-  override *findValue(reading: Reading, stem: Bytes, wanted: Bytes, batch: Batch): Steps<number> {
+  override *findValue(reading: Reading, keyPrefix: Bytes, wanted: Bytes, batch: Batch): Steps<number> {
     const { bytes, offsets } = batch
-    for (const span = this.valuesOf(stem); !span.isDone; yield) {
+    for (const span = this.valuesOf(keyPrefix); !span.isDone; yield) {
       yield* this.fillWithinKey(reading, span, batch, MAX_BATCH_RECORDS)
       for (let index = 0; index < batch.count; index++) {
         const start = offsets[2 * index + 1]
@@ -34,8 +34,8 @@ export class UnsortedDuplicates extends Duplicates {
     return perform(() => this.records.put(txn, place, value, Rule.IfPresent))
   }
 
-  protected override add(txn: Txn, stem: Bytes, value: Bytes): Outcome<boolean> {
-    appendOrdered(recordKey.assign(stem), this.storage.log.end / LogLimit.Alignment)
+  protected override add(txn: Txn, keyPrefix: Bytes, value: Bytes): Outcome<boolean> {
+    appendOrdered(recordKey.assign(keyPrefix), this.storage.log.end / LogLimit.Alignment)
     return this.records.put(txn, recordKey, value)
   }
 }

@@ -9,7 +9,7 @@ import type { Txn } from '../../regions/txn/txn.js'
 import type { Visibility } from '../../regions/txn/visibility.js'
 import { encodeOverflowRef, Overflow, readOverflowRef, type OverflowRef } from './overflow.js'
 import { Batch, MAX_BATCH_RECORDS, Span, type Reading } from './span.js'
-import type { Storage } from './storage.js'
+import type { StorageAccess } from './storage-access.js'
 import type { KeyLocker } from './tree-scanner.js'
 import { Rule } from './tree-writer.js'
 
@@ -27,7 +27,7 @@ export interface KeyspaceOptions {
  * Every kind of database is built on it. Methods that are not generators are steps.
  */
 export class Keyspace {
-  readonly storage: Storage
+  readonly storage: StorageAccess
   readonly tree: Tree
   readonly fileId: number
   private readonly overflow: Overflow
@@ -37,7 +37,7 @@ export class Keyspace {
   private readonly lockScanned: KeyLocker | undefined
 
   constructor(
-    storage: Storage,
+    storage: StorageAccess,
     tree: Tree,
     { minRecordsPerPage = 3, lockLength, locksKeys = true }: KeyspaceOptions = {},
   ) {
@@ -83,7 +83,7 @@ export class Keyspace {
     this.checkLive()
     out.length = 0
     const tag = this.storage.reader.read(this.tree, visibility, key, out)
-    return tag === Tag.Overflow ? new Procedure(this.readLarge(visibility, txn, key, out, 0)) : tag !== Tag.Ghost
+    return tag === Tag.Overflow ? new Procedure(this.readLarge(visibility, txn, key, out, 0)) : tag !== Tag.Tombstone
   }
 
   /** False if the rule forbade it. */
@@ -98,7 +98,7 @@ export class Keyspace {
 
   delete(txn: Txn, key: Bytes): Outcome<boolean> {
     this.lock(txn, key, Mode.Write)
-    return this.change(txn, key, key.view, Tag.Ghost, Rule.IfPresent, undefined)
+    return this.change(txn, key, key.view, Tag.Tombstone, Rule.IfPresent, undefined)
   }
 
   /** Refills the batch with up to `max` records. It stays empty only when the span is done. */
@@ -141,7 +141,7 @@ export class Keyspace {
       yield* perform(() => scanner.scan(this.tree, reading, span, batch, MAX_BATCH_RECORDS, undefined))
       for (let index = 0; index < batch.count; index++, count++) {
         const key = batch.key(index)
-        yield* perform(() => this.change(txn, key, key.view, Tag.Ghost, Rule.IfPresent, undefined))
+        yield* perform(() => this.change(txn, key, key.view, Tag.Tombstone, Rule.IfPresent, undefined))
       }
     }
     return count
@@ -176,7 +176,7 @@ export class Keyspace {
     // Past its expiry, a snapshot can no longer tell that a key has been deleted since.
     if (snapshot) transactions.snapshots.check(snapshot)
     const oldTag = writer.change(this.tree, txn, key, value, 0, tag, rule | this.isolated)
-    if (rule & (oldTag === Tag.Ghost ? Rule.IfPresent : Rule.IfAbsent)) return false
+    if (rule & (oldTag === Tag.Tombstone ? Rule.IfPresent : Rule.IfAbsent)) return false
     if (oldTag !== Tag.Overflow && !pieces) return true
     const old = oldTag === Tag.Overflow ? readOverflowRef(writer.oldOverflow.view, 0) : undefined
     return new Procedure(this.changePieces(txn, pieces, old))
@@ -206,13 +206,13 @@ export class Keyspace {
     // All of a value has been in the log, so no room is set aside on the word of a longer one.
     if (ref.length < this.storage.log.end && (yield* this.overflow.read(visibility, ref, out, checkLive))) return true
     if (visibility.snapshot) throw corrupt(`a large value under ${pool.placeOf(this.fileId, META_PAGE)} lacks a piece`)
-    const settled = transactions.takeSnapshot(txn)
+    const ownSnapshot = transactions.takeSnapshot(txn)
     try {
       out.length = start
-      const tag = yield* perform(() => reader.read(this.tree, settled, key, out))
-      return tag === Tag.Overflow ? yield* this.readLarge(settled, txn, key, out, start) : tag !== Tag.Ghost
+      const tag = yield* perform(() => reader.read(this.tree, ownSnapshot, key, out))
+      return tag === Tag.Overflow ? yield* this.readLarge(ownSnapshot, txn, key, out, start) : tag !== Tag.Tombstone
     } finally {
-      transactions.snapshots.release(settled.snapshot!)
+      transactions.snapshots.release(ownSnapshot.snapshot!)
     }
   }
 }

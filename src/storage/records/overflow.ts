@@ -60,7 +60,7 @@ export class Overflow {
 
   *remove(txn: Txn, ref: OverflowRef): Steps<void> {
     yield* this.eachPiece(ref, (key) => {
-      this.writer.change(this.tree, txn, key, key.view, 0, Tag.Ghost, Rule.IfPresent)
+      this.writer.change(this.tree, txn, key, key.view, 0, Tag.Tombstone, Rule.IfPresent)
       return true
     })
   }

@@ -25,7 +25,7 @@ export class Span {
     this.low = low ?? new Bytes()
     this.high = high
     this.reverse = reverse
-    this.settle()
+    this.noteIfDone()
   }
 
   clone(): Span {
@@ -41,7 +41,7 @@ export class Span {
   moveTo(key: Bytes): void {
     if (this.reverse) (this.high ??= new Bytes()).assign(key)
     else this.low.assign(key)
-    this.settle()
+    this.noteIfDone()
   }
 
   /** Goes on, or back, to just past a key that the scan has met. */
@@ -49,7 +49,7 @@ export class Span {
     this.moveTo(this.reverse ? key : successor(key))
   }
 
-  private settle(): void {
+  private noteIfDone(): void {
     this.isDone = this.high !== undefined && this.low.compare(this.high) >= 0
   }
 }

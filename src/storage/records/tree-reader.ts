@@ -6,7 +6,7 @@ import type { Thread } from '../../runtime/memory/thread.js'
 import { ChangeField, changeField, revertValue } from '../btree/change-record.js'
 import { LeafField, payloadOf, stampLsn, stampWriter, Tag, tagOf, valueLength } from '../btree/node-layout.js'
 import { search } from '../btree/node-search.js'
-import { isWellFormed, senselessRecord } from '../btree/record-check.js'
+import { isWellFormed, malformedRecord } from '../btree/record-check.js'
 import type { Tree } from '../btree/tree.js'
 import type { Snapshots } from '../../regions/txn/snapshots.js'
 import type { Visibility } from '../../regions/txn/visibility.js'
@@ -29,17 +29,17 @@ export class TreeReader {
     thread.onNewEpoch.push(() => this.versions.forget())
   }
 
-  /** A step: appends what the cell holds to `out` and returns its tag, which is `Ghost` if there is no value. */
+  /** A step: appends what the cell holds to `out` and returns its tag, which is `Tombstone` if there is no value. */
   read(tree: Tree, visibility: Visibility, key: Bytes, out: Bytes): number {
     const { path } = tree
     const start = out.length
-    let tag: number = Tag.Ghost
+    let tag: number = Tag.Tombstone
     this.wentBack = false
     while (tree.descend(key, false)) {
       const { view, offset } = path
       const found = search(view, offset, key)
       let hiddenLsn = -1
-      tag = Tag.Ghost
+      tag = Tag.Tombstone
       if (found >= 0) {
         const payload = payloadOf(view, offset, found)
         const lsn = stampLsn(view, payload)
@@ -73,7 +73,7 @@ export class TreeReader {
       const stamp = record.at + ChangeField.Stamp
       lsn = stampLsn(record.view, stamp)
       const isSound = record.type === RecordType.Change && lsn < record.lsn && isWellFormed(record)
-      if (!isSound || !revertValue(record, out, start)) throw senselessRecord(this.log, record.lsn)
+      if (!isSound || !revertValue(record, out, start)) throw malformedRecord(this.log, record.lsn)
       if (!visibility.hidesEarlier(lsn, stampWriter(record.view, stamp))) return changeField(record, ChangeField.OldTag)
     }
   }

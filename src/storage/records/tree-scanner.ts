@@ -18,7 +18,7 @@ import { Fence } from '../btree/path.js'
 import type { Tree } from '../btree/tree.js'
 import type { Writers } from '../../regions/txn/writers.js'
 import type { Batch, Reading, Span } from './span.js'
-import { copySettled } from './settled-run.js'
+import { copyVisibleRun } from './visible-run.js'
 import { READ_AGAIN, type TreeReader } from './tree-reader.js'
 
 /** A scan that asks for this many records at a time has the actor read the leaves this far ahead of it. */
@@ -96,7 +96,7 @@ export class TreeScanner {
     const end = span.reverse ? low - 1 : high
     let index =
       visibility.snapshot && !reading.forUpdate
-        ? copySettled(view, offset, first, end, visibility.snapshot.horizon, batch, max)
+        ? copyVisibleRun(view, offset, first, end, visibility.snapshot.oldestVisible, batch, max)
         : first
     for (; index !== end && batch.count < max && !batch.isOverflow; index += step) {
       const payload = payloadOf(view, offset, index)
@@ -114,14 +114,14 @@ export class TreeScanner {
           isHidden = false
         }
       }
-      if (tag === Tag.Ghost && !isHidden) continue
+      if (tag === Tag.Tombstone && !isHidden) continue
       const valueStart = appendKey(view, offset, index, bytes).length
       batch.endKey()
       bytes.append(view, payload + LeafField.Value, valueLength(tag))
       if (isHidden && !path.isLeafUnchanged()) return Reach.Stale
       if (isHidden) tag = this.reader.olderVersion(lsn, visibility, bytes, valueStart)
       if (tag === READ_AGAIN) return Reach.Stale
-      if (tag === Tag.Ghost) batch.clear()
+      if (tag === Tag.Tombstone) batch.clear()
       else batch.endRecord()
       batch.isOverflow = tag === Tag.Overflow
       // The way back through the log is long, and the leaf may well have changed meanwhile, but the key was good.
@@ -139,10 +139,10 @@ export class TreeScanner {
   }
 
   private needsLock({ txn, forUpdate }: Reading, lsn: number, writer: number, tag: number, isHidden: boolean): boolean {
-    if (forUpdate && (tag !== Tag.Ghost || isHidden)) return true
+    if (forUpdate && (tag !== Tag.Tombstone || isHidden)) return true
     if (!forUpdate && !txn!.locksReads) return false
     const first = this.writers.firstOf(writer)
-    // A change of the reader's own family may be a sibling's.
+    // A change of the reader's own transaction tree may be a sibling's.
     return first !== 0 && lsn >= first && (writer !== txn!.root.writer || txn!.parent !== undefined)
   }
 

@@ -8,7 +8,7 @@ import { RecordType } from '../../regions/log/record-layout.js'
 import type { LogRecord } from '../../regions/log/record.js'
 import { applyChange, ChangeField, changeField, ChangeFlag, fileOfRecord, revertValue } from '../btree/change-record.js'
 import type { Forest } from '../btree/forest.js'
-import { sweepGhosts } from '../btree/merge.js'
+import { sweepTombstones } from '../btree/merge.js'
 import { bytesNeeded, freeBytes } from '../btree/node-edit.js'
 import {
   LeafField,
@@ -21,7 +21,7 @@ import {
   valueLength,
 } from '../btree/node-layout.js'
 import { search } from '../btree/node-search.js'
-import { senselessRecord } from '../btree/record-check.js'
+import { malformedRecord } from '../btree/record-check.js'
 import { splitToward } from '../btree/split.js'
 import type { Tree } from '../btree/tree.js'
 import type { Transactions } from '../../regions/txn/transactions.js'
@@ -56,23 +56,23 @@ export class TreeWriter {
 
   /**
    * A step: gives the key a value of this tag, or deletes it, if the rule allows. Returns the tag that it had, which
-   * is `Ghost` if it had no value.
+   * is `Tombstone` if it had no value.
    */
   change(tree: Tree, txn: Txn, key: Bytes, value: DataView, valueStart: number, tag: number, rule: Rule): number {
     const { path, pool, log } = this.forest
     const { ranges } = this.locks
     for (;;) {
       if (!tree.descend(key, false)) {
-        if (rule & Rule.IfPresent) return Tag.Ghost
+        if (rule & Rule.IfPresent) return Tag.Tombstone
         tree.plantRoot()
         continue
       }
       const { view, offset, frame } = path
       const found = search(view, offset, key)
       const payload = found < 0 ? 0 : payloadOf(view, offset, found)
-      const oldTag = found < 0 ? Tag.Ghost : tagOf(view, payload)
+      const oldTag = found < 0 ? Tag.Tombstone : tagOf(view, payload)
       if (found >= 0 && rule & Rule.Isolated && !this.passesSnapshot(tree, txn, key, payload)) continue
-      if (rule & (oldTag === Tag.Ghost ? Rule.IfPresent : Rule.IfAbsent)) {
+      if (rule & (oldTag === Tag.Tombstone ? Rule.IfPresent : Rule.IfAbsent)) {
         if (path.isLeafUnchanged()) return oldTag
         continue
       }
@@ -99,7 +99,7 @@ export class TreeWriter {
       txn.changes?.push(lsn)
       txn.changeCount++
       txn.root.revision++
-      if (tag === Tag.Ghost) txn.root.madeGhosts = true
+      if (tag === Tag.Tombstone) txn.root.madeTombstones = true
       return oldTag
     }
   }
@@ -112,7 +112,7 @@ export class TreeWriter {
     try {
       this.restore(change)
     } catch (error) {
-      // A child that has aborted leaves its changes in its family's chain, but no lock that would keep their database.
+      // A child that has aborted leaves its changes in its transaction tree's chain, but no lock that would keep their database.
       if (codeOf(error) !== 'DB_CORRUPT' || !this.forest.pool.isDeleted(fileOfRecord(change))) throw error
     }
   }
@@ -135,9 +135,9 @@ export class TreeWriter {
       value.append(path.view, payload + LeafField.Value, valueLength(tagOf(path.view, payload)))
       if (!revertValue(change, value, 0)) {
         pool.unlatchUnchanged(path.frame)
-        throw senselessRecord(log, change.lsn)
+        throw malformedRecord(log, change.lsn)
       }
-      const parts = this.draft(RecordType.Restore, 0, tree, key, found, Tag.Ghost, tag)
+      const parts = this.draft(RecordType.Restore, 0, tree, key, found, Tag.Tombstone, tag)
       copyBytes(change.view, change.at + ChangeField.Stamp, log.draft.view, ChangeField.Stamp, LeafField.StampBytes)
       this.endDraft(parts, 0, 0, value.view, 0, tag)
       pool.markDirty(path.frame)
@@ -173,7 +173,7 @@ export class TreeWriter {
         ? bytesNeeded(view, offset, key.length, LeafField.Value + valueLength(tag))
         : valueLength(tag) - valueLength(oldTag)
     if (needed <= 0 || needed <= freeBytes(view, offset)) return pool.tryLatch(path.frame, path.version)
-    if (sweepGhosts(tree, this.transactions.table.double(TxnWord.Horizon)) === 0) splitToward(tree, key)
+    if (sweepTombstones(tree, this.transactions.table.double(TxnWord.OldestVisible)) === 0) splitToward(tree, key)
     return false
   }
 

@@ -118,7 +118,7 @@ function bodyOf(record: LogRecord): string[] {
 }
 
 function changeOf(record: LogRecord): string[] {
-  const size = (tag: number): string => (tag === Tag.Ghost ? 'none' : tag === Tag.Overflow ? 'large' : String(tag))
+  const size = (tag: number): string => (tag === Tag.Tombstone ? 'none' : tag === Tag.Overflow ? 'large' : String(tag))
   return [
     `file=${dataFileName(fileOfRecord(record))}`,
     `tree=${record.flags & ChangeFlag.TreeMask}`,

@@ -19,7 +19,7 @@ function overriding<T extends object>(target: T, overrides: Partial<Record<keyof
  * read at once and calls keep their order, while the lock just taken is held for longer.
  */
 export function jittered<T extends object>(target: T, jitter: Jitter): T {
-  const settle = (name: string | symbol, result: unknown): unknown => {
+  const afterCall = (name: string | symbol, result: unknown): unknown => {
     if (name === 'cursor' || name === 'range' || name === 'rangeSync') return jittered(result as object, jitter)
     if (name === Symbol.iterator || name === Symbol.asyncIterator) return jittered(result as object, jitter)
     if (result instanceof Promise) return result.then((value: unknown) => jitter.delay().then(() => value))
@@ -30,7 +30,7 @@ export function jittered<T extends object>(target: T, jitter: Jitter): T {
     get(_, name) {
       const member: unknown = Reflect.get(target, name)
       if (typeof member !== 'function') return member
-      return (...args: unknown[]) => settle(name, (member as Method).apply(target, args))
+      return (...args: unknown[]) => afterCall(name, (member as Method).apply(target, args))
     },
   })
 }

@@ -101,7 +101,7 @@ test('a step that claims more frames at once than are kept free gets them all', 
   expect(await rig.answering(driver.run(perform(claimAll)))).toHaveLength(5)
 })
 
-test('it mends a torn page from the doublewrite file', async () => {
+test('it repairs a torn page from the doublewrite file', async () => {
   const rig = await Threadless.open()
   const [db, caller] = [await rig.database(), rig.caller()]
   await caller.write(db, [['old', 'kept']])

@@ -6,10 +6,10 @@ import { coded, openEnvironment } from '../../support/environments.js'
 const AWKWARD = 'a "b"\\\nclowderdb_fake 1 é'
 const SAMPLE = /^(\w+)(?:\{((?:\w+="(?:[^"\\\n]|\\["\\n])*",?)+)\})? (-?[\d.]+)$/
 
-/** Holds the text to the format's rules: one block for each family, under its type, and no series twice. */
+/** Holds the text to the format's rules: one block for each transaction tree, under its type, and no series twice. */
 function parse(text) {
   const samples = []
-  const families = text.split(/^(?=# HELP )/m).map((block) => {
+  const trees = text.split(/^(?=# HELP )/m).map((block) => {
     const [help, type, ...lines] = block.split('\n')
     const [, family, kind] = /^# TYPE (\w+) (counter|gauge)$/.exec(type)
     expect(help).toMatch(`# HELP ${family} `)
@@ -23,7 +23,7 @@ function parse(text) {
     }
     return family
   })
-  expect(new Set(families).size).toBe(families.length)
+  expect(new Set(trees).size).toBe(trees.length)
   expect(new Set(samples.map(({ name, labels }) => JSON.stringify([name, labels]))).size).toBe(samples.length)
   return samples
 }

@@ -25,7 +25,7 @@ class Member {
   }
 }
 
-/** Several families at once. They never wait, so each call either gives what the model says or is refused. */
+/** Several transaction trees at once. They never wait, so each call either gives what the model says or is refused. */
 class Game {
   open = []
   committed = new Map()
@@ -132,7 +132,7 @@ class Game {
   }
 }
 
-test(`families of transactions lock, see and count as the model does (seed ${SEED})`, async () => {
+test(`transaction trees of transactions lock, see and count as the model does (seed ${SEED})`, async () => {
   const env = await environmentWith()
   const game = new Game(env, await newDatabase(env, {}, { pageSize: 512 }), randomIntegers(SEED))
   env.txnStat({ clear: true })

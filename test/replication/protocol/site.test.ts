@@ -106,7 +106,7 @@ describe('elections', () => {
     world.step(master, (site) => site.startAsClient())
     world.step(master, (site) => site.startAsMaster())
     master.storage.sync()
-    const ack = { type: 'ack', generation: 2, token: master.storage.state!.vote, needs: 0, horizon: 0 } as const
+    const ack = { type: 'ack', generation: 2, token: master.storage.state!.vote, needs: 0, oldestVisible: 0 } as const
     world.step(master, (site) => site.receive(1, { ...ack, durable: inherited }))
     expect(master.storage.visible).toBe(0)
     world.step(master, (site) => site.receive(1, { ...ack, durable: master.storage.logEnd() }))

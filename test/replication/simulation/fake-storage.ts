@@ -88,7 +88,7 @@ export class FakeStorage implements Storage {
   requestSync = () => this.observer.syncRequested()
   retain = (position: number) => void (this.retained = position)
   holdUnshipped = (position: number) => void (this.unshipped = position)
-  horizon = () => positionOf(this.visible)
+  oldestVisible = () => positionOf(this.visible)
   spareVersions = () => {}
   demote = () => void (this.isWritable = false)
 

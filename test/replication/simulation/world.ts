@@ -85,7 +85,7 @@ export class World {
     if (!machine.site) return
     try {
       action(machine.site)
-      if (settles) machine.site.settle()
+      if (settles) machine.site.endBatch()
     } catch (error) {
       if (!(error instanceof PowerCut)) throw error
       this.crash(machine)

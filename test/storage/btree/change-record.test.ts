@@ -13,7 +13,7 @@ test("a record whose key ends with its reader's buffer is redone, although less 
   const record = new LogRecord(length).begin(RecordType.Change, 1)
   record.bytes.fill(0, ChangeField.File).set(key.content(), ChangeField.Key)
   record.view.setUint16(ChangeField.KeyLength, key.length, true)
-  record.view.setUint16(ChangeField.OldTag, Tag.Ghost, true)
+  record.view.setUint16(ChangeField.OldTag, Tag.Tombstone, true)
   const leaf = newPageBuffer()
   startNode(leaf, 512, 0, key.view, 0, key.length - 1)
 

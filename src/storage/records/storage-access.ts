@@ -10,7 +10,7 @@ import { TreeScanner } from './tree-scanner.js'
 import { TreeWriter } from './tree-writer.js'
 
 /** What every kind of database works with, on one thread. */
-export class Storage {
+export class StorageAccess {
   readonly thread: Thread
   readonly log: Log
   readonly pool: PagePool

@@ -28,14 +28,14 @@ function touchCells(view: DataView, page: number): number {
 
 /**
  * The inner loop of a scan through a snapshot. It copies records from `first` toward `end` for as long as each is
- * older than the horizon and has its value in the leaf, and returns the index at which it stopped.
+ * older than the oldest visible position and has its value in the leaf, and returns the index at which it stopped.
  */
-export function copySettled(
+export function copyVisibleRun(
   view: DataView,
   page: number,
   first: number,
   end: number,
-  horizon: number,
+  oldestVisible: number,
   batch: Batch,
   max: number,
 ): number {
@@ -52,7 +52,7 @@ export function copySettled(
     const keyLength = view.getUint16(slot + SlotField.KeyLength, true)
     const rest = restLength(keyLength)
     const length = tagOf(view, cell + rest)
-    if (length >= Tag.Overflow || stampLsn(view, cell + rest) >= horizon) break
+    if (length >= Tag.Overflow || stampLsn(view, cell + rest) >= oldestVisible) break
     bytes.reserve(prefixLength + keyLength + length)
     const out = bytes.view
     const suffix = bytes.length + prefixLength
