@@ -32,7 +32,7 @@ const msgpackCodec: Codec = {
   encode(value, out) {
     const start = out.length
     try {
-      writeValue(value, out, 0)
+      writeValue(value, out)
     } catch (error) {
       out.length = start
       throw explain(error, "the 'msgpack' value encoding", 'Convert it to plain data first')

@@ -6,68 +6,72 @@ import { Extension, FIX_COLLECTION_LIMIT, Token, TYPED_ARRAYS } from './msgpack-
 import { writeBigint, writeNumber, writeSizedHeader, writeString, writeTimestamp } from './msgpack-scalars.js'
 import { appendBytes } from './raw.js'
 import { Refusal, within } from './refusal.js'
-import {
-  checkArray,
-  checkDepth,
-  checkNoSymbolKeys,
-  classNameOf,
-  isDate,
-  isPlainObject,
-  timeOf,
-  unsupported,
-} from './shapes.js'
+import { checkArray, checkNoSymbolKeys, classNameOf, isDate, isPlainObject, timeOf, unsupported } from './shapes.js'
+import { descend, Walk } from './walk.js'
 
-/** A small value that refers many times to the same parts would otherwise fill all memory. */
-const MAX_BYTES = 2 ** 30
-
-export function writeValue(value: unknown, out: Bytes, depth: number): void {
+export function writeValue(value: unknown, out: Bytes): void {
   if (typeof value === 'string') writeString(value, out)
-  else if (typeof value === 'number') writeNumber(value, out)
-  else if (typeof value === 'boolean') out.appendByte(value ? Token.True : Token.False)
-  else if (value === null) out.appendByte(Token.Nil)
-  else if (typeof value === 'object') writeObject(value, out, depth)
-  else if (typeof value === 'bigint') writeBigint(value, out)
-  else if (value !== undefined) throw unsupported(value)
-  else if (depth > 0) writeMarker(Extension.Undefined, out)
+  else if (typeof value === 'object' && value !== null) writeObject(value, out, 0, new Walk(value))
+  else if (value !== undefined) writeScalar(value, out)
   else throw new Refusal('undefined, which is what a missing key reads as', 'Store null, or delete the key')
 }
 
-function writeObject(value: object, out: Bytes, depth: number): void {
-  checkDepth(depth)
-  if (out.length > MAX_BYTES) throw new Refusal(`more than ${MAX_BYTES} bytes`, 'Split the value')
-  if (Array.isArray(value)) {
-    checkArray(value)
-    writeArray(value, out, depth)
-  } else if (isPlainObject(value)) writeRecord(value, out, depth)
-  else if (ArrayBuffer.isView(value)) writeView(value, out)
-  else if (isDate(value)) writeTimestamp(timeOf(value), out)
-  else if (types.isMap(value) && classNameOf(value) === 'Map') writeEntries(Extension.Map, [...value], out, depth)
-  else if (types.isSet(value) && classNameOf(value) === 'Set')
-    writeArray([...value], writeMarker(Extension.Set, out), depth)
+function writePart(value: unknown, out: Bytes, depth: number, walk: Walk): void {
+  if (typeof value === 'string') {
+    walk.count(value.length)
+    writeString(value, out)
+  } else if (typeof value === 'object' && value !== null) writeObject(value, out, depth, walk)
+  else writeScalar(value, out)
+}
+
+function writeScalar(value: unknown, out: Bytes): void {
+  if (typeof value === 'number') writeNumber(value, out)
+  else if (typeof value === 'boolean') out.appendByte(value ? Token.True : Token.False)
+  else if (value === null) out.appendByte(Token.Nil)
+  else if (value === undefined) writeMarker(Extension.Undefined, out)
+  else if (typeof value === 'bigint') writeBigint(value, out)
   else throw unsupported(value)
 }
 
-function writeArray(array: unknown[], out: Bytes, depth: number): void {
+function writeObject(value: object, out: Bytes, depth: number, walk: Walk): void {
+  descend(walk.ancestors, value, depth)
+  if (Array.isArray(value)) {
+    checkArray(value)
+    writeArray(value, out, depth, walk)
+  } else if (isPlainObject(value)) writeRecord(value, out, depth, walk)
+  else if (ArrayBuffer.isView(value)) {
+    walk.count(value.byteLength)
+    writeView(value, out)
+  } else if (isDate(value)) writeTimestamp(timeOf(value), out)
+  else if (types.isMap(value) && classNameOf(value) === 'Map') writeEntries(Extension.Map, [...value], out, depth, walk)
+  else if (types.isSet(value) && classNameOf(value) === 'Set')
+    writeArray([...value], writeMarker(Extension.Set, out), depth, walk)
+  else throw unsupported(value)
+}
+
+function writeArray(array: unknown[], out: Bytes, depth: number, walk: Walk): void {
   const { length } = array
+  walk.count(length)
   writeCount(Token.FixArray, Token.Array16, length, out)
   let index = 0
   try {
-    for (; index < length; index++) writeValue(array[index], out, depth + 1)
+    for (; index < length; index++) writePart(array[index], out, depth + 1, walk)
   } catch (error) {
     throw within(error, index)
   }
 }
 
-function writeRecord(record: Record<string, unknown>, out: Bytes, depth: number): void {
+function writeRecord(record: Record<string, unknown>, out: Bytes, depth: number, walk: Walk): void {
   checkNoSymbolKeys(record)
   const keys = Object.keys(record)
-  if (!keys.every(isOrdinaryKey)) return writeEntries(Extension.ObjectEntries, Object.entries(record), out, depth)
+  if (!keys.every(isOrdinaryKey)) return writeEntries(Extension.ObjectEntries, Object.entries(record), out, depth, walk)
   writeCount(Token.FixMap, Token.Map16, keys.length, out)
   let index = 0
   try {
     for (; index < keys.length; index++) {
+      walk.count(1 + keys[index].length)
       writeString(keys[index], out)
-      writeValue(record[keys[index]], out, depth + 1)
+      writePart(record[keys[index]], out, depth + 1, walk)
     }
   } catch (error) {
     throw within(error, keys[index])
@@ -76,9 +80,9 @@ function writeRecord(record: Record<string, unknown>, out: Bytes, depth: number)
 
 const isOrdinaryKey = (key: string): boolean => key !== '__proto__'
 
-function writeEntries(extension: Extension, entries: unknown[][], out: Bytes, depth: number): void {
+function writeEntries(extension: Extension, entries: unknown[][], out: Bytes, depth: number, walk: Walk): void {
   writeCount(Token.FixArray, Token.Array16, entries.length, writeMarker(extension, out))
-  for (const entry of entries) writeArray(entry, out, depth)
+  for (const entry of entries) writeArray(entry, out, depth, walk)
 }
 
 function writeView(view: ArrayBufferView, out: Bytes): void {

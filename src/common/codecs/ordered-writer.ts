@@ -1,18 +1,22 @@
 import type { Bytes } from '../bytes.js'
 import { FLOAT_BYTES, MAX_BIGINT_BYTES, MAX_INTEGER_BYTES, Tag, TWO_TO_32 } from './ordered-format.js'
 import { appendBytes } from './raw.js'
-import { Refusal, within } from './refusal.js'
-import { checkArray, checkDepth, isBytes, isDate, timeOf, unsupported } from './shapes.js'
+import { Refusal, tooLarge, within } from './refusal.js'
+import { checkArray, isBytes, isDate, timeOf, unsupported } from './shapes.js'
 import { appendText } from './text.js'
+import { descend } from './walk.js'
+
+/** Far more than any page holds. It stops an array that refers many times to the same parts. */
+const MAX_ARRAY_BYTES = 2 ** 22
 
 /** At depth 0 the element is the whole key, so it needs no escapes and no End. */
-export function writeElement(value: unknown, out: Bytes, depth: number): void {
+export function writeElement(value: unknown, out: Bytes, depth: number, ancestors?: object[]): void {
   if (typeof value === 'string') {
     const start = out.appendByte(Tag.String).length
     appendText(value, out)
     if (depth > 0) terminate(out, start)
   } else if (typeof value === 'number') writeNumber(value, out)
-  else if (Array.isArray(value)) writeArray(value, out, depth)
+  else if (Array.isArray(value)) writeArray(value, out, depth, ancestors ?? [value])
   else if (typeof value === 'boolean') out.appendByte(value ? Tag.True : Tag.False)
   else if (typeof value === 'bigint') writeBigint(value, out)
   else if (isBytes(value)) {
@@ -24,13 +28,16 @@ export function writeElement(value: unknown, out: Bytes, depth: number): void {
   else throw unsupported(value)
 }
 
-function writeArray(array: unknown[], out: Bytes, depth: number): void {
-  checkDepth(depth)
+function writeArray(array: unknown[], out: Bytes, depth: number, ancestors: object[]): void {
+  descend(ancestors, array, depth)
   checkArray(array)
   out.appendByte(Tag.Array)
   let index = 0
   try {
-    for (; index < array.length; index++) writeElement(array[index], out, depth + 1)
+    for (; index < array.length; index++) {
+      if (out.length > MAX_ARRAY_BYTES) throw tooLarge(MAX_ARRAY_BYTES, 'Use a shorter key, such as a hash')
+      writeElement(array[index], out, depth + 1, ancestors)
+    }
   } catch (error) {
     throw within(error, index)
   }

@@ -7,6 +7,8 @@ const SHOWN_PATH_STEPS = 8
 export class Refusal extends Error {
   readonly advice: string | undefined
   readonly path: Array<string | number> = []
+  /** False if the fault is the whole value's, so that the place where it was noticed means nothing. */
+  hasPlace = true
 
   constructor(what: string, advice?: string) {
     super(what)
@@ -14,9 +16,15 @@ export class Refusal extends Error {
   }
 }
 
+export function tooLarge(maxBytes: number, advice: string): Refusal {
+  const refusal = new Refusal(`more than ${maxBytes} bytes, counting a shared part each time that it occurs`, advice)
+  refusal.hasPlace = false
+  return refusal
+}
+
 /** Notes that `error` arose under the property or index `step`. */
 export function within(error: unknown, step: string | number): unknown {
-  if (error instanceof Refusal) error.path.unshift(step)
+  if (error instanceof Refusal && error.hasPlace) error.path.unshift(step)
   return error
 }
 

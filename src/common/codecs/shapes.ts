@@ -6,13 +6,18 @@ import { Refusal } from './refusal.js'
 /** Well inside the call stack of every thread, for the writer and for the reader. */
 export const MAX_DEPTH = 256
 
+/** The built-in class, and the subclasses that Sinon, Jest and Vitest put in its place while they fake the clock. */
+const DATE_CLASSES: readonly unknown[] = ['Date', 'ClockDate', 'MockDate']
+
 export const isBytes = (value: unknown): value is Uint8Array => value instanceof Uint8Array || types.isUint8Array(value)
 
 /** A subclass has its own name, so a match means the built-in class of some realm. */
 export const classNameOf = (value: object): unknown =>
   (Object.getPrototypeOf(value) as { constructor?: { name?: unknown } } | null)?.constructor?.name
 
-export const isDate = (value: object): value is Date => types.isDate(value) && classNameOf(value) === 'Date'
+/** Whatever `new Date()` makes is a date, also after a fake clock has been removed. Other subclasses are not. */
+export const isDate = (value: object): value is Date =>
+  types.isDate(value) && (Object.getPrototypeOf(value) === Date.prototype || DATE_CLASSES.includes(classNameOf(value)))
 
 export function isPlainObject(value: object): value is Record<string, unknown> {
   const prototype: unknown = Object.getPrototypeOf(value)
@@ -21,10 +26,6 @@ export function isPlainObject(value: object): value is Record<string, unknown> {
 }
 
 export const unsupported = (value: unknown): Refusal => new Refusal(describeValue(value))
-
-export function checkDepth(depth: number): void {
-  if (depth >= MAX_DEPTH) throw new Refusal(`a cycle, or nesting deeper than ${MAX_DEPTH} levels`, 'Flatten it')
-}
 
 /** Refuses an array that is more, or less, than a list of elements. */
 export function checkArray(array: unknown[]): void {
