@@ -35,6 +35,10 @@ const LAYERS = [
   'workers',
 ]
 
+const TIMERS = ['setTimeout', 'setInterval', 'setImmediate', 'clearTimeout', 'clearInterval', 'clearImmediate']
+const useClock = { message: "A program's tests may fake it. Use src/runtime/clock.ts." }
+const restricted = (...names) => ['error', ...names.map((name) => ({ name, ...useClock }))]
+
 export default defineConfig(
   globalIgnores(['dist', 'coverage', '**/node_modules']),
   { extends: [js.configs.recommended, tseslint.configs.recommended], languageOptions: { globals: globals.node } },
@@ -65,6 +69,20 @@ export default defineConfig(
     rules: {
       eqeqeq: ['error', 'always', { null: 'ignore' }],
       '@typescript-eslint/no-unused-vars': ['error', { argsIgnorePattern: '^_', ignoreRestSiblings: true }],
+    },
+  },
+  {
+    files: ['src/**/*.ts'],
+    ignores: ['src/runtime/clock.ts'],
+    rules: {
+      'no-restricted-globals': restricted(...TIMERS, 'queueMicrotask', 'performance'),
+      'no-restricted-imports': restricted('node:timers', 'node:timers/promises', 'node:perf_hooks'),
+      'no-restricted-properties': [
+        'error',
+        ...['process.hrtime', 'process.nextTick', 'Date.now', 'AbortSignal.timeout']
+          .map((name) => name.split('.'))
+          .map(([object, property]) => ({ object, property, ...useClock })),
+      ],
     },
   },
   { files: ['src/api/types/**', 'test/**'], rules: { '@typescript-eslint/no-explicit-any': 'off' } },

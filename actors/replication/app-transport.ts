@@ -1,10 +1,10 @@
 import { BroadcastChannel } from 'node:worker_threads'
-import { nowMs } from '../../src/runtime/memory/region.js'
 import type { Lsn } from '../../src/api/types/index.js'
 import type { Route } from '../../src/replication/protocol/context.js'
 import type { Message } from '../../src/replication/protocol/messages.js'
 import { encodeMessage } from '../../src/replication/protocol/wire.js'
 import type { Delivery, Receipt, TransportAddress } from '../../src/replication/service.js'
+import { nowMs } from '../../src/runtime/clock.js'
 
 /** New log waits while this much is with `send`. */
 const CONGESTED_BYTES = 8 * 1024 * 1024

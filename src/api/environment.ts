@@ -1,3 +1,4 @@
+import { nextTurn } from '../runtime/clock.js'
 import { MAX_NAME_BYTES, UNSET_OPTIONS, type Descriptor } from '../storage/records/descriptor.js'
 import { codeOf, invalid } from '../common/errors.js'
 import { describeValue, quote } from '../common/printable.js'
@@ -269,7 +270,7 @@ export class EnvironmentHandle implements Environment {
       do {
         await Promise.allSettled([...context.open].map((active) => active.abandon()))
         await context.awaitCalls()
-        if (context.open.length > 0) await new Promise(setImmediate)
+        if (context.open.length > 0) await nextTurn()
       } while (context.open.length > 0 && thread.state !== State.Failed)
       if (thread.state !== State.Failed) await this.#flush()
     } finally {

@@ -1,5 +1,5 @@
+import { nowMs } from '../runtime/clock.js'
 import type { Call } from '../storage/records/call.js'
-import { nowMs } from '../runtime/memory/region.js'
 import { perform, Procedure, Wait, type Outcome, type Steps } from '../runtime/memory/wait.js'
 import { atomically, leavesEngineRunning } from '../regions/txn/atomically.js'
 import type { TxnSettings } from '../regions/txn/txn.js'

@@ -1,3 +1,4 @@
+import { wallClockMs } from '../runtime/clock.js'
 import { Region } from '../runtime/memory/region.js'
 import type { DiagnosticsEvents } from '../api/types/index.js'
 
@@ -52,7 +53,7 @@ export class EventBoard {
   post<K extends EventKind>(kind: K, detail: EventDetail<K>): void {
     const { words } = this.region
     const ring = EVENT_KINDS.indexOf(kind)
-    const text = JSON.stringify({ order: Atomics.add(words, Board.Order, 1), timeMs: Date.now(), detail })
+    const text = JSON.stringify({ order: Atomics.add(words, Board.Order, 1), timeMs: wallClockMs(), detail })
     this.region.writeText(noteWord(ring, Atomics.load(words, Board.Counts + ring)), Board.NoteWords, text)
     Atomics.add(words, Board.Counts + ring, 1)
     this.wakeReaders()

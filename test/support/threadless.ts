@@ -10,6 +10,7 @@ import { dataFileName } from '../../src/regions/buffer/file-id.js'
 import { Engine } from '../../src/engine/engine.js'
 import { settingsFor } from '../../src/engine/settings.js'
 import { allocateSharedMemory } from '../../src/engine/shared-memory.js'
+import * as clock from '../../src/runtime/clock.js'
 import { nodeFileSystem } from '../../src/runtime/fs/node-file-system.js'
 import { Control, Slot, ThreadWord, threadWord } from '../../src/runtime/memory/control-layout.js'
 import { perform } from '../../src/runtime/memory/wait.js'
@@ -18,6 +19,7 @@ import { scratchDirectory } from './environments.js'
 import { isPending } from './waiting.js'
 
 const SLOTS = { buffer: Slot.Buffers, lock: Slot.Locks, transaction: Slot.Transactions }
+const NEVER_FIRES = { ref: () => NEVER_FIRES, unref: () => NEVER_FIRES, refresh: () => NEVER_FIRES }
 const TXN = { isolation: 'serializable', durability: 'none', noWait: false, lockTimeoutMs: 0, deadlineMs: Infinity }
 
 export const bytesOf = (text) => Bytes.from(Buffer.from(text))
@@ -156,11 +158,12 @@ export class Threadless {
 
   /** The checkpoint that follows recovery may still be under way, and `crash` does not stop it. */
   static async recover(options, home) {
-    vi.useFakeTimers({ toFake: ['setInterval', 'clearInterval'] })
+    // Without the sleepers' periodic check, a lost wake-up hangs the test.
+    const intervals = vi.spyOn(clock, 'setInterval').mockReturnValue(NEVER_FIRES)
     const rig = new Threadless(home, options)
     onTestFinished(() => {
       rig.crash()
-      vi.useRealTimers()
+      intervals.mockRestore()
     })
     await rig.answering(rig.actors.transaction.recover())
     return rig

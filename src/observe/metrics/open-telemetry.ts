@@ -1,6 +1,7 @@
 import { codeOf, invalid } from '../../common/errors.js'
 import { describeValue } from '../../common/printable.js'
 import type { Environment } from '../../api/types/index.js'
+import { queueMicrotask } from '../../runtime/clock.js'
 import { checkArguments, METRICS, readMetrics, type Labels, type MetricsOptions } from './read.js'
 
 type Callback<Instrument> = (result: {

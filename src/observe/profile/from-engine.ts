@@ -1,6 +1,6 @@
 import type { Engine } from '../../engine/engine.js'
 import { Entry } from '../../regions/lock/lock-layout.js'
-import { nowMs } from '../../runtime/memory/region.js'
+import { nowMs } from '../../runtime/clock.js'
 import { Profiling } from '../recorder/recorder-layout.js'
 import { forEachWaiter, type RawRecording, targetFor } from '../recorder/recording-control.js'
 import type { Profile, Wait } from '../../api/types/profile.js'

@@ -1,8 +1,9 @@
 import { Entry, LockWord, Status } from '../../regions/lock/lock-layout.js'
 import type { LockTable } from '../../regions/lock/lock-table.js'
+import { nowMs } from '../../runtime/clock.js'
 import { Control, Slot } from '../../runtime/memory/control-layout.js'
 import { type Observer, Stall } from '../../runtime/memory/observer.js'
-import { nowMs, type Region } from '../../runtime/memory/region.js'
+import type { Region } from '../../runtime/memory/region.js'
 import type { Thread } from '../../runtime/memory/thread.js'
 import { currentFrames, currentStackKey } from './call-sites.js'
 import {

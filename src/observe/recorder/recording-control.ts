@@ -2,9 +2,9 @@ import { invalid } from '../../common/errors.js'
 import { Entry, LockLimit, Partition, partitionOf, Status } from '../../regions/lock/lock-layout.js'
 import type { LockTable } from '../../regions/lock/lock-table.js'
 import { obstaclesOf } from '../../regions/lock/lock-waits.js'
+import { nowMs, wallClockMs } from '../../runtime/clock.js'
 import { Control, Counter } from '../../runtime/memory/control-layout.js'
 import { Counters } from '../../runtime/memory/counters.js'
-import { nowMs } from '../../runtime/memory/region.js'
 import type { Thread } from '../../runtime/memory/thread.js'
 import { DEADLOCKS, Header, Pending, Profiling } from './recorder-layout.js'
 import type { Recorder } from './recorder.js'
@@ -73,7 +73,7 @@ export class RecordingControl {
     this.totals().forEach((total, counter) => (doubles[(Header.Baselines >> 1) + counter] = total))
     words[Header.Serial]++
     words[Header.Stacks] = withStacks ? 1 : 0
-    doubles[Header.StartedAt >> 1] = Date.now()
+    doubles[Header.StartedAt >> 1] = wallClockMs()
     doubles[Header.StartMs >> 1] = nowMs()
     this.enter(withStacks ? Profiling.WithStacks : Profiling.On)
     forEachWaiter(this.table, (entry) => recorder.waitBegan(entry), true)

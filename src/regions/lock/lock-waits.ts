@@ -1,6 +1,6 @@
 import { ClowderError, invalid, type ErrorCode } from '../../common/errors.js'
+import { nowMs } from '../../runtime/clock.js'
 import { Bell, Counter, Slot } from '../../runtime/memory/control-layout.js'
-import { nowMs } from '../../runtime/memory/region.js'
 import type { Thread } from '../../runtime/memory/thread.js'
 import { Wait } from '../../runtime/memory/wait.js'
 import type { LockDescriber } from './lock-describer.js'

@@ -1,8 +1,9 @@
 import { ClowderError } from '../../common/errors.js'
+import { nextTick, nowMs } from '../../runtime/clock.js'
 import type { Log } from '../log/log.js'
 import { AcknowledgedField, RecordType } from '../log/record-layout.js'
 import { Bell, Slot, Topic } from '../../runtime/memory/control-layout.js'
-import { nowMs, type Region } from '../../runtime/memory/region.js'
+import type { Region } from '../../runtime/memory/region.js'
 import type { Thread } from '../../runtime/memory/thread.js'
 import { until, Wait, type Steps } from '../../runtime/memory/wait.js'
 import { GroupWord, Role, Waits } from './group-layout.js'
@@ -128,7 +129,7 @@ export class Group {
     if (this.thread.parks) return this.thread.ring(Slot.Replication, Bell.Ship)
     if (this.willShip) return
     this.willShip = true
-    process.nextTick(() => {
+    nextTick(() => {
       this.willShip = false
       this.thread.ring(Slot.Replication, Bell.Ship)
     })
@@ -155,8 +156,8 @@ export class Group {
   private within(ready: () => boolean): Wait {
     const timeoutMs = this.double(GroupWord.AckTimeoutMs)
     if (timeoutMs >= COARSE_TIMEOUT_MS) {
-      const untilMs = performance.now() + timeoutMs
-      return new Wait(() => ready() || performance.now() > untilMs, Topic.Group)
+      const untilMs = nowMs() + timeoutMs
+      return new Wait(() => ready() || nowMs() > untilMs, Topic.Group)
     }
     const wait = new Wait(ready, Topic.Group)
     wait.deadlineMs = nowMs() + timeoutMs

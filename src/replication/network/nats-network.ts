@@ -1,6 +1,6 @@
-import { setTimeout as sleep } from 'node:timers/promises'
 import type * as Nats from '@nats-io/transport-node'
 import { ClowderError, codeOf, messageOf } from '../../common/errors.js'
+import { sleep } from '../../runtime/clock.js'
 import { EID_BROADCAST } from '../protocol/messages.js'
 import type { Packet } from '../protocol/wire.js'
 import { deriveKey, groupKey, MAX_BACKLOG_BYTES, type Network, type NetworkListener } from './network.js'
@@ -131,7 +131,7 @@ export class NatsNetwork implements Network {
   private async stayConnected(): Promise<void> {
     while (!this.isClosed) {
       await this.connection?.closed()
-      await sleep(4 * RECONNECT_MS, undefined, { ref: !this.isClosed })
+      await sleep(4 * RECONNECT_MS, { ref: !this.isClosed })
       if (this.isClosed) return
       await this.connect().catch((error) => this.listener.warn(`cannot connect to NATS: ${messageOf(error)}`))
     }

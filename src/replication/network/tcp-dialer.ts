@@ -1,5 +1,6 @@
 import { connect, type TLSSocket } from 'node:tls'
 import { codeOf } from '../../common/errors.js'
+import { clearTimeout, setTimeout, type Timer } from '../../runtime/clock.js'
 import { deriveKey, MAX_BACKLOG_BYTES, type NetworkListener } from './network.js'
 
 export interface Address {
@@ -31,7 +32,7 @@ export class TcpDialer {
   private readonly listener: NetworkListener
   private socket: TLSSocket | undefined = undefined
   private isUp = false
-  private timer: NodeJS.Timeout | undefined = undefined
+  private timer: Timer | undefined = undefined
   private redialMs = MIN_REDIAL_MS
 
   constructor(self: number, id: number, address: Address, key: Buffer, listener: NetworkListener) {

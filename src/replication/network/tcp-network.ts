@@ -2,6 +2,7 @@ import { once } from 'node:events'
 import type { Socket } from 'node:net'
 import { createServer, type Server, type TLSSocket } from 'node:tls'
 import { ClowderError, codeOf, messageOf } from '../../common/errors.js'
+import { clearInterval, setInterval, type Timer } from '../../runtime/clock.js'
 import { EID_BROADCAST } from '../protocol/messages.js'
 import type { Packet } from '../protocol/wire.js'
 import { encodeFrame, FrameReader } from './frames.js'
@@ -24,7 +25,7 @@ export class TcpNetwork implements Network {
   private readonly callers = new Map<number, TLSSocket>()
   /** Every accepted socket, strangers' too, so that closing need not wait for them. */
   private readonly accepted = new Set<Socket>()
-  private pulse: NodeJS.Timeout | undefined = undefined
+  private pulse: Timer | undefined = undefined
 
   static async open(options: TcpOptions, listener: NetworkListener): Promise<TcpNetwork> {
     const key = groupKey(options.secret)

@@ -1,4 +1,5 @@
 import { ClowderError, codeOf } from '../../common/errors.js'
+import { nowMs, setImmediate } from '../clock.js'
 import { Gate, State } from './control-layout.js'
 import { Sleeper } from './sleeper.js'
 import { restarted, type Thread } from './thread.js'
@@ -136,10 +137,10 @@ export class Driver {
     if ((this.callsUntilClock -= weight) > 0) return undefined
     this.callsUntilClock = CALLS_PER_CLOCK_READ
     if (this.nextTurn) {
-      this.overdue = performance.now() - this.sliceStartMs > SLICE_MS
+      this.overdue = nowMs() - this.sliceStartMs > SLICE_MS
       return this.overdue ? this.nextTurn : undefined
     }
-    this.sliceStartMs = performance.now()
+    this.sliceStartMs = nowMs()
     this.nextTurn = new Promise((resolve) => {
       setImmediate(() => {
         this.nextTurn = undefined

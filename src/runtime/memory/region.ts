@@ -55,9 +55,3 @@ export const loadAcquire = (words: Int32Array, word: number): number =>
 export function nap(ms: number): void {
   Atomics.wait(fenceWord, 0, 0, ms)
 }
-
-/** Milliseconds on a clock that every thread shares and that never steps. */
-export function nowMs(): number {
-  const [seconds, nanoseconds] = process.hrtime()
-  return seconds * 1e3 + nanoseconds / 1e6
-}

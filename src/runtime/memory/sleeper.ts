@@ -1,5 +1,14 @@
+import {
+  clearInterval,
+  clearTimeout,
+  nowMs,
+  queueMicrotask,
+  setImmediate,
+  setInterval,
+  setTimeout,
+  type Timer,
+} from '../clock.js'
 import { Sleeper as Sleeping, ThreadWord, threadWord, Topic } from './control-layout.js'
-import { nowMs } from './region.js'
 import type { Thread } from './thread.js'
 import type { Wait } from './wait.js'
 
@@ -18,7 +27,7 @@ interface Pending {
   state: number
   cancelled: (() => boolean) | undefined
   expired: boolean
-  timer: NodeJS.Timeout | undefined
+  timer: Timer | undefined
   resume: () => void
 }
 
@@ -46,7 +55,7 @@ export class Sleeper {
   private isTurning = false
   private sleepsUntilTurns = 0
   /** Also what keeps the event loop alive while anything is pending: `Atomics.waitAsync` does not. */
-  private watch: NodeJS.Timeout | undefined = undefined
+  private watch: Timer | undefined = undefined
 
   constructor(thread: Thread) {
     this.thread = thread
@@ -108,10 +117,10 @@ export class Sleeper {
 
   /** Spares the wake-up, which takes a third as long as such a sync, and still lets timers and I/O run. */
   private lookEachTurn(pending: Pending): void {
-    const untilMs = performance.now() + TURNS_MS
+    const untilMs = nowMs() + TURNS_MS
     const look = (): void => {
       const isDone = isOver(pending, this.thread.state)
-      const isLate = performance.now() > untilMs
+      const isLate = nowMs() > untilMs
       if (!isDone && !isLate && this.pending.length === 0) return void setImmediate(look)
       this.isTurning = false
       this.sleepsUntilTurns = isDone || !isLate ? 0 : SLEEPS_AFTER_VAIN_TURNS

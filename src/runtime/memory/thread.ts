@@ -1,4 +1,5 @@
 import { ClowderError, messageOf } from '../../common/errors.js'
+import { nextTurn, nowMs } from '../clock.js'
 import {
   Bell,
   Control,
@@ -12,7 +13,7 @@ import {
   type Topic,
 } from './control-layout.js'
 import type { Observer, Stall } from './observer.js'
-import { loadAcquire, nowMs, Region, storeRelease } from './region.js'
+import { loadAcquire, Region, storeRelease } from './region.js'
 import type { Procedure } from './wait.js'
 
 export const restarted = (): ClowderError =>
@@ -168,8 +169,8 @@ export class Thread {
   /** Spins for a ring of one bell, and takes it. That spares the wake-up when the ring is known to be near. */
   catchRing(bell: Bell, withinMs: number): boolean {
     const word = threadWord(this.slot) + ThreadWord.Bell
-    for (const untilMs = performance.now() + withinMs; !(Atomics.load(this.words, word) & bell);) {
-      if (performance.now() > untilMs) return false
+    for (const untilMs = nowMs() + withinMs; !(Atomics.load(this.words, word) & bell);) {
+      if (nowMs() > untilMs) return false
     }
     Atomics.and(this.words, word, ~bell)
     this.counters[Counter.Messages]++
@@ -181,7 +182,7 @@ export class Thread {
     const word = threadWord(this.slot) + ThreadWord.Bell
     for (;;) {
       const { async, value } = Atomics.waitAsync(this.words, word, 0)
-      await (async ? value : new Promise(setImmediate))
+      await (async ? value : nextTurn())
       const bells = Atomics.exchange(this.words, word, 0)
       if (bells === 0) continue
       this.counters[Counter.Messages]++

@@ -1,6 +1,6 @@
 import { connect, type Socket } from 'node:net'
-import { setTimeout as sleep } from 'node:timers/promises'
 import { ClowderError, codeOf } from '../../common/errors.js'
+import { sleep } from '../clock.js'
 import { tolerating } from './errors.js'
 import { openRoute } from './socket-path.js'
 

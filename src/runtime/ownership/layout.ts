@@ -38,6 +38,7 @@ export function tokenOf(name: string): string | undefined {
 
 /** A token must be unique but need not be secret, which saves each start the loading of `node:crypto`. */
 export function newToken(): string {
+  // eslint-disable-next-line no-restricted-properties -- only this clock is shared with other processes
   return tokenFrom(process.hrtime.bigint(), Math.floor(Math.random() * Number.MAX_SAFE_INTEGER))
 }
 

@@ -1,5 +1,6 @@
 import { once } from 'node:events'
 import { createServer, type Server, type Socket } from 'node:net'
+import { queueMicrotask } from '../clock.js'
 import { openRoute, type Route } from './socket-path.js'
 
 /** A claimant's socket. Connections that come before its server has a 'connection' handler wait for the first one. */

@@ -1,7 +1,7 @@
 import path from 'node:path'
-import { setTimeout as sleep } from 'node:timers/promises'
 import { setEnvironmentData } from 'node:worker_threads'
 import { ClowderError, codeOf } from '../../common/errors.js'
+import { nowMs, sleep } from '../../runtime/clock.js'
 import { connectToOwner, findOwner } from '../../runtime/ownership/index.js'
 import type { EnvironmentOptions } from '../../api/types/index.js'
 import { OPENED_BY_TOOL, type Connection } from './connection.js'
@@ -22,11 +22,11 @@ export interface ConnectOptions {
 /** Reaches the environment through its owner, or else opens it. An owner that is coming or going is waited for. */
 export async function connect(home: string, options: ConnectOptions = {}): Promise<Connection> {
   const { timeoutMs = ANSWER_TIMEOUT_MS } = options
-  for (const deadlineMs = performance.now() + timeoutMs; ; await sleep(RETRY_MS)) {
+  for (const deadlineMs = nowMs() + timeoutMs; ; await sleep(RETRY_MS)) {
     const owner = await findOwner(home)
     const connection = await (owner ? connectRemotely(home, owner.pid, timeoutMs) : openLocally(home, options))
     if (connection) return connection
-    if (performance.now() > deadlineMs) {
+    if (nowMs() > deadlineMs) {
       throw new ClowderError('DB_IN_USE', `${path.resolve(home)} is still being opened or closed. Try again later.`)
     }
   }

@@ -1,6 +1,7 @@
 import type { Socket } from 'node:net'
 import { ClowderError, errorFromData, type ErrorData } from '../../common/errors.js'
 import { valueCodecs } from '../../common/codecs/index.js'
+import { clearTimeout, setTimeout } from '../../runtime/clock.js'
 import { nextInput, type CallStreams, type Connection } from './connection.js'
 import { encodeFrame, FrameType, MAX_PAYLOAD_BYTES, readFrames, TOOL_PROTOCOL_VERSION } from './frames.js'
 import { unexpectedFrame, type Frame } from './frames.js'

@@ -1,5 +1,6 @@
 import type { Context } from '../../api/context.js'
 import type { Environment } from '../../api/types/index.js'
+import { nowMs } from '../../runtime/clock.js'
 
 /** What an operation has to work with. It runs in the process that has the environment open. */
 export interface Job {
@@ -22,10 +23,10 @@ const PROGRESS_INTERVAL_MS = 100
 
 /** Passes on a report only now and then, and none of work that ends quickly. */
 export function throttled(report: (text: string) => void): (text: string) => void {
-  let lastMs = performance.now()
+  let lastMs = nowMs()
   return (text) => {
-    if (performance.now() - lastMs < PROGRESS_INTERVAL_MS) return
-    lastMs = performance.now()
+    if (nowMs() - lastMs < PROGRESS_INTERVAL_MS) return
+    lastMs = nowMs()
     report(text)
   }
 }

@@ -1,6 +1,7 @@
 import { currentWaits } from '../../observe/profile/from-engine.js'
 import type { TopSample } from '../../observe/profile/top-screen.js'
 import type { ProfileOptions } from '../../api/types/index.js'
+import { nowMs } from '../../runtime/clock.js'
 import type { Job } from './job.js'
 
 // Both answer in JSON text, which is what a profile is defined as.
@@ -15,6 +16,6 @@ export async function profile(job: Job, options: ProfileOptions): Promise<string
 export function sample({ env, context }: Job): string {
   const { transactions, ...txn } = env.txnStat()
   const stats = { txn, lock: env.lockStat(), buffer: env.bufferStat(), log: env.logStat() }
-  const now: TopSample = { atMs: performance.now(), ...stats, waits: currentWaits(context.engine) }
+  const now: TopSample = { atMs: nowMs(), ...stats, waits: currentWaits(context.engine) }
   return JSON.stringify(now)
 }

@@ -1,6 +1,6 @@
-import { setImmediate } from 'node:timers/promises'
 import { codeOf } from '../../common/errors.js'
 import { open } from '../../index.js'
+import { nextTurn, nowMs } from '../../runtime/clock.js'
 import { instrument, jittered } from './instrument.js'
 import { Jitter } from './jitter.js'
 import { Journal } from './journal.js'
@@ -92,25 +92,25 @@ class ClientThread {
     const db = jitter ? jittered(this.#context.db, jitter) : this.#context.db
     const process = life * settings.threads * settings.clients + client
     const record = this.#record
-    let yieldedAtMs = performance.now()
+    let yieldedAtMs = nowMs()
     while (Atomics.load(control, Control.Phase) === Phase.Running && this.#tally.stepsOf(client) < steps) {
       const index = this.#tally.stepsOf(client)
       const random = seeded(seed, client, index, OPERATIONS_STREAM)
       if (jitter) jitter.random = seeded(seed, client, index, JITTER_STREAM)
       const key = () => this.#pickKey(random())
       const id = `${round}.${process}.${index}`
-      const startMs = performance.now()
+      const startMs = nowMs()
       try {
         await this.#workload.step({ env, db, keys, client, id, key, random, record, round, process, cells })
       } catch (error) {
         this.#noteFailure(error, client, index)
       }
-      const endMs = performance.now()
+      const endMs = nowMs()
       this.#tally.count(thread, client, endMs - startMs)
       // Steps that never wait would otherwise keep the other clients' timers and wake-ups from running.
       if (endMs - yieldedAtMs < YIELD_EVERY_MS) continue
-      await setImmediate()
-      yieldedAtMs = performance.now()
+      await nextTurn()
+      yieldedAtMs = nowMs()
     }
   }
 

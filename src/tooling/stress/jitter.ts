@@ -1,4 +1,4 @@
-import { setImmediate, setTimeout } from 'node:timers/promises'
+import { nextTurn, sleep } from '../../runtime/clock.js'
 
 const PARKING = new Int32Array(new SharedArrayBuffer(4))
 
@@ -11,7 +11,7 @@ export class Jitter {
 
   async delay(): Promise<void> {
     const ms = this.#nextMs()
-    if (ms > 0) await (ms < 1 ? setImmediate() : setTimeout(ms))
+    if (ms > 0) await (ms < 1 ? nextTurn() : sleep(ms))
   }
 
   block(): void {

@@ -1,7 +1,7 @@
-import { setTimeout } from 'node:timers/promises'
 import { Piscina } from 'piscina'
 import { builtFile } from '../../common/package-files.js'
 import type { Environment } from '../../api/types/index.js'
+import { nowMs, sleep } from '../../runtime/clock.js'
 import { Control, Phase, type ThreadTask } from './clients.js'
 import type { Settings } from './options.js'
 import { seeded } from './random.js'
@@ -82,27 +82,27 @@ export class Round {
     const { settings, round, runMs } = this.#plan
     const threads = Array.from({ length: settings.threads }, (_, thread) => this.#keepRunning(thread))
     const isStarting = () => Atomics.load(this.#control, Control.Ready) < this.#running.size
-    while (isStarting() && !signal?.aborted) await setTimeout(1)
+    while (isStarting() && !signal?.aborted) await sleep(1)
     this.#enter(this.#report.violations.length > 0 ? Phase.Stopping : Phase.Running)
 
     const random = seeded(settings.seed, KILL_STREAM, round)
     let killAtMs: number | undefined
-    const startMs = performance.now()
+    const startMs = nowMs()
     let stopAtMs = runMs
     while (this.#running.size > 0) {
-      await setTimeout(TICK_MS)
-      const nowMs = performance.now() - startMs
-      if (signal?.aborted || this.#report.violations.length > 0) stopAtMs = Math.min(stopAtMs, nowMs)
-      if (nowMs > stopAtMs + settings.lockTimeoutMs + STUCK_AFTER_MS) this.#giveUp()
-      else if (nowMs >= stopAtMs) this.#enter(Phase.Stopping)
+      await sleep(TICK_MS)
+      const elapsedMs = nowMs() - startMs
+      if (signal?.aborted || this.#report.violations.length > 0) stopAtMs = Math.min(stopAtMs, elapsedMs)
+      if (elapsedMs > stopAtMs + settings.lockTimeoutMs + STUCK_AFTER_MS) this.#giveUp()
+      else if (elapsedMs >= stopAtMs) this.#enter(Phase.Stopping)
       else if (settings.faults.includes('kill-thread') && this.#allAreReady()) {
-        killAtMs ??= nowMs + random() * Math.min(runMs / 2, MAX_MS_BEFORE_KILL)
-        if (nowMs >= killAtMs) {
+        killAtMs ??= elapsedMs + random() * Math.min(runMs / 2, MAX_MS_BEFORE_KILL)
+        if (elapsedMs >= killAtMs) {
           killAtMs = undefined
           this.#running.get(Math.floor(random() * settings.threads))?.abort('killed')
         }
       }
-      onTick(this.#update(nowMs))
+      onTick(this.#update(elapsedMs))
     }
     await Promise.all(threads)
     return this.#report

@@ -1,8 +1,8 @@
 import fs from 'node:fs'
 import path from 'node:path'
-import { setImmediate as nextTurn } from 'node:timers/promises'
 import type { Command } from 'commander'
 import { ClowderError, corrupt } from '../../../common/errors.js'
+import { nextTurn } from '../../../runtime/clock.js'
 import { Directory } from '../../../runtime/fs/directory.js'
 import { nodeFileSystem } from '../../../runtime/fs/node-file-system.js'
 import { findOwner } from '../../../runtime/ownership/index.js'
@@ -35,7 +35,8 @@ async function printLog(home: string, terminal: Terminal, from: number, to: numb
   for (const line of listing.lines(from, to)) {
     if (lines.push(line) < LINES_PER_WRITE) continue
     await terminal.print(lines.splice(0))
-    await nextTurn(undefined, { signal: terminal.surroundings.signal })
+    await nextTurn()
+    terminal.surroundings.signal.throwIfAborted()
   }
   await terminal.print(lines)
   if (listing.firstDamage) throw corrupt(`the log is damaged in ${listing.firstDamage}`)

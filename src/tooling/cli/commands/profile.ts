@@ -1,6 +1,6 @@
-import { setTimeout as sleep } from 'node:timers/promises'
 import type { Command } from 'commander'
 import { printable } from '../../../common/printable.js'
+import { nowMs, sleep } from '../../../runtime/clock.js'
 import type { Connection } from '../../connection/connection.js'
 import type { Profile } from '../../../api/types/index.js'
 import { collect, decimalBetween } from '../arguments.js'
@@ -49,11 +49,8 @@ export function addProfile(program: Command, terminal: Terminal): void {
 async function record(connection: Connection, terminal: Terminal, seconds: number, stacks?: boolean): Promise<Profile> {
   let isAnswered = false
   async function next(): Promise<IteratorResult<Buffer>> {
-    const endMs = performance.now() + seconds * 1000
-    for (
-      let leftMs;
-      !isAnswered && !terminal.surroundings.signal.aborted && (leftMs = endMs - performance.now()) > 0;
-    ) {
+    const endMs = nowMs() + seconds * 1000
+    for (let leftMs; !isAnswered && !terminal.surroundings.signal.aborted && (leftMs = endMs - nowMs()) > 0;) {
       terminal.progress(`Recording process ${connection.pid}: ${Math.ceil(leftMs / 1000)} s left`)
       await sleep(Math.min(leftMs, PROGRESS_EVERY_MS))
     }

@@ -1,8 +1,8 @@
 import { resolve } from 'node:path'
-import { setTimeout as sleep } from 'node:timers/promises'
 import type { ReadStream } from 'node:tty'
 import type { Command } from 'commander'
 import type { Line, TopSample } from '../../../observe/profile/top-screen.js'
+import { sleep } from '../../../runtime/clock.js'
 import type { Connection } from '../../connection/connection.js'
 import { abortable } from '../../operations/job.js'
 import { decimalBetween } from '../arguments.js'
@@ -40,7 +40,7 @@ async function* updates(connection: Connection, title: string, { interval }: Opt
   const sample = async () => JSON.parse(await abortable(connection.call('sample', {}), signal)) as TopSample
   try {
     for (let before = await sample(); ;) {
-      await sleep(interval * 1000, undefined, { signal })
+      await sleep(interval * 1000, { signal })
       const now = await sample()
       yield topLines(title, before, now)
       before = now

@@ -1,4 +1,5 @@
 import type { Transaction } from '../../../api/types/index.js'
+import { nowMs } from '../../../runtime/clock.js'
 import type { Attempt } from '../history/history.js'
 import type { BuiltInStepContext } from '../workload.js'
 
@@ -10,8 +11,8 @@ type Note<Op> =
 const ROLL_BACK = new Error('rolled back on purpose')
 const ROLL_BACK_SHARE = 0.05
 
-/** Comparable between the threads of a process. */
-export const clockMs = (): number => Number(process.hrtime.bigint() / 1000n) / 1000
+/** The shared clock in whole microseconds, which keeps the notes short. */
+export const clockMs = (): number => Math.floor(nowMs() * 1000) / 1000
 
 /** Runs a transaction, rolling a few back on purpose, and notes each attempt with the operations that `work` lists. */
 export async function recorded<Op>(

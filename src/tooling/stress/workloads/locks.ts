@@ -1,5 +1,5 @@
-import { setImmediate } from 'node:timers/promises'
 import type { Lock } from '../../../api/types/index.js'
+import { nextTurn } from '../../../runtime/clock.js'
 import type { BuiltInWorkload } from '../workload.js'
 
 const MAX_LOCKS = 3
@@ -20,7 +20,7 @@ export const locks: BuiltInWorkload = {
         const lock = await env.locks.get(locker, `object ${slot}`, change ? 'write' : 'read')
         held.push({ lock, slot, change, expected: Atomics.add(cells, slot, change) + change })
       }
-      if (random() < 0.25) await setImmediate()
+      if (random() < 0.25) await nextTurn()
     } finally {
       for (const { lock, slot, change, expected } of held) {
         if (Atomics.add(cells, slot, change) !== expected) shared = slot
