@@ -4,7 +4,7 @@ import { ClowderError } from '../../src/common/errors.js'
 import type { Hello, MemberService } from '../../src/engine/protocol.js'
 import { serve } from '../../src/engine/rpc.js'
 import { Slot } from '../../src/runtime/memory/control-layout.js'
-import { connectToHeir, newToken, tokenFrom } from '../../src/runtime/ownership/index.js'
+import { dialStandby, newToken, tokenFrom } from '../../src/runtime/ownership/index.js'
 import type { Supervisor } from './supervisor.js'
 import type { ToolThreads } from './tool-threads.js'
 
@@ -67,7 +67,7 @@ export class Listener {
   private async connectToStandby(slot: number): Promise<Socket | undefined> {
     const { settings, onStopped } = this.supervisor
     const ticket = this.supervisor.ticketOf(slot)
-    const socket = ticket === 0 ? undefined : await connectToHeir(settings.home, tokenFrom(settings.instance, ticket))
+    const socket = ticket === 0 ? undefined : await dialStandby(settings.home, tokenFrom(settings.instance, ticket))
     if (!socket) return undefined
     const hangUp = (): unknown => socket.destroy()
     onStopped.add(hangUp)

@@ -3,7 +3,13 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import type { Attachment, StandbyReport } from '../../src/engine/protocol.js'
 import { Gate, State, ThreadWord, threadWord } from '../../src/runtime/memory/control-layout.js'
 import { Thread } from '../../src/runtime/memory/thread.js'
-import { becomeHeir, claimDirectory, tokenFrom, type Claim, type Heir } from '../../src/runtime/ownership/index.js'
+import {
+  becomeStandby,
+  claimDirectory,
+  tokenFrom,
+  type Claim,
+  type StandbyHold,
+} from '../../src/runtime/ownership/index.js'
 
 const CLAIM_AGAIN_MS = 10
 
@@ -19,7 +25,7 @@ export class Standby {
   private readonly thread: Thread
   private readonly report: (report: StandbyReport) => void
   private readonly supervise: (claim: Claim) => Promise<void>
-  private heir: Heir | undefined = undefined
+  private hold: StandbyHold | undefined = undefined
   /** Open connections from supervisors. A dead one's may close after its successor's has opened. */
   private watchers = 0
   private isSeeking = false
@@ -33,8 +39,8 @@ export class Standby {
 
   async start(): Promise<void> {
     const { home, instance } = this.member.settings
-    this.heir = await becomeHeir(home, tokenFrom(instance, this.member.ticket!))
-    this.heir.server.on('connection', (socket) => this.listenTo(socket))
+    this.hold = await becomeStandby(home, tokenFrom(instance, this.member.ticket!))
+    this.hold.server.on('connection', (socket) => this.listenTo(socket))
     this.report({ standing: true })
   }
 
@@ -90,7 +96,7 @@ export class Standby {
 
   private async retire(): Promise<void> {
     while (this.isMember && this.word(ThreadWord.Gate) !== Gate.Outside) await sleep(1)
-    this.heir!.release()
+    this.hold!.release()
     this.report({ retired: true })
   }
 }

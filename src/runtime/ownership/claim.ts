@@ -6,8 +6,16 @@ import { codeOf } from '../../common/errors.js'
 import { isListening } from './dial.js'
 import { ownershipError, tolerating } from './errors.js'
 import { electedNames, liveOwner } from './find.js'
-import { liveHeir } from './heirs.js'
-import { ballotFolder, electedFolder, FOLDER_MODE, heirRecord, newToken, ownershipFolder, tokenOf } from './layout.js'
+import { liveStandby } from './standbys.js'
+import {
+  ballotFolder,
+  electedFolder,
+  FOLDER_MODE,
+  standbyRecord,
+  newToken,
+  ownershipFolder,
+  tokenOf,
+} from './layout.js'
 import { Listener } from './listener.js'
 import { writeRecord, type Owner } from './record.js'
 import { ownerIsAlive, socketAddress, usesPipes } from './socket-path.js'
@@ -33,12 +41,12 @@ const MAX_ATTEMPTS = 200
 const OCCUPIED = ['ENOTEMPTY', 'EEXIST', ...(usesPipes ? ['EPERM'] : [])]
 
 /** Takes the existing directory `home`, or says who has it. `layout.ts` argues why only one claimant can win. */
-export async function claimDirectory(home: string, isHeir = false): Promise<Claim | Owner> {
+export async function claimDirectory(home: string, isStandby = false): Promise<Claim | Owner> {
   try {
     const folder = ownershipFolder(realpathSync.native(home))
     for (let attempt = 1; ; attempt++) {
       try {
-        const outcome = (await ownerOrVacate(folder)) ?? (await stand(folder, isHeir))
+        const outcome = (await ownerOrVacate(folder)) ?? (await stand(folder, isStandby))
         if (outcome !== undefined) return outcome
       } catch (error) {
         if (attempt >= MAX_ATTEMPTS || !mayBeRivalsDoing(folder, error)) throw error
@@ -72,12 +80,12 @@ async function ownerOrVacate(folder: string): Promise<Owner | undefined> {
 }
 
 /** One try at being elected. Undefined if a rival was faster. */
-async function stand(folder: string, isHeir: boolean): Promise<Claim | Owner | undefined> {
+async function stand(folder: string, isStandby: boolean): Promise<Claim | Owner | undefined> {
   makePrivateFolder(folder)
   const token = newToken()
   const address = socketAddress(folder, token)
   const listener = await Listener.open(folder, token)
-  let heir: Owner | undefined
+  let standby: Owner | undefined
   let withdrawn = false
   const withdraw = (): void => {
     if (withdrawn) return
@@ -88,8 +96,8 @@ async function stand(folder: string, isHeir: boolean): Promise<Claim | Owner | u
   try {
     // An earlier owner's sweep may have met the socket between `bind` and `listen`, and removed it as dead.
     const isElected = castBallot(folder, token) && ownerIsAlive(address)
-    if (isElected && !isHeir) heir = await liveHeir(folder)
-    if (isElected && !heir) {
+    if (isElected && !isStandby) standby = await liveStandby(folder)
+    if (isElected && !standby) {
       await sweep(folder, token)
       return { claimed: true, server: listener.server, address, release: () => Promise.resolve(withdraw()) }
     }
@@ -98,7 +106,7 @@ async function stand(folder: string, isHeir: boolean): Promise<Claim | Owner | u
     throw error
   }
   withdraw()
-  return heir
+  return standby
 }
 
 function makePrivateFolder(folder: string): void {
@@ -124,7 +132,7 @@ async function sweep(folder: string, ownToken: string): Promise<void> {
     if (token === undefined || token === ownToken || (await isListening(folder, token))) continue
     remove(join(folder, token))
     remove(ballotFolder(folder, token))
-    remove(heirRecord(folder, token))
+    remove(standbyRecord(folder, token))
   }
 }
 

@@ -1,7 +1,7 @@
 export { claimDirectory, type Claim } from './claim.js'
 export { inUseError } from './errors.js'
 export { connectToOwner, findOwner } from './find.js'
-export { becomeHeir, connectToHeir, type Heir } from './heirs.js'
+export { becomeStandby, dialStandby, type StandbyHold } from './standbys.js'
 export { newToken, tokenFrom } from './layout.js'
 export type { Owner } from './record.js'
 export { ownerIsAlive } from './socket-path.js'

@@ -10,14 +10,14 @@
  * 2. A folder cannot be renamed over one that holds a file, so `elected` holds at most one record.
  * 3. A socket listens before its record is written, and a token is used once. So an elected token that refuses a
  *    connection is dead for good, and however late somebody removes its files, they are never a successor's.
- * 4. An heir may go on writing after the owner has died. So whoever is elected while one listens, and is not an heir
+ * 4. A standby may go on writing after the owner has died. So whoever is elected while one listens, and is not a standby
  *    itself, withdraws.
  */
 import { join } from 'node:path'
 
 const FOLDER_NAME = '.owner'
 const BALLOT_SUFFIX = '.ballot'
-const HEIR_SUFFIX = '.heir'
+const STANDBY_SUFFIX = '.heir'
 const TOKEN_PART_LENGTH = 8
 
 const TOKEN_LENGTH = 2 * TOKEN_PART_LENGTH
@@ -26,12 +26,12 @@ export const FOLDER_MODE = 0o700
 export const ownershipFolder = (home: string): string => join(home, FOLDER_NAME)
 export const electedFolder = (folder: string): string => join(folder, 'elected')
 export const ballotFolder = (folder: string, token: string): string => join(folder, token + BALLOT_SUFFIX)
-export const heirRecord = (folder: string, token: string): string => join(folder, token + HEIR_SUFFIX)
-export const isHeirRecord = (name: string): boolean => name.endsWith(HEIR_SUFFIX)
+export const standbyRecord = (folder: string, token: string): string => join(folder, token + STANDBY_SUFFIX)
+export const isStandbyRecord = (name: string): boolean => name.endsWith(STANDBY_SUFFIX)
 
 /** The token that a socket, ballot or record is named after. Undefined for any other name. */
 export function tokenOf(name: string): string | undefined {
-  const suffix = [BALLOT_SUFFIX, HEIR_SUFFIX].find((suffix) => name.endsWith(suffix))
+  const suffix = [BALLOT_SUFFIX, STANDBY_SUFFIX].find((suffix) => name.endsWith(suffix))
   const token = suffix ? name.slice(0, -suffix.length) : name
   return token.length === TOKEN_LENGTH && /^[0-9a-z]+$/.test(token) ? token : undefined
 }

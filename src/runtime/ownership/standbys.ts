@@ -2,33 +2,33 @@ import { readdirSync, rmdirSync, rmSync } from 'node:fs'
 import type { Server, Socket } from 'node:net'
 import { dialPatiently, isListening } from './dial.js'
 import { ownershipError, tolerating } from './errors.js'
-import { heirRecord, isHeirRecord, ownershipFolder, tokenOf } from './layout.js'
+import { standbyRecord, isStandbyRecord, ownershipFolder, tokenOf } from './layout.js'
 import { Listener } from './listener.js'
 import { readRecord, writeRecord, type Owner } from './record.js'
 
 /** A thread's standing to succeed the owner. While it lasts, no stranger can claim the directory. */
-export interface Heir {
+export interface StandbyHold {
   server: Server
   release(): void
 }
 
 /** It counts only if the owner is seen alive afterwards: until then a stranger may have come first. */
-export async function becomeHeir(home: string, token: string): Promise<Heir> {
+export async function becomeStandby(home: string, token: string): Promise<StandbyHold> {
   const folder = ownershipFolder(home)
   let listener: Listener | undefined
   const release = (): void => {
     listener?.close()
     listener = undefined
     try {
-      rmSync(heirRecord(folder, token), { force: true })
+      rmSync(standbyRecord(folder, token), { force: true })
       rmdirSync(folder)
     } catch {
-      // Others still use the folder. A record whose heir does not listen means nothing, and the next owner removes it.
+      // Others still use the folder. A record whose standby does not listen means nothing, and the next owner removes it.
     }
   }
   try {
     listener = await Listener.open(folder, token)
-    writeRecord(heirRecord(folder, token))
+    writeRecord(standbyRecord(folder, token))
     return { server: listener.server, release }
   } catch (error) {
     release()
@@ -36,18 +36,18 @@ export async function becomeHeir(home: string, token: string): Promise<Heir> {
   }
 }
 
-/** Undefined if that heir has died, has let go, or never was. */
-export const connectToHeir = (home: string, token: string): Promise<Socket | undefined> =>
+/** Undefined if that standby has died, has let go, or never was. */
+export const dialStandby = (home: string, token: string): Promise<Socket | undefined> =>
   dialPatiently(home, ownershipFolder(home), token)
 
-export async function liveHeir(folder: string): Promise<Owner | undefined> {
+export async function liveStandby(folder: string): Promise<Owner | undefined> {
   const names = tolerating(['ENOENT', 'ENOTDIR'], () => readdirSync(folder)) ?? []
-  for (const token of names.filter(isHeirRecord).map(tokenOf)) {
+  for (const token of names.filter(isStandbyRecord).map(tokenOf)) {
     if (token === undefined || !(await isListening(folder, token))) continue
     try {
-      return readRecord(heirRecord(folder, token))
+      return readRecord(standbyRecord(folder, token))
     } catch {
-      // It is just being written or removed, so its heir does not count yet, or any more.
+      // It is just being written or removed, so its standby does not count yet, or any more.
     }
   }
   return undefined
