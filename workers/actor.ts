@@ -14,7 +14,11 @@ type Create = (engine: Engine, peer: <A extends ActorName>(actor: A) => Peer<Ser
 const ACTORS: Record<ActorName, () => Promise<Create>> = {
   async buffer() {
     const { BufferManager } = await import('../actors/buffer/buffer-manager.js')
-    return (engine, peer) => new BufferManager(engine, peer('transaction'))
+    return (engine, peer) => new BufferManager(engine, peer('commit'))
+  },
+  async commit() {
+    const { GroupCommit } = await import('../actors/transaction/group-commit.js')
+    return (engine) => new GroupCommit(engine)
   },
   async lock() {
     const { LockManager } = await import('../actors/lock/lock-manager.js')

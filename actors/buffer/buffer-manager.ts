@@ -4,7 +4,7 @@ import { Clock } from './clock.js'
 import { dataFileName, pageBytesOf } from '../../src/regions/buffer/file-id.js'
 import { PageWriter } from './page-writer.js'
 import type { Engine } from '../../src/engine/engine.js'
-import type { BufferService, TransactionService } from '../../src/engine/protocol.js'
+import type { BufferService, CommitService } from '../../src/engine/protocol.js'
 import type { Caller } from '../../src/engine/rpc.js'
 import { Bell, Counter, Topic } from '../../src/runtime/memory/control-layout.js'
 import { META_PAGE, MetaField } from '../../src/storage/btree/meta-layout.js'
@@ -24,14 +24,14 @@ export class BufferManager implements Actor, BufferService {
   private readonly cleaning = new Set<number>()
   private slabsWarmed = 0
 
-  constructor(engine: Engine, transactions: Caller<TransactionService>) {
+  constructor(engine: Engine, commits: Caller<CommitService>) {
     this.engine = engine
     this.words = engine.pool.frames.region.words
     this.clock = new Clock(engine.pool)
     this.writer = new PageWriter(engine.pool, async (lsn) => {
       // Once the engine has stopped, steps give up halfway, and what was copied may be a page that never got its content.
       engine.thread.throwIfStopped()
-      if (engine.log.durable <= lsn) await transactions.call('makeLogDurable', lsn)
+      if (engine.log.durable <= lsn) await commits.call('makeLogDurable', lsn)
     })
   }
 

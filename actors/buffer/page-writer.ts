@@ -78,7 +78,7 @@ export class PageWriter {
       this.linked.add(fileId)
     }
     this.unsynced.clear()
-    if (this.linked.size > linkedBefore) dataFiles.directory.sync()
+    if (this.linked.size > linkedBefore) await dataFiles.directory.syncInBackground()
     await this.doublewrite.empty()
   }
 

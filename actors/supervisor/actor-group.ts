@@ -8,21 +8,23 @@ import { restarted } from '../../src/runtime/memory/thread.js'
 export const ACTOR_SLOTS: Record<ActorName, Slot> = {
   transaction: Slot.Transactions,
   buffer: Slot.Buffers,
+  commit: Slot.Commits,
   lock: Slot.Locks,
 }
 const NAMES = Object.keys(ACTOR_SLOTS) as ActorName[]
 
 /** Whom each actor asks. Each pair has a channel of its own. */
 const CALLS: Record<ActorName, ActorName[]> = {
-  buffer: ['transaction'],
+  buffer: ['commit'],
+  commit: [],
   lock: ['transaction'],
   transaction: ['buffer'],
 }
 
 const portsOf = (start: ActorStart): MessagePort[] => [...start.serves, ...Object.values(start.calls)]
 
-/** Recovery does not need the lock actor, whose start would take a core from the two that `open` waits for. */
-const RECOVERERS: ActorName[] = ['transaction', 'buffer']
+/** Recovery does not need the lock actor, whose start would take a core from those that `open` waits for. */
+const RECOVERERS: ActorName[] = ['transaction', 'buffer', 'commit']
 
 /** The actors' threads of one epoch. Those that recover start loading their code at once, and get the regions later. */
 export class ActorGroup {

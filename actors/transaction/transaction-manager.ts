@@ -12,29 +12,20 @@ import { Purge } from './purge.js'
 import { openFiles, redoLog, resolveWriters } from './recovery.js'
 import type { Caller } from '../../src/engine/rpc.js'
 import { thawFiles, verifyEnvironment } from '../../src/engine/verify.js'
+import { hasPageCopies } from '../../src/regions/buffer/doublewrite.js'
 import { LogLimit } from '../../src/regions/log/record-layout.js'
-import { Bell } from '../../src/runtime/memory/control-layout.js'
+import { Bell, Slot } from '../../src/runtime/memory/control-layout.js'
 import { perform } from '../../src/runtime/memory/wait.js'
 import { GroupWord, Role } from '../../src/regions/txn/group-layout.js'
-import { finishStrandedCommits, rollBackThread } from './orphans.js'
+import { rollBackThread } from './orphans.js'
+import { Ticker } from './ticker.js'
 import { TxnState } from '../../src/regions/txn/txn-layout.js'
 import type { DatabaseOptions } from '../../src/api/types/index.js'
 import type { Actor } from '../actor.js'
 
-const TICK_MS = 100
-/** Once the log has stood still for this many ticks, they come five times as seldom. */
-const IDLE_TICKS = 20
-/** How long it spins for the next commit, how rarely once that was in vain, and how long its messages may wait for that. */
-const NEXT_COMMIT_MS = 0.15
-const GROUPS_AFTER_VAIN_SPIN = 8
-const COMMIT_RUN_MS = 2
-/** Commits that did not ask for a sync get one within about this many ticks. */
-const TICKS_PER_SYNC = 10
-/** How long a caller has to finish its own durable commit. Its event loop may be frozen, and it holds locks. */
-const STRANDED_MS = 5
 const MAX_LOG_LEFT_TO_REDO = 1024 * 1024 * 1024
 
-/** Syncs the log for async callers, recovers, checkpoints, purges, and keeps the catalog. */
+/** Recovers, checkpoints, purges, and keeps the catalog. The log is synced by `GroupCommit`, on another thread. */
 export class TransactionManager implements Actor, TransactionService {
   private readonly engine: Engine
   private readonly buffers: Caller<BufferService>
@@ -44,12 +35,9 @@ export class TransactionManager implements Actor, TransactionService {
   private readonly checkpointer: Checkpointer
   /** Purges, checkpoints and verification each count on the others not running. */
   private readonly maintenance = new Serial()
-  private ticker: NodeJS.Timeout | undefined = undefined
-  private strandedTimer: NodeJS.Timeout | undefined = undefined
-  private ticksUnsynced = 0
-  private ticksIdle = 0
-  private endAtLastTick = 0
-  private groupsUntilSpin = 0
+  private readonly ticker: Ticker
+  /** The names of the databases that are being created. */
+  private readonly creating: string[] = []
 
   constructor(engine: Engine, buffers: Caller<BufferService>) {
     this.engine = engine
@@ -58,10 +46,10 @@ export class TransactionManager implements Actor, TransactionService {
     this.purge = new Purge(engine, engine.settings.maxRetainedLog)
     this.holds = new Holds(engine.thread.epoch)
     this.checkpointer = new Checkpointer(engine, buffers, this.purge, this.holds)
+    this.ticker = new Ticker(engine.log, () => this.tick())
   }
 
   async answer(bells: number): Promise<void> {
-    if (bells & Bell.SyncLog) await this.commitGroups()
     if (bells & Bell.Maintain) await this.maintain()
   }
 
@@ -78,7 +66,8 @@ export class TransactionManager implements Actor, TransactionService {
     const isClean = logBytes === 0
     this.checkpointer.last = checkpoint
     this.purge.position = checkpoint.purgeFrom
-    await repair()
+    // With nothing to repair, `open` need not wait for the buffer actor's thread to start.
+    if (repairing || hasPageCopies(engine.directory)) await repair()
     if (group.role === Role.None) {
       await driver.run(redoLog(engine, checkpoint))
       await driver.run(resolveWriters(engine))
@@ -93,13 +82,13 @@ export class TransactionManager implements Actor, TransactionService {
     const knowsRole = (group.role === Role.Client) === (checkpoint.isFollowing ?? false)
     // Files that no database owns must go before a new database can be given the id of one.
     if (!knowsRole || this.checkpointer.hasStrays) await this.checkpoint()
-    // Callers need not wait for it. If crashes keep cutting it off, they do, or each recovery would be longer than the last.
+    // Callers usually need not wait for it. But if crashes keep cutting it off, each recovery takes longer than the last.
     else if (logBytes > MAX_LOG_LEFT_TO_REDO) await this.checkpoint()
     else if (!isClean) void this.checkpoint()
     const cause = engine.thread.epoch > 1 ? 'restart' : 'open'
     if (!isClean || cause === 'restart')
       engine.events.post('recovery', { cause, durationMs: performance.now() - startMs, logBytes })
-    this.scheduleTick()
+    this.ticker.start()
   }
 
   async promote(): Promise<void> {
@@ -115,17 +104,14 @@ export class TransactionManager implements Actor, TransactionService {
     return this.engine.driver.run(this.catalog.follow(false))
   }
 
-  makeLogDurable(lsn: number): Promise<void> {
-    return this.engine.driver.run(perform(() => this.engine.log.makeDurable(lsn + 1)))
-  }
-
   async rollBackThread(slot: number): Promise<void> {
-    const { driver, transactions } = this.engine
+    const { driver, thread, transactions } = this.engine
     this.holds.releaseThread(slot)
     await driver.run(rollBackThread(this.engine, slot))
-    // A thread that died as it waited for its commit to be durable may have asked nobody for that.
+    // A thread that died as it waited for its commit to be durable may not have asked for the sync.
     const { table } = transactions
-    if (table.slots().some((slot) => table.stateOf(slot) === TxnState.Committing)) await this.commitGroup()
+    const isCommitting = (slot: number): boolean => table.stateOf(slot) === TxnState.Committing
+    if (table.slots().some(isCommitting)) thread.ring(Slot.Commits, Bell.SyncLog)
   }
 
   checkpoint(): Promise<void> {
@@ -162,12 +148,19 @@ export class TransactionManager implements Actor, TransactionService {
     lockTimeoutMs: number,
   ): Promise<Descriptor | undefined> {
     const { driver, group, pool } = this.engine
+    // The file table follows the catalog after a moment: on a client, and when `GroupCommit` has finished a creation.
+    const isAhead = ({ fileId }: Descriptor): boolean =>
+      !pool.files.isLive(fileId) && (!group.mayWrite || this.creating.includes(name))
     let found
-    // On a client the file table follows the catalog after a moment.
-    while ((found = await driver.run(this.catalog.find(name))) && !group.mayWrite && !pool.files.isLive(found.fileId)) {
-      await sleep(1)
+    while ((found = await driver.run(this.catalog.find(name))) && isAhead(found)) await sleep(1)
+    this.catalog.completeAcknowledged(group.safeEnd)
+    if (found || !options) return found
+    this.creating.push(name)
+    try {
+      return await driver.run(this.catalog.create(name, options, lockTimeoutMs))
+    } finally {
+      this.creating.splice(this.creating.indexOf(name), 1)
     }
-    return found ?? (options && driver.run(this.catalog.create(name, options, lockTimeoutMs)))
   }
 
   async removeDatabase(database: Descriptor, lockTimeoutMs: number): Promise<void> {
@@ -189,67 +182,16 @@ export class TransactionManager implements Actor, TransactionService {
 
   /** It takes no mutex unless there is work, so that an idle actor never collides with a caller. */
   async tick(): Promise<void> {
-    const { log } = this.engine
-    this.ticksUnsynced = log.durable < log.end ? this.ticksUnsynced + 1 : 0
-    if (this.ticksUnsynced > TICKS_PER_SYNC) await this.commitGroup()
-    else this.watchForStrandedCommits()
+    this.catalog.completeAcknowledged(this.engine.group.safeEnd)
     await this.maintain()
   }
 
   close(): void {
-    clearTimeout(this.ticker)
-    clearTimeout(this.strandedTimer)
-    this.ticker = undefined
-  }
-
-  private scheduleTick(): void {
-    const { end } = this.engine.log
-    this.ticksIdle = end === this.endAtLastTick ? this.ticksIdle + 1 : 0
-    this.endAtLastTick = end
-    const tick = (): void => {
-      this.scheduleTick()
-      void this.tick()
-    }
-    this.ticker = setTimeout(tick, this.ticksIdle < IDLE_TICKS ? TICK_MS : 5 * TICK_MS)
-  }
-
-  /** Callers that commit in a loop ring again soon after they hear of a sync, so the actor stays awake for them. */
-  private async commitGroups(): Promise<void> {
-    const { thread } = this.engine
-    for (const startMs = performance.now(); ;) {
-      await this.commitGroup()
-      if (performance.now() - startMs > COMMIT_RUN_MS || this.groupsUntilSpin-- > 0) return
-      if (thread.catchRing(Bell.SyncLog, NEXT_COMMIT_MS)) continue
-      this.groupsUntilSpin = GROUPS_AFTER_VAIN_SPIN
-      return
-    }
-  }
-
-  /** One sync serves every commit that is in the log by now. */
-  private async commitGroup(): Promise<void> {
-    const { log } = this.engine
-    this.ticksUnsynced = 0
-    await this.makeLogDurable(log.end - 1)
-    this.watchForStrandedCommits()
-  }
-
-  private watchForStrandedCommits(): void {
-    const { driver, group, transactions } = this.engine
-    if (this.strandedTimer || transactions.table.active === 0) return
-    const { safeEnd } = group
-    const finish = (): void => {
-      this.catalog.completeAcknowledged(safeEnd)
-      finishStrandedCommits(this.engine, safeEnd)
-    }
-    this.strandedTimer = setTimeout(() => {
-      this.strandedTimer = undefined
-      void driver.run(perform(finish))
-      if (group.safeEnd > safeEnd) this.watchForStrandedCommits()
-    }, STRANDED_MS)
+    this.ticker.stop()
   }
 
   private async maintain(): Promise<void> {
-    if (!this.ticker || !this.maintenance.isIdle) return
+    if (!this.ticker.isRunning || !this.maintenance.isIdle) return
     if (this.checkpointer.isDue) await this.checkpoint()
     else if (this.purge.hasWork) await this.maintenance.run(() => this.engine.driver.run(this.purge.run()))
   }

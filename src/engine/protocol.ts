@@ -28,10 +28,13 @@ export interface LockService {
   stopProfile(): Promise<RawRecording>
 }
 
-export interface TransactionService {
-  recover(): Promise<void>
+export interface CommitService {
   /** Covers the record that starts at `lsn`. */
   makeLogDurable(lsn: number): Promise<void>
+}
+
+export interface TransactionService {
+  recover(): Promise<void>
   rollBackThread(slot: number): Promise<void>
   checkpoint(): Promise<void>
   verify(): Promise<string[]>
@@ -59,6 +62,7 @@ export interface TransactionService {
 
 export interface Services {
   buffer: BufferService
+  commit: CommitService
   lock: LockService
   transaction: TransactionService
 }

@@ -8,6 +8,7 @@ test.for([
   ['a dead holder', 'hash', 61],
   ['a dead holder', 'bigValues', 61],
   ['a crash of the transaction actor', 'littleOfEverything', 3],
+  ['a crash of group commit', 'littleOfEverything', 7],
   ['a crash of the buffer actor', 'littleOfEverything', 3],
 ])('%s in %s goes unnoticed, and nothing is applied twice', async ([blow, scenario, stride]) => {
   expect(

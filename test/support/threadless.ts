@@ -2,6 +2,7 @@ import fs from 'node:fs'
 import { onTestFinished, vi } from 'vitest'
 import { BufferManager } from '../../actors/buffer/buffer-manager.js'
 import { LockManager } from '../../actors/lock/lock-manager.js'
+import { GroupCommit } from '../../actors/transaction/group-commit.js'
 import { TransactionManager } from '../../actors/transaction/transaction-manager.js'
 import { Keyspace } from '../../src/storage/records/keyspace.js'
 import { Batch, MAX_BATCH_RECORDS, Span } from '../../src/storage/records/span.js'
@@ -18,7 +19,7 @@ import { TreeId } from '../../src/storage/btree/meta-layout.js'
 import { scratchDirectory } from './environments.js'
 import { isPending } from './waiting.js'
 
-const SLOTS = { buffer: Slot.Buffers, lock: Slot.Locks, transaction: Slot.Transactions }
+const SLOTS = { buffer: Slot.Buffers, commit: Slot.Commits, lock: Slot.Locks, transaction: Slot.Transactions }
 const NEVER_FIRES = { ref: () => NEVER_FIRES, unref: () => NEVER_FIRES, refresh: () => NEVER_FIRES }
 const TXN = { isolation: 'serializable', durability: 'none', noWait: false, lockTimeoutMs: 0, deadlineMs: Infinity }
 
@@ -115,7 +116,7 @@ export class Threadless {
   /** Called before each change to the disk. */
   onDisk = (_event) => {}
   readonly actors
-  /** Does what the transaction actor's timer would. */
+  /** Does what the transaction actor's timers would. */
   readonly tick
   /** The one that was started last. */
   checkpoint = Promise.resolve()
@@ -139,13 +140,17 @@ export class Threadless {
       call: (method, ...args) => (this.asked.push(`${actor} ${method}`), this.actors[actor][method](...args)),
     })
     this.actors = {
-      buffer: new BufferManager(this.#engine(Slot.Buffers), to('transaction')),
+      buffer: new BufferManager(this.#engine(Slot.Buffers), to('commit')),
+      commit: new GroupCommit(this.#engine(Slot.Commits)),
       lock: new LockManager(this.#engine(Slot.Locks), to('transaction')),
       transaction: new TransactionManager(this.#engine(Slot.Transactions), to('buffer')),
     }
-    const { transaction } = this.actors
-    this.tick = transaction.tick.bind(transaction)
-    transaction.tick = async () => undefined
+    const { commit, transaction } = this.actors
+    const ticks = [commit, transaction].map((actor) => actor.tick.bind(actor))
+    this.tick = async () => {
+      for (const tick of ticks) await tick()
+    }
+    commit.tick = transaction.tick = async () => undefined
     const checkpoint = transaction.checkpoint.bind(transaction)
     transaction.checkpoint = () => (this.checkpoint = checkpoint())
   }

@@ -155,10 +155,11 @@ export class EngineStats {
   actors(): ActorStat[] {
     const { thread } = this.#engine
     const restarts = this.counters.total(Counter.Restarts)
+    const messagesOf = (slot: Slot): number => this.counters.ofThread(slot, Counter.Messages)
     return ACTORS.filter(([, slot]) => thread.nodeThreadId(slot) !== 0).map(([actor, slot]) => ({
       actor,
       threadId: thread.nodeThreadId(slot),
-      messages: this.counters.ofThread(slot, Counter.Messages),
+      messages: messagesOf(slot) + (slot === Slot.Transactions ? messagesOf(Slot.Commits) : 0),
       restarts,
     }))
   }

@@ -25,6 +25,15 @@ export function writeEntryHeader(batch: Buffer, offset: number, fileId: number):
   batch.writeUInt32LE(fileId, offset + Entry.FileId)
 }
 
+export function hasPageCopies(directory: Directory): boolean {
+  const file = directory.openIfPresent(DOUBLEWRITE_FILE)
+  try {
+    return file !== undefined && file.size() > 0
+  } finally {
+    file?.close()
+  }
+}
+
 /** After a torn copy, none was written in place. */
 function* copiesIn(content: Buffer): Generator<PageCopy> {
   for (let offset = 0; offset + Entry.Page + PageField.Content <= content.length;) {
@@ -54,7 +63,7 @@ export class Doublewrite {
   async append(batch: Buffer, length: number): Promise<void> {
     if (!this.file) {
       this.file = this.directory.open(DOUBLEWRITE_FILE, true)
-      this.directory.sync()
+      await this.directory.syncInBackground()
     }
     this.file.write(batch, 0, length, this.sizeBytes)
     this.sizeBytes += length

@@ -1,3 +1,4 @@
+import { nowMs } from '../../runtime/clock.js'
 import type { Directory } from '../../runtime/fs/directory.js'
 import { Bell, Counter, Slot, Topic } from '../../runtime/memory/control-layout.js'
 import { Mutexes } from '../../runtime/memory/mutexes.js'
@@ -15,6 +16,8 @@ const NATIVE_COPY_WORDS = 96
 /** A small write that lengthens its file makes the next sync write the inode too, so zeros go ahead of such writes. */
 const SMALL_WRITE_BYTES = 32 * 1024
 const ZERO_AHEAD_BYTES = 256 * 1024
+/** A writer wakes nobody who waits for it outside its mutex. */
+const WRITER_POLL_MS = 1
 const ZEROS = Buffer.alloc(ZERO_AHEAD_BYTES)
 
 /** The write-ahead log, as one thread appends to it, writes it and syncs it. `log-layout.ts` has the invariants. */
@@ -127,13 +130,11 @@ export class Log {
   /** The same, but it returns what it must wait for: every async commit has to, and a throw costs microseconds. */
   syncOrWait(lsn: number): Wait | undefined {
     if (this.durable >= lsn) return undefined
-    if (!this.thread.doesOwnIo) {
-      this.thread.ring(Slot.Transactions, Bell.SyncLog)
+    if (!this.thread.doesOwnIo || this.thread.isShared) {
+      this.thread.ring(Slot.Commits, Bell.SyncLog)
       return new Wait(() => this.durable >= lsn, Topic.Log)
     }
-    if (!this.mutexes.tryLock(LogWord.SyncMutex)) {
-      return new Wait(() => this.mutexes.owner(LogWord.SyncMutex) === 0 || this.durable >= lsn, Topic.Log)
-    }
+    if (!this.mutexes.tryLock(LogWord.SyncMutex)) return this.waitForSyncer(lsn)
     try {
       if (this.durable < lsn) this.sync()
     } finally {
@@ -141,6 +142,55 @@ export class Log {
     }
     this.thread.broadcast(Topic.Log)
     return undefined
+  }
+
+  /**
+   * A step: false if the log is durable up to `lsn`. Otherwise it writes the log and keeps the sync mutex, and the
+   * caller must go on with `syncInBackground` and `endSync`. A restart in between frees the mutex.
+   */
+  beginSync(lsn: number): boolean {
+    if (this.durable >= lsn) return false
+    // Whoever holds the write mutex may be waiting for a slow disk.
+    const isWriting = (): boolean => this.mutexes.owner(LogWord.WriteMutex) !== 0
+    if (!this.mutexes.tryLock(LogWord.WriteMutex)) {
+      const wait = new Wait(() => !isWriting(), Topic.Log)
+      wait.deadlineMs = nowMs() + WRITER_POLL_MS
+      throw wait
+    }
+    try {
+      this.writeUnguarded()
+    } finally {
+      this.mutexes.unlock(LogWord.WriteMutex)
+    }
+    if (!this.mutexes.tryLock(LogWord.SyncMutex)) throw this.waitForSyncer(lsn)
+    return true
+  }
+
+  /** Resolves to the position up to which it has synced. */
+  async syncInBackground(): Promise<number> {
+    const { written } = this
+    try {
+      let first = 0
+      for (let from = this.durable; from < written;) {
+        ;({ first, end: from } = this.files.extentOf(from))
+        this.refuseAfterFailure()
+        await this.files.file(first).syncInBackground()
+      }
+      if (first > this.doubles[LogWord.LinkedFile >> 1]) {
+        await this.files.directory.syncInBackground()
+        this.doubles[LogWord.LinkedFile >> 1] = first
+      }
+    } catch (error) {
+      throw this.thread.fail(error)
+    }
+    return written
+  }
+
+  /** A step. */
+  endSync(written: number): void {
+    if (written > this.durable) this.noteSynced(written)
+    this.mutexes.unlock(LogWord.SyncMutex)
+    this.thread.broadcast(Topic.Log)
   }
 
   /** Removes the files that hold nothing at or after `lsn`, but never the one with the last record before it. */
@@ -199,9 +249,17 @@ export class Log {
     if (written === extent.end) this.thread.ring(Slot.Transactions, Bell.Maintain)
   }
 
-  private sync(): void {
-    // The system may have dropped the pages of a sync that failed, and would call a second one a success.
+  private waitForSyncer(lsn: number): Wait {
+    return new Wait(() => this.mutexes.owner(LogWord.SyncMutex) === 0 || this.durable >= lsn, Topic.Log)
+  }
+
+  /** The system may have dropped the pages of a sync that failed, and would call a second one a success. */
+  private refuseAfterFailure(): void {
     if (this.thread.state < 0) throw this.thread.failure()
+  }
+
+  private sync(): void {
+    this.refuseAfterFailure()
     this.write(this.end)
     const { written } = this
     try {
@@ -217,6 +275,10 @@ export class Log {
     } catch (error) {
       throw this.thread.fail(error)
     }
+    this.noteSynced(written)
+  }
+
+  private noteSynced(written: number): void {
     this.thread.counters[Counter.LogSyncs]++
     this.doubles[LogWord.Durable >> 1] = written
   }

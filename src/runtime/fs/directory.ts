@@ -136,6 +136,15 @@ export class Directory {
     guarded('sync', this.path, () => this.fileSystem.syncDirectory(this.path))
   }
 
+  async syncInBackground(): Promise<void> {
+    if (!this.fileSystem.syncDirectoryInBackground) return this.sync()
+    try {
+      await this.fileSystem.syncDirectoryInBackground(this.path)
+    } catch (error) {
+      throw ioError('sync', this.path, error)
+    }
+  }
+
   readWhole(name: string): Buffer | undefined {
     const file = this.openIfPresent(name)
     if (!file) return undefined

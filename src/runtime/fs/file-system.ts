@@ -9,6 +9,8 @@ export interface FileSystem {
   remove(path: string): void
   rename(from: string, to: string): void
   syncDirectory(directory: string): void
+  /** The same, while the thread's event loop goes on. Without it, `syncDirectory` is used. */
+  syncDirectoryInBackground?(directory: string): Promise<void>
 }
 
 /** Usable only on the thread that opened it. */

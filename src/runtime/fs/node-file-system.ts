@@ -53,6 +53,16 @@ export const nodeFileSystem: FileSystem = {
       fs.closeSync(fd)
     }
   },
+
+  async syncDirectoryInBackground(directory) {
+    if (process.platform === 'win32') return
+    const fd = fs.openSync(directory, 'r')
+    try {
+      await new Promise<void>((resolve, reject) => fs.fsync(fd, (error) => (error ? reject(error) : resolve())))
+    } finally {
+      fs.closeSync(fd)
+    }
+  },
 }
 
 export async function loadFileSystem(source: FileSystemSource | undefined): Promise<FileSystem> {

@@ -17,6 +17,8 @@ export const enum Slot {
   Locks = 3,
   Transactions = 4,
   Replication = 5,
+  /** The transaction actor's second thread, for group commit. */
+  Commits = 6,
   FirstCaller = 8,
 }
 

@@ -33,6 +33,8 @@ export class Thread {
   doesOwnIo = true
   /** Whether the current step's caller parks its thread to wait. */
   parks = true
+  /** Whether this is an actor whose thread serves other environments too, and so must not block in a sync. */
+  isShared = false
   /** Drops private state that points into regions which a restart has cleared. */
   readonly onNewEpoch: Array<() => void> = []
   /** The procedure whose step is running, if there is one. */
@@ -53,7 +55,8 @@ export class Thread {
     this.words = this.control.words
     this.gateWord = threadWord(slot) + ThreadWord.Gate
     // The replication actor outlives a restart and takes no part in recovery, so it waits as callers do.
-    this.stateWord = slot < Slot.Replication ? Control.ActorState : Control.CallerState
+    const recovers = slot < Slot.Replication || slot === Slot.Commits
+    this.stateWord = recovers ? Control.ActorState : Control.CallerState
     this.counters = new Float64Array(control, (threadWord(slot) + ThreadWord.Counters) * 4, Counter.Max)
   }
 

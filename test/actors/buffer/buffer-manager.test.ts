@@ -49,7 +49,7 @@ test('it has the log made durable, then the doublewrite file, and only then writ
   await rig.caller().write(db, [['key', 'value']])
   rig.asked.length = rig.disk.length = 0
   await rig.actors.buffer.flush()
-  expect(rig.asked).toEqual(['transaction makeLogDurable'])
+  expect(rig.asked).toEqual(['commit makeLogDurable'])
   expect(rig.disk).toEqual([
     ...['write log', 'sync log', 'write doublewrite', 'sync doublewrite'],
     ...['write data', 'sync data', 'truncate doublewrite', 'sync doublewrite'],

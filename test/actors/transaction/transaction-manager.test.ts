@@ -23,9 +23,9 @@ test('one sync serves every commit that waits, and none is seen before it', asyn
   }
   expect(await isPending(Promise.race(commits))).toBe(true)
   expect(await caller.get(db, '000003')).toBeUndefined()
-  expect(rig.bells('transaction')).toBe(Bell.SyncLog)
+  expect(rig.bells('commit')).toBe(Bell.SyncLog)
   rig.disk.length = 0
-  await rig.answer('transaction')
+  await rig.answer('commit')
   await Promise.all(commits)
   expect(rig.disk).toEqual(['write log', 'sync log'])
   expect(await caller.get(db, '000003')).toBe('value')
@@ -64,7 +64,7 @@ test('it checkpoints by itself as the log grows, and removes the files that no t
   await caller.put(db, old, 'key', 'to be undone')
   rig.asked.length = rig.disk.length = 0
   await grow()
-  expect(rig.asked).toEqual(['buffer flush', 'transaction makeLogDurable'])
+  expect(rig.asked).toEqual(['buffer flush', 'commit makeLogDurable'])
   expect(rig.disk.indexOf('sync data')).toBeLessThan(rig.disk.indexOf('write control'))
   expect(logFiles()).toBeGreaterThan(10)
 
@@ -84,7 +84,7 @@ test('it redoes what was committed and undoes what was not, on both sides of a c
   await caller.delete(db, loser, '000003')
   await caller.put(db, winner, 'large', 'L'.repeat(5000))
   await caller.commit(winner)
-  await actor.makeLogDurable(caller.engine.log.end - 1)
+  await rig.actors.commit.makeLogDurable(caller.engine.log.end - 1)
   rig.crash()
 
   const after = await Threadless.open({}, rig.home)
@@ -95,9 +95,9 @@ test('it redoes what was committed and undoes what was not, on both sides of a c
 })
 
 test('callers need not wait for the checkpoint that follows recovery', async () => {
-  const { rig, db, caller, actor } = await start()
+  const { rig, db, caller } = await start()
   await caller.write(db, [['key', 'value']])
-  await actor.makeLogDurable(caller.engine.log.end - 1)
+  await rig.actors.commit.makeLogDurable(caller.engine.log.end - 1)
   rig.crash()
 
   let letFlush
@@ -128,7 +128,7 @@ test('a database that the recovered log creates and removes is gone before its i
   const [successor, writer] = [await after.database('successor'), after.caller()]
   expect(successor.fileId).toBe(db.fileId)
   await after.answering(writer.write(successor, [['key', 'kept']]))
-  await after.actors.transaction.makeLogDurable(writer.engine.log.end - 1)
+  await after.actors.commit.makeLogDurable(writer.engine.log.end - 1)
   after.crash()
 
   const last = await Threadless.open({}, rig.home)

@@ -7,6 +7,7 @@ import { syncBuiltinESMExports } from 'node:module'
 import { BufferManager } from '../../../dist/actors/buffer/buffer-manager.js'
 import { LockManager } from '../../../dist/actors/lock/lock-manager.js'
 import { Supervisor } from '../../../dist/actors/supervisor/supervisor.js'
+import { GroupCommit } from '../../../dist/actors/transaction/group-commit.js'
 import { TransactionManager } from '../../../dist/actors/transaction/transaction-manager.js'
 import { EnvironmentHandle } from '../../../dist/src/api/environment.js'
 import { Session } from '../../../dist/src/api/session.js'
@@ -27,7 +28,8 @@ export const HOME = '/home'
 const SMALL = { cacheSize: 1024 * 1024, logFileSize: 16 * 1024 }
 
 const ACTORS = {
-  buffer: (engine, calls) => new BufferManager(engine, new Peer(calls.transaction)),
+  buffer: (engine, calls) => new BufferManager(engine, new Peer(calls.commit)),
+  commit: (engine) => new GroupCommit(engine),
   lock: (engine, calls) => new LockManager(engine, new Peer(calls.transaction)),
   transaction: (engine, calls) => new TransactionManager(engine, new Peer(calls.buffer)),
 }
@@ -51,14 +53,15 @@ Thread.prototype.answerBell = async function (answer) {
   }
 }
 
-const { answer, tick } = TransactionManager.prototype
+const { answer } = TransactionManager.prototype
+const TICKS = { commit: GroupCommit.prototype.tick, transaction: TransactionManager.prototype.tick }
 
 /**
  * Makes each run of a scenario write the same bytes, for a test that needs what it finds there. From now on nothing
  * purges, syncs or checkpoints unless it is asked to, and what the engine leaves to chance follows one seed.
  */
 export function makeRepeatable() {
-  TransactionManager.prototype.tick = async () => undefined
+  GroupCommit.prototype.tick = TransactionManager.prototype.tick = async () => undefined
   TransactionManager.prototype.answer = function (bells) {
     return answer.call(this, bells & ~Bell.Maintain)
   }
@@ -102,7 +105,7 @@ class ActorHost extends EventEmitter {
   }
 
   tick() {
-    return tick.call(this.#actor)
+    return TICKS[this.name].call(this.#actor)
   }
 
   crash(error) {
@@ -181,7 +184,7 @@ export async function openOnDisk(disk, { home = HOME, prepareMemory, ...options 
     env: new EnvironmentHandle(session, home, options, () => session.leave()),
     engine,
     supervisor,
-    tick: () => hosts.transaction.tick(),
+    tick: () => hosts.commit.tick().then(() => hosts.transaction.tick()),
     crashActor: (name) => hosts[name].crash(new Error('crashed on purpose')),
     unplug() {
       supervisor.thread.fail('it has been unplugged')

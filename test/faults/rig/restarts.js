@@ -36,6 +36,7 @@ const BLOWS = {
     }
   },
   'a crash of the transaction actor': (opened, disk, isDue) => crashAtIo('transaction', opened, disk, isDue),
+  'a crash of group commit': (opened, disk, isDue) => crashAtIo('commit', opened, disk, isDue),
   'a crash of the buffer actor': (opened, disk, isDue) => crashAtIo('buffer', opened, disk, isDue),
 }
 

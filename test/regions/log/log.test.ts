@@ -141,7 +141,7 @@ test('a sync covers all that was appended, and a caller that must not block asks
   const records = appendMany(log, 3)
   thread.doesOwnIo = false
   expect(() => log.makeDurable(log.end)).toThrow(expect.any(Wait))
-  expect(thread.control.words[threadWord(Slot.Transactions) + ThreadWord.Bell]).toBe(Bell.SyncLog)
+  expect(thread.control.words[threadWord(Slot.Commits) + ThreadWord.Bell]).toBe(Bell.SyncLog)
   expect(log.written).toBe(FIRST)
 
   thread.doesOwnIo = true

@@ -85,7 +85,7 @@ test('edited values are right in snapshots, after aborts and after recoveries', 
   let model = new Map()
   for (let life = 0; life < 2; life++) {
     model = await rig.answering(play(caller, db, model, random, 500))
-    await rig.actors.transaction.makeLogDurable(caller.engine.log.end - 1)
+    await rig.actors.commit.makeLogDurable(caller.engine.log.end - 1)
     rig.crash()
     rig = await Threadless.open({}, rig.home)
     caller = rig.caller()

@@ -1,0 +1,40 @@
+import type { Log } from '../../src/regions/log/log.js'
+
+const TICK_MS = 100
+const IDLE_TICK_MS = 500
+/** The environment counts as idle once its log has not grown for this many ticks. */
+const IDLE_TICKS = 20
+
+/** Calls a function ten times a second, and less often while the environment is idle. */
+export class Ticker {
+  private readonly log: Log
+  private readonly tick: () => Promise<void>
+  private timer: NodeJS.Timeout | undefined = undefined
+  private ticksIdle = 0
+  private endAtLastTick = 0
+
+  constructor(log: Log, tick: () => Promise<void>) {
+    this.log = log
+    this.tick = tick
+  }
+
+  get isRunning(): boolean {
+    return this.timer !== undefined
+  }
+
+  start(): void {
+    const { end } = this.log
+    this.ticksIdle = end === this.endAtLastTick ? this.ticksIdle + 1 : 0
+    this.endAtLastTick = end
+    const tick = (): void => {
+      this.start()
+      void this.tick()
+    }
+    this.timer = setTimeout(tick, this.ticksIdle < IDLE_TICKS ? TICK_MS : IDLE_TICK_MS)
+  }
+
+  stop(): void {
+    clearTimeout(this.timer)
+    this.timer = undefined
+  }
+}
