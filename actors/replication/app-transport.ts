@@ -2,7 +2,7 @@ import { BroadcastChannel } from 'node:worker_threads'
 import type { Lsn } from '../../src/api/types/index.js'
 import type { Route } from '../../src/replication/protocol/context.js'
 import type { Message } from '../../src/replication/protocol/messages.js'
-import { encodeMessage } from '../../src/replication/protocol/wire.js'
+import type { Packet } from '../../src/replication/protocol/wire.js'
 import type { Delivery, Receipt, TransportAddress } from '../../src/replication/service.js'
 import { nowMs } from '../../src/runtime/clock.js'
 
@@ -70,8 +70,7 @@ export class AppTransport {
     for (const id of this.sendings.keys()) this.end(id, true)
   }
 
-  send(to: number, message: Message, route: Route | undefined): void {
-    const { control, rec } = encodeMessage(message)
+  send(to: number, message: Message, { control, rec }: Packet, route: Route | undefined): void {
     const permanent = message.type === 'log' && message.permanent > 0
     if (!this.channel || this.postedBytes - this.takenBytes > MAX_UNTAKEN_BYTES) {
       return permanent ? this.listener.sendFailed() : undefined

@@ -2,6 +2,7 @@
 // The last piece is named after the control file and holds the copy's checkpoint, as JSON.
 import { viewOf } from '../../src/common/bytes.js'
 import { codeOf, invalid, messageOf } from '../../src/common/errors.js'
+import { checkFeatures, isNameList } from '../../src/common/features.js'
 import { CONTROL_FILE, type Checkpoint } from '../../src/engine/control-file.js'
 import { CopySource, type Piece } from '../../src/engine/copy-source.js'
 import { CopyTarget } from '../../src/engine/copy-target.js'
@@ -111,6 +112,14 @@ export class IncomingCopy {
   /** Makes the copy durable, and returns the names of its files. */
   finish(state: SiteState): string[] {
     if (!this.checkpoint) throw invalid('the replication message is damaged: it ends a copy that has no checkpoint')
+    try {
+      const { features = [] } = this.checkpoint
+      if (!isNameList(features)) throw invalid('the replication message is damaged: its list of features is malformed')
+      checkFeatures("the master's data", features)
+    } catch (error) {
+      this.discard()
+      throw error
+    }
     this.target.finish(this.checkpoint)
     this.staging.replaceWhole(SITE_FILE, encodeSiteFile(state))
     return filesWithPrefix(this.directory, COPY_PREFIX)

@@ -1,6 +1,7 @@
 import { codeOf, invalid } from '../../src/common/errors.js'
 import type { Engine } from '../../src/engine/engine.js'
 import type { TransactionService } from '../../src/engine/protocol.js'
+import { featuresOfRecord } from '../../src/engine/required-features.js'
 import type { Caller } from '../../src/engine/rpc.js'
 import {
   encodeSiteFile,
@@ -114,7 +115,7 @@ export class EngineStorage implements Storage {
   }
 
   append(bytes: Uint8Array): void {
-    const { log } = this.engine
+    const { features, log } = this.engine
     const record = this.incoming
     const start = this.logEnd()
     const place = (lsn: number): LogRecord => {
@@ -127,6 +128,10 @@ export class EngineStorage implements Storage {
       if (!place(start + at).isIntact(bytes.length - at) || !isWellFormed(record)) {
         throw invalid('the replication message is damaged: its records do not continue the log')
       }
+      if (record.type !== RecordType.Features) continue
+      const names = featuresOfRecord(record)
+      if (!names) throw invalid('the replication message is damaged: its list of features is malformed')
+      this.step(() => features.adopt(names))
     }
     this.step(() => {
       while (log.end < start + bytes.length) log.appendCopy(place(log.end))

@@ -11,7 +11,7 @@ import { EngineStorage } from './engine-storage.js'
 import type { Network, NetworkListener } from '../../src/replication/network/network.js'
 import { openNetwork } from '../../src/replication/network/open-network.js'
 import type { Report, Settings } from '../../src/replication/protocol/context.js'
-import { decodeMessage, encodeMessage } from '../../src/replication/protocol/wire.js'
+import { decodeMessage } from '../../src/replication/protocol/wire.js'
 import type { Notice, ReplicationService, TransportAddress } from '../../src/replication/service.js'
 import { StatusBoard } from '../../src/replication/status-board.js'
 import { Statuses } from './statuses.js'
@@ -71,6 +71,10 @@ export class ReplicationManager implements Actor, ReplicationService {
 
   async answer(bells: number): Promise<void> {
     if (bells & Bell.RequestWaitChanged) this.running?.readRequestWait()
+    if (bells & Bell.SurveySites) {
+      const durationMs = this.surroundings.engine.group.double(GroupWord.AckTimeoutMs)
+      this.running?.step((site) => site.startSurvey(durationMs))
+    }
     this.running?.step((site) => site.ship())
   }
 
@@ -127,7 +131,9 @@ export class ReplicationManager implements Actor, ReplicationService {
   join(options: JoinOptions): Promise<void> {
     return this.changes.run(async () => {
       if (this.running) throw invalid('this site is already in a group. Call leave first.')
-      const settings = settingsOf(options, true, Object.keys(options.sites).length)
+      const ids = Array.isArray(options.sites) ? options.sites : Object.keys(options.sites).map(Number)
+      const members = ids.toSorted((a, b) => a - b)
+      const settings = { ...settingsOf(options, true, members.length), id: options.envId, members }
       this.network = await openNetwork(options, this.networkListener())
       this.isManaged = true
       this.envId = undefined
@@ -189,7 +195,7 @@ export class ReplicationManager implements Actor, ReplicationService {
       isCongested: () => transport.isCongested,
       sentEnd: () => transport.sentEnd,
       deadlineMs: () => transport.deadlineMs,
-      send: (to, message, route) => transport.send(to, message, route),
+      send: (to, message, packet, route) => transport.send(to, message, packet, route),
       tick: () => transport.tick(),
       report: (report) => this.tellApplication(report),
     }
@@ -203,6 +209,7 @@ export class ReplicationManager implements Actor, ReplicationService {
         return
       case 'electionHeld':
       case 'rerequest':
+      case 'membersDiffer':
         return
       default:
         this.statuses.add(report)
@@ -216,12 +223,22 @@ export class ReplicationManager implements Actor, ReplicationService {
       isCongested: () => false,
       sentEnd: () => Infinity,
       deadlineMs: () => Infinity,
-      send: (to, message) => this.network?.send(to, encodeMessage(message)),
+      send: (to, _message, packet) => this.network?.send(to, packet),
       tick() {},
-      report: ({ type }) => {
-        if (type !== 'OUTDATED' && type !== 'JOIN_FAILURE') return
-        this.warn(`DB_REP_${type}: this site cannot follow its master's log, and autoInit forbids it to fetch a copy.`)
-      },
+      report: (report) => this.warnOf(report),
+    }
+  }
+
+  private warnOf(report: Report): void {
+    const { type } = report
+    if (type === 'OUTDATED' || type === 'JOIN_FAILURE') {
+      this.warn(`DB_REP_${type}: this site cannot follow its master's log, and autoInit forbids it to fetch a copy.`)
+    } else if (type === 'membersDiffer') {
+      this.warn(
+        `site ${report.id} lists the sites [${report.theirs.join(', ')}], and this site lists ` +
+          `[${report.own.join(', ')}]. Their majorities need not overlap, so they refuse each other's messages. ` +
+          'Give every site the same list of sites.',
+      )
     }
   }
 

@@ -1,5 +1,6 @@
 import { randomInt } from 'node:crypto'
 import { codeOf } from '../../src/common/errors.js'
+import { featureBits } from '../../src/common/features.js'
 import type { Engine } from '../../src/engine/engine.js'
 import type { TransactionService } from '../../src/engine/protocol.js'
 import type { Caller } from '../../src/engine/rpc.js'
@@ -11,9 +12,10 @@ import type { EngineStorage } from './engine-storage.js'
 import type { Host, Report, Route, Settings } from '../../src/replication/protocol/context.js'
 import type { Message } from '../../src/replication/protocol/messages.js'
 import { Site } from '../../src/replication/protocol/site.js'
+import { encodeMessage, type Packet } from '../../src/replication/protocol/wire.js'
 import type { Notice } from '../../src/replication/service.js'
 import { StatusBoard, type Status } from '../../src/replication/status-board.js'
-import { GroupWord, Role, Waits } from '../../src/regions/txn/group-layout.js'
+import { GroupWord, NO_SITE, Role, Waits } from '../../src/regions/txn/group-layout.js'
 
 /** How messages leave: through the manager's network, or the application's `send`. */
 export interface Carrier {
@@ -22,7 +24,7 @@ export interface Carrier {
   /** Commits that end by this position wait for no send. */
   sentEnd(): number
   deadlineMs(): number
-  send(to: number, message: Message, route?: Route): void
+  send(to: number, message: Message, packet: Packet, route?: Route): void
   tick(): void
   report(report: Report): void
 }
@@ -130,7 +132,8 @@ export class RunningSite {
   }
 
   private host(): Host {
-    const { counters } = this.surroundings.engine.thread
+    const { features, thread } = this.surroundings.engine
+    const { counters } = thread
     return {
       nowMs,
       random: () => randomInt(RANDOM_RANGE) / RANDOM_RANGE,
@@ -138,7 +141,7 @@ export class RunningSite {
       isCongested: () => this.carrier.isCongested(),
       send: (to, message, route) => {
         counters[Counter.ReplicationSent]++
-        this.carrier.send(to, message, route)
+        this.carrier.send(to, message, encodeMessage(message, !features.isEmpty), route)
       },
       report: (report) => {
         if (report.type === 'rerequest') counters[Counter.Rerequests]++
@@ -174,6 +177,7 @@ export class RunningSite {
       site.endBatch()
       this.acknowledge()
     }
+    this.publishSurvey()
     this.publish()
     this.schedule()
     if (!site.isMaster) this.applyTimer ??= setTimeout(() => this.apply(), APPLY_DELAY_MS)
@@ -191,6 +195,15 @@ export class RunningSite {
     if (position <= group.acknowledged) return
     group.setDouble(GroupWord.Acknowledged, position)
     thread.broadcast(Topic.Group)
+  }
+
+  private publishSurvey(): void {
+    const { group, thread } = this.surroundings.engine
+    const { survey } = this.site
+    if (!survey && group.words[GroupWord.SharedFeatures] === 0) return
+    const shared = survey ? featureBits(survey.features) : 0
+    if (survey) group.words[GroupWord.SiteLackingFeatures] = survey.lacking ?? NO_SITE
+    if (Atomics.exchange(group.words, GroupWord.SharedFeatures, shared) !== shared) thread.broadcast(Topic.Group)
   }
 
   private waits(): Waits {

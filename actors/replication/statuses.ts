@@ -1,9 +1,9 @@
 import type { Lsn, ProcessResult } from '../../src/api/types/index.js'
 import type { Report } from '../../src/replication/protocol/context.js'
 
-type News = Exclude<Report, { type: 'electionOver' | 'electionHeld' | 'rerequest' }>
+type News = Exclude<Report, { type: 'electionOver' | 'electionHeld' | 'rerequest' | 'membersDiffer' }>
 
-/** One call of `processMessage` has one status. Those that fall due together wait here for the calls that follow. */
+/** A call of `processMessage` returns one status. If a message causes several, later calls return the others. */
 export class Statuses {
   private readonly lsnOf: (position: number) => Lsn
   private due: News[] = []
@@ -48,7 +48,7 @@ export class Statuses {
       case 'NEWMASTER':
         return { status: 'DB_REP_NEWMASTER', envId: news.id }
       case 'NEWSITE':
-        return { status: 'DB_REP_NEWSITE', cdata: new Uint8Array(news.cdata) }
+        return { status: 'DB_REP_NEWSITE', envId: news.id, cdata: new Uint8Array(news.cdata) }
       default:
         return { status: `DB_REP_${news!.type}` }
     }

@@ -4,7 +4,7 @@ import { FileState } from '../../src/regions/buffer/file-table.js'
 import { perform } from '../../src/runtime/memory/wait.js'
 import { Role } from '../../src/regions/txn/group-layout.js'
 import { TxnWord } from '../../src/regions/txn/txn-layout.js'
-import { writeControl, type Checkpoint } from '../../src/engine/control-file.js'
+import type { Checkpoint } from '../../src/engine/control-file.js'
 import type { Engine } from '../../src/engine/engine.js'
 import { HoldKind, type Holds } from '../../src/engine/holds.js'
 import type { BufferService } from '../../src/engine/protocol.js'
@@ -64,7 +64,7 @@ export class Checkpointer {
   }
 
   async run(): Promise<void> {
-    const { directory, driver, log, pool, thread } = this.engine
+    const { driver, features, log, pool } = this.engine
     const startMs = performance.now()
     await driver.run(this.purge.run())
     // Files shrink only here, before the point from which recovery redoes, so redo never meets a page that was cut off.
@@ -74,11 +74,7 @@ export class Checkpointer {
     const checkpoint = await driver.run(perform(() => this.capture()))
     await this.buffers.call('flush')
     await driver.run(perform(() => log.makeDurable(checkpoint.durableTo)))
-    try {
-      writeControl(directory, checkpoint)
-    } catch (error) {
-      throw thread.fail(error)
-    }
+    await driver.run(perform(() => features.saveCheckpoint(checkpoint)))
     const logBytes = checkpoint.redoFrom - this.latest.redoFrom
     this.last = checkpoint
     this.engine.events.post('checkpoint', { durationMs: performance.now() - startMs, logBytes })

@@ -13,6 +13,7 @@ import { restoreLocks, type SavedLock } from '../../src/regions/txn/saved-locks.
 import type { PrepareBody } from '../../src/regions/txn/transactions.js'
 import { MAX_XID_BYTES, TxnWord } from '../../src/regions/txn/txn-layout.js'
 import { CONTROL_FILE, readControl, writeControl, type Checkpoint } from '../../src/engine/control-file.js'
+import type { Engine } from '../../src/engine/engine.js'
 
 export const REDO_BATCH = 256
 const PREFETCH_RECORDS = 8
@@ -22,8 +23,9 @@ const LONG_LOG_BYTES = 32 * 1024 * 1024
  * Reads the last checkpoint, or starts a new environment, and opens the log at its true end. If the search for that end
  * will take a while, `onLongLog` is called first.
  */
-export function openFiles({ log, transactions: { table } }: StorageAccess, onLongLog: () => void): Checkpoint {
+export function openFiles({ features, log, transactions: { table } }: Engine, onLongLog: () => void): Checkpoint {
   const checkpoint = readControl(log.files.directory) ?? createEnvironment(log)
+  features.load(checkpoint)
   if (log.files.list().some((first) => first > checkpoint.redoFrom + LONG_LOG_BYTES)) onLongLog()
   openLog(log, checkpoint)
   table.setDouble(TxnWord.LastId, Math.max(table.double(TxnWord.LastId), checkpoint.lastId))

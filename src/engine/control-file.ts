@@ -1,7 +1,8 @@
 import { crc32 } from 'node:zlib'
-import { corrupt } from '../common/errors.js'
+import { ClowderError, corrupt } from '../common/errors.js'
+import { checkFeatures, isNameList } from '../common/features.js'
 import type { Directory } from '../runtime/fs/directory.js'
-import { checkVersion, FORMAT_VERSION, Magic } from '../runtime/fs/format.js'
+import { checkVersion, FORMAT_VERSION, FORMAT_WITH_FEATURES, Magic } from '../runtime/fs/format.js'
 import type { LogBounds } from '../regions/log/log-tail.js'
 
 export const CONTROL_FILE = 'control'
@@ -27,12 +28,14 @@ export interface Checkpoint extends LogBounds {
   timeMs: number
   /** In a replication group: the commits that end by this position are final. */
   acknowledged?: number
+  /** What a release must know to open the environment. See `RequiredFeatures`. */
+  features?: string[]
 }
 
-export function encodeSealed(magic: Magic, body: object): Buffer {
+export function encodeSealed(magic: Magic, body: object, version = FORMAT_VERSION): Buffer {
   const content = Buffer.concat([Buffer.alloc(ControlField.Body), Buffer.from(JSON.stringify(body))])
   content.writeUInt32LE(magic, ControlField.Magic)
-  content.writeUInt32LE(FORMAT_VERSION, ControlField.Version)
+  content.writeUInt32LE(version, ControlField.Version)
   content.writeUInt32LE(crc32(content.subarray(ControlField.Body)), ControlField.Checksum)
   return content
 }
@@ -44,16 +47,29 @@ export function decodeSealed(directory: Directory, name: string, magic: Magic): 
   if (content.length < ControlField.Body || content.readUInt32LE(ControlField.Magic) !== magic) {
     throw corrupt(`${path} is damaged at byte 0, or is not a clowderdb file`)
   }
-  checkVersion(path, content.readUInt32LE(ControlField.Version))
+  const version = content.readUInt32LE(ControlField.Version)
+  checkVersion(path, version, magic === Magic.Control ? FORMAT_WITH_FEATURES : FORMAT_VERSION)
   const body = content.subarray(ControlField.Body)
   if (content.readUInt32LE(ControlField.Checksum) !== crc32(body)) throw corrupt(`${path} fails its checksum`)
-  return JSON.parse(body.toString())
+  const fields = JSON.parse(body.toString()) as { features?: unknown }
+  if (version === FORMAT_WITH_FEATURES && !isNameList(fields.features)) {
+    const detail = `${path} has format version ${version}, but no list of features that this release can read`
+    throw new ClowderError('DB_VERSION_MISMATCH', `${detail}. Use the clowderdb that wrote it, or restore a backup.`)
+  }
+  return fields
 }
 
-export const encodeControl = (checkpoint: Checkpoint): Buffer => encodeSealed(Magic.Control, checkpoint)
+export function encodeControl({ features = [], ...checkpoint }: Checkpoint): Buffer {
+  if (features.length === 0) return encodeSealed(Magic.Control, checkpoint)
+  return encodeSealed(Magic.Control, { ...checkpoint, features }, FORMAT_WITH_FEATURES)
+}
 
 export const writeControl = (directory: Directory, checkpoint: Checkpoint): void =>
   directory.replaceWhole(CONTROL_FILE, encodeControl(checkpoint))
 
-export const readControl = (directory: Directory): Checkpoint | undefined =>
-  decodeSealed(directory, CONTROL_FILE, Magic.Control) as Checkpoint | undefined
+/** DB_VERSION_MISMATCH if the environment needs a feature that this release lacks. */
+export function readControl(directory: Directory): Checkpoint | undefined {
+  const checkpoint = decodeSealed(directory, CONTROL_FILE, Magic.Control) as Checkpoint | undefined
+  checkFeatures(directory.path, checkpoint?.features ?? [])
+  return checkpoint
+}

@@ -51,7 +51,7 @@ export class CopySource {
 
   /** A step: the next piece or, after the last, the copy's checkpoint, whose `durableTo` is the end of its log. */
   next(): Piece | Checkpoint {
-    const { log, thread } = this.engine
+    const { features, log, thread } = this.engine
     if (thread.epoch !== this.hold.epoch) throw restarted()
     const files = (this.files ??= this.listFiles())
     for (; files.length > 0; files.pop(), this.page = 0) {
@@ -62,7 +62,8 @@ export class CopySource {
     log.makeDurable((this.logEnd ||= log.stableEnd()))
     // The tail of a log is the last file that starts before its end, even if it has no record.
     if (this.logFirst === undefined) return this.startLogFile(this.lsn - LogLimit.Alignment)
-    if (this.lsn >= this.logEnd) return { ...this.checkpoint, durableTo: this.logEnd }
+    // The features are read last, so they cover all that the copy holds.
+    if (this.lsn >= this.logEnd) return { ...this.checkpoint, durableTo: this.logEnd, features: features.names }
     if (this.lsn - this.logFirst >= log.files.fileBytes) return this.startLogFile(this.lsn)
     return this.readLog(this.logFirst)
   }

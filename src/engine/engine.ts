@@ -12,6 +12,7 @@ import { Thread } from '../runtime/memory/thread.js'
 import { Recorder } from '../observe/recorder/recorder.js'
 import { Group } from '../regions/txn/group.js'
 import { EventBoard } from './event-board.js'
+import { RequiredFeatures } from './required-features.js'
 import { checkSameRelease, type Settings } from './settings.js'
 import type { SharedMemory } from './shared-memory.js'
 
@@ -28,6 +29,7 @@ export class Engine extends StorageAccess {
   readonly memory: SharedMemory
   readonly events: EventBoard
   readonly directory: Directory
+  readonly features: RequiredFeatures
   readonly driver: Driver
   readonly recorder: Recorder
 
@@ -43,6 +45,7 @@ export class Engine extends StorageAccess {
     this.events = new EventBoard(memory.events)
     this.memory = memory
     this.directory = directory
+    this.features = new RequiredFeatures(thread, log, this.group)
     this.recorder = thread.observer = new Recorder(new Region(memory.recorder), thread, locks.table)
     this.driver = new Driver(thread, slot < Slot.FirstCaller)
   }

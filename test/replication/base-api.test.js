@@ -61,7 +61,7 @@ test('a client joins, follows, refuses writes, and tells its application of each
   await until(() => client.has('STARTUPDONE'))
 
   const newSites = master.results.filter(({ status }) => status === 'DB_REP_NEWSITE')
-  expect(newSites.map(({ cdata }) => Buffer.from(cdata).toString())).toEqual(['host-b'])
+  expect(newSites.map(({ envId, cdata }) => [envId, Buffer.from(cdata).toString()])).toEqual([[1, 'host-b']])
   expect(client.results).toContainEqual({ status: 'DB_REP_NEWMASTER', envId: 0 })
   // The records that complete the start-up are permanent, so these two fell due in one call.
   expect(client.statuses()).toContain('ISPERM')

@@ -14,7 +14,7 @@ export type ProcessResult =
   | { status: 'OK' | 'DB_REP_IGNORE' | 'DB_REP_DUPMASTER' | 'DB_REP_HOLDELECTION' | 'DB_REP_STARTUPDONE' }
   | { status: 'DB_REP_ISPERM' | 'DB_REP_NOTPERM'; lsn: Lsn }
   | { status: 'DB_REP_NEWMASTER'; envId: number }
-  | { status: 'DB_REP_NEWSITE'; cdata: Uint8Array }
+  | { status: 'DB_REP_NEWSITE'; envId: number; cdata: Uint8Array }
   /** Only without `autoInit`: the log that this site lacks is gone (OUTDATED), or its own has diverged (JOIN_FAILURE). */
   | { status: 'DB_REP_OUTDATED' | 'DB_REP_JOIN_FAILURE' }
 

@@ -23,6 +23,10 @@ export const enum LogWord {
   Base = 50,
   /** The ring holds nothing older. */
   RingStart = 52,
+  /** Held while the control file is replaced. It is taken alone. */
+  ControlMutex = 54,
+  /** A bit for each feature whose `Features` record has been appended in this epoch. */
+  LoggedFeatures = 55,
   /** 1 while the log is a replication master's, to which this site may only append copies. */
   IsCopy = 62,
   Ring = 64,

@@ -20,9 +20,14 @@ export const enum RecordType {
   Prepare = 7,
   /** Where a replication master's generation starts. */
   Generation = 8,
-  /** What a master knows to be acknowledged, and the oldest visible position below which it may remove tombstones from here on. */
+  /** What a master knows to be acknowledged, and the position below which it may remove tombstones from here on. */
   Acknowledged = 9,
+  /** The names of features that later records may depend on, as JSON. */
+  Features = 10,
 }
+
+/** A record of any other type is never skipped: it may have changed the meaning of all that follows. */
+export const isKnownRecordType = (type: number): boolean => type >= RecordType.Change && type <= RecordType.Features
 
 export const enum CommitFlag {
   /** The commit is final only once the replication group has acknowledged it. */

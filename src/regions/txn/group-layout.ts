@@ -24,6 +24,11 @@ export const enum GroupWord {
   AckTimeoutMs = 8,
   /** Where the first master's log starts. Rule 4 does not hold before it. */
   FirstTermStart = 10,
+  /** A bit for each feature that the control file lists, in a group or not. Written under the control file's mutex. */
+  RequiredFeatures = 12,
+  /** While a master surveys its group: the features that every site knows, and a site that lacks some, or NO_SITE. */
+  SharedFeatures = 13,
+  SiteLackingFeatures = 14,
 
   /** Doubles, each 0 for none. */
   Acknowledged = 16,
@@ -47,6 +52,8 @@ export const enum GroupWord {
   Entry = 64,
   Size = Entry + 64 * 1024,
 }
+
+export const NO_SITE = -1
 
 export const enum Role {
   None,

@@ -1,5 +1,6 @@
+import { FEATURES } from '../../common/features.js'
 import { BLANK_TOKEN, type History, isBehind, originOf, type Tip, tipOf } from './history.js'
-import type { Draft, Message } from './messages.js'
+import type { Draft, Message, MessageType, SiteInfo } from './messages.js'
 import type { SiteState, Storage } from './storage.js'
 
 export type AckPolicy = 'none' | 'one' | 'quorum' | 'all'
@@ -13,6 +14,9 @@ export interface Settings {
   /** The group's size, or 0 while it is unknown. */
   sites: number
   cdata: Uint8Array
+  /** Under the manager: this site's id, and those of all the sites in ascending order. */
+  id?: number
+  members?: readonly number[]
 }
 
 export interface Timing {
@@ -28,12 +32,25 @@ const MANAGED_TIMING: Timing = { heartbeatMs: 100, silenceMs: 1000, isolationMs:
 /** An application's own transport may be slow, or costly to use. */
 const BASE_TIMING: Timing = { heartbeatMs: 1000, silenceMs: 3000, isolationMs: 6000 }
 
+/** The messages after which their receiver may follow, vote for or count on their sender. All are rare. */
+const OPENING_TYPES = new Set<MessageType>([
+  'hello',
+  'announce',
+  'call',
+  'poll',
+  'pollGrant',
+  'voteRequest',
+  'vote',
+  'offer',
+])
+
 /** What a site tells its application. The names are those of `processMessage`'s statuses where there is one. */
 export type Report =
   | { type: 'IGNORE' | 'DUPMASTER' | 'HOLDELECTION' | 'STARTUPDONE' | 'OUTDATED' | 'JOIN_FAILURE' }
   | { type: 'ISPERM' | 'NOTPERM'; position: number }
   | { type: 'NEWMASTER'; id: number }
-  | { type: 'NEWSITE'; cdata: Uint8Array }
+  | { type: 'NEWSITE'; id: number; cdata: Uint8Array }
+  | { type: 'membersDiffer'; id: number; own: readonly number[]; theirs: readonly number[] }
   /** `winner` is undefined when time ran out. */
   | { type: 'electionOver'; winner: number | 'self' | undefined }
   | { type: 'electionHeld' }
@@ -110,7 +127,12 @@ export class Context {
   }
 
   send(to: number, draft: Draft, route?: Route): void {
+    if (this.settings.members && OPENING_TYPES.has(draft.type)) this.introduce(to, 'notice')
     this.host.send(to, { ...draft, generation: this.current.generation }, route)
+  }
+
+  introduce(to: number, purpose: SiteInfo['purpose']): void {
+    this.send(to, { type: 'siteInfo', purpose, features: FEATURES, members: this.settings.members })
   }
 
   /** Raft's election restriction: a majority holds each acknowledged commit, so every winner does. */

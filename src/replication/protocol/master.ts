@@ -103,6 +103,10 @@ export class Master {
     })
   }
 
+  forget(id: number): void {
+    this.clients.delete(id)
+  }
+
   /** Counts the holders of the log again. */
   endBatch(): void {
     const held = Math.min(this.heldByEnough(), this.context.storage.logEnd())

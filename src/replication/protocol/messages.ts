@@ -2,7 +2,7 @@ import type { History } from './history.js'
 
 /**
  * Every kind of message: its code on the wire, its numbers in order, and what `rec` holds.
- * All of them also carry the sender's generation. None names a site, since each site may number the others its own way.
+ * All of them also carry the sender's generation. None names a site, since each may number the others its own way.
  */
 export const LAYOUTS = {
   /** "I am here; who is master?" `bytes` is the application's cdata. */
@@ -42,7 +42,16 @@ export const LAYOUTS = {
 } as const
 
 type Layouts = typeof LAYOUTS
-export type MessageType = keyof Layouts
+export type MessageType = keyof Layouts | 'siteInfo'
+
+/** What a site says about itself. It has no code of its own; `wire.ts` says how it travels. */
+export interface SiteInfo {
+  /** A question is answered. A notice is answered only by a site whose list of members differs. */
+  purpose: 'notice' | 'question' | 'answer'
+  features: readonly string[]
+  /** Under the manager: the ids of the group's sites, in ascending order. */
+  members?: readonly number[]
+}
 
 interface Bodies {
   none: unknown
@@ -51,9 +60,9 @@ interface Bodies {
 }
 
 /** A message before the sender has stamped it with its generation. */
-export type Draft<T extends MessageType = MessageType> = T extends MessageType
+export type Draft<T extends MessageType = MessageType> = T extends keyof Layouts
   ? { type: T } & Record<Layouts[T]['fields'][number], number> & Bodies[Layouts[T]['body']]
-  : never
+  : { type: 'siteInfo' } & SiteInfo
 
 export type Message<T extends MessageType = MessageType> = Draft<T> & { generation: number }
 

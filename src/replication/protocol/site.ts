@@ -5,6 +5,7 @@ import { Follower, type Source } from './follower.js'
 import { isBehind, lastTerm, tipOf } from './history.js'
 import { Master } from './master.js'
 import { EID_BROADCAST, type Message } from './messages.js'
+import { Peers, type Survey } from './peers.js'
 import { Retry } from './retry.js'
 import type { Storage } from './storage.js'
 import { Supplier } from './supplier.js'
@@ -24,6 +25,7 @@ const tokenOf = (message: MasterMessage): number =>
 export class Site {
   private readonly context: Context
   private readonly supplier: Supplier
+  private readonly peers: Peers
   /** Runs while the site looks for a master to introduce itself to. */
   private readonly greeting: Retry
   private readonly incarnations = new Map<number, number>()
@@ -39,6 +41,7 @@ export class Site {
   constructor(host: Host, storage: Storage, settings: Settings) {
     this.context = new Context(host, storage, settings)
     this.supplier = new Supplier(this.context)
+    this.peers = new Peers(this.context)
     this.greeting = new Retry(host)
   }
 
@@ -63,12 +66,18 @@ export class Site {
     return this.isMaster || (this.masterId !== undefined && this.follower!.isCaughtUp)
   }
 
+  /** The result so far of `startSurvey`, until its time is over. */
+  get survey(): Survey | undefined {
+    return this.peers.survey
+  }
+
   get deadlineMs(): number {
     return Math.min(
       this.master?.deadlineMs ?? Infinity,
       this.follower?.deadlineMs ?? Infinity,
       this.election?.deadlineMs ?? this.searchAtMs(),
       this.supplier.deadlineMs,
+      this.peers.deadlineMs,
       this.greeting.deadlineMs,
     )
   }
@@ -111,6 +120,11 @@ export class Site {
     this.election ??= new Election(this.context, timeoutMs)
   }
 
+  /** Finds out which features every site knows. */
+  startSurvey(durationMs: number): void {
+    this.peers.startSurvey(durationMs)
+  }
+
   /** Introduces this site. A master answers. */
   greet(to: number): void {
     this.context.send(to, { type: 'hello', incarnation: this.incarnation, bytes: this.context.settings.cdata })
@@ -125,6 +139,7 @@ export class Site {
 
   /** The transport has lost its connection to a site. If that is the master, there is no need to wait out its silence. */
   lose(id: number): void {
+    this.peers.disconnected(id)
     if (id === this.followedId) this.follower!.heardMs = -Infinity
   }
 
@@ -137,6 +152,8 @@ export class Site {
     if (message.type === 'announce' && lastTerm(message.history).generation !== message.generation) {
       throw invalid('the replication message is damaged: its history belongs to another generation')
     }
+    if (!this.peers.admit(from, message)) return this.shun(from)
+    if (message.type === 'siteInfo') return
     if (message.generation > this.generation) this.enterGeneration(message.generation)
     if (message.type === 'hello') this.receiveHello(from, message)
     else if (message.generation < this.generation) this.receiveOld(from, message)
@@ -155,6 +172,7 @@ export class Site {
     this.master?.tick()
     this.follower?.tick()
     this.supplier.tick()
+    this.peers.tick()
     if (this.greeting.expire()) this.greet(EID_BROADCAST)
     if (!this.election && nowMs >= this.searchAtMs()) this.election = new Election(this.context, Infinity)
     if (this.election && nowMs >= this.election.endsMs) this.endElection(undefined)
@@ -172,8 +190,15 @@ export class Site {
     return this.follower?.source.isMaster ? this.follower.source.id : undefined
   }
 
+  /** Stops following, and counting on, a site that has turned out to list other members. */
+  private shun(id: number): void {
+    if (this.follower?.source.id === id) this.dropFollower()
+    this.master?.forget(id)
+  }
+
   private receiveHello(from: number, { incarnation, bytes }: Message<'hello'>): void {
-    if (this.incarnations.get(from) !== incarnation) this.context.host.report({ type: 'NEWSITE', cdata: bytes })
+    if (this.incarnations.get(from) !== incarnation)
+      this.context.host.report({ type: 'NEWSITE', id: from, cdata: bytes })
     this.incarnations.set(from, incarnation)
     this.master?.announce(from)
   }
@@ -214,7 +239,7 @@ export class Site {
     }
   }
 
-  private receiveCurrent(from: number, message: Exclude<Message, MasterMessage | Message<'hello'>>): void {
+  private receiveCurrent(from: number, message: Exclude<Message, MasterMessage | Message<'hello' | 'siteInfo'>>): void {
     switch (message.type) {
       case 'ack':
         return this.master?.receiveAck(from, message)

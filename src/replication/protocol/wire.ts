@@ -5,14 +5,23 @@
 //   7  u8   message code
 //   8  f64  generation, then the fields of its layout: whole numbers from 0 to 2^53 - 1
 // `rec` is empty, opaque bytes, or a history: generation, token and start of each term, as f64.
+//
+// Release 0.1.0 refuses codes that it does not know, but ignores a piece of a copy that it has not asked for. So a
+// `siteInfo` travels as the JSON body of a piece of copy 0, which no site ever asks for.
 import { crc32 } from 'node:zlib'
 import { viewOf } from '../../common/bytes.js'
 import { ClowderError, invalid } from '../../common/errors.js'
+import { isNameList } from '../../common/features.js'
 import { type History, MAX_TERMS, type Term } from './history.js'
-import { LAYOUTS, MAX_BODY_BYTES, type Message, type MessageType } from './messages.js'
+import { LAYOUTS, MAX_BODY_BYTES, type Message, type MessageType, type SiteInfo } from './messages.js'
 
 const MAGIC = 0xc1db
 const VERSION = 1
+/** Marks data of an environment that requires features. Release 0.1.0 would misread the data, and refuses the version. */
+const VERSION_WITH_FEATURES = 2
+const DATA_TYPES: MessageType[] = ['log', 'fill', 'copyPiece', 'copyEnd']
+const SITE_INFO_COPY = 0
+const PURPOSES: unknown[] = ['notice', 'question', 'answer'] satisfies Array<SiteInfo['purpose']>
 const MAGIC_AT = 4
 const VERSION_AT = 6
 const CODE_AT = 7
@@ -29,8 +38,8 @@ export interface Packet {
   rec: Uint8Array
 }
 
-const TYPES = new Map<number, MessageType>(
-  Object.entries(LAYOUTS).map(([type, { code }]) => [code, type as MessageType]),
+const TYPES = new Map<number, keyof typeof LAYOUTS>(
+  Object.entries(LAYOUTS).map(([type, { code }]) => [code, type as keyof typeof LAYOUTS]),
 )
 
 const damaged = (why: string): ClowderError =>
@@ -41,12 +50,17 @@ function checksum(control: Uint8Array, rec: Uint8Array): number {
   return rec.length > 0 ? crc32(rec, head) : head
 }
 
-export function encodeMessage(message: Message): Packet {
+export function encodeMessage(message: Message, requiresFeatures = false): Packet {
+  if (message.type === 'siteInfo') {
+    const { generation, purpose, features, members } = message
+    const bytes = Buffer.from(JSON.stringify({ purpose, features, members }))
+    return encodeMessage({ type: 'copyPiece', generation, copy: SITE_INFO_COPY, stream: 0, index: 0, bytes })
+  }
   const { code, fields } = LAYOUTS[message.type]
   const control = Buffer.allocUnsafe(FIELDS_AT + fields.length * NUMBER_BYTES)
   const numbers = message as unknown as Record<string, number>
   control.writeUInt16LE(MAGIC, MAGIC_AT)
-  control[VERSION_AT] = VERSION
+  control[VERSION_AT] = requiresFeatures && DATA_TYPES.includes(message.type) ? VERSION_WITH_FEATURES : VERSION
   control[CODE_AT] = code
   control.writeDoubleLE(message.generation, GENERATION_AT)
   fields.forEach((field, index) => control.writeDoubleLE(numbers[field], FIELDS_AT + index * NUMBER_BYTES))
@@ -62,11 +76,12 @@ export function decodeMessage({ control, rec }: Packet): Message {
   const view = viewOf(control)
   if (view.getUint16(MAGIC_AT, true) !== MAGIC) throw damaged('it does not come from clowderdb')
   if (view.getUint32(0, true) !== checksum(control, rec)) throw damaged('its checksum does not match')
-  if (control[VERSION_AT] !== VERSION) {
+  const type = TYPES.get(control[CODE_AT])
+  const isMarkedData = control[VERSION_AT] === VERSION_WITH_FEATURES && DATA_TYPES.includes(type!)
+  if (control[VERSION_AT] !== VERSION && !isMarkedData) {
     const detail = `the other site speaks replication protocol ${control[VERSION_AT]}, this one ${VERSION}`
     throw new ClowderError('DB_VERSION_MISMATCH', `${detail}. Run the same version of clowderdb on every site.`)
   }
-  const type = TYPES.get(control[CODE_AT])
   if (type === undefined) throw damaged('its kind is unknown')
   const { fields, body } = LAYOUTS[type]
   if (control.length !== FIELDS_AT + fields.length * NUMBER_BYTES) throw damaged('control has the wrong length')
@@ -76,7 +91,20 @@ export function decodeMessage({ control, rec }: Packet): Message {
   if (body === 'bytes') message.bytes = rec
   else if (body === 'history') message.history = decodeHistory(rec)
   else if (rec.length > 0) throw damaged('rec should be empty')
-  return message as Message
+  if (type !== 'copyPiece' || message.copy !== SITE_INFO_COPY) return message as Message
+  return { type: 'siteInfo', generation: message.generation as number, ...decodeSiteInfo(rec) }
+}
+
+/** A later release may add fields, which are ignored. */
+function decodeSiteInfo(bytes: Uint8Array): SiteInfo {
+  try {
+    const { purpose, features, members } = JSON.parse(Buffer.from(bytes).toString()) as SiteInfo
+    const hasIds = members === undefined || (Array.isArray(members) && members.every(Number.isSafeInteger))
+    if (PURPOSES.includes(purpose) && isNameList(features) && hasIds) return { purpose, features, members }
+  } catch {
+    // The error below covers text that is not JSON too.
+  }
+  throw damaged('its description of the site is malformed')
 }
 
 function readNumber(view: DataView, offset: number): number {

@@ -1,7 +1,9 @@
 import { ClowderError } from '../../common/errors.js'
 
-/** The version of every file's format. */
+/** The version of every file's format, unless the next applies. */
 export const FORMAT_VERSION = 1
+/** The version of a control file that lists required features. Release 0.1.0, which knows none, refuses it. */
+export const FORMAT_WITH_FEATURES = 2
 
 /** Four ASCII letters each, stored little-endian. */
 export const enum Magic {
@@ -12,10 +14,10 @@ export const enum Magic {
   Site = 0x53574c43, // CLWS
 }
 
-export function checkVersion(file: string, version: number): void {
-  if (version === FORMAT_VERSION) return
+export function checkVersion(file: string, version: number, newest = FORMAT_VERSION): void {
+  if (version >= FORMAT_VERSION && version <= newest) return
   throw new ClowderError(
     'DB_VERSION_MISMATCH',
-    `${file} has format version ${version}, and this release reads version ${FORMAT_VERSION}. Use a newer clowderdb.`,
+    `${file} has format version ${version}, and this release reads up to ${newest}. Use a newer clowderdb.`,
   )
 }

@@ -121,6 +121,7 @@ export const enum Bell {
   WarmSlabs = 128,
   Ship = 256,
   RequestWaitChanged = 512,
+  SurveySites = 1024,
 }
 
 /** Events that are told to every thread that waits for one. */

@@ -2,7 +2,7 @@ import { corrupt, type ClowderError } from '../../common/errors.js'
 import { pageBytesOf } from '../../regions/buffer/file-id.js'
 import { PageField } from '../../regions/buffer/page-header.js'
 import type { Log } from '../../regions/log/log.js'
-import { alignRecord, RecordType } from '../../regions/log/record-layout.js'
+import { alignRecord, isKnownRecordType, RecordType } from '../../regions/log/record-layout.js'
 import type { LogRecord } from '../../regions/log/record.js'
 import { ChangeField, changeField, ChangeFlag, fileOfRecord, pageOfChange, partLength } from './change-record.js'
 import { TreeId } from './meta-layout.js'
@@ -29,11 +29,11 @@ import { Edit, editBytes, EditField, StructureField } from './structure-record.j
 export const malformedRecord = (log: Log, lsn: number): ClowderError =>
   corrupt(`the log record in ${log.files.placeOf(lsn)} makes no sense`)
 
-/** Whether the record's lengths agree with each other and with its file's pages. */
+/** Whether the record's type is known, and its lengths agree with each other and with its file's pages. */
 export function isWellFormed(record: LogRecord): boolean {
   const { type } = record
   if (type === RecordType.Structure) return record.length >= StructureField.Edits && hasWellFormedEdits(record)
-  if (type !== RecordType.Change && type !== RecordType.Restore) return true
+  if (type !== RecordType.Change && type !== RecordType.Restore) return isKnownRecordType(type)
   if (record.length < ChangeField.Key || fileOfRecord(record) <= 0) return false
   const key = changeField(record, ChangeField.KeyLength)
   const oldValue = valueLength(changeField(record, ChangeField.OldTag))

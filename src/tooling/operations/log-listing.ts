@@ -24,6 +24,7 @@ const TYPE_NAMES: Record<RecordType, string> = {
   [RecordType.Prepare]: 'prepare',
   [RecordType.Generation]: 'generation',
   [RecordType.Acknowledged]: 'acknowledged',
+  [RecordType.Features]: 'features',
 }
 
 const EDIT_NAMES: Record<Edit, string> = {
@@ -106,7 +107,7 @@ function describe(record: LogRecord): string {
 function bodyOf(record: LogRecord): string[] {
   const { type } = record
   if (type === RecordType.Change || type === RecordType.Restore) return changeOf(record)
-  if (type === RecordType.Prepare) return [printable(JSON.stringify(record.json()))]
+  if (type === RecordType.Prepare || type === RecordType.Features) return [printable(JSON.stringify(record.json()))]
   if (type !== RecordType.Structure) {
     return record.length > RecordField.Body
       ? [shown(record, record.at + RecordField.Body, record.length - RecordField.Body)]

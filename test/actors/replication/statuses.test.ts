@@ -21,6 +21,6 @@ test('a later ISPERM stands for the earlier ones, and for the NOTPERM that it se
 })
 
 test('IGNORE belongs to its own message, and each new site is told of', () => {
-  const site = (byte) => ({ type: 'NEWSITE', cdata: Uint8Array.of(byte) })
+  const site = (byte) => ({ type: 'NEWSITE', id: byte, cdata: Uint8Array.of(byte) })
   expect(statusesOf(site(1), site(2), { type: 'IGNORE' })).toEqual(['IGNORE', 'NEWSITE 1', 'NEWSITE 2', 'OK'])
 })

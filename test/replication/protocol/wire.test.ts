@@ -14,7 +14,7 @@ const messages = fc.oneof(
     fc.record({
       type: fc.constant(type),
       generation: whole,
-      ...Object.fromEntries(fields.map((field) => [field, whole])),
+      ...Object.fromEntries(fields.map((field) => [field, field === 'copy' ? whole.filter(Boolean) : whole])),
       ...bodies[body],
     }),
   ),
@@ -36,6 +36,16 @@ test('every message survives the wire', () => {
 test('the bytes of a message are fixed', () => {
   const { control } = encodeMessage({ type: 'vote', generation: 2, ballot: 1 })
   expect(Buffer.from(control).toString('hex', 4)).toBe('dbc10112' + '0000000000000040' + '000000000000f03f')
+})
+
+test('what a site says about itself travels as a piece of copy 0, and is checked', () => {
+  const info = { type: 'siteInfo', generation: 2, purpose: 'notice', features: ['a'], members: [1, 2] } as const
+  const { control } = encodeMessage(info, true)
+  expect(Buffer.from(control).toString('hex', 4)).toBe('dbc1010b' + '0000000000000040' + '00'.repeat(24))
+  expect(decodeMessage(encodeMessage(info))).toEqual(info)
+  for (const text of ['', 'null', '{"purpose":"notice"}', '{"purpose":"notice","features":[],"members":["1"]}']) {
+    expect(() => decodeMessage(withChecksum(control, Buffer.from(text)))).toThrow(/^EINVAL/)
+  }
 })
 
 test('any flipped bit or missing end is EINVAL', () => {
@@ -68,7 +78,7 @@ test('nonsense under a correct checksum is refused with a code, or is a message'
         return void outcomes.add(error.code)
       }
       outcomes.add('decoded')
-      expect(Buffer.from(encodeMessage(decoded).control)).toEqual(packet.control)
+      expect(Buffer.from(encodeMessage(decoded, packet.control[6] === 2).control)).toEqual(packet.control)
     }),
     { seed: 3, numRuns: 5000 },
   )

@@ -56,7 +56,9 @@ export class World {
         acknowledged: (count) => this.#checkCommitted(this.machines[id], count),
         installed: () => this.installs++,
       })
-      return { id, settings: { ...defaults, sites: settings.length, ...own }, storage, site: undefined, reports: [] }
+      const members = own.managed === false ? undefined : settings.map((_, each) => each)
+      const group = { id, members, sites: settings.length }
+      return { id, settings: { ...defaults, ...group, ...own }, storage, site: undefined, reports: [] }
     })
   }
 
