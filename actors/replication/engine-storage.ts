@@ -1,4 +1,4 @@
-import { codeOf, invalid } from '../../src/common/errors.js'
+import { invalid } from '../../src/common/errors.js'
 import type { Engine } from '../../src/engine/engine.js'
 import type { TransactionService } from '../../src/engine/protocol.js'
 import { featuresOfRecord } from '../../src/engine/required-features.js'
@@ -24,6 +24,7 @@ import { IncomingCopy, OutgoingCopy, type CopyListener } from './copy-files.js'
 import { BLANK_TOKEN, type History } from '../../src/replication/protocol/history.js'
 import { MAX_BODY_BYTES, NOWHERE } from '../../src/replication/protocol/messages.js'
 import type { CopyReader, CopyWriter, LogChunk, SiteState, Storage } from '../../src/replication/protocol/storage.js'
+import { StepMode } from '../../src/runtime/memory/driver.js'
 
 /** An oldest visible position only rises, so an old reading of it is merely cautious. */
 const OLDEST_VISIBLE_LIFE_MS = 20
@@ -58,13 +59,7 @@ export class EngineStorage implements Storage {
 
   /** Runs a step that may be repeated, inside the gate. */
   step<T>(work: () => Outcome<T>): T {
-    for (;;) {
-      try {
-        return this.engine.driver.call(work, undefined)
-      } catch (error) {
-        if (codeOf(error) !== 'DB_RESTARTED') throw error
-      }
-    }
+    return this.engine.driver.call(work, undefined, StepMode.Repeatable)
   }
 
   /** Stops every thread at once, and returns when the engine has recovered in the role given. */

@@ -1,100 +1,102 @@
-import type { Call } from '../storage/records/call.js'
 import { invalid } from '../common/errors.js'
 import { Serial } from '../common/serial.js'
-import type { CursorMoves } from '../storage/methods/cursor-moves.js'
-import { Procedure, type Steps } from '../runtime/memory/wait.js'
-import type { Cursor, Entry } from './types/index.js'
-import type { ActiveTxn } from './active-txn.js'
+import type { Call } from '../storage/records/call.js'
+import {
+  asIs,
+  type BackendTransaction,
+  type CursorResults,
+  type Move,
+  type Operation,
+  type Operations,
+} from './backend.js'
+import type { OpenDatabase } from './open-database.js'
 import { promised } from './promised.js'
-import { asIs, Effect, type Operation } from './runner.js'
-import type { Store } from './store.js'
+import type { Cursor, Entry } from './types/index.js'
 
 type Found = Entry<unknown, unknown> | undefined
 
-type PlainMove = 'first' | 'last' | 'next' | 'prev' | 'current' | 'nextDuplicate' | 'nextKey' | 'prevKey'
-
 /** An operation with its arguments. */
-type Request<T, R = T> = [Operation<T, R>, Call]
+type Request<R> = [Operation<R>, Call]
 
 /** What callers hold of a cursor. */
 export class CursorHandle implements Cursor {
-  readonly #store: Store
-  readonly #active: ActiveTxn | undefined
+  readonly #database: OpenDatabase
+  readonly #txn: BackendTransaction | undefined
   readonly #forUpdate: boolean
-  readonly #moves: CursorMoves
+  readonly #backend: Operations<CursorResults>
   /** Outside a transaction, this keeps async calls in their order. */
   readonly #calls = new Serial()
   #isClosed = false
 
-  constructor(store: Store, active: ActiveTxn | undefined, forUpdate: boolean) {
-    this.#store = store
-    this.#active = active
+  constructor(database: OpenDatabase, txn: BackendTransaction | undefined, forUpdate: boolean) {
+    this.#database = database
+    this.#txn = txn
     this.#forUpdate = forUpdate
-    this.#moves = store.method.cursor()
+    this.#backend = database.backend.cursor()
   }
 
   async first(): Promise<Found> {
-    return this.#run(this.#plainMove('first'))
+    return this.#run(this.#move('first'))
   }
 
   firstSync(): Found {
-    return this.#runSync(this.#plainMove('first'))
+    return this.#runSync(this.#move('first'))
   }
 
   async last(): Promise<Found> {
-    return this.#run(this.#plainMove('last'))
+    return this.#run(this.#move('last'))
   }
 
   lastSync(): Found {
-    return this.#runSync(this.#plainMove('last'))
+    return this.#runSync(this.#move('last'))
   }
 
   async next(): Promise<Found> {
-    return this.#run(this.#plainMove('next'))
+    return this.#run(this.#move('next'))
   }
 
   nextSync(): Found {
-    return this.#runSync(this.#plainMove('next'))
+    return this.#runSync(this.#move('next'))
   }
 
   async prev(): Promise<Found> {
-    return this.#run(this.#plainMove('prev'))
+    return this.#run(this.#move('prev'))
   }
 
   prevSync(): Found {
-    return this.#runSync(this.#plainMove('prev'))
+    return this.#runSync(this.#move('prev'))
   }
 
   async current(): Promise<Found> {
-    return this.#run(this.#plainMove('current'))
+    return this.#run(this.#move('current'))
   }
 
   currentSync(): Found {
-    return this.#runSync(this.#plainMove('current'))
+    return this.#runSync(this.#move('current'))
   }
 
   async nextDuplicate(): Promise<Found> {
-    return this.#run(this.#plainMove('nextDuplicate'))
+    return this.#run(this.#move('nextDuplicate'))
   }
 
   nextDuplicateSync(): Found {
-    return this.#runSync(this.#plainMove('nextDuplicate'))
+    return this.#runSync(this.#move('nextDuplicate'))
   }
 
   async nextKey(): Promise<Found> {
-    return this.#run(this.#plainMove('nextKey'))
+    return this.#run(this.#move('nextKey'))
   }
 
   nextKeySync(): Found {
-    return this.#runSync(this.#plainMove('nextKey'))
+    return this.#runSync(this.#move('nextKey'))
   }
 
   async prevKey(): Promise<Found> {
-    return this.#run(this.#plainMove('prevKey'))
+    return this.#run(this.#move('prevKey'))
   }
 
   prevKeySync(): Found {
-    return this.#runSync(this.#plainMove('prevKey'))
+    return this.#runSync(this.#move('prevKey'))
   }
 
   async find(key: unknown, value?: unknown): Promise<Found> {
@@ -145,62 +147,58 @@ export class CursorHandle implements Cursor {
     this.close()
   }
 
-  #runSync<T, R>([operation, call]: Request<T, R>): R {
-    return this.#store.runner.runSync(operation, this.#active, call)
+  #runSync<R>([operation, call]: Request<R>): R {
+    return operation.runSync(this.#txn, call)
   }
 
-  #run<T, R>([operation, call]: Request<T, R>): Promise<R> {
-    const run = (): Promise<R> => this.#store.runner.run(operation, this.#active, call)
-    return this.#active ? run() : this.#store.context.track(this.#calls.run(run))
+  #run<R>([operation, call]: Request<R>): Promise<R> {
+    const run = (): Promise<R> => operation.run(this.#txn, call)
+    return this.#txn ? run() : this.#database.scope.track(this.#calls.run(run))
   }
 
   #newCall(): Call {
-    this.#store.context.checkOpen()
+    this.#database.scope.checkOpen()
     if (this.#isClosed) throw invalid('this cursor has been closed')
-    this.#active?.checkUsable()
-    return this.#store.newCall(this.#active, this.#forUpdate)
+    this.#txn?.checkUsable()
+    return this.#database.newCall(this.#txn, this.#forUpdate)
   }
 
-  #move(move: (call: Call) => Steps<boolean>, call = this.#newCall()): Request<boolean, Found> {
-    const store = this.#store
-    const finish = (found: boolean): Found => store.entryOf(found, call)
-    return [store.operation(Effect.Reads, () => new Procedure(move(call)), finish), call]
+  #move(name: Move | 'find' | 'findPair' | 'seek', call = this.#newCall()): Request<Found> {
+    const { codec } = this.#database
+    return [this.#backend.operation(name, (found) => codec.entryOf(found, call)), call]
   }
 
-  #plainMove(name: PlainMove): Request<boolean, Found> {
-    return this.#move((call) => this.#moves[name](call))
-  }
-
-  #find(key: unknown, value: unknown): Request<boolean, Found> {
+  #find(key: unknown, value: unknown): Request<Found> {
+    const { codec } = this.#database
     const call = this.#newCall()
-    this.#store.encodeKey(key, call.key)
-    if (value !== undefined) this.#store.encodeValue(value, call.value)
-    const wanted = value === undefined ? undefined : call.value.clone()
-    return this.#move(() => this.#moves.find(call, wanted), call)
+    codec.encodeKey(key, call.key)
+    if (value === undefined) return this.#move('find', call)
+    codec.encodeValue(value, call.value)
+    return this.#move('findPair', call)
   }
 
-  #seek(key: unknown): Request<boolean, Found> {
+  #seek(key: unknown): Request<Found> {
+    const { codec, descriptor } = this.#database
     const call = this.#newCall()
-    if (this.#store.descriptor.type === 'hash') throw this.#store.unordered('seek')
-    this.#store.encodeKey(key, call.key)
-    return this.#move(() => this.#moves.seek(call), call)
+    if (descriptor.type === 'hash') throw codec.unordered('seek')
+    codec.encodeKey(key, call.key)
+    return this.#move('seek', call)
   }
 
   #count(): Request<number> {
-    const operation = this.#store.operation(Effect.Reads, (call) => new Procedure(this.#moves.count(call)), asIs)
-    return [operation, this.#newCall()]
+    return [this.#backend.operation('count', asIs), this.#newCall()]
   }
 
   #update(value: unknown): Request<boolean> {
     const call = this.#newCall()
-    this.#store.checkWritable(this.#active)
-    this.#store.encodeRecord(value, call.value)
-    return [this.#store.operation(Effect.Writes, () => this.#moves.update(call), asIs), call]
+    this.#database.checkWritable(this.#txn)
+    this.#database.codec.encodeRecord(value, call.value)
+    return [this.#backend.operation('update', asIs), call]
   }
 
   #delete(): Request<boolean> {
     const call = this.#newCall()
-    this.#store.checkWritable(this.#active)
-    return [this.#store.operation(Effect.Writes, () => this.#moves.delete(call), asIs), call]
+    this.#database.checkWritable(this.#txn)
+    return [this.#backend.operation('delete', asIs), call]
   }
 }

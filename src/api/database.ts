@@ -10,11 +10,7 @@ import {
   checkReadOptions,
   checkTxnOption,
 } from '../common/options/options.js'
-import { CountedBtree } from '../storage/methods/counted-btree.js'
-import { Queue } from '../storage/methods/queue.js'
 import { checkRecordNumber } from '../storage/methods/record-number.js'
-import { statOf } from '../storage/methods/stat.js'
-import { Procedure } from '../runtime/memory/wait.js'
 import type {
   ConsumeOptions,
   Cursor,
@@ -27,19 +23,15 @@ import type {
   RangeOptions,
   ReadOptions,
 } from './types/index.js'
-import type { ActiveTxn } from './active-txn.js'
-import { Consumer } from './consumer.js'
+import { asIs, type BackendConsumer, type BackendTransaction, type Operation } from './backend.js'
 import { CursorHandle } from './cursor.js'
+import type { OpenDatabase } from './open-database.js'
 import { promised } from './promised.js'
 import { RangeScan } from './range-scan.js'
 import { AsyncRange, SyncRange } from './range.js'
-import { asIs, Effect, type Operation, type Runner } from './runner.js'
-import type { Store } from './store.js'
+import type { RecordCodec } from './record-codec.js'
 
 type Found = Entry<unknown, unknown> | undefined
-
-/** An operation with its arguments. */
-type Request<T, R = T> = [Operation<T, R>, ActiveTxn | undefined, Call]
 
 /** An async method turns a throw into a rejection without the cost of being an async function. */
 const rejected = (error: unknown): Promise<never> => Promise.reject(error)
@@ -48,49 +40,44 @@ const rejected = (error: unknown): Promise<never> => Promise.reject(error)
 export class DatabaseHandle {
   readonly name: string
   readonly type: DatabaseType
-  readonly #store: Store
-  readonly #runner: Runner
-  readonly #get: Operation<boolean, unknown>
-  readonly #put: Operation<boolean, void>
-  readonly #delete: Operation<boolean, boolean>
-  readonly #truncate: Operation<number, number>
-  readonly #append: Operation<number, number> | undefined
-  readonly #consumer: Consumer | undefined
+  readonly #database: OpenDatabase
+  readonly #codec: RecordCodec
+  readonly #get: Operation<unknown>
+  readonly #getAt: Operation<Found>
+  readonly #put: Operation<void>
+  readonly #delete: Operation<boolean>
+  readonly #truncate: Operation<number>
+  readonly #append: Operation<number>
+  readonly #consumer: BackendConsumer<Entry<unknown, unknown>> | undefined
 
-  constructor(store: Store) {
-    const { method } = store
-    this.name = store.descriptor.name
-    this.type = store.descriptor.type
-    this.#store = store
-    this.#runner = store.runner
-    this.#get = store.operation(
-      Effect.Reads,
-      (call) => method.get(call),
-      (found, call) => (found ? store.decodeValue(call.value) : undefined),
-    )
-    this.#put = store.operation(
-      Effect.Writes,
-      (call) => method.put(call),
-      (stored, call) => {
-        if (!stored) throw this.#keyExists(call)
-      },
-    )
-    this.#delete = store.operation(Effect.Writes, (call) => method.delete(call), asIs)
-    this.#truncate = store.operation(Effect.Writes, (call) => new Procedure(method.truncate(call)), asIs)
-    this.#append = method.append && store.operation(Effect.Writes, (call) => method.append!(call), asIs)
-    this.#consumer = method instanceof Queue ? new Consumer(store, method) : undefined
+  constructor(database: OpenDatabase) {
+    const { backend, codec, descriptor } = database
+    const entryOf = (found: boolean, call: Call): Found => codec.entryOf(found, call)
+    this.name = descriptor.name
+    this.type = descriptor.type
+    this.#database = database
+    this.#codec = codec
+    this.#get = backend.operation('get', (found, call) => (found ? codec.decodeValue(call.value) : undefined))
+    this.#getAt = backend.operation('getAt', entryOf)
+    this.#put = backend.operation('put', (stored, call) => {
+      if (!stored) throw this.#keyExists(call)
+    })
+    this.#delete = backend.operation('delete', asIs)
+    this.#truncate = backend.operation('truncate', asIs)
+    this.#append = backend.operation('append', asIs)
+    this.#consumer = descriptor.type === 'queue' ? backend.consumer(entryOf) : undefined
   }
 
   /** For the package's own adapters. */
-  static storeOf(database: object): Store {
-    return (database as DatabaseHandle).#store
+  static openDatabaseOf(database: object): OpenDatabase {
+    return (database as DatabaseHandle).#database
   }
 
   get(key: unknown, options?: ReadOptions): Promise<unknown> {
     try {
       const checked = checkReadOptions(options)
-      const active = this.#store.activeOf(checked)
-      return this.#runner.run(this.#get, active, this.#keyed(active, key, checked.forUpdate))
+      const txn = this.#database.transactionOf(checked)
+      return this.#get.run(txn, this.#keyed(txn, key, checked.forUpdate))
     } catch (error) {
       return rejected(error)
     }
@@ -98,15 +85,15 @@ export class DatabaseHandle {
 
   getSync(key: unknown, options?: ReadOptions): unknown {
     const checked = checkReadOptions(options)
-    const active = this.#store.activeOf(checked)
-    return this.#runner.runSync(this.#get, active, this.#keyed(active, key, checked.forUpdate))
+    const txn = this.#database.transactionOf(checked)
+    return this.#get.runSync(txn, this.#keyed(txn, key, checked.forUpdate))
   }
 
   put(key: unknown, value: unknown, options?: PutOptions): Promise<void> {
     try {
       const checked = checkPutOptions(options)
-      const active = this.#writerOf(checked)
-      return this.#runner.run(this.#put, active, this.#paired(active, key, value, checked))
+      const txn = this.#writerOf(checked)
+      return this.#put.run(txn, this.#paired(txn, key, value, checked))
     } catch (error) {
       return rejected(error)
     }
@@ -114,48 +101,48 @@ export class DatabaseHandle {
 
   putSync(key: unknown, value: unknown, options?: PutOptions): void {
     const checked = checkPutOptions(options)
-    const active = this.#writerOf(checked)
-    this.#runner.runSync(this.#put, active, this.#paired(active, key, value, checked))
+    const txn = this.#writerOf(checked)
+    this.#put.runSync(txn, this.#paired(txn, key, value, checked))
   }
 
   delete(key: unknown, options?: InTxn): Promise<boolean> {
     return promised(() => {
-      const active = this.#writerOf(checkTxnOption(options))
-      return this.#runner.run(this.#delete, active, this.#keyed(active, key, false))
+      const txn = this.#writerOf(checkTxnOption(options))
+      return this.#delete.run(txn, this.#keyed(txn, key, false))
     })
   }
 
   deleteSync(key: unknown, options?: InTxn): boolean {
-    const active = this.#writerOf(checkTxnOption(options))
-    return this.#runner.runSync(this.#delete, active, this.#keyed(active, key, false))
+    const txn = this.#writerOf(checkTxnOption(options))
+    return this.#delete.runSync(txn, this.#keyed(txn, key, false))
   }
 
   truncate(options?: InTxn): Promise<number> {
     return promised(() => {
-      const active = this.#writerOf(checkTxnOption(options))
-      return this.#runner.run(this.#truncate, active, this.#store.newCall(active))
+      const txn = this.#writerOf(checkTxnOption(options))
+      return this.#truncate.run(txn, this.#database.newCall(txn))
     })
   }
 
   truncateSync(options?: InTxn): number {
-    const active = this.#writerOf(checkTxnOption(options))
-    return this.#runner.runSync(this.#truncate, active, this.#store.newCall(active))
+    const txn = this.#writerOf(checkTxnOption(options))
+    return this.#truncate.runSync(txn, this.#database.newCall(txn))
   }
 
   async getAt(recordNumber: number, options?: ReadOptions): Promise<Found> {
-    return this.#runner.run(...this.#getAt(recordNumber, options))
+    return this.#getAt.run(...this.#numbered(recordNumber, options))
   }
 
   getAtSync(recordNumber: number, options?: ReadOptions): Found {
-    return this.#runner.runSync(...this.#getAt(recordNumber, options))
+    return this.#getAt.runSync(...this.#numbered(recordNumber, options))
   }
 
   append(value: unknown, options?: InTxn): Promise<number> {
-    return promised(() => this.#runner.run(...this.#appending(value, options)))
+    return promised(() => this.#append.run(...this.#appended(value, options)))
   }
 
   appendSync(value: unknown, options?: InTxn): number {
-    return this.#runner.runSync(...this.#appending(value, options))
+    return this.#append.runSync(...this.#appended(value, options))
   }
 
   async consume(options?: ConsumeOptions): Promise<Found> {
@@ -169,88 +156,81 @@ export class DatabaseHandle {
   }
 
   async stat(options?: DatabaseStatOptions): Promise<DatabaseStat> {
-    return this.#runner.run(...this.#stat(options))
+    return this.#stat(options).run(undefined, this.#database.newCall(undefined))
   }
 
   statSync(options?: DatabaseStatOptions): DatabaseStat {
-    return this.#runner.runSync(...this.#stat(options))
+    return this.#stat(options).runSync(undefined, this.#database.newCall(undefined))
   }
 
   range(options?: RangeOptions<unknown>): AsyncIterableIterator<Entry<unknown, unknown>> {
-    return new AsyncRange(new RangeScan(this.#store, checkRangeOptions(options)))
+    return new AsyncRange(new RangeScan(this.#database, checkRangeOptions(options)))
   }
 
   rangeSync(options?: RangeOptions<unknown>): IterableIterator<Entry<unknown, unknown>> {
-    return new SyncRange(new RangeScan(this.#store, checkRangeOptions(options)))
+    return new SyncRange(new RangeScan(this.#database, checkRangeOptions(options)))
   }
 
   cursor(options?: ReadOptions): Cursor {
     const checked = checkReadOptions(options)
-    return new CursorHandle(this.#store, this.#store.activeOf(checked), checked.forUpdate ?? false)
+    return new CursorHandle(this.#database, this.#database.transactionOf(checked), checked.forUpdate ?? false)
   }
 
-  #getAt(recordNumber: number, options: ReadOptions | undefined): Request<boolean, Found> {
-    const store = this.#store
-    const { method } = store
+  #numbered(recordNumber: number, options: ReadOptions | undefined): [BackendTransaction | undefined, Call] {
+    const database = this.#database
     const checked = checkReadOptions(options)
-    const active = store.activeOf(checked)
-    if (!(method instanceof CountedBtree)) throw this.#lacks('getAt', 'a btree created with recordNumbers')
-    checkRecordNumber(recordNumber)
-    const operation = store.operation(
-      Effect.Reads,
-      (call) => new Procedure(method.getAt(call, recordNumber)),
-      (found, call) => store.entryOf(found, call),
-    )
-    return [operation, active, store.newCall(active, checked.forUpdate)]
+    const txn = database.transactionOf(checked)
+    if (!database.descriptor.recordNumbers) throw this.#lacks('getAt', 'a btree created with recordNumbers')
+    const call = database.newCall(txn, checked.forUpdate)
+    call.recordNumber = checkRecordNumber(recordNumber)
+    return [txn, call]
   }
 
-  #appending(value: unknown, options: InTxn | undefined): Request<number> {
-    if (!this.#append) throw this.#lacks('append', 'a recno database or a queue')
-    const active = this.#writerOf(checkTxnOption(options))
-    const call = this.#store.newCall(active)
-    this.#store.encodeRecord(value, call.value)
-    return [this.#append, active, call]
+  #appended(value: unknown, options: InTxn | undefined): [BackendTransaction | undefined, Call] {
+    if (this.type !== 'recno' && this.type !== 'queue') throw this.#lacks('append', 'a recno database or a queue')
+    const txn = this.#writerOf(checkTxnOption(options))
+    const call = this.#database.newCall(txn)
+    this.#codec.encodeRecord(value, call.value)
+    return [txn, call]
   }
 
-  #queueConsumer(): Consumer {
+  #queueConsumer(): BackendConsumer<Entry<unknown, unknown>> {
     if (!this.#consumer) throw this.#lacks('consume', 'a queue')
     return this.#consumer
   }
 
-  #stat(options: DatabaseStatOptions | undefined): Request<DatabaseStat> {
-    const store = this.#store
+  #stat(options: DatabaseStatOptions | undefined): Operation<DatabaseStat> {
     const { fast = false } = checkDatabaseStatOptions(options)
-    store.context.checkOpen()
-    const step = (): Procedure<DatabaseStat> => new Procedure(statOf(store.method, fast, () => store.mayWrite))
-    return [store.operation(Effect.Reads, step, asIs), undefined, store.newCall(undefined)]
+    this.#database.scope.checkOpen()
+    return this.#database.backend.operation(fast ? 'fastStat' : 'stat', asIs)
   }
 
   #lacks(method: string, kind: string): ClowderError {
     return invalid(`${method} needs ${kind}, and ${quote(this.name)} is not one`)
   }
 
-  #writerOf(options: InTxn): ActiveTxn | undefined {
-    const active = this.#store.activeOf(options)
-    this.#store.checkWritable(active)
-    return active
+  #writerOf(options: InTxn): BackendTransaction | undefined {
+    const txn = this.#database.transactionOf(options)
+    this.#database.checkWritable(txn)
+    return txn
   }
 
-  #keyed(active: ActiveTxn | undefined, key: unknown, forUpdate: boolean | undefined): Call {
-    const call = this.#store.newCall(active, forUpdate)
-    this.#store.encodeKey(key, call.key)
+  #keyed(txn: BackendTransaction | undefined, key: unknown, forUpdate: boolean | undefined): Call {
+    const call = this.#database.newCall(txn, forUpdate)
+    this.#codec.encodeKey(key, call.key)
     return call
   }
 
-  #paired(active: ActiveTxn | undefined, key: unknown, value: unknown, { noOverwrite }: PutOptions): Call {
-    const call = this.#store.newCall(active)
-    this.#store.encodeKey(key, call.key, true)
-    this.#store.encodeRecord(value, call.value)
+  #paired(txn: BackendTransaction | undefined, key: unknown, value: unknown, { noOverwrite }: PutOptions): Call {
+    const call = this.#database.newCall(txn)
+    this.#codec.encodeKey(key, call.key, true)
+    this.#codec.encodeRecord(value, call.value)
     call.noOverwrite = noOverwrite === true
     return call
   }
 
   #keyExists(call: Call): ClowderError {
-    const key = describeKey(this.#store.decodeKey(call.key))
+    const key = describeKey(this.#codec.decodeKey(call.key))
     const reason = call.noOverwrite ? ', and noOverwrite is set' : ' with this value, and sorted duplicates must differ'
     return new ClowderError('DB_KEYEXIST', `${key} is already in ${quote(this.name)}${reason}`)
   }

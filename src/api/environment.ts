@@ -1,6 +1,6 @@
 import { nextTurn } from '../runtime/clock.js'
 import { MAX_NAME_BYTES, UNSET_OPTIONS, type Descriptor } from '../storage/records/descriptor.js'
-import { codeOf, invalid } from '../common/errors.js'
+import { invalid } from '../common/errors.js'
 import { describeValue, quote } from '../common/printable.js'
 import {
   checkDatabaseOptions,
@@ -10,27 +10,13 @@ import {
   checkTransactionOptions,
 } from '../common/options/options.js'
 import { noSuchDatabase } from '../engine/catalog.js'
-import { State } from '../runtime/memory/control-layout.js'
-import { perform, Procedure } from '../runtime/memory/wait.js'
-import { StatusBoard } from '../replication/status-board.js'
-import { EngineStats } from '../observe/stats/engine-stats.js'
-import { listLocks } from '../observe/stats/lock-listing.js'
-import { NamedStatistics } from '../observe/stats/named-statistics.js'
-import {
-  bufferStatLines,
-  lockStatLines,
-  lockTableLines,
-  logStatLines,
-  repStatLines,
-  txnStatLines,
-} from '../observe/stats/print.js'
+import { bufferStatLines, lockStatLines, logStatLines, repStatLines, txnStatLines } from '../observe/stats/print.js'
 import type {
   ActorStat,
   BufferStat,
   Database,
   DatabaseOptions,
   Environment,
-  EnvironmentOptions,
   Queue,
   LockManager,
   LockStat,
@@ -48,15 +34,12 @@ import type {
   TransactionOptions,
   TxnStat,
 } from './types/index.js'
-import { Context } from './context.js'
+import type { Backend, BackendStats } from './backend.js'
 import { DatabaseHandle } from './database.js'
 import { LockManagerHandle } from './lock-manager.js'
-import { ReplicationHandle } from './replication.js'
+import { OpenDatabase } from './open-database.js'
 import { runTransaction, runTransactionSync } from './retry.js'
-import { Runner } from './runner.js'
-import type { Session } from './session.js'
-import { Store } from './store.js'
-import { adoptPrepared, beginStep, planBeginning, TransactionHandle } from './transaction.js'
+import { planBeginning, TransactionHandle } from './transaction.js'
 
 const clears = (options: StatOptions | undefined): boolean => checkStatOptions(options).clear ?? false
 
@@ -66,49 +49,34 @@ export class EnvironmentHandle implements Environment {
   readonly locks: LockManager
   readonly statistics: Statistics
   readonly replication: Replication
-  readonly #context: Context
-  readonly #board: StatusBoard
-  /** Run when no call is under way any more. */
-  readonly #onClose: Array<() => Promise<void>> = []
-  readonly #runner: Runner
-  readonly #stats: EngineStats
-  readonly #release: () => Promise<void>
+  readonly #backend: Backend
   #closing: Promise<void> | undefined
 
-  constructor(session: Session, home: string, options: EnvironmentOptions, release: () => Promise<void>) {
-    const context = new Context(session, options)
+  constructor(backend: Backend, home: string) {
     this.home = home
-    this.locks = new LockManagerHandle(context)
-    this.statistics = new NamedStatistics(context.engine, (work) => context.step(work))
-    this.#board = new StatusBoard(context.engine)
-    this.replication = new ReplicationHandle(context, this.#board, this.#onClose)
-    this.#context = context
-    this.#runner = new Runner(context)
-    this.#stats = new EngineStats(context.engine)
-    this.#release = release
+    this.locks = new LockManagerHandle(backend)
+    this.statistics = backend.statistics
+    this.replication = backend.replication
+    this.#backend = backend
   }
 
   /** For the tools, which need more than the public interface. */
-  static contextOf(env: object): Context {
-    return (env as EnvironmentHandle).#context
+  static backendOf(env: object): Backend {
+    return (env as EnvironmentHandle).#backend
   }
 
   static databaseOf(env: object, descriptor: Descriptor, readOnly: boolean, isRaw = false): DatabaseHandle {
-    const handle = env as EnvironmentHandle
-    return new DatabaseHandle(new Store(handle.#context, handle.#runner, descriptor, readOnly, isRaw))
+    return new DatabaseHandle(new OpenDatabase((env as EnvironmentHandle).#backend, descriptor, readOnly, isRaw))
   }
 
   async openDatabase(name: string, options?: DatabaseOptions): Promise<Queue & Database> {
-    const context = this.#context
+    const backend = this.#backend
     checkName(name)
     const { create = true, readOnly = false, ...wanted } = checkDatabaseOptions(options)
-    const ask = (creation: DatabaseOptions | undefined): Promise<Descriptor | undefined> =>
-      this.#tracked(() =>
-        context.session.ask('transaction', 'openDatabase', name, creation, context.defaults.lockTimeoutMs),
-      )
-    let descriptor = await ask(undefined)
-    if (!descriptor && create && !readOnly && !context.readOnly) {
-      descriptor = await ask(checkDatabaseOptions({ ...wanted, type: wanted.type ?? 'btree' }))
+    let descriptor = await this.#tracked(() => backend.findDatabase(name))
+    if (!descriptor && create && !readOnly && !backend.scope.readOnly) {
+      const creation = checkDatabaseOptions({ ...wanted, type: wanted.type ?? 'btree' })
+      descriptor = await this.#tracked(() => backend.findDatabase(name, creation))
     }
     if (!descriptor) throw noSuchDatabase(name)
     checkAgreement(descriptor, wanted)
@@ -118,85 +86,78 @@ export class EnvironmentHandle implements Environment {
   }
 
   listDatabases(): Promise<string[]> {
-    return this.#tracked(() => this.#context.session.ask('transaction', 'listDatabases'))
+    return this.#tracked(() => this.#backend.listDatabases())
   }
 
   removeDatabase(name: string): Promise<void> {
-    const { session, defaults } = this.#context
+    const backend = this.#backend
     return this.#tracked(async () => {
       checkName(name)
-      this.#context.checkWritable()
-      const database = await session.ask('transaction', 'openDatabase', name, undefined, defaults.lockTimeoutMs)
-      if (!database) throw noSuchDatabase(name)
-      return session.ask('transaction', 'removeDatabase', database, defaults.lockTimeoutMs)
+      backend.scope.checkWritable()
+      const descriptor = await backend.findDatabase(name)
+      if (!descriptor) throw noSuchDatabase(name)
+      return backend.removeDatabase(descriptor)
     })
   }
 
   transaction<T>(work: (txn: Transaction) => T | Promise<T>, options?: TransactionOptions & RetryOptions): Promise<T> {
-    return runTransaction(this.#context, work, options)
+    return runTransaction(this.#backend, work, options)
   }
 
   transactionSync<T>(work: (txn: Transaction) => T, options?: TransactionOptions & RetryOptions): T {
-    return runTransactionSync(this.#context, work, options)
+    return runTransactionSync(this.#backend, work, options)
   }
 
   begin(options?: TransactionOptions): Transaction {
-    const beginning = planBeginning(this.#context, options === undefined ? undefined : checkTransactionOptions(options))
-    return new TransactionHandle(this.#context.engine.driver.callAnew(beginStep, beginning))
+    const checked = options === undefined ? undefined : checkTransactionOptions(options)
+    return new TransactionHandle(this.#backend.begin(planBeginning(this.#backend.scope, checked)))
   }
 
   recoverPrepared(): Promise<Transaction[]> {
-    const context = this.#context
-    return this.#tracked(() => {
-      context.checkWritable()
-      return context.engine.driver.runAnew(() => adoptPrepared(context))
+    return this.#tracked(async () => {
+      this.#backend.scope.checkWritable()
+      return (await this.#backend.recoverPrepared()).map((txn) => new TransactionHandle(txn))
     })
   }
 
   flush(): Promise<void> {
-    return this.#tracked(() => this.#flush())
+    return this.#tracked(() => this.#backend.flush())
   }
 
   checkpoint(): Promise<void> {
-    return this.#tracked(() => this.#context.session.ask('transaction', 'checkpoint'))
+    return this.#tracked(() => this.#backend.checkpoint())
   }
 
   backup(directory: string): Promise<void> {
-    return this.#tracked(async () => (await import('./backup.js')).backUp(this.#context.session, directory))
+    return this.#tracked(() => this.#backend.backup(directory))
   }
 
   async verify(): Promise<{ problems: string[] }> {
-    return { problems: await this.#tracked(() => this.#context.session.ask('transaction', 'verify')) }
+    return { problems: await this.#tracked(() => this.#backend.verify()) }
   }
 
   txnStat(options?: StatOptions): TxnStat {
-    const clear = clears(options)
-    return this.#context.step(() => this.#stats.txn(clear))
+    return this.#stats.txn(clears(options))
   }
 
   lockStat(options?: StatOptions): LockStat {
-    const clear = clears(options)
-    const { defaults, txnTimeoutMs } = this.#context
-    return this.#context.step(() => this.#stats.lock(clear, { lockTimeoutMs: defaults.lockTimeoutMs, txnTimeoutMs }))
+    return this.#stats.lock(clears(options))
   }
 
   bufferStat(options?: StatOptions): BufferStat {
-    const clear = clears(options)
-    return this.#context.step(() => this.#stats.buffer(clear))
+    return this.#stats.buffer(clears(options))
   }
 
   logStat(options?: StatOptions): LogStat {
-    const clear = clears(options)
-    return this.#context.step(() => this.#stats.log(clear))
+    return this.#stats.log(clears(options))
   }
 
   repStat(options?: StatOptions): RepStat {
-    const clear = clears(options)
-    return this.#context.step(() => this.#board.stat(this.#stats, clear))
+    return this.#stats.rep(clears(options))
   }
 
   actorStat(): ActorStat[] {
-    return this.#context.step(() => this.#stats.actors())
+    return this.#stats.actors()
   }
 
   printStat(subsystem: StatSubsystem, options?: PrintStatOptions): void {
@@ -205,24 +166,25 @@ export class EnvironmentHandle implements Environment {
   }
 
   startProfile(options?: ProfileOptions): Promise<void> {
-    const { session } = this.#context
-    return this.#tracked(() => session.ask('lock', 'startProfile', checkProfileOptions(options).stacks ?? false))
+    return this.#tracked(() => this.#backend.startProfile(checkProfileOptions(options).stacks ?? false))
   }
 
   stopProfile(): Promise<Profile> {
-    const { session, engine } = this.#context
-    return this.#tracked(async () => {
-      const raw = await session.ask('lock', 'stopProfile')
-      return (await import('../observe/profile/from-engine.js')).profileOf(raw, engine)
-    })
+    return this.#tracked(() => this.#backend.stopProfile())
   }
 
   close(): Promise<void> {
-    return (this.#closing ??= this.#close())
+    this.#backend.scope.isClosed = true
+    return (this.#closing ??= this.#backend.close())
   }
 
   [Symbol.asyncDispose](): Promise<void> {
     return this.close()
+  }
+
+  get #stats(): BackendStats {
+    this.#backend.scope.checkOpen()
+    return this.#backend.stats
   }
 
   #statLines(subsystem: StatSubsystem, options: StatOptions, all: boolean): string[] {
@@ -231,7 +193,7 @@ export class EnvironmentHandle implements Environment {
         return txnStatLines(this.txnStat(options))
       case 'lock': {
         const lines = lockStatLines(this.lockStat(options))
-        return all ? [...lines, ...lockTableLines(this.#context.step(() => listLocks(this.#context.engine)))] : lines
+        return all ? [...lines, ...this.#stats.lockTableLines()] : lines
       }
       case 'buffer':
         return bufferStatLines(this.bufferStat(options))
@@ -245,38 +207,8 @@ export class EnvironmentHandle implements Environment {
   }
 
   async #tracked<T>(call: () => Promise<T>): Promise<T> {
-    this.#context.checkOpen()
-    return this.#context.track(call())
-  }
-
-  async #flush(): Promise<void> {
-    const { driver, log } = this.#context.engine
-    let end = 0
-    try {
-      await driver.await(new Procedure(perform(() => log.makeDurable((end ||= log.end)))))
-    } catch (error) {
-      // A restart makes the whole log durable.
-      if (codeOf(error) !== 'DB_RESTARTED') throw error
-    }
-  }
-
-  /** Calls that are under way finish, except those that wait for a lock on behalf of something that is ending. */
-  async #close(): Promise<void> {
-    const context = this.#context
-    const { driver, thread } = context.engine
-    context.isClosed = true
-    driver.sleeper.pollSoon()
-    try {
-      do {
-        await Promise.allSettled([...context.open].map((active) => active.abandon()))
-        await context.awaitCalls()
-        if (context.open.length > 0) await nextTurn()
-      } while (context.open.length > 0 && thread.state !== State.Failed)
-      if (thread.state !== State.Failed) await this.#flush()
-    } finally {
-      for (const close of this.#onClose) await close()
-      await this.#release()
-    }
+    this.#backend.scope.checkOpen()
+    return this.#backend.scope.track(call())
   }
 }
 

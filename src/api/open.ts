@@ -15,6 +15,7 @@ import { makeDirectory } from '../runtime/fs/make-directory.js'
 import { findOwner, inUseError, type Owner } from '../runtime/ownership/index.js'
 import type { Environment, EnvironmentOptions } from './types/index.js'
 import { EnvironmentHandle } from './environment.js'
+import { LocalBackend } from './local/backend.js'
 import { Session } from './session.js'
 import { couldNotStart, spawnSupervisor } from './supervisor-thread.js'
 
@@ -71,7 +72,7 @@ export async function openOn(
     await release(session)
     throw error
   }
-  return new EnvironmentHandle(session, path.resolve(givenHome), options, () => release(session))
+  return new EnvironmentHandle(new LocalBackend(session, options, () => release(session)), path.resolve(givenHome))
 }
 
 function resolveHome(home: string, mayCreate: boolean): string {

@@ -23,10 +23,9 @@ export class SyncRange implements IterableIterator<Entry<unknown, unknown>> {
 
   #refill(): Result {
     const scan = this.#scan
-    const { store, active } = scan
     try {
       for (;;) {
-        store.runner.runSync(scan.refill, active, store.newCall(active))
+        scan.backend.refillSync()
         const result = scan.take(true)
         if (result) return result
       }
@@ -49,7 +48,7 @@ export class AsyncRange implements AsyncIterableIterator<Entry<unknown, unknown>
   next(): Promise<Result> {
     try {
       const result = this.#calls.isIdle ? this.#scan.take() : undefined
-      return result ? this.#scan.store.context.resolved(result) : this.#calls.run(() => this.#refill())
+      return result ? this.#scan.backend.resolved(result) : this.#calls.run(() => this.#refill())
     } catch (error) {
       return Promise.reject(error)
     }
@@ -65,11 +64,10 @@ export class AsyncRange implements AsyncIterableIterator<Entry<unknown, unknown>
 
   async #refill(): Promise<Result> {
     const scan = this.#scan
-    const { store, active } = scan
     try {
       for (let result; ;) {
         if ((result = scan.take())) return result
-        await store.runner.run(scan.refill, active, store.newCall(active))
+        await scan.backend.refill()
         if ((result = scan.take(true))) return result
       }
     } catch (error) {

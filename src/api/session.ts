@@ -5,7 +5,8 @@ import type { ActorName, Services } from '../engine/protocol.js'
 import type { ArgumentsOf, MethodOf, ResultOf } from '../engine/rpc.js'
 import { setTimeout } from '../runtime/clock.js'
 import { loadFileSystem } from '../runtime/fs/node-file-system.js'
-import { Gate, State } from '../runtime/memory/control-layout.js'
+import { State } from '../runtime/memory/control-layout.js'
+import { StepMode } from '../runtime/memory/driver.js'
 import { restarted } from '../runtime/memory/thread.js'
 import { ownerIsAlive } from '../runtime/ownership/index.js'
 import { Diagnostics } from './diagnostics.js'
@@ -20,7 +21,7 @@ const sessions = new Set<Session>()
 function writeLogsAtExit(): void {
   for (const { engine } of sessions) {
     try {
-      engine.driver.attempt((log) => log.write(log.end), engine.log, Gate.Writing, true)
+      engine.driver.attempt((log) => log.write(log.end), engine.log, StepMode.Once, true)
     } catch {
       // The environment has failed, and has said so to its callers.
     }

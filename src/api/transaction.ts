@@ -1,11 +1,11 @@
 import { ClowderError, invalid } from '../common/errors.js'
 import { describeValue } from '../common/printable.js'
-import { MAX_XID_BYTES, TxnState } from '../regions/txn/txn-layout.js'
-import type { Attempt, TxnSettings } from '../regions/txn/txn.js'
+import { MAX_XID_BYTES } from '../regions/txn/txn-layout.js'
+import type { TxnSettings } from '../regions/txn/txn.js'
 import { nowMs } from '../runtime/clock.js'
 import type { Transaction, TransactionOptions } from './types/index.js'
-import { ActiveTxn, checkEpoch } from './active-txn.js'
-import type { Context } from './context.js'
+import type { BackendTransaction, Beginning } from './backend.js'
+import type { HandleScope } from './handle-scope.js'
 
 /** Parents are walked on each lock conflict, and ended by recursion. */
 const MAX_DEPTH = 1000
@@ -13,79 +13,78 @@ const MAX_DEPTH = 1000
 /** What callers hold of a transaction. */
 export class TransactionHandle implements Transaction {
   readonly id: number
-  readonly #active: ActiveTxn
+  readonly #txn: BackendTransaction
 
-  constructor(active: ActiveTxn) {
-    this.id = active.txn.id
-    this.#active = active
+  constructor(txn: BackendTransaction) {
+    this.id = txn.id
+    this.#txn = txn
   }
 
   /** The transaction behind a `txn` or `parent` option. */
-  static activeOf(value: object, context: Context): ActiveTxn {
-    if (!(#active in value)) {
+  static backendOf(value: object, scope: HandleScope): BackendTransaction {
+    if (!(#txn in value)) {
       if ('commitSync' in value) throw invalid('txn comes from another copy of clowderdb. Begin it with this one.')
       throw invalid(`txn must be a transaction, not ${describeValue(value)}`)
     }
-    const active = value.#active
-    if (active.context.session !== context.session)
+    const txn = value.#txn
+    if (txn.scope.environment !== scope.environment)
       throw invalid(`transaction ${value.id} belongs to another environment`)
-    return active
+    return txn
   }
 
   get xid(): Uint8Array | undefined {
-    return this.#active.xid
+    return this.#txn.xid
   }
 
   commit(): Promise<void> {
-    return this.#active.commit()
+    return this.#txn.commit()
   }
 
   commitSync(): void {
-    this.#active.commitSync()
+    this.#txn.commitSync()
   }
 
   async abort(): Promise<void> {
-    return this.#active.abort()
+    return this.#txn.abort()
   }
 
   abortSync(): void {
-    this.#active.abortSync()
+    this.#txn.abortSync()
   }
 
   async prepare(xid: Uint8Array | string): Promise<void> {
-    return this.#active.prepare(this.#checkPreparable(xid))
+    return this.#txn.prepare(this.#checkPreparable(xid))
   }
 
   prepareSync(xid: Uint8Array | string): void {
-    this.#active.prepareSync(this.#checkPreparable(xid))
+    this.#txn.prepareSync(this.#checkPreparable(xid))
   }
 
   async discard(): Promise<void> {
-    this.#active.discard()
+    this.#txn.discard()
   }
 
   discardSync(): void {
-    this.#active.discard()
+    this.#txn.discard()
   }
 
   [Symbol.dispose](): void {
-    if (this.#isUnresolved) this.#active.abortWhenPossible()
+    if (this.#isUnresolved) this.#txn.abortWhenPossible()
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
-    if (this.#isUnresolved) await this.#active.abort()
+    if (this.#isUnresolved) await this.#txn.abort()
   }
 
   get #isUnresolved(): boolean {
-    return this.#active.canEnd || this.#active.phase === 'prepared'
+    return this.#txn.canEnd || this.#txn.phase === 'prepared'
   }
 
   #checkPreparable(xid: unknown): Buffer {
-    const active = this.#active
-    active.checkOpen()
-    active.context.checkWritable()
-    if (active.parent)
-      throw invalid(`transaction ${this.id} is a child, and only a top-level transaction can be prepared`)
+    const txn = this.#txn
+    txn.checkOpen()
+    txn.scope.checkWritable()
+    if (txn.parent) throw invalid(`transaction ${this.id} is a child, and only a top-level transaction can be prepared`)
     const isText = typeof xid === 'string' && xid.isWellFormed()
     if (!isText && !ArrayBuffer.isView(xid))
       throw invalid(`xid must be a string or a Uint8Array, not ${describeValue(xid)}`)
@@ -99,25 +98,16 @@ export class TransactionHandle implements Transaction {
   }
 }
 
-/** All that is needed to begin a transaction, checked, and the same for each attempt but for `earlier`. */
-export interface Beginning {
-  context: Context
-  settings: TxnSettings
-  parent: ActiveTxn | undefined
-  signal: AbortSignal | undefined
-  earlier: Attempt | undefined
-}
-
 /** A child takes from its parent what it does not set, and cannot outlast its parent's timeout. */
-export function planBeginning(context: Context, options: TransactionOptions | undefined): Beginning {
-  context.checkOpen()
-  if (options === undefined && context.txnTimeoutMs === 0) {
-    return { context, settings: context.defaults, parent: undefined, signal: undefined, earlier: undefined }
+export function planBeginning(scope: HandleScope, options: TransactionOptions | undefined): Beginning {
+  scope.checkOpen()
+  if (options === undefined && scope.txnTimeoutMs === 0) {
+    return { settings: scope.defaults, parent: undefined, signal: undefined }
   }
-  const { parent: parentHandle, signal, timeoutMs = parentHandle ? 0 : context.txnTimeoutMs, ...own } = options ?? {}
-  const parent = parentHandle && TransactionHandle.activeOf(parentHandle, context)
+  const { parent: parentHandle, signal, timeoutMs = parentHandle ? 0 : scope.txnTimeoutMs, ...own } = options ?? {}
+  const parent = parentHandle && TransactionHandle.backendOf(parentHandle, scope)
   if (parent) checkParent(parent)
-  const inherited = parent?.txn.settings ?? context.defaults
+  const inherited = parent?.settings ?? scope.defaults
   const settings: TxnSettings = {
     isolation: own.isolation ?? inherited.isolation,
     durability: own.durability ?? inherited.durability,
@@ -127,41 +117,12 @@ export function planBeginning(context: Context, options: TransactionOptions | un
     name: own.name,
   }
   signal?.throwIfAborted()
-  return { context, settings, parent, signal, earlier: undefined }
+  return { settings, parent, signal }
 }
 
-function checkParent(parent: ActiveTxn): void {
+function checkParent(parent: BackendTransaction): void {
   parent.checkOpen()
   let depth = 1
   for (let above = parent.parent; above; above = above.parent) depth++
   if (depth >= MAX_DEPTH) throw new ClowderError('ENOMEM', `transactions nest at most ${MAX_DEPTH} deep`)
-}
-
-/** A step. */
-export function beginStep({ context, settings, parent, signal, earlier }: Beginning): ActiveTxn {
-  const { thread, transactions } = context.engine
-  context.checkOpen()
-  checkEpoch(parent?.txn, thread.epoch)
-  return new ActiveTxn(parent?.context ?? context, transactions.begin(settings, parent?.txn, earlier), parent, signal)
-}
-
-/** A step: takes over the prepared transactions that no thread holds. */
-export function adoptPrepared(context: Context): Transaction[] {
-  const { locks, thread, transactions } = context.engine
-  const { lockers } = locks.table
-  const { table } = transactions
-  table.lock()
-  const slots = table
-    .slots()
-    .filter((slot) => table.stateOf(slot) === TxnState.Prepared && lockers.creatorOf(slot) === 0)
-  for (const slot of slots) lockers.handOver(slot, thread.slot)
-  table.unlock()
-  const handles = slots.map((slot) => {
-    const active = new ActiveTxn(context, transactions.adopt(slot, context.defaults), undefined, undefined)
-    active.txn.isPrepared = true
-    active.phase = 'prepared'
-    active.xid = table.xidOf(slot)
-    return new TransactionHandle(active)
-  })
-  return handles.sort((a, b) => a.id - b.id)
 }

@@ -2,15 +2,15 @@ import fs from 'node:fs'
 import path from 'node:path'
 import { open } from 'clowderdb'
 import { expect, test } from 'vitest'
-import { backUp } from '../../dist/src/api/backup.js'
-import { EnvironmentHandle } from '../../dist/src/api/environment.js'
+import { backUp } from '../../dist/src/api/local/backup.js'
+import { engineClientOf } from '../../dist/src/api/internals.js'
 import { coded, openEnvironment, scratchDirectory } from '../support/environments.js'
 import { changeFile, filesOf } from '../support/files.js'
 
 const ACCOUNTS = 3000
 const SMALL = { cacheSize: 512 * 1024, logFileSize: 64 * 1024 }
 
-const sessionOf = (env) => EnvironmentHandle.contextOf(env).session
+const sessionOf = (env) => engineClientOf(env).session
 const newPath = () => path.join(scratchDirectory(), 'new', 'copy')
 
 async function openBank(options) {

@@ -2,7 +2,7 @@ import fs from 'node:fs'
 import os from 'node:os'
 import path from 'node:path'
 import { expect, onTestFinished } from 'vitest'
-import { EnvironmentHandle } from '../../dist/src/api/environment.js'
+import { engineClientOf } from '../../dist/src/api/internals.js'
 import { openOn } from '../../dist/src/api/open.js'
 import { findOwner } from '../../dist/src/runtime/ownership/index.js'
 import { until } from './waiting.js'
@@ -36,7 +36,7 @@ export async function openEnvironment(options = {}, home = scratchDirectory(), f
 }
 
 /** Makes the engine restart in place. The next call waits for that. */
-export const requestRestart = (env) => EnvironmentHandle.contextOf(env).engine.thread.requestRestart()
+export const requestRestart = (env) => engineClientOf(env).engine.thread.requestRestart()
 
 /** The lines that `printStat` writes. */
 export function printedStat(env, subsystem, options) {

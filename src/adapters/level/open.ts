@@ -55,7 +55,7 @@ async function openDatabase(env: Environment, name: string, options: StorageOpti
     create,
     pageSize,
   })
-  if (DatabaseHandle.storeOf(database).descriptor.duplicates) {
+  if (DatabaseHandle.openDatabaseOf(database).descriptor.duplicates) {
     throw new ClowderError('EINVAL', `${quote(name)} has duplicates, and Level has one value for each key`)
   }
   return database

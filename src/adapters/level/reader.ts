@@ -1,7 +1,10 @@
 import { Batch, type Span } from '../../storage/records/span.js'
 import { DatabaseHandle } from '../../api/database.js'
-import { asIs, Effect } from '../../api/runner.js'
-import type { Store } from '../../api/store.js'
+import { asIs } from '../../api/backend.js'
+import { localDatabaseOf } from '../../api/internals.js'
+import type { LocalDatabase } from '../../api/local/database.js'
+import { Effect } from '../../api/local/operation.js'
+import type { RecordCodec } from '../../api/record-codec.js'
 import { Bytes } from '../../common/bytes.js'
 import { valueCodecs } from '../../common/codecs/index.js'
 import type { Btree } from '../../storage/methods/btree.js'
@@ -32,25 +35,27 @@ export const decode = (format: Format, source: Buffer, start: number, end: numbe
  * there may be any number, and it outlives a restart of the engine.
  */
 export class Reader {
-  readonly #store: Store
+  readonly #local: LocalDatabase
+  readonly #codec: RecordCodec
   readonly #tree: Btree
 
   constructor(database: Database<Buffer, Buffer>) {
-    this.#store = DatabaseHandle.storeOf(database)
-    this.#tree = this.#store.method
+    this.#local = localDatabaseOf(database)
+    this.#codec = DatabaseHandle.openDatabaseOf(database).codec
+    this.#tree = this.#local.method
   }
 
   takeSnapshot(): Visibility {
-    const { context } = this.#store
-    return context.step(() => context.engine.transactions.takeSnapshot())
+    const { client } = this.#local
+    return client.step(() => client.engine.transactions.takeSnapshot())
   }
 
   release({ snapshot }: Visibility): void {
-    this.#store.context.engine.transactions.snapshots.release(snapshot!)
+    this.#local.client.engine.transactions.snapshots.release(snapshot!)
   }
 
   keyOf(key: Encoded, out = new Bytes()): Bytes {
-    return this.#store.encodeKey(typeof key === 'string' ? Buffer.from(key) : key, out)
+    return this.#codec.encodeKey(typeof key === 'string' ? Buffer.from(key) : key, out)
   }
 
   /** In Level an inclusive bound overrules the exclusive one on its side. */
@@ -64,17 +69,17 @@ export class Reader {
   }
 
   getSync(key: Encoded, format: Format, visibility: Visibility | undefined): Encoded | undefined {
-    const store = this.#store
-    store.context.checkOpen()
-    const sees = visibility ?? store.context.engine.transactions.committed
-    const lookUp = store.operation(
+    const local = this.#local
+    local.client.scope.checkOpen()
+    const sees = visibility ?? local.client.engine.transactions.committed
+    const lookUp = local.operationOf(
       Effect.Reads,
       (call) => this.#tree.records.read(sees, undefined, call.key, call.value),
       (found, { value }) => (found ? decode(format, value.buffer, 0, value.length) : undefined),
     )
-    const call = store.newCall(undefined)
+    const call = local.client.scope.takeCall()
     this.keyOf(key, call.key)
-    return store.runner.runSync(lookUp, undefined, call)
+    return lookUp.runSync(undefined, call)
   }
 
   /** Undefined for each key that is missing, and what `convert` makes of the value for the others. */
@@ -115,9 +120,9 @@ export class Reader {
 
   /** After a restart of the engine, the steps begin again. */
   #run<T>(steps: () => Steps<T>): Promise<T> {
-    const store = this.#store
-    store.context.checkOpen()
-    const operation = store.operation<T, T>(Effect.Reads, () => new Procedure(steps()), asIs)
-    return store.runner.run(operation, undefined, store.newCall(undefined))
+    const local = this.#local
+    local.client.scope.checkOpen()
+    const operation = local.operationOf<T, T>(Effect.Reads, () => new Procedure(steps()), asIs)
+    return operation.run(undefined, local.client.scope.takeCall())
   }
 }

@@ -11,6 +11,16 @@ export interface Interrupt {
   readonly reason: unknown
 }
 
+/** What an operation does to shared memory, and what becomes of it when the engine restarts. */
+export const enum StepMode {
+  /** It may write, and a restart fails it with DB_RESTARTED. */
+  Once,
+  /** It may write, and starts over after a restart. So it must keep nothing of an earlier try. */
+  Repeatable,
+  /** The same, but its first step only reads, so a thread that dies in that step causes no restart. */
+  Read,
+}
+
 type Progress<T> = IteratorResult<Wait | undefined, T>
 
 /** How long async work may run on before timers and I/O get a turn. */
@@ -20,8 +30,9 @@ const CALLS_PER_CLOCK_READ = 32
 const GAVE_UP = new ClowderError('EINVAL', 'the caller gave up waiting')
 
 /**
- * Runs steps inside the gate. One algorithm serves both kinds of caller: a step never waits, so the blocking
- * driver parks between steps and the async one awaits.
+ * Runs steps inside the gate. One algorithm serves both kinds of caller: a step throws a `Wait` instead of waiting for
+ * a lock or a page, and then `call` parks the thread, while `run` awaits. An async caller that usually need not wait
+ * starts with `attempt`, which makes no promise.
  */
 export class Driver {
   readonly sleeper: Sleeper
@@ -42,9 +53,11 @@ export class Driver {
   }
 
   /** Runs the first step of an operation. If that does not finish it, the rest is a procedure that keeps `argument`. */
-  attempt<A, T>(step: (argument: A) => Outcome<T>, argument: A, gate: Gate, blocking: boolean): Outcome<T> {
+  attempt<A, T>(step: (argument: A) => Outcome<T>, argument: A, mode: StepMode, blocking = false): Outcome<T> {
     const thread = this.thread
-    if (!thread.enter(gate)) return later(step, argument)
+    if (!thread.enter(mode === StepMode.Read ? Gate.Reading : Gate.Writing)) {
+      return withMode(later(step, argument), step, argument, mode)
+    }
     thread.parks = blocking
     thread.doesOwnIo = blocking || this.doesOwnIo
     let outcome: Outcome<T>
@@ -54,54 +67,20 @@ export class Driver {
       outcome = this.interrupted(error, step, argument)
     }
     thread.leave()
-    if (outcome instanceof Procedure) outcome.epoch = thread.epoch
-    return outcome
+    if (!(outcome instanceof Procedure)) return outcome
+    outcome.epoch = thread.epoch
+    return withMode(outcome, step, argument, mode)
   }
 
   /** Runs a whole operation, blocking. */
-  call<A, T>(step: (argument: A) => Outcome<T>, argument: A, gate = Gate.Writing): T {
-    const outcome = this.attempt(step, argument, gate, true)
+  call<A, T>(step: (argument: A) => Outcome<T>, argument: A, mode = StepMode.Once): T {
+    const outcome = this.attempt(step, argument, mode, true)
     return outcome instanceof Procedure ? this.block(outcome) : outcome
   }
 
-  /** For a step that keeps nothing of an earlier try: it runs again whenever a restart cuts it off. */
-  callAnew<A, T>(step: (argument: A) => Outcome<T>, argument: A): T {
-    for (;;) {
-      const { epoch } = this.thread
-      try {
-        return this.call(step, argument)
-      } catch (error) {
-        if (!this.hasRestartedSince(epoch, error)) throw error
-      }
-    }
-  }
-
-  async runAnew<T>(step: () => Outcome<T>): Promise<T> {
-    for (;;) {
-      const { epoch } = this.thread
-      try {
-        return await this.run(perform(step))
-      } catch (error) {
-        if (!this.hasRestartedSince(epoch, error)) throw error
-      }
-    }
-  }
-
-  /** False also for a step that refuses, as it would again, something that an earlier restart has ended. */
-  private hasRestartedSince(epoch: number, error: unknown): boolean {
-    return codeOf(error) === 'DB_RESTARTED' && this.thread.epoch !== epoch
-  }
-
-  block<T>(procedure: Procedure<T>): T {
-    for (;;) {
-      const { done, value } = this.advance(procedure, true, false)
-      if (done) return value
-      if (value) this.sleeper.park(value, this.stateAwaited(value, procedure))
-    }
-  }
-
-  /** Goes as far as it can before it returns. */
-  async await<T>(procedure: Procedure<T>, interrupt?: Interrupt): Promise<T> {
+  /** Runs work to its end without blocking. It goes as far as it can before it returns. */
+  async run<T>(work: Procedure<T> | Steps<T>, interrupt?: Interrupt): Promise<T> {
+    const procedure = work instanceof Procedure ? work : new Procedure(work)
     let cancelled = interrupt && (() => interrupt.aborted)
     try {
       for (let giveUp = false; ;) {
@@ -122,10 +101,6 @@ export class Driver {
     } catch (error) {
       throw error === GAVE_UP ? interrupt?.reason : error
     }
-  }
-
-  run<T>(steps: Steps<T>): Promise<T> {
-    return this.await(new Procedure(steps))
   }
 
   /**
@@ -151,6 +126,14 @@ export class Driver {
     return undefined
   }
 
+  private block<T>(procedure: Procedure<T>): T {
+    for (;;) {
+      const { done, value } = this.advance(procedure, true, false)
+      if (done) return value
+      if (value) this.sleeper.park(value, this.stateAwaited(value, procedure))
+    }
+  }
+
   private stateAwaited(wait: Wait, procedure: Procedure<unknown>): number {
     return wait === this.restart ? State.Restarting : procedure.epoch
   }
@@ -162,7 +145,7 @@ export class Driver {
     thread.doesOwnIo = blocking || this.doesOwnIo
     thread.running = procedure
     try {
-      if ((procedure.epoch ||= thread.epoch) !== thread.epoch) throw drop(procedure)
+      if ((procedure.epoch ||= thread.epoch) !== thread.epoch) startOver(procedure, thread.epoch)
       return giveUp ? procedure.steps.throw(GAVE_UP) : procedure.steps.next()
     } catch (error) {
       if (procedure.epoch === thread.epoch && this.isCutOff(error)) return { done: false, value: this.restart }
@@ -186,7 +169,7 @@ export class Driver {
     throw error
   }
 
-  /** Its caller hears of the restart only once that has succeeded, since only then is all of the log durable. */
+  /** The caller hears of a restart only once it has succeeded, since only then is all of the log durable. */
   private isCutOff(error: unknown): boolean {
     return codeOf(error) === 'DB_RESTARTED' && this.thread.state !== this.thread.epoch
   }
@@ -197,9 +180,23 @@ export class Driver {
   }
 }
 
-function drop(procedure: Procedure<unknown>): ClowderError {
+/** Every procedure that a restart has cut off comes here, and either starts over or fails. */
+function startOver<T>(procedure: Procedure<T>, epoch: number): void {
   for (const free of procedure.onDrop ?? []) free()
-  return restarted()
+  procedure.onDrop = undefined
+  if (!procedure.firstStep) throw restarted()
+  procedure.steps = perform(procedure.firstStep)
+  procedure.epoch = epoch
+}
+
+function withMode<A, T>(
+  procedure: Procedure<T>,
+  step: (argument: A) => Outcome<T>,
+  argument: A,
+  mode: StepMode,
+): Procedure<T> {
+  if (mode !== StepMode.Once) procedure.firstStep = () => step(argument)
+  return procedure
 }
 
 function later<A, T>(step: (argument: A) => Outcome<T>, argument: A, wait?: Wait): Procedure<T> {

@@ -26,11 +26,13 @@ export type Steps<T> = Generator<Wait | undefined, T, void>
 
 /** What a step returns when its work goes on in further steps. */
 export class Procedure<T> {
-  readonly steps: Steps<T>
+  steps: Steps<T>
   /** The epoch in which it first touched a region; 0 until then. */
   epoch = 0
   /** A restart drops it without running its clean-up. These then free what it held that outlives a restart. */
   onDrop: Array<() => void> | undefined = undefined
+  /** If set, a restart does not fail the procedure: the driver starts it over with this step. */
+  firstStep: (() => Outcome<T>) | undefined = undefined
 
   constructor(steps: Steps<T>) {
     this.steps = steps
@@ -63,4 +65,11 @@ export function* perform<T>(step: () => Outcome<T>, first?: Wait): Steps<T> {
     }
   }
   return outcome instanceof Procedure ? yield* outcome.steps : outcome
+}
+
+/** For a step that keeps nothing of an earlier try, and so can start over whenever a restart cuts it off. */
+export function repeatable<T>(step: () => Outcome<T>): Procedure<T> {
+  const procedure = new Procedure(perform(step))
+  procedure.firstStep = step
+  return procedure
 }

@@ -1,7 +1,7 @@
 import type { Call } from '../records/call.js'
 import type { Descriptor } from '../records/descriptor.js'
 import { Keyspace } from '../records/keyspace.js'
-import { Batch, MAX_BATCH_RECORDS, Span, successor, type Reading } from '../records/span.js'
+import { Batch, MAX_BATCH_RECORDS, Span, successor, type Bounds, type Reading } from '../records/span.js'
 import type { StorageAccess } from '../records/storage-access.js'
 import { Rule } from '../records/tree-writer.js'
 import type { Bytes } from '../../common/bytes.js'
@@ -12,15 +12,6 @@ import { Sees } from '../../regions/txn/visibility.js'
 import { CursorMoves } from './cursor-moves.js'
 import { HashKeyspace } from './hash-keyspace.js'
 import { KeyFormat } from './key-format.js'
-
-/** A range's bounds, as key prefixes. */
-export interface Bounds {
-  gt?: Bytes
-  gte?: Bytes
-  lt?: Bytes
-  lte?: Bytes
-  reverse: boolean
-}
 
 export const everyKey = (reverse = false): Span => new Span(undefined, undefined, reverse)
 

@@ -6,6 +6,8 @@ export class Call {
   txn: Txn | undefined = undefined
   forUpdate = false
   noOverwrite = false
+  /** For `getAt`. */
+  recordNumber = 0
   readonly key = new Bytes()
   /** What to write, or what was read. */
   readonly value = new Bytes(128)

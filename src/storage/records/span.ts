@@ -9,6 +9,15 @@ export interface Reading {
   readonly forUpdate: boolean
 }
 
+/** A range's bounds, as key prefixes. */
+export interface Bounds {
+  gt?: Bytes
+  gte?: Bytes
+  lt?: Bytes
+  lte?: Bytes
+  reverse: boolean
+}
+
 /** The smallest key that is greater. */
 export const successor = (key: Bytes): Bytes => key.clone().appendByte(0)
 

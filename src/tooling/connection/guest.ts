@@ -1,4 +1,5 @@
 import { EnvironmentHandle } from '../../api/environment.js'
+import { LocalBackend } from '../../api/local/backend.js'
 import { Session } from '../../api/session.js'
 import type { Environment } from '../../api/types/index.js'
 
@@ -10,5 +11,5 @@ export async function joinAsGuest(home: string): Promise<Environment | undefined
   const session = await Session.join(home, true)
   if (!session) return undefined
   const { timeouts } = session.engine.settings
-  return new EnvironmentHandle(session, home, timeouts, () => session.leave())
+  return new EnvironmentHandle(new LocalBackend(session, timeouts, () => session.leave()), home)
 }

@@ -1,4 +1,4 @@
-import { EnvironmentHandle } from '../../api/environment.js'
+import { engineClientOf } from '../../api/internals.js'
 import { invalid } from '../../common/errors.js'
 import type { Environment } from '../../api/types/index.js'
 import { nextInput, type CallStreams, type Connection } from './connection.js'
@@ -24,7 +24,7 @@ export class LocalConnection implements Connection {
     const { signal } = this.#cancel
     const job: Job = {
       env: this.#env,
-      context: EnvironmentHandle.contextOf(this.#env),
+      context: engineClientOf(this.#env),
       signal,
       read: () => abortable(nextInput(streams), signal),
       write: (bytes) => abortable(streams.output?.(bytes) ?? Promise.resolve(), signal),
@@ -38,7 +38,7 @@ export class LocalConnection implements Connection {
     this.#cancel.abort(invalid('the tool has disconnected'))
     await Promise.allSettled([this.#running])
     await Promise.allSettled(this.#cleanUps.splice(0).map(async (cleanUp) => cleanUp()))
-    await EnvironmentHandle.contextOf(this.#env).session.outlastTools()
+    await engineClientOf(this.#env).session.outlastTools()
     await this.#env.close()
   }
 }

@@ -1,4 +1,4 @@
-import { MAX_VALUE_BYTES } from '../../api/store.js'
+import { MAX_VALUE_BYTES } from '../../api/record-codec.js'
 import { invalid } from '../../common/errors.js'
 import { quote } from '../../common/printable.js'
 import type { Line } from '../../common/options/line-reader.js'

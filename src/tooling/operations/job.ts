@@ -1,4 +1,4 @@
-import type { Context } from '../../api/context.js'
+import type { EngineClient } from '../../api/local/engine-client.js'
 import type { Environment } from '../../api/types/index.js'
 import { nowMs } from '../../runtime/clock.js'
 
@@ -6,7 +6,7 @@ import { nowMs } from '../../runtime/clock.js'
 export interface Job {
   readonly env: Environment
   /** What is behind `env`: its session and engine. */
-  readonly context: Context
+  readonly context: EngineClient
   /** Aborted when the tool has gone, or the application is closing the environment and waits for this job to end. */
   readonly signal: AbortSignal
   /** The tool's next piece of input, or undefined at the end. Like `write`, it rejects once `signal` is aborted. */

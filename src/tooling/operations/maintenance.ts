@@ -1,4 +1,4 @@
-import { backUp } from '../../api/backup.js'
+import { backUp } from '../../api/local/backup.js'
 import { is, optionsChecker } from '../../common/options/options.js'
 import type { Job } from './job.js'
 

@@ -1,6 +1,6 @@
 import { isUtf8 } from 'node:buffer'
 import type { Descriptor } from '../../storage/records/descriptor.js'
-import { MAX_VALUE_BYTES } from '../../api/store.js'
+import { MAX_VALUE_BYTES } from '../../api/record-codec.js'
 import { errorToData, invalid } from '../../common/errors.js'
 import { printable, quote } from '../../common/printable.js'
 import { dataFileName } from '../../regions/buffer/file-id.js'

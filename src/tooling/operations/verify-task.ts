@@ -25,7 +25,8 @@ export async function runVerifyTask(task: VerifyTask): Promise<VerifyOutcome> {
   try {
     session = Atomics.load(task.stop, 0) === 0 ? await Session.join(task.home, true) : undefined
     if (!session) throw stopped()
-    return { problems: session.engine.driver.block(new Procedure(check(session.engine, task))) }
+    const { engine } = session
+    return { problems: engine.driver.call(() => new Procedure(check(engine, task)), undefined) }
   } catch (error) {
     return { error: errorToData(error) }
   } finally {

@@ -10,6 +10,7 @@ import { Supervisor } from '../../../dist/actors/supervisor/supervisor.js'
 import { GroupCommit } from '../../../dist/actors/transaction/group-commit.js'
 import { TransactionManager } from '../../../dist/actors/transaction/transaction-manager.js'
 import { EnvironmentHandle } from '../../../dist/src/api/environment.js'
+import { LocalBackend } from '../../../dist/src/api/local/backend.js'
 import { Session } from '../../../dist/src/api/session.js'
 import { errorFromData, errorToData } from '../../../dist/src/common/errors.js'
 import { Engine } from '../../../dist/src/engine/engine.js'
@@ -181,7 +182,7 @@ export async function openOnDisk(disk, { home = HOME, prepareMemory, ...options 
   const engine = new Engine(membership, disk)
   const session = new Session(engine, link)
   return {
-    env: new EnvironmentHandle(session, home, options, () => session.leave()),
+    env: new EnvironmentHandle(new LocalBackend(session, options, () => session.leave()), home),
     engine,
     supervisor,
     tick: () => hosts.commit.tick().then(() => hosts.transaction.tick()),

@@ -2,7 +2,7 @@ import assert from 'node:assert/strict'
 import { expect, onTestFinished, test, vi } from 'vitest'
 import { Bytes } from '../../../src/common/bytes.js'
 import { RecordField, RecordType } from '../../../src/regions/log/record-layout.js'
-import { Gate } from '../../../src/runtime/memory/control-layout.js'
+import { StepMode } from '../../../src/runtime/memory/driver.js'
 import { ChangeFlag } from '../../../src/storage/btree/change-record.js'
 import { isWellFormed } from '../../../src/storage/btree/record-check.js'
 import { randomIntegers, seedOr } from '../../support/seeds.js'
@@ -125,12 +125,12 @@ test('large values keep apart when one is put before the pieces of another are',
   const txn = caller.begin()
   const large = (text) => text.padEnd(2 * INLINE_BYTES)
   const beginPut = (key, value) =>
-    driver.attempt(() => caller.records(db).put(txn, bytesOf(key), bytesOf(value)), undefined, Gate.Writing, false)
+    driver.attempt(() => caller.records(db).put(txn, bytesOf(key), bytesOf(value)), undefined, StepMode.Once)
   for (let lap = 0; lap < 32; lap++) {
     // An id depends on where the log ends.
     await caller.put(db, txn, `padding ${lap}`, '.'.repeat(3 * lap))
     const values = ['', 'other'].map((key) => [key, large(`${key} ${lap}`)])
-    for (const pieces of values.map(([key, value]) => beginPut(key, value))) await driver.await(pieces)
+    for (const pieces of values.map(([key, value]) => beginPut(key, value))) await driver.run(pieces)
     for (const [key, value] of values) expect(await caller.get(db, key, txn)).toBe(value)
   }
 })

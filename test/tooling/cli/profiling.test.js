@@ -56,7 +56,7 @@ describe('on an application whose main thread is stuck', () => {
 describe('profile', () => {
   /** The control block says so to every thread. */
   const untilProfiled = (env, expected) =>
-    until(() => env.constructor.contextOf(env).engine.thread.isProfiled === expected)
+    until(() => env.constructor.backendOf(env).client.engine.thread.isProfiled === expected)
 
   test('that is killed leaves no recording running', async () => {
     const env = await openEnvironment()

@@ -1,16 +1,16 @@
 import { EventEmitter } from 'node:events'
 import { BroadcastChannel, receiveMessageOnPort, type MessagePort } from 'node:worker_threads'
-import { invalid } from '../common/errors.js'
-import { describeValue } from '../common/printable.js'
-import { is } from '../common/options/options.js'
-import type { ArgumentsOf, MethodOf, ResultOf } from '../engine/rpc.js'
-import { queueMicrotask } from '../runtime/clock.js'
-import { Bell, Slot } from '../runtime/memory/control-layout.js'
-import { isBytes } from '../common/codecs/shapes.js'
-import { checkElectOptions, checkJoinOptions, checkSiteId, checkStartOptions } from '../replication/options.js'
-import { MAX_BODY_BYTES } from '../replication/protocol/messages.js'
-import { noticeChannelOf, type Delivery, type Notice, type ReplicationService } from '../replication/service.js'
-import type { RequestWait, StatusBoard } from '../replication/status-board.js'
+import { invalid } from '../../common/errors.js'
+import { describeValue } from '../../common/printable.js'
+import { is } from '../../common/options/options.js'
+import type { ArgumentsOf, MethodOf, ResultOf } from '../../engine/rpc.js'
+import { queueMicrotask } from '../../runtime/clock.js'
+import { Bell, Slot } from '../../runtime/memory/control-layout.js'
+import { isBytes } from '../../common/codecs/shapes.js'
+import { checkElectOptions, checkJoinOptions, checkSiteId, checkStartOptions } from '../../replication/options.js'
+import { MAX_BODY_BYTES } from '../../replication/protocol/messages.js'
+import { noticeChannelOf, type Delivery, type Notice, type ReplicationService } from '../../replication/service.js'
+import type { RequestWait, StatusBoard } from '../../replication/status-board.js'
 import type {
   ElectOptions,
   JoinOptions,
@@ -18,9 +18,9 @@ import type {
   ProcessResult,
   Replication,
   StartOptions,
-} from './types/index.js'
-import { newToken } from '../runtime/ownership/index.js'
-import type { Context } from './context.js'
+} from '../types/index.js'
+import { newToken } from '../../runtime/ownership/index.js'
+import type { EngineClient } from './engine-client.js'
 
 type Send = (message: OutgoingMessage) => void | Promise<void>
 
@@ -59,7 +59,7 @@ class Inbox<T> {
 
 /** What callers hold of replication. It checks their input and runs their callbacks; the actor does the rest. */
 export class ReplicationHandle implements Replication {
-  readonly #context: Context
+  readonly #client: EngineClient
   readonly #board: StatusBoard
   readonly #events = new EventEmitter()
   readonly #elections = new Set<(error: Error) => void>()
@@ -68,31 +68,31 @@ export class ReplicationHandle implements Replication {
   #send: Send = () => {}
   #hasJoined = false
 
-  constructor(context: Context, board: StatusBoard, onClose: Array<() => Promise<void>>) {
-    this.#context = context
+  constructor(client: EngineClient, board: StatusBoard, onClose: Array<() => Promise<void>>) {
+    this.#client = client
     this.#board = board
     onClose.push(() => this.#close())
   }
 
   async setTransport(envId: number, send: Send): Promise<void> {
-    this.#context.checkOpen()
+    this.#client.scope.checkOpen()
     checkSiteId(envId)
     if (typeof send !== 'function') throw invalid(`send must be a function, not ${describeValue(send)}`)
     this.#send = send
     this.#transport ??= new Inbox(`clowderdb-${newToken()}`, (delivery) => void this.#deliver(delivery))
-    const { slot } = this.#context.engine.thread
+    const { slot } = this.#client.engine.thread
     await this.#call('setTransport', { envId, slot, channel: this.#transport.channel.name })
   }
 
   async start(options: StartOptions): Promise<void> {
-    this.#context.checkWritable()
+    this.#client.scope.checkWritable()
     await this.#call('start', this.#configured(options, checkStartOptions))
   }
 
   /** `close` does not wait for it. */
   async elect(options: ElectOptions): Promise<number> {
     const { sites, timeoutMs = DEFAULT_ELECTION_MS } = checkElectOptions(options)
-    this.#context.checkOpen()
+    this.#client.scope.checkOpen()
     return new Promise((resolve, reject) => {
       this.#elections.add(reject)
       void this.#ask('elect', sites, timeoutMs)
@@ -118,17 +118,17 @@ export class ReplicationHandle implements Replication {
       const given = `${describeValue(minMicroseconds)} and ${describeValue(maxMicroseconds)}`
       throw invalid(`setRequest needs whole microseconds from 1 up, the minimum first, not ${given}`)
     }
-    this.#context.step(() => this.#board.setRequestWait({ minMicroseconds, maxMicroseconds }))
-    this.#context.engine.thread.ring(Slot.Replication, Bell.RequestWaitChanged)
+    this.#client.step(() => this.#board.setRequestWait({ minMicroseconds, maxMicroseconds }))
+    this.#client.engine.thread.ring(Slot.Replication, Bell.RequestWaitChanged)
   }
 
   getRequest(): RequestWait {
-    return this.#context.step(() => this.#board.requestWait())
+    return this.#client.step(() => this.#board.requestWait())
   }
 
   async join(options: JoinOptions): Promise<void> {
-    this.#context.checkOpen()
-    this.#context.checkWritable()
+    this.#client.scope.checkOpen()
+    this.#client.scope.checkWritable()
     const checked = this.#configured(options, checkJoinOptions)
     const hadJoined = this.#hasJoined
     this.#setJoined(true)
@@ -141,7 +141,7 @@ export class ReplicationHandle implements Replication {
   }
 
   on(event: string, listener: (envId: number) => void): this {
-    this.#context.checkOpen()
+    this.#client.scope.checkOpen()
     checkListener(event, listener)
     this.#listen()
     this.#events.on(event, listener)
@@ -155,14 +155,14 @@ export class ReplicationHandle implements Replication {
   }
 
   async leave(): Promise<void> {
-    this.#context.checkWritable()
+    this.#client.scope.checkWritable()
     await this.#call('leave')
     this.#setJoined(false)
   }
 
   /** DB_CONFIG's priority overrules the option. */
   #configured<T extends object>(options: T, check: (options: T) => T): T {
-    const { priority } = this.#context.engine.settings.replication
+    const { priority } = this.#client.engine.settings.replication
     const checked = check(options)
     return priority === undefined ? checked : check({ ...checked, priority })
   }
@@ -171,8 +171,8 @@ export class ReplicationHandle implements Replication {
     method: M,
     ...args: ArgumentsOf<ReplicationService, M>
   ): Promise<ResultOf<ReplicationService, M>> {
-    this.#context.checkOpen()
-    return this.#context.track(this.#ask(method, ...args))
+    this.#client.scope.checkOpen()
+    return this.#client.scope.track(this.#ask(method, ...args))
   }
 
   /** The messages and events that a call causes reach the application before its result does. */
@@ -180,7 +180,7 @@ export class ReplicationHandle implements Replication {
     method: M,
     ...args: ArgumentsOf<ReplicationService, M>
   ): Promise<ResultOf<ReplicationService, M>> {
-    const result = await this.#context.session.replicate(method, args)
+    const result = await this.#client.session.replicate(method, args)
     this.#transport?.drain()
     this.#notices?.drain()
     return result as ResultOf<ReplicationService, M>
@@ -199,11 +199,11 @@ export class ReplicationHandle implements Replication {
   #listen(): Inbox<Notice> {
     // A listener's error is its own, not that of the call during which its event came.
     const announce = (notice: Notice): void => queueMicrotask(() => this.#announce(notice))
-    return (this.#notices ??= new Inbox(noticeChannelOf(this.#context.engine.settings), announce))
+    return (this.#notices ??= new Inbox(noticeChannelOf(this.#client.engine.settings), announce))
   }
 
   #announce(notice: Notice): void {
-    if (this.#context.isClosed) return
+    if (this.#client.scope.isClosed) return
     if (notice.event === 'newMaster') this.#events.emit(notice.event, notice.envId)
     else if (notice.event !== 'warning') this.#events.emit(notice.event)
     else if (this.#hasJoined) process.emitWarning(notice.problem, 'ClowderWarning')
@@ -222,7 +222,7 @@ export class ReplicationHandle implements Replication {
     this.#transport?.drain()
     this.#transport?.close()
     if (!this.#transport) return
-    await this.#context.session.replicate('dropTransport', [this.#transport.channel.name]).catch(() => undefined)
+    await this.#client.session.replicate('dropTransport', [this.#transport.channel.name]).catch(() => undefined)
   }
 }
 

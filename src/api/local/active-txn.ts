@@ -1,20 +1,17 @@
-import type { Call } from '../storage/records/call.js'
-import { ClowderError, codeOf, invalid } from '../common/errors.js'
-import { Serial } from '../common/serial.js'
-import { Gate } from '../runtime/memory/control-layout.js'
-import type { Interrupt } from '../runtime/memory/driver.js'
-import { restarted } from '../runtime/memory/thread.js'
-import { Procedure, type Outcome } from '../runtime/memory/wait.js'
-import { unknownOutcome } from '../regions/txn/group.js'
-import type { Txn } from '../regions/txn/txn.js'
-import type { Closable, Context } from './context.js'
+import type { Call } from '../../storage/records/call.js'
+import { ClowderError, codeOf, invalid } from '../../common/errors.js'
+import { Serial } from '../../common/serial.js'
+import { StepMode, type Interrupt } from '../../runtime/memory/driver.js'
+import { restarted } from '../../runtime/memory/thread.js'
+import { Procedure, repeatable, type Outcome } from '../../runtime/memory/wait.js'
+import { unknownOutcome } from '../../regions/txn/group.js'
+import type { Txn, TxnSettings } from '../../regions/txn/txn.js'
+import { isRetryable, type BackendTransaction, type Phase } from '../backend.js'
+import type { HandleScope } from '../handle-scope.js'
+import type { Closable, EngineClient } from './engine-client.js'
+import type { RetryHistory } from './retry-history.js'
 
 export type Step<T> = (call: Call) => Outcome<T>
-
-const RETRYABLE = new Set<string | undefined>(['DB_LOCK_DEADLOCK', 'DB_SNAPSHOT_CONFLICT', 'DB_RESTARTED'])
-
-/** Whether running the whole transaction again may succeed. */
-export const isRetryable = (error: unknown): boolean => RETRYABLE.has(codeOf(error))
 
 /** Inside the gate: a transaction of an earlier epoch is gone from the regions. */
 export function checkEpoch(txn: Txn | undefined, epoch: number): void {
@@ -26,11 +23,10 @@ export function checkFinal(txn: Txn): void {
   if (txn.awaitsGroup) throw unknownOutcome('this site restarted, or stopped being master, during the commit')
 }
 
-type Phase = 'open' | 'prepared' | 'committing' | 'aborting' | 'committed' | 'aborted' | 'discarded'
-
 /** The caller's side of a transaction: it keeps its operations in call order, and ends it exactly once. */
-export class ActiveTxn implements Closable, Interrupt {
-  readonly context: Context
+export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
+  readonly client: EngineClient
+  readonly scope: HandleScope
   readonly txn: Txn
   readonly parent: ActiveTxn | undefined
   readonly signal: AbortSignal | undefined
@@ -39,8 +35,9 @@ export class ActiveTxn implements Closable, Interrupt {
   place = 0
   /** Whether `transaction` runs async work in it. Its parent must not commit half of that. */
   isAtWork = false
-  /** Of the root: why the whole transaction should run again, whatever its work made of that error. */
   retryCause: unknown = undefined
+  /** Of a retry. */
+  retryHistory: RetryHistory | undefined = undefined
   private children: Set<ActiveTxn> | undefined = undefined
   /** Why it can no longer commit. */
   private doom: { error: unknown } | undefined = undefined
@@ -49,16 +46,29 @@ export class ActiveTxn implements Closable, Interrupt {
   /** Who waits for it to end. */
   private watchers: Array<() => void> | undefined = undefined
 
-  constructor(context: Context, txn: Txn, parent: ActiveTxn | undefined, signal: AbortSignal | undefined) {
-    this.context = context
+  constructor(client: EngineClient, txn: Txn, parent: ActiveTxn | undefined, signal: AbortSignal | undefined) {
+    this.client = client
+    this.scope = client.scope
     this.txn = txn
     this.parent = parent
     this.signal = signal && parent?.signal ? AbortSignal.any([signal, parent.signal]) : (signal ?? parent?.signal)
-    context.register(this)
+    client.register(this)
     if (!parent) return
     ;(parent.children ??= new Set()).add(this)
     const earlier = parent.isBusy && parent.queue!.drained()
     if (earlier) void (this.queue = new Serial()).run(() => earlier)
+  }
+
+  get id(): number {
+    return this.txn.id
+  }
+
+  get settings(): TxnSettings {
+    return this.txn.settings
+  }
+
+  get wasRestarted(): boolean {
+    return this.txn.epoch !== this.client.engine.thread.epoch
   }
 
   get aborted(): boolean {
@@ -75,7 +85,6 @@ export class ActiveTxn implements Closable, Interrupt {
     return this.phase !== 'open' && this.phase !== 'prepared'
   }
 
-  /** Whether it is for its own caller to end it. One whose parent is ending is ended with that. */
   get canEnd(): boolean {
     return this.phase === 'open' && (!this.parent || this.parent.canEnd)
   }
@@ -86,7 +95,6 @@ export class ActiveTxn implements Closable, Interrupt {
     if (this.parent) this.parent.checkOpen()
   }
 
-  /** Before each read or write. */
   checkUsable(): void {
     this.checkOpen()
     if (this.children?.size)
@@ -94,11 +102,19 @@ export class ActiveTxn implements Closable, Interrupt {
     this.signal?.throwIfAborted()
   }
 
+  lockAhead(): void | Promise<void> {
+    if (this.retryHistory?.hasLocksFor(this.txn)) return this.start(() => lockAheadStep(this), this.scope.takeCall())
+  }
+
+  lockAheadSync(): void {
+    if (this.retryHistory?.hasLocksFor(this.txn)) this.runSync(() => lockAheadStep(this), this.scope.takeCall())
+  }
+
   runSync<T>(step: Step<T>, call: Call): T {
     if (this.queue) this.checkIdle()
     const { changeCount } = this.txn
     try {
-      return this.context.engine.driver.call(step, call)
+      return this.client.engine.driver.call(step, call)
     } catch (error) {
       this.noteFailure(error, this.txn.changeCount !== changeCount)
       throw error
@@ -113,7 +129,7 @@ export class ActiveTxn implements Closable, Interrupt {
     return outcome instanceof Promise ? (this.queue ??= new Serial()).run(() => outcome) : outcome
   }
 
-  /** An operation that fails half done, or fails after commit was called, leaves only abort. */
+  /** After an operation has failed half done, or after commit was called, the transaction can only abort. */
   noteFailure(error: unknown, isHalfDone: boolean): void {
     this.noteRetryCause(error)
     if (isRetryable(error) || isHalfDone || this.isEnding) this.doom ??= { error }
@@ -123,7 +139,7 @@ export class ActiveTxn implements Closable, Interrupt {
     if (isRetryable(error)) this.root.retryCause ??= error
   }
 
-  /** Whether it can no longer commit. Whoever ends it then hears why, so an operation's failure needs no other audience. */
+  /** Whether it can no longer commit. Whoever ends it then gets the error, so nobody else has to handle it. */
   get hasFailed(): boolean {
     return this.doom !== undefined || this.aborted || this.phase === 'aborted'
   }
@@ -137,7 +153,7 @@ export class ActiveTxn implements Closable, Interrupt {
       throw doom.error
     }
     try {
-      this.context.engine.driver.callAnew(commitStep, this)
+      this.client.engine.driver.call(commitStep, this, StepMode.Repeatable)
     } catch (error) {
       return this.commitFailed(error)
     }
@@ -147,34 +163,30 @@ export class ActiveTxn implements Closable, Interrupt {
   async commit(): Promise<void> {
     this.checkEndable()
     if (this.children && this.childAtWork()) return this.afterChildren().then(() => this.commit())
-    const { context } = this
+    const { client } = this
     this.phase = 'committing'
-    if (this.queue || this.children) await context.track(this.awaitOperations())
+    if (this.queue || this.children) await client.scope.track(this.awaitOperations())
     const doom = this.findDoom()
     if (doom) {
-      await context.track(this.rollBack())
+      await client.scope.track(this.rollBack())
       throw doom.error
     }
     try {
-      const { driver } = context.engine
-      if (this.txn.isPrepared) {
-        await context.track(driver.runAnew(() => commitStep(this)))
-      } else {
-        const outcome = driver.attempt(commitStep, this, Gate.Writing, false)
-        if (outcome instanceof Procedure) await context.track(context.await(outcome))
-      }
+      const mode = this.txn.isPrepared ? StepMode.Repeatable : StepMode.Once
+      const outcome = client.engine.driver.attempt(commitStep, this, mode)
+      if (outcome instanceof Procedure) await client.scope.track(client.await(outcome))
     } catch (error) {
       return this.commitFailed(error)
     }
     this.end('committed')
-    return context.engine.driver.turnIfDue()
+    return client.engine.driver.turnIfDue()
   }
 
   abortSync(): void {
     this.checkEndable()
     this.checkIdle()
     try {
-      this.context.engine.driver.callAnew(abortStep, this)
+      this.client.engine.driver.call(abortStep, this, StepMode.Repeatable)
     } catch (error) {
       if (codeOf(error) !== 'DB_RESTARTED') throw error
     } finally {
@@ -185,10 +197,9 @@ export class ActiveTxn implements Closable, Interrupt {
   /** Operations that wait for a lock give up, and those behind them do not start. */
   abort(): Promise<void> {
     this.checkEndable()
-    return this.context.track(this.rollBack())
+    return this.scope.track(this.rollBack())
   }
 
-  /** For a blocking caller that may have left async operations behind, which must end first. */
   abortWhenPossible(): void {
     try {
       this.abortSync()
@@ -200,7 +211,7 @@ export class ActiveTxn implements Closable, Interrupt {
 
   prepareSync(xid: Uint8Array): void {
     this.checkFinished()
-    this.context.engine.driver.callAnew(this.preparation(xid), undefined)
+    this.client.engine.driver.call(this.preparation(xid), undefined, StepMode.Repeatable)
     this.prepared(xid)
   }
 
@@ -209,8 +220,8 @@ export class ActiveTxn implements Closable, Interrupt {
     this.checkOpen()
     this.phase = 'committing'
     try {
-      await this.context.track(this.awaitOperations())
-      await this.context.track(this.context.engine.driver.runAnew(this.preparation(xid)))
+      await this.scope.track(this.awaitOperations())
+      await this.scope.track(this.client.engine.driver.run(repeatable(this.preparation(xid))))
       this.prepared(xid)
     } catch (error) {
       this.phase = 'open'
@@ -222,9 +233,9 @@ export class ActiveTxn implements Closable, Interrupt {
   discard(): void {
     if (this.phase !== 'prepared')
       throw invalid(`only a prepared transaction can be discarded; ${this.txn.id} is ${this.phase}`)
-    const { driver, locks } = this.context.engine
+    const { driver, locks } = this.client.engine
     this.end('discarded')
-    driver.call((txn) => locks.table.lockers.handOver(surviving(this.context, txn).slot, 0), this.txn)
+    driver.call((txn) => locks.table.lockers.handOver(surviving(this.client, txn).slot, 0), this.txn)
   }
 
   async abandon(): Promise<void> {
@@ -245,29 +256,29 @@ export class ActiveTxn implements Closable, Interrupt {
   }
 
   private attempt<T>(step: Step<T>, call: Call): T | Promise<T> {
-    const { context, txn } = this
+    const { client, txn } = this
     const { changeCount } = txn
     let outcome
     try {
-      outcome = context.engine.driver.attempt(step, call, Gate.Writing, false)
+      outcome = client.engine.driver.attempt(step, call, StepMode.Once)
     } catch (error) {
       this.noteFailure(error, txn.changeCount !== changeCount)
       throw error
     }
     if (!(outcome instanceof Procedure)) return outcome
-    return context.await(outcome, this, this.signal).catch((error: unknown) => {
+    return client.await(outcome, this, this.signal).catch((error: unknown) => {
       this.noteFailure(error, txn.changeCount !== changeCount)
       throw error
     })
   }
 
   private async rollBack(): Promise<void> {
-    const { context } = this
+    const { client } = this
     this.phase = 'aborting'
     try {
-      context.engine.driver.sleeper.pollSoon()
+      client.engine.driver.sleeper.pollSoon()
       if (this.queue || this.children) await this.awaitOperations()
-      await context.engine.driver.runAnew(() => abortStep(this))
+      await client.engine.driver.run(repeatable(() => abortStep(this)))
     } catch (error) {
       if (codeOf(error) !== 'DB_RESTARTED') throw error
     } finally {
@@ -276,7 +287,7 @@ export class ActiveTxn implements Closable, Interrupt {
   }
 
   private preparation(xid: Uint8Array): () => Outcome<void> {
-    const { thread, transactions } = this.context.engine
+    const { thread, transactions } = this.client.engine
     const doom = this.findDoom()
     if (doom) throw doom.error
     return () => {
@@ -359,7 +370,7 @@ export class ActiveTxn implements Closable, Interrupt {
   }
 
   private unusable(): ClowderError {
-    this.context.checkOpen()
+    this.scope.checkOpen()
     const phase = this.phase === 'open' ? 'prepared' : this.phase
     const state =
       phase === 'committing' ? 'is being committed' : phase === 'aborting' ? 'is being aborted' : `has been ${phase}`
@@ -369,27 +380,32 @@ export class ActiveTxn implements Closable, Interrupt {
   }
 
   private end(phase: Phase): void {
-    const { context, txn } = this
+    const { client, txn } = this
     if (this.children) for (const child of this.children) child.end(phase)
     this.phase = phase
     if (this.parent) this.parent.children!.delete(this)
-    context.unregister(this)
+    client.unregister(this)
     if (this.watchers) for (const resolve of this.watchers) resolve()
     // A restart ends a transaction without the engine's own steps, but its snapshot's pin outlives that.
-    if (txn.isOpen) context.engine.transactions.releaseSnapshot(txn)
+    if (txn.isOpen) client.engine.transactions.releaseSnapshot(txn)
   }
 }
 
 /** Inside the gate: only a prepared transaction outlives a restart, and only if its end had not reached the log. */
-function surviving({ engine }: Context, txn: Txn): Txn {
+function surviving({ engine }: EngineClient, txn: Txn): Txn {
   if (txn.epoch === engine.thread.epoch || (txn.isPrepared && engine.transactions.readopt(txn))) return txn
   throw restarted()
 }
 
-function commitStep({ context, txn }: ActiveTxn): Outcome<void> {
-  return context.engine.transactions.commit(surviving(context, txn))
+function lockAheadStep({ client, txn, retryHistory }: ActiveTxn): void {
+  checkEpoch(txn, client.engine.thread.epoch)
+  retryHistory!.lockAhead(txn)
 }
 
-function abortStep({ context, txn }: ActiveTxn): Outcome<void> {
-  return new Procedure(context.engine.transactions.abort(surviving(context, txn)))
+function commitStep({ client, txn }: ActiveTxn): Outcome<void> {
+  return client.engine.transactions.commit(surviving(client, txn))
+}
+
+function abortStep({ client, txn }: ActiveTxn): Outcome<void> {
+  return new Procedure(client.engine.transactions.abort(surviving(client, txn)))
 }

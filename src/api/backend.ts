@@ -1,0 +1,223 @@
+// What the public handles need of an environment. A handle checks options, encodes, decodes, and runs a transaction's
+// function and its retries. A backend gets checked arguments in stored bytes and does the rest. The one in `local`
+// works in this process's shared memory.
+import type { Bytes } from '../common/bytes.js'
+import { codeOf, type Lock } from '../common/errors.js'
+import type { TxnSettings } from '../regions/txn/txn.js'
+import type { Call } from '../storage/records/call.js'
+import type { Descriptor } from '../storage/records/descriptor.js'
+import type { Batch, Bounds } from '../storage/records/span.js'
+import type { HandleScope } from './handle-scope.js'
+import type {
+  ActorStat,
+  BufferStat,
+  ConsumeOptions,
+  DatabaseOptions,
+  DatabaseStat,
+  DeadlockPolicy,
+  LockMode,
+  LockOptions,
+  LockStat,
+  LogStat,
+  Profile,
+  Replication,
+  RepStat,
+  Statistics,
+  TxnStat,
+} from './types/index.js'
+
+/** The backend of one environment handle. */
+export interface Backend {
+  readonly scope: HandleScope
+  readonly locks: BackendLocks
+  readonly stats: BackendStats
+  /** These two are given to callers as they are. */
+  readonly statistics: Statistics
+  readonly replication: Replication
+
+  /** Undefined if there is no such database and no `creation` to make it from. */
+  findDatabase(name: string, creation?: DatabaseOptions): Promise<Descriptor | undefined>
+  listDatabases(): Promise<string[]>
+  removeDatabase(descriptor: Descriptor): Promise<void>
+  database(descriptor: Descriptor, readOnly: boolean): BackendDatabase
+
+  /** For `env.begin`. */
+  begin(beginning: Beginning): BackendTransaction
+  /** For `transaction`. `failed` is the attempt before this one. It returns no promise unless it has to wait. */
+  beginAttempt(beginning: Beginning, failed?: BackendTransaction): BackendTransaction | Promise<BackendTransaction>
+  beginAttemptSync(beginning: Beginning, failed?: BackendTransaction): BackendTransaction
+  recoverPrepared(): Promise<BackendTransaction[]>
+
+  flush(): Promise<void>
+  checkpoint(): Promise<void>
+  backup(directory: string): Promise<void>
+  verify(): Promise<string[]>
+  startProfile(withStacks: boolean): Promise<void>
+  stopProfile(): Promise<Profile>
+  /** Called once, when the scope is already closed. It aborts open transactions and waits for calls under way. */
+  close(): Promise<void>
+}
+
+export interface BackendStats {
+  txn(clear: boolean): TxnStat
+  lock(clear: boolean): LockStat
+  buffer(clear: boolean): BufferStat
+  log(clear: boolean): LogStat
+  rep(clear: boolean): RepStat
+  actors(): ActorStat[]
+  /** Every lock, as `printStat` shows them. */
+  lockTableLines(): string[]
+}
+
+// ---- Transactions
+
+/** The checked options of a transaction. They are the same for each of its attempts. */
+export interface Beginning {
+  readonly settings: TxnSettings
+  readonly parent: BackendTransaction | undefined
+  readonly signal: AbortSignal | undefined
+}
+
+export type Phase = 'open' | 'prepared' | 'committing' | 'aborting' | 'committed' | 'aborted' | 'discarded'
+
+const RETRYABLE = new Set<string | undefined>(['DB_LOCK_DEADLOCK', 'DB_SNAPSHOT_CONFLICT', 'DB_RESTARTED'])
+
+/** Whether running the whole transaction again may succeed. */
+export const isRetryable = (error: unknown): boolean => RETRYABLE.has(codeOf(error))
+
+/** It runs its operations in call order, and ends exactly once. */
+export interface BackendTransaction {
+  readonly id: number
+  /** Of the handle that began its root. */
+  readonly scope: HandleScope
+  readonly settings: TxnSettings
+  readonly parent: BackendTransaction | undefined
+  readonly phase: Phase
+  readonly xid: Uint8Array | undefined
+  /** Whether its own caller may end it. A child whose parent is ending is ended by that parent. */
+  readonly canEnd: boolean
+  /** Of a root: why the whole transaction should run again, even if its function caught that error. */
+  readonly retryCause: unknown
+  /** Whether the engine has restarted since it began. */
+  readonly wasRestarted: boolean
+
+  checkOpen(): void
+  /** Before each read or write. */
+  checkUsable(): void
+  /** Before a retry's function runs: takes the locks that keep it from failing as earlier attempts did. */
+  lockAhead(): void | Promise<void>
+  lockAheadSync(): void
+  commit(): Promise<void>
+  commitSync(): void
+  abort(): Promise<void>
+  abortSync(): void
+  /** For a blocking caller that may have left async operations behind, which must end first. */
+  abortWhenPossible(): void
+  prepare(xid: Uint8Array): Promise<void>
+  prepareSync(xid: Uint8Array): void
+  discard(): void
+}
+
+// ---- Databases
+
+/** Turns an operation's result, and what it left in the call, into the caller's result. It runs outside the gate. */
+export type Finish<T, R> = (result: T, call: Call) => R
+
+export const asIs = <T>(result: T): T => result
+
+/**
+ * Runs in the given transaction, or else as a plain read or as a write that commits by itself. Both methods take the
+ * call over, and give it back to the scope when `finish` has run.
+ */
+export interface Operation<R> {
+  /** It may throw instead of rejecting. */
+  run(txn: BackendTransaction | undefined, call: Call): Promise<R>
+  runSync(txn: BackendTransaction | undefined, call: Call): R
+}
+
+/** The result of each operation on a database. Arguments, and a record that was found, are in the call. */
+export interface DatabaseResults {
+  get: boolean
+  getAt: boolean
+  /** False if the record exists and may not be overwritten. */
+  put: boolean
+  delete: boolean
+  append: number
+  truncate: number
+  stat: DatabaseStat
+  fastStat: DatabaseStat
+}
+
+export type Move = 'first' | 'last' | 'next' | 'prev' | 'current' | 'nextDuplicate' | 'nextKey' | 'prevKey'
+
+/** The same for a cursor, whose operations run once each. `findPair` looks for the call's key and value. */
+export type CursorResults = Record<Move | 'find' | 'findPair' | 'seek' | 'update' | 'delete', boolean> & {
+  count: number
+}
+
+export interface Operations<Results> {
+  operation<Name extends keyof Results, R>(name: Name, finish: Finish<Results[Name], R>): Operation<R>
+}
+
+/** Handles ask only for what the kind of database offers. */
+export interface BackendDatabase extends Operations<DatabaseResults> {
+  cursor(): Operations<CursorResults>
+  /** Outside a transaction, the scan reads the data as of this call. */
+  scan(txn: BackendTransaction | undefined, request: ScanRequest): BackendScan
+  consumer<R>(finish: Finish<boolean, R | undefined>): BackendConsumer<R>
+}
+
+export interface BackendConsumer<R> {
+  consume(txn: BackendTransaction | undefined, options: ConsumeOptions): Promise<R | undefined>
+  consumeSync(txn: BackendTransaction | undefined, options: ConsumeOptions): R | undefined
+}
+
+export interface ScanRequest {
+  readonly bounds: Bounds
+  readonly limit: number
+  readonly forUpdate: boolean
+}
+
+/** What `BackendScan.take` returns when it has no record to give. */
+export const enum NoRecord {
+  NeedsRefill = -1,
+  End = -2,
+}
+
+/** Delivers a range a batch at a time. */
+export interface BackendScan {
+  readonly batch: Batch
+  /** The index of the next record in `batch`, or a `NoRecord`. */
+  take(isJustRefilled: boolean): number
+  refill(): Promise<void>
+  refillSync(): void
+  /** From then on `take` returns `End`. */
+  close(): void
+  /** For a record that needed no refill: a promise that is now and then held back, so that timers run. */
+  resolved<T>(result: T): Promise<T>
+}
+
+// ---- Locks
+
+/** A request of `vec`. A malformed one is an error to throw in its turn, after those before it have taken effect. */
+export type EncodedLockRequest =
+  | { op: 'get'; object: Bytes; mode: LockMode }
+  | { op: 'put'; lock: Lock }
+  | { op: 'putAll' }
+  | { op: 'putObject'; object: Bytes }
+  | { op: 'fail'; error: Error }
+
+/** Only the backend knows which lockers, locks and modes exist, so it checks those. */
+export interface BackendLocks {
+  /** The handle encodes an object here just before it calls `get` or `getSync`. */
+  readonly object: Bytes
+  createLocker(name: string | undefined): number
+  freeLocker(locker: number): void
+  /** It may throw instead of rejecting. */
+  get(locker: number, mode: LockMode, options: LockOptions | undefined): Promise<Lock>
+  getSync(locker: number, mode: LockMode, options: LockOptions | undefined): Lock
+  put(lock: Lock): void
+  vec(locker: number, requests: EncodedLockRequest[], options?: LockOptions): Promise<Array<Lock | undefined>>
+  vecSync(locker: number, requests: EncodedLockRequest[], options?: LockOptions): Array<Lock | undefined>
+  detect(policy: DeadlockPolicy | undefined): Promise<number>
+}

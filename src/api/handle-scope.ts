@@ -1,0 +1,80 @@
+import { ClowderError, invalid } from '../common/errors.js'
+import type { TxnSettings } from '../regions/txn/txn.js'
+import { Call } from '../storage/records/call.js'
+import type { EnvironmentOptions } from './types/index.js'
+
+const DEFAULT_LOCK_TIMEOUT_MS = 30_000
+/** The reusable call is replaced once a large value has made its buffer this big. */
+const MAX_REUSED_BYTES = 1024 * 1024
+
+export const handleClosed = (): ClowderError => invalid('this environment handle has been closed')
+
+/** The options and the lifetime of one environment handle. Everything opened through that handle shares them. */
+export class HandleScope {
+  /** The same object for all handles that may use each other's transactions. */
+  readonly environment: object
+  readonly readOnly: boolean
+  readonly txnTimeoutMs: number
+  /** For a transaction that sets nothing. */
+  readonly defaults: TxnSettings
+  isClosed = false
+  /** The async calls that `close` waits for. */
+  private calls = 0
+  private onCallsEnded: (() => void) | undefined = undefined
+  private call: Call | undefined = undefined
+
+  constructor(environment: object, options: EnvironmentOptions) {
+    this.environment = environment
+    this.readOnly = options.readOnly ?? false
+    this.txnTimeoutMs = options.txnTimeoutMs ?? 0
+    this.defaults = {
+      isolation: 'serializable',
+      durability: options.durability ?? 'sync',
+      noWait: false,
+      lockTimeoutMs: options.lockTimeoutMs ?? DEFAULT_LOCK_TIMEOUT_MS,
+      deadlineMs: Infinity,
+      name: undefined,
+    }
+  }
+
+  checkOpen(): void {
+    if (this.isClosed) throw handleClosed()
+  }
+
+  checkWritable(): void {
+    if (this.readOnly) throw new ClowderError('EACCES', 'the environment was opened with readOnly')
+  }
+
+  /** Nobody else uses the result until it is given back, not even a getter that runs while a value is encoded. */
+  takeCall(forUpdate = false): Call {
+    const call = this.call ?? new Call()
+    this.call = undefined
+    call.forUpdate = forUpdate
+    call.noOverwrite = false
+    return call
+  }
+
+  giveBack(call: Call): void {
+    call.txn = undefined
+    if (call.value.buffer.length <= MAX_REUSED_BYTES) this.call = call
+  }
+
+  /** Makes `close` wait for a call. Its failure still reaches the caller, or counts as unhandled. */
+  track<T>(call: Promise<T>): Promise<T> {
+    this.beginCall()
+    return call.finally(() => this.endCall())
+  }
+
+  beginCall(): void {
+    this.calls++
+  }
+
+  endCall(): void {
+    if (--this.calls === 0) this.onCallsEnded?.()
+  }
+
+  /** Only `close` may call this, since there is room for one waiter. */
+  async awaitCalls(): Promise<void> {
+    while (this.calls > 0) await new Promise<void>((resolve) => (this.onCallsEnded = resolve))
+  }
+}

@@ -1,0 +1,125 @@
+import { NamedStatistics } from '../../observe/stats/named-statistics.js'
+import { StatusBoard } from '../../replication/status-board.js'
+import { State } from '../../runtime/memory/control-layout.js'
+import { repeatable } from '../../runtime/memory/wait.js'
+import type { Descriptor } from '../../storage/records/descriptor.js'
+import type { Backend, BackendLocks, BackendStats, Beginning } from '../backend.js'
+import { HandleScope } from '../handle-scope.js'
+import type { Session } from '../session.js'
+import type { DatabaseOptions, EnvironmentOptions, Profile, Replication, Statistics } from '../types/index.js'
+import type { ActiveTxn } from './active-txn.js'
+import { TransactionStarter } from './begin.js'
+import { LocalDatabase } from './database.js'
+import { EngineClient } from './engine-client.js'
+import { LocalLocks } from './locks.js'
+import { LoneWrites } from './lone-write.js'
+import { ReplicationHandle } from './replication.js'
+import { localStats } from './stats.js'
+
+/** The backend for a thread of the process that runs the engine. */
+export class LocalBackend implements Backend {
+  readonly scope: HandleScope
+  readonly client: EngineClient
+  readonly locks: BackendLocks
+  readonly stats: BackendStats
+  readonly statistics: Statistics
+  readonly replication: Replication
+  private readonly starter: TransactionStarter
+  private readonly loneWrites: LoneWrites
+  /** Run when no call is under way any more. */
+  private readonly onClose: Array<() => Promise<void>> = []
+  private readonly release: () => Promise<void>
+
+  /** `close` ends with a call of `release`. */
+  constructor(session: Session, options: EnvironmentOptions, release: () => Promise<void>) {
+    this.scope = new HandleScope(session, options)
+    const client = (this.client = new EngineClient(session, this.scope))
+    const board = new StatusBoard(client.engine)
+    this.locks = new LocalLocks(client)
+    this.stats = localStats(client, board)
+    this.statistics = new NamedStatistics(client.engine, (work) => client.step(work))
+    this.replication = new ReplicationHandle(client, board, this.onClose)
+    this.starter = new TransactionStarter(client)
+    this.loneWrites = new LoneWrites(client)
+    this.release = release
+  }
+
+  findDatabase(name: string, creation?: DatabaseOptions): Promise<Descriptor | undefined> {
+    return this.client.session.ask('transaction', 'openDatabase', name, creation, this.scope.defaults.lockTimeoutMs)
+  }
+
+  listDatabases(): Promise<string[]> {
+    return this.client.session.ask('transaction', 'listDatabases')
+  }
+
+  removeDatabase(descriptor: Descriptor): Promise<void> {
+    return this.client.session.ask('transaction', 'removeDatabase', descriptor, this.scope.defaults.lockTimeoutMs)
+  }
+
+  database(descriptor: Descriptor, readOnly: boolean): LocalDatabase {
+    return new LocalDatabase(this.client, this.loneWrites, descriptor, readOnly)
+  }
+
+  begin(beginning: Beginning): ActiveTxn {
+    return this.starter.begin(beginning)
+  }
+
+  beginAttempt(beginning: Beginning, failed?: ActiveTxn): ActiveTxn | Promise<ActiveTxn> {
+    return this.starter.beginAttempt(beginning, failed)
+  }
+
+  beginAttemptSync(beginning: Beginning, failed?: ActiveTxn): ActiveTxn {
+    return this.starter.beginAttemptSync(beginning, failed)
+  }
+
+  recoverPrepared(): Promise<ActiveTxn[]> {
+    return this.client.engine.driver.run(repeatable(() => this.starter.adoptPrepared()))
+  }
+
+  flush(): Promise<void> {
+    const { driver, log } = this.client.engine
+    let end = Infinity
+    // A site that changes roles may restart with a shorter log.
+    return driver.run(repeatable(() => log.makeDurable((end = Math.min(end, log.end)))))
+  }
+
+  checkpoint(): Promise<void> {
+    return this.client.session.ask('transaction', 'checkpoint')
+  }
+
+  async backup(directory: string): Promise<void> {
+    return (await import('./backup.js')).backUp(this.client.session, directory)
+  }
+
+  verify(): Promise<string[]> {
+    return this.client.session.ask('transaction', 'verify')
+  }
+
+  startProfile(withStacks: boolean): Promise<void> {
+    return this.client.session.ask('lock', 'startProfile', withStacks)
+  }
+
+  async stopProfile(): Promise<Profile> {
+    const { session, engine } = this.client
+    const raw = await session.ask('lock', 'stopProfile')
+    return (await import('../../observe/profile/from-engine.js')).profileOf(raw, engine)
+  }
+
+  /** Calls that are under way finish, except those that wait for a lock on behalf of something that is ending. */
+  async close(): Promise<void> {
+    const { open, engine } = this.client
+    const { driver, thread } = engine
+    driver.sleeper.pollSoon()
+    try {
+      do {
+        await Promise.allSettled([...open].map((active) => active.abandon()))
+        await this.scope.awaitCalls()
+        if (open.length > 0) await new Promise(setImmediate)
+      } while (open.length > 0 && thread.state !== State.Failed)
+      if (thread.state !== State.Failed) await this.flush()
+    } finally {
+      for (const close of this.onClose) await close()
+      await this.release()
+    }
+  }
+}

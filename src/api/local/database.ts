@@ -1,0 +1,129 @@
+import { isDeepStrictEqual } from 'node:util'
+import type { Bytes } from '../../common/bytes.js'
+import { invalid } from '../../common/errors.js'
+import { quote } from '../../common/printable.js'
+import { Procedure } from '../../runtime/memory/wait.js'
+import type { Btree } from '../../storage/methods/btree.js'
+import type { CountedBtree } from '../../storage/methods/counted-btree.js'
+import type { CursorMoves } from '../../storage/methods/cursor-moves.js'
+import { openKind } from '../../storage/methods/index.js'
+import type { Queue } from '../../storage/methods/queue.js'
+import { statOf } from '../../storage/methods/stat.js'
+import { descriptorOf, type Descriptor } from '../../storage/records/descriptor.js'
+import type {
+  BackendConsumer,
+  BackendDatabase,
+  BackendScan,
+  CursorResults,
+  DatabaseResults,
+  Finish,
+  Operations,
+  ScanRequest,
+} from '../backend.js'
+import { checkEpoch, type ActiveTxn, type Step } from './active-txn.js'
+import { Consumer } from './consumer.js'
+import type { EngineClient } from './engine-client.js'
+import type { LoneWrites } from './lone-write.js'
+import { Effect, LocalOperation, type OperationSource } from './operation.js'
+import { LocalScan } from './scan.js'
+
+/** For each operation, its effect and its step. */
+type StepTable<Results> = { [Name in keyof Results]: [Effect, Step<Results[Name]>] }
+
+function databaseSteps(method: Btree, mayWrite: () => boolean): StepTable<DatabaseResults> {
+  return {
+    get: [Effect.Reads, (call) => method.get(call)],
+    getAt: [Effect.Reads, (call) => new Procedure((method as CountedBtree).getAt(call, call.recordNumber))],
+    put: [Effect.Writes, (call) => method.put(call)],
+    delete: [Effect.Writes, (call) => method.delete(call)],
+    append: [Effect.Writes, (call) => method.append!(call)],
+    truncate: [Effect.Writes, (call) => new Procedure(method.truncate(call))],
+    stat: [Effect.Reads, () => new Procedure(statOf(method, false, mayWrite))],
+    fastStat: [Effect.Reads, () => new Procedure(statOf(method, true, mayWrite))],
+  }
+}
+
+function cursorStep(moves: CursorMoves, name: keyof CursorResults): [Effect, Step<boolean | number>] {
+  switch (name) {
+    case 'update':
+    case 'delete':
+      return [Effect.Writes, (call) => moves[name](call)]
+    case 'find':
+      return [Effect.Reads, (call) => new Procedure(moves.find(call, undefined))]
+    case 'findPair': {
+      // A move overwrites the call's value, and after a restart the step runs again.
+      let wanted: Bytes | undefined
+      return [Effect.Reads, (call) => new Procedure(moves.find(call, (wanted ??= call.value.clone())))]
+    }
+    default:
+      return [Effect.Reads, (call) => new Procedure<boolean | number>(moves[name](call))]
+  }
+}
+
+/** A database in this process's engine. */
+export class LocalDatabase implements BackendDatabase, OperationSource {
+  readonly client: EngineClient
+  readonly descriptor: Descriptor
+  readonly method: Btree
+  private readonly loneWrites: LoneWrites
+  private readonly steps: StepTable<DatabaseResults>
+  /** The last epoch in which the descriptor's file was known to be this database's. */
+  private epoch = 0
+
+  constructor(client: EngineClient, loneWrites: LoneWrites, descriptor: Descriptor, readOnly: boolean) {
+    const { engine, scope } = client
+    this.client = client
+    this.descriptor = descriptor
+    this.method = openKind(engine, descriptor)
+    this.loneWrites = loneWrites
+    this.steps = databaseSteps(this.method, () => !readOnly && !scope.readOnly && engine.group.mayWrite)
+  }
+
+  operation<Name extends keyof DatabaseResults, R>(
+    name: Name,
+    finish: Finish<DatabaseResults[Name], R>,
+  ): LocalOperation<DatabaseResults[Name], R> {
+    const [effect, step] = this.steps[name]
+    return this.operationOf(effect, step, finish)
+  }
+
+  cursor(): Operations<CursorResults> {
+    const moves = this.method.cursor()
+    return {
+      operation: <Name extends keyof CursorResults, R>(name: Name, finish: Finish<CursorResults[Name], R>) => {
+        const [effect, step] = cursorStep(moves, name)
+        return this.operationOf(effect, step as Step<CursorResults[Name]>, finish)
+      },
+    }
+  }
+
+  scan(active: ActiveTxn | undefined, request: ScanRequest): BackendScan {
+    return new LocalScan(this, this.method, active, request)
+  }
+
+  consumer<R>(finish: Finish<boolean, R | undefined>): BackendConsumer<R> {
+    return new Consumer(this, this.method as Queue, finish)
+  }
+
+  operationOf<T, R>(effect: Effect, step: Step<T>, finish: Finish<T, R>): LocalOperation<T, R> {
+    const { group, thread } = this.client.engine
+    const checked: Step<T> = (call) => {
+      const { txn } = call
+      checkEpoch(txn, thread.epoch)
+      if (this.epoch !== thread.epoch) this.checkSameFile()
+      if (txn?.isReplica && (effect === Effect.Writes || call.forUpdate)) group.refuseWrite()
+      return step(call)
+    }
+    return new LocalOperation(this.client, this.loneWrites, effect, checked, finish)
+  }
+
+  /** After a restart, and above all after a site has taken its master's files, a file id may name another database. */
+  private checkSameFile(): void {
+    const { pool, thread } = this.client.engine
+    const present = descriptorOf(pool.files, this.descriptor.fileId)
+    if (!isDeepStrictEqual(present, JSON.parse(JSON.stringify(this.descriptor)))) {
+      throw invalid(`${quote(this.descriptor.name)} has been removed or replaced. Call openDatabase again.`)
+    }
+    this.epoch = thread.epoch
+  }
+}

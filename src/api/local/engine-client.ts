@@ -1,0 +1,99 @@
+import type { Engine } from '../../engine/engine.js'
+import { StepMode, type Interrupt } from '../../runtime/memory/driver.js'
+import { nap } from '../../runtime/memory/region.js'
+import type { Procedure } from '../../runtime/memory/wait.js'
+import { handleClosed, type HandleScope } from '../handle-scope.js'
+import type { Session } from '../session.js'
+
+const MAX_BACK_OFF_MS = 8
+
+/** Something that `close` must end: an open transaction. */
+export interface Closable {
+  /** Its index in the client's list. */
+  place: number
+  abandon(): Promise<void>
+}
+
+/** One environment handle's use of the engine: its open transactions, and its waits. */
+export class EngineClient {
+  readonly session: Session
+  readonly engine: Engine
+  readonly scope: HandleScope
+  readonly open: Closable[] = []
+  /** How many calls wait under each signal. They share a listener, since Node warns of a leak past ten. */
+  private readonly signals = new Map<AbortSignal, number>()
+  private readonly wake = (): void => this.engine.driver.sleeper.pollSoon()
+
+  constructor(session: Session, scope: HandleScope) {
+    this.session = session
+    this.engine = session.engine
+    this.scope = scope
+  }
+
+  /**
+   * Called before a blocking transaction. In a lock convoy every lock passes to a sleeping thread, so each transaction
+   * costs a wake-up, and only fewer contenders end that. So a thread that has just been in a convoy naps, if at least
+   * half of the running transactions still wait.
+   */
+  backOff(): void {
+    const { locks, transactions } = this.engine
+    if (!locks.waits.wasInConvoy() || this.open.length > 0) return
+    const { waiters } = locks.table
+    if (waiters > 0 && 2 * waiters >= transactions.table.active) nap(Math.random() * MAX_BACK_OFF_MS)
+  }
+
+  /** Runs a step that waits for nothing but, at worst, a restart. */
+  step<T>(work: () => T): T {
+    this.scope.checkOpen()
+    return this.engine.driver.call(work, undefined, StepMode.Repeatable)
+  }
+
+  /** Awaits a procedure. An aborted `signal` wakes it, so that it sees its interrupt. */
+  await<T>(procedure: Procedure<T>, interrupt?: Interrupt, signal?: AbortSignal): Promise<T> {
+    const { driver } = this.engine
+    if (!signal) return driver.run(procedure, interrupt)
+    this.countListener(signal, 1)
+    return driver.run(procedure, interrupt).finally(() => this.countListener(signal, -1))
+  }
+
+  /** An interrupt for a call outside any transaction: its signal, or this handle's closing. */
+  interruptOf(signal: AbortSignal | undefined): Interrupt {
+    const { scope } = this
+    return {
+      get aborted() {
+        return scope.isClosed || signal?.aborted === true
+      },
+      get reason() {
+        return signal?.aborted ? (signal.reason as unknown) : handleClosed()
+      },
+    }
+  }
+
+  /** A result for an async call that did not have to wait, held back now and then so that timers run. */
+  resolved<T>(value: T): Promise<T> {
+    const turn = this.engine.driver.turnIfDue()
+    return turn ? turn.then(() => value) : Promise.resolve(value)
+  }
+
+  register(closable: Closable): void {
+    closable.place = this.open.push(closable) - 1
+  }
+
+  unregister(closable: Closable): void {
+    const last = this.open.pop()!
+    if (last === closable) return
+    this.open[closable.place] = last
+    last.place = closable.place
+  }
+
+  private countListener(signal: AbortSignal, change: number): void {
+    const count = (this.signals.get(signal) ?? 0) + change
+    if (count > 0) {
+      this.signals.set(signal, count)
+      signal.addEventListener('abort', this.wake)
+    } else {
+      this.signals.delete(signal)
+      signal.removeEventListener('abort', this.wake)
+    }
+  }
+}

@@ -1,0 +1,124 @@
+import { StepMode } from '../../runtime/memory/driver.js'
+import { nowMs } from '../../runtime/clock.js'
+import type { Call } from '../../storage/records/call.js'
+import { perform, Procedure, Wait, type Outcome, type Steps } from '../../runtime/memory/wait.js'
+import { atomically, leavesEngineRunning } from '../../regions/txn/atomically.js'
+import type { TxnSettings } from '../../regions/txn/txn.js'
+import { isRetryable, type Finish } from '../backend.js'
+import type { HandleScope } from '../handle-scope.js'
+import { checkFinal, type Step } from './active-txn.js'
+import type { EngineClient } from './engine-client.js'
+
+/** Further async writes wait in a private queue, so that `Promise.all` of any number fits the shared tables. */
+const MAX_WRITES_IN_FLIGHT = 512
+
+const loneSettings = ({ defaults, txnTimeoutMs }: HandleScope): TxnSettings =>
+  txnTimeoutMs === 0 ? defaults : { ...defaults, deadlineMs: nowMs() + txnTimeoutMs }
+
+/** A write in a transaction of its own, which runs again after a deadlock or a restart but is never applied twice. */
+class LoneWrite<T> {
+  result = undefined as T
+  private readonly client: EngineClient
+  private readonly step: Step<T>
+  private readonly call: Call
+
+  constructor(client: EngineClient, step: Step<T>, call: Call) {
+    this.client = client
+    this.step = step
+    this.call = call
+  }
+
+  /** A step that throws no `Wait`, since running it again would begin a second transaction. */
+  attempt(): Outcome<void> {
+    const { transactions } = this.client.engine
+    const call = this.call
+    // A restart keeps every record that was appended, so a commit that got that far has happened.
+    if (call.txn?.commitEnd) return checkFinal(call.txn)
+    const earlier = call.txn && { age: call.txn.age, contested: call.txn.history.contested }
+    const txn = (call.txn = transactions.begin(loneSettings(this.client.scope), undefined, earlier))
+    let outcome: Outcome<T>
+    try {
+      outcome = this.step(call)
+    } catch (error) {
+      outcome = new Procedure(this.after(error))
+    }
+    if (outcome instanceof Procedure) return new Procedure(atomically(transactions, txn, this.finish(outcome.steps)))
+    this.result = outcome
+    return transactions.commit(txn)
+  }
+
+  /** Goes on from a first step that has thrown. An unexpected error is thrown on, with no abort. */
+  private after(thrown: unknown): Steps<T> {
+    if (thrown instanceof Wait) return perform(() => this.step(this.call), thrown)
+    if (!leavesEngineRunning(thrown)) throw thrown
+    return perform(() => {
+      throw thrown
+    })
+  }
+
+  private *finish(steps: Steps<T>): Steps<void> {
+    this.result = yield* steps
+  }
+}
+
+const attemptWrite = (write: { attempt(): Outcome<void> }): Outcome<void> => write.attempt()
+
+/** Runs the writes that one environment handle makes outside any transaction. */
+export class LoneWrites {
+  private readonly client: EngineClient
+  private inFlight = 0
+  private waiting: Array<() => void> = []
+  private nextWaiting = 0
+
+  constructor(client: EngineClient) {
+    this.client = client
+  }
+
+  runSync<T>(step: Step<T>, call: Call): T {
+    this.client.backOff()
+    for (const write = new LoneWrite(this.client, step, call); ;) {
+      try {
+        this.client.engine.driver.call(attemptWrite, write, StepMode.Repeatable)
+        return write.result
+      } catch (error) {
+        if (!isRetryable(error)) throw error
+      }
+    }
+  }
+
+  async run<T, R>(step: Step<T>, finish: Finish<T, R>, call: Call, signal: AbortSignal | undefined): Promise<R> {
+    const { client } = this
+    const { driver } = client.engine
+    const write = new LoneWrite(client, step, call)
+    client.scope.beginCall()
+    if (this.inFlight++ >= MAX_WRITES_IN_FLIGHT) await new Promise<void>((go) => this.waiting.push(go))
+    try {
+      for (;;) {
+        try {
+          const outcome = driver.attempt(attemptWrite, write, StepMode.Repeatable)
+          if (outcome instanceof Procedure) await client.await(outcome, signal && client.interruptOf(signal), signal)
+          break
+        } catch (error) {
+          if (!isRetryable(error)) throw error
+        }
+      }
+    } finally {
+      this.admitNext()
+      client.scope.endCall()
+    }
+    const result = finish(write.result, call)
+    client.scope.giveBack(call)
+    const turn = driver.turnIfDue(4)
+    if (turn) await turn
+    return result
+  }
+
+  private admitNext(): void {
+    this.inFlight--
+    if (this.nextWaiting === this.waiting.length) return
+    this.waiting[this.nextWaiting++]()
+    if (this.nextWaiting * 2 < this.waiting.length) return
+    this.waiting = this.waiting.slice(this.nextWaiting)
+    this.nextWaiting = 0
+  }
+}

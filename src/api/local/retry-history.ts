@@ -1,0 +1,47 @@
+import { Bytes } from '../../common/bytes.js'
+import { CATALOG_FILE } from '../../engine/catalog.js'
+import type { Engine } from '../../engine/engine.js'
+import { Mode } from '../../regions/lock/lock-layout.js'
+import type { Attempt, ConflictedKey, Txn } from '../../regions/txn/txn.js'
+import { descriptorOf } from '../../storage/records/descriptor.js'
+
+/** Transactions that scan a range and then write in it all deadlock again unless, from this retry on, they take turns. */
+const FIRST_RETRY_IN_TURN = 2
+
+/** What the next attempt of a transaction keeps of those that failed, so that it cannot starve. */
+export class RetryHistory {
+  earlier: Attempt | undefined = undefined
+  private readonly engine: Engine
+  private readonly conflicts: ConflictedKey[] = []
+  private turn: Bytes | undefined = undefined
+  private failures = 0
+
+  constructor(engine: Engine) {
+    this.engine = engine
+  }
+
+  add(failed: Txn): this {
+    const { contested, crowdedFile } = failed.history
+    this.earlier = { age: failed.age, contested }
+    if (failed.conflict) this.conflicts.push(failed.conflict)
+    if (++this.failures >= FIRST_RETRY_IN_TURN && crowdedFile !== 0) {
+      const database = descriptorOf(this.engine.pool.files, crowdedFile)?.name
+      this.turn = Bytes.from(Buffer.from(`the turn to retry in ${database}`))
+    }
+    return this
+  }
+
+  hasLocksFor(txn: Txn): boolean {
+    return this.turn !== undefined || (txn.visibility.snapshot !== undefined && this.conflicts.length > 0)
+  }
+
+  /** A step: waits for its turn, locks the keys that earlier snapshots were too old for, and then takes the snapshot. */
+  lockAhead(txn: Txn): void {
+    const { locks, transactions } = this.engine
+    const { turn } = this
+    if (turn) locks.records.lock(txn, CATALOG_FILE, turn, turn.length, Mode.Write)
+    if (!txn.visibility.snapshot) return
+    for (const { fileId, key } of this.conflicts) locks.records.lock(txn, fileId, key, key.length, Mode.Write)
+    transactions.renewSnapshot(txn)
+  }
+}

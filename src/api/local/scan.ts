@@ -1,0 +1,124 @@
+import type { Engine } from '../../engine/engine.js'
+import type { Snapshot } from '../../regions/txn/snapshots.js'
+import { perform, Procedure, type Steps } from '../../runtime/memory/wait.js'
+import type { Btree } from '../../storage/methods/btree.js'
+import { Batch, MAX_BATCH_RECORDS, type Bounds, type Reading, type Span } from '../../storage/records/span.js'
+import { NoRecord, type BackendScan, type ScanRequest } from '../backend.js'
+import type { ActiveTxn } from './active-txn.js'
+import type { EngineClient } from './engine-client.js'
+import { Effect, type LocalOperation, type OperationSource } from './operation.js'
+
+const FIRST_BATCH_RECORDS = 16
+/** A transaction locks what it reads ahead, so that is kept to this share of what its caller has taken. */
+const LOCKED_READ_AHEAD = 1 / 8
+
+/** Releases the snapshot of a range that was dropped before its end. */
+const forgotten = new FinalizationRegistry<[Engine, Snapshot]>(([engine, snapshot]) => {
+  engine.transactions.snapshots.release(snapshot)
+})
+
+/** Reads a range a batch ahead, and reads that batch again if its own transaction has written since. */
+export class LocalScan implements BackendScan {
+  readonly batch = new Batch()
+  private readonly client: EngineClient
+  private readonly method: Btree
+  private readonly active: ActiveTxn | undefined
+  private readonly refilling: LocalOperation<void, void>
+  private readonly reading: Reading
+  private readonly bounds: Bounds
+  /** Made by the first refill. */
+  private span: Span | undefined = undefined
+  /** The span as it was before the batch was read. */
+  private spanBefore: Span | undefined = undefined
+  private index = 0
+  private taken = 0
+  private limit: number
+  private revision = 0
+  private ownSnapshot: Snapshot | undefined = undefined
+
+  constructor(source: OperationSource, method: Btree, active: ActiveTxn | undefined, request: ScanRequest) {
+    const { client } = source
+    this.client = client
+    this.method = method
+    this.active = active
+    this.bounds = request.bounds
+    this.limit = request.limit
+    method.records.checkLive()
+    if (active) {
+      this.reading = method.records.readingOf(active.txn, request.forUpdate)
+    } else {
+      const visibility = client.step(() => client.engine.transactions.takeSnapshot())
+      this.reading = { txn: undefined, visibility, forUpdate: false }
+      this.ownSnapshot = visibility.snapshot
+      forgotten.register(this, [client.engine, visibility.snapshot!])
+    }
+    this.refilling = source.operationOf(
+      Effect.Reads,
+      () => new Procedure(this.fill()),
+      () => this.afterFill(),
+    )
+  }
+
+  /** While the transaction has other calls under way it asks for a refill, which waits behind them. */
+  take(isJustRefilled: boolean): number {
+    if (this.taken >= this.limit) return NoRecord.End
+    const { active } = this
+    this.client.scope.checkOpen()
+    if (active) {
+      active.checkUsable()
+      if (!isJustRefilled && (active.isBusy || active.txn.root.revision !== this.revision)) return NoRecord.NeedsRefill
+    }
+    if (this.index >= this.batch.count) return this.span?.isDone ? NoRecord.End : NoRecord.NeedsRefill
+    this.taken++
+    return this.index++
+  }
+
+  refill(): Promise<void> {
+    return this.refilling.run(this.active, this.client.scope.takeCall())
+  }
+
+  refillSync(): void {
+    this.refilling.runSync(this.active, this.client.scope.takeCall())
+  }
+
+  close(): void {
+    this.limit = 0
+    this.releaseSnapshot()
+  }
+
+  resolved<T>(result: T): Promise<T> {
+    return this.client.resolved(result)
+  }
+
+  private *fill(): Steps<void> {
+    const { batch, method } = this
+    const isStale = this.active !== undefined && this.active.txn.root.revision !== this.revision
+    if (this.spanBefore && (isStale || this.index < 0)) {
+      const span = (this.span = this.spanBefore)
+      if (this.index > 0)
+        yield* perform(() => method.moveBeyond(this.reading, span, method.placeOf(batch, this.index - 1)))
+    } else if (this.index < batch.count && this.index >= 0) {
+      return
+    }
+    this.span ??= yield* perform(() => method.spanOf(this.reading, this.bounds))
+    this.spanBefore = this.span.clone()
+    // Until the batch is whole, a second try must start from the span as it was.
+    this.index = -1
+    const ahead = this.active
+      ? Math.floor(this.taken * (isStale ? 0 : LOCKED_READ_AHEAD))
+      : FIRST_BATCH_RECORDS + this.taken
+    const max = Math.max(1, Math.min(ahead, MAX_BATCH_RECORDS, this.limit - this.taken))
+    this.revision = this.active?.txn.root.revision ?? 0
+    yield* method.fill(this.reading, this.span, batch, max)
+    this.index = 0
+  }
+
+  private afterFill(): void {
+    if (this.span?.isDone || this.taken + this.batch.count >= this.limit) this.releaseSnapshot()
+  }
+
+  private releaseSnapshot(): void {
+    if (this.ownSnapshot) this.client.engine.transactions.snapshots.release(this.ownSnapshot)
+    this.ownSnapshot = undefined
+  }
+}

@@ -1,0 +1,46 @@
+import { ClowderError } from '../common/errors.js'
+import { quote } from '../common/printable.js'
+import type { Call } from '../storage/records/call.js'
+import type { Descriptor } from '../storage/records/descriptor.js'
+import type { Backend, BackendDatabase, BackendTransaction } from './backend.js'
+import type { HandleScope } from './handle-scope.js'
+import { RecordCodec } from './record-codec.js'
+import { TransactionHandle } from './transaction.js'
+import type { InTxn } from './types/index.js'
+
+/** What a database handle shares with its cursors and ranges: the backend, the encodings and the checks. */
+export class OpenDatabase {
+  readonly scope: HandleScope
+  readonly descriptor: Descriptor
+  readonly backend: BackendDatabase
+  readonly codec: RecordCodec
+  private readonly readOnly: boolean
+
+  constructor(backend: Backend, descriptor: Descriptor, readOnly: boolean, isRaw: boolean) {
+    this.scope = backend.scope
+    this.descriptor = descriptor
+    this.backend = backend.database(descriptor, readOnly)
+    this.codec = new RecordCodec(descriptor, isRaw)
+    this.readOnly = readOnly
+  }
+
+  /** The transaction that the options name, once it and this handle are known to be usable. */
+  transactionOf({ txn }: InTxn): BackendTransaction | undefined {
+    this.scope.checkOpen()
+    if (txn === undefined) return undefined
+    const found = TransactionHandle.backendOf(txn, this.scope)
+    found.checkUsable()
+    return found
+  }
+
+  checkWritable(txn: BackendTransaction | undefined): void {
+    this.scope.checkWritable()
+    txn?.scope.checkWritable()
+    if (this.readOnly) throw new ClowderError('EACCES', `${quote(this.descriptor.name)} was opened with readOnly`)
+  }
+
+  /** Outside a transaction there is no lock to keep, so `forUpdate` means nothing there. */
+  newCall(txn: BackendTransaction | undefined, forUpdate = false): Call {
+    return this.scope.takeCall(forUpdate && txn !== undefined)
+  }
+}
