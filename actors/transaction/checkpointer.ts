@@ -74,6 +74,8 @@ export class Checkpointer {
     const checkpoint = await driver.run(perform(() => this.capture()))
     await this.buffers.call('flush')
     await driver.run(perform(() => log.makeDurable(checkpoint.durableTo)))
+    // The statistics give the time at which a checkpoint finished.
+    checkpoint.timeMs = Date.now()
     await driver.run(perform(() => features.saveCheckpoint(checkpoint)))
     const logBytes = checkpoint.redoFrom - this.latest.redoFrom
     this.last = checkpoint

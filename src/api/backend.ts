@@ -67,6 +67,8 @@ export interface BackendStats {
   actors(): ActorStat[]
   /** Every lock, as `printStat` shows them. */
   lockTableLines(): string[]
+  /** Each transaction's locks and log records, likewise. */
+  txnDetailLines(): string[]
 }
 
 // ---- Transactions

@@ -189,8 +189,10 @@ export class EnvironmentHandle implements Environment {
 
   #statLines(subsystem: StatSubsystem, options: StatOptions, all: boolean): string[] {
     switch (subsystem) {
-      case 'txn':
-        return txnStatLines(this.txnStat(options))
+      case 'txn': {
+        const lines = txnStatLines(this.txnStat(options))
+        return all ? [...lines, ...this.#stats.txnDetailLines()] : lines
+      }
       case 'lock': {
         const lines = lockStatLines(this.lockStat(options))
         return all ? [...lines, ...this.#stats.lockTableLines()] : lines

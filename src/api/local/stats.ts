@@ -1,6 +1,6 @@
 import { EngineStats } from '../../observe/stats/engine-stats.js'
 import { listLocks } from '../../observe/stats/lock-listing.js'
-import { lockTableLines } from '../../observe/stats/print.js'
+import { lockTableLines, txnDetailLines } from '../../observe/stats/print.js'
 import type { StatusBoard } from '../../replication/status-board.js'
 import type { BackendStats } from '../backend.js'
 import type { EngineClient } from './engine-client.js'
@@ -15,6 +15,7 @@ export function localStats(client: EngineClient, board: StatusBoard): BackendSta
     log: (clear) => client.step(() => stats.log(clear)),
     rep: (clear) => client.step(() => board.stat(stats, clear)),
     actors: () => client.step(() => stats.actors()),
+    txnDetailLines: () => txnDetailLines(client.step(() => stats.txnDetails())),
     lockTableLines: () => lockTableLines(client.step(() => listLocks(client.engine))),
   }
 }

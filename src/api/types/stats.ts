@@ -31,6 +31,7 @@ export interface ActiveTransaction {
   id: number
   /** 0 if it is not nested. */
   parentId: number
+  /** Where the log ended when it began. */
   lsn: Lsn
   status: 'running' | 'prepared'
   xid?: Uint8Array

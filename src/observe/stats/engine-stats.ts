@@ -17,6 +17,7 @@ import type {
   RegionStat,
   TxnStat,
 } from '../../api/types/index.js'
+import { listLocks } from './lock-listing.js'
 
 const ACTORS = [
   ['buffer', Slot.Buffers],
@@ -27,6 +28,14 @@ const ACTORS = [
 
 /** The timeouts are each handle's own. */
 export type Timeouts = Pick<LockStat, 'lockTimeoutMs' | 'txnTimeoutMs'>
+
+/** What `printStat` adds for transactions with `all`. */
+export interface TxnDetails {
+  endOfLog: Lsn
+  retainedBy: LogStat['retainedBy']
+  /** Only the root of a transaction tree has log records. */
+  transactions: Array<{ id: number; locks: number; writeLocks: number; firstRecord?: Lsn; lastRecord?: Lsn }>
+}
 
 /** Reads the statistics from shared memory. Each method is a step, and sends no message. */
 export class EngineStats {
@@ -77,6 +86,29 @@ export class EngineStats {
         ...this.region(Counter.TxnRegion, (TxnWord.Size - LogWord.Size) * 4, clear),
       }
     })
+  }
+
+  txnDetails(): TxnDetails {
+    const { locks, log, transactions } = this.#engine
+    const { table } = transactions
+    const lockers = new Map(listLocks(this.#engine).lockers.map((locker) => [locker.id, locker]))
+    table.mutexes.uncounted(() => table.lock())
+    const open = table.slots().map((slot) => {
+      const id = locks.table.lockers.idOf(slot)
+      const writer = table.writerOf(slot)
+      const last = writer && table.writers.lastOf(writer)
+      const records = last !== 0 && {
+        firstRecord: this.lsnOf(table.writers.firstOf(writer)),
+        lastRecord: this.lsnOf(last),
+      }
+      return { id, locks: lockers.get(id)?.locks ?? 0, writeLocks: lockers.get(id)?.writeLocks ?? 0, ...records }
+    })
+    table.unlock()
+    return {
+      endOfLog: this.lsnOf(log.end),
+      retainedBy: this.#retainer(),
+      transactions: open.sort((a, b) => a.id - b.id),
+    }
   }
 
   lock(clear: boolean, { lockTimeoutMs, txnTimeoutMs }: Timeouts): LockStat {
@@ -174,7 +206,8 @@ export class EngineStats {
     return {
       id: lockers.idOf(slot),
       parentId: parent === 0 ? 0 : lockers.idOf(parent),
-      lsn: this.lsnOf(table.writers.firstOf(table.writerOf(slot)) || table.beginLsnOf(slot)),
+      // One that recovery has restored began before it got its slot, at its first change or earlier.
+      lsn: this.lsnOf(Math.min(table.writers.firstOf(table.writerOf(slot)) || Infinity, table.beginLsnOf(slot))),
       status: isPrepared ? 'prepared' : 'running',
       ...(isPrepared && { xid: table.xidOf(slot) }),
       ...(name !== undefined && { name }),

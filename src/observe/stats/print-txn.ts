@@ -1,5 +1,6 @@
 import { quote } from '../../common/printable.js'
 import type { ActiveTransaction, TxnStat } from '../../api/types/index.js'
+import type { TxnDetails } from './engine-stats.js'
 import { countLine, hex, lsnText, regionLines, threadText } from './print-format.js'
 
 /** The lines of `db_stat -t`. Pass `pid` if the figures are another process's. */
@@ -20,6 +21,21 @@ export function txnStatLines(stat: TxnStat, pid = process.pid): string[] {
     ...regionLines(stat),
     'Active transactions:',
     ...stat.transactions.flatMap((transaction) => transactionLines(transaction, pid)),
+  ]
+}
+
+/** What `all` adds to them. */
+export function txnDetailLines({ endOfLog, retainedBy, transactions }: TxnDetails): string[] {
+  return [
+    `${'=-'.repeat(24)}=`,
+    `${lsnText(endOfLog)}\tFile/offset of the end of the log`,
+    `${lsnText(retainedBy.lsn)}\tFile/offset of the oldest log in use, by a ${retainedBy.reason}`,
+    'Locks and log records of active transactions:',
+    ...transactions.map(({ id, locks, writeLocks, firstRecord, lastRecord }) => {
+      const fields = [`${id.toString(16)}: locks held ${locks}`, `write locks ${writeLocks}`]
+      if (firstRecord && lastRecord) fields.push(`first LSN ${lsnText(firstRecord)}`, `last LSN ${lsnText(lastRecord)}`)
+      return `\t${fields.join('; ')}`
+    }),
   ]
 }
 

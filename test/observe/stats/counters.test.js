@@ -1,3 +1,5 @@
+import fs from 'node:fs'
+import path from 'node:path'
 import { describe, expect, test } from 'vitest'
 import { coded, openEnvironment, printedStat, scratchDirectory } from '../../support/environments.js'
 import { newDatabase, newLockers } from '../../support/locking.js'
@@ -147,4 +149,31 @@ test('the page statistics agree with each other, with bufferStat and with the di
   expect(databases[db.name].pagesRead).toBeGreaterThan(100)
   expect(env.bufferStat()).toMatchObject({ pagesRead: 0, databases: { [db.name]: { pagesRead: 0 } } })
   expect(env.statistics.get('READPAGE')).toBe(all.pagesRead)
+})
+
+test("a transaction's lsn is where the log ended when it began, and `all` lists what it has done since", async () => {
+  const env = await environmentWith()
+  const db = await newDatabase(env)
+  await env.checkpoint()
+  const { current } = env.logStat()
+  const txn = env.begin()
+  db.putSync('other', 1)
+  for (const key of ['a', 'b']) db.putSync(key, 1, { txn })
+  db.getSync('other', { txn })
+  expect(env.txnStat().transactions).toMatchObject([{ id: txn.id, lsn: current }])
+  const [brief, all] = [printedStat(env, 'txn'), printedStat(env, 'txn', { all: true })]
+  expect(all.slice(0, brief.length)).toEqual(brief)
+  expect(all.at(-1)).toMatch(
+    new RegExp(`^\t${txn.id.toString(16)}: locks held 3; write locks 2; first LSN .*; last LSN`),
+  )
+  txn.abortSync()
+})
+
+test("a checkpoint's time is when it finished, after it wrote its pages", async () => {
+  const env = await environmentWith()
+  ;(await newDatabase(env)).putSync('large', Buffer.alloc(4_000_000))
+  await env.checkpoint()
+  const files = fs.readdirSync(env.home).filter((name) => name.startsWith('data.'))
+  const lastWriteMs = Math.max(...files.map((name) => fs.statSync(path.join(env.home, name)).mtimeMs))
+  expect(env.txnStat().checkpointTime.getTime()).toBeGreaterThanOrEqual(Math.floor(lastWriteMs))
 })
