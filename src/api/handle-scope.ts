@@ -1,7 +1,7 @@
 import { ClowderError, invalid } from '../common/errors.js'
+import type { ConfiguredOptions } from '../common/options/db-config.js'
 import type { TxnSettings } from '../regions/txn/txn.js'
 import { Call } from '../storage/records/call.js'
-import type { EnvironmentOptions } from './types/index.js'
 
 const DEFAULT_LOCK_TIMEOUT_MS = 30_000
 /** The reusable call is replaced once a large value has made its buffer this big. */
@@ -15,26 +15,29 @@ export class HandleScope {
   readonly environment: object
   readonly readOnly: boolean
   readonly txnTimeoutMs: number
-  /** For a transaction that sets nothing. */
+  /** For a write with no transaction. */
   readonly defaults: TxnSettings
+  /** For a transaction that sets nothing. */
+  readonly txnDefaults: TxnSettings
   isClosed = false
   /** The async calls that `close` waits for. */
   private calls = 0
   private onCallsEnded: (() => void) | undefined = undefined
   private call: Call | undefined = undefined
 
-  constructor(environment: object, options: EnvironmentOptions) {
+  constructor(environment: object, options: ConfiguredOptions) {
     this.environment = environment
     this.readOnly = options.readOnly ?? false
     this.txnTimeoutMs = options.txnTimeoutMs ?? 0
     this.defaults = {
       isolation: 'serializable',
       durability: options.durability ?? 'sync',
-      noWait: false,
+      noWait: options.noWait ?? false,
       lockTimeoutMs: options.lockTimeoutMs ?? DEFAULT_LOCK_TIMEOUT_MS,
       deadlineMs: Infinity,
       name: undefined,
     }
+    this.txnDefaults = { ...this.defaults, isolation: options.isolation ?? 'serializable' }
   }
 
   checkOpen(): void {

@@ -102,12 +102,12 @@ export class TransactionHandle implements Transaction {
 export function planBeginning(scope: HandleScope, options: TransactionOptions | undefined): Beginning {
   scope.checkOpen()
   if (options === undefined && scope.txnTimeoutMs === 0) {
-    return { settings: scope.defaults, parent: undefined, signal: undefined }
+    return { settings: scope.txnDefaults, parent: undefined, signal: undefined }
   }
   const { parent: parentHandle, signal, timeoutMs = parentHandle ? 0 : scope.txnTimeoutMs, ...own } = options ?? {}
   const parent = parentHandle && TransactionHandle.backendOf(parentHandle, scope)
   if (parent) checkParent(parent)
-  const inherited = parent?.settings ?? scope.defaults
+  const inherited = parent?.settings ?? scope.txnDefaults
   const settings: TxnSettings = {
     isolation: own.isolation ?? inherited.isolation,
     durability: own.durability ?? inherited.durability,

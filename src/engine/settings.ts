@@ -1,6 +1,6 @@
 import { ClowderError, invalid } from '../common/errors.js'
 import { VERSION } from '../common/version.js'
-import type { DbConfig } from '../common/options/db-config.js'
+import type { ConfiguredOptions, DbConfig } from '../common/options/db-config.js'
 import { MAX_LOCK_OBJECTS, MAX_LOCKERS, MAX_LOCKS, MAX_TRANSACTIONS } from '../common/options/limits.js'
 import type { FileSystemSource } from '../runtime/fs/file-system.js'
 import type { EnvironmentOptions } from '../api/types/index.js'
@@ -31,13 +31,14 @@ export interface Settings extends SharedOptions {
   fileSystem: FileSystemSource | undefined
   /** What DB_CONFIG said of replication. */
   replication: DbConfig['replication']
+  pageLockLimits: ConfiguredOptions['pageLockLimits']
   /** Those of the first handle, which tools use too. */
   timeouts: Pick<EnvironmentOptions, 'lockTimeoutMs' | 'txnTimeoutMs'>
 }
 
 export function settingsFor(
   home: string,
-  options: EnvironmentOptions,
+  options: ConfiguredOptions,
   fileSystem?: FileSystemSource,
   replication: Settings['replication'] = {},
 ): Settings {
@@ -53,6 +54,7 @@ export function settingsFor(
     fileSystem,
     timeouts,
     replication,
+    pageLockLimits: options.pageLockLimits,
   }
 }
 

@@ -2,14 +2,13 @@ import { serialize } from 'node:v8'
 import { invalid } from '../common/errors.js'
 import { describeValue } from '../common/printable.js'
 import { isObject } from '../common/options/checker.js'
-import { MAX_TIMEOUT_MS } from '../common/options/limits.js'
+import { MAX_SITES, MAX_TIMEOUT_MS } from '../common/options/limits.js'
 import { isBytes } from '../common/codecs/shapes.js'
 import { is, optionsChecker, rule, type Rules } from '../common/options/options.js'
 import type { ElectOptions, JoinOptions, SiteOptions, StartOptions } from '../api/types/index.js'
 import type { Address } from './network/tcp-dialer.js'
 
 const MAX_SITE_ID = 2 ** 31 - 1
-const MAX_SITES = 255
 const MAX_CDATA_BYTES = 64 * 1024
 const MAX_JOIN_BYTES = 200 * 1024
 const ADDRESS = /^(?:\[([^\]\s]+)\]|([^:\s]+)):(\d{1,5})$/

@@ -65,3 +65,44 @@ test('an edit for the next start does not lock out those who join this one', asy
   expect(joined.bufferStat().cacheSize).toBe(4194304)
   await expect(open(home, { maxLocks: 9 })).rejects.toEqual(coded('EINVAL', /maxLocks/))
 })
+
+test("counts that were sized for page locks limit env.locks, and no transaction's records", async () => {
+  const env = await openEnvironment({}, homeWith('set_lk_max_locks 20', 'set_lk_max_objects 20'))
+  const locker = env.locks.createLocker()
+  for (let count = 0; count < 20; count++) env.locks.getSync(locker, `object ${count}`, 'write')
+  expect(() => env.locks.getSync(locker, 'one more', 'write')).toThrow(coded('ENOMEM', /maxLocks/))
+  const db = await env.openDatabase('many')
+  env.transactionSync((txn) => {
+    for (let key = 0; key < 3000; key++) db.putSync(key, key, { txn })
+  })
+  expect([...db.rangeSync()]).toHaveLength(3000)
+})
+
+test("DB_TXN_NOWAIT and DB_TXN_SNAPSHOT are transactions' defaults", async () => {
+  const env = await openEnvironment({}, homeWith('set_flags DB_TXN_NOWAIT', 'set_flags DB_TXN_SNAPSHOT'))
+  const db = await env.openDatabase('pets')
+  await db.put('Tom', 'old')
+  const [writer, reader, locking] = [env.begin(), env.begin(), env.begin({ isolation: 'serializable' })]
+  await db.put('Tom', 'new', { txn: writer })
+  await expect(db.get('Tom', { txn: locking })).rejects.toEqual(coded('DB_LOCK_NOTGRANTED'))
+  await expect(db.put('Tom', 'lone')).rejects.toEqual(coded('DB_LOCK_NOTGRANTED'))
+  const patient = env.transaction((txn) => db.get('Tom', { txn }), { isolation: 'serializable', noWait: false })
+  await writer.commit()
+  expect([await db.get('Tom', { txn: reader }), await patient]).toEqual(['old', 'new'])
+})
+
+test("replication's directives overrule the options of its calls", async () => {
+  const home = homeWith(
+    'rep_set_nsites 3',
+    'repmgr_set_ack_policy DB_REPMGR_ACKS_ALL',
+    'rep_set_timeout DB_REP_ACK_TIMEOUT 20000',
+    'rep_set_timeout DB_REP_ELECTION_TIMEOUT 20000',
+  )
+  const env = await openEnvironment({}, home)
+  const db = await env.openDatabase('pets')
+  await env.replication.setTransport(1, () => {})
+  await env.replication.start({ role: 'client' })
+  await expect(env.replication.elect({ sites: 1, timeoutMs: 2 ** 30 })).rejects.toEqual(coded('DB_REP_UNAVAIL'))
+  await env.replication.start({ role: 'master', acks: 'none', ackTimeoutMs: 2 ** 30 })
+  await expect(db.put('Tom', 'cat')).rejects.toEqual(coded('DB_REP_UNKNOWN_OUTCOME', /20 ms/))
+})

@@ -7,7 +7,8 @@ import type { ArgumentsOf, MethodOf, ResultOf } from '../../engine/rpc.js'
 import { queueMicrotask } from '../../runtime/clock.js'
 import { Bell, Slot } from '../../runtime/memory/control-layout.js'
 import { isBytes } from '../../common/codecs/shapes.js'
-import { checkElectOptions, checkJoinOptions, checkSiteId, checkStartOptions } from '../../replication/options.js'
+import { configuredElection, configuredJoin, configuredStart, type SiteConfig } from '../../replication/configured.js'
+import { checkSiteId } from '../../replication/options.js'
 import { MAX_BODY_BYTES } from '../../replication/protocol/messages.js'
 import { noticeChannelOf, type Delivery, type Notice, type ReplicationService } from '../../replication/service.js'
 import type { RequestWait, StatusBoard } from '../../replication/status-board.js'
@@ -86,12 +87,12 @@ export class ReplicationHandle implements Replication {
 
   async start(options: StartOptions): Promise<void> {
     this.#client.scope.checkWritable()
-    await this.#call('start', this.#configured(options, checkStartOptions))
+    await this.#call('start', configuredStart(options, this.#config))
   }
 
   /** `close` does not wait for it. */
   async elect(options: ElectOptions): Promise<number> {
-    const { sites, timeoutMs = DEFAULT_ELECTION_MS } = checkElectOptions(options)
+    const { sites, timeoutMs = DEFAULT_ELECTION_MS } = configuredElection(options, this.#config)
     this.#client.scope.checkOpen()
     return new Promise((resolve, reject) => {
       this.#elections.add(reject)
@@ -129,7 +130,7 @@ export class ReplicationHandle implements Replication {
   async join(options: JoinOptions): Promise<void> {
     this.#client.scope.checkOpen()
     this.#client.scope.checkWritable()
-    const checked = this.#configured(options, checkJoinOptions)
+    const checked = configuredJoin(options, this.#config)
     const hadJoined = this.#hasJoined
     this.#setJoined(true)
     try {
@@ -160,11 +161,8 @@ export class ReplicationHandle implements Replication {
     this.#setJoined(false)
   }
 
-  /** DB_CONFIG's priority overrules the option. */
-  #configured<T extends object>(options: T, check: (options: T) => T): T {
-    const { priority } = this.#client.engine.settings.replication
-    const checked = check(options)
-    return priority === undefined ? checked : check({ ...checked, priority })
+  get #config(): SiteConfig {
+    return this.#client.engine.settings.replication
   }
 
   #call<M extends MethodOf<ReplicationService>>(

@@ -6,7 +6,7 @@ import { BadValue, type DbConfig, DIRECTIVES } from './directives.js'
 import { LineReader } from './line-reader.js'
 import { suggest } from './suggest.js'
 
-export type { DbConfig } from './directives.js'
+export type { ConfiguredOptions, DbConfig } from './directives.js'
 
 export const CONFIG_FILE = 'DB_CONFIG'
 const MAX_FILE_BYTES = 1024 * 1024
@@ -52,11 +52,9 @@ function apply(name: string, values: string[], config: DbConfig, place: string):
   if (!directive) throw invalid(`${place}: ${quote(name)} is not a directive. ${adviceFor(name)}`)
   try {
     if (values.length === 0) throw new BadValue('needs a value.')
-    if (directive(values, config) === false) {
-      config.warnings.push(
-        `${place}: ${quote([name, ...values].join(' '))} does not apply to clowderdb and is ignored.`,
-      )
-    }
+    const effect = directive(values, config)
+    const warning = effect === false ? 'does not apply to clowderdb and is ignored.' : effect
+    if (typeof warning === 'string') config.warnings.push(`${place}: ${quote([name, ...values].join(' '))} ${warning}`)
   } catch (error) {
     throw error instanceof BadValue ? invalid(`${place}: ${name.toLowerCase()} ${error.message}`) : error
   }

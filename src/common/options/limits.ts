@@ -4,6 +4,7 @@ export const MAX_LOCK_OBJECTS = 1_048_576
 export const MAX_LOCKERS = 65_000
 export const MAX_TRANSACTIONS = 65_000
 export const MAX_LOCK_MODES = 32
+export const MAX_SITES = 255
 
 export const MIN_LOG_FILE_BYTES = 16 * 1024
 export const MAX_LOG_FILE_BYTES = 2 ** 30

@@ -1,3 +1,4 @@
+import { MAX_LOCK_OBJECTS, MAX_LOCKS } from '../../common/options/limits.js'
 import { ClowderError } from '../../common/errors.js'
 import { Bell, Counter, Slot } from '../../runtime/memory/control-layout.js'
 import { Gauge } from '../../runtime/memory/gauge.js'
@@ -28,6 +29,8 @@ export interface LockSettings {
   maxLocks: number
   maxLockers: number
   maxLockObjects: number
+  /** The limits that only `env.locks` is held to. */
+  pageLockLimits?: ReadonlyArray<'maxLocks' | 'maxLockObjects'>
   lockConflicts?: ReadonlyArray<ReadonlyArray<0 | 1>>
 }
 
@@ -66,6 +69,7 @@ export class LockTable {
   private readonly words: Int32Array
   private readonly counters: Float64Array
   private readonly settings: LockSettings
+  private readonly recordLimits: Pick<LockSettings, 'maxLocks' | 'maxLockObjects'>
 
   constructor(region: Region, thread: Thread, settings: LockSettings) {
     const { words } = region
@@ -88,6 +92,10 @@ export class LockTable {
     this.words = words
     this.counters = thread.counters
     this.settings = settings
+    this.recordLimits = {
+      maxLocks: settings.pageLockLimits?.includes('maxLocks') ? MAX_LOCKS : settings.maxLocks,
+      maxLockObjects: settings.pageLockLimits?.includes('maxLockObjects') ? MAX_LOCK_OBJECTS : settings.maxLockObjects,
+    }
   }
 
   get waiters(): number {
@@ -333,7 +341,7 @@ export class LockTable {
 
   /** Lets go of the partition's mutex if it throws. */
   private allocate(partition: number, isNewObject: boolean): number {
-    const { maxLocks, maxLockObjects } = this.settings
+    const { maxLocks, maxLockObjects } = this.name.space === Space.Own ? this.settings : this.recordLimits
     if (!this.locks.raise(this.ignoresLimits ? Infinity : maxLocks)) {
       throw this.unwind(partition, 0, limitReached('maxLocks', maxLocks, 'locks'))
     }

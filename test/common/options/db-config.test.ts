@@ -32,6 +32,7 @@ const MEANING = {
     maxLocks: 5000,
     maxLockers: 600,
     maxLockObjects: 700,
+    pageLockLimits: ['maxLocks', 'maxLockObjects'],
     deadlockPolicy: 'minWrite',
     lockTimeoutMs: 2500,
     txnTimeoutMs: 1,
@@ -87,6 +88,27 @@ test.each([
   expect(parse(text).options).toStrictEqual(options)
 })
 
+test.each([
+  ['set_lk_max_lockers 150000', { options: { maxLockers: 65_000 } }, /above the most .* 65000 is used/],
+  ['set_lg_max 4294967295', { options: { logFileSize: 2 ** 30 } }, /above the most/],
+  ['set_lg_max 1000', { options: { logFileSize: 16_384 } }, /below the least/],
+  ['set_lk_max 900', { options: { maxLocks: 900, maxLockers: 900, maxLockObjects: 900 } }, /old name/],
+  ['db_data_dir .', {}, /ignored/],
+  ['rep_set_config DB_REPMGR_CONF_2SITE_STRICT off', {}, /ignored/],
+  ['rep_set_timeout DB_REP_LEASE_TIMEOUT 5', {}, /ignored/],
+  ['repmgr_set_ack_policy DB_REPMGR_ACKS_ONE_PEER', { replication: { acks: 'one' } }, /no exact counterpart/],
+])('%j is a warning', (text, config, warning) => {
+  expect(parse(text)).toMatchObject({ ...config, warnings: [expect.stringMatching(warning)] })
+})
+
+test.each([
+  ['rep_set_config DB_REP_CONF_AUTOINIT off', { autoInit: false }],
+  ['rep_set_config DB_REP_CONF_NOAUTOINIT', { autoInit: false }],
+  ['rep_set_timeout db_rep_ack_timeout 1500', { ackTimeoutMs: 2 }],
+])('%j sets %o for replication', (text, replication) => {
+  expect(parse(text)).toEqual({ options: {}, replication, warnings: [] })
+})
+
 test('a real directive with no effect here is a warning', () => {
   expect(
     parse('set_flags DB_AUTO_COMMIT\nset_lg_dir /var/log\nset_flags DB_DIRECT_DB\nset_flags DB_YIELDCPU off').warnings,
@@ -106,7 +128,8 @@ test.each([
   ['set_tx_max 1,000', 'plain digits'],
   ['set_tx_max -1', 'plain digits'],
   ['set_lock_timeout 4294967296', 'to 4294967295'],
-  ['set_tx_max 65001', 'from 1 to 65000'],
+  ['repmgr_set_ack_policy DB_REPMGR_ACKS_QORUM', 'Did you mean DB_REPMGR_ACKS_QUORUM?'],
+  ['rep_set_timeout DB_REP_ACK_TIMEOUT 1s', 'plain digits'],
   ['set_lk_detect DB_LOCK_YONGEST', 'Did you mean DB_LOCK_YOUNGEST?'],
   ['set_flags DB_TXN_NOSYNC yes', 'It takes on, off'],
   ['rep_set_request 9 8', 'at least MIN'],
@@ -131,7 +154,8 @@ test('a damaged file gives valid options or a printable EINVAL', () => {
       expect(error.message).toMatch(/^EINVAL: DB_CONFIG \P{Cc}+$/u)
       return
     }
-    expect(checkEnvironmentOptions(config.options)).toBe(config.options)
+    const { pageLockLimits: _fileOnly, ...options } = config.options
+    expect(checkEnvironmentOptions(options)).toBe(options)
   })
   fc.assert(property, { seed: seedOr(1), numRuns: 2000 })
 })
