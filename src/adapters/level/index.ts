@@ -3,6 +3,8 @@ import type { Bytes } from '../../common/bytes.js'
 import { ClowderError, invalid } from '../../common/errors.js'
 import { describeValue } from '../../common/printable.js'
 import type { Environment } from '../../api/types/index.js'
+import { copyDeferredArguments, refuseTxn, withOwnBytes } from './arguments.js'
+import { ChainedBatch } from './chained-batch.js'
 import { EntryIterator } from './iterator.js'
 import { openStorage, type StorageOptions } from './open.js'
 import { decode, Reader, type Encoded, type Format } from './reader.js'
@@ -41,6 +43,10 @@ export class ClowderLevel<K = string, V = string> extends AbstractLevel<string |
   /** The calls that `close` waits for. */
   readonly #pending = new Set<Promise<unknown>>()
 
+  static {
+    copyDeferredArguments(this.prototype)
+  }
+
   constructor(location: string, options?: ClowderLevelOptions<K, V>) {
     if (typeof location !== 'string' || location === '') {
       throw invalid(`ClowderLevel needs the path of a directory, not ${describeValue(location)}`)
@@ -76,9 +82,10 @@ export class ClowderLevel<K = string, V = string> extends AbstractLevel<string |
   }
 
   /** @internal */
-  _getSync(key: Encoded, { valueEncoding, snapshot }: ReadOptions): Encoded | undefined {
+  _getSync(key: Encoded, options: ReadOptions): Encoded | undefined {
+    refuseTxn(options)
     const { reader } = this.#parts
-    return reader.getSync(key, valueEncoding, Snapshot.visibilityOf(snapshot, reader))
+    return reader.getSync(key, options.valueEncoding, Snapshot.visibilityOf(options.snapshot, reader))
   }
 
   /** @internal */
@@ -114,17 +121,28 @@ export class ClowderLevel<K = string, V = string> extends AbstractLevel<string |
   }
 
   /** @internal */
-  _batch(changes: Change[], { sync }: WriteOptions): Promise<void> {
-    return this.#track(this.#parts.writer.write(changes, Boolean(sync)))
+  _batch(changes: Change[], options: WriteOptions): Promise<void> {
+    refuseTxn(options)
+    changes.forEach(refuseTxn)
+    return this.#track(this.#parts.writer.write(changes, Boolean(options.sync)))
+  }
+
+  /** @internal */
+  _chainedBatch(): ChainedBatch {
+    return new ChainedBatch(this)
   }
 
   /** @internal */
   _clear(options: ScanOptions & WriteOptions & { limit: number }): Promise<void> {
-    return this.#track(this.#clear(options))
+    refuseTxn(options)
+    const { reader, writer } = this.#parts
+    const range = { ...withOwnBytes(options), keyEncoding: 'buffer', keys: true, values: false } as const
+    return this.#track(writer.deleteInTurn(keysOf(reader, range, options.limit), Boolean(options.sync)))
   }
 
   /** @internal */
   _iterator(options: ScanOptions): EntryIterator {
+    refuseTxn(options)
     return new EntryIterator(this, this.#parts.reader, options)
   }
 
@@ -145,8 +163,9 @@ export class ClowderLevel<K = string, V = string> extends AbstractLevel<string |
     return call
   }
 
-  /** Level promises that a read sees no write that is called after it, however long its pages take to come. */
+  /** The snapshot keeps Level's promise that a read sees no later write, even if it has to wait for the disk. */
   async #lookUp<T>(keys: Encoded[], options: ReadOptions, convert: (value: Bytes) => T): Promise<Array<T | undefined>> {
+    refuseTxn(options)
     const { reader } = this.#parts
     const given = Snapshot.visibilityOf(options.snapshot, reader)
     const visibility = given ?? reader.takeSnapshot()
@@ -156,22 +175,19 @@ export class ClowderLevel<K = string, V = string> extends AbstractLevel<string |
       if (!given) reader.release(visibility)
     }
   }
+}
 
-  async #clear(options: ScanOptions & WriteOptions & { limit: number }): Promise<void> {
-    const { reader, writer } = this.#parts
-    const scan = new Scan(reader, { ...options, keyEncoding: 'buffer', keys: true, values: false })
-    try {
-      for (let left = options.limit < 0 ? Infinity : options.limit; left > 0;) {
-        const pairs = await scan.take(Math.min(left, CLEAR_BATCH))
-        if (pairs.length === 0) return
-        await writer.write(
-          pairs.map(([key]) => ({ type: 'del', key: key! })),
-          Boolean(options.sync),
-        )
-        left -= pairs.length
-      }
-    } finally {
-      scan.close()
+/** The keys of a range, a batch at a time. The snapshot is taken when the first batch is asked for. */
+async function* keysOf(reader: Reader, options: ScanOptions, limit: number): AsyncGenerator<Buffer[]> {
+  const scan = new Scan(reader, options)
+  try {
+    for (let left = limit < 0 ? Infinity : limit; left > 0;) {
+      const pairs = await scan.take(Math.min(left, CLEAR_BATCH))
+      if (pairs.length === 0) return
+      yield pairs.map(([key]) => key as Buffer)
+      left -= pairs.length
     }
+  } finally {
+    scan.close()
   }
 }

@@ -12,6 +12,9 @@ interface Write {
   reject: (error: unknown) => void
 }
 
+/** Work that shares no transaction with the writes around it. It never rejects. */
+type Turn = () => Promise<void>
+
 /** Well short of where a transaction would lock the whole database. A single write may be larger. */
 const MAX_GROUP_CHANGES = 1000
 
@@ -22,7 +25,7 @@ const MAX_GROUP_CHANGES = 1000
 export class Writer {
   readonly #env: Environment
   readonly #database: Database<Buffer, Buffer>
-  #waiting: Write[] = []
+  #waiting: Array<Write | Turn> = []
   #isWriting = false
 
   constructor(env: Environment, database: Database<Buffer, Buffer>) {
@@ -37,9 +40,25 @@ export class Writer {
         Buffer.from(change.key),
         change.type === 'put' ? Buffer.from(change.value) : undefined,
       ])
-      this.#waiting.push({ changes: copies, sync, resolve, reject })
-      if (!this.#isWriting) void this.#drain()
+      this.#enqueue({ changes: copies, sync, resolve, reject })
     })
+  }
+
+  /** Starts to read `batches` once the earlier writes have committed. Later writes wait for the last batch. */
+  deleteInTurn(batches: AsyncIterable<Buffer[]>, sync: boolean): Promise<void> {
+    return new Promise((resolve, reject) => this.#enqueue(() => this.#delete(batches, sync).then(resolve, reject)))
+  }
+
+  async #delete(batches: AsyncIterable<Buffer[]>, sync: boolean): Promise<void> {
+    for await (const keys of batches) {
+      const changes: Write['changes'] = keys.map((key) => [key, undefined])
+      await new Promise<void>((resolve, reject) => void this.#commit([{ changes, sync, resolve, reject }]))
+    }
+  }
+
+  #enqueue(work: Write | Turn): void {
+    this.#waiting.push(work)
+    if (!this.#isWriting) void this.#drain()
   }
 
   async #drain(): Promise<void> {
@@ -47,7 +66,7 @@ export class Writer {
     while (this.#waiting.length > 0) {
       const writes = this.#waiting
       this.#waiting = []
-      for (const group of groupsOf(writes)) await this.#commit(group)
+      for (const group of groupsOf(writes)) await (Array.isArray(group) ? this.#commit(group) : group())
     }
     this.#isWriting = false
   }
@@ -75,17 +94,22 @@ export class Writer {
   }
 }
 
-function* groupsOf(writes: Write[]): Generator<Write[]> {
+function* groupsOf(writes: Array<Write | Turn>): Generator<Write[] | Turn> {
   let group: Write[] = []
   let changes = 0
   for (const write of writes) {
-    if (group.length > 0 && changes + write.changes.length > MAX_GROUP_CHANGES) {
+    const isTurn = typeof write === 'function'
+    if (group.length > 0 && (isTurn || changes + write.changes.length > MAX_GROUP_CHANGES)) {
       yield group
       group = []
       changes = 0
     }
-    group.push(write)
-    changes += write.changes.length
+    if (isTurn) {
+      yield write
+    } else {
+      group.push(write)
+      changes += write.changes.length
+    }
   }
-  yield group
+  if (group.length > 0) yield group
 }

@@ -134,3 +134,66 @@ test("a directory of LevelDB's is not taken for an empty database", async () => 
   await expect(new ClowderLevel(location).open()).rejects.toMatchObject({ cause: coded('EINVAL', /LevelDB/) })
   expect(fs.readdirSync(location)).toEqual(['CURRENT'])
 })
+
+test('clear takes its place among writes that are not awaited', async () => {
+  const db = await openLevel()
+  const key = fc.constantFrom('a', 'b', 'c', 'd')
+  const calls = fc.array(fc.tuple(fc.constantFrom('put', 'put', 'del', 'clear'), key), { maxLength: 12 })
+  const model = new Map()
+  const property = fc.asyncProperty(calls, async (list) => {
+    const pending = list.map(([method, key], index) => {
+      if (method === 'put') return (model.set(key, `${index}`), db.put(key, `${index}`))
+      if (method === 'del') return (model.delete(key), db.del(key))
+      for (const each of model.keys()) if (each >= key) model.delete(each)
+      return db.clear({ gte: key })
+    })
+    await Promise.all(pending)
+    expect(new Map(await db.iterator().all())).toEqual(model)
+  })
+  await fc.assert(property, { seed: seedOr(1), numRuns: 60 })
+
+  const many = Array.from({ length: 2500 }, (_, index) => `key ${index}`)
+  await Promise.all([db.batch(puts(many, 'old')), db.clear(), db.put('key 999', 'new')])
+  expect(await db.iterator().all()).toEqual([['key 999', 'new']])
+})
+
+test.each(['opening', 'open'])('a buffer may be reused as soon as a call on an %s database returns', async (status) => {
+  const db = new ClowderLevel(home, { database: `level ${count++}`, keyEncoding: 'buffer', valueEncoding: 'view' })
+  onTestFinished(() => db.close())
+  if (status === 'open') await db.open()
+  const reused = Buffer.alloc(1)
+  const withByte = (byte, call) => [call(reused.fill(byte)), reused.fill(0xee)][0]
+  await Promise.all([
+    ...[1, 2, 3].map((byte) => withByte(byte, (key) => db.put(key, key))),
+    withByte(4, (key) => db.batch([{ type: 'put', key, value: key }])),
+    withByte(2, (key) => db.del(key)),
+    withByte(3, (key) => db.clear({ gte: key, lte: key })),
+  ])
+  await withByte(5, (key) => db.batch().put(key, key)).write()
+  expect((await db.iterator().all()).flat().map(([byte]) => byte)).toEqual([1, 1, 4, 4, 5, 5])
+  expect(await withByte(4, (key) => db.hasMany([key]))).toEqual([true])
+})
+
+test('every call refuses a txn option, and writes nothing', async () => {
+  const db = await openLevel()
+  await db.put('a', 'kept')
+  const txn = env.begin()
+  onTestFinished(() => txn.abort())
+  const calls = [
+    () => db.put('a', 'lost', { txn }),
+    () => db.del('a', { txn }),
+    () => db.clear({ txn }),
+    () => db.batch(puts(['a'], 'lost'), { txn }),
+    () => db.batch([{ type: 'del', key: 'a', txn }]),
+    () => db.batch().del('a', { txn }),
+    () => db.batch().del('a').write({ txn }),
+    () => db.sublevel('part').put('a', 'lost', { txn }),
+    () => db.get('a', { txn }),
+    () => db.getSync('a', { txn }),
+    () => db.getMany(['a'], { txn }),
+    () => db.has('a', { txn }),
+    () => db.keys({ txn }),
+  ]
+  for (const call of calls) await expect(async () => call(), String(call)).rejects.toEqual(coded('EINVAL', /txn/))
+  expect(await db.iterator().all()).toEqual([['a', 'kept']])
+})
