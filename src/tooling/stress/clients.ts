@@ -4,12 +4,13 @@ import { nextTurn, nowMs } from '../../runtime/clock.js'
 import { instrument, jittered } from './instrument.js'
 import { Jitter } from './jitter.js'
 import { Journal } from './journal.js'
+import { loadWorkload } from './load-workload.js'
 import type { Settings } from './options.js'
 import { seeded, zipf } from './random.js'
 import type { Violation } from './result.js'
 import { Tally } from './tally.js'
 import { violationFrom } from './thrown.js'
-import { type BuiltInWorkload, type Context, contextOf, loadWorkload } from './workload.js'
+import { type BuiltInWorkload, type Context, contextOf } from './workload.js'
 
 /** The words of `ThreadTask.control`. */
 export enum Control {

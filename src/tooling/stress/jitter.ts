@@ -1,6 +1,5 @@
 import { nextTurn, sleep } from '../../runtime/clock.js'
-
-const PARKING = new Int32Array(new SharedArrayBuffer(4))
+import { nap } from '../../runtime/memory/region.js'
 
 /** Seeded delays for one client: mostly none or a turn of the event loop, now and then up to `maxMs`. */
 export class Jitter {
@@ -16,7 +15,7 @@ export class Jitter {
 
   block(): void {
     const ms = this.#nextMs()
-    if (ms > 0) Atomics.wait(PARKING, 0, 0, ms)
+    if (ms > 0) nap(ms)
   }
 
   #nextMs(): number {

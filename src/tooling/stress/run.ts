@@ -8,13 +8,14 @@ import { openFor, runDoomedRound } from './doomed-round.js'
 import { ElleFile } from './history/elle.js'
 import { violationsOf } from './history/violations.js'
 import { takeJournals } from './journal.js'
+import { loadWorkload } from './load-workload.js'
 import { rerunCommand, type Settings, settingsOf, type StressOptions } from './options.js'
 import { seeded } from './random.js'
 import type { StressResult, Violation } from './result.js'
 import { createPool, Round, type RoundReport } from './round.js'
 import { type Counts, noCounts, percentileMs, totalOf } from './tally.js'
 import { violationFrom } from './thrown.js'
-import { type BuiltInWorkload, contextOf, loadWorkload } from './workload.js'
+import { type BuiltInWorkload, contextOf } from './workload.js'
 
 /** Clients pause this often for a check, after which their history is forgotten. That bounds the memory of any run. */
 const ROUND_MS = 2000

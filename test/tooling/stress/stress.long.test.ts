@@ -25,13 +25,20 @@ it.each(WORKLOADS)('%s is clean while threads and processes are killed', async (
 
 it('keeps a profile going while threads are killed', async () => {
   const file = `${scratchDirectory()}/profile.html`
-  const result = await stress({ seconds: 3, keys: 5, faults: ['kill-thread'], profile: file, stacks: true })
+  const result = await stress({
+    seconds: 3,
+    keys: 5,
+    jitterMs: 1,
+    faults: ['kill-thread'],
+    profile: file,
+    stacks: true,
+  })
   expectClean(result)
   expect(result.profile.blockers[0]).toMatchObject({ name: 'transfer', site: expect.stringContaining('bank.js') })
 })
 
 it('finds that the bank loses money at read committed', async () => {
-  const { violations } = await stress({ isolation: 'readCommitted', keys: 3, steps: 300 })
+  const { violations } = await stress({ isolation: 'readCommitted', keys: 3, steps: 100, jitterMs: 2 })
   expect(violations[0].message).toContain('an update was lost')
 })
 

@@ -7,6 +7,8 @@ import { FAULTS } from './workloads/faulty.js'
 
 const faulty = new URL('workloads/faulty.js', import.meta.url)
 const small = { threads: 1, clients: 4, steps: 100, keys: 3, seed: 1 }
+/** Without jitter, clients on a slow machine may each take whole turns of the event loop, and never overlap. */
+const racing = { ...small, jitterMs: 2, steps: 50 }
 const kindsOf = ({ violations }) => violations.map(({ kind }) => kind)
 
 it('finds list-append clean at serializable, and exports its history and profile', async () => {
@@ -30,19 +32,19 @@ it('finds list-append clean at serializable, and exports its history and profile
 })
 
 it('finds write skew at snapshot, and nothing worse', async () => {
-  const result = await stress({ ...small, workload: 'write-skew', isolation: 'snapshot' })
+  const result = await stress({ ...racing, workload: 'write-skew', isolation: 'snapshot' })
   expect(kindsOf(result)).toEqual(['G2'])
   expect(result.violations[0].witness).toHaveLength(4)
 })
 
 it('finds lost updates at read committed', async () => {
-  expect(kindsOf(await stress({ ...small, workload: 'list-append', isolation: 'readCommitted' }))).toContain(
+  expect(kindsOf(await stress({ ...racing, workload: 'list-append', isolation: 'readCommitted' }))).toContain(
     'lost-update',
   )
 })
 
 it("finds a read outside its transaction in a user's module", async () => {
-  expect(kindsOf(await stress({ ...small, workload: faulty, keys: FAULTS.forgottenTxn }))).toEqual(['invariant'])
+  expect(kindsOf(await stress({ ...racing, workload: faulty, keys: FAULTS.forgottenTxn }))).toEqual(['invariant'])
 })
 
 it('stops at a step that throws, and says where', async () => {
