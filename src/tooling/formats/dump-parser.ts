@@ -4,9 +4,10 @@ import { quote } from '../../common/printable.js'
 import type { Line } from '../../common/options/line-reader.js'
 import { isBlank, unescape } from './escapes.js'
 import { applyKeyword, isNumbered, type Header } from './header.js'
+import { LmdbText } from './lmdb.js'
 import type { Amend, LoadedRecord, Parser, Section } from './parser.js'
 
-/** More than a piece of input, whose end may already be a record. */
+/** Larger than a piece of input, since the piece that ends the header may also start a long record. */
 const MAX_HEADER_LINE_BYTES = 2 * 1024 * 1024
 const MAX_RECORD_LINE_BYTES = 3 * MAX_VALUE_BYTES + 1
 const COMMENT = 0x23
@@ -14,11 +15,14 @@ const SPACE = 0x20
 
 const startOf = (bytes: Buffer): string => bytes.toString('latin1', 0, 256).trim()
 
-/** Reads db_dump's format or, for `db_load -T`, plain lines with the same escapes and nothing around them. */
+/** Reads the format of db_dump and mdb_dump or, as `db_load -T` does, plain lines with the same escapes. */
 export class DumpParser implements Parser {
   readonly isRaw = true
   readonly #isPlain: boolean
   readonly #amend: Amend
+  readonly #lmdbText = new LmdbText()
+  /** A name with a backslash waits for the header's end: db_dump escapes names, and mdb_dump does not. */
+  #nameLine: string | undefined
   /** Undefined between databases. */
   #header: Header | undefined
   #isInData = false
@@ -73,9 +77,17 @@ export class DumpParser implements Parser {
       applyKeyword(Buffer.from(text, 'latin1'), (this.#header = { settings: {} }))
       return []
     }
-    if (/^HEADER\s*=\s*END$/i.test(text)) return this.#startSection(number, this.#header)
-    applyKeyword(bytes, this.#header)
+    if (/^HEADER\s*=\s*END$/i.test(text)) return this.#endHeader(number, this.#header)
+    if (/^database=.*\\/.test(text)) this.#nameLine = bytes.toString('latin1')
+    else applyKeyword(bytes, this.#header)
     return []
+  }
+
+  #endHeader(line: number, header: Header): Section[] {
+    const nameLine = header.isLmdb ? this.#nameLine?.replaceAll('\\', '\\\\') : this.#nameLine
+    if (nameLine) applyKeyword(Buffer.from(nameLine, 'latin1'), header)
+    this.#nameLine = undefined
+    return this.#startSection(line, header)
   }
 
   #startPlain(): Section[] {
@@ -91,8 +103,9 @@ export class DumpParser implements Parser {
   }
 
   #takeField({ number, bytes }: Line, start: number): LoadedRecord[] {
-    const { format = 'bytevalue', hasKeys, settings } = this.#header!
-    const field = unescape(bytes, start, format)
+    const { format = 'bytevalue', hasKeys, settings, isLmdb, backslashes } = this.#header!
+    const field =
+      isLmdb && format === 'print' ? this.#lmdbText.unescape(bytes, start, backslashes) : unescape(bytes, start, format)
     const waiting = this.#key
     if (waiting) {
       if (this.#isPlain && field.length === 0 && (waiting.key as Buffer).length === 0) {

@@ -37,8 +37,8 @@ export function appendEscaped(bytes: Uint8Array, format: ByteFormat, out: Bytes)
 export const unescape = (line: Buffer, start: number, format: ByteFormat): Buffer =>
   format === 'print' ? fromPrint(line, start) : fromHex(line, start)
 
-/** Negative unless two digits are there. */
-const byteAt = (line: Buffer, index: number): number =>
+/** The byte that two hex digits at `index` stand for. Negative if they are not there. */
+export const escapedByteAt = (line: Buffer, index: number): number =>
   index + 1 < line.length ? (DIGIT_VALUES[line[index]] << 4) | DIGIT_VALUES[line[index + 1]] : -1
 
 function fromHex(line: Buffer, start: number): Buffer {
@@ -47,7 +47,7 @@ function fromHex(line: Buffer, start: number): Buffer {
   while (start < end && isBlank(line[end - 1])) end--
   const bytes = Buffer.allocUnsafe((end - start + 1) >>> 1)
   for (let index = start, length = 0; index < end; index += 2) {
-    const byte = byteAt(line, index)
+    const byte = escapedByteAt(line, index)
     if (byte < 0) throw invalid(`column ${index + 1} should start two hex digits, since the format is bytevalue`)
     bytes[length++] = byte
   }
@@ -60,7 +60,7 @@ function fromPrint(line: Buffer, start: number): Buffer {
   for (let index = start; index < line.length; index++) {
     let byte = line[index]
     if (byte === BACKSLASH && line[++index] !== BACKSLASH) {
-      byte = byteAt(line, index)
+      byte = escapedByteAt(line, index)
       if (byte < 0) throw invalid(`the backslash in column ${index} needs two hex digits or another backslash after it`)
       index++
     }

@@ -9,6 +9,7 @@ import { checkDatabaseOptions } from '../../common/options/options.js'
 import { suggest } from '../../common/options/suggest.js'
 import type { DatabaseOptions, DatabaseType } from '../../api/types/index.js'
 import { appendEscaped, unescape, type ByteFormat } from './escapes.js'
+import type { Backslashes } from './lmdb.js'
 
 export type Settings = Omit<DatabaseOptions, 'create' | 'readOnly'>
 
@@ -17,6 +18,11 @@ export interface Header {
   format?: ByteFormat
   /** Whether the records of a recno or queue database come with their numbers. */
   hasKeys?: boolean
+  /** Whether mdb_dump wrote it. */
+  isLmdb?: boolean
+  backslashes?: Backslashes
+  /** LMDB's flags for an order other than that of the bytes. */
+  foreignOrders?: string[]
   settings: Settings
 }
 
@@ -80,6 +86,16 @@ function nameOf(value: string): string {
   return bytes.toString()
 }
 
+function lmdbSize(value: string, header: Header): void {
+  if (!/^\d+$/.test(value)) throw invalid(`${quote(value)} is not a number`)
+  header.isLmdb = true
+}
+
+const foreignOrder =
+  (name: string): Keyword =>
+  (value, header) =>
+    flag(value) && (header.foreignOrders ??= []).push(name)
+
 const KEYWORDS = new Map<string, Keyword>(
   Object.entries<Keyword>({
     version: (value) => oneOf(value, '2', '3'),
@@ -109,6 +125,16 @@ const KEYWORDS = new Map<string, Keyword>(
     nparts: number,
     chksum: flag,
     compressed: flag,
+    // These are LMDB's.
+    mapsize: lmdbSize,
+    maxreaders: lmdbSize,
+    mapaddr: (_value, header) => (header.isLmdb = true),
+    dupfixed: flag,
+    reversekey: foreignOrder('reversekey'),
+    integerkey: foreignOrder('integerkey'),
+    reversedup: foreignOrder('reversedup'),
+    integerdup: foreignOrder('integerdup'),
+    backslashes: (value, header) => (header.backslashes = oneOf<Backslashes>(value, 'doubled', 'bare')),
   }),
 )
 

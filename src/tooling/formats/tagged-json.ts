@@ -9,6 +9,9 @@ type Revive = (inner: unknown) => unknown
 type Tag = (body: unknown, revive: Revive) => unknown
 
 const MALFORMED = Symbol('malformed')
+/** A number with at most 15 digits and a two-digit exponent always survives parsing. */
+const MAY_BE_ROUNDED = /[\d.]{16}|\d[eE][+-]?\d{3}/
+const MAX_PRECISION = 100
 
 const mapValues = (object: object, change: Revive): object =>
   Object.fromEntries(Object.entries(object).map(([name, value]) => [name, change(value)]))
@@ -21,8 +24,22 @@ const fromText =
   (body) =>
     typeof body === 'string' && pattern.test(body) ? convert(body) : MALFORMED
 
+/** Node's decoder drops a last character that makes no whole byte, so text that was cut off would pass unnoticed. */
+function bytesOfBase64(text: string): Buffer | undefined {
+  const digits = text.replace(/=+$/, '')
+  if (digits !== text && text.length % 4 !== 0) return undefined
+  const bytes = Buffer.from(digits, 'base64')
+  const lastGroup = bytes.subarray(bytes.length - (bytes.length % 3)).toString('base64url')
+  const givenGroup = digits.slice(digits.length - (digits.length % 4))
+  return lastGroup === givenGroup.replaceAll('+', '-').replaceAll('/', '_') ? bytes : undefined
+}
+
+/** PostgreSQL and MIME break base64 into lines. */
 const fromBase64 = (convert: (bytes: Buffer) => unknown): Tag =>
-  fromText(/^[\w+/-]*={0,2}$/, (text) => convert(Buffer.from(text, 'base64')))
+  fromText(/^[\w+/\r\n-]*(=[\r\n]*){0,2}$/, (text) => {
+    const bytes = bytesOfBase64(text.replace(/[\r\n]/g, ''))
+    return bytes ? convert(bytes) : MALFORMED
+  })
 
 function typedArrayTag(name: string): Tag {
   const Class = (globalThis as unknown as Record<string, Uint8ArrayConstructor>)[name]
@@ -31,10 +48,14 @@ function typedArrayTag(name: string): Tag {
   )
 }
 
-/** `Date` alone would take the 30th of February for a day in March. */
+/** The offset may have hours alone, or seconds too, as PostgreSQL writes it. */
+const DATE = /^([+-]?\d{4,6}-\d\d-\d\d)(?:[T ]([\d:.]+) ?(?:Z|([+-])([01]\d|2[0-3])(?::?([0-5]\d)(?::([0-5]\d))?)?))?$/
+
 function dateOf(text: string): unknown {
-  const [day, time] = text.split(/[T ]/)
-  const date = new Date(time ? `${day}T${time.replace(/([+-]\d\d)(\d\d)$/, '$1:$2')}` : day)
+  const [, day, time = '00:00', sign, hours = 0, minutes = 0, seconds = 0] = DATE.exec(text)!
+  const offsetMs = (sign === '-' ? -1000 : 1000) * (Number(hours) * 3600 + Number(minutes) * 60 + Number(seconds))
+  const date = new Date(Date.parse(`${day}T${time}Z`) - offsetMs)
+  // `Date` alone would take the 30th of February for a day in March.
   return !Number.isNaN(date.getTime()) && new Date(day).toJSON()?.startsWith(day) ? date : MALFORMED
 }
 
@@ -44,7 +65,7 @@ const TAGS = new Map<string, Tag>([
   ['$bytes', fromBase64((bytes) => bytes)],
   ['$bigint', fromText(/^-?\d+$/, BigInt)],
   ['$number', fromText(/^(NaN|-?Infinity|-0)$/, Number)],
-  ['$date', fromText(/^[+-]?\d{4,6}-\d\d-\d\d([T ][\d:.]+(Z|[+-]\d\d:?\d\d))?$/, dateOf)],
+  ['$date', fromText(DATE, dateOf)],
   ['$undefined', (body) => (body === true ? undefined : MALFORMED)],
   ['$set', (body, revive) => (Array.isArray(body) ? new Set(body.map(revive)) : MALFORMED)],
   [
@@ -92,13 +113,17 @@ function fromPlain(value: unknown, depth: number): unknown {
   const body = (value as Record<string, unknown>)[tag]
   const revived = TAGS.get(tag)!(body, revive)
   if (revived === MALFORMED) {
-    const advice = tag === '$date' ? '. Write a day as 2026-01-31, and a time as 2026-01-31T12:00:00Z' : ''
-    throw invalid(`${tag} cannot be ${describeValue(body)}${advice}`)
+    throw invalid(`${tag} cannot be ${describeValue(body)}${adviceFor(tag)}`)
   }
   return revived
 }
 
-/** One line, in which nothing can steer a terminal. */
+function adviceFor(tag: string): string {
+  if (tag === '$date') return '. Write a day as 2026-01-31, and a time with its zone, as 2026-01-31T12:00:00Z'
+  return /^\$bytes$|Array$/.test(tag) ? '. It is not base64, or it has been cut off' : ''
+}
+
+/** One line, with no control character that a terminal would obey. */
 export const toTaggedJson = (value: unknown): string => printable(JSON.stringify(toPlain(value)))
 
 export function parseTaggedJson(text: string): unknown {
@@ -108,17 +133,29 @@ export function parseTaggedJson(text: string): unknown {
   } catch (error) {
     throw invalid(`it is not JSON (${printable((error as Error).message)})`)
   }
-  if (/\d{16}/.test(text)) checkIntegers(text)
+  if (MAY_BE_ROUNDED.test(text)) checkNumbers(text)
   return fromPlain(plain, 0)
 }
 
-/** Other languages write 64-bit ids as plain numbers, which parsing would round. */
-function checkIntegers(json: string): void {
-  for (const token of json.replace(/\\./g, '').matchAll(/"[^"]*"|[\d.eE+-]+/g)) {
-    const [digits] = token
-    if (!/^-?\d{16,300}$/.test(digits) || String(Number(digits)) === digits) continue
-    if (BigInt(Number(digits)) !== BigInt(digits)) {
-      throw invalid(`a number cannot hold ${digits} exactly. Write it as a string, or as {"$bigint":"${digits}"}`)
-    }
+/** Other languages write 64-bit ids and long decimals as plain numbers, which parsing would round. */
+function checkNumbers(json: string): void {
+  for (const [token] of json.replace(/\\./g, '').matchAll(/"[^"]*"|-?\d[\d.eE+-]*/g)) {
+    if (token.startsWith('"') || !MAY_BE_ROUNDED.test(token) || survivesParsing(token)) continue
+    const shown = token.length > 60 ? `${token.slice(0, 60)}...` : token
+    const orBigint = /^-?\d+$/.test(token) ? `, or as {"$bigint":"${shown}"}` : ''
+    throw invalid(`a number cannot hold ${shown} exactly. Write it as a string${orBigint}`)
   }
+}
+
+const significantDigits = (text: string): string => /[1-9](\d*[1-9])?/.exec(text.replace(/\.|e.*/gi, ''))?.[0] ?? ''
+
+/** Whether the number prints with the same digits again. That holds for 0.1, and for C's 0.10000000000000001. */
+function survivesParsing(token: string): boolean {
+  const number = Number(token)
+  // `fromPlain` refuses it, as too large.
+  if (!Number.isFinite(number)) return true
+  if (/^-?\d+$/.test(token)) return String(number) === token || BigInt(number) === BigInt(token)
+  const digits = significantDigits(token)
+  if (digits === significantDigits(String(number))) return true
+  return digits.length <= MAX_PRECISION && digits === significantDigits(number.toPrecision(digits.length))
 }

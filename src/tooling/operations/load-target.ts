@@ -1,6 +1,7 @@
 import type { Descriptor } from '../../storage/records/descriptor.js'
 import { Bytes } from '../../common/bytes.js'
 import { invalid } from '../../common/errors.js'
+import { MAX_PAGE_BYTES } from '../../common/options/limits.js'
 import { quote } from '../../common/printable.js'
 import { keyCodecs, valueCodecs, type Codec } from '../../common/codecs/index.js'
 import type { Database, PutOptions } from '../../api/types/index.js'
@@ -8,19 +9,23 @@ import { decodedHandle, forEncoding, rawHandle } from './databases.js'
 import { isNumbered, type Settings } from '../formats/header.js'
 import type { LoadedRecord } from '../formats/parser.js'
 import type { Job } from './job.js'
+import { keyBytesOf, maxKeyBytesOf, pageSizeFor } from './page-size.js'
 
 /** The settings that decide what records mean. The others only shape the file, and an existing one keeps its own. */
 const MEANINGFUL = ['type', 'duplicates', 'recordLength', 'keyEncoding', 'valueEncoding'] as const
 
-/** A database that records are being loaded into. It takes none that it could not give back. */
+/** A database that records are being loaded into. It refuses bytes that its encodings could not decode. */
 export class LoadTarget {
   readonly descriptor: Descriptor
   readonly #database: Database<unknown, unknown>
+  /** Whether this load created it. */
+  readonly isNew: boolean
   readonly #isRaw: boolean
   readonly #encodedKey = new Bytes()
 
-  constructor(job: Job, descriptor: Descriptor, isRaw: boolean) {
+  constructor(job: Job, descriptor: Descriptor, isRaw: boolean, isNew: boolean) {
     this.descriptor = descriptor
+    this.isNew = isNew
     this.#database = isRaw ? rawHandle(job, descriptor) : decodedHandle(job, descriptor)
     this.#isRaw = isRaw
   }
@@ -51,6 +56,22 @@ export class LoadTarget {
     return this.#database.put(key, value, options)
   }
 
+  /** Throws, naming the flag that helps, if the key is too long for the database's pages. */
+  checkKeyFits({ key }: LoadedRecord): void {
+    const { descriptor } = this
+    const bytes = keyBytesOf(key, descriptor, this.#isRaw)
+    const limit = maxKeyBytesOf(descriptor, descriptor.pageSize)
+    if (bytes <= limit) return
+    const pageSize = pageSizeFor(bytes, descriptor)
+    const advice = pageSize
+      ? `Load it ${this.isNew ? 'again' : 'under a new name'} with -c db_pagesize=${pageSize}`
+      : `Even the largest pages hold only ${maxKeyBytesOf(descriptor, MAX_PAGE_BYTES)}: shorten it, or leave it out`
+    throw invalid(
+      `the key has ${bytes} bytes, and the limit in ${quote(descriptor.name)}, ` +
+        `with pages of ${descriptor.pageSize}, is ${limit}. ${advice}`,
+    )
+  }
+
   #check(role: 'key' | 'value', codec: Codec, bytes: Buffer): void {
     const encoding = this.descriptor[`${role}Encoding`]
     if (this.#isReadable(codec, bytes, role === 'key' || encoding === 'utf8')) return
@@ -60,7 +81,7 @@ export class LoadTarget {
     )
   }
 
-  /** A key is found only by the very bytes that its encoding would write. */
+  /** A key must be exactly what its encoding would write, or no lookup could find it. */
   #isReadable(codec: Codec, bytes: Buffer, mustBeExact: boolean): boolean {
     const encoded = this.#encodedKey
     try {

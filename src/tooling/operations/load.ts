@@ -1,9 +1,11 @@
 import { ClowderError, codeOf, errorToData, invalid } from '../../common/errors.js'
-import { printable } from '../../common/printable.js'
+import { printable, quote } from '../../common/printable.js'
 import { DATABASE_TYPES } from '../../common/options/choices.js'
 import { LineReader, type Line } from '../../common/options/line-reader.js'
+import { MAX_PAGE_BYTES } from '../../common/options/limits.js'
 import { is, optionsChecker } from '../../common/options/options.js'
 import { countOf } from '../../observe/profile/labels.js'
+import type { Descriptor } from '../../storage/records/descriptor.js'
 import type { DatabaseType, PutOptions, Transaction } from '../../api/types/index.js'
 import { descriptorsOf, findDescriptor, rawHandle } from './databases.js'
 import { DumpParser } from '../formats/dump-parser.js'
@@ -12,6 +14,7 @@ import { JsonLinesParser } from '../formats/json-lines.js'
 import type { LoadedRecord, Parser, Section } from '../formats/parser.js'
 import type { Job } from './job.js'
 import { LoadTarget } from './load-target.js'
+import { keyBytesOf, pageSizeFor } from './page-size.js'
 
 export interface LoadArgs {
   /** Names the input in errors. */
@@ -30,7 +33,17 @@ export interface LoadResult {
   /** Records that were there already, and were left. */
   skipped: number
   firstSkippedLine: number
+  warnings?: string[]
 }
+
+/** A database that is not created yet, because its first records decide its page size. */
+interface Preview extends Section {
+  name: string
+  records: LoadedRecord[]
+  inputBytes: number
+}
+
+const PREVIEW_BYTES = 4 * 1024 * 1024
 
 const checkArgs = optionsChecker<LoadArgs>(
   'load',
@@ -67,20 +80,30 @@ class Loader {
   readonly #putOptions: PutOptions
   readonly #result: LoadResult = { loaded: 0, skipped: 0, firstSkippedLine: 0 }
   readonly #targets = new Map<string, LoadTarget>()
-  readonly #created: LoadTarget[] = []
   /** What the input calls its databases. */
   readonly #ownNames = new Set<string | undefined>()
+  readonly #hasPageSizeFlag: boolean
   #target: LoadTarget | undefined
+  #preview: Preview | undefined
   /** The line that an error is charged to. */
   #line = 0
 
   constructor(job: Job, args: LoadArgs) {
     const amend = (header: Header): void => this.#amend(header)
-    for (const keyword of args.keywords ?? []) applyKeyword(Buffer.from(keyword), { settings: {} })
+    const flags: Header = { settings: {} }
+    for (const keyword of args.keywords ?? []) applyKeyword(Buffer.from(keyword), flags)
+    this.#hasPageSizeFlag = flags.settings.pageSize !== undefined
     this.#job = job
     this.#args = args
     this.#parser = args.format === 'jsonl' ? new JsonLinesParser(amend) : new DumpParser(args.format === 'plain', amend)
-    this.#txn = job.env.begin({ name: 'clowder load', durability: 'sync', timeoutMs: 0, signal: job.signal })
+    this.#txn = job.env.begin({
+      name: 'clowder load',
+      isolation: 'serializable',
+      noWait: false,
+      durability: 'sync',
+      timeoutMs: 0,
+      signal: job.signal,
+    })
     this.#putOptions = { txn: this.#txn, noOverwrite: args.noOverwrite }
   }
 
@@ -100,7 +123,8 @@ class Loader {
   /** A new database that the application has begun to use meanwhile is its own, and stays. */
   async undo(): Promise<void> {
     await this.#txn.abort().catch(() => undefined)
-    const removals = this.#created.map(async ({ descriptor }) => {
+    const created = [...this.#targets.values()].filter(({ isNew }) => isNew)
+    const removals = created.map(async ({ descriptor }) => {
       const { done } = await rawHandle(this.#job, descriptor).range({ limit: 1 }).next()
       if (done) await this.#job.env.removeDatabase(descriptor.name)
     })
@@ -121,13 +145,20 @@ class Loader {
   async #take(lines: Line[]): Promise<void> {
     for (const line of lines) {
       this.#line = line.number
-      for (const item of this.#parser.take(line)) await ('header' in item ? this.#start(item) : this.#put(item))
+      for (const item of this.#parser.take(line)) await ('header' in item ? this.#start(item) : this.#add(item))
+      if (this.#preview && (this.#preview.inputBytes += line.bytes.length + 1) > PREVIEW_BYTES) await this.#endPreview()
       this.#line = line.number
     }
   }
 
   async #end(): Promise<void> {
     for (const section of this.#parser.end()) await this.#start(section)
+    await this.#endPreview()
+  }
+
+  #add(record: LoadedRecord): Promise<void> | void {
+    if (!this.#preview) return this.#put(record)
+    this.#preview.records.push(record)
   }
 
   async #put(record: LoadedRecord): Promise<void> {
@@ -136,6 +167,7 @@ class Loader {
       await this.#target!.put(record, this.#putOptions)
       this.#result.loaded++
     } catch (error) {
+      if (codeOf(error) === 'EINVAL') this.#target!.checkKeyFits(record)
       if (codeOf(error) !== 'DB_KEYEXIST') throw error
       this.#result.skipped++
       this.#result.firstSkippedLine ||= record.line
@@ -156,22 +188,53 @@ class Loader {
     header.name = name ?? header.name
   }
 
-  async #start({ header: { name, settings } }: Section): Promise<void> {
+  async #start({ line, header }: Section): Promise<void> {
+    await this.#endPreview()
+    this.#line = line
+    const { name, settings, foreignOrders } = header
     if (name === undefined) throw invalid('the input does not name its database. Give a name after the options')
-    this.#target = this.#targets.get(name) ?? (await this.#open(name, settings))
-    this.#targets.set(name, this.#target)
-    this.#target.checkAgreement(settings)
+    if (foreignOrders) {
+      const warning = `${quote(name)} had ${foreignOrders.join(' and ')} in LMDB. Here it is in the order of its bytes.`
+      this.#result.warnings = [...(this.#result.warnings ?? []), warning]
+    }
+    this.#target = this.#targets.get(name) ?? (await this.#openExisting(name))
+    if (this.#target) this.#target.checkAgreement(settings)
+    else this.#preview = { line, header, name, records: [], inputBytes: 0 }
   }
 
-  async #open(name: string, settings: Settings): Promise<LoadTarget> {
-    const { isRaw } = this.#parser
-    const existing = await findDescriptor(this.#job, name)
-    if (existing) return new LoadTarget(this.#job, existing, isRaw)
-    const keyEncoding = isNumbered(settings.type) ? undefined : 'binary'
-    await this.#job.env.openDatabase(name, isRaw ? { keyEncoding, valueEncoding: 'binary', ...settings } : settings)
-    const target = new LoadTarget(this.#job, (await descriptorsOf(this.#job, name))[0], isRaw)
-    this.#created.push(target)
+  async #openExisting(name: string): Promise<LoadTarget | undefined> {
+    const descriptor = await findDescriptor(this.#job, name)
+    return descriptor && this.#addTarget(descriptor, false)
+  }
+
+  #addTarget(descriptor: Descriptor, isNew: boolean): LoadTarget {
+    const target = new LoadTarget(this.#job, descriptor, this.#parser.isRaw, isNew)
+    this.#targets.set(descriptor.name, target)
     return target
+  }
+
+  /** Creates the database, with pages that hold the longest key seen, and stores the records that have waited. */
+  async #endPreview(): Promise<void> {
+    if (!this.#preview) return
+    const { line, header, name, records } = this.#preview
+    this.#preview = undefined
+    this.#line = line
+    // The application may have created it while the input was being read.
+    this.#target = (await this.#openExisting(name)) ?? (await this.#create(name, header.settings, records))
+    this.#target.checkAgreement(header.settings)
+    for (const record of records) await this.#put(record)
+  }
+
+  async #create(name: string, given: Settings, records: LoadedRecord[]): Promise<LoadTarget> {
+    const { isRaw } = this.#parser
+    const keyEncoding = isNumbered(given.type) ? undefined : 'binary'
+    const settings: Settings = isRaw ? { keyEncoding, valueEncoding: 'binary', ...given } : { ...given }
+    if (!this.#hasPageSizeFlag) {
+      const longest = records.reduce((most, { key }) => Math.max(most, keyBytesOf(key, settings, isRaw)), 0)
+      settings.pageSize = pageSizeFor(longest, settings) ?? MAX_PAGE_BYTES
+    }
+    await this.#job.env.openDatabase(name, settings)
+    return this.#addTarget((await descriptorsOf(this.#job, name))[0], true)
   }
 }
 

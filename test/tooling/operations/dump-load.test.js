@@ -132,3 +132,52 @@ describe('bad input is reported by line, and changes nothing', () => {
     expect(await tools.env.listDatabases()).toEqual([])
   })
 })
+
+describe('long keys', () => {
+  const recordWithKeyOf = (bytes) => [` ${'k'.repeat(bytes)}`, ' v']
+  const pageSizeOf = async (name) => (await (await tools.env.openDatabase(name)).stat()).pageSize
+
+  test.each([
+    [1322, [], 4096],
+    [1400, [], 8192],
+    [1322, ['type=hash'], 8192],
+    [2687, ['dupsort=1'], 16384],
+    [21_802, [], 65536],
+  ])('one of %i bytes under %j gets pages of %i', async (bytes, header, pageSize) => {
+    await tools.load('long', dumpOf([' a', ' b', ...recordWithKeyOf(bytes)], 'db_pagesize=4096', ...header))
+    expect([await pageSizeOf('long'), (await recordsOf('long')).length]).toEqual([pageSize, 2])
+  })
+
+  test('those of JSON lines count as they are encoded', async () => {
+    await tools.load('long', JSON.stringify({ key: ['é'.repeat(1500)], value: 1 }), { format: 'jsonl' })
+    expect(await pageSizeOf('long')).toBe(16384)
+  })
+
+  test('where the page size is settled, the error names a flag that works', async () => {
+    const late = dumpOf([' a', ` ${'v'.repeat(4_200_000)}`, ...recordWithKeyOf(3000)])
+    await expect(tools.load('long', late)).rejects.toEqual(coded('EINVAL', /line 7: .*again with -c db_pagesize=16384/))
+    await tools.load('long', late, { keywords: ['db_pagesize=16384'] })
+    const longer = dumpOf(recordWithKeyOf(6000))
+    await expect(tools.load('long', longer)).rejects.toThrow('under a new name with -c db_pagesize=32768')
+    await expect(tools.load('new', longer, { keywords: ['db_pagesize=512'] })).rejects.toThrow('db_pagesize=32768')
+    await expect(tools.load('new', dumpOf(recordWithKeyOf(30_000)))).rejects.toThrow('largest pages hold only 21802')
+  })
+})
+
+describe("mdb_dump's printable text", () => {
+  const load = (value, ...keywords) => tools.load('lmdb', dumpOf([' k', ` ${value}`], 'mapsize=1048576'), { keywords })
+
+  test.each([
+    ['a\\0a\\ff', [], 'a\n\xff'],
+    ['b\\c\\41\\0A\\', [], 'b\\c\\41\\0A\\'],
+    ['\\\\\\0a', ['backslashes=bare'], '\\\\\n'],
+    ['\\\\\\0a', ['backslashes=doubled'], '\\\n'],
+  ])('%s with %j is read', async (text, keywords, value) => {
+    await load(text, ...keywords)
+    expect((await (await tools.env.openDatabase('lmdb')).get(Buffer.from('k'))).toString('latin1')).toBe(value)
+  })
+
+  test.each(['a\\\\b', 'C:\\data\\x'])('%s can be read in two ways, and is refused', async (text) => {
+    await expect(load(text)).rejects.toEqual(coded('EINVAL', /line 7: .*without -p/))
+  })
+})

@@ -31,6 +31,26 @@ test('every value comes back from its JSON, which is one printable line', () => 
   )
 })
 
+test.each([
+  ['{"$date":"2026-01-31 12:00:00+00"}', new Date('2026-01-31T12:00:00Z')],
+  ['{"$date":"2026-01-31 12:00:00.123456-08"}', new Date('2026-01-31T20:00:00.123Z')],
+  ['{"$date":"2026-01-31 12:00:00 +0530"}', new Date('2026-01-31T06:30:00Z')],
+  ['{"$date":"1890-01-31 12:00:00+00:53:28"}', new Date('1890-01-31T11:06:32Z')],
+  ['{"$bytes":"aGkx\\nMg==\\n"}', Buffer.from('hi12')],
+  ['{"$bytes":"-_8"}', Buffer.from([0xfb, 0xff])],
+  ['[0.10000000000000001,1.50000000000000000000,9007199254740992.0,0e-999,5e-324]', [0.1, 1.5, 2 ** 53, 0, 5e-324]],
+])('%s, as other programs write it, is read', (json, value) => {
+  expect(parseTaggedJson(json)).toEqual(value)
+})
+
+test('a double printed with any number of digits is never taken for a rounded one', () => {
+  const doubles = fc.double({ noNaN: true, noDefaultInfinity: true }).filter((number) => number !== 0)
+  const property = fc.property(doubles, fc.integer({ min: 16, max: 40 }), (number, digits) => {
+    expect(parseTaggedJson(number.toExponential(digits))).toBe(number)
+  })
+  fc.assert(property, { seed: SEED, numRuns: 500 })
+})
+
 test('records are decoded, and only a dump of all databases names them', async () => {
   const users = await tools.env.openDatabase('users')
   await users.put(['user', 7n], { born: new Date(0), photo: Buffer.from('hi') })
@@ -60,6 +80,16 @@ test.each([
   ['{"key":"b","value":{"$date":"01/02/2024"}}', /\$date cannot be/],
   ['{"key":"b","value":[9007199254740993]}', /cannot hold 9007199254740993 exactly/],
   ['{"key":"b","value":{"$date":"2024-02-30"}}', /\$date cannot be .* 2026-01-31/],
+  ['{"key":"b","value":9007199254740993.0}', /cannot hold 9007199254740993.0 exactly/],
+  ['{"key":"b","value":-9.007199254740993e15}', /cannot hold -9.007199254740993e15/],
+  ['{"key":"b","value":0.12345678901234567890123}', /cannot hold/],
+  ['{"key":"b","value":1E-400}', /cannot hold 1E-400/],
+  ['{"key":"b","value":1.2345e-323}', /cannot hold/],
+  ['{"key":"b","value":{"$bytes":"aGkxx"}}', /cut off/],
+  ['{"key":"b","value":{"$bytes":"aGkxMj"}}', /cut off/],
+  ['{"key":"b","value":{"$bytes":"aA="}}', /cut off/],
+  ['{"key":"b","value":{"$Int8Array":"aGkxx"}}', /cut off/],
+  ['{"key":"b","value":{"$date":"2026-01-31 12:00:00"}}', /with its zone/],
   ['[', /one record on each line/],
   ['{"key":"b","value":1e999}', /too large/],
   [`{"key":"b","value":${'['.repeat(2000)}${']'.repeat(2000)}}`, /nested deeper/],

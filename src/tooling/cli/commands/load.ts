@@ -23,7 +23,7 @@ interface LoadOptions {
 
 export function addLoad(program: Command, terminal: Terminal): void {
   const command = environmentCommand(program, 'load')
-    .description('read a dump, plain lines or JSON lines, in one transaction')
+    .description('read a dump of clowder, db_dump or mdb_dump, plain lines or JSON lines, in one transaction')
     .argument('[name]', 'the database (default: the names in the input)')
     .option('-f, --file <file>', 'read this file, not standard input')
     .option('-n, --no-overwrite', 'leave the keys that exist as they are')
@@ -57,11 +57,17 @@ async function load(
   const keywords = [...set]
   if (keyEncoding) keywords.push(`key_encoding=${keyEncoding}`)
   if (valueEncoding) keywords.push(`value_encoding=${valueEncoding}`)
-  const { loaded, skipped, firstSkippedLine } = await connection.call(
+  const {
+    loaded,
+    skipped,
+    firstSkippedLine,
+    warnings = [],
+  } = await connection.call(
     'load',
     { source, format, name, type, keywords, noOverwrite: !overwrite },
     { input, progress: terminal.progress },
   )
+  for (const warning of warnings) terminal.warn(warning)
   if (skipped === 0) return
   terminal.exitCode = ExitCode.No
   terminal.warn(
