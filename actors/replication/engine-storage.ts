@@ -19,7 +19,6 @@ import { Slot } from '../../src/runtime/memory/control-layout.js'
 import type { Outcome } from '../../src/runtime/memory/wait.js'
 import { isWellFormed } from '../../src/storage/btree/record-check.js'
 import { GroupWord, Role } from '../../src/regions/txn/group-layout.js'
-import { TxnWord } from '../../src/regions/txn/txn-layout.js'
 import { IncomingCopy, OutgoingCopy, type CopyListener } from './copy-files.js'
 import { BLANK_TOKEN, type History } from '../../src/replication/protocol/history.js'
 import { MAX_BODY_BYTES, NOWHERE } from '../../src/replication/protocol/messages.js'
@@ -165,7 +164,7 @@ export class EngineStorage implements Storage {
 
   spareVersions(oldestVisible: number): void {
     const pin = oldestVisible === NOWHERE ? 0 : Math.max(1, oldestVisible)
-    this.engine.transactions.table.setDouble(TxnWord.Pins + 2 * Slot.Replication, pin)
+    this.engine.transactions.table.versions.setPin(Slot.Replication, pin)
   }
 
   promote(): void {
@@ -224,14 +223,10 @@ export class EngineStorage implements Storage {
   }
 
   private readOldestVisible(): number {
-    const { group, thread, transactions } = this.engine
+    const { group, transactions } = this.engine
     const { table } = transactions
     table.lock()
-    let oldestVisible = table.writers.oldest(group.appliedEnd)
-    for (let slot = 1; slot < thread.slotsUsed; slot++) {
-      const pin = table.double(TxnWord.Pins + 2 * slot)
-      if (pin > 0 && pin >= table.double(TxnWord.ExpiredBelow)) oldestVisible = Math.min(oldestVisible, pin)
-    }
+    const oldestVisible = table.versions.measure(group.appliedEnd)
     table.unlock()
     return oldestVisible
   }

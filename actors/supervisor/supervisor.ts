@@ -23,7 +23,7 @@ import {
 import { Region } from '../../src/runtime/memory/region.js'
 import { Thread } from '../../src/runtime/memory/thread.js'
 import { GroupWord, Role } from '../../src/regions/txn/group-layout.js'
-import { TxnWord } from '../../src/regions/txn/txn-layout.js'
+import { clearPin } from '../../src/regions/txn/txn-layout.js'
 import { ACTOR_SLOTS, ActorGroup } from './actor-group.js'
 import { ReplicationThread } from './replication-thread.js'
 
@@ -266,7 +266,7 @@ export class Supervisor {
     clearSharedMemory(this.memory)
     for (const slot of Object.values(ACTOR_SLOTS)) {
       this.words.fill(0, threadWord(slot), threadWord(slot) + ThreadWord.Counters)
-      new Float64Array(this.memory.transactions)[(TxnWord.Pins >> 1) + slot] = 0
+      clearPin(this.memory.transactions, slot)
     }
     this.thread.counters[Counter.Restarts]++
     await this.beginEpoch()

@@ -3,7 +3,6 @@ import { fileIdOfName, pageBytesOf } from '../../src/regions/buffer/file-id.js'
 import { FileState } from '../../src/regions/buffer/file-table.js'
 import { perform } from '../../src/runtime/memory/wait.js'
 import { Role } from '../../src/regions/txn/group-layout.js'
-import { TxnWord } from '../../src/regions/txn/txn-layout.js'
 import type { Checkpoint } from '../../src/engine/control-file.js'
 import type { Engine } from '../../src/engine/engine.js'
 import { HoldKind, type Holds } from '../../src/engine/holds.js'
@@ -37,9 +36,7 @@ export class Checkpointer {
   set last(checkpoint: Checkpoint) {
     const { table } = this.engine.transactions
     this.latest = checkpoint
-    table.setDouble(TxnWord.CheckpointLsn, checkpoint.redoFrom)
-    table.setDouble(TxnWord.CheckpointTimeMs, checkpoint.timeMs)
-    table.setDouble(TxnWord.RecoveryNeeds, checkpoint.neededFrom)
+    table.lastCheckpoint = { lsn: checkpoint.redoFrom, timeMs: checkpoint.timeMs }
   }
 
   /** A checkpoint writes every dirty page twice, so within bounds it waits until the log has grown by as much. */
@@ -89,7 +86,7 @@ export class Checkpointer {
   removeLog(): void {
     if (this.holds.has(HoldKind.Copy)) return
     const { group, log, settings, transactions } = this.engine
-    const oldestVisible = transactions.table.double(TxnWord.OldestVisible)
+    const { oldestVisible } = transactions.table.versions
     const needed = Math.min(this.latest.neededFrom, oldestVisible, group.neededFrom(settings.maxRetainedLog))
     if (settings.logAutoRemove && needed - log.start > settings.logFileSize) log.removeBefore(needed)
   }
@@ -113,7 +110,7 @@ export class Checkpointer {
       .list()
       .map((writer) => ({ writer, first: table.writers.firstOf(writer), last: table.writers.lastOf(writer) }))
       .filter(({ last }) => last !== 0)
-    const lastId = table.double(TxnWord.LastId)
+    const { lastId } = table
     table.unlock()
     const purgeFrom = this.purge.position
     const neededFrom = writers.reduce((lsn, { first }) => Math.min(lsn, first), Math.min(redoFrom, purgeFrom))

@@ -4,7 +4,6 @@ import { RecordField, RecordType } from '../../src/regions/log/record-layout.js'
 import { Slot, Topic } from '../../src/runtime/memory/control-layout.js'
 import { perform, until, Wait, type Steps } from '../../src/runtime/memory/wait.js'
 import { GroupWord, Role } from '../../src/regions/txn/group-layout.js'
-import { TxnWord } from '../../src/regions/txn/txn-layout.js'
 import type { Catalog } from '../../src/engine/catalog.js'
 import type { Checkpoint } from '../../src/engine/control-file.js'
 import type { Engine } from '../../src/engine/engine.js'
@@ -17,7 +16,7 @@ export function readMembership({ directory, group, log, thread, transactions: { 
   if (installCopy(directory)) {
     group.words[GroupWord.Lineage]++
     group.setDouble(GroupWord.Acknowledged, 0)
-    for (const word of [TxnWord.OldestVisible, TxnWord.ExpiredBelow]) table.setDouble(word, 0)
+    table.versions.forgetPositions()
   }
   const isFirstOpen = thread.epoch === 1
   if (isFirstOpen) removeFiles(directory, COPY_PREFIX)
@@ -30,10 +29,10 @@ export function readMembership({ directory, group, log, thread, transactions: { 
     group.setDouble(GroupWord.RetainFrom, 1)
   }
   if (site && group.words[GroupWord.WantedRole] === Role.Master) return
-  table.setDouble(TxnWord.Pins + 2 * Slot.Replication, 0)
+  table.versions.setPin(Slot.Replication, 0)
   group.setDouble(GroupWord.ShipFrom, 0)
   group.words[GroupWord.Waits] = 0
-  if (site) table.region.words.fill(0, TxnWord.PreparedOwners, TxnWord.Size)
+  if (site) table.forgetOwnersBeforeRestart()
   else group.setDouble(GroupWord.RetainFrom, 0)
 }
 
@@ -63,9 +62,9 @@ export function* beginGeneration(engine: Engine): Steps<Replay | undefined> {
   group.setDouble(GroupWord.Applied, 0)
   group.words[GroupWord.Role] = inherited ? Role.Opening : Role.Master
   // A client's oldest visible position says nothing about the other clients' snapshots.
-  if (inherited) table.setDouble(TxnWord.OldestVisible, 0)
-  else group.announce(table.double(TxnWord.OldestVisible))
-  table.setDouble(TxnWord.TombstonesUntil, log.end)
+  if (inherited) table.versions.publish(0)
+  else group.announce(table.versions.oldestVisible)
+  table.versions.noteTombstones(log.end)
   table.unlock()
   log.draft.begin(RecordType.Generation).end(RecordField.Body)
   log.append()

@@ -2,7 +2,7 @@ import type { Locks } from '../../src/regions/lock/locks.js'
 import { Counter } from '../../src/runtime/memory/control-layout.js'
 import type { Steps } from '../../src/runtime/memory/wait.js'
 import type { Transactions } from '../../src/regions/txn/transactions.js'
-import { TxnState, TxnWord } from '../../src/regions/txn/txn-layout.js'
+import { TxnState } from '../../src/regions/txn/txn-layout.js'
 
 // What the transaction actor does for threads that cannot do it themselves.
 
@@ -27,7 +27,7 @@ export function* rollBackThread({ transactions, locks }: Parts, threadSlot: numb
   const { table } = transactions
   const { lockers } = locks.table
   table.lock()
-  table.setDouble(TxnWord.Pins + 2 * threadSlot, 0)
+  table.versions.setPin(threadSlot, 0)
   const slots = table.slots().filter((slot) => lockers.creatorOf(slot) === threadSlot)
   const running = slots.filter((slot) => table.stateOf(slot) === TxnState.Running)
   for (const slot of slots) if (table.stateOf(slot) === TxnState.Prepared) lockers.handOver(slot, 0)

@@ -14,7 +14,6 @@ import { search } from '../../src/storage/btree/node-search.js'
 import { trimFreePages } from '../../src/storage/btree/space-map.js'
 import { MetaField, TreeId } from '../../src/storage/btree/meta-layout.js'
 import { GroupWord, Role } from '../../src/regions/txn/group-layout.js'
-import { TxnWord } from '../../src/regions/txn/txn-layout.js'
 
 const RECORDS_PER_STEP = 32
 
@@ -39,7 +38,7 @@ export class Purge {
   }
 
   get hasWork(): boolean {
-    return this.mayPurge && this.position < this.storage.transactions.table.double(TxnWord.TombstonesUntil)
+    return this.mayPurge && this.position < this.storage.transactions.table.versions.tombstonesUntil
   }
 
   *run(): Steps<void> {
@@ -89,22 +88,17 @@ export class Purge {
     return group.mayWrite && group.words[GroupWord.IsClosing] === 0
   }
 
-  /** Snapshots that hold back more log than is allowed are given up, unless an open transaction holds it anyway. */
   private advanceOldestVisible(): { oldestWriter: number; oldestVisible: number; tombstonesUntil: number } {
-    const { group, log, thread, transactions } = this.storage
+    const { group, log, transactions } = this.storage
     const { table } = transactions
     table.lock()
     const oldestWriter = table.writers.oldest(group.appliedEnd)
-    let oldestVisible = oldestWriter
-    for (let slot = 1; slot < thread.slotsUsed; slot++)
-      oldestVisible = Math.min(oldestVisible, table.double(TxnWord.Pins + 2 * slot) || oldestVisible)
-    const floor = Math.max(Math.min(oldestWriter, log.end - this.maxRetainedLog), table.double(TxnWord.ExpiredBelow))
-    if (oldestVisible < floor) table.setDouble(TxnWord.ExpiredBelow, (oldestVisible = floor))
-    const tombstonesUntil = table.double(TxnWord.TombstonesUntil)
+    const oldestVisible = table.versions.measureWithin(group.appliedEnd, log.end - this.maxRetainedLog)
+    const { tombstonesUntil } = table.versions
     if (group.role === Role.Master && this.mayPurge && this.announced < Math.min(oldestVisible, tombstonesUntil)) {
       group.announce((this.announced = oldestVisible))
     }
-    if (group.role !== Role.Opening) table.setDouble(TxnWord.OldestVisible, oldestVisible)
+    if (group.role !== Role.Opening) table.versions.publish(oldestVisible)
     table.unlock()
     return { oldestWriter, oldestVisible, tombstonesUntil }
   }

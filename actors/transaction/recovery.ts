@@ -11,7 +11,7 @@ import { perform, type Steps } from '../../src/runtime/memory/wait.js'
 import { malformedRecord } from '../../src/storage/btree/record-check.js'
 import { restoreLocks, type SavedLock } from '../../src/regions/txn/saved-locks.js'
 import type { PrepareBody } from '../../src/regions/txn/transactions.js'
-import { MAX_XID_BYTES, TxnWord } from '../../src/regions/txn/txn-layout.js'
+import { MAX_XID_BYTES } from '../../src/regions/txn/txn-layout.js'
 import { CONTROL_FILE, readControl, writeControl, type Checkpoint } from '../../src/engine/control-file.js'
 import type { Engine } from '../../src/engine/engine.js'
 
@@ -28,8 +28,8 @@ export function openFiles({ features, log, transactions: { table } }: Engine, on
   features.load(checkpoint)
   if (log.files.list().some((first) => first > checkpoint.redoFrom + LONG_LOG_BYTES)) onLongLog()
   openLog(log, checkpoint)
-  table.setDouble(TxnWord.LastId, Math.max(table.double(TxnWord.LastId), checkpoint.lastId))
-  table.setDouble(TxnWord.TombstonesUntil, log.end)
+  table.lastId = checkpoint.lastId
+  table.versions.noteTombstones(log.end)
   return checkpoint
 }
 
@@ -113,7 +113,7 @@ export function* resolveWriters(storage: StorageAccess, isUndecided?: (writer: n
     if (type !== RecordType.Commit && type !== RecordType.Abort) yield* transactions.rollBack(writer)
     table.lock()
     table.writers.close(writer)
-    table.setDouble(TxnWord.TombstonesUntil, log.end)
+    table.versions.noteTombstones(log.end)
     table.unlock()
   }
 }
@@ -127,11 +127,11 @@ function restorePrepared(
   const { id, xid, name } = record.json() as PrepareBody
   const xidBytes = Buffer.from(xid, 'base64')
   if (!Number.isSafeInteger(id) || id <= 0 || xidBytes.length > MAX_XID_BYTES) throw malformedRecord(log, record.lsn)
-  table.setDouble(TxnWord.LastId, Math.max(table.double(TxnWord.LastId), id))
+  table.lastId = id
   const slot = table.open(0, 0, name, id)
   table.setWriter(slot, writer)
   table.markPrepared(slot, xidBytes)
-  locks.table.lockers.handOver(slot, table.region.words[TxnWord.PreparedOwners + writer])
+  locks.table.lockers.handOver(slot, table.ownerBeforeRestart(writer))
   while (record.previous !== 0 && (record = reader.read(record.previous)).type === RecordType.Locks) {
     restoreLocks(locks, slot, record.json() as SavedLock[])
   }

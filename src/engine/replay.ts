@@ -3,7 +3,6 @@ import { Direction, LogReader } from '../regions/log/log-reader.js'
 import { AcknowledgedField, CommitFlag, RecordType } from '../regions/log/record-layout.js'
 import type { LogRecord } from '../regions/log/record.js'
 import { GroupWord } from '../regions/txn/group-layout.js'
-import { TxnWord } from '../regions/txn/txn-layout.js'
 
 interface Pending {
   writer: number
@@ -98,7 +97,7 @@ export class Replay {
   private expireSnapshots(oldestVisible: number): void {
     const { table } = this.storage.transactions
     table.lock()
-    table.setDouble(TxnWord.ExpiredBelow, Math.max(oldestVisible, table.double(TxnWord.ExpiredBelow)))
+    table.versions.expireBelow(oldestVisible)
     table.unlock()
   }
 }

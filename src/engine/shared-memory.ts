@@ -1,11 +1,11 @@
 import { allocateBufferMemory, clearBufferMemory, type BufferMemory } from '../regions/buffer/buffer-layout.js'
 import { thawAllFiles } from '../regions/buffer/file-table.js'
-import { clearLockMemory, Locker, lockerWord, LockWord } from '../regions/lock/lock-layout.js'
+import { clearLockMemory, LOCK_REGION_WORDS } from '../regions/lock/lock-layout.js'
 import { Control, Slot } from '../runtime/memory/control-layout.js'
 import { Region } from '../runtime/memory/region.js'
 import { RECORDER_WORDS } from '../observe/recorder/recorder-layout.js'
-import { GroupWord } from '../regions/txn/group-layout.js'
-import { clearTxnMemory, TxnSlot, txnSlotWord, TxnState, TxnWord } from '../regions/txn/txn-layout.js'
+import { clearGroupMutex, GROUP_REGION_WORDS } from '../regions/txn/group-layout.js'
+import { clearTxnAndLockMemory, TXN_REGION_WORDS } from '../regions/txn/txn-layout.js'
 import { EVENT_BOARD_WORDS } from './event-board.js'
 import type { Settings } from './settings.js'
 
@@ -29,9 +29,9 @@ export function allocateSharedMemory(settings: Settings): SharedMemory {
     control: Region.allocate(Control.Size),
     events: Region.allocate(EVENT_BOARD_WORDS),
     buffers: allocateBufferMemory(settings.cacheSize),
-    locks: Region.allocate(LockWord.Size),
-    transactions: Region.allocate(TxnWord.Size),
-    replication: Region.allocate(GroupWord.Size),
+    locks: Region.allocate(LOCK_REGION_WORDS),
+    transactions: Region.allocate(TXN_REGION_WORDS),
+    replication: Region.allocate(GROUP_REGION_WORDS),
     statistics: Region.allocate(STATISTICS_WORDS),
     recorder: Region.allocate(RECORDER_WORDS),
   }
@@ -40,23 +40,11 @@ export function allocateSharedMemory(settings: Settings): SharedMemory {
   return memory
 }
 
-function notePreparedOwners(memory: SharedMemory): void {
-  const words = new Int32Array(memory.transactions)
-  const locks = new Int32Array(memory.locks)
-  for (let slot = words[TxnWord.SlotsUsed]; slot > 0; slot--) {
-    const state = words[txnSlotWord(slot) + TxnSlot.State]
-    if (state !== TxnState.Running && state !== TxnState.Prepared) continue
-    words[TxnWord.PreparedOwners + words[txnSlotWord(slot) + TxnSlot.Writer]] = locks[lockerWord(slot) + Locker.Creator]
-  }
-}
-
 /** Makes the regions fresh for a new epoch, in place. No thread may be inside the engine. It may be cut off and run again. */
 export function clearSharedMemory(memory: SharedMemory): void {
   new Int32Array(memory.control)[Control.StatMutex] = 0
-  notePreparedOwners(memory)
-  new Int32Array(memory.replication)[GroupWord.Mutex] = 0
+  clearGroupMutex(memory.replication)
   clearBufferMemory(memory.buffers)
   thawAllFiles(memory.buffers)
-  clearLockMemory(memory.locks, new Int32Array(memory.transactions)[TxnWord.SlotsUsed])
-  clearTxnMemory(memory.transactions)
+  clearTxnAndLockMemory(memory.transactions, memory.locks)
 }

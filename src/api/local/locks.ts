@@ -5,7 +5,6 @@ import { LockLimit } from '../../regions/lock/lock-layout.js'
 import { unknownLocker, type LockHandle, type OwnRequester } from '../../regions/lock/own-locks.js'
 import { StepMode } from '../../runtime/memory/driver.js'
 import { perform, Procedure, type Outcome, type Steps } from '../../runtime/memory/wait.js'
-import { TxnWord } from '../../regions/txn/txn-layout.js'
 import type { BackendLocks, EncodedLockRequest } from '../backend.js'
 import type { DeadlockPolicy, LockMode, LockOptions } from '../types/index.js'
 import type { ActiveTxn } from './active-txn.js'
@@ -230,10 +229,6 @@ export class LocalLocks implements BackendLocks {
   }
 
   private wasLostInRestart(id: number): boolean {
-    return (
-      typeof id === 'number' &&
-      id > 0 &&
-      id <= this.client.engine.transactions.table.double(TxnWord.LastIdBeforeRestart)
-    )
+    return typeof id === 'number' && id > 0 && id <= this.client.engine.transactions.table.lastIdBeforeRestart
   }
 }

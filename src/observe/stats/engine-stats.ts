@@ -1,11 +1,10 @@
 import { descriptorOf } from '../../storage/records/descriptor.js'
 import { FileCounter, Frame, FrameState, Slab } from '../../regions/buffer/buffer-layout.js'
 import type { Engine } from '../../engine/engine.js'
-import { LockWord } from '../../regions/lock/lock-layout.js'
 import { LogWord } from '../../regions/log/log-layout.js'
 import { Counter, Slot } from '../../runtime/memory/control-layout.js'
 import { Counters } from '../../runtime/memory/counters.js'
-import { TxnState, TxnWord } from '../../regions/txn/txn-layout.js'
+import { TxnState } from '../../regions/txn/txn-layout.js'
 import type {
   ActiveTransaction,
   ActorStat,
@@ -65,7 +64,7 @@ export class EngineStats {
   txn(clear: boolean): TxnStat {
     const { settings, transactions } = this.#engine
     const { table } = transactions
-    const timeMs = table.double(TxnWord.CheckpointTimeMs)
+    const { lsn, timeMs } = table.lastCheckpoint
     const read = (counter: Counter): number => this.counters.read(counter, clear)
     return this.counters.exclusively(() => {
       table.mutexes.uncounted(() => table.lock())
@@ -73,9 +72,9 @@ export class EngineStats {
       const open = table.slots().map((slot) => this.#transaction(slot))
       table.unlock()
       return {
-        lastCheckpoint: timeMs === 0 ? { file: 0, offset: 0 } : this.lsnOf(table.double(TxnWord.CheckpointLsn)),
+        lastCheckpoint: timeMs === 0 ? { file: 0, offset: 0 } : this.lsnOf(lsn),
         checkpointTime: timeMs === 0 ? undefined : new Date(timeMs),
-        lastTxnId: table.double(TxnWord.LastTxnId),
+        lastTxnId: table.lastTxnId,
         maxTransactions: settings.maxTransactions,
         ...activity,
         begins: read(Counter.Begins),
@@ -83,7 +82,7 @@ export class EngineStats {
         commits: read(Counter.Commits),
         restores: read(Counter.Restores),
         transactions: open.sort((a, b) => a.id - b.id),
-        ...this.region(Counter.TxnRegion, (TxnWord.Size - LogWord.Size) * 4, clear),
+        ...this.region(Counter.TxnRegion, table.sizeBytes, clear),
       }
     })
   }
@@ -140,7 +139,7 @@ export class EngineStats {
         lockTimeouts: read(Counter.LockTimeouts),
         txnTimeoutMs,
         txnTimeouts: read(Counter.TxnTimeouts),
-        ...this.region(Counter.LockRegion, LockWord.Lockers * 4 + table.arena.usedBytes, clear),
+        ...this.region(Counter.LockRegion, table.arena.regionBytes, clear),
       }
     })
   }
@@ -225,8 +224,7 @@ export class EngineStats {
     }
     for (let slot = 1; slot < thread.slotsUsed; slot++) {
       const reason = slot === Slot.Replication ? 'replica' : 'snapshot'
-      const pin = table.double(TxnWord.Pins + 2 * slot)
-      if (pin >= table.double(TxnWord.ExpiredBelow)) needs.push([pin, { reason, threadId: thread.nodeThreadId(slot) }])
+      needs.push([table.versions.pinOf(slot), { reason, threadId: thread.nodeThreadId(slot) }])
     }
     const { group, settings } = this.#engine
     const forReplicas = group.neededFrom(settings.maxRetainedLog)
@@ -235,7 +233,7 @@ export class EngineStats {
       { reason: 'replica', threadId: thread.nodeThreadId(Slot.Replication) },
     ])
     // A checkpoint is held back by the others, so it is named only when none of them is older than where it redoes from.
-    needs.push([table.double(TxnWord.CheckpointLsn), { reason: 'checkpoint' }])
+    needs.push([table.lastCheckpoint.lsn, { reason: 'checkpoint' }])
     const [lsn, by] = needs.filter(([lsn]) => lsn !== 0).reduce((oldest, need) => (need[0] < oldest[0] ? need : oldest))
     return { ...by, lsn: this.lsnOf(lsn) }
   }

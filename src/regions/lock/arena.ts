@@ -23,8 +23,9 @@ export class Arena {
     this.own = perThreadWord(threadSlot)
   }
 
-  get usedBytes(): number {
-    return this.words[LockWord.ArenaUsed] * 4
+  /** The fixed part of the region, and what has been handed out. */
+  get regionBytes(): number {
+    return (LockWord.Lockers + this.words[LockWord.ArenaUsed]) * 4
   }
 
   takeEntry(): number {

@@ -180,7 +180,10 @@ export const enum RangeKind {
   WholeWrite,
 }
 
+export const LOCK_REGION_WORDS: number = LockWord.Size
+
 export const lockerWord = (slot: number): number => LockWord.Lockers + slot * Locker.Size
+export const creatorOfLocker = (words: Int32Array, slot: number): number => words[lockerWord(slot) + Locker.Creator]
 export const perThreadWord = (slot: number): number => LockWord.Threads + slot * PerThread.Size
 export const partitionOf = (hash: number): number =>
   LockWord.Partitions + (hash & (LockLimit.Partitions - 1)) * Partition.Size

@@ -54,6 +54,12 @@ export const enum GroupWord {
 }
 
 export const NO_SITE = -1
+export const GROUP_REGION_WORDS: number = GroupWord.Size
+
+/** For a restart: the mutex's holder may be dead. */
+export function clearGroupMutex(buffer: SharedArrayBuffer): void {
+  new Int32Array(buffer)[GroupWord.Mutex] = 0
+}
 
 export const enum Role {
   None,

@@ -1,7 +1,6 @@
 import { ClowderError } from '../../common/errors.js'
 import type { Thread } from '../../runtime/memory/thread.js'
 import type { Group } from './group.js'
-import { TxnWord } from './txn-layout.js'
 import type { TxnTable } from './txn-table.js'
 
 /** The committed state at one moment: all before `end`, less what the transaction trees unfinished then had written. */
@@ -23,7 +22,6 @@ export class Snapshots {
   private readonly table: TxnTable
   private readonly group: Group
   private readonly thread: Thread
-  private readonly pin: number
   /** The ends of a list in the order taken, which is the order of their oldest visible positions. A Set is slow to find its first. */
   private oldest: Snapshot | undefined = undefined
   private newest: Snapshot | undefined = undefined
@@ -32,7 +30,6 @@ export class Snapshots {
     this.table = table
     this.group = group
     this.thread = thread
-    this.pin = TxnWord.Pins + 2 * thread.slot
   }
 
   take(): Snapshot {
@@ -77,7 +74,7 @@ export class Snapshots {
     if (snapshot.lineage !== this.group.lineage) {
       throw new ClowderError('DB_SNAPSHOT_TOO_OLD', "this site's data has been replaced by the master's. Read again.")
     }
-    if (snapshot.oldestVisible >= this.table.double(TxnWord.ExpiredBelow)) return
+    if (snapshot.oldestVisible >= this.table.versions.expiredBelow) return
     throw new ClowderError(
       'DB_SNAPSHOT_TOO_OLD',
       'this snapshot held back more log than maxRetainedLog allows. Finish reading sooner, or raise that setting.',
@@ -94,12 +91,12 @@ export class Snapshots {
   }
 
   private publish(): void {
-    const expiredBelow = this.table.double(TxnWord.ExpiredBelow)
+    const { versions } = this.table
     for (let snapshot; (snapshot = this.oldest);) {
-      const isValid = snapshot.oldestVisible >= expiredBelow && snapshot.lineage === this.group.lineage
-      if (isValid) return this.table.setDouble(this.pin, snapshot.oldestVisible)
+      const isValid = snapshot.oldestVisible >= versions.expiredBelow && snapshot.lineage === this.group.lineage
+      if (isValid) return versions.setPin(this.thread.slot, snapshot.oldestVisible)
       this.unlink(snapshot)
     }
-    this.table.setDouble(this.pin, 0)
+    versions.setPin(this.thread.slot, 0)
   }
 }

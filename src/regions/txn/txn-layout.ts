@@ -1,3 +1,4 @@
+import { clearLockMemory, creatorOfLocker } from '../lock/lock-layout.js'
 import { LogWord } from '../log/log-layout.js'
 
 /**
@@ -28,8 +29,6 @@ export const enum TxnWord {
   ExpiredBelow = Mutex + 18,
   CheckpointLsn = Mutex + 20,
   CheckpointTimeMs = Mutex + 22,
-  /** The oldest position that a recovery from the last checkpoint would read. */
-  RecoveryNeeds = Mutex + 24,
   LastIdBeforeRestart = Mutex + 26,
   /** For each thread, the oldest visible position of its snapshots, or 0. */
   Pins = Mutex + 32,
@@ -91,9 +90,26 @@ export const MAX_XID_BYTES = 128
 export const writerWord = (writer: number): number => TxnWord.Writers + writer * Writer.Size
 export const txnSlotWord = (slot: number): number => TxnWord.Slots + slot * TxnSlot.Size
 
-/** Empties the region for a new epoch. Ids go on, so that none is used twice, and snapshots keep their pins. */
-export function clearTxnMemory(buffer: SharedArrayBuffer): void {
+export const TXN_REGION_WORDS: number = TxnWord.Size
+
+/** For the supervisor, when a thread has ended. */
+export function clearPin(buffer: SharedArrayBuffer, threadSlot: number): void {
+  new Float64Array(buffer)[(TxnWord.Pins >> 1) + threadSlot] = 0
+}
+
+/**
+ * Empties this region and the lock region for a new epoch. Ids go on, so that none is used twice, snapshots keep their
+ * pins, and prepared transactions their owners.
+ */
+export function clearTxnAndLockMemory(buffer: SharedArrayBuffer, lockBuffer: SharedArrayBuffer): void {
   const words = new Int32Array(buffer)
+  const locks = new Int32Array(lockBuffer)
+  for (let slot = words[TxnWord.SlotsUsed]; slot > 0; slot--) {
+    const state = words[txnSlotWord(slot) + TxnSlot.State]
+    if (state !== TxnState.Running && state !== TxnState.Prepared) continue
+    words[TxnWord.PreparedOwners + words[txnSlotWord(slot) + TxnSlot.Writer]] = creatorOfLocker(locks, slot)
+  }
+  clearLockMemory(lockBuffer, words[TxnWord.SlotsUsed])
   words.fill(0, writerWord(0), writerWord(words[TxnWord.WritersUsed] + 1))
   words.fill(0, txnSlotWord(0), txnSlotWord(words[TxnWord.SlotsUsed] + 1))
   words.fill(0, 0, LogWord.Ring)

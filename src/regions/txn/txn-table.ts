@@ -4,6 +4,7 @@ import { Counter, Threads } from '../../runtime/memory/control-layout.js'
 import { Mutexes } from '../../runtime/memory/mutexes.js'
 import type { Region } from '../../runtime/memory/region.js'
 import type { Thread } from '../../runtime/memory/thread.js'
+import { OldVersions } from './old-versions.js'
 import { TxnSlot, txnSlotWord, TxnState, TxnWord } from './txn-layout.js'
 import { Writers } from './writers.js'
 
@@ -14,6 +15,7 @@ const MIN_BLOB_CHANGE_BYTES = 64
 export class TxnTable {
   readonly region: Region
   readonly writers: Writers
+  readonly versions: OldVersions
   readonly mutexes: Mutexes
   private readonly words: Int32Array
   private readonly doubles: Float64Array
@@ -25,6 +27,7 @@ export class TxnTable {
   constructor(log: Log, lockers: Lockers, thread: Thread, maxTransactions: number) {
     this.region = log.region
     this.writers = new Writers(this.region)
+    this.versions = new OldVersions(this.region, this.writers, thread)
     this.words = this.region.words
     this.doubles = this.region.doubles
     this.mutexes = new Mutexes(this.words, thread, Counter.TxnRegion)
@@ -42,12 +45,43 @@ export class TxnTable {
     this.mutexes.unlock(TxnWord.Mutex)
   }
 
-  double(word: TxnWord): number {
-    return this.doubles[word >> 1]
+  get sizeBytes(): number {
+    return (TxnWord.Size - TxnWord.Mutex) * 4
   }
 
-  setDouble(word: TxnWord, value: number): void {
-    this.doubles[word >> 1] = value
+  /** The last id of a transaction or a locker. Only recovery raises it this way. */
+  get lastId(): number {
+    return this.doubles[TxnWord.LastId >> 1]
+  }
+
+  set lastId(id: number) {
+    this.doubles[TxnWord.LastId >> 1] = Math.max(id, this.lastId)
+  }
+
+  get lastTxnId(): number {
+    return this.doubles[TxnWord.LastTxnId >> 1]
+  }
+
+  get lastIdBeforeRestart(): number {
+    return this.doubles[TxnWord.LastIdBeforeRestart >> 1]
+  }
+
+  get lastCheckpoint(): { lsn: number; timeMs: number } {
+    return { lsn: this.doubles[TxnWord.CheckpointLsn >> 1], timeMs: this.doubles[TxnWord.CheckpointTimeMs >> 1] }
+  }
+
+  set lastCheckpoint({ lsn, timeMs }) {
+    this.doubles[TxnWord.CheckpointLsn >> 1] = lsn
+    this.doubles[TxnWord.CheckpointTimeMs >> 1] = timeMs
+  }
+
+  /** The thread that held this writer's transaction at the last restart, or 0. */
+  ownerBeforeRestart(writer: number): number {
+    return this.words[TxnWord.PreparedOwners + writer]
+  }
+
+  forgetOwnersBeforeRestart(): void {
+    this.words.fill(0, TxnWord.PreparedOwners, TxnWord.Size)
   }
 
   /** Returns the slot. `age` is 0 for a first attempt. Only recovery passes an `id`, and is above the limits. */
@@ -120,7 +154,7 @@ export class TxnTable {
     if (isOurs) {
       this.setState(slot, TxnState.Finishing)
       if (this.writerOf(slot) !== 0) this.writers.close(this.writerOf(slot))
-      if (madeTombstones) this.setDouble(TxnWord.TombstonesUntil, this.log.end)
+      if (madeTombstones) this.versions.noteTombstones(this.log.end)
     }
     this.unlock()
     return isOurs

@@ -1,5 +1,4 @@
 import type { Snapshot } from './snapshots.js'
-import type { Txn } from './txn.js'
 import type { Writers } from './writers.js'
 
 export const enum Sees {
@@ -10,17 +9,23 @@ export const enum Sees {
   Snapshot,
 }
 
+/** What visibility depends on in the transaction that reads. */
+export interface Reader {
+  readonly root: { readonly writer: number }
+  isSiblingsChange(lsn: number): boolean
+}
+
 /** Decides which version of a record a reader gets. A transaction always sees its own changes. */
 export class Visibility {
   readonly sees: Sees
   readonly snapshot: Snapshot | undefined
   private readonly writers: Writers
-  private readonly txn: Txn | undefined
+  private readonly txn: Reader | undefined
   /** The transaction tree whose change was last hidden. Its earlier changes stay hidden even if it commits in between. */
   private hiddenWriter = 0
   private hiddenFrom = 0
 
-  constructor(writers: Writers, sees: Sees, snapshot?: Snapshot, txn?: Txn) {
+  constructor(writers: Writers, sees: Sees, snapshot?: Snapshot, txn?: Reader) {
     this.sees = sees
     this.snapshot = snapshot
     this.writers = writers

@@ -25,7 +25,6 @@ import { malformedRecord } from '../btree/record-check.js'
 import { splitToward } from '../btree/split.js'
 import type { Tree } from '../btree/tree.js'
 import type { Transactions } from '../../regions/txn/transactions.js'
-import { TxnWord } from '../../regions/txn/txn-layout.js'
 import type { Txn } from '../../regions/txn/txn.js'
 
 export const enum Rule {
@@ -173,7 +172,7 @@ export class TreeWriter {
         ? bytesNeeded(view, offset, key.length, LeafField.Value + valueLength(tag))
         : valueLength(tag) - valueLength(oldTag)
     if (needed <= 0 || needed <= freeBytes(view, offset)) return pool.tryLatch(path.frame, path.version)
-    if (sweepTombstones(tree, this.transactions.table.double(TxnWord.OldestVisible)) === 0) splitToward(tree, key)
+    if (sweepTombstones(tree, this.transactions.table.versions.oldestVisible) === 0) splitToward(tree, key)
     return false
   }
 
