@@ -1,11 +1,12 @@
 import fs from 'node:fs'
-import { EnvironmentHandle } from '../../dist/src/api/environment.js'
+import { engineClientOf } from '../../dist/src/api/internals.js'
+import { repeatable } from '../../dist/src/runtime/memory/wait.js'
 
-export const engineOf = (env) => EnvironmentHandle.contextOf(env).engine
+export const engineOf = (env) => engineClientOf(env).engine
 
 export function requireFeature(env, feature) {
   const { driver, features } = engineOf(env)
-  return driver.runAnew(() => features.require(feature))
+  return driver.run(repeatable(() => features.require(feature)))
 }
 
 /** What the control file says, read without the engine's help. */
