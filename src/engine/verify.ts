@@ -4,7 +4,8 @@ import { Batch, MAX_BATCH_RECORDS, Span } from '../storage/records/span.js'
 import type { StorageAccess } from '../storage/records/storage-access.js'
 import { quote } from '../common/printable.js'
 import { FileState } from '../regions/buffer/file-table.js'
-import { openKind } from '../storage/methods/index.js'
+import { checkRecords } from '../storage/methods/check.js'
+import { openMethod } from '../storage/methods/index.js'
 import { Topic } from '../runtime/memory/control-layout.js'
 import { perform, type Steps } from '../runtime/memory/wait.js'
 import { META_PAGE, TreeId } from '../storage/btree/meta-layout.js'
@@ -48,7 +49,8 @@ export function* verifyFile(storage: StorageAccess, fileId: number): Steps<strin
     yield* checkLargeValues(storage, fileId, visibility, check)
     const descriptor = descriptorOf(pool.files, fileId)
     if (descriptor && check.problems.length === 0) {
-      const problem = yield* openKind(storage, descriptor).check({ txn: undefined, visibility, forUpdate: false })
+      const reading = { txn: undefined, visibility, forUpdate: false }
+      const problem = yield* checkRecords(openMethod(storage, descriptor), reading)
       if (problem) check.report(META_PAGE, `leads to ${problem}`)
     }
   } finally {

@@ -7,7 +7,8 @@ import { Effect } from '../../api/local/operation.js'
 import type { RecordCodec } from '../../api/record-codec.js'
 import { Bytes } from '../../common/bytes.js'
 import { valueCodecs } from '../../common/codecs/index.js'
-import type { Btree } from '../../storage/methods/btree.js'
+import { spanBetween } from '../../storage/methods/key-ranges.js'
+import type { Keyspace } from '../../storage/records/keyspace.js'
 import { perform, Procedure, type Steps } from '../../runtime/memory/wait.js'
 import type { Visibility } from '../../regions/txn/visibility.js'
 import type { Database } from '../../api/types/index.js'
@@ -37,12 +38,12 @@ export const decode = (format: Format, source: Buffer, start: number, end: numbe
 export class Reader {
   readonly #local: LocalDatabase
   readonly #codec: RecordCodec
-  readonly #tree: Btree
+  readonly #records: Keyspace
 
   constructor(database: Database<Buffer, Buffer>) {
     this.#local = localDatabaseOf(database)
     this.#codec = DatabaseHandle.openDatabaseOf(database).codec
-    this.#tree = this.#local.method
+    this.#records = this.#local.method.file.records
   }
 
   takeSnapshot(): Visibility {
@@ -61,7 +62,7 @@ export class Reader {
   /** In Level an inclusive bound overrules the exclusive one on its side. */
   spanOf({ gt, gte, lt, lte, reverse }: Range): Span {
     const bound = (key: Encoded | undefined): Bytes | undefined => (key === undefined ? undefined : this.keyOf(key))
-    return this.#tree.spanBetween({
+    return spanBetween({
       ...(gte === undefined ? { gt: bound(gt) } : { gte: bound(gte) }),
       ...(lte === undefined ? { lt: bound(lt) } : { lte: bound(lte) }),
       reverse: Boolean(reverse),
@@ -74,7 +75,7 @@ export class Reader {
     const sees = visibility ?? local.client.engine.transactions.committed
     const lookUp = local.operationOf(
       Effect.Reads,
-      (call) => this.#tree.records.read(sees, undefined, call.key, call.value),
+      (call) => this.#records.read(sees, undefined, call.key, call.value),
       (found, { value }) => (found ? decode(format, value.buffer, 0, value.length) : undefined),
     )
     const call = local.client.scope.takeCall()
@@ -100,7 +101,7 @@ export class Reader {
 
   /** Up to `max` records from the start of the span, and what is left of the span. None means that it is done. */
   scan(span: Span, visibility: Visibility, max: number): Promise<{ batch: Batch; rest: Span }> {
-    const { records } = this.#tree
+    const records = this.#records
     return this.#run(function* () {
       const [batch, rest] = [new Batch(), span.clone()]
       yield* records.fill({ txn: undefined, visibility, forUpdate: false }, rest, batch, max)
@@ -112,7 +113,7 @@ export class Reader {
     const values = []
     for (const key of keys) {
       const value = new Bytes(128)
-      const found = yield* perform(() => this.#tree.records.read(visibility, undefined, key, value))
+      const found = yield* perform(() => this.#records.read(visibility, undefined, key, value))
       values.push(found ? value : undefined)
     }
     return values

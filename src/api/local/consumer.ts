@@ -124,7 +124,7 @@ export class Consumer<R> implements BackendConsumer<R> {
       if (yield* perform(() => queue.consume(call))) return true
       if (isPast(deadlineMs)) break
       if (isPast(txn.deadlineMs)) {
-        const name = quote(queue.descriptor.name)
+        const name = quote(queue.file.descriptor.name)
         throw new ClowderError(
           'DB_LOCK_TIMEOUT',
           `transaction ${txn.id} timed out while it waited for a record in ${name}`,
@@ -143,7 +143,7 @@ export class Consumer<R> implements BackendConsumer<R> {
   }
 
   private sleep(isOver: () => boolean, deadlineMs: number): Steps<void> {
-    const { storage, descriptor } = this.queue
+    const { storage, descriptor } = this.queue.file
     const wait = new Wait(() => isOver() || !storage.pool.files.isLive(descriptor.fileId), Topic.Queues)
     wait.deadlineMs = deadlineMs
     wait.cancel = () => undefined

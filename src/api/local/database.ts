@@ -3,10 +3,8 @@ import type { Bytes } from '../../common/bytes.js'
 import { invalid } from '../../common/errors.js'
 import { quote } from '../../common/printable.js'
 import { Procedure } from '../../runtime/memory/wait.js'
-import type { Btree } from '../../storage/methods/btree.js'
-import type { CountedBtree } from '../../storage/methods/counted-btree.js'
-import type { CursorMoves } from '../../storage/methods/cursor-moves.js'
-import { openKind } from '../../storage/methods/index.js'
+import type { AccessMethod, MethodCursor } from '../../storage/methods/access-method.js'
+import { openMethod } from '../../storage/methods/index.js'
 import type { Queue } from '../../storage/methods/queue.js'
 import { statOf } from '../../storage/methods/stat.js'
 import { descriptorOf, type Descriptor } from '../../storage/records/descriptor.js'
@@ -30,10 +28,10 @@ import { LocalScan } from './scan.js'
 /** For each operation, its effect and its step. */
 type StepTable<Results> = { [Name in keyof Results]: [Effect, Step<Results[Name]>] }
 
-function databaseSteps(method: Btree, mayWrite: () => boolean): StepTable<DatabaseResults> {
+function databaseSteps(method: AccessMethod, mayWrite: () => boolean): StepTable<DatabaseResults> {
   return {
     get: [Effect.Reads, (call) => method.get(call)],
-    getAt: [Effect.Reads, (call) => new Procedure((method as CountedBtree).getAt(call, call.recordNumber))],
+    getAt: [Effect.Reads, (call) => new Procedure(method.getAt!(call))],
     put: [Effect.Writes, (call) => method.put(call)],
     delete: [Effect.Writes, (call) => method.delete(call)],
     append: [Effect.Writes, (call) => method.append!(call)],
@@ -43,7 +41,7 @@ function databaseSteps(method: Btree, mayWrite: () => boolean): StepTable<Databa
   }
 }
 
-function cursorStep(moves: CursorMoves, name: keyof CursorResults): [Effect, Step<boolean | number>] {
+function cursorStep(moves: MethodCursor, name: keyof CursorResults): [Effect, Step<boolean | number>] {
   switch (name) {
     case 'update':
     case 'delete':
@@ -64,7 +62,7 @@ function cursorStep(moves: CursorMoves, name: keyof CursorResults): [Effect, Ste
 export class LocalDatabase implements BackendDatabase, OperationSource {
   readonly client: EngineClient
   readonly descriptor: Descriptor
-  readonly method: Btree
+  readonly method: AccessMethod
   private readonly loneWrites: LoneWrites
   private readonly steps: StepTable<DatabaseResults>
   /** The last epoch in which the descriptor's file was known to be this database's. */
@@ -74,7 +72,7 @@ export class LocalDatabase implements BackendDatabase, OperationSource {
     const { engine, scope } = client
     this.client = client
     this.descriptor = descriptor
-    this.method = openKind(engine, descriptor)
+    this.method = openMethod(engine, descriptor)
     this.loneWrites = loneWrites
     this.steps = databaseSteps(this.method, () => !readOnly && !scope.readOnly && engine.group.mayWrite)
   }

@@ -1,7 +1,7 @@
 import type { Engine } from '../../engine/engine.js'
 import type { Snapshot } from '../../regions/txn/snapshots.js'
 import { perform, Procedure, type Steps } from '../../runtime/memory/wait.js'
-import type { Btree } from '../../storage/methods/btree.js'
+import type { AccessMethod, RangeReader } from '../../storage/methods/access-method.js'
 import { Batch, MAX_BATCH_RECORDS, type Bounds, type Reading, type Span } from '../../storage/records/span.js'
 import { NoRecord, type BackendScan, type ScanRequest } from '../backend.js'
 import type { ActiveTxn } from './active-txn.js'
@@ -21,7 +21,7 @@ const forgotten = new FinalizationRegistry<[Engine, Snapshot]>(([engine, snapsho
 export class LocalScan implements BackendScan {
   readonly batch = new Batch()
   private readonly client: EngineClient
-  private readonly method: Btree
+  private readonly ranges: RangeReader
   private readonly active: ActiveTxn | undefined
   private readonly refilling: LocalOperation<void, void>
   private readonly reading: Reading
@@ -36,16 +36,16 @@ export class LocalScan implements BackendScan {
   private revision = 0
   private ownSnapshot: Snapshot | undefined = undefined
 
-  constructor(source: OperationSource, method: Btree, active: ActiveTxn | undefined, request: ScanRequest) {
+  constructor(source: OperationSource, method: AccessMethod, active: ActiveTxn | undefined, request: ScanRequest) {
     const { client } = source
     this.client = client
-    this.method = method
+    this.ranges = method.ranges
     this.active = active
     this.bounds = request.bounds
     this.limit = request.limit
-    method.records.checkLive()
+    method.file.records.checkLive()
     if (active) {
-      this.reading = method.records.readingOf(active.txn, request.forUpdate)
+      this.reading = method.file.records.readingOf(active.txn, request.forUpdate)
     } else {
       const visibility = client.step(() => client.engine.transactions.takeSnapshot())
       this.reading = { txn: undefined, visibility, forUpdate: false }
@@ -91,16 +91,16 @@ export class LocalScan implements BackendScan {
   }
 
   private *fill(): Steps<void> {
-    const { batch, method } = this
+    const { batch, ranges } = this
     const isStale = this.active !== undefined && this.active.txn.root.revision !== this.revision
     if (this.spanBefore && (isStale || this.index < 0)) {
       const span = (this.span = this.spanBefore)
       if (this.index > 0)
-        yield* perform(() => method.moveBeyond(this.reading, span, method.placeOf(batch, this.index - 1)))
+        yield* perform(() => ranges.moveBeyond(this.reading, span, ranges.placeOf(batch, this.index - 1)))
     } else if (this.index < batch.count && this.index >= 0) {
       return
     }
-    this.span ??= yield* perform(() => method.spanOf(this.reading, this.bounds))
+    this.span ??= yield* perform(() => ranges.spanOf(this.reading, this.bounds))
     this.spanBefore = this.span.clone()
     // Until the batch is whole, a second try must start from the span as it was.
     this.index = -1
@@ -109,7 +109,7 @@ export class LocalScan implements BackendScan {
       : FIRST_BATCH_RECORDS + this.taken
     const max = Math.max(1, Math.min(ahead, MAX_BATCH_RECORDS, this.limit - this.taken))
     this.revision = this.active?.txn.root.revision ?? 0
-    yield* method.fill(this.reading, this.span, batch, max)
+    yield* ranges.fill(this.reading, this.span, batch, max)
     this.index = 0
   }
 

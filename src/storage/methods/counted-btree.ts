@@ -1,40 +1,70 @@
 import type { Call } from '../records/call.js'
-import { Keyspace } from '../records/keyspace.js'
+import type { Keyspace } from '../records/keyspace.js'
 import type { Reading } from '../records/span.js'
 import { Rule } from '../records/tree-writer.js'
 import { perform, Procedure, type Outcome, type Steps } from '../../runtime/memory/wait.js'
+import { TreeId } from '../btree/meta-layout.js'
+import type { KeyedMethod, MethodCursor, RangeReader } from './access-method.js'
+import type { DatabaseFile } from './database-file.js'
+import { KeyRanges } from './key-ranges.js'
+import { KeyedCursor } from './keyed-cursor.js'
+import { Numbering } from './numbering.js'
 import type { RankWriter } from './rank-writer.js'
-import { Ranked } from './ranked.js'
 
 /** A B-tree with `recordNumbers`. */
-export class CountedBtree extends Ranked {
-  protected override readonly entries = new Keyspace(this.storage, this.records.tree, { locksKeys: false })
+export class CountedBtree implements KeyedMethod {
+  readonly file: DatabaseFile
+  readonly ranges: RangeReader
+  private readonly records: Keyspace
+  private readonly numbering: Numbering
 
-  /** Leaves the record in the call's key and value. */
-  getAt(call: Call, number: number): Steps<boolean> {
+  constructor(file: DatabaseFile) {
+    this.file = file
+    this.records = file.records
+    this.ranges = new KeyRanges(file.records)
+    this.numbering = new Numbering(file, file.unlocked(TreeId.Records))
+  }
+
+  get(call: Call): Outcome<boolean> {
+    return this.records.get(call.txn, call.key, call.forUpdate, call.value)
+  }
+
+  getAt(call: Call): Steps<boolean> {
     const reading = this.records.readingOf(call.txn, call.forUpdate)
-    return this.withNumbers(reading, (steady) => this.readAt(steady, call, number))
+    return this.numbering.withNumbers(reading, (steady) => this.readAt(steady, call, call.recordNumber))
   }
 
-  override put(call: Call): Outcome<boolean> {
-    return new Procedure(this.putCounted(this.beginWrite(call.txn!), call))
+  put(call: Call): Outcome<boolean> {
+    return new Procedure(this.putCounted(this.numbering.beginWrite(call.txn!), call))
   }
 
-  override update(call: Call): Outcome<boolean> {
-    this.beginWrite(call.txn!)
-    return super.update(call)
+  update(call: Call): Outcome<boolean> {
+    this.numbering.beginWrite(call.txn!)
+    return this.records.put(call.txn!, call.key, call.value, Rule.IfPresent)
   }
 
-  override delete(call: Call): Outcome<boolean> {
-    return new Procedure(this.deleteCounted(this.beginWrite(call.txn!), call))
+  delete(call: Call): Outcome<boolean> {
+    return new Procedure(this.deleteCounted(this.numbering.beginWrite(call.txn!), call))
   }
 
-  override *keptCount(reading: Reading): Steps<number> {
-    return (yield* this.indexFor(reading).root()).weight
+  truncate({ txn }: Call): Steps<number> {
+    return this.numbering.clear(txn!)
+  }
+
+  cursor(): MethodCursor {
+    return new KeyedCursor(this)
+  }
+
+  check(reading: Reading): Steps<string | undefined> {
+    return this.numbering.check(reading)
+  }
+
+  *keptCount(reading: Reading): Steps<number> {
+    return (yield* this.numbering.indexFor(reading).root()).weight
   }
 
   private *readAt(reading: Reading, call: Call, number: number): Steps<boolean> {
-    const found = yield* this.indexFor(reading).select(number - 1)
+    const found = yield* this.numbering.indexFor(reading).select(number - 1)
     if (!found) return false
     call.key.assign(found.entry.key)
     const { visibility, txn, forUpdate } = reading

@@ -3,13 +3,13 @@ import { Batch, Span, type Reading } from '../records/span.js'
 import type { Bytes } from '../../common/bytes.js'
 import { invalid } from '../../common/errors.js'
 import { perform, type Outcome, type Steps } from '../../runtime/memory/wait.js'
-import type { Btree } from './btree.js'
+import type { AccessMethod, MethodCursor } from './access-method.js'
 
 /**
  * A cursor is only the place that it stands on, as a rule its key, so it follows its record through splits and keeps
- * the place of a deleted one. A move that finds a record leaves it in the call's key and value, and returns true.
+ * the place of a deleted one.
  */
-export class CursorMoves<Kind extends Btree = Btree> {
+export abstract class CursorMoves<Kind extends AccessMethod> implements MethodCursor {
   protected readonly kind: Kind
   protected readonly batch = new Batch()
   protected place: Bytes | undefined = undefined
@@ -46,7 +46,6 @@ export class CursorMoves<Kind extends Btree = Btree> {
     return this.read(call, (reading) => this.seekFrom(call, reading))
   }
 
-  /** If a value is `wanted`, the record must have that too. */
   *find(call: Call, wanted: Bytes | undefined): Steps<boolean> {
     const found = (yield* perform(() => this.kind.get(call))) && (!wanted || wanted.compare(call.value) === 0)
     if (found) this.place = call.key.clone()
@@ -67,15 +66,9 @@ export class CursorMoves<Kind extends Btree = Btree> {
     return Number(yield* this.current(call))
   }
 
-  update(call: Call): Outcome<boolean> {
-    call.key.assign(this.placed())
-    return this.kind.update(call)
-  }
+  abstract update(call: Call): Outcome<boolean>
 
-  delete(call: Call): Outcome<boolean> {
-    call.key.assign(this.placed())
-    return this.kind.delete(call)
-  }
+  abstract delete(call: Call): Outcome<boolean>
 
   protected placed(): Bytes {
     if (!this.place) throw invalid('the cursor has no position yet. Move it to a record first.')
@@ -84,7 +77,7 @@ export class CursorMoves<Kind extends Btree = Btree> {
 
   /** Runs the reads of one move. */
   protected read<T>(call: Call, work: (reading: Reading) => Steps<T>): Steps<T> {
-    return work(this.kind.records.readingOf(call.txn, call.forUpdate))
+    return work(this.kind.file.records.readingOf(call.txn, call.forUpdate))
   }
 
   /** To the span's first record, or its first after a place. */
@@ -96,19 +89,19 @@ export class CursorMoves<Kind extends Btree = Btree> {
   protected standOn(call: Call, index: number): boolean {
     const { batch } = this
     if (index >= batch.count) return false
-    this.place = this.kind.placeOf(batch, index)
+    this.place = this.kind.ranges.placeOf(batch, index)
     batch.copyOut(index, call.key, call.value)
     return true
   }
 
   private *seekFrom(call: Call, reading: Reading): Steps<boolean> {
-    const span = yield* perform(() => this.kind.spanOf(reading, { gte: call.key, reverse: false }))
+    const span = yield* perform(() => this.kind.ranges.spanOf(reading, { gte: call.key, reverse: false }))
     return yield* this.move(call, reading, span, undefined)
   }
 
   private *move(call: Call, reading: Reading, span: Span, after: Bytes | undefined): Steps<boolean> {
-    if (after) yield* perform(() => this.kind.moveBeyond(reading, span, after))
-    yield* this.kind.fill(reading, span, this.batch, 1)
+    if (after) yield* perform(() => this.kind.ranges.moveBeyond(reading, span, after))
+    yield* this.kind.ranges.fill(reading, span, this.batch, 1)
     return this.standOn(call, 0)
   }
 }

@@ -1,72 +1,79 @@
 import type { Call } from '../records/call.js'
-import { Keyspace } from '../records/keyspace.js'
+import type { Keyspace } from '../records/keyspace.js'
 import { Batch, MAX_BATCH_RECORDS, Span, type Reading } from '../records/span.js'
 import type { Bytes } from '../../common/bytes.js'
 import { Mode } from '../../regions/lock/lock-layout.js'
 import { perform, Procedure, type Outcome, type Steps } from '../../runtime/memory/wait.js'
 import type { Txn } from '../../regions/txn/txn.js'
-import { Btree } from './btree.js'
-import { DuplicateCursor } from './duplicate-cursor.js'
+import type { MethodCursor, RangeReader } from './access-method.js'
+import type { DatabaseFile } from './database-file.js'
+import { DuplicateCursor, type ValuesByKey } from './duplicate-cursor.js'
 import { pastPacked } from './packed-key.js'
 
 /**
  * A B-tree or hash with many values for a key. Each value is a record, under the key's key prefix and a suffix that puts it
  * in its place. One lock, on the key prefix, covers all of them and the gaps between.
  */
-export abstract class Duplicates extends Btree {
+export abstract class Duplicates implements ValuesByKey {
+  readonly file: DatabaseFile
+  abstract readonly ranges: RangeReader
+  protected readonly records: Keyspace
   /** The same records, for reading under that lock: it takes no other. */
-  private readonly underLock = new Keyspace(this.storage, this.records.tree, { locksKeys: false })
+  private readonly underLock: Keyspace
 
-  /** The record key for a place, if the place can have a record. */
+  constructor(file: DatabaseFile) {
+    this.file = file
+    this.records = file.records
+    this.underLock = file.unlocked(file.records.tree.id)
+  }
+
   abstract recordKeyOf(reading: Reading, place: Bytes): Outcome<Bytes | undefined>
 
-  /** Leaves the first record of the key prefix that has this value in the batch, and returns its index, or -1. */
   abstract findValue(reading: Reading, keyPrefix: Bytes, wanted: Bytes, batch: Batch): Steps<number>
 
   abstract replace(txn: Txn, place: Bytes, value: Bytes): Steps<boolean>
 
   protected abstract add(txn: Txn, keyPrefix: Bytes, value: Bytes): Outcome<boolean>
 
-  override get(call: Call): Outcome<boolean> {
+  get(call: Call): Outcome<boolean> {
     const reading = this.records.readingOf(call.txn, call.forUpdate)
     return new Procedure(this.withKey(reading, call.key, (steady) => this.getFirst(steady, call)))
   }
 
-  override put(call: Call): Outcome<boolean> {
+  put(call: Call): Outcome<boolean> {
     this.records.lock(call.txn!, call.key, Mode.Write)
     return call.noOverwrite ? new Procedure(this.putFirst(call)) : this.add(call.txn!, call.key, call.value)
   }
 
-  override delete(call: Call): Outcome<boolean> {
+  delete(call: Call): Outcome<boolean> {
     this.records.lock(call.txn!, call.key, Mode.Write)
     return new Procedure(this.deleteAll(call.txn!, call.key))
   }
 
-  override cursor(): DuplicateCursor {
-    return new DuplicateCursor(this)
+  truncate({ txn }: Call): Steps<number> {
+    return this.records.clear(txn!)
   }
 
-  override past(keyPrefix: Bytes): Bytes {
-    return pastPacked(keyPrefix)
+  cursor(): MethodCursor {
+    return new DuplicateCursor(this)
   }
 
   keyPrefixOf(place: Bytes): Bytes {
     const keyPrefix = place.clone()
-    keyPrefix.length = this.format.keyPrefixEnd(place.buffer, 0, place.length)
+    keyPrefix.length = this.file.format.keyPrefixEnd(place.buffer, 0, place.length)
     return keyPrefix
   }
 
   valuesOf(keyPrefix: Bytes): Span {
-    return new Span(keyPrefix.clone(), this.past(keyPrefix), false)
+    return new Span(keyPrefix.clone(), pastPacked(keyPrefix), false)
   }
 
-  /** Runs reads among one key's values, under the lock or the snapshot that keeps them still. */
   *withKey<T>(reading: Reading, key: Bytes, work: (reading: Reading) => Steps<T>): Steps<T> {
     const { txn, forUpdate } = reading
     if (txn && (forUpdate || txn.locksReads)) {
       yield* perform(() => this.records.lock(txn, key, forUpdate ? Mode.Write : Mode.Read))
     }
-    return yield* this.steadily(reading, work)
+    return yield* this.file.steadily(reading, work)
   }
 
   /** What to scan inside `withKey`. A snapshot that means to write must meet the changes that it cannot see. */
@@ -74,7 +81,6 @@ export abstract class Duplicates extends Btree {
     return forUpdate && visibility.snapshot ? this.records : this.underLock
   }
 
-  /** `fill`, inside `withKey`. */
   fillWithinKey(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
     return this.withinKey(reading).fill(reading, span, batch, max)
   }

@@ -1,7 +1,8 @@
 import type { Call } from '../records/call.js'
-import type { Descriptor } from '../records/descriptor.js'
+import type { Keyspace } from '../records/keyspace.js'
 import type { Batch, Reading, Span } from '../records/span.js'
 import type { StorageAccess } from '../records/storage-access.js'
+import { Rule } from '../records/tree-writer.js'
 import { Bytes } from '../../common/bytes.js'
 import { Mode } from '../../regions/lock/lock-layout.js'
 import { REFUSED } from '../../regions/lock/lock-table.js'
@@ -14,18 +15,40 @@ import type { QueueTree } from '../btree/queue-tree.js'
 import { queueLineOf, queueWord, type QueueSignals } from '../../regions/txn/queue-signals.js'
 import { QueueLine, TxnState } from '../../regions/txn/txn-layout.js'
 import type { Txn } from '../../regions/txn/txn.js'
-import { Btree } from './btree.js'
+import type { KeyedMethod, MethodCursor, RangeReader } from './access-method.js'
+import type { DatabaseFile } from './database-file.js'
+import { KeyRanges } from './key-ranges.js'
+import { KeyedCursor } from './keyed-cursor.js'
 import { QueueHead } from './queue-head.js'
 import { numberAfter } from './record-number.js'
 
 const discarded = new Bytes()
 
+/** A scan may lock records, so its transaction enlists first. */
+class EnlistedRanges extends KeyRanges {
+  private readonly enlist: (txn: Txn | undefined) => void
+
+  constructor(records: Keyspace, enlist: (txn: Txn | undefined) => void) {
+    super(records)
+    this.enlist = enlist
+  }
+
+  override fill(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
+    this.enlist(reading.txn)
+    return super.fill(reading, span, batch, max)
+  }
+}
+
 /**
  * Records under numbers that are used once. Appends insert in order, so a consumer that has passed a number need not
  * come back; a put that breaks that order rewinds the consumers. Whoever locks a record enlists, so that its end wakes them.
  */
-export class Queue extends Btree {
-  readonly tree: QueueTree
+export class Queue implements KeyedMethod {
+  readonly file: DatabaseFile
+  readonly ranges: RangeReader
+  private readonly storage: StorageAccess
+  private readonly records: Keyspace
+  private readonly tree: QueueTree
   private readonly signals: QueueSignals
   private readonly line: number
   private readonly tailMutex: number
@@ -34,8 +57,12 @@ export class Queue extends Btree {
   private epoch = 0
   private rewinds = 0
 
-  constructor(storage: StorageAccess, descriptor: Descriptor) {
-    super(storage, descriptor)
+  constructor(file: DatabaseFile) {
+    const { storage, descriptor, records } = file
+    this.file = file
+    this.ranges = new EnlistedRanges(records, (txn) => this.enlist(txn))
+    this.storage = storage
+    this.records = records
     this.tree = this.records.tree as QueueTree
     this.signals = storage.transactions.queues
     this.line = queueLineOf(descriptor.fileId)
@@ -48,7 +75,7 @@ export class Queue extends Btree {
     return this.signals.read(this.line, QueueLine.News)
   }
 
-  override append(call: Call): Outcome<number> {
+  append(call: Call): Outcome<number> {
     const { mutexes } = this.storage.transactions.table
     this.prepareInsert(call.txn!)
     mutexes.lock(this.tailMutex)
@@ -82,12 +109,12 @@ export class Queue extends Btree {
     return false
   }
 
-  override get(call: Call): Outcome<boolean> {
+  get(call: Call): Outcome<boolean> {
     this.enlist(call.txn)
-    return super.get(call)
+    return this.records.get(call.txn, call.key, call.forUpdate, call.value)
   }
 
-  override put(call: Call): Outcome<boolean> {
+  put(call: Call): Outcome<boolean> {
     const { transactions } = this.storage
     const { txn, key } = call
     this.prepareInsert(txn!)
@@ -96,7 +123,7 @@ export class Queue extends Btree {
       this.records.lock(txn!, key, Mode.Write)
       const isLast = readNumberKey(key.view, 0) > this.tree.highestNumber()
       const fillsHole = !isLast && !this.records.read(transactions.everything, txn, key, discarded)
-      const outcome = super.put(call)
+      const outcome = this.records.put(txn!, key, call.value, call.noOverwrite ? Rule.IfAbsent : Rule.Always)
       if (fillsHole) this.signals.rewind(this.line)
       return outcome
     } finally {
@@ -104,24 +131,23 @@ export class Queue extends Btree {
     }
   }
 
-  override update(call: Call): Outcome<boolean> {
+  update(call: Call): Outcome<boolean> {
     this.enlist(call.txn)
-    return super.update(call)
+    return this.records.put(call.txn!, call.key, call.value, Rule.IfPresent)
   }
 
-  override delete(call: Call): Outcome<boolean> {
+  delete(call: Call): Outcome<boolean> {
     this.enlist(call.txn)
-    return super.delete(call)
+    return this.records.delete(call.txn!, call.key)
   }
 
-  override truncate(call: Call): Steps<number> {
+  truncate(call: Call): Steps<number> {
     this.enlist(call.txn)
-    return super.truncate(call)
+    return this.records.clear(call.txn!)
   }
 
-  override fill(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
-    this.enlist(reading.txn)
-    return super.fill(reading, span, batch, max)
+  cursor(): MethodCursor {
+    return new KeyedCursor(this)
   }
 
   private enlist(txn: Txn | undefined): void {

@@ -1,4 +1,5 @@
 import type { Call } from '../records/call.js'
+import type { Keyspace } from '../records/keyspace.js'
 import { Span, successor, type Batch, type Bounds, type Reading } from '../records/span.js'
 import { Rule } from '../records/tree-writer.js'
 import type { Bytes } from '../../common/bytes.js'
@@ -6,11 +7,13 @@ import { invalid } from '../../common/errors.js'
 import { perform, Procedure, type Outcome, type Steps } from '../../runtime/memory/wait.js'
 import { numberKey, readNumberKey, writeNumberKey } from '../btree/number-key.js'
 import type { Txn } from '../../regions/txn/txn.js'
+import type { MethodCursor, RangeReader } from './access-method.js'
+import type { DatabaseFile } from './database-file.js'
+import { Numbering } from './numbering.js'
 import type { RankReader } from './rank-reader.js'
 import type { RankWriter } from './rank-writer.js'
-import { Ranked } from './ranked.js'
 import { numberAfter } from './record-number.js'
-import { RenumberedCursor } from './renumbered-cursor.js'
+import { RenumberedCursor, type RecordsById } from './renumbered-cursor.js'
 import { Tally } from './tally.js'
 
 const numberIn = (key: Bytes): number => readNumberKey(key.view, 0)
@@ -20,74 +23,93 @@ const numberIn = (key: Bytes): number => readNumberKey(key.view, 0)
  * and a record is stored under that. The index's entries are the runs of ids that have not been deleted, so a
  * record's number is the rank of its id, and any number of holes costs nothing.
  */
-export class Renumbered extends Ranked {
-  protected override readonly entries = undefined
+export class Renumbered implements RecordsById, RangeReader {
+  readonly file: DatabaseFile
+  readonly ranges: RangeReader = this
+  readonly numbering: Numbering
+  private readonly records: Keyspace
   /** Its highest number is the last id. */
-  private readonly tally = new Tally(this.counts)
+  private readonly tally: Tally
   /** A filled batch has numbers for keys, and these are the ids that it had. */
   private readonly ids = new WeakMap<Batch, number[]>()
 
-  override append({ txn, value }: Call): Outcome<number> {
-    return new Procedure(this.insertLast(this.beginWrite(txn!), txn!, value))
+  constructor(file: DatabaseFile) {
+    this.file = file
+    this.records = file.records
+    this.numbering = new Numbering(file, undefined)
+    this.tally = new Tally(this.numbering.counts)
   }
 
-  override get(call: Call): Outcome<boolean> {
+  append({ txn, value }: Call): Outcome<number> {
+    return new Procedure(this.insertLast(this.numbering.beginWrite(txn!), txn!, value))
+  }
+
+  get(call: Call): Outcome<boolean> {
     const reading = this.records.readingOf(call.txn, call.forUpdate)
-    return new Procedure(this.withNumbers(reading, (steady) => this.readNumber(steady, call)))
+    return new Procedure(this.numbering.withNumbers(reading, (steady) => this.readNumber(steady, call)))
   }
 
-  override put(call: Call): Outcome<boolean> {
-    return new Procedure(this.putNumber(this.beginWrite(call.txn!), call))
+  put(call: Call): Outcome<boolean> {
+    return new Procedure(this.putNumber(this.numbering.beginWrite(call.txn!), call))
   }
 
-  override delete(call: Call): Outcome<boolean> {
-    return new Procedure(this.deleteNumber(this.beginWrite(call.txn!), call))
+  delete(call: Call): Outcome<boolean> {
+    return new Procedure(this.deleteNumber(this.numbering.beginWrite(call.txn!), call))
   }
 
-  override *truncate(call: Call): Steps<number> {
-    yield* perform(() => this.beginWrite(call.txn!))
+  *truncate(call: Call): Steps<number> {
+    yield* perform(() => this.numbering.beginWrite(call.txn!))
     const { highest } = yield* this.readTally(call.txn!)
-    const count = yield* super.truncate(call)
+    const count = yield* this.numbering.clear(call.txn!)
     yield* this.tally.add(call.txn!, 0, highest)
     return count
   }
 
-  override cursor(): RenumberedCursor {
+  cursor(): MethodCursor {
     return new RenumberedCursor(this)
   }
 
-  override spanOf(reading: Reading, bounds: Bounds): Outcome<Span> {
-    return new Procedure(this.withNumbers(reading, (steady) => this.spanOfIds(this.indexFor(steady), bounds)))
+  spanOf(reading: Reading, bounds: Bounds): Outcome<Span> {
+    return new Procedure(
+      this.numbering.withNumbers(reading, (steady) => this.spanOfIds(this.numbering.indexFor(steady), bounds)),
+    )
   }
 
-  override fill(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
-    return this.withNumbers(reading, (steady) => this.fillNumbered(steady, span, batch, max))
+  fill(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
+    return this.numbering.withNumbers(reading, (steady) => this.fillNumbered(steady, span, batch, max))
   }
 
-  override placeOf(batch: Batch, index: number): Bytes {
+  placeOf(batch: Batch, index: number): Bytes {
     return numberKey(this.ids.get(batch)![index])
   }
 
-  override *keptCount(reading: Reading): Steps<number> {
+  moveBeyond(_reading: Reading, span: Span, place: Bytes): void {
+    span.moveBeyond(place)
+  }
+
+  check(reading: Reading): Steps<string | undefined> {
+    return this.numbering.check(reading)
+  }
+
+  *keptCount(reading: Reading): Steps<number> {
     return (yield* this.tally.read(reading)).count
   }
 
-  /** Undefined past the end. */
   *idOf(index: RankReader, number: number): Steps<Bytes | undefined> {
     const found = yield* index.select(number - 1)
     return found && numberKey(numberIn(found.entry.key) + found.offset)
   }
 
   updateById(txn: Txn, id: Bytes, value: Bytes): Outcome<boolean> {
-    return new Procedure(this.replace(this.beginWrite(txn), txn, id, value))
+    return new Procedure(this.replace(this.numbering.beginWrite(txn), txn, id, value))
   }
 
   deleteById(txn: Txn, id: Bytes): Outcome<boolean> {
-    return new Procedure(this.remove(this.beginWrite(txn), txn, id))
+    return new Procedure(this.remove(this.numbering.beginWrite(txn), txn, id))
   }
 
   private *readNumber(reading: Reading, { txn, key, value }: Call): Steps<boolean> {
-    const id = yield* this.idOf(this.indexFor(reading), numberIn(key))
+    const id = yield* this.idOf(this.numbering.indexFor(reading), numberIn(key))
     return id !== undefined && (yield* perform(() => this.records.read(reading.visibility, txn, id, value)))
   }
 
@@ -146,7 +168,7 @@ export class Renumbered extends Ranked {
   }
 
   private readTally(txn: Txn): Steps<{ highest: number }> {
-    return this.tally.read({ txn, visibility: this.storage.transactions.everything, forUpdate: false })
+    return this.tally.read({ txn, visibility: this.file.storage.transactions.everything, forUpdate: false })
   }
 
   /** The bounds are numbers as of now. From here on the span follows the records. */
@@ -164,7 +186,7 @@ export class Renumbered extends Ranked {
     const ids = Array.from({ length: batch.count }, (_, at) => readNumberKey(batch.bytes.view, batch.offsets[2 * at]))
     this.ids.set(batch, ids)
     if (batch.count === 0) return
-    const index = this.indexFor(reading)
+    const index = this.numbering.indexFor(reading)
     const step = span.reverse ? -1 : 1
     let at = span.reverse ? batch.count - 1 : 0
     const { key } = yield* index.covering(0, numberKey(ids[at]))

@@ -1,4 +1,4 @@
-import { Batch, Span, successor, type Reading } from '../records/span.js'
+import { Batch, Span, successor, type Bounds, type Reading } from '../records/span.js'
 import { Rule } from '../records/tree-writer.js'
 import { Bytes, compareBytes } from '../../common/bytes.js'
 import { invalid } from '../../common/errors.js'
@@ -6,7 +6,10 @@ import { perform, Procedure, type Outcome, type Steps } from '../../runtime/memo
 import { maxKeyBytes } from '../btree/node-layout.js'
 import type { Txn } from '../../regions/txn/txn.js'
 import { Sees } from '../../regions/txn/visibility.js'
+import type { RangeReader } from './access-method.js'
 import { Duplicates } from './duplicates.js'
+import { spanBetween } from './key-ranges.js'
+import { pastPacked } from './packed-key.js'
 import { LABEL_BYTES, TiedValues } from './tied-values.js'
 
 const NOTHING = new Bytes()
@@ -19,9 +22,10 @@ const join = (keyPrefix: Bytes, value: Bytes, out: Bytes): Bytes =>
  * Values in byte order. A place is the key prefix and the value joined, and a short one is its record's key, with nothing
  * more to store. A long one is cut: its head and a label are the key, and its tail is the record's value.
  */
-export class SortedDuplicates extends Duplicates {
+export class SortedDuplicates extends Duplicates implements RangeReader {
+  override readonly ranges: RangeReader = this
   /** A place of this length or more is long. */
-  private readonly headBytes = maxKeyBytes(this.descriptor.pageSize) - LABEL_BYTES
+  private readonly headBytes = maxKeyBytes(this.file.descriptor.pageSize) - LABEL_BYTES
   /** The last place that each scan has passed, for scans between whose batches others may change labels. */
   private readonly lastPlaces = new WeakMap<Span, Bytes>()
 
@@ -46,9 +50,13 @@ export class SortedDuplicates extends Duplicates {
     throw invalid('a sorted duplicate cannot be updated to another value. Delete it and put the new one.')
   }
 
-  override fill(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
+  spanOf(_reading: Reading, bounds: Bounds): Span {
+    return spanBetween(bounds, pastPacked)
+  }
+
+  fill(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
     if (reading.visibility.sees !== Sees.Committed) return this.fillWhole(reading, span, batch, max)
-    return this.steadily(reading, (steady) => this.fillFromLastPlace(steady, span, batch, max))
+    return this.file.steadily(reading, (steady) => this.fillFromLastPlace(steady, span, batch, max))
   }
 
   override *fillWithinKey(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
@@ -56,11 +64,11 @@ export class SortedDuplicates extends Duplicates {
     this.present(batch)
   }
 
-  override placeOf(batch: Batch, index: number): Bytes {
+  placeOf(batch: Batch, index: number): Bytes {
     return join(this.keyPrefixOf(batch.key(index)), batch.value(index), new Bytes())
   }
 
-  override moveBeyond(reading: Reading, span: Span, place: Bytes): Outcome<void> {
+  moveBeyond(reading: Reading, span: Span, place: Bytes): Outcome<void> {
     if (reading.visibility.sees === Sees.Committed) this.lastPlaces.set(span, place)
     if (place.length < this.headBytes) return span.moveBeyond(place)
     return new Procedure(this.withKey(reading, place, (steady) => this.tiesOf(steady, place).moveBeyond(span)))
@@ -75,7 +83,7 @@ export class SortedDuplicates extends Duplicates {
   }
 
   private *fillWhole(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
-    yield* super.fill(reading, span, batch, max)
+    yield* this.records.fill(reading, span, batch, max)
     this.present(batch)
   }
 
@@ -94,7 +102,7 @@ export class SortedDuplicates extends Duplicates {
   private present({ bytes: { buffer }, offsets, count }: Batch): void {
     for (let part = 0; part < 2 * count; part += 2) {
       const keyEnd = offsets[part + 1]
-      const keyPrefixEnd = this.format.keyPrefixEnd(buffer, offsets[part], keyEnd)
+      const keyPrefixEnd = this.file.format.keyPrefixEnd(buffer, offsets[part], keyEnd)
       const labelBytes = keyEnd - offsets[part] > this.headBytes ? LABEL_BYTES : 0
       if (labelBytes > 0) buffer.copyWithin(keyPrefixEnd + labelBytes, keyPrefixEnd, keyEnd - labelBytes)
       offsets[part + 1] = keyPrefixEnd + labelBytes

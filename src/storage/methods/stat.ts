@@ -1,5 +1,5 @@
 import { UNSET_OPTIONS } from '../records/descriptor.js'
-import { Batch, type Reading } from '../records/span.js'
+import { Batch, everyKey, type Reading } from '../records/span.js'
 import { Bytes, compareBytes } from '../../common/bytes.js'
 import { FORMAT_VERSION, Magic } from '../../runtime/fs/format.js'
 import { perform, type Steps } from '../../runtime/memory/wait.js'
@@ -8,9 +8,10 @@ import { setMetaDouble } from '../btree/meta-doubles.js'
 import { MetaField, pagesPerMap, TreeId } from '../btree/meta-layout.js'
 import { readNumberKey } from '../btree/number-key.js'
 import type { BtreeStat, CommonStat, DatabaseStat, HashStat, QueueStat } from '../../api/types/database-stats.js'
-import { everyKey, type Btree } from './btree.js'
+import type { QueueTree } from '../btree/queue-tree.js'
+import type { AccessMethod } from './access-method.js'
+import type { DatabaseFile } from './database-file.js'
 import { PageCensus, PageCount } from './page-census.js'
-import { Queue } from './queue.js'
 
 type Counts = Pick<CommonStat, 'keys' | 'records'>
 
@@ -25,21 +26,23 @@ interface Pages {
 }
 
 /** The counts are of one snapshot. A full one is stored for later fast ones if `maySave`, asked then, says so. */
-export function* statOf(kind: Btree, isFast: boolean, maySave: () => boolean): Steps<DatabaseStat> {
-  const reading = kind.records.readingOf(undefined, false)
-  const counts = yield* kind.steadily(reading, (steady) => (isFast ? recall(kind, steady) : count(kind, steady)))
-  if (!isFast && !kind.keptCount) yield* perform(() => maySave() && save(kind, counts))
-  const pages = isFast ? undefined : yield* walk(kind)
-  const common = { magic: Magic.Data, version: FORMAT_VERSION, ...counts, pageSize: kind.descriptor.pageSize }
-  if (kind instanceof Queue) return yield* queueStat(kind, common, pages)
-  return kind.descriptor.type === 'hash' ? yield* hashStat(kind, common, pages) : btreeStat(kind, common, pages)
+export function* statOf(method: AccessMethod, isFast: boolean, maySave: () => boolean): Steps<DatabaseStat> {
+  const { file } = method
+  const { type, pageSize } = file.descriptor
+  const reading = file.records.readingOf(undefined, false)
+  const counts = yield* file.steadily(reading, (steady) => (isFast ? recall(method, steady) : count(file, steady)))
+  if (!isFast && !method.keptCount) yield* perform(() => maySave() && save(file, counts))
+  const pages = isFast ? undefined : yield* walk(file)
+  const common = { magic: Magic.Data, version: FORMAT_VERSION, ...counts, pageSize }
+  if (type === 'queue') return yield* queueStat(file, common, pages)
+  return type === 'hash' ? yield* hashStat(file, common, pages) : btreeStat(file, common, pages)
 }
 
-function* count(kind: Btree, reading: Reading): Steps<Counts> {
+function* count(file: DatabaseFile, reading: Reading): Steps<Counts> {
   const counts = { keys: 0, records: 0 }
   const keyPrefix = new Bytes()
-  yield* kind.eachKey(reading, ({ buffer, view }, start, end) => {
-    const length = kind.format.keyPrefixEnd(buffer, start, end) - start
+  yield* file.eachKey(reading, ({ buffer, view }, start, end) => {
+    const length = file.format.keyPrefixEnd(buffer, start, end) - start
     if (counts.records++ > 0 && compareBytes(view, start, length, keyPrefix.view, 0, keyPrefix.length) === 0) return
     counts.keys++
     keyPrefix.length = 0
@@ -48,19 +51,19 @@ function* count(kind: Btree, reading: Reading): Steps<Counts> {
   return counts
 }
 
-function* recall(kind: Btree, reading: Reading): Steps<Counts> {
-  const { tree } = kind.records
-  if (!kind.keptCount) {
+function* recall(method: AccessMethod, reading: Reading): Steps<Counts> {
+  const { tree } = method.file.records
+  if (!method.keptCount) {
     return yield* perform(() => ({
       keys: tree.metaDouble(MetaField.SavedKeys),
       records: tree.metaDouble(MetaField.SavedRecords),
     }))
   }
-  const kept = yield* kind.keptCount(reading)
+  const kept = yield* method.keptCount(reading)
   return { keys: kept, records: kept }
 }
 
-function save({ records }: Btree, counts: Counts): void {
+function save({ records }: DatabaseFile, counts: Counts): void {
   records.checkLive()
   records.tree.act((action) => {
     setMetaDouble(action, MetaField.SavedKeys, counts.keys)
@@ -68,7 +71,7 @@ function save({ records }: Btree, counts: Counts): void {
   })
 }
 
-function* walk({ storage, records, descriptor, format }: Btree): Steps<Pages> {
+function* walk({ storage, records, descriptor, format }: DatabaseFile): Steps<Pages> {
   const { tree, fileId } = records
   const checkLive = (): void => records.checkLive()
   const census = yield* PageCensus.take(tree, checkLive, descriptor.duplicates && format)
@@ -93,7 +96,7 @@ function directoryPages(entries: number, pageBytes: number): number {
   return pages <= 1 ? pages : pages + directoryPages(pages, pageBytes)
 }
 
-function btreeStat({ descriptor }: Btree, common: CommonStat, pages: Pages | undefined): BtreeStat {
+function btreeStat({ descriptor }: DatabaseFile, common: CommonStat, pages: Pages | undefined): BtreeStat {
   const { minKeysPerPage, recordLength = 0, padByte } = { ...UNSET_OPTIONS, ...descriptor }
   const stat = { type: descriptor.type as BtreeStat['type'], ...common, minKeysPerPage, recordLength, padByte }
   if (!pages) return stat
@@ -116,9 +119,9 @@ function btreeStat({ descriptor }: Btree, common: CommonStat, pages: Pages | und
   }
 }
 
-function* hashStat(kind: Btree, common: CommonStat, pages: Pages | undefined): Steps<HashStat> {
-  const buckets = yield* perform(() => kind.records.tree.metaWord(MetaField.Buckets))
-  const stat: HashStat = { type: 'hash', ...common, fillFactor: kind.descriptor.fillFactor ?? 0, buckets }
+function* hashStat(file: DatabaseFile, common: CommonStat, pages: Pages | undefined): Steps<HashStat> {
+  const buckets = yield* perform(() => file.records.tree.metaWord(MetaField.Buckets))
+  const stat: HashStat = { type: 'hash', ...common, fillFactor: file.descriptor.fillFactor ?? 0, buckets }
   if (!pages) return stat
   const { records, large, metaPages, freePages } = pages
   const overflow = PageCount.sum(records.branches, records.leaves)
@@ -136,11 +139,11 @@ function* hashStat(kind: Btree, common: CommonStat, pages: Pages | undefined): S
   }
 }
 
-function* queueStat(queue: Queue, common: CommonStat, pages: Pages | undefined): Steps<QueueStat> {
+function* queueStat(queue: DatabaseFile, common: CommonStat, pages: Pages | undefined): Steps<QueueStat> {
   const { extentSize, recordLength = 0, padByte } = { ...UNSET_OPTIONS, ...queue.descriptor }
   const batch = new Batch()
   yield* queue.records.skim(queue.records.readingOf(undefined, false), everyKey(), batch, 1)
-  const nextRecordNumber = (yield* perform(() => queue.tree.highestNumber())) + 1
+  const nextRecordNumber = (yield* perform(() => (queue.records.tree as QueueTree).highestNumber())) + 1
   const firstRecordNumber = batch.count > 0 ? readNumberKey(batch.bytes.view, 0) : nextRecordNumber
   const settings = { extentSize, recordLength, padByte }
   const stat: QueueStat = { type: 'queue', ...common, ...settings, firstRecordNumber, nextRecordNumber }

@@ -5,6 +5,8 @@ import { LogLimit } from '../../regions/log/record-layout.js'
 import { perform, type Outcome, type Steps } from '../../runtime/memory/wait.js'
 import type { Txn } from '../../regions/txn/txn.js'
 import { Duplicates } from './duplicates.js'
+import { KeyRanges } from './key-ranges.js'
+import { pastPacked } from './packed-key.js'
 
 const recordKey = new Bytes()
 
@@ -13,6 +15,8 @@ const recordKey = new Bytes()
  * reads nothing, and never takes the place of a deleted value that a cursor stands on.
  */
 export class UnsortedDuplicates extends Duplicates {
+  override readonly ranges = new KeyRanges(this.records, pastPacked)
+
   override recordKeyOf(_reading: Reading, place: Bytes): Bytes {
     return place
   }
@@ -35,7 +39,7 @@ export class UnsortedDuplicates extends Duplicates {
   }
 
   protected override add(txn: Txn, keyPrefix: Bytes, value: Bytes): Outcome<boolean> {
-    appendOrdered(recordKey.assign(keyPrefix), this.storage.log.end / LogLimit.Alignment)
+    appendOrdered(recordKey.assign(keyPrefix), this.file.storage.log.end / LogLimit.Alignment)
     return this.records.put(txn, recordKey, value)
   }
 }

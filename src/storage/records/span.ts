@@ -63,6 +63,8 @@ export class Span {
   }
 }
 
+export const everyKey = (reverse = false): Span => new Span(undefined, undefined, reverse)
+
 export const MAX_BATCH_RECORDS = 256
 
 /** Records copied out of a leaf: each key, then its value, one after another in `bytes`. */

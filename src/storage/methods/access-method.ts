@@ -1,0 +1,56 @@
+// What every kind of database offers. A call's key is a key prefix, and a method that returns an `Outcome` is a step.
+import type { Bytes } from '../../common/bytes.js'
+import type { Outcome, Steps } from '../../runtime/memory/wait.js'
+import type { Call } from '../records/call.js'
+import type { Batch, Bounds, Reading, Span } from '../records/span.js'
+import type { DatabaseFile } from './database-file.js'
+
+export interface AccessMethod {
+  readonly file: DatabaseFile
+  readonly ranges: RangeReader
+
+  /** Leaves the value in the call. */
+  get(call: Call): Outcome<boolean>
+  /** False if the key exists and may not be overwritten. */
+  put(call: Call): Outcome<boolean>
+  delete(call: Call): Outcome<boolean>
+  /** Returns how many records there were. */
+  truncate(call: Call): Steps<number>
+  cursor(): MethodCursor
+
+  /** Returns the new record's number. */
+  append?(call: Call): Outcome<number>
+  /** Leaves the record with the call's `recordNumber` in the call's key and value. */
+  getAt?(call: Call): Steps<boolean>
+  /** How many records there are, for a kind that keeps count. */
+  keptCount?(reading: Reading): Steps<number>
+  /** For `verify`: what is wrong beyond the shape of the trees and the count, if anything. */
+  check?(reading: Reading): Steps<string | undefined>
+}
+
+/** Reads a database's records in order. */
+export interface RangeReader {
+  spanOf(reading: Reading, bounds: Bounds): Outcome<Span>
+  /** Refills the batch with keys and values that are ready to decode. It stays empty only when the span is done. */
+  fill(reading: Reading, span: Span, batch: Batch, max: number): Steps<void>
+  /** What finds one of `fill`'s records again, or where it was, whatever is written meanwhile. */
+  placeOf(batch: Batch, index: number): Bytes
+  moveBeyond(reading: Reading, span: Span, place: Bytes): Outcome<void>
+}
+
+export type CursorMove = 'first' | 'last' | 'next' | 'prev' | 'current' | 'nextDuplicate' | 'nextKey' | 'prevKey'
+
+/** A move that finds a record leaves it in the call's key and value, and returns true. */
+export interface MethodCursor extends Record<CursorMove | 'seek', (call: Call) => Steps<boolean>> {
+  /** If a value is `wanted`, the record must have that too. */
+  find(call: Call, wanted: Bytes | undefined): Steps<boolean>
+  count(call: Call): Steps<number>
+  update(call: Call): Outcome<boolean>
+  delete(call: Call): Outcome<boolean>
+}
+
+/** A kind in which a key names one record, and names the same one whatever else is written. */
+export interface KeyedMethod extends AccessMethod {
+  /** False if there is no record to replace. */
+  update(call: Call): Outcome<boolean>
+}
