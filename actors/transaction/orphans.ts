@@ -1,5 +1,6 @@
 import type { Locks } from '../../src/regions/lock/locks.js'
 import { Counter } from '../../src/runtime/memory/control-layout.js'
+import { fence } from '../../src/runtime/memory/region.js'
 import type { Steps } from '../../src/runtime/memory/wait.js'
 import type { Transactions } from '../../src/regions/txn/transactions.js'
 import { TxnState } from '../../src/regions/txn/txn-layout.js'
@@ -17,7 +18,11 @@ export function finishStrandedCommits({ transactions, locks }: Parts, safeLsn: n
   for (const slot of table.slots()) {
     // The id is read first: if the slot changes hands after that, finishing it under that id does nothing.
     const id = locks.table.lockers.idOf(slot)
-    if (table.stateOf(slot) !== TxnState.Committing || table.commitEndOf(slot) > safeLsn) continue
+    fence()
+    if (table.stateOf(slot) !== TxnState.Committing) continue
+    // Read too early, the end would be that of the slot's last commit, and this one would finish before it is safe.
+    fence()
+    if (table.commitEndOf(slot) > safeLsn) continue
     transactions.finishSlot(slot, id, true, Counter.Commits)
   }
 }

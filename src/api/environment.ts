@@ -1,4 +1,3 @@
-import { nextTurn } from '../runtime/clock.js'
 import { MAX_NAME_BYTES, UNSET_OPTIONS, type Descriptor } from '../storage/records/descriptor.js'
 import { invalid } from '../common/errors.js'
 import { describeValue, quote } from '../common/printable.js'

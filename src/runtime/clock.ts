@@ -78,8 +78,9 @@ export function sleep(delayMs: number, { signal, ref }: { signal?: AbortSignal; 
   })
 }
 
-/** Fakes replace the global `performance`, and spies shadow this method on the instance. Neither changes its class. */
-const threadClockMs = (Object.getPrototypeOf(performance) as typeof performance).now.bind(performance)
+/** A spy shadows `now` on the instance, so the class's is taken. Bun has it only on the instance. */
+const inherited = Object.getPrototypeOf(performance) as typeof performance
+const threadClockMs = ('now' in inherited ? inherited : performance).now.bind(performance)
 
 /** Keeps every reading far from 0, which shared memory uses for "never". */
 const EARLIEST_READING_MS = 1e8

@@ -67,6 +67,7 @@ test.each([
 ])('it runs under Jest with no configuration, on %s', async (_, node) => {
   await install('abstract-level@3')
   fs.copyFileSync(path.join(ROOT, 'test/package/jest/application.cjs'), path.join(app, 'application.test.js'))
+  fs.copyFileSync(path.join(ROOT, 'test/runtime/clock/timed-calls.cjs'), path.join(app, 'timed-calls.cjs'))
   const { numPassedTests } = JSON.parse(await succeed(app, node, tool('jest'), '--json'))
-  expect(numPassedTests).toBe(3)
+  expect(numPassedTests).toBe(4)
 })

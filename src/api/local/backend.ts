@@ -1,5 +1,6 @@
 import { NamedStatistics } from '../../observe/stats/named-statistics.js'
 import { StatusBoard } from '../../replication/status-board.js'
+import { nextTurn } from '../../runtime/clock.js'
 import { State } from '../../runtime/memory/control-layout.js'
 import { repeatable } from '../../runtime/memory/wait.js'
 import type { Descriptor } from '../../storage/records/descriptor.js'
@@ -114,7 +115,7 @@ export class LocalBackend implements Backend {
       do {
         await Promise.allSettled([...open].map((active) => active.abandon()))
         await this.scope.awaitCalls()
-        if (open.length > 0) await new Promise(setImmediate)
+        if (open.length > 0) await nextTurn()
       } while (open.length > 0 && thread.state !== State.Failed)
       if (thread.state !== State.Failed) await this.flush()
     } finally {

@@ -43,6 +43,8 @@ class Inbox<T> {
   }
 
   drain(): void {
+    // Deno cannot take a message from a BroadcastChannel early, so there each one waits for its event.
+    if (process.versions.deno) return
     for (let next; !this.#isClosed && (next = receiveMessageOnPort(this.channel as unknown as MessagePort));) {
       this.#handle(next.message as T)
     }

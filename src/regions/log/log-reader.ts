@@ -78,6 +78,8 @@ export class LogReader {
 
   private fromRing(lsn: number): LogRecord | undefined {
     if (!this.ringHolds(lsn)) return undefined
+    // The caller may know of the record only from the log's end, which is read with no mutex.
+    fence()
     const record = this.record
     const ring = this.log.region.words
     const first = (lsn | 0) >>> 2

@@ -30,7 +30,9 @@ export class Region {
   }
 }
 
-const STORES_STAY_IN_ORDER = process.arch === 'x64' || process.arch === 'ia32'
+/** With CLOWDERDB_WEAK_ORDERING=1, x86 too runs the fences and atomic accesses that ARM needs, so they can be tested. */
+const STORES_STAY_IN_ORDER =
+  (process.arch === 'x64' || process.arch === 'ia32') && process.env.CLOWDERDB_WEAK_ORDERING !== '1'
 const fenceWord = new Int32Array(new SharedArrayBuffer(4))
 
 /** Keeps plain loads, and plain stores, on their side of this point. x86 does so unasked. */

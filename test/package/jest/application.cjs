@@ -39,6 +39,13 @@ test('fake timers', async () => {
   jest.useRealTimers()
 })
 
+test('fake timers that were there before the package', async () => {
+  jest.useFakeTimers()
+  jest.resetModules()
+  await require('./timed-calls.cjs')(require('clowderdb'), require('node:fs').mkdtempSync('jest-'))
+  jest.useRealTimers()
+})
+
 test('level', async () => {
   const db = new ClowderLevel('jest-data', { valueEncoding: 'view' })
   await db.put('key', Uint8Array.of(1))

@@ -1,7 +1,7 @@
 import fs from 'node:fs'
 import path from 'node:path'
 import fc from 'fast-check'
-import { expect, onTestFinished, test } from 'vitest'
+import { expect, onTestFinished, test, vi } from 'vitest'
 import { Directory } from '../../../src/runtime/fs/directory.js'
 import { nodeFileSystem } from '../../../src/runtime/fs/node-file-system.js'
 import { logFileName } from '../../../src/regions/log/log-files.js'
@@ -11,6 +11,7 @@ import { createLog, openLog } from '../../../src/regions/log/log-tail.js'
 import { Log } from '../../../src/regions/log/log.js'
 import { LogLimit, recordChecksum, RecordField, RecordType } from '../../../src/regions/log/record-layout.js'
 import { Bell, Control, Counter, Slot, ThreadWord, threadWord } from '../../../src/runtime/memory/control-layout.js'
+import * as ordering from '../../../src/runtime/memory/region.js'
 import { Region } from '../../../src/runtime/memory/region.js'
 import { Thread } from '../../../src/runtime/memory/thread.js'
 import { Wait } from '../../../src/runtime/memory/wait.js'
@@ -163,4 +164,15 @@ test('no two flipped bits of a small record cancel in its checksum', () => {
     }
   }
   expect(unnoticed).toEqual([])
+})
+
+test("a reader that has seen the log's end does not copy what the ring held before, as ARM would let it", () => {
+  const { log } = openAt(scratchDirectory())
+  const { lsn } = append(log, 'new')
+  const { bytes } = log.region
+  const at = bytes.indexOf('"new"', LogWord.Ring * 4)
+  bytes.write('"old"', at)
+  const fence = vi.spyOn(ordering, 'fence').mockImplementation(() => void bytes.write('"new"', at))
+  onTestFinished(() => fence.mockRestore())
+  expect(new LogReader(log, Direction.Forward).read(lsn).json()).toBe('new')
 })

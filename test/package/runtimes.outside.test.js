@@ -1,0 +1,44 @@
+// Bun and Deno, from .ci/tools.
+import fs from 'node:fs'
+import path from 'node:path'
+import { describe, expect, test, vi } from 'vitest'
+import { ROOT, runIn, scratchApplication } from '../support/application.js'
+
+// Neither may call its makers.
+vi.stubEnv('DENO_NO_UPDATE_CHECK', '1')
+vi.stubEnv('DO_NOT_TRACK', '1')
+vi.stubEnv('NO_COLOR', '1')
+
+const read = (file) => fs.readFileSync(path.join(ROOT, file), 'utf8')
+
+describe.each([
+  ['bun', ['--no-install']],
+  ['deno', ['run', '--allow-all']],
+])('on %s', (runtime, flags) => {
+  /** Runs the first of some files in a new application, and returns what it prints. */
+  async function run(files) {
+    const app = scratchApplication()
+    for (const [name, text] of Object.entries(files)) fs.writeFileSync(path.join(app, name), text)
+    const program = path.join(ROOT, '.ci/tools/node_modules/.bin', runtime)
+    const { status, stdout, stderr } = await runIn(app, program, [...flags, Object.keys(files)[0]])
+    expect({ status, stderr }).toEqual({ status: 0, stderr: '' })
+    return stdout
+  }
+
+  test("the README's example runs", async () => {
+    const [, example] = /```js\n(.*?)```/s.exec(read('README.md'))
+    expect(await run({ 'main.js': example })).toBe('alice 70\nbob 30\n')
+  })
+
+  test("a worker's lock timeouts last as long as they should", async () => {
+    expect(await run({ 'main.js': read('test/package/runtimes/lock-timeout.js') })).toBe('written by the worker\n')
+  })
+
+  test('three sites count on after their master is killed', async () => {
+    const files = ['demo.js', 'site.js'].map((name) => [name, read(`docs/examples/three-sites/${name}`)])
+    const stdout = await run(Object.fromEntries(files))
+    const counts = Array.from(stdout.matchAll(/committed (\d+)/g), ([, count]) => Number(count))
+    expect(counts.length).toBeGreaterThan(3)
+    expect(counts).toEqual([...new Set(counts)].sort((a, b) => a - b))
+  })
+})
