@@ -5,8 +5,8 @@ import { isBytes } from '../../common/codecs/shapes.js'
 const FIELDS_WITH_BYTES = ['key', 'value', 'gt', 'gte', 'lt', 'lte']
 
 /** Level passes unknown options on, and a call that ignored this one would run outside the caller's transaction. */
-export function refuseTxn(options: object): void {
-  if ((options as { txn?: unknown }).txn == null) return
+export function refuseTxn(options: unknown): void {
+  if ((options as { txn?: unknown } | null | undefined)?.txn == null) return
   throw invalid(
     "a Level call cannot join a transaction. Leave txn out, or use the database from db.environment's openDatabase.",
   )
@@ -42,6 +42,9 @@ const COPIERS: Record<string, Array<(argument: unknown) => unknown>> = {
   values: [withOwnBytes],
 }
 
+/** By the time that abstract-level asks for an iterator it has registered one, which could then never be closed. */
+const REFUSED_EARLY = new Set(['iterator', 'keys', 'values'])
+
 type Method = (this: { status: string }, ...args: unknown[]) => unknown
 
 /** abstract-level keeps the arguments of a call that is made before `open` ends. This makes it keep copies. */
@@ -49,7 +52,9 @@ export function copyDeferredArguments(prototype: object): void {
   const methods = prototype as Record<string, Method>
   for (const [name, copiers] of Object.entries(COPIERS)) {
     const inherited = methods[name]
+    const refusesEarly = REFUSED_EARLY.has(name)
     const value: Method = function (...args) {
+      if (refusesEarly) refuseTxn(args[0])
       const isDeferred = this.status === 'opening'
       return inherited.apply(this, isDeferred ? args.map((given, index) => copiers[index]?.(given) ?? given) : args)
     }

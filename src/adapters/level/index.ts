@@ -142,7 +142,6 @@ export class ClowderLevel<K = string, V = string> extends AbstractLevel<string |
 
   /** @internal */
   _iterator(options: ScanOptions): EntryIterator {
-    refuseTxn(options)
     return new EntryIterator(this, this.#parts.reader, options)
   }
 
