@@ -34,6 +34,13 @@ export const enum CommitFlag {
   AwaitsGroup = 1,
 }
 
+/** Release 0.1.0 writes a commit with no body, and ignores this one. */
+export const enum CommitField {
+  /** A double: the time of day, in milliseconds since 1970. */
+  TimeMs = 24,
+  Size = 32,
+}
+
 /** Two doubles. */
 export const enum AcknowledgedField {
   Position = 24,

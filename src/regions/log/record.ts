@@ -1,5 +1,14 @@
 import { SLACK_BYTES } from '../../common/bytes.js'
-import { alignRecord, isRecordLength, LogLimit, recordChecksum, RecordField, type RecordType } from './record-layout.js'
+import { wallClockMs } from '../../runtime/clock.js'
+import {
+  alignRecord,
+  CommitField,
+  isRecordLength,
+  LogLimit,
+  recordChecksum,
+  RecordField,
+  type RecordType,
+} from './record-layout.js'
 
 /** A log record in a thread's private memory: one being built, or one of those that a reader has fetched. */
 export class LogRecord {
@@ -41,6 +50,11 @@ export class LogRecord {
     return this.lsn - this.view.getUint32(this.at + RecordField.DurableLag, true) * LogLimit.Alignment
   }
 
+  /** Of a commit, unless release 0.1.0 wrote it. */
+  get commitTimeMs(): number | undefined {
+    return this.length < CommitField.Size ? undefined : this.view.getFloat64(this.at + CommitField.TimeMs, true)
+  }
+
   /** Whether the bytes from `at`, of which `available` are filled, start with a record that was written at `lsn`. */
   isIntact(available: number): boolean {
     if (available < RecordField.Body || !isRecordLength(this.length) || this.length > available) return false
@@ -62,6 +76,12 @@ export class LogRecord {
     for (let pad = lengthBytes; pad < aligned; pad++) this.view.setUint8(pad, 0)
     this.words[0] = aligned
     return this
+  }
+
+  endCommit(): this {
+    const timeMs = wallClockMs()
+    this.view.setFloat64(CommitField.TimeMs, timeMs, true)
+    return this.end(CommitField.Size)
   }
 
   /** Ends the record with a JSON body, for the rare records where size and speed do not matter. */

@@ -3,7 +3,7 @@ import { nowMs } from '../../runtime/clock.js'
 import type { Locks } from '../lock/locks.js'
 import { Direction, LogReader } from '../log/log-reader.js'
 import type { Log } from '../log/log.js'
-import { CommitFlag, RecordField, RecordType } from '../log/record-layout.js'
+import { CommitField, CommitFlag, RecordField, RecordType } from '../log/record-layout.js'
 import type { LogRecord } from '../log/record.js'
 import { Bell, Counter, Slot } from '../../runtime/memory/control-layout.js'
 import { LockWord } from '../lock/lock-layout.js'
@@ -129,8 +129,8 @@ export class Transactions {
     if (txn.parent) return this.commitIntoParent(txn, txn.parent)
     if (txn.writer === 0) return this.finish(txn, Counter.Commits)
     if (this.group.role !== Role.None) return new Procedure(this.commitInGroup(txn))
-    this.log.draft.begin(RecordType.Commit, txn.writer).end(RecordField.Body)
-    txn.commitEnd = this.append(txn) + RecordField.Body
+    this.log.draft.begin(RecordType.Commit, txn.writer).endCommit()
+    txn.commitEnd = this.append(txn) + CommitField.Size
     const { durability } = txn.settings
     if (durability === 'sync') {
       // In this very step: were the thread to die before the next, its committed work would be rolled back.
@@ -250,8 +250,8 @@ export class Transactions {
     }
     txn.awaitsGroup = group.waits === Waits.OtherSites
     this.log.draft.begin(RecordType.Commit, txn.writer, txn.awaitsGroup ? CommitFlag.AwaitsGroup : 0)
-    this.log.draft.end(RecordField.Body)
-    const end = (txn.commitEnd = this.append(txn) + RecordField.Body)
+    this.log.draft.endCommit()
+    const end = (txn.commitEnd = this.append(txn) + CommitField.Size)
     this.table.markCommitting(txn.slot, end)
     group.ship()
     if (txn.settings.durability === 'write') this.log.write(end)

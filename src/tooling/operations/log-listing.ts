@@ -108,6 +108,7 @@ function bodyOf(record: LogRecord): string[] {
   const { type } = record
   if (type === RecordType.Change || type === RecordType.Restore) return changeOf(record)
   if (type === RecordType.Prepare || type === RecordType.Features) return [printable(JSON.stringify(record.json()))]
+  if (type === RecordType.Commit) return timeOf(record)
   if (type !== RecordType.Structure) {
     return record.length > RecordField.Body
       ? [shown(record, record.at + RecordField.Body, record.length - RecordField.Body)]
@@ -116,6 +117,11 @@ function bodyOf(record: LogRecord): string[] {
   const edits = new Set<string>()
   forEachEdit(record, (_, kind, page) => edits.add(`${page}:${EDIT_NAMES[kind]}`))
   return [`file=${dataFileName(fileOfRecord(record))}`, `pages=${[...edits].join(',')}`]
+}
+
+function timeOf({ commitTimeMs }: LogRecord): string[] {
+  const time = new Date(commitTimeMs ?? NaN)
+  return Number.isNaN(time.getTime()) ? [] : [`time=${time.toISOString()}`]
 }
 
 function changeOf(record: LogRecord): string[] {

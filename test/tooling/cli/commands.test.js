@@ -69,7 +69,9 @@ test('dump replaces a file only with a whole dump, which load reads', async () =
 test('backup, printlog, recover and verify, on a sound copy and on a damaged one', async () => {
   const env = await openEnvironment()
   const [cats, dogs] = [await env.openDatabase('cats'), await env.openDatabase('dogs')]
+  const beforeMs = Date.now()
   await cats.put('Tom', 'cat')
+  const afterMs = Date.now()
   await env.flush()
   const txn = env.begin({ name: 'adoption' })
   await dogs.put('Rex', 'dog', { txn })
@@ -81,6 +83,8 @@ test('backup, printlog, recover and verify, on a sound copy and on a damaged one
 
   const log = (await live('printlog')).stdout
   const change = log.match(/^(\d+)\tchange .* old=none new=4 key=@Tom\n\d+\tcommit /m)[1]
+  const committedMs = Date.parse(log.match(/key=@Tom\n\d+\tcommit .* time=(\S+)$/m)[1])
+  expect([beforeMs <= committedMs, committedMs <= afterMs]).toEqual([true, true])
   expect((await closed('printlog')).stdout).toBe(log)
   expect((await closed('printlog', '-b', change, '-e', change)).stdout).toMatch(/^\d+\tchange .*Tom\n$/)
   const logFile = path.join(copy, 'log.00000000000000')
