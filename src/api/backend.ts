@@ -140,6 +140,7 @@ export interface Operation<R> {
 /** The result of each operation on a database. Arguments, and a record that was found, are in the call. */
 export interface DatabaseResults {
   get: boolean
+  has: boolean
   getAt: boolean
   /** False if the record exists and may not be overwritten. */
   put: boolean
@@ -161,11 +162,18 @@ export interface Operations<Results> {
   operation<Name extends keyof Results, R>(name: Name, finish: Finish<Results[Name], R>): Operation<R>
 }
 
-/** Handles ask only for what the kind of database offers. */
-export interface BackendDatabase extends Operations<DatabaseResults> {
-  cursor(): Operations<CursorResults>
+/** Of a database or an index. */
+export interface BackendRanges {
   /** Outside a transaction, the scan reads the data as of this call. */
   scan(txn: BackendTransaction | undefined, request: ScanRequest): BackendScan
+  count(request: ScanRequest): Operation<number>
+}
+
+/** Handles ask only for what the kind of database offers. */
+export interface BackendDatabase extends Operations<DatabaseResults>, BackendRanges {
+  cursor(): Operations<CursorResults>
+  getMany<R>(keys: readonly Bytes[], finish: Finish<Array<Bytes | undefined>, R>): Operation<R>
+  deleteRange(request: ScanRequest): Operation<number>
   consumer<R>(finish: Finish<boolean, R | undefined>): BackendConsumer<R>
 }
 
@@ -178,6 +186,10 @@ export interface ScanRequest {
   readonly bounds: Bounds
   readonly limit: number
   readonly forUpdate: boolean
+  /** The values in the batch then mean nothing. */
+  readonly keysOnly: boolean
+  /** A place from `lastPlace` to go on from. It can only narrow the bounds. */
+  readonly after: Bytes | undefined
 }
 
 /** What `BackendScan.take` returns when it has no record to give. */
@@ -191,6 +203,8 @@ export interface BackendScan {
   readonly batch: Batch
   /** The index of the next record in `batch`, or a `NoRecord`. */
   take(isJustRefilled: boolean): number
+  /** Where the record that was just taken is, or was, whatever is written later. */
+  lastPlace(): Bytes
   refill(): Promise<void>
   refillSync(): void
   /** From then on `take` returns `End`. */

@@ -1,6 +1,7 @@
+import { Bytes } from '../common/bytes.js'
 import type { Call } from '../storage/records/call.js'
 import { ClowderError, invalid } from '../common/errors.js'
-import { quote } from '../common/printable.js'
+import { describeValue, quote } from '../common/printable.js'
 import { describeKey } from '../common/codecs/index.js'
 import {
   checkConsumeOptions,
@@ -26,9 +27,10 @@ import type {
 import { asIs, type BackendConsumer, type BackendTransaction, type Operation } from './backend.js'
 import { CursorHandle } from './cursor.js'
 import type { OpenDatabase } from './open-database.js'
+import { runPlanned, runPlannedSync, type Planned } from './planned.js'
 import { promised } from './promised.js'
-import { RangeScan } from './range-scan.js'
-import { AsyncRange, SyncRange } from './range.js'
+import { EntryScan } from './range-scan.js'
+import { ReadableHandle, scanRequest } from './readable.js'
 import type { RecordCodec } from './record-codec.js'
 
 type Found = Entry<unknown, unknown> | undefined
@@ -37,12 +39,13 @@ type Found = Entry<unknown, unknown> | undefined
 const rejected = (error: unknown): Promise<never> => Promise.reject(error)
 
 /** What callers hold of a database. Each call and its blocking twin share one operation. */
-export class DatabaseHandle {
+export class DatabaseHandle extends ReadableHandle<Entry<unknown, unknown>> {
   readonly name: string
   readonly type: DatabaseType
   readonly #database: OpenDatabase
   readonly #codec: RecordCodec
   readonly #get: Operation<unknown>
+  readonly #has: Operation<boolean>
   readonly #getAt: Operation<Found>
   readonly #put: Operation<void>
   readonly #delete: Operation<boolean>
@@ -52,12 +55,20 @@ export class DatabaseHandle {
 
   constructor(database: OpenDatabase) {
     const { backend, codec, descriptor } = database
+    super({
+      name: descriptor.name,
+      database,
+      backend,
+      codec,
+      entriesOf: (scan) => new EntryScan(scan, codec.keys, codec.values),
+    })
     const entryOf = (found: boolean, call: Call): Found => codec.entryOf(found, call)
     this.name = descriptor.name
     this.type = descriptor.type
     this.#database = database
     this.#codec = codec
     this.#get = backend.operation('get', (found, call) => (found ? codec.decodeValue(call.value) : undefined))
+    this.#has = backend.operation('has', asIs)
     this.#getAt = backend.operation('getAt', entryOf)
     this.#put = backend.operation('put', (stored, call) => {
       if (!stored) throw this.#keyExists(call)
@@ -89,6 +100,22 @@ export class DatabaseHandle {
     return this.#get.runSync(txn, this.#keyed(txn, key, checked.forUpdate))
   }
 
+  has(key: unknown, options?: ReadOptions): Promise<boolean> {
+    return promised(() => this.#has.run(...this.#lookup(key, options)))
+  }
+
+  hasSync(key: unknown, options?: ReadOptions): boolean {
+    return this.#has.runSync(...this.#lookup(key, options))
+  }
+
+  getMany(keys: readonly unknown[], options?: ReadOptions): Promise<unknown[]> {
+    return promised(() => runPlanned(this.#gettingMany(keys, options)))
+  }
+
+  getManySync(keys: readonly unknown[], options?: ReadOptions): unknown[] {
+    return runPlannedSync(this.#gettingMany(keys, options))
+  }
+
   put(key: unknown, value: unknown, options?: PutOptions): Promise<void> {
     try {
       const checked = checkPutOptions(options)
@@ -115,6 +142,14 @@ export class DatabaseHandle {
   deleteSync(key: unknown, options?: InTxn): boolean {
     const txn = this.#writerOf(checkTxnOption(options))
     return this.#delete.runSync(txn, this.#keyed(txn, key, false))
+  }
+
+  deleteRange(options: RangeOptions<unknown>): Promise<number> {
+    return promised(() => runPlanned(this.#deletingRange(options)))
+  }
+
+  deleteRangeSync(options: RangeOptions<unknown>): number {
+    return runPlannedSync(this.#deletingRange(options))
   }
 
   truncate(options?: InTxn): Promise<number> {
@@ -163,17 +198,39 @@ export class DatabaseHandle {
     return this.#stat(options).runSync(undefined, this.#database.newCall(undefined))
   }
 
-  range(options?: RangeOptions<unknown>): AsyncIterableIterator<Entry<unknown, unknown>> {
-    return new AsyncRange(new RangeScan(this.#database, checkRangeOptions(options)))
-  }
-
-  rangeSync(options?: RangeOptions<unknown>): IterableIterator<Entry<unknown, unknown>> {
-    return new SyncRange(new RangeScan(this.#database, checkRangeOptions(options)))
-  }
-
   cursor(options?: ReadOptions): Cursor {
     const checked = checkReadOptions(options)
     return new CursorHandle(this.#database, this.#database.transactionOf(checked), checked.forUpdate ?? false)
+  }
+
+  #lookup(key: unknown, options: ReadOptions | undefined): [BackendTransaction | undefined, Call] {
+    const checked = checkReadOptions(options)
+    const txn = this.#database.transactionOf(checked)
+    return [txn, this.#keyed(txn, key, checked.forUpdate)]
+  }
+
+  #gettingMany(keys: readonly unknown[], options: ReadOptions | undefined): Planned<unknown[]> {
+    const database = this.#database
+    const codec = this.#codec
+    const checked = checkReadOptions(options)
+    const txn = database.transactionOf(checked)
+    if (!Array.isArray(keys)) throw invalid(`getMany takes an array of keys, not ${describeValue(keys)}`)
+    const encoded = Array.from(keys, (key) => codec.encodeKey(key, new Bytes()))
+    const operation = database.backend.getMany(encoded, (values) =>
+      values.map((each) => each && codec.decodeValue(each)),
+    )
+    return { operation, txn, call: database.newCall(txn, checked.forUpdate) }
+  }
+
+  #deletingRange(options: RangeOptions<unknown>): Planned<number> {
+    const checked = checkRangeOptions(options)
+    const txn = this.#writerOf(checked)
+    const { prefix, gt, gte, lt, lte } = checked
+    if ([prefix, gt, gte, lt, lte].every((bound) => bound === undefined)) {
+      throw invalid('deleteRange needs a prefix or a bound. To delete every record, use truncate.')
+    }
+    const operation = this.#database.backend.deleteRange(scanRequest(this.#codec, checked, true))
+    return { operation, txn, call: this.#database.newCall(txn) }
   }
 
   #numbered(recordNumber: number, options: ReadOptions | undefined): [BackendTransaction | undefined, Call] {

@@ -53,12 +53,12 @@ export class HandleScope {
     const call = this.call ?? new Call()
     this.call = undefined
     call.forUpdate = forUpdate
-    call.noOverwrite = false
+    call.noOverwrite = call.skipsValue = false
     return call
   }
 
   giveBack(call: Call): void {
-    call.txn = undefined
+    call.txn = call.snapshot = undefined
     if (call.value.buffer.length <= MAX_REUSED_BYTES) this.call = call
   }
 

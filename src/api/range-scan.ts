@@ -1,58 +1,78 @@
-import type { Bytes } from '../common/bytes.js'
 import { AsciiRun } from '../common/codecs/ascii-run.js'
 import type { Codec } from '../common/codecs/codec.js'
 import type { Batch } from '../storage/records/span.js'
 import { NoRecord, type BackendScan } from './backend.js'
-import type { OpenDatabase } from './open-database.js'
-import type { Entry, RangeOptions } from './types/index.js'
+import type { Entry } from './types/index.js'
 
-export type Result = IteratorResult<Entry<unknown, unknown>, undefined>
+export type Result<T> = IteratorResult<T, undefined>
 
 /** For fewer records, checking a batch costs more than reading its texts together saves. */
 const MIN_ASCII_RUN = 8
 
 /** Decodes the records of a backend's scan. */
-export class RangeScan {
+export abstract class RangeScan<T> {
   readonly backend: BackendScan
-  private readonly batch: Batch
-  private readonly keys: Codec
-  private readonly values: Codec
+  protected readonly batch: Batch
   private readonly ascii: AsciiRun
+  private readonly hasTextValues: boolean
   private isAscii = false
 
-  constructor(database: OpenDatabase, options: RangeOptions<unknown>) {
-    const { codec } = database
-    const encode = (key: unknown): Bytes | undefined => (key === undefined ? undefined : codec.encodeBound(key))
-    const { gt, gte, lt, lte, reverse = false, limit = Infinity, forUpdate = false } = options
-    const txn = database.transactionOf(options)
-    const bounds = { gt: encode(gt), gte: encode(gte), lt: encode(lt), lte: encode(lte), reverse }
-    this.backend = database.backend.scan(txn, { bounds, limit, forUpdate })
-    this.batch = this.backend.batch
-    this.keys = codec.keys
-    this.values = codec.values
+  constructor(backend: BackendScan, hasTextValues = false) {
+    this.backend = backend
+    this.batch = backend.batch
     this.ascii = new AsciiRun(this.batch.bytes)
+    this.hasTextValues = hasTextValues
   }
 
   /** The next result, or undefined if the backend needs a refill first. */
-  take(isJustRefilled = false): Result | undefined {
-    const { batch } = this
-    if (isJustRefilled) this.isAscii = batch.count >= MIN_ASCII_RUN && this.values.isText === true && this.ascii.open()
+  take(isJustRefilled = false): Result<T> | undefined {
+    if (isJustRefilled) this.isAscii = this.hasTextValues && this.batch.count >= MIN_ASCII_RUN && this.ascii.open()
     const index = this.backend.take(isJustRefilled)
     if (index < 0) return index === NoRecord.End ? this.end() : undefined
-    const { offsets } = batch
-    const part = 2 * index
-    const key = this.decode(this.keys, offsets[part], offsets[part + 1])
-    return { done: false, value: { key, value: this.decode(this.values, offsets[part + 1], offsets[part + 2]) } }
+    return { done: false, value: this.itemAt(index) }
   }
 
-  end(): Result {
+  end(): Result<T> {
     this.backend.close()
     return { done: true, value: undefined }
   }
 
-  private decode(codec: Codec, start: number, end: number): unknown {
+  /** What the caller gets for a record of the batch. */
+  protected abstract itemAt(index: number): T
+
+  /** Record `n`'s key is part `2n`, and its value is part `2n + 1`. */
+  protected decode(codec: Codec, part: number): unknown {
+    const { bytes, offsets } = this.batch
     return this.isAscii && codec.isText
-      ? this.ascii.read(start, end)
-      : codec.decode(this.batch.bytes.buffer, start, end)
+      ? this.ascii.read(offsets[part], offsets[part + 1])
+      : codec.decode(bytes.buffer, offsets[part], offsets[part + 1])
+  }
+}
+
+export class EntryScan extends RangeScan<Entry<unknown, unknown>> {
+  private readonly keys: Codec
+  private readonly values: Codec
+
+  constructor(backend: BackendScan, keys: Codec, values: Codec) {
+    super(backend, values.isText)
+    this.keys = keys
+    this.values = values
+  }
+
+  protected itemAt(index: number): Entry<unknown, unknown> {
+    return { key: this.decode(this.keys, 2 * index), value: this.decode(this.values, 2 * index + 1) }
+  }
+}
+
+export class KeyScan extends RangeScan<unknown> {
+  private readonly keys: Codec
+
+  constructor(backend: BackendScan, keys: Codec) {
+    super(backend)
+    this.keys = keys
+  }
+
+  protected itemAt(index: number): unknown {
+    return this.decode(this.keys, 2 * index)
   }
 }

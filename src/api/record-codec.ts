@@ -3,11 +3,14 @@ import type { Codec } from '../common/codecs/codec.js'
 import { valueCodecs } from '../common/codecs/index.js'
 import { invalid, type ClowderError } from '../common/errors.js'
 import { quote } from '../common/printable.js'
+import { maxKeyBytes } from '../storage/btree/node-layout.js'
+import { NUMBER_KEY_BYTES } from '../storage/btree/number-key.js'
 import { KeyFormat } from '../storage/methods/key-format.js'
 import { encodeNumberBound } from '../storage/methods/record-number.js'
 import type { Call } from '../storage/records/call.js'
 import { UNSET_OPTIONS, type Descriptor } from '../storage/records/descriptor.js'
-import type { Entry } from './types/index.js'
+import { pastPrefix, type KeyInterval } from './bounds.js'
+import type { Entry, KeyEncoding } from './types/index.js'
 
 export const MAX_VALUE_BYTES = 1024 * 1024 * 1024
 
@@ -16,13 +19,15 @@ export class RecordCodec {
   readonly keys: Codec
   readonly values: Codec
   private readonly descriptor: Descriptor
+  private readonly keyEncoding: KeyEncoding
   private readonly format: KeyFormat
   private readonly recordLength: number
 
   /** With `isRaw`, keys and values are the stored bytes, whatever the encodings. */
   constructor(descriptor: Descriptor, isRaw: boolean) {
     this.descriptor = descriptor
-    this.format = new KeyFormat(isRaw ? { ...descriptor, keyEncoding: 'binary' } : descriptor)
+    this.keyEncoding = isRaw ? 'binary' : descriptor.keyEncoding
+    this.format = new KeyFormat({ ...descriptor, keyEncoding: this.keyEncoding })
     this.keys = this.format.codec
     this.values = valueCodecs[isRaw ? 'binary' : descriptor.valueEncoding]
     this.recordLength = Math.min(descriptor.recordLength ?? 0, MAX_VALUE_BYTES)
@@ -48,6 +53,29 @@ export class RecordCodec {
     const { type } = this.descriptor
     if (type === 'hash') throw this.unordered('a range with bounds')
     return type === 'btree' ? this.encodeKey(key, new Bytes()) : encodeNumberBound(key)
+  }
+
+  encodePrefix(prefix: unknown): KeyInterval {
+    const { name, type } = this.descriptor
+    const { format } = this
+    if (type === 'hash') throw this.unordered('a range with a prefix')
+    if (type !== 'btree')
+      throw invalid(`the keys of ${quote(name)} are record numbers, which have no prefix. Use bounds.`)
+    const low = new Bytes()
+    this.keys.encode(prefix, low)
+    low.length = Math.min(low.length, format.maxBytes + 1)
+    const high = pastPrefix(prefix, low, this.keyEncoding)
+    format.toKeyPrefix(low)
+    if (high) format.toKeyPrefix(high)
+    return { low, high }
+  }
+
+  /** Whether the bytes have the size of a record's place. Only a sorted duplicate's goes on with a value of any size. */
+  isPlace({ buffer, length }: Bytes): boolean {
+    const { type, pageSize, duplicates } = this.descriptor
+    if (type === 'recno' || type === 'queue') return length === NUMBER_KEY_BYTES
+    const keyBytes = duplicates === 'sorted' ? this.format.keyPrefixEnd(buffer, 0, length) : length
+    return keyBytes >= this.format.start && keyBytes <= Math.min(length, maxKeyBytes(pageSize))
   }
 
   /** A value as it is stored, which is padded if records have a fixed length. */

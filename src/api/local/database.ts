@@ -4,19 +4,22 @@ import { invalid } from '../../common/errors.js'
 import { quote } from '../../common/printable.js'
 import { Procedure } from '../../runtime/memory/wait.js'
 import type { AccessMethod, MethodCursor } from '../../storage/methods/access-method.js'
+import { countRange, deleteRange, getMany } from '../../storage/methods/bulk.js'
 import { openMethod } from '../../storage/methods/index.js'
 import type { Queue } from '../../storage/methods/queue.js'
 import { statOf } from '../../storage/methods/stat.js'
 import { descriptorOf, type Descriptor } from '../../storage/records/descriptor.js'
-import type {
-  BackendConsumer,
-  BackendDatabase,
-  BackendScan,
-  CursorResults,
-  DatabaseResults,
-  Finish,
-  Operations,
-  ScanRequest,
+import {
+  asIs,
+  type BackendConsumer,
+  type BackendDatabase,
+  type BackendScan,
+  type CursorResults,
+  type DatabaseResults,
+  type Finish,
+  type Operation,
+  type Operations,
+  type ScanRequest,
 } from '../backend.js'
 import { checkEpoch, type ActiveTxn, type Step } from './active-txn.js'
 import { Consumer } from './consumer.js'
@@ -31,6 +34,13 @@ type StepTable<Results> = { [Name in keyof Results]: [Effect, Step<Results[Name]
 function databaseSteps(method: AccessMethod, mayWrite: () => boolean): StepTable<DatabaseResults> {
   return {
     get: [Effect.Reads, (call) => method.get(call)],
+    has: [
+      Effect.Reads,
+      (call) => {
+        call.skipsValue = true
+        return method.get(call)
+      },
+    ],
     getAt: [Effect.Reads, (call) => new Procedure(method.getAt!(call))],
     put: [Effect.Writes, (call) => method.put(call)],
     delete: [Effect.Writes, (call) => method.delete(call)],
@@ -97,6 +107,18 @@ export class LocalDatabase implements BackendDatabase, OperationSource {
 
   scan(active: ActiveTxn | undefined, request: ScanRequest): BackendScan {
     return new LocalScan(this, this.method, active, request)
+  }
+
+  count({ bounds, limit }: ScanRequest): Operation<number> {
+    return this.operationOf(Effect.Reads, (call) => new Procedure(countRange(this.method, call, bounds, limit)), asIs)
+  }
+
+  getMany<R>(keys: readonly Bytes[], finish: Finish<Array<Bytes | undefined>, R>): Operation<R> {
+    return this.operationOf(Effect.Reads, (call) => new Procedure(getMany(this.method, call, keys)), finish)
+  }
+
+  deleteRange({ bounds, limit }: ScanRequest): Operation<number> {
+    return this.operationOf(Effect.Writes, (call) => new Procedure(deleteRange(this.method, call, bounds, limit)), asIs)
   }
 
   consumer<R>(finish: Finish<boolean, R | undefined>): BackendConsumer<R> {

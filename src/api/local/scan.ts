@@ -1,7 +1,9 @@
+import type { Bytes } from '../../common/bytes.js'
 import type { Engine } from '../../engine/engine.js'
 import type { Snapshot } from '../../regions/txn/snapshots.js'
 import { perform, Procedure, type Steps } from '../../runtime/memory/wait.js'
 import type { AccessMethod, RangeReader } from '../../storage/methods/access-method.js'
+import { canSkipValues } from '../../storage/methods/bulk.js'
 import { Batch, MAX_BATCH_RECORDS, type Bounds, type Reading, type Span } from '../../storage/records/span.js'
 import { NoRecord, type BackendScan, type ScanRequest } from '../backend.js'
 import type { ActiveTxn } from './active-txn.js'
@@ -26,6 +28,7 @@ export class LocalScan implements BackendScan {
   private readonly refilling: LocalOperation<void, void>
   private readonly reading: Reading
   private readonly bounds: Bounds
+  private readonly after: Bytes | undefined
   /** Made by the first refill. */
   private span: Span | undefined = undefined
   /** The span as it was before the batch was read. */
@@ -42,7 +45,9 @@ export class LocalScan implements BackendScan {
     this.ranges = method.ranges
     this.active = active
     this.bounds = request.bounds
+    this.after = request.after
     this.limit = request.limit
+    this.batch.skipsValues = request.keysOnly && canSkipValues(method)
     method.file.records.checkLive()
     if (active) {
       this.reading = method.file.records.readingOf(active.txn, request.forUpdate)
@@ -73,6 +78,10 @@ export class LocalScan implements BackendScan {
     return this.index++
   }
 
+  lastPlace(): Bytes {
+    return this.ranges.placeOf(this.batch, this.index - 1)
+  }
+
   refill(): Promise<void> {
     return this.refilling.run(this.active, this.client.scope.takeCall())
   }
@@ -100,7 +109,7 @@ export class LocalScan implements BackendScan {
     } else if (this.index < batch.count && this.index >= 0) {
       return
     }
-    this.span ??= yield* perform(() => ranges.spanOf(this.reading, this.bounds))
+    this.span ??= yield* this.firstSpan()
     this.spanBefore = this.span.clone()
     // Until the batch is whole, a second try must start from the span as it was.
     this.index = -1
@@ -111,6 +120,14 @@ export class LocalScan implements BackendScan {
     this.revision = this.active?.txn.root.revision ?? 0
     yield* ranges.fill(this.reading, this.span, batch, max)
     this.index = 0
+  }
+
+  private *firstSpan(): Steps<Span> {
+    const { ranges, reading, after } = this
+    const span = yield* perform(() => ranges.spanOf(reading, this.bounds))
+    if (after && !span.isDone && !span.startsBeyond(after))
+      yield* perform(() => ranges.moveBeyond(reading, span, after))
+    return span
   }
 
   private afterFill(): void {

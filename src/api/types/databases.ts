@@ -1,3 +1,4 @@
+/// <reference lib="esnext.disposable" preserve="true" />
 import type { DatabaseStat, DatabaseStatOptions } from './database-stats.js'
 import type { Transaction } from './transactions.js'
 import type { WithSync } from './with-sync.js'
@@ -55,10 +56,17 @@ export interface PutOptions extends InTxn {
   noOverwrite?: boolean
 }
 
+type Frozen<K> = K extends readonly unknown[] ? { readonly [I in keyof K]: Frozen<K[I]> } : K
+
+/** A key as a caller passes it, which may be `as const`. */
+export type KeyArgument<K> = K | Frozen<K>
+
 /** A key or, where keys are tuples, the start of one. */
-type Bound<K> = K | (K extends readonly unknown[] ? Partial<K> : never)
+type Bound<K> = K | (K extends readonly unknown[] ? Partial<Frozen<K>> : never)
 
 export interface RangeOptions<K> extends ReadOptions {
+  /** Keys that start so: the leading elements of a tuple (itself included), or the start of a string or of bytes. */
+  prefix?: Bound<K> | (K extends string ? string : never)
   gt?: Bound<K>
   gte?: Bound<K>
   lt?: Bound<K>
@@ -68,6 +76,43 @@ export interface RangeOptions<K> extends ReadOptions {
   /** The most entries to return. */
   limit?: number
 }
+
+export interface PageOptions<K> extends RangeOptions<K> {
+  limit: number
+  /** The `next` of the page before. Whatever it holds, no entry outside the range comes back. */
+  after?: string
+}
+
+export interface Page<E> {
+  entries: E[]
+  /** URL-safe text for `after`. The last page has none. */
+  next?: string
+}
+
+/** While a range outside a transaction is open, old log files cannot be deleted. Reading it to its end closes it. */
+export interface Range<T> extends AsyncIterableIterator<T>, AsyncDisposable {
+  /** All that is left of it. */
+  toArray(): Promise<T[]>
+}
+
+export interface RangeSync<T> extends IterableIterator<T>, Disposable {
+  toArray(): T[]
+}
+
+/** What a database and an index both offer. `E` is the entry. A hash database takes no prefix and no bounds. */
+export type Readable<K, E> = {
+  /** Iterates in key order; outside a transaction, over the data as of this call. */
+  range(options?: RangeOptions<K>): Range<E>
+  rangeSync(options?: RangeOptions<K>): RangeSync<E>
+  /** The key of each entry of that range. It reads no values. */
+  keys(options?: RangeOptions<K>): Range<K>
+  keysSync(options?: RangeOptions<K>): RangeSync<K>
+} & WithSync<{
+  /** The number of entries in the range. It visits each key, and reads no values. */
+  count(options?: RangeOptions<K>): Promise<number>
+  has(key: KeyArgument<K>, options?: ReadOptions): Promise<boolean>
+  page(options: PageOptions<K>): Promise<Page<E>>
+}>
 
 export interface ConsumeOptions extends InTxn {
   /** On an empty queue, wait for a record. */
@@ -83,27 +128,28 @@ export interface Entry<K, V> {
   value: V
 }
 
-export type Database<K = any, V = any> = {
+export type Database<K = any, V = any> = Readable<K, Entry<K, V>> & {
   readonly name: string
   readonly type: DatabaseType
-  /** Iterates in key order; outside a transaction, over the data as of this call. A hash database takes no bounds. */
-  range(options?: RangeOptions<K>): AsyncIterableIterator<Entry<K, V>>
-  rangeSync(options?: RangeOptions<K>): IterableIterator<Entry<K, V>>
   /** Outside a transaction, every step of the cursor is a read or a commit of its own. */
   cursor(options?: ReadOptions): Cursor<K, V>
 } & WithSync<{
-  /** The key's value, or its first one if it has duplicates; undefined if it has none. */
-  get(key: K, options?: ReadOptions): Promise<V | undefined>
-  /** The record at a position, the first being 1, in a database that has `recordNumbers`. */
-  getAt(recordNumber: number, options?: ReadOptions): Promise<Entry<K, V> | undefined>
-  /** Stores the value. Among sorted duplicates, storing the same pair again is DB_KEYEXIST. */
-  put(key: K, value: V, options?: PutOptions): Promise<void>
-  /** Removes every value of the key, and tells whether there was one. */
-  delete(key: K, options?: InTxn): Promise<boolean>
-  /** Empties the database and counts the records removed. To an open cursor they are deleted records. */
-  truncate(options?: InTxn): Promise<number>
-  stat(options?: DatabaseStatOptions): Promise<DatabaseStat>
-}>
+    /** The key's value, or its first one if it has duplicates; undefined if it has none. */
+    get(key: KeyArgument<K>, options?: ReadOptions): Promise<V | undefined>
+    /** The value of each key, all from one consistent state. */
+    getMany(keys: ReadonlyArray<KeyArgument<K>>, options?: ReadOptions): Promise<Array<V | undefined>>
+    /** The record at a position, the first being 1, in a database that has `recordNumbers`. */
+    getAt(recordNumber: number, options?: ReadOptions): Promise<Entry<K, V> | undefined>
+    /** Stores the value. Among sorted duplicates, storing the same pair again is DB_KEYEXIST. */
+    put(key: KeyArgument<K>, value: V, options?: PutOptions): Promise<void>
+    /** Removes every value of the key, and tells whether there was one. */
+    delete(key: KeyArgument<K>, options?: InTxn): Promise<boolean>
+    /** Deletes all records of the range or none, and counts them. It needs a prefix or a bound. */
+    deleteRange(options: RangeOptions<K>): Promise<number>
+    /** Empties the database and counts the records removed. To an open cursor they are deleted records. */
+    truncate(options?: InTxn): Promise<number>
+    stat(options?: DatabaseStatOptions): Promise<DatabaseStat>
+  }>
 
 /** A database whose keys are 1, 2, 3 and so on. */
 export type Recno<V = any> = Database<number, V> &
@@ -131,7 +177,7 @@ export type Cursor<K = any, V = any> = Disposable & { close(): void } & WithSync
     /** Reads the record again, unless it has been deleted. */
     current(): Found<K, V>
     /** Moves to exactly this key (DB_SET), or to this key and value (DB_GET_BOTH). */
-    find(key: K, value?: V): Found<K, V>
+    find(key: KeyArgument<K>, value?: V): Found<K, V>
     /** Moves to the lowest key that is not below this one (DB_SET_RANGE). A hash database has no order: EINVAL. */
     seek(key: Bound<K>): Found<K, V>
     /** Moves to the next value of the same key. */

@@ -60,6 +60,14 @@ export interface Environment extends AsyncDisposable {
   /** An existing database keeps the settings that it was created with. Asking for others is EINVAL. */
   openDatabase<V = any>(name: string, options: DatabaseOptions & { type: 'queue' }): Promise<Queue<V>>
   openDatabase<V = any>(name: string, options: DatabaseOptions & { type: 'recno' }): Promise<Recno<V>>
+  openDatabase<K extends number, V>(
+    name: string,
+    options: DatabaseOptions & { type: 'queue' },
+  ): Promise<Queue<V> & Database<K, V>>
+  openDatabase<K extends number, V>(
+    name: string,
+    options: DatabaseOptions & { type: 'recno' },
+  ): Promise<Recno<V> & Database<K, V>>
   openDatabase<K = any, V = any>(name: string, options?: DatabaseOptions): Promise<Database<K, V>>
   listDatabases(): Promise<string[]>
   removeDatabase(name: string): Promise<void>

@@ -8,6 +8,7 @@ import type {
   EnvironmentOptions,
   InTxn,
   LockOptions,
+  PageOptions,
   PrintStatOptions,
   ProfileOptions,
   PutOptions,
@@ -162,15 +163,24 @@ export function checkPutOptions(options: unknown): PutOptions {
 }
 
 /** The key encoding checks the bounds. */
-export const checkRangeOptions = optionsChecker<RangeOptions<unknown>>('range', {
+const RANGE_RULES: Rules<RangeOptions<unknown>> = {
   ...READ_RULES,
+  prefix: is.anything,
   gt: is.anything,
   gte: is.anything,
   lt: is.anything,
   lte: is.anything,
   reverse: is.boolean,
   limit: is.count,
-})
+}
+
+export const checkRangeOptions = optionsChecker<RangeOptions<unknown>>('range', RANGE_RULES)
+
+export const checkPageOptions = optionsChecker<PageOptions<unknown>>(
+  'page',
+  { ...RANGE_RULES, limit: is.integer(1), after: is.string },
+  ['limit'],
+)
 
 export const checkConsumeOptions = optionsChecker<ConsumeOptions>('consume', {
   txn: is.transaction,

@@ -18,6 +18,8 @@ export interface AccessMethod {
   truncate(call: Call): Steps<number>
   cursor(): MethodCursor
 
+  /** Deletes the one record at a place, for a kind in which that is not what `delete` does with the place as its key. */
+  deleteAt?(call: Call, place: Bytes): Outcome<boolean>
   /** Returns the new record's number. */
   append?(call: Call): Outcome<number>
   /** Leaves the record with the call's `recordNumber` in the call's key and value. */

@@ -26,7 +26,7 @@ export class CountedBtree implements KeyedMethod {
   }
 
   get(call: Call): Outcome<boolean> {
-    return this.records.get(call.txn, call.key, call.forUpdate, call.value)
+    return this.records.lookUp(call)
   }
 
   getAt(call: Call): Steps<boolean> {

@@ -36,7 +36,7 @@ export abstract class Duplicates implements ValuesByKey {
   protected abstract add(txn: Txn, keyPrefix: Bytes, value: Bytes): Outcome<boolean>
 
   get(call: Call): Outcome<boolean> {
-    const reading = this.records.readingOf(call.txn, call.forUpdate)
+    const reading = this.records.readingFor(call)
     return new Procedure(this.withKey(reading, call.key, (steady) => this.getFirst(steady, call)))
   }
 
@@ -48,6 +48,10 @@ export abstract class Duplicates implements ValuesByKey {
   delete(call: Call): Outcome<boolean> {
     this.records.lock(call.txn!, call.key, Mode.Write)
     return new Procedure(this.deleteAll(call.txn!, call.key))
+  }
+
+  deleteAt(call: Call, place: Bytes): Outcome<boolean> {
+    return new Procedure(this.remove(call.txn!, place))
   }
 
   truncate({ txn }: Call): Steps<number> {
@@ -101,6 +105,7 @@ export abstract class Duplicates implements ValuesByKey {
 
   private *getFirst(reading: Reading, call: Call): Steps<boolean> {
     const batch = new Batch()
+    batch.skipsValues = call.skipsValue
     yield* this.fillWithinKey(reading, this.valuesOf(call.key), batch, 1)
     if (batch.count > 0) batch.copyOut(0, undefined, call.value)
     return batch.count > 0

@@ -20,7 +20,7 @@ export class Plain implements KeyedMethod {
   }
 
   get(call: Call): Outcome<boolean> {
-    return this.records.get(call.txn, call.key, call.forUpdate, call.value)
+    return this.records.lookUp(call)
   }
 
   put(call: Call): Outcome<boolean> {

@@ -111,7 +111,7 @@ export class Queue implements KeyedMethod {
 
   get(call: Call): Outcome<boolean> {
     this.enlist(call.txn)
-    return this.records.get(call.txn, call.key, call.forUpdate, call.value)
+    return this.records.lookUp(call)
   }
 
   put(call: Call): Outcome<boolean> {

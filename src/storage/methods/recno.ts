@@ -31,7 +31,7 @@ export class Recno implements KeyedMethod {
   }
 
   get(call: Call): Outcome<boolean> {
-    return this.records.get(call.txn, call.key, call.forUpdate, call.value)
+    return this.records.lookUp(call)
   }
 
   /** Appenders take turns, so that one which aborts leaves no hole. */

@@ -45,7 +45,7 @@ export class Renumbered implements RecordsById, RangeReader {
   }
 
   get(call: Call): Outcome<boolean> {
-    const reading = this.records.readingOf(call.txn, call.forUpdate)
+    const reading = this.records.readingFor(call)
     return new Procedure(this.numbering.withNumbers(reading, (steady) => this.readNumber(steady, call)))
   }
 
@@ -55,6 +55,10 @@ export class Renumbered implements RecordsById, RangeReader {
 
   delete(call: Call): Outcome<boolean> {
     return new Procedure(this.deleteNumber(this.numbering.beginWrite(call.txn!), call))
+  }
+
+  deleteAt(call: Call, place: Bytes): Outcome<boolean> {
+    return this.deleteById(call.txn!, place)
   }
 
   *truncate(call: Call): Steps<number> {
@@ -108,9 +112,9 @@ export class Renumbered implements RecordsById, RangeReader {
     return new Procedure(this.remove(this.numbering.beginWrite(txn), txn, id))
   }
 
-  private *readNumber(reading: Reading, { txn, key, value }: Call): Steps<boolean> {
+  private *readNumber(reading: Reading, { txn, key, value, skipsValue }: Call): Steps<boolean> {
     const id = yield* this.idOf(this.numbering.indexFor(reading), numberIn(key))
-    return id !== undefined && (yield* perform(() => this.records.read(reading.visibility, txn, id, value)))
+    return id !== undefined && (yield* perform(() => this.records.read(reading.visibility, txn, id, value, skipsValue)))
   }
 
   private *insertLast(index: RankWriter, txn: Txn, value: Bytes): Steps<number> {

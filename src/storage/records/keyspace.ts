@@ -7,6 +7,7 @@ import { maxCellBytes, OverflowField, RECORD_OVERHEAD_BYTES, Tag } from '../btre
 import type { Tree } from '../btree/tree.js'
 import type { Txn } from '../../regions/txn/txn.js'
 import type { Visibility } from '../../regions/txn/visibility.js'
+import type { Call } from './call.js'
 import { encodeOverflowRef, Overflow, readOverflowRef, type OverflowRef } from './overflow.js'
 import { Batch, MAX_BATCH_RECORDS, Span, type Reading } from './span.js'
 import type { StorageAccess } from './storage-access.js'
@@ -69,21 +70,32 @@ export class Keyspace {
     return { txn, visibility: this.visibilityOf(txn, forUpdate), forUpdate }
   }
 
+  /** How a `get` reads. */
+  readingFor({ txn, forUpdate, snapshot }: Call): Reading {
+    return { txn, visibility: snapshot ?? this.visibilityOf(txn, forUpdate), forUpdate }
+  }
+
+  /** `get` for the call's key, into the call's value. */
+  lookUp({ txn, key, value, forUpdate, skipsValue, snapshot }: Call): Outcome<boolean> {
+    return snapshot ? this.read(snapshot, txn, key, value) : this.get(txn, key, forUpdate, value, skipsValue)
+  }
+
   /** Puts the value in `out`, after taking whatever lock the transaction's isolation asks for. */
-  get(txn: Txn | undefined, key: Bytes, forUpdate: boolean, out: Bytes): Outcome<boolean> {
+  get(txn: Txn | undefined, key: Bytes, forUpdate: boolean, out: Bytes, skipsValue = false): Outcome<boolean> {
     const { reader, writer } = this.storage
     if (txn && (forUpdate || txn.locksReads)) this.lock(txn, key, forUpdate ? Mode.Write : Mode.Read)
-    const found = this.read(this.visibilityOf(txn, forUpdate), txn, key, out)
+    const found = this.read(this.visibilityOf(txn, forUpdate), txn, key, out, skipsValue)
     if (forUpdate && txn && reader.wentBack) throw writer.snapshotConflict(txn, this.fileId, key)
     return found
   }
 
   /** The same, with no lock. */
-  read(visibility: Visibility, txn: Txn | undefined, key: Bytes, out: Bytes): Outcome<boolean> {
+  read(visibility: Visibility, txn: Txn | undefined, key: Bytes, out: Bytes, skipsValue = false): Outcome<boolean> {
     this.checkLive()
     out.length = 0
     const tag = this.storage.reader.read(this.tree, visibility, key, out)
-    return tag === Tag.Overflow ? new Procedure(this.readLarge(visibility, txn, key, out, 0)) : tag !== Tag.Tombstone
+    if (tag !== Tag.Overflow || skipsValue) return tag !== Tag.Tombstone
+    return new Procedure(this.readLarge(visibility, txn, key, out, 0))
   }
 
   /** False if the rule forbade it. */
@@ -105,7 +117,7 @@ export class Keyspace {
   *fill(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
     for (;;) {
       yield* this.skim(reading, span, batch, max)
-      if (batch.count === 0 || !batch.isOverflow) return
+      if (batch.count === 0 || !batch.isOverflow || batch.skipsValues) return
       const found = yield* this.readLarge(reading.visibility, reading.txn, batch.key(0), batch.bytes, batch.offsets[1])
       batch.count = 0
       if (found) return batch.endRecord()

@@ -46,6 +46,11 @@ export class Span {
     return this.reverse ? !this.high || key.compare(this.high) < 0 : key.compare(this.low) > 0
   }
 
+  /** Whether the scan has left the key behind, or began past it. */
+  startsBeyond(key: Bytes): boolean {
+    return this.reverse ? this.high !== undefined && key.compare(this.high) >= 0 : key.compare(this.low) < 0
+  }
+
   /** Moves the leading end. */
   moveTo(key: Bytes): void {
     if (this.reverse) (this.high ??= new Bytes()).assign(key)
@@ -75,6 +80,8 @@ export class Batch {
   count = 0
   /** Its one record has a large value, and holds only where that is. */
   isOverflow = false
+  /** Set by a reader that wants only the keys. Large values are then left unread. */
+  skipsValues = false
   /** Of no meaning. It keeps the compiler from dropping loads that only fetch a page's cache lines. */
   touched = 0
 

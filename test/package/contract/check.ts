@@ -76,6 +76,23 @@ export function boundByPrefix(orders: clowderdb.Database<[user: string, id: numb
   orders.getSync(['ada'])
 }
 
+export async function keysAsConstants(orders: clowderdb.Database<[string, [number, number]], object>) {
+  const key = ['ada', [1, 2]] as const
+  await orders.put(key, {})
+  await orders.getMany([key])
+  const { entries, next } = await orders.page({ prefix: ['ada'] as const, gt: key, limit: 1 })
+  entries[0].key satisfies [string, [number, number]]
+  // @ts-expect-error A page needs a limit.
+  orders.pageSync({ after: next })
+}
+
+export const throughGenericCode = <K, V>(db: clowderdb.Database<K, V>, key: K) => db.get(key)
+
+export async function queueWithBothTypes(env: clowderdb.Environment): Promise<void> {
+  const jobs = await env.openDatabase<number, { task: string }>('jobs', { type: 'queue' })
+  jobs.consumeSync()?.value satisfies { task: string } | undefined
+}
+
 export async function adapters(env: clowderdb.Environment, meter: Meter): Promise<void> {
   observeMetrics(env, meter)
   const level = new ClowderLevel<string, number>('data', { valueEncoding: 'json', cacheSize: 2 ** 20 })
