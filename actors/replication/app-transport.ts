@@ -1,6 +1,6 @@
 import { BroadcastChannel } from 'node:worker_threads'
 import type { Lsn } from '../../src/api/types/index.js'
-import type { Route } from '../../src/replication/protocol/context.js'
+import type { Route } from '../../src/replication/protocol/local-site.js'
 import type { Message } from '../../src/replication/protocol/messages.js'
 import type { Packet } from '../../src/replication/protocol/wire.js'
 import type { Delivery, Receipt, TransportAddress } from '../../src/replication/service.js'

@@ -12,7 +12,7 @@ import type { TransactionService } from '../../src/engine/protocol.js'
 import type { Caller } from '../../src/engine/rpc.js'
 import { COPY_PREFIX, encodeSiteFile, filesWithPrefix, removeFiles, SITE_FILE } from '../../src/engine/site-files.js'
 import type { Directory } from '../../src/runtime/fs/directory.js'
-import type { CopyReader, SiteState } from '../../src/replication/protocol/storage.js'
+import type { CopyReader, SiteState } from '../../src/replication/protocol/site-storage.js'
 
 const NAME_LENGTH_AT = 8
 const NAME_AT = 9

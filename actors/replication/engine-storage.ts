@@ -22,7 +22,7 @@ import { GroupWord, Role } from '../../src/regions/txn/group-layout.js'
 import { IncomingCopy, OutgoingCopy, type CopyListener } from './copy-files.js'
 import { BLANK_TOKEN, type History } from '../../src/replication/protocol/history.js'
 import { MAX_BODY_BYTES, NOWHERE } from '../../src/replication/protocol/messages.js'
-import type { CopyReader, CopyWriter, LogChunk, SiteState, Storage } from '../../src/replication/protocol/storage.js'
+import type { CopyReader, CopyWriter, LogChunk, SiteState, SiteStorage } from '../../src/replication/protocol/site-storage.js'
 import { StepMode } from '../../src/runtime/memory/driver.js'
 
 /** An oldest visible position only rises, so an old reading of it is merely cautious. */
@@ -32,7 +32,7 @@ const OLDEST_VISIBLE_LIFE_MS = 20
  * The engine as the protocol sees it. Every call blocks, even through a restart of the engine, so that no message is
  * handled half way. What takes long or must be batched is only noted here, for the actor to do after the step.
  */
-export class EngineStorage implements Storage {
+export class EngineStorage implements SiteStorage {
   /** What the protocol has acknowledged. A master's commits may still have to wait for their `send`. */
   acknowledged = 0
   wantsSync = false

@@ -1,5 +1,5 @@
 import type { Lsn, ProcessResult } from '../../src/api/types/index.js'
-import type { Report } from '../../src/replication/protocol/context.js'
+import type { Report } from '../../src/replication/protocol/local-site.js'
 
 type News = Exclude<Report, { type: 'electionOver' | 'electionHeld' | 'rerequest' | 'membersDiffer' }>
 

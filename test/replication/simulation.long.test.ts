@@ -1,5 +1,5 @@
 import { afterEach, expect, test, vi } from 'vitest'
-import { Context } from '../../src/replication/protocol/context.js'
+import { LocalSite } from '../../src/replication/protocol/local-site.js'
 import { weatherStorms } from './simulation/storm.js'
 
 const FIRST_SEED = Number(process.env.SIMULATION_SEED ?? 1)
@@ -12,7 +12,7 @@ test(`${SEEDS} storms: one master in a generation, no acknowledged commit lost, 
 })
 
 test('the simulation catches a site that votes twice in a generation', () => {
-  vi.spyOn(Context.prototype, 'isFreeToVote').mockReturnValue(true)
+  vi.spyOn(LocalSite.prototype, 'isFreeToVote').mockReturnValue(true)
   // Only one storm in several hundred shows it, so the search starts near one that does.
   expect(() => weatherStorms(600, 1000)).toThrow('two masters in generation')
 })

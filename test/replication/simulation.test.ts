@@ -1,5 +1,5 @@
 import { afterEach, expect, test, vi } from 'vitest'
-import { Context } from '../../src/replication/protocol/context.js'
+import { LocalSite } from '../../src/replication/protocol/local-site.js'
 import { weatherStorm, weatherStorms } from './simulation/storm.js'
 
 afterEach(() => vi.restoreAllMocks())
@@ -18,6 +18,6 @@ test('a seed replays its run exactly', () => {
 })
 
 test('the simulation catches a site that votes for a log behind its own', () => {
-  vi.spyOn(Context.prototype, 'acceptsLog').mockReturnValue(true)
+  vi.spyOn(LocalSite.prototype, 'acceptsLog').mockReturnValue(true)
   expect(() => weatherStorms(1, 300)).toThrow('an acknowledged commit was lost')
 })

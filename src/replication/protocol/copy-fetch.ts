@@ -1,7 +1,7 @@
-import type { Context, Route } from './context.js'
+import type { LocalSite, Route } from './local-site.js'
 import { type Message, WINDOW_CHUNKS } from './messages.js'
 import { Retry } from './retry.js'
-import type { CopyWriter } from './storage.js'
+import type { CopyWriter } from './site-storage.js'
 
 type Piece = Message<'copyPiece' | 'copyEnd'>
 
@@ -9,7 +9,7 @@ type Piece = Message<'copyPiece' | 'copyEnd'>
 export class CopyFetch {
   readonly id: number
   readonly writer: CopyWriter
-  private readonly context: Context
+  private readonly local: LocalSite
   private readonly source: number
   private readonly retry: Retry
   private readonly early = new Map<number, Piece>()
@@ -17,12 +17,12 @@ export class CopyFetch {
   private next = 0
   private askedTo = 0
 
-  constructor(context: Context, source: number) {
-    this.context = context
+  constructor(local: LocalSite, source: number) {
+    this.local = local
     this.source = source
-    this.id = context.token()
-    this.writer = context.storage.writeCopy()
-    this.retry = new Retry(context.host)
+    this.id = local.token()
+    this.writer = local.storage.writeCopy()
+    this.retry = new Retry(local.host)
     this.retry.restart()
     this.ask()
   }
@@ -53,18 +53,18 @@ export class CopyFetch {
 
   tick(): void {
     if (!this.retry.expire()) return
-    this.context.host.report({ type: 'rerequest' })
+    this.local.host.report({ type: 'rerequest' })
     this.ask('rerequest')
   }
 
   /** An empty request tells the source that it can stop reading. */
   release(): void {
-    this.context.send(this.source, { type: 'copyRequest', copy: this.id, stream: this.stream, from: 0, to: 0 })
+    this.local.send(this.source, { type: 'copyRequest', copy: this.id, stream: this.stream, from: 0, to: 0 })
   }
 
   private ask(route?: Route): void {
     const from = this.next
     const to = route ? Math.min(this.askedTo, ...this.early.keys()) : (this.askedTo = from + WINDOW_CHUNKS)
-    this.context.send(this.source, { type: 'copyRequest', copy: this.id, stream: this.stream, from, to }, route)
+    this.local.send(this.source, { type: 'copyRequest', copy: this.id, stream: this.stream, from, to }, route)
   }
 }

@@ -1,4 +1,4 @@
-import type { Context } from './context.js'
+import type { LocalSite } from './local-site.js'
 import { isBehind } from './history.js'
 import { EID_BROADCAST, type Message } from './messages.js'
 
@@ -18,7 +18,7 @@ const MAX_BALLOT_MS = 1200
 export class Election {
   readonly nonce: number
   readonly endsMs: number
-  private readonly context: Context
+  private readonly local: LocalSite
   private readonly rivals = new Map<number, Message<'call'>>()
   private readonly backers = new Set<number>()
   private phase: 'listening' | 'polling' | 'voting' = 'listening'
@@ -26,11 +26,11 @@ export class Election {
   private ballot = 0
   private ballotMs = MIN_BALLOT_MS
 
-  constructor(context: Context, timeoutMs: number) {
-    this.context = context
-    this.nonce = context.token()
-    this.endsMs = context.host.nowMs() + timeoutMs
-    context.host.report({ type: 'electionHeld' })
+  constructor(local: LocalSite, timeoutMs: number) {
+    this.local = local
+    this.nonce = local.token()
+    this.endsMs = local.host.nowMs() + timeoutMs
+    local.host.report({ type: 'electionHeld' })
     this.call(EID_BROADCAST)
     this.listen()
   }
@@ -45,7 +45,7 @@ export class Election {
 
   /** Gives up the current ballot, and leaves the others time for theirs. */
   listen(): void {
-    const { host } = this.context
+    const { host } = this.local
     this.phase = 'listening'
     this.phaseEndsMs = host.nowMs() + LISTEN_MS + host.random() * JITTER_MS
   }
@@ -70,7 +70,7 @@ export class Election {
   }
 
   tick(): void {
-    if (this.context.host.nowMs() < this.stepAtMs()) return
+    if (this.local.host.nowMs() < this.stepAtMs()) return
     if (this.phase === 'listening') return this.poll()
     this.ballotMs = Math.min(MAX_BALLOT_MS, this.ballotMs * 2)
     this.call(EID_BROADCAST)
@@ -83,7 +83,7 @@ export class Election {
 
   /** How many sites have a better log, or the same log and a higher priority. This is all that priority does. */
   private rank(): number {
-    const { tip, settings } = this.context
+    const { tip, settings } = this.local
     let rank = 0
     for (const rival of this.rivals.values()) {
       const isBetter = isBehind(tip, rival) || (!isBehind(rival, tip) && rival.priority > settings.priority)
@@ -93,32 +93,32 @@ export class Election {
   }
 
   private call(to: number): void {
-    const { settings, tip } = this.context
-    this.context.send(to, { type: 'call', nonce: this.nonce, priority: settings.priority, ...tip })
+    const { settings, tip } = this.local
+    this.local.send(to, { type: 'call', nonce: this.nonce, priority: settings.priority, ...tip })
   }
 
   private poll(): void {
-    this.ballot = this.context.token()
+    this.ballot = this.local.token()
     this.enter('polling')
-    if (this.context.settings.priority === 0) return
-    this.context.send(EID_BROADCAST, { type: 'poll', ballot: this.ballot, ...this.context.tip })
+    if (this.local.settings.priority === 0) return
+    this.local.send(EID_BROADCAST, { type: 'poll', ballot: this.ballot, ...this.local.tip })
     this.standIfBacked()
   }
 
   private standIfBacked(): void {
     if (this.phase !== 'polling' || !this.hasMajority()) return
-    this.context.save({ generation: this.context.state.generation + 1, vote: this.ballot })
+    this.local.save({ generation: this.local.state.generation + 1, vote: this.ballot })
     this.enter('voting')
-    this.context.send(EID_BROADCAST, { type: 'voteRequest', ballot: this.ballot, ...this.context.tip })
+    this.local.send(EID_BROADCAST, { type: 'voteRequest', ballot: this.ballot, ...this.local.tip })
   }
 
   private enter(phase: 'polling' | 'voting'): void {
     this.phase = phase
-    this.phaseEndsMs = this.context.host.nowMs() + this.ballotMs
+    this.phaseEndsMs = this.local.host.nowMs() + this.ballotMs
     this.backers.clear()
   }
 
   private hasMajority(): boolean {
-    return this.backers.size + 1 >= this.context.majority
+    return this.backers.size + 1 >= this.local.majority
   }
 }

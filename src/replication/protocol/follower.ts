@@ -1,4 +1,4 @@
-import type { Context } from './context.js'
+import type { LocalSite } from './local-site.js'
 import { CopyFetch } from './copy-fetch.js'
 import { type History, isBehind, isPrefix, lastTerm, tipOf } from './history.js'
 import { LogFetch } from './log-fetch.js'
@@ -24,7 +24,7 @@ export class Follower {
   readonly token: number
   heardMs: number
   isCaughtUp = false
-  private readonly context: Context
+  private readonly local: LocalSite
   private readonly beforeInstall: () => void
   /** At most one of the two is set; neither, if a copy is needed and `autoInit` forbids it. */
   private log: LogFetch | undefined = undefined
@@ -33,11 +33,11 @@ export class Follower {
   private owesAck = true
   private owesPermanent = false
 
-  constructor(context: Context, source: Source, beforeInstall: () => void) {
-    this.context = context
+  constructor(local: LocalSite, source: Source, beforeInstall: () => void) {
+    this.local = local
     this.source = source
     this.token = lastTerm(source.history).token
-    this.heardMs = context.host.nowMs()
+    this.heardMs = local.host.nowMs()
     this.beforeInstall = beforeInstall
     this.begin()
   }
@@ -48,7 +48,7 @@ export class Follower {
 
   /** Takes what any message of the master tells. */
   hear(end: number, acknowledged: number): void {
-    this.heardMs = this.context.host.nowMs()
+    this.heardMs = this.local.host.nowMs()
     this.acknowledged = Math.max(this.acknowledged, acknowledged)
     this.owesAck = true
     this.log?.expect(end)
@@ -60,11 +60,11 @@ export class Follower {
     if (this.log?.receive(chunk)) {
       this.owesAck = true
       this.owesPermanent ||= chunk.permanent > 0 || this.log.permanent !== before
-    } else if (chunk.permanent > 0) this.context.host.report({ type: 'NOTPERM', position: chunk.permanent })
+    } else if (chunk.permanent > 0) this.local.host.report({ type: 'NOTPERM', position: chunk.permanent })
   }
 
   receiveLogGone(from: number, message: Message<'logGone'>): void {
-    const isCurrent = message.token === this.token && message.from === this.context.storage.logEnd()
+    const isCurrent = message.token === this.token && message.from === this.local.storage.logEnd()
     if (this.log && from === this.source.id && isCurrent) this.needCopy('OUTDATED')
   }
 
@@ -78,7 +78,7 @@ export class Follower {
 
   /** Ends a batch of messages with one sync and one ack. */
   endBatch(): void {
-    const { storage, host } = this.context
+    const { storage, host } = this.local
     if (this.owesPermanent && this.log) {
       if (storage.durableEnd() <= this.log.permanent) storage.sync()
       host.report({ type: 'ISPERM', position: this.log.permanent })
@@ -107,43 +107,43 @@ export class Follower {
   }
 
   private begin(): void {
-    const { storage, state } = this.context
+    const { storage, state } = this.local
     const { id, history, end } = this.source
     if (!isPrefix(state.history, storage.logEnd(), history)) return this.needCopy('JOIN_FAILURE')
-    if (lastTerm(state.history).token !== this.token) this.context.save({ history })
-    this.log = new LogFetch(this.context, id, this.token, end)
+    if (lastTerm(state.history).token !== this.token) this.local.save({ history })
+    this.log = new LogFetch(this.local, id, this.token, end)
   }
 
   private needCopy(reason: 'OUTDATED' | 'JOIN_FAILURE'): void {
     this.stop()
     this.isCaughtUp = false
-    if (this.context.settings.autoInit) this.copy = new CopyFetch(this.context, this.source.id)
-    else if (this.source.isMaster) this.context.host.report({ type: reason })
+    if (this.local.settings.autoInit) this.copy = new CopyFetch(this.local, this.source.id)
+    else if (this.source.isMaster) this.local.host.report({ type: reason })
   }
 
   private install(copy: CopyFetch, { history, end }: Message<'copyEnd'>): void {
-    const own = this.context.tip
+    const own = this.local.tip
     const copied = tipOf(history, end)
     // Of two masters that were given one generation by hand, neither log is the later: the one still running prevails.
     const isRival = this.source.isMaster && copied.tipGeneration === own.tipGeneration && !this.sharesTerm()
     if (lastTerm(history).token !== this.token || (isBehind(copied, own) && !isRival)) return this.needCopy('OUTDATED')
     this.copy = undefined
     this.beforeInstall()
-    this.context.replaceHistory(history, (state) => copy.writer.install(state))
+    this.local.replaceHistory(history, (state) => copy.writer.install(state))
     this.owesAck = true
     this.begin()
   }
 
   private sharesTerm(): boolean {
-    return lastTerm(this.context.state.history).token === this.token
+    return lastTerm(this.local.state.history).token === this.token
   }
 
   /** Without a matching log the ack only says that the site is alive, and what log a copy will have to be followed by. */
   private ack(): void {
-    const { storage } = this.context
+    const { storage } = this.local
     const durable = this.log ? storage.durableEnd() : 0
     const needs = this.log ? durable : this.copy ? this.source.end : NOWHERE
     const oldestVisible = this.log ? storage.oldestVisible() : NOWHERE
-    this.context.send(this.source.id, { type: 'ack', token: this.token, durable, needs, oldestVisible })
+    this.local.send(this.source.id, { type: 'ack', token: this.token, durable, needs, oldestVisible })
   }
 }

@@ -1,4 +1,4 @@
-import type { Context, Route } from './context.js'
+import type { LocalSite, Route } from './local-site.js'
 import { CHUNK_BYTES, type Message, WINDOW_CHUNKS } from './messages.js'
 import { Retry } from './retry.js'
 
@@ -12,7 +12,7 @@ type Chunk = Message<'log' | 'fill'>
 export class LogFetch {
   /** The position of the last commit or prepare that has been appended. */
   permanent = 0
-  private readonly context: Context
+  private readonly local: LocalSite
   private readonly source: number
   private readonly token: number
   private readonly retry: Retry
@@ -23,13 +23,13 @@ export class LogFetch {
   /** Where the unanswered request ends, or 0. */
   private askedTo = 0
 
-  constructor(context: Context, source: number, token: number, knownEnd: number) {
-    this.context = context
+  constructor(local: LocalSite, source: number, token: number, knownEnd: number) {
+    this.local = local
     this.source = source
     this.token = token
     this.knownEnd = knownEnd
-    this.retry = new Retry(context.host)
-    if (context.storage.logEnd() < knownEnd) this.askAfresh()
+    this.retry = new Retry(local.host)
+    if (local.storage.logEnd() < knownEnd) this.askAfresh()
   }
 
   get deadlineMs(): number {
@@ -39,12 +39,12 @@ export class LogFetch {
   /** Notes that the log reaches at least this far. */
   expect(end: number): void {
     this.knownEnd = Math.max(this.knownEnd, end)
-    if (!this.retry.isRunning && this.context.storage.logEnd() < this.knownEnd) this.retry.restart()
+    if (!this.retry.isRunning && this.local.storage.logEnd() < this.knownEnd) this.retry.restart()
   }
 
   /** False if the chunk must wait for earlier ones. */
   receive(chunk: Chunk): boolean {
-    const { storage } = this.context
+    const { storage } = this.local
     const before = storage.logEnd()
     if (chunk.position > before) {
       this.keep(chunk)
@@ -63,12 +63,12 @@ export class LogFetch {
 
   tick(): void {
     if (!this.retry.expire()) return
-    this.context.host.report({ type: 'rerequest' })
+    this.local.host.report({ type: 'rerequest' })
     this.ask(this.askedTo > 0 ? 'rerequest' : 'anywhere')
   }
 
   private append({ position, bytes, permanent }: Chunk): void {
-    const { storage } = this.context
+    const { storage } = this.local
     const held = storage.logEnd() - position
     if (held < bytes.length) storage.append(bytes.subarray(held))
     this.permanent = Math.max(this.permanent, permanent)
@@ -84,7 +84,7 @@ export class LogFetch {
   }
 
   private progressed(): void {
-    const end = this.context.storage.logEnd()
+    const end = this.local.storage.logEnd()
     if (end >= this.knownEnd) {
       this.askedTo = 0
       this.retry.stop()
@@ -98,8 +98,8 @@ export class LogFetch {
   }
 
   private ask(route: Route): void {
-    const from = this.context.storage.logEnd()
+    const from = this.local.storage.logEnd()
     this.askedTo = Math.min(this.early[0]?.position ?? this.knownEnd, from + WINDOW_CHUNKS * CHUNK_BYTES)
-    this.context.send(this.source, { type: 'logRequest', token: this.token, from, to: this.askedTo }, route)
+    this.local.send(this.source, { type: 'logRequest', token: this.token, from, to: this.askedTo }, route)
   }
 }

@@ -1,4 +1,4 @@
-import type { Context } from './context.js'
+import type { LocalSite } from './local-site.js'
 import { withTerm } from './history.js'
 import { CHUNK_BYTES, EID_BROADCAST, type Message, NOWHERE, WINDOW_CHUNKS } from './messages.js'
 
@@ -18,7 +18,7 @@ interface Client {
 /** One generation's master: it ships the log, and decides from the clients' acks which commits are final. */
 export class Master {
   readonly token: number
-  private readonly context: Context
+  private readonly local: LocalSite
   private readonly elected: boolean
   private readonly start: number
   private readonly sinceMs: number
@@ -31,30 +31,30 @@ export class Master {
   private pauseMs = 0
 
   /** The site's vote, already saved, becomes the generation's token. */
-  constructor(context: Context, elected: boolean) {
-    const { storage, state } = context
-    this.context = context
+  constructor(local: LocalSite, elected: boolean) {
+    const { storage, state } = local
+    this.local = local
     this.elected = elected
     this.token = state.vote
     this.start = this.shipped = storage.logEnd()
-    context.save({
+    local.save({
       history: withTerm(state.history, { generation: state.generation, token: this.token, start: this.start }),
     })
     storage.promote(state.generation)
-    this.sinceMs = context.host.nowMs()
+    this.sinceMs = local.host.nowMs()
     this.retain()
     this.announce(EID_BROADCAST)
     this.ship()
   }
 
   get deadlineMs(): number {
-    const hasBacklog = this.shipped < this.context.storage.logEnd() && !this.context.host.isCongested()
+    const hasBacklog = this.shipped < this.local.storage.logEnd() && !this.local.host.isCongested()
     return hasBacklog ? 0 : this.heartbeatAtMs
   }
 
   /** A master that was appointed by hand, or that waits for no majority, is left to its application. */
   get isIsolated(): boolean {
-    const { settings, timing, host, majority } = this.context
+    const { settings, timing, host, majority } = this.local
     if (!settings.managed && !(this.elected && (settings.acks === 'quorum' || settings.acks === 'all'))) return false
     const sinceMs = host.nowMs() - timing.isolationMs
     if (this.sinceMs > sinceMs) return false
@@ -65,27 +65,27 @@ export class Master {
 
   /** Whether every client that still answers has the whole log, and has been told what is acknowledged. */
   get isDelivered(): boolean {
-    const { storage, host, timing } = this.context
+    const { storage, host, timing } = this.local
     const sinceMs = host.nowMs() - 3 * timing.heartbeatMs
     const lags = (client: Client): boolean => client.heardMs > sinceMs && client.durable < storage.logEnd()
     return this.told === this.acknowledged && ![...this.clients.values()].some(lags)
   }
 
   announce(to: number, answers = 0): void {
-    const { history } = this.context.state
-    this.context.send(to, { type: 'announce', answers, end: this.shipped, acknowledged: this.acknowledged, history })
+    const { history } = this.local.state
+    this.local.send(to, { type: 'announce', answers, end: this.shipped, acknowledged: this.acknowledged, history })
   }
 
   /** Sends new records without waiting for the local disk, which only counts as one holder among the others. */
   ship(): void {
-    const { storage, host, settings } = this.context
+    const { storage, host, settings } = this.local
     for (let sent = 0; sent < WINDOW_CHUNKS && this.shipped < storage.logEnd() && !host.isCongested(); sent++) {
       const position = this.shipped
       const { bytes, permanent } = storage.read(position, CHUNK_BYTES)
       this.shipped = position + bytes.length
       if (settings.acks === 'none') this.advance(this.shipped)
       const acknowledged = (this.told = this.acknowledged)
-      this.context.send(EID_BROADCAST, { type: 'log', token: this.token, position, permanent, acknowledged, bytes })
+      this.local.send(EID_BROADCAST, { type: 'log', token: this.token, position, permanent, acknowledged, bytes })
       if (permanent > 0 && (settings.acks === 'quorum' || settings.acks === 'all')) storage.requestSync()
       this.pauseMs = 0
       this.scheduleHeartbeat()
@@ -99,7 +99,7 @@ export class Master {
       durable: Math.max(before, durable),
       needs,
       oldestVisible,
-      heardMs: this.context.host.nowMs(),
+      heardMs: this.local.host.nowMs(),
     })
   }
 
@@ -109,18 +109,18 @@ export class Master {
 
   /** Counts the holders of the log again. */
   endBatch(): void {
-    const held = Math.min(this.heldByEnough(), this.context.storage.logEnd())
+    const held = Math.min(this.heldByEnough(), this.local.storage.logEnd())
     // Raft commits older generations' records only through one of its own: a majority alone does not protect them.
     if (held > this.start && this.advance(held)) {
-      this.heartbeatAtMs = Math.min(this.heartbeatAtMs, this.context.host.nowMs() + NOTICE_DELAY_MS)
+      this.heartbeatAtMs = Math.min(this.heartbeatAtMs, this.local.host.nowMs() + NOTICE_DELAY_MS)
     }
     this.retain()
   }
 
   tick(): void {
     this.ship()
-    if (this.context.host.nowMs() < this.heartbeatAtMs) return
-    this.context.send(EID_BROADCAST, {
+    if (this.local.host.nowMs() < this.heartbeatAtMs) return
+    this.local.send(EID_BROADCAST, {
       type: 'heartbeat',
       token: this.token,
       end: this.shipped,
@@ -132,7 +132,7 @@ export class Master {
 
   /** The first heartbeat follows the last records closely, since it is how their loss is noticed. */
   private scheduleHeartbeat(): void {
-    const { host, timing } = this.context
+    const { host, timing } = this.local
     this.pauseMs = Math.min(timing.heartbeatMs, Math.max(host.requestWait().minMs, NOTICE_DELAY_MS, this.pauseMs * 2))
     this.heartbeatAtMs = host.nowMs() + this.pauseMs
   }
@@ -140,12 +140,12 @@ export class Master {
   private advance(position: number): boolean {
     if (position <= this.acknowledged) return false
     this.acknowledged = position
-    this.context.storage.acknowledge(position)
+    this.local.storage.acknowledge(position)
     return true
   }
 
   private heldByEnough(): number {
-    const { settings, storage, majority } = this.context
+    const { settings, storage, majority } = this.local
     if (settings.acks === 'none') return this.shipped
     const holders = Array.from(this.clients.values(), (client) => client.durable)
     if (settings.acks === 'one') return Math.max(0, ...holders)
@@ -155,16 +155,16 @@ export class Master {
 
   /** A site that has not been heard from may need anything. */
   private needed(): number {
-    if (this.clients.size < this.context.settings.sites - 1) return 0
+    if (this.clients.size < this.local.settings.sites - 1) return 0
     let needed = NOWHERE
     for (const client of this.clients.values()) needed = Math.min(needed, client.needs)
     return needed
   }
 
   private retain(): void {
-    const { storage, host, timing } = this.context
+    const { storage, host, timing } = this.local
     const nowMs = host.nowMs()
-    const expectsMore = this.clients.size < this.context.settings.sites - 1 && nowMs < this.sinceMs + timing.silenceMs
+    const expectsMore = this.clients.size < this.local.settings.sites - 1 && nowMs < this.sinceMs + timing.silenceMs
     let oldestVisible = expectsMore ? 0 : NOWHERE
     for (const client of this.clients.values()) {
       if (nowMs < client.heardMs + READER_PATIENCE_MS) oldestVisible = Math.min(oldestVisible, client.oldestVisible)

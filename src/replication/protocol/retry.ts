@@ -1,4 +1,4 @@
-import type { Host } from './context.js'
+import type { Host } from './local-site.js'
 
 /** The wait before asking again. It doubles from the minimum to the maximum, and follows changes to both at once. */
 export class Retry {

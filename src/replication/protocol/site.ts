@@ -1,5 +1,5 @@
 import { ClowderError, invalid } from '../../common/errors.js'
-import { Context, type Host, type Settings } from './context.js'
+import { LocalSite, type Host, type Settings } from './local-site.js'
 import { Election } from './election.js'
 import { Follower, type Source } from './follower.js'
 import { isBehind, lastTerm, tipOf } from './history.js'
@@ -7,7 +7,7 @@ import { Master } from './master.js'
 import { EID_BROADCAST, type Message } from './messages.js'
 import { Peers, type Survey } from './peers.js'
 import { Retry } from './retry.js'
-import type { Storage } from './storage.js'
+import type { SiteStorage } from './site-storage.js'
 import { Supplier } from './supplier.js'
 
 type MasterMessage = Message<'announce' | 'heartbeat' | 'log'>
@@ -23,7 +23,7 @@ const tokenOf = (message: MasterMessage): number =>
  * messages with `receive`, ends each batch of them with `endBatch`, and calls `tick` when `deadlineMs` has come.
  */
 export class Site {
-  private readonly context: Context
+  private readonly local: LocalSite
   private readonly supplier: Supplier
   private readonly peers: Peers
   /** Runs while the site looks for a master to introduce itself to. */
@@ -38,10 +38,10 @@ export class Site {
   /** Until then, other sites' calls are taken for echoes of an election that is over. */
   private calmUntilMs = 0
 
-  constructor(host: Host, storage: Storage, settings: Settings) {
-    this.context = new Context(host, storage, settings)
-    this.supplier = new Supplier(this.context)
-    this.peers = new Peers(this.context)
+  constructor(host: Host, storage: SiteStorage, settings: Settings) {
+    this.local = new LocalSite(host, storage, settings)
+    this.supplier = new Supplier(this.local)
+    this.peers = new Peers(this.local)
     this.greeting = new Retry(host)
   }
 
@@ -51,7 +51,7 @@ export class Site {
 
   /** The master that this client follows. */
   get masterId(): number | undefined {
-    return this.context.settings.managed && this.election ? undefined : this.followedId
+    return this.local.settings.managed && this.election ? undefined : this.followedId
   }
 
   get isDelivered(): boolean {
@@ -59,7 +59,7 @@ export class Site {
   }
 
   get generation(): number {
-    return this.context.state.generation
+    return this.local.state.generation
   }
 
   get isStartupDone(): boolean {
@@ -82,20 +82,20 @@ export class Site {
     )
   }
 
-  startAsClient(settings = this.context.settings): void {
-    this.context.settings = settings
+  startAsClient(settings = this.local.settings): void {
+    this.local.settings = settings
     this.victory = undefined
     if (this.master) this.stepDown()
-    else this.context.storage.demote()
+    else this.local.storage.demote()
     // New settings may allow the copy that the old ones forbade.
     if (!this.isStartupDone) this.dropFollower()
-    this.incarnation = this.context.token()
+    this.incarnation = this.local.token()
     this.greet(EID_BROADCAST)
     if (!this.follower) this.greeting.restart()
   }
 
   /** Takes up a won election or, without one, opens a new generation on the application's word. */
-  startAsMaster(settings = this.context.settings): void {
+  startAsMaster(settings = this.local.settings): void {
     const victory = this.victory
     this.victory = undefined
     if (victory && (victory.generation !== this.generation || this.followedId !== undefined)) {
@@ -104,20 +104,20 @@ export class Site {
         'a later election has overtaken the one this site won. Call elect again.',
       )
     }
-    this.context.settings = { ...settings, sites: settings.sites || this.context.settings.sites }
+    this.local.settings = { ...settings, sites: settings.sites || this.local.settings.sites }
     if (this.master) return this.master.announce(EID_BROADCAST)
-    if (!victory) this.context.save({ generation: this.generation + 1, vote: this.context.token() })
-    this.incarnation ||= this.context.token()
+    if (!victory) this.local.save({ generation: this.generation + 1, vote: this.local.token() })
+    this.incarnation ||= this.local.token()
     if (settings.cdata.length > 0) this.greet(EID_BROADCAST)
     this.lead(victory !== undefined)
   }
 
   /** Ends with an `electionOver` report. */
   elect(sites: number, timeoutMs: number): void {
-    if (this.master) return this.context.host.report({ type: 'electionOver', winner: 'self' })
-    this.context.settings = { ...this.context.settings, sites }
+    if (this.master) return this.local.host.report({ type: 'electionOver', winner: 'self' })
+    this.local.settings = { ...this.local.settings, sites }
     this.victory = undefined
-    this.election ??= new Election(this.context, timeoutMs)
+    this.election ??= new Election(this.local, timeoutMs)
   }
 
   /** Finds out which features every site knows. */
@@ -127,7 +127,7 @@ export class Site {
 
   /** Introduces this site. A master answers. */
   greet(to: number): void {
-    this.context.send(to, { type: 'hello', incarnation: this.incarnation, bytes: this.context.settings.cdata })
+    this.local.send(to, { type: 'hello', incarnation: this.incarnation, bytes: this.local.settings.cdata })
   }
 
   /** The transport can now reach a site that may have missed what this one said. */
@@ -167,14 +167,14 @@ export class Site {
   }
 
   tick(): void {
-    const nowMs = this.context.host.nowMs()
+    const nowMs = this.local.host.nowMs()
     if (this.master?.isIsolated) this.stepDown()
     this.master?.tick()
     this.follower?.tick()
     this.supplier.tick()
     this.peers.tick()
     if (this.greeting.expire()) this.greet(EID_BROADCAST)
-    if (!this.election && nowMs >= this.searchAtMs()) this.election = new Election(this.context, Infinity)
+    if (!this.election && nowMs >= this.searchAtMs()) this.election = new Election(this.local, Infinity)
     if (this.election && nowMs >= this.election.endsMs) this.endElection(undefined)
     this.stepElection((election) => election.tick())
   }
@@ -198,20 +198,20 @@ export class Site {
 
   private receiveHello(from: number, { incarnation, bytes }: Message<'hello'>): void {
     if (this.incarnations.get(from) !== incarnation)
-      this.context.host.report({ type: 'NEWSITE', id: from, cdata: bytes })
+      this.local.host.report({ type: 'NEWSITE', id: from, cdata: bytes })
     this.incarnations.set(from, incarnation)
     this.master?.announce(from)
   }
 
   private receiveOld(from: number, message: Message): void {
-    this.context.host.report({ type: 'IGNORE' })
+    this.local.host.report({ type: 'IGNORE' })
     if (!isFromMaster(message) && message.type !== 'call' && message.type !== 'poll') return
     if (this.master) this.master.announce(from, message.type === 'call' ? message.nonce : 0)
-    else this.context.send(from, { type: 'stale' })
+    else this.local.send(from, { type: 'stale' })
   }
 
   private receiveFromMaster(from: number, message: MasterMessage): void {
-    const { host, storage, settings } = this.context
+    const { host, storage, settings } = this.local
     const token = tokenOf(message)
     if (this.master) return host.report({ type: token === this.master.token ? 'IGNORE' : 'DUPMASTER' })
     if (this.followedId === undefined || this.follower!.token !== token) {
@@ -235,7 +235,7 @@ export class Site {
   private askToAnnounce(master: number, message: MasterMessage): void {
     this.greet(master)
     if (message.type === 'log' && message.permanent > 0) {
-      this.context.host.report({ type: 'NOTPERM', position: message.permanent })
+      this.local.host.report({ type: 'NOTPERM', position: message.permanent })
     }
   }
 
@@ -258,8 +258,8 @@ export class Site {
       case 'call':
         return this.receiveCall(from, message)
       case 'poll':
-        if (this.hasLivingMaster() || !this.context.acceptsLog(message)) return
-        return this.context.send(from, { type: 'pollGrant', ballot: message.ballot })
+        if (this.hasLivingMaster() || !this.local.acceptsLog(message)) return
+        return this.local.send(from, { type: 'pollGrant', ballot: message.ballot })
       case 'voteRequest':
         return this.receiveVoteRequest(from, message)
       case 'pollGrant':
@@ -275,34 +275,34 @@ export class Site {
   }
 
   private receiveCall(from: number, call: Message<'call'>): void {
-    const { host, settings, state, tip, timing } = this.context
+    const { host, settings, state, tip, timing } = this.local
     if (this.master) return this.master.announce(from, call.nonce)
     const victory = this.victory
     if (victory?.generation === this.generation && host.nowMs() < victory.atMs + timing.silenceMs) {
-      return this.context.send(from, { type: 'elected' })
+      return this.local.send(from, { type: 'elected' })
     }
     if (this.election) this.election.receiveCall(from, call)
     else if (host.nowMs() >= this.calmUntilMs) host.report({ type: 'HOLDELECTION' })
     // This site must refuse the caller its vote and cannot win itself, so without help the group would stay leaderless.
     if (settings.priority === 0 && call.priority > 0 && isBehind(call, tip) && !this.hasLivingMaster()) {
-      this.context.send(from, { type: 'offer', end: tip.tipEnd, history: state.history })
+      this.local.send(from, { type: 'offer', end: tip.tipEnd, history: state.history })
     }
   }
 
   private receiveVoteRequest(from: number, request: Message<'voteRequest'>): void {
-    if (!this.context.isFreeToVote(request.ballot) || !this.context.acceptsLog(request)) return
-    this.context.save({ vote: request.ballot })
-    this.context.send(from, { type: 'vote', ballot: request.ballot })
+    if (!this.local.isFreeToVote(request.ballot) || !this.local.acceptsLog(request)) return
+    this.local.save({ vote: request.ballot })
+    this.local.send(from, { type: 'vote', ballot: request.ballot })
     this.election?.listen()
   }
 
   private receiveOffer(from: number, { history, end }: Message<'offer'>): void {
-    if (!this.election || !isBehind(this.context.tip, tipOf(history, end))) return
+    if (!this.election || !isBehind(this.local.tip, tipOf(history, end))) return
     const current = this.follower
     if (current && !current.source.isMaster && !current.isCaughtUp) {
       const isSame = current.source.id === from && current.token === lastTerm(history).token
-      if (isSame) current.heardMs = this.context.host.nowMs()
-      if (this.context.host.nowMs() < current.heardMs + 2 * this.context.timing.silenceMs) return
+      if (isSame) current.heardMs = this.local.host.nowMs()
+      if (this.local.host.nowMs() < current.heardMs + 2 * this.local.timing.silenceMs) return
     }
     this.follow({ id: from, isMaster: false, history, end })
   }
@@ -311,12 +311,12 @@ export class Site {
     // Writers are stopped first: nothing may be committed under a generation that is known to be over.
     if (this.master) {
       this.stepDown()
-      this.context.host.report({ type: 'DUPMASTER' })
+      this.local.host.report({ type: 'DUPMASTER' })
     }
-    this.context.save({ generation, vote: 0 })
+    this.local.save({ generation, vote: 0 })
     this.dropFollower()
     this.election?.listen()
-    if (!this.greeting.isRunning && !this.context.settings.managed) this.greeting.restart()
+    if (!this.greeting.isRunning && !this.local.settings.managed) this.greeting.restart()
   }
 
   private stepElection(step: (election: Election) => void): void {
@@ -326,15 +326,15 @@ export class Site {
     step(election)
     if (this.generation !== before) this.dropFollower()
     if (!election.isWon) return
-    if (this.context.settings.managed) return this.lead(true)
-    this.victory = { generation: this.generation, atMs: this.context.host.nowMs() }
-    this.context.send(EID_BROADCAST, { type: 'elected' })
+    if (this.local.settings.managed) return this.lead(true)
+    this.victory = { generation: this.generation, atMs: this.local.host.nowMs() }
+    this.local.send(EID_BROADCAST, { type: 'elected' })
     this.endElection('self')
   }
 
   private endElection(winner: number | 'self' | undefined): void {
     if (!this.election) return
-    const { host, timing } = this.context
+    const { host, timing } = this.local
     this.election = undefined
     if (winner !== undefined) this.calmUntilMs = host.nowMs() + timing.heartbeatMs
     host.report({ type: 'electionOver', winner })
@@ -344,18 +344,18 @@ export class Site {
     this.dropFollower()
     this.greeting.stop()
     this.endElection('self')
-    this.master = new Master(this.context, elected)
+    this.master = new Master(this.local, elected)
   }
 
   private stepDown(): void {
     this.master = undefined
     this.supplier.closeAll()
-    this.context.storage.demote()
+    this.local.storage.demote()
   }
 
   private follow(source: Source): void {
     this.dropFollower()
-    this.follower = new Follower(this.context, source, () => this.supplier.closeAll())
+    this.follower = new Follower(this.local, source, () => this.supplier.closeAll())
   }
 
   private dropFollower(): void {
@@ -366,12 +366,12 @@ export class Site {
   private hasLivingMaster(): boolean {
     if (this.master) return true
     if (this.followedId === undefined || this.election) return false
-    return this.context.host.nowMs() < this.follower!.heardMs + this.context.timing.silenceMs
+    return this.local.host.nowMs() < this.follower!.heardMs + this.local.timing.silenceMs
   }
 
   /** When a managed site starts an election, unless it hears from a master first. */
   private searchAtMs(): number {
-    const { settings, timing } = this.context
+    const { settings, timing } = this.local
     if (!settings.managed || this.master) return Infinity
     return this.followedId === undefined ? 0 : this.follower!.heardMs + timing.silenceMs
   }

@@ -1,8 +1,8 @@
 import { codeOf } from '../../common/errors.js'
-import type { Context } from './context.js'
+import type { LocalSite } from './local-site.js'
 import { lastTerm } from './history.js'
 import { CHUNK_BYTES, type Draft, type Message, WINDOW_CHUNKS } from './messages.js'
-import type { CopyReader, LogChunk } from './storage.js'
+import type { CopyReader, LogChunk } from './site-storage.js'
 
 const MAX_READINGS = 16
 /** A copy that nobody asks about for so long is given up, and stops holding back the log. */
@@ -22,11 +22,11 @@ interface Reading {
 
 /** Answers other sites' requests for log and pages, in any role. Each answer has a bound, so the asker sets the pace. */
 export class Supplier {
-  private readonly context: Context
+  private readonly local: LocalSite
   private readonly readings = new Map<number, Reading>()
 
-  constructor(context: Context) {
-    this.context = context
+  constructor(local: LocalSite) {
+    this.local = local
   }
 
   get deadlineMs(): number {
@@ -36,23 +36,23 @@ export class Supplier {
   }
 
   supplyLog(asker: number, { token, from, to }: Message<'logRequest'>): void {
-    const { storage, state } = this.context
+    const { storage, state } = this.local
     if (token !== lastTerm(state.history).token) return
     const end = Math.min(to, storage.logEnd(), from + WINDOW_CHUNKS * CHUNK_BYTES)
     for (let position = from; position < end;) {
       const chunk = this.readIfKept(position, Math.min(CHUNK_BYTES, end - position))
-      if (!chunk) return this.context.send(asker, { type: 'logGone', token, from: position })
-      this.context.send(asker, { type: 'fill', token, position, ...chunk })
+      if (!chunk) return this.local.send(asker, { type: 'logGone', token, from: position })
+      this.local.send(asker, { type: 'fill', token, position, ...chunk })
       position += chunk.bytes.length
     }
   }
 
-  supplyCopy(asker: number, request: Message<'copyRequest'>, askedMs = this.context.host.nowMs()): void {
+  supplyCopy(asker: number, request: Message<'copyRequest'>, askedMs = this.local.host.nowMs()): void {
     const { copy, stream, from, to } = request
     if (to === 0) return this.close(copy)
     const reading = this.readings.get(copy) ?? (stream === 0 ? this.open(copy) : undefined)
     if (!reading || (stream !== 0 && stream !== reading.stream) || from > reading.produced) {
-      return this.context.send(asker, { type: 'copyLost', copy })
+      return this.local.send(asker, { type: 'copyLost', copy })
     }
     reading.askedMs = askedMs
     reading.unanswered = undefined
@@ -62,16 +62,16 @@ export class Supplier {
       if (next === 'later') return void (reading.unanswered = [asker, request])
       if (next === 'lost') {
         this.close(copy)
-        return this.context.send(asker, { type: 'copyLost', copy })
+        return this.local.send(asker, { type: 'copyLost', copy })
       }
       if (next !== undefined) this.keep(copy, reading, next)
       const piece = reading.window.get(index)
-      if (piece) this.context.send(asker, piece)
+      if (piece) this.local.send(asker, piece)
     }
   }
 
   tick(): void {
-    const nowMs = this.context.host.nowMs()
+    const nowMs = this.local.host.nowMs()
     for (const [copy, { askedMs, unanswered }] of this.readings) {
       if (nowMs >= askedMs + READING_IDLE_MS) this.close(copy)
       else if (unanswered) this.supplyCopy(...unanswered, askedMs)
@@ -84,7 +84,7 @@ export class Supplier {
 
   /** Old log may be removed at any moment, or be damaged. Either way a copy serves the asker, and this site goes on. */
   private readIfKept(from: number, maxBytes: number): LogChunk | undefined {
-    const { storage } = this.context
+    const { storage } = this.local
     try {
       return from < storage.logStart() ? undefined : storage.read(from, maxBytes)
     } catch (error) {
@@ -98,8 +98,8 @@ export class Supplier {
       const [idlest] = [...this.readings].reduce((a, b) => (a[1].askedMs <= b[1].askedMs ? a : b))
       this.close(idlest)
     }
-    const reader = this.context.storage.readCopy()
-    const stream = this.context.token()
+    const reader = this.local.storage.readCopy()
+    const stream = this.local.token()
     const reading: Reading = { reader, stream, window: new Map(), produced: 0, isComplete: false, askedMs: 0 }
     this.readings.set(copy, reading)
     return reading
@@ -111,7 +111,7 @@ export class Supplier {
     reading.window.set(
       place.index,
       typeof next === 'number'
-        ? { type: 'copyEnd', ...place, end: next, history: this.context.state.history }
+        ? { type: 'copyEnd', ...place, end: next, history: this.local.state.history }
         : { type: 'copyPiece', ...place, bytes: next },
     )
   }

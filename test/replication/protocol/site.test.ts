@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest'
-import type { Settings } from '../../../src/replication/protocol/context.js'
+import type { Settings } from '../../../src/replication/protocol/local-site.js'
 import { MAX_TERMS } from '../../../src/replication/protocol/history.js'
 import { type Sent, World } from '../simulation/world.js'
 

@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict'
-import type { SiteState, Storage } from '../../../src/replication/protocol/storage.js'
+import type { SiteState, SiteStorage } from '../../../src/replication/protocol/site-storage.js'
 import type { Random } from './random.js'
 
 /** A record is its own position, then a number that no other record has. */
@@ -34,7 +34,7 @@ function decodeInto(records: number[], bytes: Uint8Array) {
 }
 
 /** A disk and an engine in a few arrays. `records` stands for the pages; only those from `oldest` on are still log. */
-export class FakeStorage implements Storage {
+export class FakeStorage implements SiteStorage {
   records: number[] = []
   durable = 0
   oldest = 0

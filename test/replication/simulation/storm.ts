@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict'
-import type { Report } from '../../../src/replication/protocol/context.js'
+import type { Report } from '../../../src/replication/protocol/local-site.js'
 import { codeOf } from '../../../src/common/errors.js'
 import { type Machine, World } from './world.js'
 

@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict'
-import type { Host, Report, Route, Settings } from '../../../src/replication/protocol/context.js'
+import type { Host, Report, Route, Settings } from '../../../src/replication/protocol/local-site.js'
 import { EID_BROADCAST, type Message } from '../../../src/replication/protocol/messages.js'
 import { Site } from '../../../src/replication/protocol/site.js'
 import { decodeMessage, encodeMessage } from '../../../src/replication/protocol/wire.js'

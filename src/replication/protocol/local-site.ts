@@ -1,7 +1,7 @@
 import { FEATURES } from '../../common/features.js'
 import { BLANK_TOKEN, type History, isBehind, originOf, type Tip, tipOf } from './history.js'
 import type { Draft, Message, MessageType, SiteInfo } from './messages.js'
-import type { SiteState, Storage } from './storage.js'
+import type { SiteState, SiteStorage } from './site-storage.js'
 
 export type AckPolicy = 'none' | 'one' | 'quorum' | 'all'
 
@@ -72,14 +72,17 @@ export interface Host {
   report(report: Report): void
 }
 
-/** What the parts of one site share. Every change of state is on disk before anything can act on it. */
-export class Context {
+/**
+ * This site's settings, vote, storage and host, which all its roles share. Every change of state is on disk before
+ * anything can act on it.
+ */
+export class LocalSite {
   readonly host: Host
-  readonly storage: Storage
+  readonly storage: SiteStorage
   settings: Settings
   private current: SiteState
 
-  constructor(host: Host, storage: Storage, settings: Settings) {
+  constructor(host: Host, storage: SiteStorage, settings: Settings) {
     this.host = host
     this.storage = storage
     this.settings = settings

@@ -34,7 +34,7 @@ export interface CopyWriter {
 }
 
 /** All that the protocol knows of the engine. Positions are byte positions in the log, on record boundaries. */
-export interface Storage {
+export interface SiteStorage {
   /** Undefined if the directory is in no group. */
   loadState(): SiteState | undefined
   /** On disk when it returns. */
