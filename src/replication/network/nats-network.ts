@@ -15,6 +15,7 @@ export interface NatsOptions {
 }
 
 const RECONNECT_MS = 250
+const RESUBSCRIBE_MS = 1000
 /** The client has no measure of its backlog, so a round trip is requested after this many bytes. */
 const FLUSH_EVERY_BYTES = 1024 * 1024
 const DEFAULTS = { reconnectTimeWait: RECONNECT_MS, pingInterval: 2000, timeout: 5000 }
@@ -108,12 +109,28 @@ export class NatsNetwork implements Network {
       maxReconnectAttempts: -1,
     })
     if (this.isClosed) return connection.close()
-    for (const id of [this.options.envId, EID_BROADCAST]) {
-      connection.subscribe(this.subject(id), { callback: (error, message) => this.deliver(error, message) })
-    }
+    for (const id of [this.options.envId, EID_BROADCAST]) this.subscribe(connection, this.subject(id))
     this.connection = connection
     this.isUp = true
     void this.watch(connection)
+  }
+
+  /** The client drops a subscription that the server refuses, although the operator may allow it later. */
+  private subscribe(connection: Nats.NatsConnection, subject: string): void {
+    let isRefused = false
+    const tryAgain = async (): Promise<void> => {
+      await sleep(RESUBSCRIBE_MS, { ref: false })
+      if (!this.isClosed && !connection.isClosed()) this.subscribe(connection, subject)
+    }
+    connection.subscribe(subject, {
+      callback: (error, message) => {
+        if (!error) return this.deliver(message)
+        this.listener.warn(`NATS reports: ${messageOf(error)}`)
+        if (isRefused) return
+        isRefused = true
+        void tryAgain()
+      },
+    })
   }
 
   private async watch(connection: Nats.NatsConnection): Promise<void> {
@@ -137,8 +154,7 @@ export class NatsNetwork implements Network {
     }
   }
 
-  private deliver(error: Error | null, message: Nats.Msg): void {
-    if (error) return this.listener.warn(`NATS reports: ${messageOf(error)}`)
+  private deliver(message: Nats.Msg): void {
     const { buffer, byteOffset, length } = message.data
     const opened = this.unsealer.open(Buffer.from(buffer, byteOffset, length))
     if (opened === 'stranger') {

@@ -72,6 +72,17 @@ test('sites find each other again after the server restarts', async () => {
   await until(() => (a.network.send(1, packetOf('again')), b.inbox.texts.includes('0:again')))
 })
 
+test('a subscription that the server refuses is taken up once it is allowed', async () => {
+  const users = (subjects: string) =>
+    `authorization { users: [{ user: ann, password: a, permissions: { subscribe: "${subjects}" } }, { user: bob, password: b }] }`
+  const server = await startNats(users('other.>'))
+  const [a, b] = [await site(0, server.url, { user: 'ann', pass: 'a' }), await site(1, server.url, { user: 'bob', pass: 'b' })]
+  await until(() => a.inbox.warnings.some((warning) => /Permissions Violation for Subscription/.test(warning)))
+  server.reload(users('clowderdb.>'))
+  await until(() => (b.network.send(0, packetOf('to one')), a.inbox.texts.includes('1:to one')))
+  await until(() => (b.network.send(EID_BROADCAST, packetOf('to all')), a.inbox.texts.includes('1:to all')))
+})
+
 test('with no server, opening fails', async () => {
   const [port] = await freePorts(1)
   await expect(site(0, `127.0.0.1:${port}`)).rejects.toThrow(/^DB_REP_UNAVAIL/)

@@ -11,7 +11,8 @@ export async function startNats(config = '', wantedPort?: number) {
   const port = wantedPort ?? (await freePorts(1))[0]
   const folder = mkdtempSync(join(tmpdir(), 'clowder-nats-'))
   const file = join(folder, 'nats.conf')
-  writeFileSync(file, `listen: "127.0.0.1:${port}"\n${config}\n`)
+  const configure = (text: string) => writeFileSync(file, `listen: "127.0.0.1:${port}"\n${text}\n`)
+  configure(config)
   const env = { ...process.env, PATH: `${process.env.PATH}${delimiter}/usr/sbin` }
   const server = spawn('nats-server', ['--config', file], { env, stdio: ['ignore', 'ignore', 'pipe'] })
   const closed = new Promise((resolve) => server.on('close', resolve))
@@ -27,5 +28,6 @@ export async function startNats(config = '', wantedPort?: number) {
     server.stderr.on('data', (text) => (output += text).includes('Server is ready') && resolve())
     void closed.then(() => reject(new Error(`nats-server ended: ${output}`)))
   })
-  return { port, url: `127.0.0.1:${port}`, stop }
+  const reload = (text: string) => (configure(text), server.kill('SIGHUP'))
+  return { port, url: `127.0.0.1:${port}`, stop, reload }
 }
