@@ -4,28 +4,29 @@ import type { Engine } from '../../src/engine/engine.js'
 import type { TransactionService } from '../../src/engine/protocol.js'
 import { Replay } from '../../src/engine/replay.js'
 import type { Caller } from '../../src/engine/rpc.js'
-import { Direction, LogReader } from '../../src/regions/log/log-reader.js'
+import { FileState } from '../../src/regions/buffer/file-table.js'
 import { RecordType } from '../../src/regions/log/record-layout.js'
 import type { LogRecord } from '../../src/regions/log/record.js'
 import { Bell, Slot } from '../../src/runtime/memory/control-layout.js'
 import { perform, type Steps } from '../../src/runtime/memory/wait.js'
-import { fileOfRecord } from '../../src/storage/btree/change-record.js'
+import { ChangeFlag, fileOfRecord } from '../../src/storage/btree/change-record.js'
+import { TreeId } from '../../src/storage/btree/meta-layout.js'
 import { Role } from '../../src/regions/txn/group-layout.js'
 import type { EngineStorage } from './engine-storage.js'
 
-const RECORDS_PER_STEP = 64
 /** The transaction actor is told to think of a checkpoint after this much log. */
 const MAINTAIN_EVERY_BYTES = 1024 * 1024
 
 const changesCatalog = (record: LogRecord): boolean =>
-  (record.type === RecordType.Change || record.type === RecordType.Restore) && fileOfRecord(record) === CATALOG_FILE
+  (record.type === RecordType.Change || record.type === RecordType.Restore) &&
+  fileOfRecord(record) === CATALOG_FILE &&
+  (record.flags & ChangeFlag.TreeMask) === TreeId.Records
 
 /** Redoes on a client what has been appended to its log. It runs behind the acks, so that no commit waits for it. */
 export class Applier {
   private readonly engine: Engine
   private readonly storage: EngineStorage
   private readonly transactions: Caller<TransactionService>
-  private readonly reader: LogReader
   private replay: Replay | undefined
   /** The first position of each unfinished writer that may have changed the catalog. */
   private readonly catalogWriters = new Map<number, number>()
@@ -39,11 +40,7 @@ export class Applier {
     this.engine = engine
     this.storage = storage
     this.transactions = transactions
-    this.reader = new LogReader(engine.log, Direction.Forward)
-    engine.thread.onNewEpoch.push(() => {
-      this.reader.forget()
-      this.replay = undefined
-    })
+    engine.thread.onNewEpoch.push(() => (this.replay = undefined))
   }
 
   /** Resolves when readers see all that is in the log, and acknowledged, at this moment. */
@@ -77,29 +74,28 @@ export class Applier {
   /** It stops early when the file table has to follow the catalog. */
   private *applyUpTo(end: number): Steps<void> {
     const { group, log, thread } = this.engine
-    const hasWork = (): boolean => group.appliedEnd < Math.min(end, log.end) && !this.isCatalogStale && !this.isStopped
-    const applyBatch = (): void => {
-      const replay = (this.replay ??= this.load())
-      replay.finishAcknowledged()
-      for (let count = 0; count < RECORDS_PER_STEP && hasWork(); count++) {
-        const record = this.reader.read(group.appliedEnd)
-        replay.apply(record)
-        if (changesCatalog(record)) this.noteCatalogChange(record.writer)
-      }
-      this.noteCatalogCommits()
-    }
     if (group.role !== Role.Client) return
-    for (yield* perform(applyBatch); hasWork(); yield* perform(applyBatch)) yield
+    const replay = yield* perform(() => (this.replay ??= this.load()))
+    yield* replay.run(Math.min(end, log.end), () => this.isCatalogStale || this.isStopped)
+    this.noteCatalogCommits()
     if (Math.abs(end - this.maintainedAt) < MAINTAIN_EVERY_BYTES) return
     this.maintainedAt = end
     thread.ring(Slot.Transactions, Bell.Maintain)
   }
 
   private load(): Replay {
-    const { writers } = this.engine.transactions.table
+    const { group, pool, transactions } = this.engine
+    const { writers } = transactions.table
     this.catalogWriters.clear()
     for (const writer of writers.list()) this.catalogWriters.set(writer, writers.firstOf(writer))
-    return new Replay(this.engine)
+    return new Replay(this.engine, {
+      from: group.appliedEnd,
+      mayBeRemoved: (fileId) => pool.files.stateOf(fileId) === FileState.Unused,
+      onApplied: (record) => {
+        if (changesCatalog(record)) this.noteCatalogChange(record.writer)
+        else if (this.catalogWriters.size > 0 && record.type === RecordType.Commit) this.noteCatalogCommits()
+      },
+    })
   }
 
   private noteCatalogChange(writer: number): void {

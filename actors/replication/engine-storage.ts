@@ -22,7 +22,13 @@ import { GroupWord, Role } from '../../src/regions/txn/group-layout.js'
 import { IncomingCopy, OutgoingCopy, type CopyListener } from './copy-files.js'
 import { BLANK_TOKEN, type History } from '../../src/replication/protocol/history.js'
 import { MAX_BODY_BYTES, NOWHERE } from '../../src/replication/protocol/messages.js'
-import type { CopyReader, CopyWriter, LogChunk, SiteState, SiteStorage } from '../../src/replication/protocol/site-storage.js'
+import type {
+  CopyReader,
+  CopyWriter,
+  LogChunk,
+  SiteState,
+  SiteStorage,
+} from '../../src/replication/protocol/site-storage.js'
 import { StepMode } from '../../src/runtime/memory/driver.js'
 
 /** An oldest visible position only rises, so an old reading of it is merely cautious. */

@@ -1,13 +1,11 @@
 // What the transaction actor does to take up a role in a replication group.
-import { Direction, LogReader } from '../../src/regions/log/log-reader.js'
 import { RecordField, RecordType } from '../../src/regions/log/record-layout.js'
 import { Slot, Topic } from '../../src/runtime/memory/control-layout.js'
-import { perform, until, Wait, type Steps } from '../../src/runtime/memory/wait.js'
+import { until, Wait, type Steps } from '../../src/runtime/memory/wait.js'
 import { GroupWord, Role } from '../../src/regions/txn/group-layout.js'
 import type { Catalog } from '../../src/engine/catalog.js'
-import type { Checkpoint } from '../../src/engine/control-file.js'
 import type { Engine } from '../../src/engine/engine.js'
-import { REDO_BATCH, resolveWriters, restoreWriters } from './recovery.js'
+import { resolveWriters } from './recovery.js'
 import { Replay } from '../../src/engine/replay.js'
 import { COPY_PREFIX, installCopy, readSiteFile, removeFiles } from '../../src/engine/site-files.js'
 
@@ -36,27 +34,11 @@ export function readMembership({ directory, group, log, thread, transactions: { 
   else group.setDouble(GroupWord.RetainFrom, 0)
 }
 
-/** Repeats history as a client does, and leaves unfinished writers as they are: what becomes of them is for a master to say. */
-export function* redoAsClient(engine: Engine, checkpoint: Checkpoint): Steps<void> {
-  const { group, log } = engine
-  group.setDouble(GroupWord.Acknowledged, Math.max(group.acknowledged, checkpoint.acknowledged ?? 0))
-  group.setDouble(GroupWord.Applied, checkpoint.redoFrom)
-  restoreWriters(engine, checkpoint)
-  const replay = new Replay(engine)
-  const reader = new LogReader(log, Direction.Forward)
-  const redoBatch = (): void => {
-    for (let count = 0; count < REDO_BATCH && group.appliedEnd < log.end; count++) {
-      replay.apply(reader.read(group.appliedEnd))
-    }
-  }
-  for (; group.appliedEnd < log.end; yield) yield* perform(redoBatch)
-}
-
 /** Opens a generation. A client must have applied all its log. Returns the inherited commits, if it was one. */
 export function* beginGeneration(engine: Engine): Steps<Replay | undefined> {
   const { group, log, transactions } = engine
   const { table } = transactions
-  const inherited = group.role === Role.Client ? new Replay(engine) : undefined
+  const inherited = group.role === Role.Client ? new Replay(engine, { from: group.appliedEnd }) : undefined
   table.lock()
   log.isCopy = false
   group.setDouble(GroupWord.Applied, 0)

@@ -1,22 +1,23 @@
 import type { StorageAccess } from '../../src/storage/records/storage-access.js'
 import { ClowderError, corrupt } from '../../src/common/errors.js'
 import { fileIdOfName } from '../../src/regions/buffer/file-id.js'
+import { FileState } from '../../src/regions/buffer/file-table.js'
 import { LogFileField } from '../../src/regions/log/log-layout.js'
 import { Direction, LogReader } from '../../src/regions/log/log-reader.js'
 import { createLog, openLog } from '../../src/regions/log/log-tail.js'
 import { LogLimit, RecordType } from '../../src/regions/log/record-layout.js'
-import type { LogRecord } from '../../src/regions/log/record.js'
 import { Counter } from '../../src/runtime/memory/control-layout.js'
-import { perform, type Steps } from '../../src/runtime/memory/wait.js'
+import type { Steps } from '../../src/runtime/memory/wait.js'
 import { malformedRecord } from '../../src/storage/btree/record-check.js'
 import { restoreLocks, type SavedLock } from '../../src/regions/txn/saved-locks.js'
 import type { PrepareBody } from '../../src/regions/txn/transactions.js'
 import { MAX_XID_BYTES } from '../../src/regions/txn/txn-layout.js'
 import { CONTROL_FILE, readControl, writeControl, type Checkpoint } from '../../src/engine/control-file.js'
+import { CATALOG_FILE, type Catalog } from '../../src/engine/catalog.js'
 import type { Engine } from '../../src/engine/engine.js'
+import { Replay } from '../../src/engine/replay.js'
+import { GroupWord, Role } from '../../src/regions/txn/group-layout.js'
 
-export const REDO_BATCH = 256
-const PREFETCH_RECORDS = 8
 const LONG_LOG_BYTES = 32 * 1024 * 1024
 
 /**
@@ -57,43 +58,30 @@ function createEnvironment(log: StorageAccess['log']): Checkpoint {
   return checkpoint
 }
 
-/** A step: repeats one record's effect on the pages and on the table of writers. Ended writers stay in that table. */
-function redoRecord({ forest, transactions: { table } }: StorageAccess, record: LogRecord): void {
-  forest.redo(record)
-  if (record.writer === 0) return
-  if (record.previous === 0) {
-    table.lock()
-    table.writers.reopen(record.writer, record.lsn)
-    table.unlock()
+/** Repeats history from the checkpoint to the end of the log. Unfinished writers stay in their table. */
+export function* redoLog(storage: StorageAccess, catalog: Catalog, checkpoint: Checkpoint): Steps<void> {
+  const { group, log, transactions } = storage
+  const { writers } = transactions.table
+  if (group.role === Role.Client) {
+    group.setDouble(GroupWord.Acknowledged, Math.max(group.acknowledged, checkpoint.acknowledged ?? 0))
   }
-  table.writers.setLast(record.writer, record.lsn)
-}
-
-export function restoreWriters({ transactions: { table } }: StorageAccess, checkpoint: Checkpoint): void {
   for (const { writer, first, last } of checkpoint.writers) {
-    table.writers.reopen(writer, first)
-    table.writers.setLast(writer, last)
+    writers.reopen(writer, first)
+    writers.setLast(writer, last)
   }
-}
-
-/** Repeats history from the checkpoint to the end of the log. */
-export function* redoLog(storage: StorageAccess, checkpoint: Checkpoint): Steps<void> {
-  const { log } = storage
-  restoreWriters(storage, checkpoint)
-  const reader = new LogReader(log, Direction.Forward)
-  let lsn = checkpoint.redoFrom
-  const redoBatch = (): void => {
-    for (let count = 0; count < REDO_BATCH && lsn < log.end; count++) {
-      const record = reader.read(lsn)
-      if (count % PREFETCH_RECORDS === 0) storage.forest.prefetchFrom(record, PREFETCH_RECORDS)
-      redoRecord(storage, record)
-      lsn += record.length
+  const replay = new Replay(storage, { from: checkpoint.redoFrom, mayBeRemoved: (fileId) => fileId !== CATALOG_FILE })
+  yield* replay.run(log.end)
+  if (replay.passedOver.size === 0) return
+  // Only now can the catalog tell a file that was removed from one that is damaged.
+  storage.pool.files.put(CATALOG_FILE, FileState.Live, '')
+  for (const visibility of [transactions.committed, transactions.everything]) {
+    for (const { fileId } of yield* catalog.list(visibility)) {
+      if (replay.passedOver.has(fileId)) throw replay.passedOver.get(fileId)
     }
   }
-  for (; lsn < log.end; yield) yield* perform(redoBatch)
 }
 
-/** Decides each writer by its last record: it has ended, it is prepared and is restored, or it is rolled back. */
+/** Decides each unfinished writer by its last record: it is prepared and is restored, or it is rolled back. */
 export function* resolveWriters(storage: StorageAccess, isUndecided?: (writer: number) => boolean): Steps<void> {
   const { log, transactions } = storage
   const { table } = transactions

@@ -6,7 +6,7 @@ import { Checkpointer } from './checkpointer.js'
 import type { Checkpoint } from '../../src/engine/control-file.js'
 import type { Engine } from '../../src/engine/engine.js'
 import { HoldKind, Holds, type Hold } from '../../src/engine/holds.js'
-import { beginGeneration, openGeneration, readMembership, redoAsClient } from './membership.js'
+import { beginGeneration, openGeneration, readMembership } from './membership.js'
 import type { BufferService, TransactionService } from '../../src/engine/protocol.js'
 import { Purge } from './purge.js'
 import { openFiles, redoLog, resolveWriters } from './recovery.js'
@@ -68,13 +68,13 @@ export class TransactionManager implements Actor, TransactionService {
     this.purge.position = checkpoint.purgeFrom
     // With nothing to repair, `open` need not wait for the buffer actor's thread to start.
     if (repairing || hasPageCopies(engine.directory)) await repair()
+    await driver.run(redoLog(engine, this.catalog, checkpoint))
     if (group.role === Role.None) {
-      await driver.run(redoLog(engine, checkpoint))
       await driver.run(resolveWriters(engine))
       if (log.end === LogLimit.FirstLsn) await driver.run(perform(() => forest.createFile(CATALOG_FILE)))
       await driver.run(this.catalog.publish())
     } else {
-      await driver.run(redoAsClient(engine, checkpoint))
+      // What becomes of unfinished writers is for a master to say.
       await driver.run(this.catalog.follow(true))
       if (group.words[GroupWord.WantedRole] === Role.Master) await this.promote()
     }

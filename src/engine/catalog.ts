@@ -10,7 +10,7 @@ import { FileState } from '../regions/buffer/file-table.js'
 import { checkDatabaseOptions } from '../common/options/options.js'
 import { Mode } from '../regions/lock/lock-layout.js'
 import { perform, type Steps } from '../runtime/memory/wait.js'
-import { TreeId } from '../storage/btree/meta-layout.js'
+import { META_PAGE, TreeId } from '../storage/btree/meta-layout.js'
 import { atomically } from '../regions/txn/atomically.js'
 import { Role } from '../regions/txn/group-layout.js'
 import type { Txn, TxnSettings } from '../regions/txn/txn.js'
@@ -183,6 +183,9 @@ export class Catalog {
     yield* perform(() => this.entries.delete(txn, textBytes(name)))
     // Those who wait for the lock must find it gone, yet the file has to stay until the commit is safe.
     pool.files.setState(fileId, FileState.Reserved)
+    // An action that holds no lock, and has not seen that, holds the meta page's latch until it is in the log.
+    const meta = pool.frames.lookup(fileId, META_PAGE)
+    if (meta !== 0) pool.awaitUnlatched(meta)
     return true
   }
 

@@ -1,4 +1,4 @@
-import { ClowderError } from '../../common/errors.js'
+import { ClowderError, type ErrorCode } from '../../common/errors.js'
 import type { Region } from '../../runtime/memory/region.js'
 import type { Thread } from '../../runtime/memory/thread.js'
 import { BufferWord, FileCounter, FileText, type BufferMemory } from './buffer-layout.js'
@@ -13,6 +13,9 @@ export const enum FileState {
   /** Live, and being verified: pages may change, but none is allocated or freed. */
   Frozen,
 }
+
+export const databaseRemoved = (code: ErrorCode = 'EINVAL'): ClowderError =>
+  new ClowderError(code, 'this database has been removed')
 
 export const fileCounterRow = (threadSlot: number): number =>
   (BufferWord.FileCounters >> 1) + threadSlot * FileLimit.Slots * FileCounter.Size
@@ -85,6 +88,11 @@ export class FileTable {
   /** Whether threads may still have pages, roots or descriptors of an earlier file with this id. */
   mayHaveBeenUsed(fileId: number): boolean {
     return generationOf(fileId) <= generationOf(this.words[BufferWord.FileIds + fileSlotOf(fileId)])
+  }
+
+  /** False in the recovery that opens the environment, which knows of no file yet. */
+  wasRemoved(fileId: number): boolean {
+    return this.stateOf(fileId) === FileState.Unused && this.mayHaveBeenUsed(fileId)
   }
 
   put(fileId: number, state: FileState, text: string): void {

@@ -8,7 +8,7 @@ import { Wait } from '../../runtime/memory/wait.js'
 import { FileCounter, Frame, FrameState, Latch, Slab, type BufferMemory } from './buffer-layout.js'
 import { DataFiles } from './data-files.js'
 import { dataFileName, fileSlotOf, pageBytesOf, sizeClassOf } from './file-id.js'
-import { fileCounterRow, FileTable } from './file-table.js'
+import { databaseRemoved, fileCounterRow, FileTable } from './file-table.js'
 import { FrameTable } from './frame-table.js'
 import { isPageIntact, pageLsn } from './page-header.js'
 
@@ -292,7 +292,16 @@ export class PagePool {
     this.thread.broadcast(Topic.Pages)
   }
 
+  /** A reader holds no lock, so its database may be removed, and the file emptied, at any moment. */
   private read(fileId: number, page: number, bytes: Buffer, view: DataView, offset: number): void {
+    try {
+      this.readChecked(fileId, page, bytes, view, offset)
+    } catch (error) {
+      throw this.files.wasRemoved(fileId) ? databaseRemoved() : error
+    }
+  }
+
+  private readChecked(fileId: number, page: number, bytes: Buffer, view: DataView, offset: number): void {
     const pageBytes = pageBytesOf(fileId)
     if (page < 0) throw corrupt(`${this.placeOf(fileId, page)} is asked for, and cannot exist`)
     let found

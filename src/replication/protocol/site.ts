@@ -197,8 +197,7 @@ export class Site {
   }
 
   private receiveHello(from: number, { incarnation, bytes }: Message<'hello'>): void {
-    if (this.incarnations.get(from) !== incarnation)
-      this.local.host.report({ type: 'NEWSITE', id: from, cdata: bytes })
+    if (this.incarnations.get(from) !== incarnation) this.local.host.report({ type: 'NEWSITE', id: from, cdata: bytes })
     this.incarnations.set(from, incarnation)
     this.master?.announce(from)
   }

@@ -1,7 +1,8 @@
 import { copyBytes } from '../../common/bytes.js'
 import { PageField } from '../../regions/buffer/page-header.js'
-import { RecordField } from '../../regions/log/record-layout.js'
+import { RecordField, RecordType } from '../../regions/log/record-layout.js'
 import type { LogRecord } from '../../regions/log/record.js'
+import { META_PAGE } from './meta-layout.js'
 import { insertCell, keepFirst, newPageBuffer, removeCell } from './node-edit.js'
 import { BRANCH_PAYLOAD_BYTES } from './node-layout.js'
 
@@ -45,6 +46,12 @@ export function forEachEdit(record: LogRecord, visit: (edit: number, kind: Edit,
     visit(edit, view.getInt32(edit + EditField.Kind, true), view.getInt32(edit + EditField.Page, true))
     edit += editBytes(view.getInt32(edit + EditField.Length, true))
   }
+}
+
+/** Only a new file's meta page is written whole. */
+export function createsFile({ type, view, at }: LogRecord): boolean {
+  const field = (offset: EditField): number => view.getInt32(at + StructureField.Edits + offset, true)
+  return type === RecordType.Structure && field(EditField.Kind) === Edit.Image && field(EditField.Page) === META_PAGE
 }
 
 const ZEROS = newPageBuffer()

@@ -71,13 +71,15 @@ export class Tree {
   }
 
   plantRoot(): void {
-    this.act((action) => {
-      if (action.word(META_PAGE, rootField(this.id)) !== 0) return
-      const page = allocatePage(action)
-      startNode(emptyLeaf, this.pageBytes, 0, emptyLeaf, 0, 0)
-      action.nodeImage(page, emptyLeaf)
-      action.setWord(META_PAGE, rootField(this.id), page)
-    })
+    this.act((action) => this.plantRootIn(action))
+  }
+
+  plantRootIn(action: Action): void {
+    if (action.word(META_PAGE, rootField(this.id)) !== 0) return
+    const page = allocatePage(action)
+    startNode(emptyLeaf, this.pageBytes, 0, emptyLeaf, 0, 0)
+    action.nodeImage(page, emptyLeaf)
+    action.setWord(META_PAGE, rootField(this.id), page)
   }
 
   /** For a tree that must remember a tombstone: it hears of the last one that an action removes from the path's leaf. */

@@ -158,7 +158,9 @@ export class Queue implements KeyedMethod {
   private prepareInsert(txn: Txn): void {
     this.records.checkLive()
     this.enlist(txn)
-    if (this.tree.root === 0) this.storage.forest.tree(this.records.fileId, TreeId.Overflow).plantRoot()
+    if (this.tree.root !== 0) return
+    const overflow = this.storage.forest.tree(this.records.fileId, TreeId.Overflow)
+    this.records.actUnlocked((action) => overflow.plantRootIn(action))
   }
 
   /** If it has to wait, the number goes to the next appender, and so must its lock. */

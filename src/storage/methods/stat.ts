@@ -64,8 +64,7 @@ function* recall(method: AccessMethod, reading: Reading): Steps<Counts> {
 }
 
 function save({ records }: DatabaseFile, counts: Counts): void {
-  records.checkLive()
-  records.tree.act((action) => {
+  records.actUnlocked((action) => {
     setMetaDouble(action, MetaField.SavedKeys, counts.keys)
     setMetaDouble(action, MetaField.SavedRecords, counts.records)
   })

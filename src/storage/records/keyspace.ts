@@ -1,7 +1,9 @@
 import type { Bytes } from '../../common/bytes.js'
-import { ClowderError, corrupt, type ErrorCode } from '../../common/errors.js'
+import { corrupt, type ErrorCode } from '../../common/errors.js'
+import { databaseRemoved } from '../../regions/buffer/file-table.js'
 import { Mode } from '../../regions/lock/lock-layout.js'
 import { perform, Procedure, type Outcome, type Steps } from '../../runtime/memory/wait.js'
+import type { Action } from '../btree/action.js'
 import { META_PAGE, TreeId } from '../btree/meta-layout.js'
 import { maxCellBytes, OverflowField, RECORD_OVERHEAD_BYTES, Tag } from '../btree/node-layout.js'
 import type { Tree } from '../btree/tree.js'
@@ -54,7 +56,7 @@ export class Keyspace {
 
   /** Each step asks again, since the one that it waited for may have been the database's removal. */
   checkLive(code: ErrorCode = 'EINVAL'): void {
-    if (!this.storage.pool.files.isLive(this.fileId)) throw new ClowderError(code, 'this database has been removed')
+    if (!this.storage.pool.files.isLive(this.fileId)) throw databaseRemoved(code)
   }
 
   lock(txn: Txn, key: Bytes, mode: Mode): void {
@@ -63,6 +65,15 @@ export class Keyspace {
     }
     // Only the lock keeps a removal from following this check.
     this.checkLive()
+  }
+
+  /** A step: changes the file for a caller that holds no lock on it. A removal waits for the meta page's latch instead. */
+  actUnlocked(work: (action: Action) => void): void {
+    this.tree.act((action) => {
+      action.latch(META_PAGE)
+      this.checkLive()
+      work(action)
+    })
   }
 
   /** How a transaction, or a caller with none, reads at this moment. */
@@ -143,8 +154,8 @@ export class Keyspace {
   *clear(txn: Txn): Steps<number> {
     const { locks, scanner, transactions } = this.storage
     yield* perform(() => {
-      this.checkLive()
       if (this.isolated) locks.ranges.lockWhole(txn, this.fileId, Mode.Write)
+      this.checkLive()
     })
     const reading = { txn, visibility: transactions.everything, forUpdate: false }
     const batch = new Batch()

@@ -112,7 +112,8 @@ export class TreeWriter {
       this.restore(change)
     } catch (error) {
       // A child that has aborted leaves its changes in its transaction tree's chain, but no lock that would keep their database.
-      if (codeOf(error) !== 'DB_CORRUPT' || !this.forest.pool.isDeleted(fileOfRecord(change))) throw error
+      const isUnreadable = codeOf(error) === 'DB_CORRUPT' || codeOf(error) === 'EINVAL'
+      if (!isUnreadable || !this.forest.pool.isDeleted(fileOfRecord(change))) throw error
     }
   }
 

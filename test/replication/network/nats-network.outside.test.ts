@@ -76,7 +76,10 @@ test('a subscription that the server refuses is taken up once it is allowed', as
   const users = (subjects: string) =>
     `authorization { users: [{ user: ann, password: a, permissions: { subscribe: "${subjects}" } }, { user: bob, password: b }] }`
   const server = await startNats(users('other.>'))
-  const [a, b] = [await site(0, server.url, { user: 'ann', pass: 'a' }), await site(1, server.url, { user: 'bob', pass: 'b' })]
+  const [a, b] = [
+    await site(0, server.url, { user: 'ann', pass: 'a' }),
+    await site(1, server.url, { user: 'bob', pass: 'b' }),
+  ]
   await until(() => a.inbox.warnings.some((warning) => /Permissions Violation for Subscription/.test(warning)))
   server.reload(users('clowderdb.>'))
   await until(() => (b.network.send(0, packetOf('to one')), a.inbox.texts.includes('1:to one')))
