@@ -5,7 +5,9 @@ export const CACHE_BYTES = 512 * MIB
 export const BATCH_RECORDS = 1000
 export const OPENING_BALANCE = 1_000_000
 /** Enough for a wrong answer to be caught at once, and few enough to stay in the processor's cache. */
-export const DISTINCT_VALUES = 1021
+const DISTINCT_VALUES = 1021
+/** Large values come in smaller batches, and fewer of them differ. */
+const BATCH_BYTES = 16 * MIB
 
 /** Each # becomes a hexadecimal digit. Integer keys have no text. */
 export const KEY_SHAPES = {
@@ -52,18 +54,25 @@ export function seededRandom(seed) {
 export function makeData({ keyShape, valueBytes }) {
   const template = KEY_SHAPES[keyShape]
   const random = seededRandom(valueBytes)
-  const letters = Buffer.from(Array.from({ length: valueBytes + 64 * DISTINCT_VALUES }, () => 97 + random(26)))
-  const values = Array.from({ length: DISTINCT_VALUES }, (_, i) =>
+  const batchRecords = Math.min(BATCH_RECORDS, Math.ceil(BATCH_BYTES / valueBytes))
+  const distinctValues = Math.min(DISTINCT_VALUES, Math.ceil(BATCH_BYTES / valueBytes))
+  const letters = Buffer.from(Array.from({ length: valueBytes + 64 * distinctValues }, () => 97 + random(26)))
+  const values = Array.from({ length: distinctValues }, (_, i) =>
     letters.toString('latin1', 64 * i, 64 * i + valueBytes),
   )
   const keyBytes = template?.length ?? 4
   return {
     keyBytes,
+    batchRecords,
+    distinctValues,
     recordBytes: keyBytes + valueBytes,
     key: template === undefined ? integerKey : textKeys(template),
-    value: (index) => values[index % DISTINCT_VALUES],
+    value: (index) => values[index % distinctValues],
   }
 }
+
+/** Thrown by a job that needs something which the build under test lacks. */
+export class Missing extends Error {}
 
 export function check(holds, what) {
   if (!holds) throw new Error(`wrong answer: ${what}`)
@@ -71,10 +80,11 @@ export function check(holds, what) {
 
 /** Puts records `from` up to `to`, a batch to a transaction. */
 export async function fill(store, data, from, to) {
-  for (let start = from; start < to; start += BATCH_RECORDS) {
+  const { batchRecords = BATCH_RECORDS } = data
+  for (let start = from; start < to; start += batchRecords) {
     const keys = []
     const values = []
-    for (let index = start; index < Math.min(start + BATCH_RECORDS, to); index++) {
+    for (let index = start; index < Math.min(start + batchRecords, to); index++) {
       keys.push(data.key(index))
       values.push(data.value(index))
     }

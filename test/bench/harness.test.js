@@ -1,15 +1,21 @@
 // The benchmarks' own checks, on stores that are a Map. No speed is asserted.
 import { spawnSync } from 'node:child_process'
+import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
-import { describe, expect, test } from 'vitest'
+import { describe, expect, onTestFinished, test } from 'vitest'
 import { figures, select, workloads } from './catalog.js'
-import { fill, KEY_SHAPES, makeData } from './data.js'
+import { fill, KEY_SHAPES, makeData, seededRandom } from './data.js'
+import { merge, publish } from './publish.js'
 import { toMarkdown, workloadResult } from './report.js'
 import { runProcess, runRounds } from './runner.js'
 import { nowMs } from './timing.js'
 import { runCommits } from './workloads/commits.js'
+import { runBurst, runCounter } from './workloads/contention.js'
 import { getTask } from './workloads/records.js'
 import { runTransfers } from './workloads/transfers.js'
+import { runInserts, runMix, zipfDraws } from './workloads/ycsb.js'
 
 const JOB = { records: 100, keyShape: 'default', valueBytes: 100, threads: 1, seconds: 0.01, warmUpSeconds: 0 }
 
@@ -25,14 +31,25 @@ function mapStore() {
     putBatch: (keys, values) => keys.forEach((key, i) => map.set(key, values[i])),
     transfer,
     transferAsync: transfer,
+    getAsync: (key) => map.get(key),
+    rangeAsync: (start, limit) =>
+      [...map.keys()]
+        .filter((key) => key >= start)
+        .sort()
+        .slice(0, limit)
+        .map((key) => ({ key, value: map.get(key) })),
+    moveOne: (from, to) => transfer(from, to, (a, b) => [a - 1, b + 1]),
+    increment: (key) => map.set(key, map.get(key) + 1),
   }
 }
 
 async function runGets(store, job) {
   const data = makeData(job)
   await fill(store, data, 0, job.records)
-  return { rate: getTask(store, job, { thread: 0, meet: nowMs }) }
+  return getTask(store, job, { thread: 0, meet: nowMs })
 }
+
+const runYcsb = (store, job) => runInserts(store, job).then(() => runMix(store, job))
 
 test.each(Object.keys(KEY_SHAPES))('%s keys are distinct, scattered and of one length', (keyShape) => {
   const { key, keyBytes } = makeData({ keyShape, valueBytes: 10 })
@@ -48,22 +65,48 @@ describe.each([
   ['transfer', runTransfers, {}],
   ['transferAsync', runTransfers, { clients: 4, defaults: true }],
   ['putAsync', runCommits, { clients: 4 }],
+  ['putAsync', runYcsb, { clients: 4, shape: 'nested', mix: 'f' }],
+  ['rangeAsync', runYcsb, { clients: 4, shape: 'many', mix: 'e' }],
+  ['increment', runCounter, { clients: 4, method: 'increment' }],
+  ['moveOne', runBurst, { clients: 4, transfers: 50 }],
 ])('a workload of %s', (method, run, job) => {
   test('accepts a sound store', async () => {
     await expect(run(mapStore(), { ...JOB, ...job })).resolves.toHaveProperty('rate')
   })
 
   test('catches a store that does nothing', async () => {
-    await expect(run({ ...mapStore(), [method]: () => undefined }, { ...JOB, ...job })).rejects.toThrow('wrong answer')
+    await expect(run({ ...mapStore(), [method]: () => [] }, { ...JOB, ...job })).rejects.toThrow('wrong answer')
   })
 })
 
-test('stores take turns, and one that fails is left out of later rounds', async () => {
+test("Zipf's draws give each rank its share", () => {
+  const draws = zipfDraws(1000, seededRandom(1))
+  const drawn = (rank) => draws.filter((each) => each === rank).length
+  expect(drawn(0) / drawn(9)).toBeCloseTo(10 ** 0.99, 0)
+  expect(drawn(999)).toBeGreaterThan(0)
+})
+
+test('stores take turns, and one that fails or is far behind is left out of later rounds', async () => {
+  const results = {
+    a: { rate: 1 },
+    b: { rate: 2, firstRate: 1 },
+    c: { error: 'broken' },
+    lmdb: { rate: 9 },
+    'rocksdb-js': { rate: 1 },
+  }
   const order = []
-  const measure = async (_, store) => (order.push(store), store === 'c' ? { error: 'broken' } : { rate: order.length })
-  const cells = await runRounds({ measure }, [{ id: 'get' }], () => ['a', 'b', 'c'], 2)
-  expect(order.join('')).toBe('abcba')
-  expect(cells).toEqual({ get: { a: { rates: [1, 5] }, b: { rates: [2, 4] }, c: { error: 'broken' } } })
+  const measure = async (_, store) => (order.push(store), results[store])
+  const { get } = await runRounds({ measure }, [{ id: 'get' }], () => Object.keys(results), 2)
+  expect(order.join(' ')).toBe('a b c lmdb rocksdb-js b lmdb a')
+  expect(get).toMatchObject({ a: { rates: [1, 1] }, b: { rates: [2, 2], firstRates: [1, 1] }, c: { error: 'broken' } })
+})
+
+test('rows that are measured together share one job', async () => {
+  const jobs = []
+  const measure = async ({ job }) => (jobs.push(job.parts), { parts: { get: { rate: 2 }, scan: { rate: 3 } } })
+  const cells = await runRounds({ measure }, select(workloads(JOB), '', ['1mb-get', '1mb-scan']), () => ['a'], 1)
+  expect(jobs).toEqual([['get', 'scan']])
+  expect(cells).toEqual({ '1mb-get': { a: { rates: [2] } }, '1mb-scan': { a: { rates: [3] } } })
 })
 
 test('a crash or a hang is a result', async () => {
@@ -74,20 +117,41 @@ test('a crash or a hang is a result', async () => {
 })
 
 describe('the report', () => {
-  const workload = { id: 'get', title: 'get', target: 1.1, against: ['a', 'b'] }
-  const cells = { clowderdb: { rates: [90, 300, 120] }, a: { rates: [100] }, b: { rates: [60] }, c: { rates: [999] } }
+  const workload = { id: 'get', title: 'get', table: 'engine', peers: ['lmdb', 'rocksdb-js'] }
+  const cells = {
+    clowderdb: { rates: [90, 300, 120], firstRates: [40] },
+    lmdb: { rates: [100], firstRates: [50] },
+    'rocksdb-js': { rates: [60], firstRates: [80] },
+    'classic-level': { rates: [999] },
+  }
+  const resultsOf = (rows, stores = {}) => ({ settings: JOB, machine: {}, stores, workloads: rows, figures: [] })
 
-  test('sets the median against the best of the named peers', () => {
-    expect(workloadResult(workload, cells)).toMatchObject({ bestPeer: 'a', ratio: 1.2, met: true })
-    expect(workloadResult({ ...workload, target: 1.3 }, cells).met).toBe(false)
+  test('sets the median against the best of the named peers, warmed up and in the first second', () => {
+    expect(workloadResult(workload, cells)).toMatchObject({ against: 'lmdb', ratio: 1.2, firstRatio: 0.5 })
   })
 
-  test('gives no verdict without one of them, and says why', () => {
-    const row = workloadResult(workload, { ...cells, a: { error: 'wrong answer' }, c: { error: '-', missing: true } })
-    expect(row).toMatchObject({ bestPeer: 'b', ratio: 2, met: undefined })
-    const stores = { clowderdb: {}, a: {}, b: {}, c: { missing: 'install it' } }
-    const markdown = toMarkdown({ settings: JOB, machine: {}, stores, workloads: [row], figures: [] })
-    expect(markdown).toMatch(/FAILED \| +60 \| missing.*c is missing: install it.*get failed on a: wrong answer/s)
+  test('says why a store has no figure', () => {
+    const failed = { lmdb: { error: 'wrong answer' }, 'classic-level': { error: '-', missing: true } }
+    const row = workloadResult(workload, { ...cells, ...failed })
+    expect(row).toMatchObject({ against: 'rocksdb-js', ratio: 2 })
+    expect(toMarkdown(resultsOf([row], { 'classic-level': { missing: 'install it' } }))).toMatch(
+      /FAILED \| +60 \| +missing.*classic-level is missing: install it.*get failed on lmdb: wrong answer/s,
+    )
+  })
+
+  test("is published between a page's markers, with the latest of each row", () => {
+    const folder = mkdtempSync(join(tmpdir(), 'clowderdb-'))
+    onTestFinished(() => rmSync(folder, { recursive: true }))
+    const read = (name) => readFileSync(join(folder, name), 'utf8')
+    writeFileSync(
+      join(folder, 'performance.md'),
+      'before\n<!-- measurements -->\nstale\n<!-- end of measurements -->\nafter',
+    )
+    const all = resultsOf(workloads(JOB).map((row) => workloadResult(row, cells)))
+    publish(merge([all, resultsOf([workloadResult(workload, { ...cells, clowderdb: { rates: [777] } })])]), folder)
+    expect(read('performance.md')).toMatch(/^before\n(?!.*stale).*\| get +\| +777 .*\nafter$/s)
+    expect(read('performance.svg')).toContain('7.77 × lmdb')
+    expect(read('concurrency.svg').match(/<circle/g)).toHaveLength(32)
   })
 })
 

@@ -1,11 +1,12 @@
-// `npm run bench`. It exits with 1 if a measurement failed or gave a wrong answer; a missed target is only reported.
+// `npm run bench`. It exits with 1 if a measurement failed or gave a wrong answer.
 import { existsSync, mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs'
 import { availableParallelism, cpus, machine, tmpdir, type } from 'node:os'
 import { join, resolve } from 'node:path'
-import { OURS } from './catalog.js'
+import { BASELINE, OTHER_BUILD, OURS } from './catalog.js'
 import { summarizeProfiles } from './cpu-profile.js'
 import { findLauncher } from './launchers.js'
 import { parseOptions } from './options.js'
+import { publish } from './publish.js'
 import { failures, figureResults, formatRate, toMarkdown, workloadResult } from './report.js'
 import { Runner, runRounds } from './runner.js'
 
@@ -19,13 +20,19 @@ function nodeArgs({ id }) {
 }
 
 function onResult({ id }, store, result, tookSeconds) {
-  const outcome = result.rate === undefined ? JSON.stringify(result) : `${formatRate(result.rate)}/s`
+  const rateOf = ({ rate }) => `${formatRate(rate)}/s`
+  const rates = (result.parts ? Object.values(result.parts) : [result]).filter(({ rate }) => rate !== undefined)
+  const outcome = rates.length > 0 ? rates.map(rateOf).join(', ') : JSON.stringify(result)
   console.error(`${id.padEnd(18)} ${store.padEnd(15)} ${tookSeconds.toFixed(1).padStart(5)} s  ${outcome}`)
 }
 
 async function measureAll(folder, signal) {
-  const storesOf = ({ peers }) => options.stores.filter((store) => store === OURS || peers.includes(store))
-  const stores = options.stores.filter((store) => store === OURS || workloads.some((row) => row.peers.includes(store)))
+  const storesOf = ({ peers, baseline }) => [
+    ...options.stores.filter((store) => store === OURS || peers.includes(store)),
+    ...(baseline && options.stores.includes(OURS) && !profiles ? [BASELINE] : []),
+    ...(settings.otherBuild ? [OTHER_BUILD] : []),
+  ]
+  const stores = [...new Set([...(figures.length > 0 ? [OURS] : []), ...workloads.flatMap(storesOf)])]
   const mostRecords = Math.max(settings.records, ...workloads.map(({ job }) => job.records ?? 0))
   const launchers = Object.fromEntries(
     stores.map((store) => [store, findLauncher(store, folder, settings, mostRecords)]),
@@ -55,8 +62,12 @@ function print(results) {
   const json = JSON.stringify(results, undefined, 2)
   console.log(options.json === '-' ? json : toMarkdown(results))
   if (options.json && options.json !== '-') writeFileSync(options.json, `${json}\n`)
+  if (options.publish) publish(results)
+  console.error(`\nThe run took ${Math.round(performance.now() / 1000)} s.`)
   if (!profiles) return
-  const folders = [...workloads, ...figures].map(({ id }) => join(profiles, id)).filter(existsSync)
+  const folders = [
+    ...new Set([...workloads, ...figures].map(({ id, together }) => join(profiles, together ?? id))),
+  ].filter(existsSync)
   for (const folder of folders) console.error(`\n${summarizeProfiles(folder)}`)
 }
 

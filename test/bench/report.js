@@ -1,32 +1,37 @@
 // Results as data, which is the JSON output, and that data as Markdown.
-import { OURS } from './catalog.js'
+import { BASELINE, OTHER_BUILD, OURS, STORES, TABLES } from './catalog.js'
 import { median } from './timing.js'
 
-/** A target gets a verdict only if every peer that it is set against was measured. */
-export function workloadResult({ id, title, target, against }, cells) {
-  const withMedian = (cell) => (cell.rates ? { median: median(cell.rates), ...cell } : cell)
-  const stores = Object.fromEntries(Object.entries(cells).map(([store, cell]) => [store, withMedian(cell)]))
-  const measured = against.filter((peer) => stores[peer]?.rates)
-  const [bestPeer] = measured.toSorted((a, b) => stores[b].median - stores[a].median)
-  const ratio = bestPeer && stores[OURS]?.rates ? stores[OURS].median / stores[bestPeer].median : undefined
-  const judged = ratio !== undefined && target !== undefined && measured.length === against.length
-  return { id, title, stores, bestPeer, ratio, target, met: judged ? ratio >= target : undefined }
+/** Berkeley DB's driver reports no first second, since compiled code starts at its full rate. */
+const firstRateOf = (cell) => cell.firstMedian ?? cell.median
+
+export function workloadResult({ id, title, table, together, part, peers, baseline }, cells) {
+  const withMedians = (cell) =>
+    cell.rates ? { median: median(cell.rates), firstMedian: cell.firstRates && median(cell.firstRates), ...cell } : cell
+  const stores = Object.fromEntries(Object.entries(cells).map(([store, cell]) => [store, withMedians(cell)]))
+  const row = { id, title, table, together, part, stores }
+  const ours = stores[OURS]
+  if (!ours?.rates) return row
+  if (stores[OTHER_BUILD]?.rates) row.buildRatio = ours.median / stores[OTHER_BUILD].median
+  const measured = (baseline ? [BASELINE] : peers).filter((peer) => stores[peer]?.rates)
+  if (measured.length === 0) return row
+  const [best] = measured.toSorted((a, b) => stores[b].median - stores[a].median)
+  const bestFirstRate = Math.max(...measured.map((peer) => firstRateOf(stores[peer])))
+  const firstRatio = ours.firstMedian && ours.firstMedian / bestFirstRate
+  return { ...row, against: baseline?.title ?? best, ratio: ours.median / stores[best].median, firstRatio }
 }
 
-export function figureResults({ id, readings }, result) {
-  return readings.map(({ field, title, limit, unit }) => {
-    const outcome = result.error ? { error: result.error } : { value: result[field], met: result[field] <= limit }
-    return { id, field, title, limit, unit, ...outcome }
-  })
+export function figureResults({ id, readings }, { error, missing, ...result }) {
+  return readings.map(({ field, title, unit }) => ({ id, field, title, unit, error, missing, value: result[field] }))
 }
 
 const rounded = (number) => number.toLocaleString('en-US', { maximumSignificantDigits: 3 })
 export const formatRate = (rate) => (rate >= 1000 ? `${rounded(rate / 1000)} k` : rounded(rate))
-const verdict = (met) => (met === undefined ? '' : met ? 'met' : 'MISSED')
+const failureCell = ({ missing }) => (missing ? 'missing' : 'FAILED')
 
 function rateCell(cell) {
   if (cell === undefined) return '-'
-  if (cell.error) return cell.missing ? 'missing' : 'FAILED'
+  if (cell.error) return failureCell(cell)
   if (cell.rates.length === 1) return formatRate(cell.median)
   const spread = (Math.max(...cell.rates) - Math.min(...cell.rates)) / 2 / cell.median
   return `${formatRate(cell.median)} ±${Math.round(100 * spread)}%`
@@ -40,31 +45,36 @@ function table(header, rows) {
   return [header, rule, ...rows].map((row) => `| ${row.map(pad).join(' | ')} |`).join('\n')
 }
 
-function workloadTable({ workloads, stores }) {
-  const names = Object.keys(stores)
-  const rows = workloads.map((row) => [
-    row.title,
-    ...names.map((store) => rateCell(row.stores[store])),
-    row.bestPeer ?? '',
-    row.ratio?.toFixed(2) ?? '',
-    row.target?.toFixed(1) ?? '',
-    verdict(row.met),
-  ])
-  return table(['Per second', ...names, 'Against', 'Ratio', 'Target', ''], rows)
+/** Columns that would be empty are left out. */
+function workloadTable(rows) {
+  const storeColumn = (store) => [store, (row) => rateCell(row.stores[store])]
+  const columns = [
+    ['Per second', (row) => row.title],
+    ...[...STORES, BASELINE, OTHER_BUILD].map(storeColumn),
+    ['Against', (row) => row.against ?? '-'],
+    ['Ratio', (row) => row.ratio?.toFixed(2) ?? '-'],
+    ['In the first second', (row) => row.firstRatio?.toFixed(2) ?? '-'],
+    [`× ${OTHER_BUILD}`, (row) => row.buildRatio?.toFixed(2) ?? '-'],
+  ].filter(([, cellOf]) => rows.some((row) => cellOf(row) !== '-'))
+  return table(
+    columns.map(([name]) => name),
+    rows.map((row) => columns.map(([, cellOf]) => cellOf(row))),
+  )
 }
 
-function figureTable({ figures }) {
-  const rows = figures.map(({ title, value, limit, unit, met, error }) => [
-    title,
-    error ? 'FAILED' : `${rounded(value)} ${unit}`,
-    `${limit} ${unit}`,
-    verdict(met),
-  ])
-  return table(['Figure', OURS, 'Limit', ''], rows)
+function figureTable(figures) {
+  const cell = ({ value, unit, ...figure }) =>
+    figure.error ? failureCell(figure) : value === null ? '-' : `${rounded(value)} ${unit}`.trim()
+  return table(
+    ['Figure', OURS],
+    figures.map((figure) => [figure.title, cell(figure)]),
+  )
 }
 
 function heading({ settings, machine, stores }) {
-  const versions = Object.entries(stores).flatMap(([store, { version }]) => (version ? [`${store} ${version}`] : []))
+  const versions = Object.entries(stores).flatMap(([store, { version }]) =>
+    version && store !== BASELINE ? [`${store} ${version}`] : [],
+  )
   return (
     `${settings.records.toLocaleString('en-US')} keys (${settings.keyShape}), ${settings.valueBytes}-byte values. ` +
     `Rounds: ${settings.rounds}; medians ± half the range.\n` +
@@ -82,7 +92,8 @@ export function failures({ workloads, figures }) {
   )
 }
 
-export function toMarkdown(results) {
+/** `plots` has the Markdown that goes above a table, by the table's name. */
+export function toMarkdown(results, plots = {}) {
   const notes = new Set([
     ...Object.entries(results.stores).flatMap(([store, { missing }]) =>
       missing ? `- ${store} is missing: ${missing}` : [],
@@ -91,8 +102,11 @@ export function toMarkdown(results) {
   ])
   const parts = [
     heading(results),
-    results.workloads.length > 0 && workloadTable(results),
-    results.figures.length > 0 && figureTable(results),
+    ...Object.entries(TABLES).flatMap(([name, title]) => {
+      const rows = results.workloads.filter((row) => row.table === name)
+      return rows.length > 0 ? [`### ${title}`, plots[name], workloadTable(rows)] : []
+    }),
+    results.figures.length > 0 && `### Other figures\n\n${figureTable(results.figures)}`,
     [...notes].join('\n'),
   ]
   return parts.filter(Boolean).join('\n\n')

@@ -3,7 +3,11 @@ import { once } from 'node:events'
 import { mkdirSync, rmSync } from 'node:fs'
 import { join } from 'node:path'
 import { text } from 'node:stream/consumers'
+import { BASELINE, PEERS } from './catalog.js'
 import { CACHE_BYTES } from './data.js'
+
+/** A peer with less than this share of the best peer's rate in the first round sits the others out. */
+const CONTENDING_SHARE = 0.6
 
 const JOB_DEFAULTS = { threads: 1, type: 'btree', durability: 'write', cacheBytes: CACHE_BYTES }
 
@@ -53,11 +57,19 @@ export class Runner {
       rmSync(directory, { recursive: true, force: true })
       mkdirSync(directory)
     }
-    const job = { ...settings, ...JOB_DEFAULTS, ...entry.job, store, directory }
+    const job = {
+      ...settings,
+      ...JOB_DEFAULTS,
+      ...entry.job,
+      ...(store === BASELINE && entry.baseline),
+      store,
+      directory,
+    }
     const startMs = performance.now()
     let result = await runProcess(launchers[store].command(job, nodeArgs), job.timeoutSeconds, signal)
     signal?.throwIfAborted()
-    if (result.rate === 0) result = { error: `nothing finished in ${job.seconds} s` }
+    if ([result, ...Object.values(result.parts ?? {})].some(({ rate }) => rate === 0))
+      result = { error: `nothing finished in ${job.seconds} s` }
     if (entry.builds) this.#built.set(directory, result)
     // Removing the files spares the next job the system's writing them out.
     else if (!entry.needs) rmSync(directory, { recursive: true, force: true })
@@ -66,21 +78,42 @@ export class Runner {
   }
 }
 
+/** The rows that share a process, as `{ entry, rows }`. */
+function processesOf(workloads) {
+  const groups = new Map()
+  for (const row of workloads) groups.set(row.together ?? row.id, [...(groups.get(row.together ?? row.id) ?? []), row])
+  return [...groups].map(([id, rows]) => {
+    const [first] = rows
+    const job = first.together ? { ...first.job, parts: rows.map(({ part }) => part) } : first.job
+    return { entry: { ...first, id, job }, rows }
+  })
+}
+
+function isOutOfReach(cells, store) {
+  const firstRound = (peer) => cells[peer]?.rates?.[0] ?? 0
+  return PEERS.includes(store) && firstRound(store) < CONTENDING_SHARE * Math.max(...PEERS.map(firstRound))
+}
+
+function withRates({ rates = [], firstRates = [] } = {}, { rate, firstRate }) {
+  return { rates: [...rates, rate], ...(firstRate !== undefined && { firstRates: [...firstRates, firstRate] }) }
+}
+
 /**
  * Runs each workload on each store in turn, `rounds` times over, with another store going first in each round.
- * Returns, by workload id and store, `{ rates }` or the first failure.
+ * Returns, by workload id and store, `{ rates, firstRates }` or the first failure.
  */
 export async function runRounds(runner, workloads, storesOf, rounds) {
   const cells = Object.fromEntries(workloads.map(({ id }) => [id, {}]))
   for (let round = 0; round < rounds; round++) {
-    for (const workload of workloads) {
-      const stores = storesOf(workload)
+    for (const { entry, rows } of processesOf(workloads)) {
+      const stores = storesOf(entry)
       for (let turn = 0; turn < stores.length; turn++) {
         const store = stores[(round + turn) % stores.length]
-        const { rates = [], error } = cells[workload.id][store] ?? {}
-        if (error) continue
-        const result = await runner.measure(workload, store)
-        cells[workload.id][store] = result.error ? result : { rates: [...rates, result.rate] }
+        if (round > 0 && rows.every(({ id }) => cells[id][store].error || isOutOfReach(cells[id], store))) continue
+        const result = await runner.measure(entry, store)
+        for (const { id, part } of rows) {
+          cells[id][store] = result.error ? result : withRates(cells[id][store], part ? result.parts[part] : result)
+        }
       }
     }
   }

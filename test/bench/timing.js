@@ -9,38 +9,82 @@ export function median(numbers) {
   return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2
 }
 
-/** What finishes between `fromMs` and `toMs` counts. The time before it lets the compiler and the caches warm up. */
-function timeWindow({ seconds, warmUpSeconds }, startMs) {
-  const fromMs = startMs + warmUpSeconds * 1000
-  return { fromMs, toMs: fromMs + seconds * 1000 }
+/**
+ * Counts what finishes in two windows: the first second, and `seconds` after the warm-up, by when the compiler and the
+ * caches have done their work.
+ */
+class Windows {
+  #first = 0
+  #warm = 0
+
+  constructor({ seconds, warmUpSeconds }, startMs) {
+    this.seconds = seconds
+    this.firstSeconds = Math.min(1, warmUpSeconds + seconds)
+    this.firstEndMs = startMs + this.firstSeconds * 1000
+    this.fromMs = startMs + warmUpSeconds * 1000
+    this.toMs = this.fromMs + seconds * 1000
+  }
+
+  /** Returns whether to go on. */
+  count(steps) {
+    const atMs = nowMs()
+    if (atMs >= this.toMs) return false
+    if (atMs < this.firstEndMs) this.#first += steps
+    if (atMs >= this.fromMs) this.#warm += steps
+    return true
+  }
+
+  rates() {
+    return { rate: this.#warm / this.seconds, firstRate: this.#first / this.firstSeconds }
+  }
 }
 
-/** Repeats `step` and returns steps per second. Cheap steps come in strides, so as not to measure the clock. */
+const onClients = (clients, loop) => Promise.all(Array.from({ length: clients }, (_, client) => loop(client)))
+
+/** Repeats `step` and returns `{ rate, firstRate }`. Cheap steps come in strides, so as not to measure the clock. */
 export function rateOf(job, step, { startMs = nowMs(), stride = 1 } = {}) {
-  const { fromMs, toMs } = timeWindow(job, startMs)
-  let counted = 0
-  for (;;) {
-    for (let i = 0; i < stride; i++) step()
-    const atMs = nowMs()
-    if (atMs >= toMs) return counted / job.seconds
-    if (atMs >= fromMs) counted += stride
-  }
+  const windows = new Windows(job, startMs)
+  do for (let i = 0; i < stride; i++) step()
+  while (windows.count(stride))
+  return windows.rates()
 }
 
 /** The same for `job.clients` loops on this thread, each awaiting `step(client)`. */
-export async function rateOfClients(job, step, { stride = 1 } = {}) {
-  const { fromMs, toMs } = timeWindow(job, nowMs())
-  let counted = 0
-  const loop = async (_, client) => {
-    for (;;) {
-      for (let i = 0; i < stride; i++) await step(client)
-      const atMs = nowMs()
-      if (atMs >= toMs) return
-      if (atMs >= fromMs) counted += stride
+export async function rateOfClients(job, step, { startMs = nowMs(), stride = 1 } = {}) {
+  const windows = new Windows(job, startMs)
+  await onClients(job.clients, async (client) => {
+    do for (let i = 0; i < stride; i++) await step(client)
+    while (windows.count(stride))
+  })
+  return windows.rates()
+}
+
+/** Awaits `step(index)` for each index below `count`, `clients` at a time. The rate is that of the whole. */
+export async function rateOfCount(count, clients, step) {
+  const startMs = nowMs()
+  let [next, finished, firstRate] = [0, 0, undefined]
+  const rateSoFar = () => (finished * 1000) / (nowMs() - startMs)
+  await onClients(clients, async () => {
+    while (next < count) {
+      await step(next++)
+      if (++finished % 16 === 0 && firstRate === undefined && nowMs() - startMs >= 1000) firstRate = rateSoFar()
     }
-  }
-  await Promise.all(Array.from({ length: job.clients }, loop))
-  return counted / job.seconds
+  })
+  const rate = rateSoFar()
+  return { rate, firstRate: firstRate ?? rate }
+}
+
+/** Clients start steps for `seconds`. The time runs until the last step ends, which matters when there are thousands. */
+export async function rateUntilDrained(seconds, clients, step) {
+  const startMs = nowMs()
+  let finished = 0
+  await onClients(clients, async () => {
+    do {
+      await step()
+      finished++
+    } while (nowMs() - startMs < seconds * 1000)
+  })
+  return { rate: (finished * 1000) / (nowMs() - startMs) }
 }
 
 /** Returns a function that blocks until all the threads have called it, and gives each the same time. */
@@ -75,3 +119,8 @@ export async function onThreads(store, job, moduleUrl, task) {
 }
 
 export const sum = (numbers) => numbers.reduce((total, number) => total + number, 0)
+
+export const sumRates = (results) => ({
+  rate: sum(results.map(({ rate }) => rate)),
+  firstRate: sum(results.map(({ firstRate }) => firstRate)),
+})

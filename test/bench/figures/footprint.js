@@ -1,17 +1,20 @@
 // What an environment costs to open, to keep open and to store.
-import { readdirSync, statSync } from 'node:fs'
+import { existsSync, readdirSync, statSync } from 'node:fs'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { check, checkSample, fill, makeData, MIB } from '../data.js'
+import { check, checkSample, fill, makeData, MIB, Missing } from '../data.js'
+import { loadBuild, openEnvironment } from '../stores/clowderdb.js'
 import { withStore } from '../stores/index.js'
-import { nowMs, sum } from '../timing.js'
+import { median, nowMs, sum } from '../timing.js'
 
 const SETTLE_MS = 2500
+const TEMPORARY_CYCLES = 21
+const FURTHER_ENVIRONMENTS = 16
 
 /** Memory is the growth of the resident set. A small environment touches next to none of its cache. */
 export async function idle(job) {
   const bytesBefore = process.memoryUsage.rss()
-  const { openEnvironment } = await import('../stores/clowderdb.js')
+  await loadBuild(job)
   const startMs = nowMs()
   const env = await openEnvironment(job)
   const openMs = nowMs() - startMs
@@ -27,6 +30,41 @@ export async function idle(job) {
   return { openMs, cpuPercent, memoryMib }
 }
 
+/** What a test does with an environment of its own, after the first has started the engine's threads. */
+export async function temporary(job) {
+  const { openTemporary } = await loadBuild(job)
+  if (!openTemporary) throw new Missing('this build has no openTemporary')
+  const timesMs = []
+  for (let cycle = 0; cycle <= TEMPORARY_CYCLES; cycle++) {
+    const startMs = nowMs()
+    const env = await openTemporary()
+    let db
+    for (let name = 0; name < 12; name++) db = await env.openDatabase(`table-${name}`)
+    await db.put('cycle', cycle)
+    check((await db.get('cycle')) === cycle, 'a get returned another value than was put')
+    await env.close()
+    timesMs.push(nowMs() - startMs)
+  }
+  return { cycleMs: median(timesMs.slice(1)) }
+}
+
+/** Threads are counted only where the system lists them under /proc. */
+export async function furtherEnvironments(job) {
+  const threads = () => (existsSync('/proc/self/task') ? readdirSync('/proc/self/task').length : NaN)
+  const openOne = (name) => openEnvironment({ ...job, directory: join(job.directory, String(name)) })
+  const open = [await openOne('first')]
+  await sleep(500)
+  const [bytesBefore, threadsBefore] = [process.memoryUsage.rss(), threads()]
+  for (let name = 0; name < FURTHER_ENVIRONMENTS; name++) open.push(await openOne(name))
+  await sleep(500)
+  const result = {
+    memoryMib: (process.memoryUsage.rss() - bytesBefore) / MIB / FURTHER_ENVIRONMENTS,
+    threads: (threads() - threadsBefore) / FURTHER_ENVIRONMENTS,
+  }
+  for (const env of open) await env.close()
+  return result
+}
+
 /** The cache is smaller than the data, so after a scan all of it is resident and can be subtracted. */
 export function largeMemory(job) {
   const data = makeData(job)
@@ -37,7 +75,7 @@ export function largeMemory(job) {
     check(records === job.records, `a scan saw ${records} of ${job.records} records`)
     await fill(store, data, 0, Math.ceil(job.records / 100))
     checkSample(store, data, 0, job.records)
-    return { memoryMib: (process.memoryUsage.rss() - bytesBefore - store.env.bufferStat().cacheSize) / MIB }
+    return { memoryMib: (process.memoryUsage.rss() - bytesBefore - store.env.bufferStat().cacheSize) / MIB, Missing }
   })
 }
 

@@ -13,7 +13,7 @@ async function costsAt(store, job, loaded, records) {
   await fill(store, data, timedFrom, records)
   const put = (nowMs() - startMs) / (records - timedFrom)
   await store.env.checkpoint()
-  return { put, get: 1 / getTask(store, { ...job, records }, { thread: 0, meet: nowMs }) }
+  return { put, get: 1 / getTask(store, { ...job, records }, { thread: 0, meet: nowMs }).rate }
 }
 
 export const growth = (job) =>

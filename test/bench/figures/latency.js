@@ -9,6 +9,7 @@ import { runTransfers } from '../workloads/transfers.js'
 
 const TICK_MS = 1
 const DEADLOCKS = 200
+const LARGE_VALUE_BYTES = 20_000_000
 
 /** `workload(store, job, around)` passes `around` the part to be watched. */
 const loopDelay = (workload) => (job) =>
@@ -36,6 +37,16 @@ function runColdReads(store, job, around) {
   return around(() => rateOfClients(job, step))
 }
 
+function runLargeValues(store, job, around) {
+  const value = Buffer.alloc(LARGE_VALUE_BYTES, 'large')
+  const step = async () => {
+    await store.putAsync('large', value)
+    check((await store.getAsync('large')).length === value.length, 'a large value came back with another length')
+  }
+  return around(() => rateOfClients({ ...job, clients: 1 }, step))
+}
+
+export const largeValueDelay = loopDelay(runLargeValues)
 export const commitDelay = loopDelay(runCommits)
 export const lockWaitDelay = loopDelay(runTransfers)
 export const coldReadDelay = loopDelay(runColdReads)

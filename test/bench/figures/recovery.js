@@ -12,7 +12,7 @@ const RECORDS_PER_THREAD = 2 ** 24
 /** The writers stop by themselves this long after they should have been killed. */
 const GRACE_MS = 10_000
 
-const loadingMs = (job) => 10_000 * job.seconds
+const loadingMs = (job) => 16_000 * job.seconds
 
 /** Prints a line with its thread's number for each batch that is committed. */
 export async function writerTask(store, job, { thread, meet }) {

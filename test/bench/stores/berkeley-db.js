@@ -3,20 +3,20 @@ import { spawnSync } from 'node:child_process'
 import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
-import { BATCH_RECORDS, DISTINCT_VALUES, makeData, OPENING_BALANCE } from '../data.js'
+import { makeData, OPENING_BALANCE } from '../data.js'
 
 const SOURCE = fileURLToPath(new URL('berkeley-db.c', import.meta.url))
 
 function writeInputs(folder, settings, records) {
-  const { key, value, keyBytes } = makeData(settings)
+  const { key, value, keyBytes, distinctValues, batchRecords } = makeData(settings)
   const keys = Buffer.alloc(records * keyBytes)
   for (let index = 0; index < records; index++) {
     if (settings.keyShape === 'integer') keys.writeUInt32BE(key(index), index * keyBytes)
     else keys.write(key(index), index * keyBytes, 'latin1')
   }
   writeFileSync(join(folder, 'keys'), keys)
-  writeFileSync(join(folder, 'values'), Array.from({ length: DISTINCT_VALUES }, (_, index) => value(index)).join(''))
-  return { keysPath: join(folder, 'keys'), valuesPath: join(folder, 'values'), keyBytes }
+  writeFileSync(join(folder, 'values'), Array.from({ length: distinctValues }, (_, index) => value(index)).join(''))
+  return { keysPath: join(folder, 'keys'), valuesPath: join(folder, 'values'), keyBytes, distinctValues, batchRecords }
 }
 
 /** Returns the version and a function from a job to its command, or throws what is missing. */
@@ -29,8 +29,8 @@ export function buildDriver(folder, settings, records) {
   }
   const shared = {
     ...writeInputs(folder, settings, records),
-    distinctValues: DISTINCT_VALUES,
-    batchRecords: BATCH_RECORDS,
+    // Compiled code has only the processor's caches to warm up.
+    warmUpSeconds: settings.warmUpSeconds / 5,
     openingBalance: OPENING_BALANCE,
   }
   return {

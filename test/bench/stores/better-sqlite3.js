@@ -1,7 +1,9 @@
 import { join } from 'node:path'
 import Database from 'better-sqlite3'
+import { CACHE_BYTES } from '../data.js'
+import { openTables } from './better-sqlite3-tables.js'
 
-function connect({ directory, durability, cacheBytes, cold, keyShape, threads }) {
+function connect({ directory, durability, cacheBytes = CACHE_BYTES, cold, keyShape, threads }) {
   const db = new Database(join(directory, 'bench.sqlite'), { timeout: 60_000 })
   if (threads === 1) db.pragma('locking_mode = EXCLUSIVE')
   db.pragma('journal_mode = WAL')
@@ -15,6 +17,16 @@ function connect({ directory, durability, cacheBytes, cold, keyShape, threads })
     keyShape === 'integer' ? '(k INTEGER PRIMARY KEY, v TEXT)' : '(k TEXT PRIMARY KEY, v TEXT) WITHOUT ROWID'
   db.exec(`CREATE TABLE IF NOT EXISTS bench ${columns}`)
   return db
+}
+
+function openUsers(db) {
+  db.exec(`
+    CREATE TABLE users (id INTEGER PRIMARY KEY, email TEXT UNIQUE, tenant INTEGER, createdAt INTEGER, status TEXT, note TEXT);
+    CREATE INDEX age ON users (tenant, createdAt);
+    CREATE INDEX status ON users (status)`)
+  const insert = db.prepare('INSERT INTO users VALUES (?, @email, @tenant, @createdAt, @status, @note)')
+  const oldest = db.prepare('SELECT * FROM users WHERE tenant = ? ORDER BY createdAt LIMIT ?')
+  return { put: (id, user) => insert.run(id, user), oldestOf: (tenant, limit) => oldest.all(tenant, limit) }
 }
 
 export function openStore(job) {
@@ -37,6 +49,8 @@ export function openStore(job) {
         for (const row of rows) visit(row[0], row[1])
       }
     },
+    openUsers: () => openUsers(db),
+    openTables: (schema) => openTables(db, schema),
     transfer: db.transaction((from, to, change) => {
       const values = change(select.get(from), select.get(to))
       update.run(values[0], from)

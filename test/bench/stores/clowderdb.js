@@ -1,11 +1,37 @@
-// The package's entry point, by its path: the package.json beside the benchmarks hides its name.
-import { open } from '../../../dist/src/index.js'
+import { join } from 'node:path'
+import { fileURLToPath, pathToFileURL } from 'node:url'
+import { Missing } from '../data.js'
+import { openTables } from './clowderdb-tables.js'
 
-export const openEnvironment = ({ directory, defaults, cacheBytes, durability }) =>
-  open(directory, defaults ? {} : { cacheSize: cacheBytes, durability })
+const THIS_BUILD = fileURLToPath(new URL('../../..', import.meta.url))
+const USER_INDEXES = {
+  email: { key: 'email', unique: true },
+  age: { key: ['tenant', 'createdAt'] },
+  status: { key: 'status' },
+}
 
-function databaseOptions({ defaults, type, keyShape, valueBytes }) {
-  if (defaults) return {}
+/** The package's entry point, by its path: the package.json beside the benchmarks hides its name. */
+export const loadBuild = ({ build = THIS_BUILD }) => import(pathToFileURL(join(build, 'dist/src/index.js')).href)
+
+export async function openEnvironment(job) {
+  const { directory, defaults, cacheBytes, durability } = job
+  const { open } = await loadBuild(job)
+  return open(directory, defaults ? {} : { cacheSize: cacheBytes, durability })
+}
+
+async function openUsers(env, db) {
+  if (!db.index) throw new Missing('this build has no indexes')
+  const users = await env.openDatabase('users', { indexes: USER_INDEXES })
+  const byAge = users.index('age')
+  return {
+    put: (id, user) => users.put(id, user),
+    oldestOf: async (tenant, limit) =>
+      (await byAge.page({ prefix: [tenant], limit })).entries.map(({ value }) => value),
+  }
+}
+
+function databaseOptions({ defaults, objects, type, keyShape, valueBytes }) {
+  if (defaults || objects) return {}
   if (type === 'queue') return { type, valueEncoding: 'utf8', recordLength: valueBytes }
   return { type, keyEncoding: keyShape === 'integer' ? 'ordered' : 'utf8', valueEncoding: 'utf8' }
 }
@@ -44,6 +70,20 @@ export async function openStore(job) {
         await db.put(from, values[0], { txn })
         await db.put(to, values[1], { txn })
       }),
+    async rangeAsync(gte, limit) {
+      const entries = []
+      for await (const entry of db.range({ gte, limit })) entries.push(entry)
+      return entries
+    },
+    moveOne: (from, to) =>
+      env.transaction(async (txn) => {
+        await db.put(from, (await db.get(from, { txn })) - 1, { txn })
+        await db.put(to, (await db.get(to, { txn })) + 1, { txn })
+      }),
+    addInTransaction: (key) => env.transaction(async (txn) => db.put(key, (await db.get(key, { txn })) + 1, { txn })),
+    increment: db.increment && ((key) => db.increment(key)),
+    openUsers: () => openUsers(env, db),
+    openTables: (schema) => openTables(env, schema),
     newLocker() {
       const { locks } = env
       const locker = locks.createLocker()

@@ -1,8 +1,8 @@
 import { open } from 'lmdb'
 
-function tuning({ durability, keyShape }) {
+function tuning({ durability, keyShape, objects }) {
   return {
-    encoding: 'string',
+    ...(objects ? { sharedStructuresKey: Symbol.for('structures') } : { encoding: 'string' }),
     ...(keyShape === 'integer' && { keyEncoding: 'uint32' }),
     mapSize: 2 ** 32,
     noMemInit: true,
@@ -18,6 +18,8 @@ export function openStore(job) {
     db.putSync(from, values[0])
     db.putSync(to, values[1])
   }
+  const add = (key, amount) => db.putSync(key, db.get(key) + amount)
+  const addInTransaction = (key) => durable(db.transaction(() => add(key, 1)))
   return {
     flush: () => new Promise((resolve, reject) => db.sync((error) => (error ? reject(error) : resolve()))),
     close: () => db.close(),
@@ -31,6 +33,14 @@ export function openStore(job) {
     scan(visit) {
       for (const { key, value } of db.getRange()) visit(key, value)
     },
+    rangeAsync(start, limit) {
+      const entries = []
+      for (const entry of db.getRange({ start, limit })) entries.push(entry)
+      return entries
+    },
+    moveOne: (from, to) => durable(db.transaction(() => [add(from, -1), add(to, 1)])),
+    addInTransaction,
+    increment: addInTransaction,
     transfer: (from, to, change) => db.transactionSync(() => write(from, to, change(db.get(from), db.get(to)))),
     transferAsync: (from, to, change) =>
       durable(

@@ -17,9 +17,9 @@ export async function runCommits(store, job, around = (run) => run()) {
     const index = client * keysPerClient + (turns[client]++ % keysPerClient)
     return store.putAsync(keys[index], record(++versions[index]))
   }
-  const rate = await around(() => rateOfClients(job, step))
+  const rates = await around(() => rateOfClients(job, step))
   keys.forEach((key, index) => check(isRecord(store.get(key), versions[index]), `key ${index} lacks its last value`))
-  return { rate }
+  return rates
 }
 
 export const commit = (job) => withStore(job, (store) => runCommits(store, job))

@@ -1,7 +1,7 @@
 // Taking and releasing write locks. The lock manager must have counted every one, and hold none.
 import { check, makeData, seededRandom } from '../data.js'
 import { withStore } from '../stores/index.js'
-import { onThreads, rateOf, sum } from '../timing.js'
+import { onThreads, rateOf, sum, sumRates } from '../timing.js'
 
 export function lockTask(store, job, { thread, meet }) {
   const data = makeData(job)
@@ -13,7 +13,7 @@ export function lockTask(store, job, { thread, meet }) {
     lockAndUnlock(objects[random(objects.length)])
     taken++
   }
-  return { rate: rateOf(job, step, { startMs: meet(), stride: 128 }), taken }
+  return { ...rateOf(job, step, { startMs: meet(), stride: 128 }), taken }
 }
 
 export const lock = (job) =>
@@ -25,5 +25,5 @@ export const lock = (job) =>
     // Opening the database on each thread may take locks too.
     check(requests >= taken && releases >= taken, `${taken} locks, but ${requests} requests and ${releases} releases`)
     check(locks === before.locks, `${locks - before.locks} locks are still held`)
-    return { rate: sum(results.map((result) => result.rate)) }
+    return sumRates(results)
   })

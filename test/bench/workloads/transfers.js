@@ -2,7 +2,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { check, fill, makeData, OPENING_BALANCE, seededRandom, valueForms } from '../data.js'
 import { withStore } from '../stores/index.js'
-import { nowMs, onThreads, rateOf, rateOfClients, sum } from '../timing.js'
+import { nowMs, onThreads, rateOf, rateOfClients, sum, sumRates } from '../timing.js'
 
 /** One thread's view: it picks the accounts, and keeps what each has gained through this thread. */
 class Ledger {
@@ -49,19 +49,19 @@ export function transferTask(store, job, { thread, meet }) {
     store.transfer(ledger.keys[from], ledger.keys[to], change)
     ledger.note(from, to)
   }
-  return { rate: rateOf(job, step, { startMs: meet() }), gains: ledger.gains }
+  return { ...rateOf(job, step, { startMs: meet() }), gains: ledger.gains }
 }
 
 async function transferOnClients(store, job) {
   const ledger = new Ledger(job, 0)
   const change = job.awaitMs > 0 ? (from, to) => sleep(job.awaitMs, ledger.move(from, to)) : ledger.move
-  const rate = await rateOfClients(job, async () => {
+  const rates = await rateOfClients(job, async () => {
     const from = ledger.pick()
     const to = ledger.pickOtherThan(from)
     await store.transferAsync(ledger.keys[from], ledger.keys[to], change)
     ledger.note(from, to)
   })
-  return [{ rate, gains: ledger.gains }]
+  return [{ ...rates, gains: ledger.gains }]
 }
 
 /** `around` wraps the transfers alone, for a caller that measures something else during them. */
@@ -77,7 +77,7 @@ export async function runTransfers(store, job, around = (run) => run()) {
     const balance = balanceOf(store.get(data.key(index)))
     check(balance === expected, `account ${index} holds ${balance}, not ${expected}`)
   }
-  return { rate: sum(results.map(({ rate }) => rate)) }
+  return sumRates(results)
 }
 
 export const transfer = (job) => withStore(job, (store) => runTransfers(store, job))

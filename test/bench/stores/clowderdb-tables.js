@@ -1,0 +1,35 @@
+// TPC-C's tables as one database each. Transactions that only read use a snapshot.
+
+export async function openTables(env, schema) {
+  const dbs = {}
+  for (const name of Object.keys(schema)) dbs[name] = await env.openDatabase(name)
+
+  const callsIn = (txn) => ({
+    read: (table, key) => dbs[table].get(key, { txn }),
+    readForUpdate: (table, key) => dbs[table].get(key, { txn, forUpdate: true }),
+    insert: (table, key, row) => dbs[table].put(key, row, { txn }),
+    update: (table, key, row, changes) => dbs[table].put(key, Object.assign(row, changes), { txn }),
+    remove: (table, key) => dbs[table].delete(key, { txn }),
+    async range(table, prefix, from, to, options) {
+      const rows = []
+      const range = dbs[table].range({ gte: [...prefix, from], lt: [...prefix, to], txn, ...options })
+      for await (const { value } of range) rows.push(value)
+      return rows
+    },
+  })
+
+  const run = (options) => (transaction, input) =>
+    env.transaction(async (txn) => {
+      const steps = transaction(callsIn(txn), input)
+      let step = steps.next()
+      while (!step.done) step = steps.next(await step.value)
+      return step.value
+    }, options)
+
+  return {
+    write: run(),
+    read: run({ isolation: 'snapshot' }),
+    insertAll: (rows) =>
+      env.transactionSync((txn) => rows.forEach(([table, key, row]) => dbs[table].putSync(key, row, { txn }))),
+  }
+}
