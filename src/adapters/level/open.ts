@@ -9,9 +9,9 @@ import type { Database, Environment, EnvironmentOptions } from '../../api/types/
 
 export interface StorageOptions extends Omit<EnvironmentOptions, 'create'> {
   /** For a new database. A key may take about a third of a page. */
-  pageSize?: number
-  createIfMissing?: boolean
-  errorIfExists?: boolean
+  pageSize?: number | undefined
+  createIfMissing?: boolean | undefined
+  errorIfExists?: boolean | undefined
 }
 
 export interface Opened {

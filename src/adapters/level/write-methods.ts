@@ -8,7 +8,7 @@ import type {
 
 export interface WriteOptions {
   /** Makes this write survive a power cut. */
-  sync?: boolean
+  sync?: boolean | undefined
 }
 
 export interface Put<KDefault, VDefault> {

@@ -1,6 +1,6 @@
 export interface DatabaseStatOptions {
   /** Skips the walk over all pages (DB_FAST_STAT), and with it the optional fields. */
-  fast?: boolean
+  fast?: boolean | undefined
 }
 
 export interface CommonStat {

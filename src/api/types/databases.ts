@@ -9,33 +9,33 @@ export type ValueEncoding = 'msgpack' | 'json' | 'utf8' | 'binary'
 
 export interface DatabaseOptions {
   /** The access method; 'btree' unless set. */
-  type?: DatabaseType
+  type?: DatabaseType | undefined
   /** Set to false to get ENOENT instead of a new database. */
-  create?: boolean
+  create?: boolean | undefined
   /** Makes this handle refuse writes with EACCES. */
-  readOnly?: boolean
+  readOnly?: boolean | undefined
   /** 'ordered' unless set, which sorts booleans, numbers, bigints, dates, strings, bytes and arrays by value. */
-  keyEncoding?: KeyEncoding
+  keyEncoding?: KeyEncoding | undefined
   /** 'msgpack' unless set. With 'binary', each read returns a fresh Buffer. */
-  valueEncoding?: ValueEncoding
+  valueEncoding?: ValueEncoding | undefined
   /** In bytes: a power of two from 512 to 65,536. */
-  pageSize?: number
+  pageSize?: number | undefined
   /** Lets a btree or hash key have many values, kept as inserted ('unsorted') or ordered by their bytes ('sorted'). */
-  duplicates?: 'unsorted' | 'sorted'
+  duplicates?: 'unsorted' | 'sorted' | undefined
   /** Makes a btree count its records for `getAt` (DB_RECNUM). It rules out `duplicates`. */
-  recordNumbers?: boolean
+  recordNumbers?: boolean | undefined
   /** A btree page has room for this many records at least; larger values go to overflow pages. */
-  minKeysPerPage?: number
+  minKeysPerPage?: number | undefined
   /** The number of keys that a hash bucket should hold. */
-  fillFactor?: number
+  fillFactor?: number | undefined
   /** Deleting a recno record moves the later ones down by one (DB_RENUMBER). */
-  renumber?: boolean
+  renumber?: boolean | undefined
   /** Gives all recno or queue records this many bytes. Unset, they may have any length. */
-  recordLength?: number
+  recordLength?: number | undefined
   /** Fills up records that are shorter than `recordLength`. */
-  padByte?: number
+  padByte?: number | undefined
   /** A queue frees consumed space this many pages at a time. */
-  extentSize?: number
+  extentSize?: number | undefined
 }
 
 /**
@@ -43,17 +43,17 @@ export interface DatabaseOptions {
  * A call copies its key and value at once, so the caller may go on to change them.
  */
 export interface InTxn {
-  txn?: Transaction
+  txn?: Transaction | undefined
 }
 
 export interface ReadOptions extends InTxn {
   /** Locks for writing rather than for reading (DB_RMW), which avoids the deadlock of two upgrades. */
-  forUpdate?: boolean
+  forUpdate?: boolean | undefined
 }
 
 export interface PutOptions extends InTxn {
   /** Fail with DB_KEYEXIST if the key is present. */
-  noOverwrite?: boolean
+  noOverwrite?: boolean | undefined
 }
 
 type Frozen<K> = K extends readonly unknown[] ? { readonly [I in keyof K]: Frozen<K[I]> } : K
@@ -66,21 +66,21 @@ type Bound<K> = K | (K extends readonly unknown[] ? Partial<Frozen<K>> : never)
 
 export interface RangeOptions<K> extends ReadOptions {
   /** Keys that start so: the leading elements of a tuple (itself included), or the start of a string or of bytes. */
-  prefix?: Bound<K> | (K extends string ? string : never)
-  gt?: Bound<K>
-  gte?: Bound<K>
-  lt?: Bound<K>
-  lte?: Bound<K>
+  prefix?: Bound<K> | (K extends string ? string : never) | undefined
+  gt?: Bound<K> | undefined
+  gte?: Bound<K> | undefined
+  lt?: Bound<K> | undefined
+  lte?: Bound<K> | undefined
   /** Goes from the highest key down. */
-  reverse?: boolean
+  reverse?: boolean | undefined
   /** The most entries to return. */
-  limit?: number
+  limit?: number | undefined
 }
 
 export interface PageOptions<K> extends RangeOptions<K> {
   limit: number
   /** The `next` of the page before. Whatever it holds, no entry outside the range comes back. */
-  after?: string
+  after?: string | undefined
 }
 
 export interface Page<E> {
@@ -116,11 +116,11 @@ export type Readable<K, E> = {
 
 export interface ConsumeOptions extends InTxn {
   /** On an empty queue, wait for a record. */
-  wait?: boolean
+  wait?: boolean | undefined
   /** Ends the wait with undefined. */
-  timeoutMs?: number
+  timeoutMs?: number | undefined
   /** Ends the wait with the signal's reason. */
-  signal?: AbortSignal
+  signal?: AbortSignal | undefined
 }
 
 export interface Entry<K, V> {

@@ -18,35 +18,35 @@ import type { Durability, RetryOptions, Transaction, TransactionOptions } from '
 
 export interface EnvironmentOptions {
   /** Set to false to get ENOENT instead of a new environment. */
-  create?: boolean
+  create?: boolean | undefined
   /** Makes this handle refuse writes with EACCES. */
-  readOnly?: boolean
+  readOnly?: boolean | undefined
   /** Memory for pages, in bytes; 64 MiB unless set. */
-  cacheSize?: number
+  cacheSize?: number | undefined
   /** 'sync' unless set. */
-  durability?: Durability
+  durability?: Durability | undefined
   /** A lock beyond this many is ENOMEM. At most 1,048,576, which also applies when unset. */
-  maxLocks?: number
+  maxLocks?: number | undefined
   /** A locker beyond this many is ENOMEM. At most 65,000, which also applies when unset. */
-  maxLockers?: number
+  maxLockers?: number | undefined
   /** A locked object beyond this many is ENOMEM. At most 1,048,576, which also applies when unset. */
-  maxLockObjects?: number
+  maxLockObjects?: number | undefined
   /** An open transaction beyond this many is ENOMEM. At most 65,000, which also applies when unset. */
-  maxTransactions?: number
+  maxTransactions?: number | undefined
   /** A longer wait for a lock is DB_LOCK_TIMEOUT, which names the holder. 30 seconds unless set; 0 for no limit. */
-  lockTimeoutMs?: number
+  lockTimeoutMs?: number | undefined
   /** The time allowed to each transaction. Unset or 0, there is no limit. */
-  txnTimeoutMs?: number
+  txnTimeoutMs?: number | undefined
   /** Who loses a deadlock; 'youngest' unless set. With 'manual', deadlocks last until `locks.detect` is called. */
-  deadlockPolicy?: DeadlockPolicy | 'manual'
+  deadlockPolicy?: DeadlockPolicy | 'manual' | undefined
   /** Defines up to 32 modes for `env.locks`: a 1 at [requested][held] makes the request wait. */
-  lockConflicts?: ReadonlyArray<ReadonlyArray<0 | 1>>
+  lockConflicts?: ReadonlyArray<ReadonlyArray<0 | 1>> | undefined
   /** The size of one log file in bytes, from 16 KiB to 1 GiB. */
-  logFileSize?: number
+  logFileSize?: number | undefined
   /** Set to false to keep log files that are no longer needed. */
-  logAutoRemove?: boolean
+  logAutoRemove?: boolean | undefined
   /** The most log, in bytes, kept for old snapshots and lagging replicas; 1 GiB unless set. It does not limit writers. */
-  maxRetainedLog?: number
+  maxRetainedLog?: number | undefined
 }
 
 /** One thread's handle on a directory of databases. */

@@ -13,11 +13,11 @@ export type LockObject = string | Uint8Array
 
 export interface LockOptions {
   /** Fail with DB_LOCK_NOTGRANTED rather than wait. */
-  noWait?: boolean
+  noWait?: boolean | undefined
   /** The longest wait; 0 for no limit. */
-  timeoutMs?: number
+  timeoutMs?: number | undefined
   /** Cancels the wait, which then rejects with the signal's reason. */
-  signal?: AbortSignal
+  signal?: AbortSignal | undefined
 }
 
 export type LockRequest =

@@ -2,7 +2,7 @@ import type { LockMode } from './locks.js'
 
 export interface ProfileOptions {
   /** Also notes where in the program each lock was taken. */
-  stacks?: boolean
+  stacks?: boolean | undefined
 }
 
 /**

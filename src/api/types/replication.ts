@@ -20,27 +20,27 @@ export type ProcessResult =
 
 export interface SiteOptions {
   /** The site's weight in elections; 100 unless set. With 0 it cannot win. */
-  priority?: number
+  priority?: number | undefined
   /** Set to false to stop a site that cannot catch up by log from copying the master's databases. */
-  autoInit?: boolean
+  autoInit?: boolean | undefined
   /** Which other sites a commit waits for. Unless set, 'quorum' under `join` and 'none' under `start`. */
-  acks?: 'none' | 'one' | 'quorum' | 'all'
+  acks?: 'none' | 'one' | 'quorum' | 'all' | undefined
   /** The longest that it waits for them. */
-  ackTimeoutMs?: number
+  ackTimeoutMs?: number | undefined
 }
 
 export interface StartOptions extends SiteOptions {
   role: 'master' | 'client'
   /** Handed to the other sites in DB_REP_NEWSITE. */
-  cdata?: Uint8Array
+  cdata?: Uint8Array | undefined
   /** The number of sites in the group. The `acks` 'quorum' and 'all' require it. */
-  sites?: number
+  sites?: number | undefined
 }
 
 export interface ElectOptions {
   /** The number of sites in the group. */
   sites: number
-  timeoutMs?: number
+  timeoutMs?: number | undefined
 }
 
 export type JoinOptions = SiteOptions & { envId: number; secret: string } & (

@@ -1,15 +1,15 @@
 export interface StatOptions {
   /** After reading, sets totals to 0 and peaks to their present level (DB_STAT_CLEAR). Concurrent events still count. */
-  clear?: boolean
+  clear?: boolean | undefined
 }
 
 export type StatSubsystem = 'txn' | 'lock' | 'buffer' | 'log' | 'rep'
 
 export interface PrintStatOptions extends StatOptions {
   /** Adds the subsystem's tables (DB_STAT_ALL). */
-  all?: boolean
+  all?: boolean | undefined
   /** Receives each line, in place of standard output. */
-  write?: (line: string) => void
+  write?: ((line: string) => void) | undefined
 }
 
 /** A place in the log. */

@@ -8,26 +8,26 @@ export type Isolation = 'serializable' | 'snapshot' | 'readCommitted' | 'readUnc
 
 export interface TransactionOptions {
   /** Nests the new transaction. Until its children end, the parent cannot read or write. */
-  parent?: Transaction
+  parent?: Transaction | undefined
   /** 'serializable' unless set: records and key ranges stay locked until the transaction ends. */
-  isolation?: Isolation
+  isolation?: Isolation | undefined
   /** Overrides the environment's setting for this commit. */
-  durability?: Durability
+  durability?: Durability | undefined
   /** Fail with DB_LOCK_NOTGRANTED rather than wait for a lock. */
-  noWait?: boolean
+  noWait?: boolean | undefined
   /** The longest wait for one lock; 0 for no limit. */
-  lockTimeoutMs?: number
+  lockTimeoutMs?: number | undefined
   /** The time allowed to the whole transaction; 0 for no limit. */
-  timeoutMs?: number
+  timeoutMs?: number | undefined
   /** Cancels the transaction's waits, which then reject with the signal's reason. */
-  signal?: AbortSignal
+  signal?: AbortSignal | undefined
   /** A label for error messages, statistics and profiles. */
-  name?: string
+  name?: string | undefined
 }
 
 export interface RetryOptions {
   /** The most attempts after the first. Unset, only `timeoutMs` or `signal` stops the retrying. */
-  retries?: number
+  retries?: number | undefined
 }
 
 /** A unit of work. `using` aborts one that is still open; one that has ended answers with EINVAL. */

@@ -9,7 +9,7 @@ import { redactProfile } from './redact.js'
 
 export interface WriteProfileOptions {
   /** Replaces each key with a number. Names of databases and transactions, and call sites, stay. */
-  redact?: boolean
+  redact?: boolean | undefined
 }
 
 const checkOptions = optionsChecker<WriteProfileOptions>('writeProfile', { redact: is.boolean })

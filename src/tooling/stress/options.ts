@@ -42,21 +42,23 @@ export interface Settings {
   cacheSize?: number
 }
 
-export interface StressOptions extends Partial<Omit<Settings, 'workload'>> {
+type Optional<T> = { [Name in keyof T]?: T[Name] | undefined }
+
+export interface StressOptions extends Optional<Omit<Settings, 'workload'>> {
   /** 'bank' (the default), 'list-append', 'write-skew', 'queue', 'locks', or the path or URL of your own module. */
-  workload?: string | URL
+  workload?: string | URL | undefined
   /** An empty or new directory, which is kept. Default: a temporary one, which is removed. */
-  home?: string
+  home?: string | undefined
   /** Writes a contention profile of the run to this file; see `writeProfile`. */
-  profile?: string
+  profile?: string | undefined
   /** Adds call sites to the profile. */
-  stacks?: boolean
+  stacks?: boolean | undefined
   /** Writes the history of 'list-append' or 'write-skew' to this file, in the JSON that Jepsen's Elle reads. */
-  history?: string
+  history?: string | undefined
   /** Called a few times a second. */
-  onProgress?: (progress: { seconds: number; steps: number }) => void
+  onProgress?: ((progress: { seconds: number; steps: number }) => void) | undefined
   /** Ends the run early. What has run by then is checked and reported. */
-  signal?: AbortSignal
+  signal?: AbortSignal | undefined
 }
 
 const between = (min: number, max: number) =>

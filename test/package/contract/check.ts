@@ -3,7 +3,8 @@ import type { Meter } from '@opentelemetry/api'
 import type { AbstractLevel } from 'abstract-level'
 import * as clowderdb from 'clowderdb'
 import { ClowderLevel } from 'clowderdb/level'
-import { observeMetrics } from 'clowderdb/metrics'
+import { observeMetrics, type MetricsOptions } from 'clowderdb/metrics'
+import type { StressOptions } from 'clowderdb/stress'
 import type * as contract from './api.js'
 
 /** What the package's type lacks. A type fits another without its optional properties, so names are compared too. */
@@ -58,6 +59,29 @@ export type Types = [
   None<Lost<clowderdb.ProcessResult, contract.ProcessResult>>,
   None<LostInput<clowderdb.SiteOptions, contract.SiteOptions>>,
   None<Lost<clowderdb.Replication, contract.Replication>>,
+]
+
+/** The options that refuse `undefined`, which `exactOptionalPropertyTypes` tells from one left out. */
+type Refusing<T> = { [Name in keyof T]-?: object extends Pick<T, Name> ? (Record<Name, undefined> extends Pick<T, Name> ? never : Name) : never }[keyof T]
+
+export type TakeUndefined = [
+  None<Refusing<clowderdb.EnvironmentOptions>>,
+  None<Refusing<clowderdb.DatabaseOptions>>,
+  None<Refusing<clowderdb.DatabaseStatOptions>>,
+  None<Refusing<clowderdb.PutOptions>>,
+  None<Refusing<clowderdb.PageOptions<string>>>,
+  None<Refusing<clowderdb.ConsumeOptions>>,
+  None<Refusing<clowderdb.TransactionOptions>>,
+  None<Refusing<clowderdb.RetryOptions>>,
+  None<Refusing<clowderdb.LockOptions>>,
+  None<Refusing<clowderdb.PrintStatOptions>>,
+  None<Refusing<clowderdb.ProfileOptions>>,
+  None<Refusing<clowderdb.StartOptions>>,
+  None<Refusing<clowderdb.ElectOptions>>,
+  None<Refusing<StressOptions>>,
+  None<Refusing<MetricsOptions>>,
+  // @ts-expect-error One that refuses it is noticed.
+  None<Refusing<{ limit?: number }>>,
 ]
 
 // @ts-expect-error A property that goes missing is noticed, even an optional one.
