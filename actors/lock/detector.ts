@@ -178,7 +178,7 @@ export class Detector {
     const waited =
       lockTimeoutMs > 0 ? `waited ${showDuration(lockTimeoutMs)}` : 'its transaction timed out as it waited'
     const obstacles = describer.obstacles(obstaclesOf(this.table, entry))
-    const reason = `${waited} ${describer.request(entry)}; ${obstacles}. ${describer.advice(entry)}`
+    const reason = `${waited} ${describer.request(entry)}; ${obstacles}.`
     if (lockTimeoutMs > 0) {
       counters[Counter.LockTimeouts]++
     } else {

@@ -87,6 +87,12 @@ const RETRYABLE = new Set<string | undefined>(['DB_LOCK_DEADLOCK', 'DB_SNAPSHOT_
 /** Whether running the whole transaction again may succeed. */
 export const isRetryable = (error: unknown): boolean => RETRYABLE.has(codeOf(error))
 
+export interface AfterCommit {
+  /** The root or descendant that it was given to. */
+  readonly txn: BackendTransaction
+  readonly callback: () => unknown
+}
+
 /** It runs its operations in call order, and ends exactly once. */
 export interface BackendTransaction {
   readonly id: number
@@ -102,6 +108,8 @@ export interface BackendTransaction {
   readonly retryCause: unknown
   /** Whether the engine has restarted since it began. */
   readonly wasRestarted: boolean
+  /** Of a root. Only the handles use it. */
+  callbacks: AfterCommit[] | undefined
 
   checkOpen(): void
   /** Before each read or write. */

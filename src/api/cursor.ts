@@ -11,7 +11,7 @@ import {
 } from './backend.js'
 import type { OpenDatabase } from './open-database.js'
 import { promised } from './promised.js'
-import type { Cursor, Entry } from './types/index.js'
+import type { Cursor, Entry, ReadOptions } from './types/index.js'
 
 type Found = Entry<unknown, unknown> | undefined
 
@@ -21,17 +21,20 @@ type Request<R> = [Operation<R>, Call]
 /** What callers hold of a cursor. */
 export class CursorHandle implements Cursor {
   readonly #database: OpenDatabase
-  readonly #txn: BackendTransaction | undefined
+  readonly #ownTxn: BackendTransaction | undefined
+  /** A cursor that was made outside any transaction takes part in the ambient one of each call. */
+  readonly #followsAmbient: boolean
   readonly #forUpdate: boolean
   readonly #backend: Operations<CursorResults>
   /** Outside a transaction, this keeps async calls in their order. */
   readonly #calls = new Serial()
   #isClosed = false
 
-  constructor(database: OpenDatabase, txn: BackendTransaction | undefined, forUpdate: boolean) {
+  constructor(database: OpenDatabase, options: ReadOptions) {
     this.#database = database
-    this.#txn = txn
-    this.#forUpdate = forUpdate
+    this.#ownTxn = database.transactionOf(options)
+    this.#followsAmbient = database.scope.isAmbient && !this.#ownTxn && options.txn !== null
+    this.#forUpdate = options.forUpdate ?? false
     this.#backend = database.backend.cursor()
   }
 
@@ -147,13 +150,18 @@ export class CursorHandle implements Cursor {
     this.close()
   }
 
+  get #txn(): BackendTransaction | undefined {
+    return this.#followsAmbient ? this.#database.transactionOf({}) : this.#ownTxn
+  }
+
   #runSync<R>([operation, call]: Request<R>): R {
     return operation.runSync(this.#txn, call)
   }
 
   #run<R>([operation, call]: Request<R>): Promise<R> {
-    const run = (): Promise<R> => operation.run(this.#txn, call)
-    return this.#txn ? run() : this.#database.scope.track(this.#calls.run(run))
+    const txn = this.#txn
+    const run = (): Promise<R> => operation.run(txn, call)
+    return txn ? run() : this.#database.scope.track(this.#calls.run(run))
   }
 
   #newCall(): Call {

@@ -199,8 +199,7 @@ export class DatabaseHandle extends ReadableHandle<Entry<unknown, unknown>> {
   }
 
   cursor(options?: ReadOptions): Cursor {
-    const checked = checkReadOptions(options)
-    return new CursorHandle(this.#database, this.#database.transactionOf(checked), checked.forUpdate ?? false)
+    return new CursorHandle(this.#database, checkReadOptions(options))
   }
 
   #lookup(key: unknown, options: ReadOptions | undefined): [BackendTransaction | undefined, Call] {

@@ -1,5 +1,6 @@
 import { ClowderError, invalid } from '../common/errors.js'
 import type { ConfiguredOptions } from '../common/options/db-config.js'
+import { WayOut } from '../regions/lock/way-out.js'
 import type { TxnSettings } from '../regions/txn/txn.js'
 import { Call } from '../storage/records/call.js'
 
@@ -14,6 +15,7 @@ export class HandleScope {
   /** The same object for all handles that may use each other's transactions. */
   readonly environment: object
   readonly readOnly: boolean
+  readonly isAmbient: boolean
   readonly txnTimeoutMs: number
   /** For a write with no transaction. */
   readonly defaults: TxnSettings
@@ -28,6 +30,7 @@ export class HandleScope {
   constructor(environment: object, options: ConfiguredOptions) {
     this.environment = environment
     this.readOnly = options.readOnly ?? false
+    this.isAmbient = options.ambient ?? false
     this.txnTimeoutMs = options.txnTimeoutMs ?? 0
     this.defaults = {
       isolation: 'serializable',
@@ -36,8 +39,9 @@ export class HandleScope {
       lockTimeoutMs: options.lockTimeoutMs ?? DEFAULT_LOCK_TIMEOUT_MS,
       deadlineMs: Infinity,
       name: undefined,
+      wayOut: this.isAmbient ? WayOut.AmbientLoneWrite : WayOut.LoneWrite,
     }
-    this.txnDefaults = { ...this.defaults, isolation: options.isolation ?? 'serializable' }
+    this.txnDefaults = { ...this.defaults, isolation: options.isolation ?? 'serializable', wayOut: WayOut.Transaction }
   }
 
   checkOpen(): void {

@@ -2,6 +2,7 @@ import { ClowderError } from '../common/errors.js'
 import { quote } from '../common/printable.js'
 import type { Call } from '../storage/records/call.js'
 import type { Descriptor } from '../storage/records/descriptor.js'
+import { enclosingTransaction } from './ambient.js'
 import type { Backend, BackendDatabase, BackendTransaction } from './backend.js'
 import type { HandleScope } from './handle-scope.js'
 import { RecordCodec } from './record-codec.js'
@@ -24,12 +25,12 @@ export class OpenDatabase {
     this.readOnly = readOnly
   }
 
-  /** The transaction that the options name, once it and this handle are known to be usable. */
+  /** The call's transaction, named or ambient, once it and this handle are known to be usable. */
   transactionOf({ txn }: InTxn): BackendTransaction | undefined {
     this.scope.checkOpen()
-    if (txn === undefined) return undefined
-    const found = TransactionHandle.backendOf(txn, this.scope)
-    found.checkUsable()
+    if (txn === null || (txn === undefined && !this.scope.isAmbient)) return undefined
+    const found = txn ? TransactionHandle.backendOf(txn, this.scope) : enclosingTransaction(this.scope, 'txn')
+    found?.checkUsable()
     return found
   }
 

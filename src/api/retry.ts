@@ -3,6 +3,8 @@ import { checkRetryOptions } from '../common/options/options.js'
 import { describeValue } from '../common/printable.js'
 import { nextTurn, nowMs, sleep } from '../runtime/clock.js'
 import { nap } from '../runtime/memory/region.js'
+import { runCallbacks, runCallbacksSync } from './after-commit.js'
+import { runWithin } from './ambient.js'
 import { isRetryable, type Backend, type BackendTransaction, type Beginning } from './backend.js'
 import type { HandleScope } from './handle-scope.js'
 import { planBeginning, TransactionHandle } from './transaction.js'
@@ -55,7 +57,13 @@ class Retries {
 
 function plan(scope: HandleScope, work: unknown, options: Options): Beginning {
   if (typeof work !== 'function') throw invalid(`a transaction's work must be a function, not ${describeValue(work)}`)
-  return planBeginning(scope, options === undefined ? undefined : checkRetryOptions(options))
+  const checked = options === undefined ? undefined : checkRetryOptions(options)
+  return planBeginning(scope, checked, scope.isAmbient && checked?.parent === undefined)
+}
+
+function callWork<R>(scope: HandleScope, work: (txn: Transaction) => R, txn: BackendTransaction): R {
+  const handle = new TransactionHandle(txn)
+  return scope.isAmbient ? runWithin(txn, work, handle) : work(handle)
 }
 
 /** False if the function has ended or prepared its transaction itself. */
@@ -74,13 +82,14 @@ export function runTransactionSync<T>(backend: Backend, work: (txn: Transaction)
     const txn = backend.beginAttemptSync(beginning, retries?.failed)
     try {
       if (retries) txn.lockAheadSync()
-      const result = work(new TransactionHandle(txn))
+      const result = callWork(backend.scope, work, txn)
       if (isThenable(result)) {
         // Its later operations fail on the aborted transaction, and the caller hears why from this error.
         result.then(undefined, () => undefined)
         throw invalid('the work of transactionSync returned a promise. Use transaction for async work.')
       }
       if (needsCommit(txn)) txn.commitSync()
+      if (txn.callbacks && txn.phase === 'committed') runCallbacksSync(txn)
       return result
     } catch (error) {
       if (txn.canEnd) txn.abortWhenPossible()
@@ -102,8 +111,9 @@ export async function runTransaction<T>(
     try {
       const locking = retries && txn.lockAhead()
       if (locking) await locking
-      const result = await work(new TransactionHandle(txn))
+      const result = await callWork(backend.scope, work, txn)
       if (needsCommit(txn)) await txn.commit()
+      if (txn.callbacks && txn.phase === 'committed') await runCallbacks(txn)
       return result
     } catch (error) {
       if (txn.canEnd) await txn.abort()

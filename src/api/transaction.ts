@@ -1,9 +1,12 @@
 import { ClowderError, invalid } from '../common/errors.js'
 import { describeValue } from '../common/printable.js'
+import { WayOut } from '../regions/lock/way-out.js'
 import { MAX_XID_BYTES } from '../regions/txn/txn-layout.js'
 import type { TxnSettings } from '../regions/txn/txn.js'
 import { nowMs } from '../runtime/clock.js'
 import type { Transaction, TransactionOptions } from './types/index.js'
+import { addCallback, runCallbacks, runCallbacksSync } from './after-commit.js'
+import { enclosingTransaction } from './ambient.js'
 import type { BackendTransaction, Beginning } from './backend.js'
 import type { HandleScope } from './handle-scope.js'
 
@@ -36,12 +39,20 @@ export class TransactionHandle implements Transaction {
     return this.#txn.xid
   }
 
-  commit(): Promise<void> {
-    return this.#txn.commit()
+  afterCommit(callback: () => unknown): void {
+    if (typeof callback !== 'function') throw invalid(`afterCommit takes a function, not ${describeValue(callback)}`)
+    this.#txn.checkOpen()
+    addCallback(this.#txn, callback)
+  }
+
+  async commit(): Promise<void> {
+    await this.#txn.commit()
+    if (this.#txn.callbacks) await runCallbacks(this.#txn)
   }
 
   commitSync(): void {
     this.#txn.commitSync()
+    if (this.#txn.callbacks) runCallbacksSync(this.#txn)
   }
 
   async abort(): Promise<void> {
@@ -99,13 +110,18 @@ export class TransactionHandle implements Transaction {
 }
 
 /** A child takes from its parent what it does not set, and cannot outlast its parent's timeout. */
-export function planBeginning(scope: HandleScope, options: TransactionOptions | undefined): Beginning {
+export function planBeginning(
+  scope: HandleScope,
+  options: TransactionOptions | undefined,
+  joinsAmbient = false,
+): Beginning {
   scope.checkOpen()
-  if (options === undefined && scope.txnTimeoutMs === 0) {
+  const enclosing = joinsAmbient ? enclosingTransaction(scope, 'parent') : undefined
+  if (options === undefined && !enclosing && scope.txnTimeoutMs === 0) {
     return { settings: scope.txnDefaults, parent: undefined, signal: undefined }
   }
-  const { parent: parentHandle, signal, timeoutMs = parentHandle ? 0 : scope.txnTimeoutMs, ...own } = options ?? {}
-  const parent = parentHandle && TransactionHandle.backendOf(parentHandle, scope)
+  const parent = options?.parent ? TransactionHandle.backendOf(options.parent, scope) : enclosing
+  const { signal, timeoutMs = parent ? 0 : scope.txnTimeoutMs, ...own } = options ?? {}
   if (parent) checkParent(parent)
   const inherited = parent?.settings ?? scope.txnDefaults
   const settings: TxnSettings = {
@@ -115,6 +131,7 @@ export function planBeginning(scope: HandleScope, options: TransactionOptions | 
     lockTimeoutMs: own.lockTimeoutMs ?? inherited.lockTimeoutMs,
     deadlineMs: Math.min(inherited.deadlineMs, timeoutMs > 0 ? nowMs() + timeoutMs : Infinity),
     name: own.name,
+    wayOut: parent ? WayOut.Child : WayOut.Transaction,
   }
   signal?.throwIfAborted()
   return { settings, parent, signal }

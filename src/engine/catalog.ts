@@ -9,6 +9,7 @@ import { dataFileName, fileSlotOf, makeFileId, pageBytesOf } from '../regions/bu
 import { FileState } from '../regions/buffer/file-table.js'
 import { checkDatabaseOptions } from '../common/options/options.js'
 import { Mode } from '../regions/lock/lock-layout.js'
+import { WayOut } from '../regions/lock/way-out.js'
 import { perform, type Steps } from '../runtime/memory/wait.js'
 import { META_PAGE, TreeId } from '../storage/btree/meta-layout.js'
 import { atomically } from '../regions/txn/atomically.js'
@@ -198,6 +199,7 @@ export class Catalog {
       lockTimeoutMs,
       deadlineMs: Infinity,
       name,
+      wayOut: WayOut.Catalog,
     }
     return this.storage.transactions.begin(settings)
   }

@@ -6,7 +6,7 @@ import { restarted } from '../../runtime/memory/thread.js'
 import { Procedure, repeatable, type Outcome } from '../../runtime/memory/wait.js'
 import { unknownOutcome } from '../../regions/txn/group.js'
 import type { Txn, TxnSettings } from '../../regions/txn/txn.js'
-import { isRetryable, type BackendTransaction, type Phase } from '../backend.js'
+import { isRetryable, type AfterCommit, type BackendTransaction, type Phase } from '../backend.js'
 import type { HandleScope } from '../handle-scope.js'
 import type { Closable, EngineClient } from './engine-client.js'
 import type { RetryHistory } from './retry-history.js'
@@ -36,6 +36,7 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
   /** Whether `transaction` runs async work in it. Its parent must not commit half of that. */
   isAtWork = false
   retryCause: unknown = undefined
+  callbacks: AfterCommit[] | undefined = undefined
   /** Of a retry. */
   retryHistory: RetryHistory | undefined = undefined
   private children: Set<ActiveTxn> | undefined = undefined

@@ -43,7 +43,8 @@ export interface DatabaseOptions {
  * A call copies its key and value at once, so the caller may go on to change them.
  */
 export interface InTxn {
-  txn?: Transaction | undefined
+  /** With `ambient`, null keeps a call out of the transaction around it. */
+  txn?: Transaction | null | undefined
 }
 
 export interface ReadOptions extends InTxn {

@@ -21,6 +21,8 @@ export interface EnvironmentOptions {
   create?: boolean | undefined
   /** Makes this handle refuse writes with EACCES. */
   readOnly?: boolean | undefined
+  /** Calls made while `transaction`'s function runs belong to it with no `{ txn }`, and a `transaction` there nests. */
+  ambient?: boolean | undefined
   /** Memory for pages, in bytes; 64 MiB unless set. */
   cacheSize?: number | undefined
   /** 'sync' unless set. */

@@ -7,8 +7,8 @@ export type Durability = 'sync' | 'write' | 'none'
 export type Isolation = 'serializable' | 'snapshot' | 'readCommitted' | 'readUncommitted'
 
 export interface TransactionOptions {
-  /** Nests the new transaction. Until its children end, the parent cannot read or write. */
-  parent?: Transaction | undefined
+  /** Nests the new transaction. Until its children end, the parent cannot read or write. Null never nests. */
+  parent?: Transaction | null | undefined
   /** 'serializable' unless set: records and key ranges stay locked until the transaction ends. */
   isolation?: Isolation | undefined
   /** Overrides the environment's setting for this commit. */
@@ -37,6 +37,11 @@ export type Transaction = AsyncDisposable &
     readonly id: number
     /** The global id given to `prepare`. */
     readonly xid: Uint8Array | undefined
+    /**
+     * Runs once, outside any transaction, after the outermost commit. Never for an attempt or a child that was undone.
+     * An async commit awaits it. If it fails, that is a process warning.
+     */
+    afterCommit(callback: () => unknown): void
   } & WithSync<{
     /** Open children commit with it. The parent of a nested transaction inherits its changes and locks. */
     commit(): Promise<void>

@@ -29,8 +29,8 @@ export const is = {
   string: rule('a string', (value) => typeof value === 'string'),
   strings: rule('a list of strings', (list) => Array.isArray(list) && list.every((each) => typeof each === 'string')),
   function: rule('a function', (value) => typeof value === 'function'),
-  /** Whoever uses the transaction checks that it is one, and still open. */
-  transaction: rule('a transaction', isObject),
+  /** Whoever uses the transaction checks that it is one, and still open. Null asks for none. */
+  transaction: rule('a transaction', (value) => typeof value === 'object'),
   signal: rule(
     'an AbortSignal',
     (value) => isObject(value) && typeof value.aborted === 'boolean' && typeof value.addEventListener === 'function',

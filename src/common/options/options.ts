@@ -36,6 +36,7 @@ function isConflictMatrix(matrix: unknown): boolean {
 export const ENVIRONMENT_RULES: Rules<EnvironmentOptions> = {
   create: is.boolean,
   readOnly: is.boolean,
+  ambient: is.boolean,
   cacheSize: is.integer(1),
   durability,
   maxLocks: is.integer(1, limits.MAX_LOCKS),

@@ -95,13 +95,6 @@ export class LockDescriber {
     return `${names.join(' and ')} ${slots.length > 1 ? 'hold' : 'holds'} ${this.holding(held[0])}`
   }
 
-  /** The way out of waiting for a lock that may well be the caller's own. */
-  advice(entry: number): string {
-    return this.table.region.words[entry + Entry.Space] === Space.Own
-      ? 'Release that lock first, or ask with the same locker.'
-      : 'If this call belongs to that transaction, pass { txn }.'
-  }
-
   private holding(entry: number): string {
     const { words } = this.table.region
     if (words[entry + Entry.Space] >= 0) return 'it'

@@ -36,6 +36,8 @@ export interface LockSettings {
 
 /** Who asks for a lock, and how long it will wait. */
 export interface Requester {
+  /** One of `WayOut`. */
+  readonly wayOut?: string
   readonly slot: number
   readonly noWait: boolean
   /** 0 for none. */

@@ -6,6 +6,7 @@ import { Wait } from '../../runtime/memory/wait.js'
 import type { LockDescriber } from './lock-describer.js'
 import { Entry, LockWord, partitionOf, PerThread, perThreadWord, Space, Status } from './lock-layout.js'
 import { REFUSED, type LockTable, type Requester } from './lock-table.js'
+import { WayOut } from './way-out.js'
 
 const CODES: Partial<Record<Status, ErrorCode>> = {
   [Status.Deadlocked]: 'DB_LOCK_DEADLOCK',
@@ -95,7 +96,7 @@ export class LockWaits {
       if (isGone()) {
         if (lockers.idOf(requester.slot) !== lockerId) error = invalid(`locker ${lockerId} ended while it waited`)
       } else if (cancelled || words[entry + Entry.Status] !== Status.Held) {
-        error = this.rejection(entry)
+        error = this.rejection(entry, isOwnLock ? WayOut.OwnLock : requester.wayOut)
         // A lock that was granted just too late may have gained a reference for another call of the same locker.
         if (this.table.withdraw(entry) === Status.Held) this.table.release(entry, false)
         else this.table.free(entry)
@@ -144,16 +145,16 @@ export class LockWaits {
     if (own.length === 0) return
     const reason =
       `this blocking call would wait ${describer.request(entry)} for ever: ${describer.obstacles(own)}, ` +
-      `and cannot go on while this thread is blocked. ${describer.advice(entry)}`
+      `and cannot go on while this thread is blocked.`
     table.reject(entry, Status.SelfDeadlocked, table.arena.storeText(reason))
   }
 
-  private rejection(entry: number): ClowderError {
+  private rejection(entry: number, wayOut: string | undefined): ClowderError {
     const code = CODES[this.words[entry + Entry.Status] as Status]
     if (!code) return invalid('the lock request was withdrawn')
     const block = this.words[entry + Entry.Detail]
     const reason = block === 0 ? `could not wait ${this.describer.request(entry)}` : this.table.region.readText(block)
-    return new ClowderError(code, reason)
+    return new ClowderError(code, wayOut && code !== 'DB_LOCK_DEADLOCK' ? `${reason} ${wayOut}` : reason)
   }
 
   private refusal(locker: number, mode: number): ClowderError {

@@ -10,6 +10,8 @@ export interface TxnSettings {
   lockTimeoutMs: number
   deadlineMs: number
   name: string | undefined
+  /** One of `WayOut`. */
+  wayOut?: string
 }
 
 export interface ConflictedKey {
@@ -74,6 +76,10 @@ export class Txn implements RecordRequester {
     this.deadlineMs = settings.deadlineMs
     this.history = parent?.history ?? new LockingHistory()
     this.changes = parent && []
+  }
+
+  get wayOut(): string | undefined {
+    return this.settings.wayOut
   }
 
   get locksReads(): boolean {

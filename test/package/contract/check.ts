@@ -7,10 +7,19 @@ import { observeMetrics, type MetricsOptions } from 'clowderdb/metrics'
 import type { StressOptions } from 'clowderdb/stress'
 import type * as contract from './api.js'
 
+// Callers pass in only transactions that the package made, so those may have more than the contract promised.
+declare module './api.js' {
+  interface Transaction {
+    afterCommit(callback: () => unknown): void
+  }
+}
+
 /** What the package's type lacks. A type fits another without its optional properties, so names are compared too. */
 type Lost<Ours, Promised> = [Ours] extends [Promised] ? Exclude<keyof Promised, keyof Ours> : 'it does not fit'
 /** The same for what callers pass in, which must also go on fitting. */
-type LostInput<Ours, Promised> = [Promised] extends [Ours] ? Lost<Ours, Promised> : 'it refuses what was allowed'
+type LostInput<Ours, Promised> = [Promised] extends [Ours]
+  ? Exclude<keyof Promised, keyof Ours>
+  : 'it refuses what was allowed'
 type None<Loss extends never> = Loss
 
 /** The contract says what an error has, and not how the library makes one. */
@@ -62,7 +71,13 @@ export type Types = [
 ]
 
 /** The options that refuse `undefined`, which `exactOptionalPropertyTypes` tells from one left out. */
-type Refusing<T> = { [Name in keyof T]-?: object extends Pick<T, Name> ? (Record<Name, undefined> extends Pick<T, Name> ? never : Name) : never }[keyof T]
+type Refusing<T> = {
+  [Name in keyof T]-?: object extends Pick<T, Name>
+    ? Record<Name, undefined> extends Pick<T, Name>
+      ? never
+      : Name
+    : never
+}[keyof T]
 
 export type TakeUndefined = [
   None<Refusing<clowderdb.EnvironmentOptions>>,

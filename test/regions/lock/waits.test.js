@@ -46,7 +46,7 @@ describe('timeouts', () => {
     expect(message).toMatch(
       new RegExp(`to read \\[ ?"alice", 7 ?\\] in "${db.name}"; transaction ${holder.id} \\("checkout"`),
     )
-    expect(message).toContain('pass { txn }')
+    expect(message).toContain('nest it with { parent }')
     await db.put('bob', 2, { txn })
     await Promise.all([txn.commit(), holder.commit()])
     expect(await db.get('bob')).toBe(2)
