@@ -2,6 +2,7 @@ import { Serial } from '../../src/common/serial.js'
 import { Frame, FrameState, Slab } from '../../src/regions/buffer/buffer-layout.js'
 import { Clock } from './clock.js'
 import { dataFileName, pageBytesOf } from '../../src/regions/buffer/file-id.js'
+import { DirtyAges } from './dirty-ages.js'
 import { PageWriter } from './page-writer.js'
 import type { Engine } from '../../src/engine/engine.js'
 import type { BufferService, CommitService } from '../../src/engine/protocol.js'
@@ -17,6 +18,7 @@ export class BufferManager implements Actor, BufferService {
   private readonly engine: Engine
   private readonly words: Int32Array
   private readonly clock: Clock
+  private readonly ages: DirtyAges
   private readonly writer: PageWriter
   /** Two writes of one page must not overtake each other. */
   private readonly disk = new Serial()
@@ -28,7 +30,8 @@ export class BufferManager implements Actor, BufferService {
     this.engine = engine
     this.words = engine.pool.frames.region.words
     this.clock = new Clock(engine.pool)
-    this.writer = new PageWriter(engine.pool, async (lsn) => {
+    this.ages = new DirtyAges(engine.pool.frames)
+    this.writer = new PageWriter(engine.pool, this.ages, async (lsn) => {
       // Once the engine has stopped, steps give up halfway, and what was copied may be a page that never got its content.
       engine.thread.throwIfStopped()
       if (engine.log.durable <= lsn) await commits.call('makeLogDurable', lsn)
@@ -45,9 +48,13 @@ export class BufferManager implements Actor, BufferService {
     return this.onDisk(() => this.writer.repair())
   }
 
-  async flush(): Promise<void> {
+  async markDirtyPages(mark: number): Promise<void> {
+    this.ages.mark(mark)
+  }
+
+  async flush(mark: number): Promise<void> {
     const words = this.words
-    const dirty = this.engine.pool.frames.select((frame) => words[frame + Frame.State] === FrameState.Dirty)
+    const dirty = this.ages.dirtyAt(mark)
     // Batches come off the end of the list, so that each file is written from front to back.
     dirty.sort((a, b) => words[b + Frame.File] - words[a + Frame.File] || words[b + Frame.Page] - words[a + Frame.Page])
     await this.write(dirty)

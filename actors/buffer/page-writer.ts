@@ -5,6 +5,7 @@ import { Doublewrite, Entry, writeEntryHeader, type PageCopy } from '../../src/r
 import { dataFileName, FileLimit, pageBytesOf } from '../../src/regions/buffer/file-id.js'
 import { isPageIntact, pageChecksum, PageField } from '../../src/regions/buffer/page-header.js'
 import type { PagePool } from '../../src/regions/buffer/page-pool.js'
+import type { DirtyAges } from './dirty-ages.js'
 
 /** Each batch waits for a sync, and recovery is as long as checkpoints are slow. */
 const BATCH_BYTES = 8 * 1024 * 1024
@@ -27,6 +28,7 @@ const endsTurn = ({ fileId, offset }: Staged): boolean =>
 /** Writes dirty pages back: the log first, then the doublewrite file, then their places. One call at a time. */
 export class PageWriter {
   private readonly pool: PagePool
+  private readonly ages: DirtyAges
   private readonly words: Int32Array
   private readonly doublewrite: Doublewrite
   private readonly makeLogDurable: (lsn: number) => Promise<void>
@@ -36,8 +38,9 @@ export class PageWriter {
   private readonly linked = new Set<number>()
 
   /** `makeLogDurable` is given the position at which a record starts, and must cover that record. */
-  constructor(pool: PagePool, makeLogDurable: (lsn: number) => Promise<void>) {
+  constructor(pool: PagePool, ages: DirtyAges, makeLogDurable: (lsn: number) => Promise<void>) {
     this.pool = pool
+    this.ages = ages
     this.words = pool.frames.region.words
     this.doublewrite = new Doublewrite(pool.dataFiles.directory)
     this.makeLogDurable = makeLogDurable
@@ -112,6 +115,7 @@ export class PageWriter {
   /** Copies the page under its latch, which a busy page's writers would never let an optimistic copy finish without. */
   private stage(frame: number, offset: number): Staged | undefined {
     const pool = this.pool
+    this.ages.noteCopied(frame)
     let version
     do {
       version = pool.awaitUnlatched(frame)

@@ -1,3 +1,6 @@
+import { DEFAULT_MAX_RECOVERY_LOG } from '../../src/common/options/limits.js'
+import { Serial } from '../../src/common/serial.js'
+import { MARK_SHARE, WRITE_BACK_SHARE } from '../../src/regions/log/recovery-limit.js'
 import { FrameState, Frame } from '../../src/regions/buffer/buffer-layout.js'
 import { fileIdOfName, pageBytesOf } from '../../src/regions/buffer/file-id.js'
 import { FileState } from '../../src/regions/buffer/file-table.js'
@@ -8,24 +11,42 @@ import type { Engine } from '../../src/engine/engine.js'
 import { HoldKind, type Holds } from '../../src/engine/holds.js'
 import type { BufferService } from '../../src/engine/protocol.js'
 import type { Purge } from './purge.js'
+import type { Upkeep } from './upkeep.js'
 import type { Caller } from '../../src/engine/rpc.js'
 
-const FILES_PER_CHECKPOINT = 4
-/** About what recovery redoes in a second. It must also redo what is logged while two checkpoints run. */
-const MAX_LOG_BETWEEN_CHECKPOINTS = 96 * 1024 * 1024
+interface Mark {
+  checkpoint: Checkpoint
+  /** Resolves once the buffer actor knows which pages were dirty at it. */
+  noted: Promise<void>
+}
 
-/** Takes checkpoints while transactions go on, and removes the log that nothing needs. One call at a time. */
+const FILES_PER_CHECKPOINT = 4
+const MAX_FILES_PER_CHECKPOINT = 12
+
+/**
+ * Takes checkpoints while transactions go on. A checkpoint starts as a mark: a position, and the writers that were
+ * unfinished there. It is saved once the pages that were dirty at that position are durable. Under load there are
+ * several marks and the oldest is saved first, so pages are written steadily, each as late as `maxRecoveryLog` allows.
+ */
 export class Checkpointer {
   private readonly engine: Engine
   private readonly buffers: Caller<BufferService>
   private readonly purge: Purge
+  private readonly upkeep: Upkeep
   private readonly holds: Holds
+  /** Oldest first. */
+  private readonly marks: Mark[] = []
+  private readonly saves = new Serial()
+  /** A file is cut to its page count, which a second trim must not lower before the first one's checkpoint has done that. */
+  private readonly fullRuns = new Serial()
   private latest!: Checkpoint
+  private limitsWriters = false
 
-  constructor(engine: Engine, buffers: Caller<BufferService>, purge: Purge, holds: Holds) {
+  constructor(engine: Engine, buffers: Caller<BufferService>, purge: Purge, upkeep: Upkeep, holds: Holds) {
     this.engine = engine
     this.buffers = buffers
     this.purge = purge
+    this.upkeep = upkeep
     this.holds = holds
   }
 
@@ -34,21 +55,25 @@ export class Checkpointer {
   }
 
   set last(checkpoint: Checkpoint) {
-    const { table } = this.engine.transactions
     this.latest = checkpoint
-    table.lastCheckpoint = { lsn: checkpoint.redoFrom, timeMs: checkpoint.timeMs }
+    this.engine.transactions.table.lastCheckpoint = { lsn: checkpoint.redoFrom, timeMs: checkpoint.timeMs }
+    this.limitWriters(this.limitsWriters)
   }
 
-  /** A checkpoint writes every dirty page twice, so within bounds it waits until the log has grown by as much. */
+  /** Whether `run` is worth its cost. It writes every dirty page twice, so it waits until the log has grown by as much. */
   get isDue(): boolean {
-    const { group, pool, settings } = this.engine
-    const logged = group.appliedEnd - this.latest.redoFrom
-    if (logged >= MAX_LOG_BETWEEN_CHECKPOINTS) return true
-    if (logged < FILES_PER_CHECKPOINT * settings.logFileSize) return false
-    const { words } = pool.frames.region
-    const dirty = pool.frames.select((frame) => words[frame + Frame.State] === FrameState.Dirty)
-    const dirtyBytes = dirty.reduce((bytes, frame) => bytes + pageBytesOf(words[frame + Frame.File]), 0)
-    return logged >= Math.min(dirtyBytes, 3 * FILES_PER_CHECKPOINT * settings.logFileSize)
+    const { logFileSize, maxRecoveryLog } = this.engine.settings
+    const logged = this.bytesToRedo
+    if (logged < FILES_PER_CHECKPOINT * logFileSize || !this.fullRuns.isIdle) return false
+    // Whoever allows a longer recovery than usual wants fewer checkpoints, and has room for their log.
+    const mostBytes = MAX_FILES_PER_CHECKPOINT * logFileSize * Math.max(1, maxRecoveryLog / DEFAULT_MAX_RECOVERY_LOG)
+    return logged >= mostBytes || logged >= this.dirtyBytes
+  }
+
+  get isMarkDue(): boolean {
+    const { group, settings } = this.engine
+    const marksAt = (lsn: number): number => Math.floor(lsn / (settings.maxRecoveryLog * MARK_SHARE))
+    return marksAt(group.appliedEnd) > marksAt((this.marks.at(-1)?.checkpoint ?? this.latest).redoFrom)
   }
 
   /** Whether a file that the catalog does not name is on the disk, or has pages in the cache. */
@@ -60,35 +85,98 @@ export class Checkpointer {
     return frames.select((frame) => isStray(words[frame + Frame.File])).length > 0 || this.strayFiles([]).length > 0
   }
 
-  async run(): Promise<void> {
-    const { driver, features, log, pool } = this.engine
-    const startMs = performance.now()
-    await driver.run(this.purge.run())
-    // Files shrink only here, before the point from which recovery redoes, so redo never meets a page that was cut off.
-    const isCopied = this.holds.has(HoldKind.Copy)
-    const trimmed = isCopied ? [] : await driver.run(this.purge.trimFiles())
-    const files = pool.files.ids()
-    const checkpoint = await driver.run(perform(() => this.capture()))
-    await this.buffers.call('flush')
+  /** Only while something calls `keepUp`, or they would wait for ever. */
+  limitWriters(limits: boolean): void {
+    const { log, settings } = this.engine
+    this.limitsWriters = limits
+    log.recoveryLimit.set(this.latest.redoFrom, limits ? settings.maxRecoveryLog : 0)
+  }
+
+  /** Purges, writes every page that is dirty then, and gives up the files and ends of files that nothing needs. */
+  run(): Promise<void> {
+    return this.fullRuns.run(async () => {
+      const { pool, settings } = this.engine
+      const startMs = performance.now()
+      await this.upkeep.removeTombstones()
+      // Files shrink only here, before the point from which recovery redoes, so redo never meets a page that was cut off.
+      const isCopied = this.holds.has(HoldKind.Copy)
+      const trimmed = isCopied ? [] : await this.upkeep.trimFiles()
+      const files = pool.files.ids()
+      const mark = await this.addMark()
+      // Writers would reach their limit during one long write, so that goes mark by mark.
+      const isShort = this.dirtyBytes < settings.maxRecoveryLog / 2
+      while (this.marks.includes(mark)) {
+        await this.saves.run(async () => {
+          if (this.marks.includes(mark)) await this.save(isShort ? mark : this.marks[0], startMs)
+        })
+      }
+      const removed = isCopied ? [] : this.strayFiles(files)
+      if (removed.length + trimmed.length > 0) await this.buffers.call('tidy', removed, trimmed)
+    })
+  }
+
+  /** Sets a mark if one is due, and saves the oldest ones while a recovery would have too much to redo. */
+  async keepUp(): Promise<void> {
+    const { settings } = this.engine
+    if (this.isMarkDue) await this.addMark()
+    if (!this.saves.isIdle) return
+    const isBehind = (): boolean =>
+      this.limitsWriters && this.marks.length > 0 && this.bytesToRedo >= settings.maxRecoveryLog * WRITE_BACK_SHARE
+    while (isBehind()) {
+      await this.saves.run(async () => {
+        if (isBehind()) await this.save(this.marks[0], performance.now())
+      })
+    }
+  }
+
+  /** For a copy, which must not start while files are being cut or deleted. */
+  lastWhenTidy(): Promise<Checkpoint> {
+    return this.fullRuns.run(async () => this.latest)
+  }
+
+  async drained(): Promise<void> {
+    await this.fullRuns.drained()
+    await this.saves.drained()
+  }
+
+  private get bytesToRedo(): number {
+    return this.engine.group.appliedEnd - this.latest.redoFrom
+  }
+
+  private get dirtyBytes(): number {
+    const { frames } = this.engine.pool
+    const { words } = frames.region
+    const dirty = frames.select((frame) => words[frame + Frame.State] === FrameState.Dirty)
+    return dirty.reduce((bytes, frame) => bytes + pageBytesOf(words[frame + Frame.File]), 0)
+  }
+
+  private async addMark(): Promise<Mark> {
+    const add = (): Mark => {
+      const checkpoint = this.capture()
+      const mark = { checkpoint, noted: this.buffers.call('markDirtyPages', checkpoint.redoFrom) }
+      // `save` hears of a failure, if it comes to that.
+      mark.noted.catch(() => undefined)
+      this.marks.push(mark)
+      return mark
+    }
+    return this.engine.driver.run(perform(add))
+  }
+
+  /** The older marks are of no use afterwards. */
+  private async save(mark: Mark, startMs: number): Promise<void> {
+    const { driver, events, features, log, retention } = this.engine
+    const { checkpoint } = mark
+    await mark.noted
+    await this.buffers.call('flush', checkpoint.redoFrom)
     await driver.run(perform(() => log.makeDurable(checkpoint.durableTo)))
     // The statistics give the time at which a checkpoint finished.
     checkpoint.timeMs = Date.now()
     await driver.run(perform(() => features.saveCheckpoint(checkpoint)))
+    this.marks.splice(0, this.marks.indexOf(mark) + 1)
     const logBytes = checkpoint.redoFrom - this.latest.redoFrom
     this.last = checkpoint
-    this.engine.events.post('checkpoint', { durationMs: performance.now() - startMs, logBytes })
-    if (isCopied) return
-    const removed = this.strayFiles(files)
-    if (removed.length + trimmed.length > 0) await this.buffers.call('tidy', removed, trimmed)
-    this.removeLog()
-  }
-
-  removeLog(): void {
-    if (this.holds.has(HoldKind.Copy)) return
-    const { group, log, settings, transactions } = this.engine
-    const { oldestVisible } = transactions.table.versions
-    const needed = Math.min(this.latest.neededFrom, oldestVisible, group.neededFrom(settings.maxRetainedLog))
-    if (settings.logAutoRemove && needed - log.start > settings.logFileSize) log.removeBefore(needed)
+    events.post('checkpoint', { durationMs: performance.now() - startMs, logBytes })
+    await driver.run(perform(() => retention.removeUnneeded(checkpoint)))
   }
 
   /** The data files that the catalog does not name, and did not when `kept` was noted. */

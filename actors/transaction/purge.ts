@@ -48,6 +48,7 @@ export class Purge {
     if (!this.mayPurge) return
     const end = Math.min(oldestVisible, tombstonesUntil)
     const purgeSome = (): void => {
+      this.storage.log.recoveryLimit.admit()
       for (let count = 0; count < RECORDS_PER_STEP && this.position < end; count++) {
         const record = this.reader.read(this.position)
         this.purgeTombstoneOf(record, oldestVisible)

@@ -1,6 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Descriptor } from '../../src/storage/records/descriptor.js'
-import { Serial } from '../../src/common/serial.js'
 import { Catalog, CATALOG_FILE } from '../../src/engine/catalog.js'
 import { Checkpointer } from './checkpointer.js'
 import type { Checkpoint } from '../../src/engine/control-file.js'
@@ -19,6 +18,7 @@ import { perform } from '../../src/runtime/memory/wait.js'
 import { GroupWord, Role } from '../../src/regions/txn/group-layout.js'
 import { rollBackThread } from './orphans.js'
 import { Ticker } from './ticker.js'
+import { Upkeep } from './upkeep.js'
 import { TxnState } from '../../src/regions/txn/txn-layout.js'
 import type { DatabaseOptions } from '../../src/api/types/index.js'
 import type { Actor } from '../actor.js'
@@ -33,8 +33,7 @@ export class TransactionManager implements Actor, TransactionService {
   private readonly purge: Purge
   private readonly holds: Holds
   private readonly checkpointer: Checkpointer
-  /** Purges, checkpoints and verification each count on the others not running. */
-  private readonly maintenance = new Serial()
+  private readonly upkeep: Upkeep
   private readonly ticker: Ticker
   /** The names of the databases that are being created. */
   private readonly creating: string[] = []
@@ -44,8 +43,9 @@ export class TransactionManager implements Actor, TransactionService {
     this.buffers = buffers
     this.catalog = new Catalog(engine)
     this.purge = new Purge(engine, engine.settings.maxRetainedLog)
-    this.holds = new Holds(engine.thread.epoch)
-    this.checkpointer = new Checkpointer(engine, buffers, this.purge, this.holds)
+    this.holds = new Holds(engine.thread.epoch, engine.retention)
+    this.upkeep = new Upkeep(engine, this.purge)
+    this.checkpointer = new Checkpointer(engine, buffers, this.purge, this.upkeep, this.holds)
     this.ticker = new Ticker(engine.log, () => this.tick())
   }
 
@@ -89,6 +89,7 @@ export class TransactionManager implements Actor, TransactionService {
     if (!isClean || cause === 'restart')
       engine.events.post('recovery', { cause, durationMs: performance.now() - startMs, logBytes })
     this.ticker.start()
+    this.checkpointer.limitWriters(true)
   }
 
   async promote(): Promise<void> {
@@ -115,22 +116,22 @@ export class TransactionManager implements Actor, TransactionService {
   }
 
   checkpoint(): Promise<void> {
-    return this.maintenance.run(() => this.checkpointer.run())
+    return this.checkpointer.run()
   }
 
   verify(): Promise<string[]> {
-    return this.maintenance.run(() => this.engine.driver.run(verifyEnvironment(this.engine)))
+    return this.upkeep.verifying(() => this.engine.driver.run(verifyEnvironment(this.engine)))
   }
 
-  holdForCopy(slot: number): Promise<{ hold: Hold; checkpoint: Checkpoint }> {
-    const { hold } = this.holds.take(slot, HoldKind.Copy)
-    return this.maintenance.run(async () => ({ hold, checkpoint: this.checkpointer.last }))
+  async holdForCopy(slot: number): Promise<{ hold: Hold; checkpoint: Checkpoint }> {
+    const { hold } = this.holds.take(slot, HoldKind.Copy, this.checkpointer.last.neededFrom)
+    return { hold, checkpoint: await this.checkpointer.lastWhenTidy() }
   }
 
   holdForVerify(slot: number): Promise<Hold> {
     const { hold, released } = this.holds.take(slot, HoldKind.Verify)
     return new Promise((grant) => {
-      void this.maintenance.run(async () => {
+      void this.upkeep.verifying(async () => {
         grant(hold)
         await released
         thawFiles(this.engine)
@@ -174,7 +175,9 @@ export class TransactionManager implements Actor, TransactionService {
 
   async shutDown(): Promise<void> {
     this.close()
-    await this.maintenance.drained()
+    this.checkpointer.limitWriters(false)
+    await this.upkeep.drained()
+    await this.checkpointer.drained()
     const { group, log } = this.engine
     const { redoFrom, acknowledged = Infinity } = this.checkpointer.last
     if (log.end > redoFrom || group.acknowledged > acknowledged) await this.checkpoint()
@@ -191,8 +194,13 @@ export class TransactionManager implements Actor, TransactionService {
   }
 
   private async maintain(): Promise<void> {
-    if (!this.ticker.isRunning || !this.maintenance.isIdle) return
-    if (this.checkpointer.isDue) await this.checkpoint()
-    else if (this.purge.hasWork) await this.maintenance.run(() => this.engine.driver.run(this.purge.run()))
+    if (!this.ticker.isRunning) return
+    const { checkpointer, upkeep } = this
+    // Also a purge with nothing to do moves its position on, which a mark needs if it is to let old log go.
+    const purges = upkeep.isIdle && (this.purge.hasWork || checkpointer.isMarkDue)
+    await Promise.all([
+      checkpointer.isDue ? this.checkpoint() : purges && upkeep.removeTombstones(),
+      checkpointer.keepUp(),
+    ])
   }
 }

@@ -12,6 +12,7 @@ import { Thread } from '../runtime/memory/thread.js'
 import { Recorder } from '../observe/recorder/recorder.js'
 import { Group } from '../regions/txn/group.js'
 import { EventBoard } from './event-board.js'
+import { LogRetention } from './log-retention.js'
 import { RequiredFeatures } from './required-features.js'
 import { checkSameRelease, type Settings } from './settings.js'
 import type { SharedMemory } from './shared-memory.js'
@@ -30,6 +31,7 @@ export class Engine extends StorageAccess {
   readonly events: EventBoard
   readonly directory: Directory
   readonly features: RequiredFeatures
+  readonly retention: LogRetention
   readonly driver: Driver
   readonly recorder: Recorder
 
@@ -46,6 +48,7 @@ export class Engine extends StorageAccess {
     this.memory = memory
     this.directory = directory
     this.features = new RequiredFeatures(thread, log, this.group)
+    this.retention = new LogRetention(this, settings)
     this.recorder = thread.observer = new Recorder(new Region(memory.recorder), thread, locks.table)
     this.driver = new Driver(thread, slot < Slot.FirstCaller)
   }

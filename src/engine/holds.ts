@@ -1,7 +1,9 @@
+import type { LogRetention } from './log-retention.js'
+
 export const enum HoldKind {
-  /** Checkpoints go on, but remove no log and cut or delete no data file. */
+  /** Checkpoints go on, but keep the log that the copy needs, and cut or delete no data file. */
   Copy,
-  /** No purge or checkpoint runs. */
+  /** Checkpoints go on, but no purge runs and no file is trimmed. */
   Verify,
 }
 
@@ -14,16 +16,19 @@ export interface Hold {
 /** What the transaction actor has promised to threads that read whole files. */
 export class Holds {
   private readonly epoch: number
-  private readonly held = new Map<number, { slot: number; kind: HoldKind; end: () => void }>()
+  private readonly held = new Map<number, { slot: number; kind: HoldKind; logFrom: number; end: () => void }>()
+  private readonly retention: LogRetention
   private lastId = 0
 
-  constructor(epoch: number) {
+  constructor(epoch: number, retention: LogRetention) {
+    this.retention = retention
     this.epoch = epoch
   }
 
-  take(slot: number, kind: HoldKind): { hold: Hold; released: Promise<void> } {
+  take(slot: number, kind: HoldKind, logFrom = Infinity): { hold: Hold; released: Promise<void> } {
     const id = ++this.lastId
-    const released = new Promise<void>((end) => this.held.set(id, { slot, kind, end }))
+    const released = new Promise<void>((end) => this.held.set(id, { slot, kind, logFrom, end }))
+    this.holdLog()
     return { hold: { epoch: this.epoch, id }, released }
   }
 
@@ -35,9 +40,15 @@ export class Holds {
     if (epoch !== this.epoch) return
     this.held.get(id)?.end()
     this.held.delete(id)
+    this.holdLog()
   }
 
   releaseThread(thread: number): void {
     for (const [id, { slot }] of this.held) if (slot === thread) this.release({ epoch: this.epoch, id })
+  }
+
+  private holdLog(): void {
+    const oldest = Math.min(...[...this.held.values()].map(({ logFrom }) => logFrom))
+    this.retention.hold('backup', oldest === Infinity ? 0 : oldest)
   }
 }

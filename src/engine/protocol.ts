@@ -14,8 +14,10 @@ import type { Settings } from './settings.js'
 export interface BufferService {
   /** Repairs the pages that the last run tore. */
   repair(): Promise<void>
-  /** Makes durable every page that is dirty now. */
-  flush(): Promise<void>
+  /** Notes which pages are dirty now. No mark is lower than the one before it. */
+  markDirtyPages(mark: number): Promise<void>
+  /** Makes durable every page that was dirty at the mark. */
+  flush(mark: number): Promise<void>
   /** After a checkpoint: deletes the files of removed databases, and cuts the free pages off the ends of others. */
   tidy(removed: number[], trimmed: number[]): Promise<void>
 }

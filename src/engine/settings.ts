@@ -1,7 +1,13 @@
 import { ClowderError, invalid } from '../common/errors.js'
 import { VERSION } from '../common/version.js'
 import type { ConfiguredOptions, DbConfig } from '../common/options/db-config.js'
-import { MAX_LOCK_OBJECTS, MAX_LOCKERS, MAX_LOCKS, MAX_TRANSACTIONS } from '../common/options/limits.js'
+import {
+  DEFAULT_MAX_RECOVERY_LOG,
+  MAX_LOCK_OBJECTS,
+  MAX_LOCKERS,
+  MAX_LOCKS,
+  MAX_TRANSACTIONS,
+} from '../common/options/limits.js'
 import type { FileSystemSource } from '../runtime/fs/file-system.js'
 import type { EnvironmentOptions } from '../api/types/index.js'
 
@@ -16,6 +22,7 @@ const DEFAULTS = {
   logFileSize: 8 * 1024 * 1024,
   logAutoRemove: true,
   maxRetainedLog: 1024 * 1024 * 1024,
+  maxRecoveryLog: DEFAULT_MAX_RECOVERY_LOG,
 }
 type SharedOptions = typeof DEFAULTS
 const NAMES = Object.keys(DEFAULTS) as Array<keyof SharedOptions>

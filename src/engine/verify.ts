@@ -2,6 +2,7 @@ import { descriptorOf } from '../storage/records/descriptor.js'
 import { PieceKey, readOverflowRef } from '../storage/records/overflow.js'
 import { Batch, MAX_BATCH_RECORDS, Span } from '../storage/records/span.js'
 import type { StorageAccess } from '../storage/records/storage-access.js'
+import { codeOf } from '../common/errors.js'
 import { quote } from '../common/printable.js'
 import { FileState } from '../regions/buffer/file-table.js'
 import { checkRecords } from '../storage/methods/check.js'
@@ -23,7 +24,14 @@ export function* verifyEnvironment(storage: StorageAccess): Steps<string[]> {
 export function* verifyDatabase(storage: StorageAccess, fileId: number): Steps<string[]> {
   const name = descriptorOf(storage.pool.files, fileId)?.name
   const label = name === undefined ? 'the catalog' : quote(name)
-  return (yield* verifyFile(storage, fileId)).map((problem) => `${label}: ${problem}`)
+  try {
+    const problems = yield* verifyFile(storage, fileId)
+    return storage.pool.files.isLive(fileId) ? problems.map((problem) => `${label}: ${problem}`) : []
+  } catch (error) {
+    const isRemoval = codeOf(error) === 'EINVAL' || codeOf(error) === 'DB_SNAPSHOT_TOO_OLD'
+    if (isRemoval && !storage.pool.files.isLive(fileId)) return []
+    throw error
+  }
 }
 
 /** Lets writers go on in a file whose check was cut off. */

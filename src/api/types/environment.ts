@@ -49,6 +49,8 @@ export interface EnvironmentOptions {
   logAutoRemove?: boolean | undefined
   /** The most log, in bytes, kept for old snapshots and lagging replicas; 1 GiB unless set. It does not limit writers. */
   maxRetainedLog?: number | undefined
+  /** The most log, in bytes, that recovery may have to redo; 96 MiB unless set. Writers slow down before they pass it. */
+  maxRecoveryLog?: number | undefined
 }
 
 /** One thread's handle on a directory of databases. */

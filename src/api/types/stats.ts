@@ -128,6 +128,8 @@ export interface BufferStat extends RegionStat, BufferCounts {
   databases: Record<string, BufferCounts>
 }
 
+export type LogHolderReason = 'checkpoint' | 'transaction' | 'snapshot' | 'replica' | 'backup' | 'archive'
+
 export interface LogStat extends RegionStat {
   /** The end of the log. */
   current: Lsn
@@ -136,9 +138,13 @@ export interface LogStat extends RegionStat {
   bytesWritten: number
   syncs: number
   files: number
+  /** The log that a recovery would have to redo now. */
+  recoveryBytes: number
+  /** How often a write has been held back so that `recoveryBytes` stays within `maxRecoveryLog`. */
+  writerDelays: number
   /** What needs the oldest part of the log that is still needed. `id` is a transaction's. */
   retainedBy: {
-    reason: 'checkpoint' | 'transaction' | 'snapshot' | 'replica'
+    reason: LogHolderReason
     lsn: Lsn
     id?: number
     name?: string

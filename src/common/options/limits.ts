@@ -9,6 +9,10 @@ export const MAX_SITES = 255
 export const MIN_LOG_FILE_BYTES = 16 * 1024
 export const MAX_LOG_FILE_BYTES = 2 ** 30
 
+export const MIN_RECOVERY_LOG = 1024 * 1024
+/** About what recovery redoes in a second. */
+export const DEFAULT_MAX_RECOVERY_LOG = 96 * 1024 * 1024
+
 export const MIN_PAGE_BYTES = 512
 export const MAX_PAGE_BYTES = 65_536
 

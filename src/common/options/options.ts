@@ -60,6 +60,7 @@ export const ENVIRONMENT_RULES: Rules<EnvironmentOptions> = {
   logFileSize: is.integer(limits.MIN_LOG_FILE_BYTES, limits.MAX_LOG_FILE_BYTES),
   logAutoRemove: is.boolean,
   maxRetainedLog: is.integer(0),
+  maxRecoveryLog: is.integer(limits.MIN_RECOVERY_LOG),
 }
 
 export const checkEnvironmentOptions = optionsChecker<EnvironmentOptions>('open', ENVIRONMENT_RULES)

@@ -82,6 +82,8 @@ const log = {
   bytesWritten: counter('written', 'Log written', 'bytes'),
   syncs: counter('syncs', 'Syncs of the log'),
   files: gauge('files', 'Log files'),
+  recoveryBytes: gauge('recovery', 'Log that a recovery would redo', 'bytes'),
+  writerDelays: counter('writer_delays', 'Writes held back to keep recovery short'),
 } satisfies Group<LogStat, RegionStat>
 
 const rep = {

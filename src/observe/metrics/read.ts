@@ -24,7 +24,7 @@ type GroupName = keyof typeof CATALOG
 
 const OWN_LABELS = ['actor', 'database', 'key', 'position', 'reason', 'region', 'role']
 const ROLES = ['none', 'master', 'client']
-const REASONS = ['checkpoint', 'transaction', 'snapshot', 'replica']
+const REASONS = ['checkpoint', 'transaction', 'snapshot', 'replica', 'backup', 'archive']
 
 /** By group and field, with their full names. */
 const NAMED = new Map(

@@ -168,8 +168,9 @@ export class EngineStats {
   }
 
   log(clear: boolean): LogStat {
-    const { log } = this.#engine
+    const { log, transactions } = this.#engine
     const { durable } = log
+    const retainedBy = this.#retainer()
     const files = log.files.list().length
     return this.counters.exclusively(() => ({
       current: this.lsnOf(log.end),
@@ -177,7 +178,9 @@ export class EngineStats {
       bytesWritten: this.counters.read(Counter.LogBytesWritten, clear),
       syncs: this.counters.read(Counter.LogSyncs, clear),
       files,
-      retainedBy: this.#retainer(),
+      recoveryBytes: log.end - transactions.table.lastCheckpoint.lsn,
+      writerDelays: this.counters.read(Counter.WriterDelays, clear),
+      retainedBy,
       ...this.region(Counter.LogRegion, LogWord.Size * 4, clear),
     }))
   }
@@ -215,27 +218,12 @@ export class EngineStats {
   }
 
   #retainer(): LogStat['retainedBy'] {
-    const { thread, transactions } = this.#engine
-    const { table } = transactions
-    const needs: Array<[lsn: number, by: Omit<LogStat['retainedBy'], 'lsn'>]> = []
-    for (const slot of table.slots()) {
-      const { id, name, threadId } = this.#transaction(slot)
-      needs.push([table.writers.firstOf(table.writerOf(slot)), { reason: 'transaction', id, name, threadId }])
-    }
-    for (let slot = 1; slot < thread.slotsUsed; slot++) {
-      const reason = slot === Slot.Replication ? 'replica' : 'snapshot'
-      needs.push([table.versions.pinOf(slot), { reason, threadId: thread.nodeThreadId(slot) }])
-    }
-    const { group, settings } = this.#engine
-    const forReplicas = group.neededFrom(settings.maxRetainedLog)
-    needs.push([
-      forReplicas === Infinity ? 0 : Math.max(1, forReplicas),
-      { reason: 'replica', threadId: thread.nodeThreadId(Slot.Replication) },
-    ])
-    // A checkpoint is held back by the others, so it is named only when none of them is older than where it redoes from.
-    needs.push([table.lastCheckpoint.lsn, { reason: 'checkpoint' }])
-    const [lsn, by] = needs.filter(([lsn]) => lsn !== 0).reduce((oldest, need) => (need[0] < oldest[0] ? need : oldest))
-    return { ...by, lsn: this.lsnOf(lsn) }
+    const [{ reason, position, slot, threadSlot }] = this.#engine.retention.holders()
+    const lsn = this.lsnOf(position)
+    if (threadSlot !== undefined) return { reason, lsn, threadId: this.#engine.thread.nodeThreadId(threadSlot) }
+    if (slot === undefined) return { reason, lsn }
+    const { id, name, threadId } = this.#transaction(slot)
+    return { reason, lsn, id, name, threadId }
   }
 }
 

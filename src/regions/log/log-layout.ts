@@ -17,6 +17,9 @@ export const enum LogWord {
   Durable = 34,
   /** The first position of the newest file whose directory entry is durable. */
   LinkedFile = 36,
+  /** Where the log that a backup, and that the archive, still needs starts, or 0. `LogRetention` has them. */
+  HeldForBackup = 38,
+  HeldForArchive = 40,
   /** The first position of the oldest file. */
   Start = 48,
   /** From here on, files start at multiples of the file size. Older ones may have been cut to another size. */
@@ -27,6 +30,9 @@ export const enum LogWord {
   ControlMutex = 54,
   /** A bit for each feature whose `Features` record has been appended in this epoch. */
   LoggedFeatures = 55,
+  /** Where a recovery would start, and how much it may have to redo, or 0 for no limit. `RecoveryLimit` has them. */
+  RedoFrom = 56,
+  MaxRecoveryLog = 58,
   /** 1 while the log is a replication master's, to which this site may only append copies. */
   IsCopy = 62,
   Ring = 64,

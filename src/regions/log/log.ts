@@ -9,6 +9,7 @@ import { LogFiles, type Extent } from './log-files.js'
 import { LogFileField, LogRing, LogWord } from './log-layout.js'
 import { LogLimit, recordChecksum, RecordField } from './record-layout.js'
 import { LogRecord } from './record.js'
+import { RecoveryLimit } from './recovery-limit.js'
 
 const RING_WORD_MASK = LogRing.Bytes / 4 - 1
 /** From here on V8's own copy makes up for the cost of calling it. */
@@ -24,6 +25,7 @@ const ZEROS = Buffer.alloc(ZERO_AHEAD_BYTES)
 export class Log {
   readonly files: LogFiles
   readonly region: Region
+  readonly recoveryLimit: RecoveryLimit
   /** Where this thread builds the record that it appends next. */
   readonly draft = new LogRecord()
   private readonly thread: Thread
@@ -39,6 +41,7 @@ export class Log {
     this.doubles = region.doubles
     this.mutexes = new Mutexes(region.words, thread, Counter.LogRegion)
     this.files = new LogFiles(directory, fileBytes, region.doubles)
+    this.recoveryLimit = new RecoveryLimit(region.doubles, thread)
     thread.onNewEpoch.push(() => {
       this.files.close()
       this.extent = { first: 0, end: 0 }

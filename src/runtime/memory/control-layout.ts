@@ -100,6 +100,7 @@ export const enum Counter {
   Evictions,
   LogBytesWritten,
   LogSyncs,
+  WriterDelays,
   Messages,
   Restarts,
   ReplicationSent,

@@ -60,6 +60,7 @@ export class TreeWriter {
   change(tree: Tree, txn: Txn, key: Bytes, value: DataView, valueStart: number, tag: number, rule: Rule): number {
     const { path, pool, log } = this.forest
     const { ranges } = this.locks
+    log.recoveryLimit.admit()
     for (;;) {
       if (!tree.descend(key, false)) {
         if (rule & Rule.IfPresent) return Tag.Tombstone
@@ -123,6 +124,7 @@ export class TreeWriter {
     const value = this.undoValue
     const tree = this.forest.treeOf(change, key)
     const tag = changeField(change, ChangeField.OldTag)
+    log.recoveryLimit.admit()
     while (tree.descend(key, false)) {
       const found = search(path.view, path.offset, key)
       const payload = found < 0 ? 0 : payloadOf(path.view, path.offset, found)

@@ -42,6 +42,7 @@ function environmentLines(stat: NonNullable<Stats['environment']>, isLive: boole
     bytesLine(stat.logFileSize, 'Log file size'),
     `${stat.logAutoRemove ? 'yes' : 'no'}\tLog files are removed automatically`,
     bytesLine(stat.maxRetainedLog, 'Most log kept for snapshots and replicas'),
+    bytesLine(stat.maxRecoveryLog, 'Most log that recovery may have to redo'),
     `${stat.deadlockPolicy}\tDeadlock policy`,
     ...stat.actors.flatMap(({ actor, threadId, messages, restarts }) => [
       `${threadId}\tThread of the ${actor} actor`,

@@ -5,8 +5,9 @@ import type { Job } from './job.js'
 
 const READERS = {
   environment({ env, context }: Job) {
-    const { home, cacheSize, logFileSize, logAutoRemove, maxRetainedLog, deadlockPolicy } = context.engine.settings
-    const settings = { cacheSize, logFileSize, logAutoRemove, maxRetainedLog, deadlockPolicy }
+    const { home, cacheSize, logFileSize, logAutoRemove, maxRetainedLog, maxRecoveryLog, deadlockPolicy } =
+      context.engine.settings
+    const settings = { cacheSize, logFileSize, logAutoRemove, maxRetainedLog, maxRecoveryLog, deadlockPolicy }
     return { home, pid: process.pid, ...settings, actors: env.actorStat() }
   },
   txn: ({ env }: Job, options: StatOptions) => env.txnStat(options),

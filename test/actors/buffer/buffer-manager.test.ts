@@ -8,6 +8,11 @@ import { coded } from '../../support/environments.js'
 import { numbered, Threadless } from '../../support/threadless.js'
 import { isPending, until } from '../../support/waiting.js'
 
+function flushAll({ actors: { buffer } }) {
+  void buffer.markDirtyPages(Infinity)
+  return buffer.flush(Infinity)
+}
+
 const countOf = ({ engine }, slot, counter) => new Counters(engine.thread).ofThread(slot, counter)
 
 /** A database that is on disk and not in the cache. */
@@ -48,7 +53,7 @@ test('it has the log made durable, then the doublewrite file, and only then writ
   const db = await rig.database()
   await rig.caller().write(db, [['key', 'value']])
   rig.asked.length = rig.disk.length = 0
-  await rig.actors.buffer.flush()
+  await flushAll(rig)
   expect(rig.asked).toEqual(['commit makeLogDurable'])
   expect(rig.disk).toEqual([
     ...['write log', 'sync log', 'write doublewrite', 'sync doublewrite'],
@@ -56,7 +61,7 @@ test('it has the log made durable, then the doublewrite file, and only then writ
   ])
 
   rig.disk.length = 0
-  await rig.actors.buffer.flush()
+  await flushAll(rig)
   expect(rig.disk).toEqual([])
 })
 
@@ -64,11 +69,11 @@ test('a page that changes while it is being written stays dirty', async () => {
   const rig = await Threadless.open()
   const [db, caller] = [await rig.database(), rig.caller()]
   await caller.write(db, [['key', 'first']])
-  const flushed = rig.actors.buffer.flush()
+  const flushed = flushAll(rig)
   await caller.write(db, [['key', 'other']])
   await flushed
   expect(fs.readFileSync(rig.pathOf(db), 'latin1')).toContain('first')
-  await rig.actors.buffer.flush()
+  await flushAll(rig)
   expect(fs.readFileSync(rig.pathOf(db), 'latin1')).toContain('other')
 })
 
@@ -110,7 +115,7 @@ test('it repairs a torn page from the doublewrite file', async () => {
   rig.onDisk = (event) => {
     if (event === 'sync data') throw new Error('the power is cut')
   }
-  await expect(rig.actors.buffer.flush()).rejects.toEqual(coded('DB_RUNRECOVERY'))
+  await expect(flushAll(rig)).rejects.toEqual(coded('DB_RUNRECOVERY'))
   rig.crash()
   fs.writeFileSync(rig.pathOf(db), fs.readFileSync(rig.pathOf(db)).fill(0xee, 512 + 256))
 

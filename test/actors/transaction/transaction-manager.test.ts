@@ -64,7 +64,7 @@ test('it checkpoints by itself as the log grows, and removes the files that no t
   await caller.put(db, old, 'key', 'to be undone')
   rig.asked.length = rig.disk.length = 0
   await grow()
-  expect(rig.asked).toEqual(['buffer flush', 'commit makeLogDurable'])
+  expect(rig.asked).toEqual(['buffer markDirtyPages', 'buffer flush', 'commit makeLogDurable'])
   expect(rig.disk.indexOf('sync data')).toBeLessThan(rig.disk.indexOf('write control'))
   expect(logFiles()).toBeGreaterThan(10)
 
@@ -103,8 +103,8 @@ test('callers need not wait for the checkpoint that follows recovery', async () 
   let letFlush
   const mayFlush = new Promise((resolve) => (letFlush = resolve))
   const { flush } = BufferManager.prototype
-  vi.spyOn(BufferManager.prototype, 'flush').mockImplementationOnce(function () {
-    return mayFlush.then(() => flush.call(this))
+  vi.spyOn(BufferManager.prototype, 'flush').mockImplementationOnce(function (mark) {
+    return mayFlush.then(() => flush.call(this, mark))
   })
   onTestFinished(() => void vi.restoreAllMocks())
   const after = await Threadless.recover({}, rig.home)

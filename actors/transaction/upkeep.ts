@@ -1,0 +1,43 @@
+import { Serial } from '../../src/common/serial.js'
+import type { Engine } from '../../src/engine/engine.js'
+import type { Purge } from './purge.js'
+
+/**
+ * Keeps apart the work that frees pages and the work that needs them to stand still. A checkpoint goes without the
+ * first rather than wait for the second.
+ */
+export class Upkeep {
+  private readonly engine: Engine
+  private readonly purge: Purge
+  private readonly turns = new Serial()
+  /** Those that run or wait for their turn. */
+  private verifications = 0
+
+  constructor(engine: Engine, purge: Purge) {
+    this.engine = engine
+    this.purge = purge
+  }
+
+  get isIdle(): boolean {
+    return this.turns.isIdle
+  }
+
+  async removeTombstones(): Promise<void> {
+    if (this.verifications === 0) await this.turns.run(() => this.engine.driver.run(this.purge.run()))
+  }
+
+  /** Returns the files that have become shorter. */
+  async trimFiles(): Promise<number[]> {
+    return this.verifications === 0 ? this.turns.run(() => this.engine.driver.run(this.purge.trimFiles())) : []
+  }
+
+  /** No page is freed by a purge or a trim while `work` runs. */
+  verifying<T>(work: () => Promise<T>): Promise<T> {
+    this.verifications++
+    return this.turns.run(work).finally(() => this.verifications--)
+  }
+
+  drained(): Promise<unknown> {
+    return this.turns.drained()
+  }
+}
