@@ -40,6 +40,9 @@ export interface Backend {
   listDatabases(): Promise<string[]>
   removeDatabase(descriptor: Descriptor): Promise<void>
   database(descriptor: Descriptor, readOnly: boolean): BackendDatabase
+  /** Undefined if the environment has never had a sequence. */
+  findSequences(): Promise<BackendSequences | undefined>
+  createSequences(): Promise<BackendSequences>
 
   /** For `env.begin`. */
   begin(beginning: Beginning): BackendTransaction
@@ -219,6 +222,26 @@ export interface BackendScan {
   close(): void
   /** For a record that needed no refill: a promise that is now and then held back, so that timers run. */
   resolved<T>(result: T): Promise<T>
+}
+
+// ---- Sequences
+
+/** The numbers from `first` up to, but not including, `end`. */
+export interface NumberBlock {
+  readonly first: number
+  readonly end: number
+}
+
+export interface BackendSequences {
+  /** When it changes, blocks that were reserved before must not be used. */
+  readonly epoch: number
+  /** The first number that nobody has reserved, or undefined if there is no such sequence. */
+  peek(name: string): Promise<number | undefined>
+  /** The same for all of them. */
+  list(): Promise<Map<string, number>>
+  /** Durably reserves `count` numbers, or as many as are left, and none below `atLeast`. It creates a missing sequence. */
+  reserve(name: string, count: number, atLeast: number): Promise<NumberBlock>
+  reserveSync(name: string, count: number, atLeast: number): NumberBlock
 }
 
 // ---- Locks

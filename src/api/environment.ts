@@ -5,6 +5,7 @@ import {
   checkDatabaseOptions,
   checkPrintStatOptions,
   checkProfileOptions,
+  checkSequenceOptions,
   checkStatOptions,
   checkTransactionOptions,
 } from '../common/options/options.js'
@@ -26,6 +27,8 @@ import type {
   Replication,
   RepStat,
   RetryOptions,
+  Sequence,
+  SequenceOptions,
   Statistics,
   StatOptions,
   StatSubsystem,
@@ -38,6 +41,7 @@ import { DatabaseHandle } from './database.js'
 import { LockManagerHandle } from './lock-manager.js'
 import { OpenDatabase } from './open-database.js'
 import { runTransaction, runTransactionSync } from './retry.js'
+import { Sequences } from './sequence.js'
 import { planBeginning, TransactionHandle } from './transaction.js'
 
 const clears = (options: StatOptions | undefined): boolean => checkStatOptions(options).clear ?? false
@@ -49,6 +53,7 @@ export class EnvironmentHandle implements Environment {
   readonly statistics: Statistics
   readonly replication: Replication
   readonly #backend: Backend
+  readonly #sequences: Sequences
   #closing: Promise<void> | undefined
 
   constructor(backend: Backend, home: string) {
@@ -57,6 +62,7 @@ export class EnvironmentHandle implements Environment {
     this.statistics = backend.statistics
     this.replication = backend.replication
     this.#backend = backend
+    this.#sequences = new Sequences(backend)
   }
 
   /** For the tools, which need more than the public interface. */
@@ -82,6 +88,10 @@ export class EnvironmentHandle implements Environment {
     // One class serves every kind, and its key and value types are the caller's to claim.
     const database: Record<keyof Queue, unknown> = EnvironmentHandle.databaseOf(this, descriptor, readOnly)
     return database as Queue & Database
+  }
+
+  openSequence(name: string, options?: SequenceOptions): Promise<Sequence> {
+    return this.#tracked(() => this.#sequences.open(checkName(name, 'sequence'), checkSequenceOptions(options)))
   }
 
   listDatabases(): Promise<string[]> {
@@ -213,12 +223,13 @@ export class EnvironmentHandle implements Environment {
   }
 }
 
-function checkName(name: unknown): void {
+export function checkName(name: unknown, kind: 'database' | 'sequence' = 'database'): string {
   if (typeof name !== 'string' || name === '' || !name.isWellFormed()) {
-    throw invalid(`a database's name must be a string that is not empty, not ${describeValue(name)}`)
+    throw invalid(`a ${kind}'s name must be a string that is not empty, not ${describeValue(name)}`)
   }
   const bytes = Buffer.byteLength(name)
-  if (bytes > MAX_NAME_BYTES) throw invalid(`a database's name has ${bytes} bytes, and the limit is ${MAX_NAME_BYTES}`)
+  if (bytes > MAX_NAME_BYTES) throw invalid(`a ${kind}'s name has ${bytes} bytes, and the limit is ${MAX_NAME_BYTES}`)
+  return name
 }
 
 function checkAgreement(descriptor: Descriptor, wanted: DatabaseOptions): void {

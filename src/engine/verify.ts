@@ -1,4 +1,4 @@
-import { descriptorOf } from '../storage/records/descriptor.js'
+import { databaseNameOf, descriptorOf } from '../storage/records/descriptor.js'
 import { PieceKey, readOverflowRef } from '../storage/records/overflow.js'
 import { Batch, MAX_BATCH_RECORDS, Span } from '../storage/records/span.js'
 import type { StorageAccess } from '../storage/records/storage-access.js'
@@ -22,7 +22,7 @@ export function* verifyEnvironment(storage: StorageAccess): Steps<string[]> {
 
 /** Each problem names the database. One that has been removed has none. */
 export function* verifyDatabase(storage: StorageAccess, fileId: number): Steps<string[]> {
-  const name = descriptorOf(storage.pool.files, fileId)?.name
+  const name = databaseNameOf(storage.pool.files, fileId)
   const label = name === undefined ? 'the catalog' : quote(name)
   try {
     const problems = yield* verifyFile(storage, fileId)

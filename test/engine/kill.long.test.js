@@ -8,3 +8,6 @@ test('after kill -9 every acknowledged commit is there, and no partial one', () 
 
 test('after kill -9 a database is either whole or gone, with its file', () =>
   checkSurvivesKills(workload('catalog'), { seed: 2, rounds: 2 }))
+
+test('after kill -9 a sequence goes on past every number that it gave', () =>
+  checkSurvivesKills(new URL('../support/kill/sequence-workload.js', import.meta.url), { rounds: 3 }))

@@ -62,6 +62,7 @@ test('a managed group replicates every kind of database, and fails over when its
   await first.checkpoint()
   await join(1, 100)
   await until(() => second.repStat().startupDone)
+  const lastId = await (await first.openSequence('ids')).next()
   const { current } = first.logStat()
   await until(() => witness.logStat().current.offset >= current.offset)
   for (const name of Object.keys(KINDS)) {
@@ -74,9 +75,12 @@ test('a managed group replicates every kind of database, and fails over when its
   const queue = await second.openDatabase('queue')
   await expect(queue.consume({ wait: true })).rejects.toEqual(coded('DB_REP_NOTMASTER', /site 0/))
   expect(await (await second.openDatabase('counted')).getAt(1)).toEqual({ key: 0, value: 'value 250' })
+  const ids = await until(() => second.openSequence('ids').catch(() => undefined))
+  await expect(ids.next()).rejects.toEqual(coded('DB_REP_NOTMASTER'))
 
   await first.close()
   await becameMaster[1]
+  expect(await ids.next()).toBeGreaterThan(lastId)
   expect(await queue.consume()).toEqual({ key: 101, value: 'value 101' })
   expect(await queue.append('next')).toBe(301)
   await until(() => witness.repStat().masterId === 1)

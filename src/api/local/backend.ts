@@ -3,7 +3,7 @@ import { StatusBoard } from '../../replication/status-board.js'
 import { nextTurn } from '../../runtime/clock.js'
 import { State } from '../../runtime/memory/control-layout.js'
 import { repeatable } from '../../runtime/memory/wait.js'
-import type { Descriptor } from '../../storage/records/descriptor.js'
+import { SEQUENCES, type Descriptor } from '../../storage/records/descriptor.js'
 import type { Backend, BackendLocks, BackendStats, Beginning } from '../backend.js'
 import { HandleScope } from '../handle-scope.js'
 import type { Session } from '../session.js'
@@ -15,6 +15,7 @@ import { EngineClient } from './engine-client.js'
 import { LocalLocks } from './locks.js'
 import { LoneWrites } from './lone-write.js'
 import { ReplicationHandle } from './replication.js'
+import { LocalSequences, SEQUENCE_OPTIONS } from './sequences.js'
 import { localStats } from './stats.js'
 
 /** The backend for a thread of the process that runs the engine. */
@@ -49,8 +50,8 @@ export class LocalBackend implements Backend {
     return this.client.session.ask('transaction', 'openDatabase', name, creation, this.scope.defaults.lockTimeoutMs)
   }
 
-  listDatabases(): Promise<string[]> {
-    return this.client.session.ask('transaction', 'listDatabases')
+  async listDatabases(): Promise<string[]> {
+    return (await this.client.session.ask('transaction', 'listDatabases')).filter((name) => name !== SEQUENCES)
   }
 
   removeDatabase(descriptor: Descriptor): Promise<void> {
@@ -59,6 +60,17 @@ export class LocalBackend implements Backend {
 
   database(descriptor: Descriptor, readOnly: boolean): LocalDatabase {
     return new LocalDatabase(this.client, this.loneWrites, descriptor, readOnly)
+  }
+
+  async findSequences(): Promise<LocalSequences | undefined> {
+    const descriptor = await this.findDatabase(SEQUENCES)
+    return descriptor && new LocalSequences(this.client, descriptor)
+  }
+
+  async createSequences(): Promise<LocalSequences> {
+    const { driver, features } = this.client.engine
+    await driver.run(repeatable(() => features.require('sequences')))
+    return new LocalSequences(this.client, (await this.findDatabase(SEQUENCES, SEQUENCE_OPTIONS))!)
   }
 
   begin(beginning: Beginning): ActiveTxn {

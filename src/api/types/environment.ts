@@ -2,6 +2,7 @@ import type { Database, DatabaseOptions, Queue, Recno } from './databases.js'
 import type { DeadlockPolicy, LockManager } from './locks.js'
 import type { Profile, ProfileOptions } from './profile.js'
 import type { Replication } from './replication.js'
+import type { Sequence, SequenceOptions } from './sequences.js'
 import type {
   ActorStat,
   BufferStat,
@@ -75,6 +76,8 @@ export interface Environment extends AsyncDisposable {
   openDatabase<K = any, V = any>(name: string, options?: DatabaseOptions): Promise<Database<K, V>>
   listDatabases(): Promise<string[]>
   removeDatabase(name: string): Promise<void>
+  /** Creates the sequence if it is missing. Sequences and databases have separate names. */
+  openSequence(name: string, options?: SequenceOptions): Promise<Sequence>
 
   /**
    * Runs `work` in a transaction, waits for the operations that it started, and commits. A throw aborts.

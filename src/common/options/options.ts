@@ -15,6 +15,7 @@ import type {
   RangeOptions,
   ReadOptions,
   RetryOptions,
+  SequenceOptions,
   StatOptions,
   TransactionOptions,
 } from '../../api/types/index.js'
@@ -183,6 +184,11 @@ export const checkPageOptions = optionsChecker<PageOptions<unknown>>(
   { ...RANGE_RULES, limit: is.integer(1), after: is.string },
   ['limit'],
 )
+
+export const checkSequenceOptions = optionsChecker<SequenceOptions>('openSequence', {
+  start: rule('a safe integer', Number.isSafeInteger),
+  cache: is.integer(0, MAX_INT32),
+})
 
 export const checkConsumeOptions = optionsChecker<ConsumeOptions>('consume', {
   txn: is.transaction,

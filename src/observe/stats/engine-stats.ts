@@ -1,4 +1,4 @@
-import { descriptorOf } from '../../storage/records/descriptor.js'
+import { databaseNameOf } from '../../storage/records/descriptor.js'
 import { FileCounter, Frame, FrameState, Slab } from '../../regions/buffer/buffer-layout.js'
 import type { Engine } from '../../engine/engine.js'
 import { LogWord } from '../../regions/log/log-layout.js'
@@ -151,7 +151,7 @@ export class EngineStats {
     const dirtyPages = frames.select((frame) => words[frame + Frame.State] === FrameState.Dirty).length
     return this.counters.exclusively(() => {
       const databases = files.ids().flatMap((fileId) => {
-        const name = descriptorOf(files, fileId)?.name
+        const name = databaseNameOf(files, fileId)
         return name === undefined
           ? []
           : [[name, bufferCounts((_, counter) => files.count(fileId, counter, clear))] as const]

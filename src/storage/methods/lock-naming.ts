@@ -1,4 +1,4 @@
-import { descriptorOf, type Descriptor } from '../records/descriptor.js'
+import { databaseNameOf, descriptorOf, type Descriptor } from '../records/descriptor.js'
 import type { FileTable } from '../../regions/buffer/file-table.js'
 import type { LockNaming } from '../../regions/lock/lock-describer.js'
 import { KeyFormat } from './key-format.js'
@@ -18,7 +18,7 @@ function keyOf(descriptor: Descriptor, name: Buffer): unknown {
 
 /** Names locks from the file table alone, so that it works while lock mutexes are held. */
 export const lockNaming = (files: FileTable): LockNaming => ({
-  databaseName: (fileId) => descriptorOf(files, fileId)?.name ?? '(catalog)',
+  databaseName: (fileId) => databaseNameOf(files, fileId) ?? '(catalog)',
 
   key(fileId, name) {
     try {

@@ -27,6 +27,15 @@ export const UNSET_OPTIONS = {
 export const DEFAULT_PAGE_BYTES = 8192
 export const MAX_NAME_BYTES = 255
 
+/** The name of the database that holds the sequences. No caller can open it, since none may use an empty name. */
+export const SEQUENCES = ''
+
+/** What messages and statistics call a file's database. Undefined for the catalog. */
+export function databaseNameOf(files: FileTable, fileId: number): string | undefined {
+  const name = descriptorOf(files, fileId)?.name
+  return name === SEQUENCES ? '(sequences)' : name
+}
+
 export function descriptorOf(files: FileTable, fileId: number): Descriptor | undefined {
   const text = files.textOf(fileId)
   return text ? (JSON.parse(text) as Descriptor) : undefined

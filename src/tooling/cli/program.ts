@@ -6,7 +6,7 @@ import { addLoad } from './commands/load.js'
 import { addBackup, addCheckpoint, addRecover, addVerify } from './commands/maintenance.js'
 import { addPrintlog } from './commands/printlog.js'
 import { addProfile } from './commands/profile.js'
-import { addGet, addLs, addPut } from './commands/records.js'
+import { addCount, addDelete, addGet, addLs, addPut } from './commands/records.js'
 import { addStat } from './commands/stat.js'
 import { addStress } from './commands/stress.js'
 import { addTop } from './commands/top.js'
@@ -18,8 +18,10 @@ import { Terminal, type Surroundings } from './terminal.js'
 const COMMANDS: Array<(program: Command, terminal: Terminal) => void> = [
   addStat,
   addLs,
+  addCount,
   addGet,
   addPut,
+  addDelete,
   addDump,
   addLoad,
   addVerify,

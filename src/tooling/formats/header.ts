@@ -18,6 +18,8 @@ export interface Header {
   format?: ByteFormat
   /** Whether the records of a recno or queue database come with their numbers. */
   hasKeys?: boolean
+  /** Whether the records are sequences, each a name and its next number, and not those of a database. */
+  isSequences?: boolean
   /** Whether mdb_dump wrote it. */
   isLmdb?: boolean
   backslashes?: Backslashes
@@ -39,12 +41,13 @@ const escapeName = (name: string): string => {
 }
 
 /** In db_dump's order. As there, a setting at its default has no line. */
-export function headerLines({ name, format, hasKeys, settings }: Header): string[] {
+export function headerLines({ name, format, hasKeys, isSequences, settings }: Header): string[] {
   const { type, duplicates, minKeysPerPage, padByte, keyEncoding, valueEncoding } = settings
   const values = {
     VERSION: 3,
     format,
     database: name && escapeName(name),
+    sequences: isSequences,
     type,
     recnum: settings.recordNumbers,
     bt_minkey: minKeysPerPage !== 2 && minKeysPerPage,
@@ -102,6 +105,7 @@ const KEYWORDS = new Map<string, Keyword>(
     format: (value, header) => (header.format = oneOf(value, 'bytevalue', 'print')),
     database: (value, header) => (header.name = nameOf(value)),
     subdatabase: (value, header) => (header.name = nameOf(value)),
+    sequences: (value, header) => (header.isSequences = flag(value)),
     keys: (value, header) => (header.hasKeys = flag(value)),
     type: (value, { settings }) => (settings.type = oneOf(value, ...DATABASE_TYPES)),
     recnum: (value, { settings }) => (settings.recordNumbers = flag(value) || undefined),

@@ -1,4 +1,5 @@
 // A record on each line: {"key":…,"value":…}. It may name its "database", and the first of a database its "options".
+// A sequence is {"sequence":…,"next":…}.
 import { constants, isUtf8 } from 'node:buffer'
 import { DEFAULT_PAGE_BYTES } from '../../storage/records/descriptor.js'
 import { invalid } from '../../common/errors.js'
@@ -43,7 +44,9 @@ export class JsonLinesParser implements Parser {
     const text = bytes.toString().trim()
     if (text === '' || text.startsWith('#') || text.startsWith('//')) return []
     if (text === '[') throw invalid("it starts a JSON array. Put one record on each line, as jq -c '.[]' does")
-    const { key, value, database: name, options } = checkFields(parseTaggedJson(text))
+    const fields = parseTaggedJson(text)
+    if (isObject(fields) && 'sequence' in fields) return this.#sequence(number, fields)
+    const { key, value, database: name, options } = checkFields(fields)
     const record = { line: number, key, value }
     if (this.#current && this.#current.name === name && options === undefined) return [record]
     if (name !== undefined && typeof name !== 'string') throw invalid(`"database" cannot be ${describeValue(name)}`)
@@ -54,6 +57,12 @@ export class JsonLinesParser implements Parser {
 
   end(): Section[] {
     return []
+  }
+
+  #sequence(line: number, { sequence, next, ...others }: Record<string, unknown>): [Section, LoadedRecord] {
+    if (Object.keys(others).length > 0) throw invalid('a line with "sequence" has only that and "next"')
+    this.#current = undefined
+    return [this.#section(line, { isSequences: true, settings: {} }), { line, key: sequence, value: next }]
   }
 
   #section(line: number, header: Header): Section {

@@ -1,11 +1,11 @@
-import type { Descriptor } from '../../storage/records/descriptor.js'
+import { SEQUENCES, type Descriptor } from '../../storage/records/descriptor.js'
 import { EnvironmentHandle } from '../../api/environment.js'
 import { noSuchDatabase } from '../../engine/catalog.js'
 import type { Database } from '../../api/types/index.js'
 import type { Job } from './job.js'
 
-export function findDescriptor({ context }: Job, name: string): Promise<Descriptor | undefined> {
-  return context.session.ask('transaction', 'openDatabase', name, undefined, 0)
+export async function findDescriptor({ context }: Job, name: string): Promise<Descriptor | undefined> {
+  return name === SEQUENCES ? undefined : context.session.ask('transaction', 'openDatabase', name, undefined, 0)
 }
 
 /** The database with this name or, with no name, all of them. */

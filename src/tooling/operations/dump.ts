@@ -10,6 +10,7 @@ import { unusualSettings } from '../formats/json-lines.js'
 import { toTaggedJson } from '../formats/tagged-json.js'
 import type { Job } from './job.js'
 import { Output } from './output.js'
+import { sequencesOf } from './sequences.js'
 
 export interface DumpArgs {
   /** Left out, every database is dumped, with its name. */
@@ -40,6 +41,8 @@ export async function dump(job: Job, given: DumpArgs): Promise<{ renumbered: str
   try {
     const writer = new DumpWriter(job, args, txn)
     for (const descriptor of descriptors) await writer.write(descriptor)
+    // They are read after the snapshot was taken, so they are past every number that its records hold.
+    if (args.name === undefined && !args.berkeley) await writer.writeSequences(await sequencesOf(job))
     return { renumbered: [...writer.renumbered] }
   } finally {
     await txn.commit().catch(() => undefined)
@@ -68,6 +71,20 @@ class DumpWriter {
     this.#count = 0
     await (format === 'jsonl' ? this.#writeJson(descriptor) : this.#writeText(descriptor, format))
     await this.#flush()
+  }
+
+  async writeSequences(sequences: Map<string, number>): Promise<void> {
+    if (sequences.size === 0) return
+    const { format } = this.#args
+    const output = this.#output
+    if (format === 'jsonl') {
+      for (const [sequence, next] of sequences) output.line(toTaggedJson({ sequence, next }))
+    } else {
+      for (const line of headerLines({ format, isSequences: true, settings: {} })) output.line(line)
+      for (const field of [...sequences].flat()) this.#field(Buffer.from(String(field)), format)
+      output.line('DATA=END')
+    }
+    await output.flush()
   }
 
   /** Only a dump of all databases names them. */

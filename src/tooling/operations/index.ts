@@ -6,7 +6,9 @@ import type { Job } from './job.js'
 const OPERATIONS = {
   backup: async () => (await import('./maintenance.js')).backup,
   checkpoint: async () => (await import('./maintenance.js')).checkpoint,
+  count: async () => (await import('./records.js')).count,
   databases: async () => (await import('./records.js')).databases,
+  delete: async () => (await import('./records.js')).remove,
   dump: async () => (await import('./dump.js')).dump,
   get: async () => (await import('./records.js')).get,
   holdLog: async () => (await import('./maintenance.js')).holdLog,

@@ -15,6 +15,7 @@ import type { LoadedRecord, Parser, Section } from '../formats/parser.js'
 import type { Job } from './job.js'
 import { LoadTarget } from './load-target.js'
 import { keyBytesOf, pageSizeFor } from './page-size.js'
+import { LoadedSequences } from './sequences.js'
 
 export interface LoadArgs {
   /** Names the input in errors. */
@@ -83,6 +84,8 @@ class Loader {
   /** What the input calls its databases. */
   readonly #ownNames = new Set<string | undefined>()
   readonly #hasPageSizeFlag: boolean
+  readonly #sequences = new LoadedSequences()
+  #isInSequences = false
   #target: LoadTarget | undefined
   #preview: Preview | undefined
   /** The line that an error is charged to. */
@@ -116,6 +119,7 @@ class Loader {
     }
     await this.#placed(this.#take(reader.end()))
     await this.#placed(this.#end())
+    await this.#sequences.store(this.#job)
     await this.#txn.commit()
     return this.#result
   }
@@ -157,6 +161,7 @@ class Loader {
   }
 
   #add(record: LoadedRecord): Promise<void> | void {
+    if (this.#isInSequences) return this.#sequences.add(record)
     if (!this.#preview) return this.#put(record)
     this.#preview.records.push(record)
   }
@@ -175,6 +180,7 @@ class Loader {
   }
 
   #amend(header: Header): void {
+    if (header.isSequences) return
     const { name, type, keywords = [], format } = this.#args
     if (name !== undefined && this.#ownNames.add(header.name).size > 1) {
       throw invalid('the input has several databases. Leave the name out to load each under its own')
@@ -191,7 +197,9 @@ class Loader {
   async #start({ line, header }: Section): Promise<void> {
     await this.#endPreview()
     this.#line = line
-    const { name, settings, foreignOrders } = header
+    const { name, settings, foreignOrders, isSequences = false } = header
+    this.#isInSequences = isSequences
+    if (isSequences) return
     if (name === undefined) throw invalid('the input does not name its database. Give a name after the options')
     if (foreignOrders) {
       const warning = `${quote(name)} had ${foreignOrders.join(' and ')} in LMDB. Here it is in the order of its bytes.`

@@ -8,6 +8,7 @@ import { is, optionsChecker } from '../../common/options/options.js'
 import { decodedHandle, descriptorsOf, findDescriptor, forEncoding } from './databases.js'
 import { isNumbered, settingsOf, type Settings } from '../formats/header.js'
 import { parseTaggedJson, toTaggedJson } from '../formats/tagged-json.js'
+import type { Transaction } from '../../api/types/index.js'
 import type { Job } from './job.js'
 import { Output } from './output.js'
 
@@ -20,13 +21,23 @@ export interface RecordArgs {
 }
 type GetArgs = RecordArgs & { forTerminal?: boolean }
 type PutArgs = RecordArgs & { noOverwrite?: boolean }
-type KeysArgs = { name: string; limit?: number; isJson?: boolean }
+type RangeArgs = { name: string; prefix?: string; isKeyJson?: boolean }
+type KeysArgs = RangeArgs & { limit?: number; isJson?: boolean }
+type DeleteArgs = RangeArgs & { key?: string }
 
 const RECORD_RULES = { name: is.string, key: is.string, isKeyJson: is.boolean, isValueJson: is.boolean }
 const checkGet = optionsChecker<GetArgs>('get', { ...RECORD_RULES, forTerminal: is.boolean }, ['name', 'key'])
 const checkPut = optionsChecker<PutArgs>('put', { ...RECORD_RULES, noOverwrite: is.boolean }, ['name', 'key'])
 const checkName = optionsChecker<{ name?: string }>('databases', { name: is.string })
-const checkKeys = optionsChecker<KeysArgs>('keys', { name: is.string, limit: is.count, isJson: is.boolean }, ['name'])
+const RANGE_RULES = { name: is.string, prefix: is.string, isKeyJson: is.boolean }
+const checkKeys = optionsChecker<KeysArgs>('keys', { ...RANGE_RULES, limit: is.count, isJson: is.boolean }, ['name'])
+const checkCount = optionsChecker<RangeArgs>('count', RANGE_RULES, ['name'])
+const checkDelete = optionsChecker<DeleteArgs>('delete', { ...RANGE_RULES, key: is.string }, ['name'])
+
+/** `hasTypedKeys` tells the command that a key which was not found may have been meant as JSON. */
+type Counted = { count: number; hasTypedKeys: boolean }
+
+const hasTypedKeys = ({ keyEncoding, type }: Descriptor): boolean => keyEncoding === 'ordered' && !isNumbered(type)
 
 /** Writes the value: text and bytes as they are, unless a terminal would get them, and anything else as JSON. */
 export async function get(job: Job, given: GetArgs): Promise<{ isFound: boolean; hasTypedKeys: boolean }> {
@@ -35,8 +46,7 @@ export async function get(job: Job, given: GetArgs): Promise<{ isFound: boolean;
   const value = await decodedHandle(job, descriptor).get(keyOf(args, descriptor))
   if (Buffer.isBuffer(value) && !args.isValueJson && !args.forTerminal) await job.write(value)
   else if (value !== undefined) await job.write(Buffer.from(`${valueText(value, args)}\n`))
-  const hasTypedKeys = descriptor.keyEncoding === 'ordered' && !isNumbered(descriptor.type)
-  return { isFound: value !== undefined, hasTypedKeys }
+  return { isFound: value !== undefined, hasTypedKeys: hasTypedKeys(descriptor) }
 }
 
 /** The value is the job's input. A missing database is created, as `openDatabase` would. */
@@ -51,6 +61,31 @@ export async function put(job: Job, given: PutArgs): Promise<void> {
   await job.env.transaction((txn) => database.put(key, value, { txn, noOverwrite: args.noOverwrite }), options)
 }
 
+/** Deletes one key, or every record with a prefix. */
+export async function remove(job: Job, given: DeleteArgs): Promise<Counted> {
+  const { key, ...args } = checkDelete(given)
+  if ((key === undefined) === (args.prefix === undefined)) throw invalid('delete takes either a key or --prefix')
+  // An unset shell variable must not empty the database.
+  if (args.prefix === '') throw invalid('the prefix is empty, and would match every key')
+  const [descriptor] = await descriptorsOf(job, args.name)
+  const database = decodedHandle(job, descriptor)
+  const work = async (txn: Transaction): Promise<number> =>
+    key === undefined
+      ? database.deleteRange({ prefix: prefixOf(args, descriptor), txn })
+      : Number(await database.delete(keyOf({ ...args, key }, descriptor), { txn }))
+  const count = await job.env.transaction(work, { name: 'clowder delete', signal: job.signal })
+  return { count, hasTypedKeys: hasTypedKeys(descriptor) }
+}
+
+export async function count(job: Job, given: RangeArgs): Promise<Counted> {
+  const args = checkCount(given)
+  const [descriptor] = await descriptorsOf(job, args.name)
+  const prefix = prefixOf(args, descriptor)
+  const work = (txn: Transaction): Promise<number> => decodedHandle(job, descriptor).count({ prefix, txn })
+  const options = { name: 'clowder count', isolation: 'snapshot', signal: job.signal } as const
+  return { count: await job.env.transaction(work, options), hasTypedKeys: hasTypedKeys(descriptor) }
+}
+
 export async function databases(
   job: Job,
   args: { name?: string },
@@ -63,21 +98,23 @@ export async function databases(
 }
 
 /** Writes each key once. */
-export async function keys(job: Job, given: KeysArgs): Promise<void> {
-  const { name, limit = Infinity, isJson } = checkKeys(given)
-  const [descriptor] = await descriptorsOf(job, name)
+export async function keys(job: Job, given: KeysArgs): Promise<Counted> {
+  const { limit = Infinity, isJson, ...args } = checkKeys(given)
+  const [descriptor] = await descriptorsOf(job, args.name)
   const output = new Output(job)
   let count = 0
   let last
-  for await (const { key } of decodedHandle(job, descriptor).range()) {
+  for await (const key of decodedHandle(job, descriptor).keys({ prefix: prefixOf(args, descriptor) })) {
     const json = toTaggedJson(key)
     if (json === last) continue
-    if (count++ === limit) break
+    if (count === limit) break
+    count++
     last = json
     output.line(isJson ? json : (plainText(key) ?? json))
     if (output.isFull) await output.flush()
   }
   await output.flush()
+  return { count, hasTypedKeys: hasTypedKeys(descriptor) }
 }
 
 /** The text of a string, or of bytes that are UTF-8, if it is fit to show as it is. */
@@ -97,6 +134,10 @@ function keyOf({ key, isKeyJson }: RecordArgs, descriptor: Descriptor | undefine
     return Number(key)
   }
   return forEncoding(descriptor?.keyEncoding ?? '', isKeyJson ? parseJson('key', key) : key)
+}
+
+function prefixOf({ prefix, isKeyJson }: RangeArgs, { keyEncoding }: Descriptor): unknown {
+  return prefix === undefined ? undefined : forEncoding(keyEncoding, isKeyJson ? parseJson('prefix', prefix) : prefix)
 }
 
 function valueOf(bytes: Buffer, { isValueJson }: RecordArgs, descriptor: Descriptor | undefined): unknown {

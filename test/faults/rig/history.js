@@ -6,6 +6,8 @@ import { createHash } from 'node:crypto'
 const AFTERWARDS = 'afterwards'
 const PREPARED_RECORDS = 12
 
+export const SEQUENCE = 'numbers'
+
 /** Stands for all the committed records of all the databases. */
 export async function digestOf(env, preparedXids) {
   const hash = createHash('sha1').update(JSON.stringify(preparedXids.toSorted()))
@@ -29,6 +31,8 @@ export class Run {
   begun = 0
   durable = 0
   checksEachStep = false
+  /** The highest that the sequence has handed out. */
+  lastNumber = 0
   #prepared = new Set()
 
   /** `digests` gets, or has already, the state before the first step and after each. */
@@ -39,7 +43,7 @@ export class Run {
   }
 
   get promise() {
-    return { from: this.durable, to: this.begun }
+    return { from: this.durable, to: this.begun, lastNumber: this.lastNumber }
   }
 
   async step(work, isDurable = true) {
@@ -77,8 +81,12 @@ export class Run {
 }
 
 /** Returns the digest, and the prepared transactions that are part of it. */
-export async function checkRecovered(env, digests, { from, to }) {
+export async function checkRecovered(env, digests, { from, to, lastNumber }) {
   assert.deepEqual(await env.verify(), { problems: [] })
+  if (lastNumber) {
+    const next = await (await env.openSequence(SEQUENCE)).next()
+    assert.ok(next > lastNumber, `the sequence gave ${next} after ${lastNumber}`)
+  }
   const prepared = await env.recoverPrepared()
   const digest = await digestOf(
     env,

@@ -25,6 +25,7 @@ export async function rehearse(name, seed, disk = new FaultyDisk(), options = SC
   // What is acknowledged after an I/O must hold for the disk as that I/O left it.
   for (const [index, { promise }] of moments.entries()) {
     promise.from = moments[index + 1]?.promise.from ?? run.begun
+    promise.lastNumber = (moments[index + 1]?.promise ?? run).lastNumber
     // A step that changes nothing does no I/O, and so may both begin and be acknowledged between two.
     promise.to = Math.max(promise.to, promise.from)
   }

@@ -1,4 +1,5 @@
 // Each scenario does the same for the same seed, however often its transactions have to run again.
+import { SEQUENCE } from './history.js'
 
 const SMALL_PAGES = { pageSize: 512 }
 
@@ -126,6 +127,18 @@ async function catalog(run) {
 }
 
 /** Short, for the tests that run it once for each fault. No step of it does the same harm twice unnoticed. */
+/** The commits around it are not synced, so only the sequence's own syncs can keep its numbers. */
+async function sequence(run) {
+  const db = await run.create('orders', SMALL_PAGES)
+  const numbers = await run.env.openSequence(SEQUENCE, { cache: 3 })
+  for (let round = 0; round < 10; round++) {
+    run.lastNumber = await numbers.next()
+    await run.commit(churn(run, db, 3), 'none')
+    if (round === 5) await run.env.checkpoint()
+  }
+}
+sequence.options = { durability: 'none' }
+
 async function littleOfEverything(run) {
   const { env } = run
   const db = await run.create('prepared', SMALL_PAGES)
@@ -192,6 +205,7 @@ export const SCENARIOS = {
   eviction,
   logFiles,
   catalog,
+  sequence,
   hash: keyedKind({ type: 'hash' }, 150),
   hashOfDuplicates: keyedKind({ type: 'hash', duplicates: 'unsorted' }, 12),
   sortedDuplicates: keyedKind({ duplicates: 'sorted' }, 6),

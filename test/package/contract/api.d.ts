@@ -165,6 +165,7 @@ export type Transaction = AsyncDisposable &
     /** Also a locker id for `env.locks`, which can never release its record locks. */
     readonly id: number
     readonly xid: Uint8Array | undefined
+    afterCommit(callback: () => unknown): void
   } & WithSync<{
     /** Commits unresolved children first. A child's changes and locks pass to its parent. */
     commit(): Promise<void>

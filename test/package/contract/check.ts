@@ -7,13 +7,6 @@ import { observeMetrics, type MetricsOptions } from 'clowderdb/metrics'
 import type { StressOptions } from 'clowderdb/stress'
 import type * as contract from './api.js'
 
-// Callers pass in only transactions that the package made, so those may have more than the contract promised.
-declare module './api.js' {
-  interface Transaction {
-    afterCommit(callback: () => unknown): void
-  }
-}
-
 /** What the package's type lacks. A type fits another without its optional properties, so names are compared too. */
 type Lost<Ours, Promised> = [Ours] extends [Promised] ? Exclude<keyof Promised, keyof Ours> : 'it does not fit'
 /** The same for what callers pass in, which must also go on fitting. */

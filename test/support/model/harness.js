@@ -23,7 +23,16 @@ const MAX_SNAPSHOTS = 3
 const BALLAST_RECORDS = 150
 
 /** What the harness does between a kind's operations, and how often. `Program` has a method for each. */
-const EVENTS = { begin: 6, commit: 4, abort: 4, takeSnapshot: 2, endSnapshot: 1, evict: 2, checkpoint: 1 }
+const EVENTS = {
+  begin: 6,
+  commit: 4,
+  abort: 4,
+  takeSnapshot: 2,
+  endSnapshot: 1,
+  evict: 2,
+  checkpoint: 1,
+  takeNumber: 1,
+}
 
 function programs(kind, maxSteps) {
   const isBlocking = fc.boolean()
@@ -123,6 +132,13 @@ class Program {
     return this.#bench.env.checkpoint()
   }
 
+  /** Whatever is open, aborted or reopened around it, a sequence only rises. */
+  async takeNumber() {
+    const number = await this.#call(await this.#bench.env.openSequence('numbers', { cache: 3 }), 'next')
+    assert.ok(number > this.#bench.lastNumber, `the sequence gave ${number} after ${this.#bench.lastNumber}`)
+    this.#bench.lastNumber = number
+  }
+
   /** Closing aborts what is open. */
   async #reopen() {
     const { model } = this.#levels[0]
@@ -162,6 +178,7 @@ class Program {
 class Bench {
   env
   ballast
+  lastNumber = 0
 
   async open(home) {
     this.env = await openEnvironment(ENVIRONMENT, home)

@@ -2,6 +2,7 @@ import { Readable } from 'node:stream'
 import type { Command } from 'commander'
 import { printable, quote } from '../../../common/printable.js'
 import type { Connection } from '../../connection/connection.js'
+import type { ResultOf } from '../../operations/index.js'
 import { wholeNumber } from '../arguments.js'
 import { environmentCommand, useEnvironment, useEnvironmentWithInput } from '../environment.js'
 import { ExitCode } from '../exit-codes.js'
@@ -14,7 +15,12 @@ interface RecordOptions {
   overwrite?: boolean
 }
 
-interface ListOptions {
+interface RangeOptions {
+  prefix?: string
+  jsonKey?: boolean
+}
+
+interface ListOptions extends RangeOptions {
   long?: boolean
   json?: boolean
   limit?: number
@@ -26,6 +32,33 @@ const recordCommand = (program: Command, name: string): Command =>
     .argument('<key>', 'a string, or a record number')
     .option('--json-key', 'the key is JSON, such as 42 or ["user",42]')
 
+const withPrefix = (command: Command): Command =>
+  command
+    .option('--prefix <prefix>', 'only the keys that start so')
+    .option('--json-key', 'the key or prefix is JSON, such as ["user"]')
+
+/** What to add to a report that nothing was found under this text. */
+function jsonAdvice(text: string, jsonKey: boolean | undefined, hasTypedKeys: boolean): string {
+  const mayBeJson = hasTypedKeys && !jsonKey && /^(-?\d|[[{]|true$|false$)/.test(text)
+  return mayBeJson ? ' as a string. For a key of another type, use --json-key.' : ''
+}
+
+function reportMissing(
+  terminal: Terminal,
+  name: string,
+  key: string,
+  jsonKey: boolean | undefined,
+  hasTypedKeys: boolean,
+): void {
+  terminal.exitCode = ExitCode.No
+  terminal.warn(`${quote(name)} has no key ${jsonKey ? key : quote(key)}${jsonAdvice(key, jsonKey, hasTypedKeys)}`)
+}
+
+function adviseOnPrefix(terminal: Terminal, { prefix = '', jsonKey }: RangeOptions, found: ResultOf<'count'>): void {
+  const advice = found.count === 0 && jsonAdvice(prefix, jsonKey, found.hasTypedKeys)
+  if (advice) terminal.warn(`no key starts with ${quote(prefix)}${advice}`)
+}
+
 export function addGet(program: Command, terminal: Terminal): void {
   const command = recordCommand(program, 'get')
     .description("print a key's value")
@@ -35,11 +68,7 @@ export function addGet(program: Command, terminal: Terminal): void {
         const forTerminal = terminal.surroundings.stdout.isTTY
         const args = { name, key, isKeyJson: jsonKey, isValueJson: json, forTerminal }
         const { isFound, hasTypedKeys } = await connection.call('get', args, { output: terminal.write })
-        if (isFound) return
-        const mayBeJson = hasTypedKeys && !jsonKey && /^(-?\d|[[{]|true$|false$)/.test(key)
-        const advice = mayBeJson ? ' as a string. For a key of another type, use --json-key.' : ''
-        terminal.exitCode = ExitCode.No
-        terminal.warn(`${quote(name)} has no key ${jsonKey ? key : quote(key)}${advice}`)
+        if (!isFound) reportMissing(terminal, name, key, jsonKey, hasTypedKeys)
       }),
     )
 }
@@ -63,20 +92,52 @@ export function addPut(program: Command, terminal: Terminal): void {
     })
 }
 
+export function addDelete(program: Command, terminal: Terminal): void {
+  const command = withPrefix(environmentCommand(program, 'delete'))
+    .description('delete a key, or all keys with a prefix')
+    .argument('<name>', 'the database')
+    .argument('[key]', 'a string, or a record number')
+    .action((name: string, key: string | undefined, options: RangeOptions) =>
+      useEnvironment(command, terminal, async (connection) => {
+        const { prefix, jsonKey } = options
+        const deleted = await connection.call('delete', { name, key, prefix, isKeyJson: jsonKey })
+        if (key === undefined) await terminal.print([String(deleted.count)])
+        else if (deleted.count === 0) reportMissing(terminal, name, key, jsonKey, deleted.hasTypedKeys)
+        adviseOnPrefix(terminal, options, deleted)
+      }),
+    )
+}
+
+export function addCount(program: Command, terminal: Terminal): void {
+  const command = withPrefix(environmentCommand(program, 'count'))
+    .description("count a database's records")
+    .argument('<name>', 'the database')
+    .action((name: string, options: RangeOptions) =>
+      useEnvironment(command, terminal, async (connection) => {
+        const found = await connection.call('count', { name, prefix: options.prefix, isKeyJson: options.jsonKey })
+        await terminal.print([String(found.count)])
+        adviseOnPrefix(terminal, options, found)
+      }),
+    )
+}
+
 export function addLs(program: Command, terminal: Terminal): void {
-  const command = environmentCommand(program, 'ls')
+  const command = withPrefix(environmentCommand(program, 'ls'))
     .description('list the databases, or the keys of one')
     .argument('[name]', 'the database')
     .option('-l, --long', "show each database's settings")
     .option('--json', 'print JSON, a line for each')
     .option('--limit <count>', 'stop after this many', wholeNumber)
-    .action((name: string | undefined, options: ListOptions) =>
-      useEnvironment(command, terminal, (connection) =>
-        name === undefined || options.long
-          ? listDatabases(connection, terminal, name, options)
-          : connection.call('keys', { name, limit: options.limit, isJson: options.json }, { output: terminal.write }),
-      ),
-    )
+    .action((name: string | undefined, options: ListOptions) => {
+      const { prefix, jsonKey, limit, json, long } = options
+      if (prefix !== undefined && (name === undefined || long))
+        command.error("--prefix selects a database's keys. Give its name, and no -l")
+      return useEnvironment(command, terminal, async (connection) => {
+        if (name === undefined || long) return listDatabases(connection, terminal, name, options)
+        const args = { name, prefix, isKeyJson: jsonKey, limit, isJson: json }
+        adviseOnPrefix(terminal, options, await connection.call('keys', args, { output: terminal.write }))
+      })
+    })
 }
 
 async function listDatabases(
