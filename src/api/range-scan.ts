@@ -45,7 +45,7 @@ export abstract class RangeScan<T> {
     const { bytes, offsets } = this.batch
     return this.isAscii && codec.isText
       ? this.ascii.read(offsets[part], offsets[part + 1])
-      : codec.decode(bytes.buffer, offsets[part], offsets[part + 1])
+      : codec.decode(bytes.buffer, offsets[part], offsets[part + 1], bytes.view)
   }
 }
 

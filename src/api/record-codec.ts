@@ -96,8 +96,8 @@ export class RecordCodec {
     return this.keys.decode(buffer, 0, length)
   }
 
-  decodeValue({ buffer, length }: Bytes): unknown {
-    return this.values.decode(buffer, 0, length)
+  decodeValue({ buffer, length, view }: Bytes): unknown {
+    return this.values.decode(buffer, 0, length, view)
   }
 
   entryOf(found: boolean, call: Call): Entry<unknown, unknown> | undefined {

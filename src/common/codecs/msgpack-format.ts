@@ -24,6 +24,7 @@ export const enum Token {
   String32 = 0xdb,
   Array16 = 0xdc,
   Map16 = 0xde,
+  NegativeFixInteger = 0xe0,
 }
 
 /** Timestamp is standard. Map, ObjectEntries and MarkedString are ours, and the rest are msgpackr's. */

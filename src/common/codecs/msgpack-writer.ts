@@ -64,21 +64,30 @@ function writeArray(array: unknown[], out: Bytes, depth: number, walk: Walk): vo
 function writeRecord(record: Record<string, unknown>, out: Bytes, depth: number, walk: Walk): void {
   checkNoSymbolKeys(record)
   const keys = Object.keys(record)
-  if (!keys.every(isOrdinaryKey)) return writeEntries(Extension.ObjectEntries, Object.entries(record), out, depth, walk)
+  // Loading by name would search V8's caches for each property. A getter that deletes one makes the lists differ.
+  let values = Object.values(record)
+  if (values.length !== keys.length) values = keys.map((key) => record[key])
+  if (keys.includes('__proto__')) {
+    return writeEntries(
+      Extension.ObjectEntries,
+      keys.map((key, index) => [key, values[index]]),
+      out,
+      depth,
+      walk,
+    )
+  }
   writeCount(Token.FixMap, Token.Map16, keys.length, out)
   let index = 0
   try {
     for (; index < keys.length; index++) {
       walk.count(1 + keys[index].length)
       writeString(keys[index], out)
-      writePart(record[keys[index]], out, depth + 1, walk)
+      writePart(values[index], out, depth + 1, walk)
     }
   } catch (error) {
     throw within(error, keys[index])
   }
 }
-
-const isOrdinaryKey = (key: string): boolean => key !== '__proto__'
 
 function writeEntries(extension: Extension, entries: unknown[][], out: Bytes, depth: number, walk: Walk): void {
   writeCount(Token.FixArray, Token.Array16, entries.length, writeMarker(extension, out))

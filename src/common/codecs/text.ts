@@ -2,13 +2,14 @@ import type { Bytes } from '../bytes.js'
 import { Refusal } from './refusal.js'
 
 /** The methods under `write` and `toString`, which skip their parsing of arguments. */
-interface TextBuffer extends Buffer {
+export interface TextBuffer extends Buffer {
   utf8Write(text: string, offset: number, length: number): number
   utf8Slice(start: number, end: number): string
+  latin1Slice(start: number, end: number): string
 }
 
 /** Up to here a loop in JavaScript beats a call into Node. */
-const LOOP_WRITE_CHARS = 20
+const LOOP_WRITE_CHARS = 32
 const LOOP_READ_BYTES = 16
 /** Above this, measuring a string is cheaper than reserving for the worst case. */
 const GUESS_SIZE_CHARS = 4096
@@ -17,26 +18,54 @@ const MAX_BYTES_PER_CHAR = 3
 /** Appends `text` as UTF-8. */
 export function appendText(text: string, out: Bytes): void {
   const chars = text.length
-  if (chars > LOOP_WRITE_CHARS) return appendAnyText(text, out)
+  if (chars > LOOP_WRITE_CHARS) return appendLongText(text, out)
   out.reserve(chars)
-  const { buffer, length } = out
+  const { view, length } = out
   let seen = 0
   for (let i = 0; i < chars; i++) {
     const code = text.charCodeAt(i)
     seen |= code
-    buffer[length + i] = code
+    view.setUint8(length + i, code)
   }
   if (seen < 0x80) out.length = length + chars
-  else appendAnyText(text, out)
+  else appendByCharacter(text, out)
 }
 
-function appendAnyText(text: string, out: Bytes): void {
+const halfOfPair = (): Refusal => new Refusal('a string with half of a surrogate pair', 'Repair it with toWellFormed()')
+
+/** Node is quick only with ASCII, and does not say whether the text was well formed. */
+function appendByCharacter(text: string, out: Bytes): void {
+  const chars = text.length
+  out.reserve(chars * MAX_BYTES_PER_CHAR)
+  const { view } = out
+  let at = out.length
+  for (let i = 0; i < chars; i++) {
+    const code = text.charCodeAt(i)
+    if (code < 0x80) view.setUint8(at++, code)
+    else if (code < 0x800) {
+      view.setUint16(at, 0xc080 | ((code >> 6) << 8) | (code & 0x3f))
+      at += 2
+    } else if ((code & 0xf800) !== 0xd800) {
+      view.setInt32(at, (0xe08080 | ((code >> 12) << 16) | ((code & 0xfc0) << 2) | (code & 0x3f)) << 8)
+      at += 3
+    } else {
+      const point = text.codePointAt(i++)!
+      if (point < 0x1_0000) throw halfOfPair()
+      const bits = ((point >> 18) << 24) | ((point & 0x3f000) << 4) | ((point & 0xfc0) << 2) | (point & 0x3f)
+      view.setInt32(at, 0xf0808080 | bits)
+      at += 4
+    }
+  }
+  out.length = at
+}
+
+function appendLongText(text: string, out: Bytes): void {
+  const sample = text.charCodeAt(0) | text.charCodeAt(1) | text.charCodeAt(text.length >> 1)
+  if (sample >= 0x80 && text.length <= GUESS_SIZE_CHARS) return appendByCharacter(text, out)
   const room = text.length > GUESS_SIZE_CHARS ? Buffer.byteLength(text) : text.length * MAX_BYTES_PER_CHAR
   out.reserve(room)
   const written = (out.buffer as TextBuffer).utf8Write(text, out.length, room)
-  if (written !== text.length && !text.isWellFormed()) {
-    throw new Refusal('a string with half of a surrogate pair', 'Repair it with toWellFormed()')
-  }
+  if (written !== text.length && !text.isWellFormed()) throw halfOfPair()
   out.length += written
 }
 

@@ -39,7 +39,10 @@ export class KeyFormat {
     this.maxBytes = this.isPacked ? maxUnpackedBytes(room - MIN_SUFFIX_BYTES) : room
     this.codec = this.isPlain
       ? codec
-      : { encode: (key, out) => codec.encode(key, out), decode: (...part) => this.decode(codec, ...part) }
+      : {
+          encode: (key, out) => codec.encode(key, out),
+          decode: (source, start, end) => this.decode(codec, source, start, end),
+        }
   }
 
   /** Turns an encoding that begins at `start` into its key prefix. */

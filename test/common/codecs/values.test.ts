@@ -1,9 +1,13 @@
 import { deepStrictEqual } from 'node:assert'
+import { spawnSync } from 'node:child_process'
+import { inspect } from 'node:util'
 import { runInNewContext } from 'node:vm'
 import fc from 'fast-check'
 import { Packr } from 'msgpackr'
 import { describe, expect, test } from 'vitest'
 import { keyCodecs, valueCodecs } from '../../../src/common/codecs/index.js'
+import { unpack } from '../../../src/common/codecs/msgpack-library.js'
+import { MAX_LAYOUTS, USES_BEFORE_COMPILING } from '../../../src/common/codecs/object-layouts.js'
 import { seedOr } from '../../support/seeds.js'
 import { bytes, decode, edgeNumber, encode, expectRefusal, nest, roundTrip, text } from './helpers.js'
 
@@ -27,7 +31,7 @@ const name = fc.oneof(text, fc.constantFrom('__proto__', 'constructor', 'toJSON'
 const jsonLeaves = [fc.constant(null), fc.boolean(), edgeNumber, text]
 
 describe('msgpack', () => {
-  test('every supported value comes back unchanged', () => {
+  function anyValue() {
     const views = [
       fc.uint8Array(),
       fc.int16Array(),
@@ -44,16 +48,95 @@ describe('msgpack', () => {
       bytes,
       ...views,
     ]
-    const value = tree(leaves, name, (inner) => [
+    return tree(leaves, name, (inner) => [
       fc
         .array(fc.tuple(inner, fc.option(inner, { nil: undefined })), { maxLength: 3 })
         .map((entries) => new Map(entries)),
       fc.array(inner, { maxLength: 3 }).map((members) => new Set(members)),
     ])
-    fc.assert(
-      fc.property(value, (each) => expectExact(msgpack, each)),
-      { seed: seedOr(1), numRuns: 2000 },
+  }
+
+  test('every supported value comes back unchanged, and as msgpackr reads it', () => {
+    const check = (each) => {
+      expectExact(msgpack, each)
+      const stored = encode(msgpack, each)
+      deepStrictEqual(unpack(stored, 0, stored.length), each)
+    }
+    fc.assert(fc.property(anyValue(), check), { seed: seedOr(1), numRuns: 2000 })
+  })
+
+  test('damaged bytes are read as msgpackr reads them, or refused as it refuses them', () => {
+    function outcome(read) {
+      try {
+        return inspect(read(), { depth: null })
+      } catch (error) {
+        return error.code
+      }
+    }
+    function check(each, at, byte, cut) {
+      const whole = encode(msgpack, each)
+      whole[at % whole.length] = byte
+      const stored = whole.subarray(0, Math.max(1, whole.length - cut))
+      const ours = outcome(() => decode(msgpack, stored))
+      // The two differ in what they put for bytes that are not UTF-8.
+      if (!ours.includes('\ufffd')) expect(ours).toBe(outcome(() => unpack(stored, 0, stored.length)))
+    }
+    fc.assert(fc.property(anyValue(), fc.nat(), fc.nat(255), fc.constantFrom(0, 0, 0, 1, 5), check), {
+      seed: seedOr(1),
+      numRuns: 600,
+    })
+  })
+
+  test('names that are alike, or look like code, stay apart once their object is compiled', () => {
+    const alike = fc.string({ unit: fc.constantFrom('a', 'b', '\0'), maxLength: 14 }).map((part) => `head${part}tail`)
+    const awkward = fc.constantFrom(
+      '',
+      '\0',
+      'a',
+      'a\0',
+      '0',
+      '-1',
+      '"',
+      '\\',
+      '\u2028',
+      '"};throw 1;//',
+      'get x',
+      '__proto__',
     )
+    function check(names) {
+      const value = Object.fromEntries(names.map((each, index) => [each, index]))
+      const stored = encode(msgpack, value)
+      for (let use = 0; use < USES_BEFORE_COMPILING; use++) decode(msgpack, stored)
+      deepStrictEqual(Object.entries(decode(msgpack, stored)), Object.entries(value))
+    }
+    fc.assert(fc.property(fc.array(fc.oneof(alike, awkward, text), { maxLength: 4 }), check), {
+      seed: seedOr(1),
+      numRuns: 150,
+    })
+  })
+
+  test('more shapes than are remembered come back unchanged', () => {
+    const shapes = Array.from({ length: MAX_LAYOUTS }, (_, n) => ({
+      id: n,
+      [`a${n}`]: { [`b${n % 7}`]: n },
+      [`c${n}`]: 1,
+    }))
+    expectExact(msgpack, shapes)
+  })
+
+  test('where code cannot be compiled, objects are still read, and a kept field holds on to little else', () => {
+    const script = `
+      const { valueCodecs: { msgpack } } = await import('./dist/src/common/codecs/index.js')
+      const { Bytes } = await import('./dist/src/common/bytes.js')
+      const out = new Bytes()
+      msgpack.encode({ before: 'b'.repeat(300), email: 'someone@example.com', after: 'a'.repeat(3000) }, out)
+      const heap = () => (gc(), process.memoryUsage().heapUsed)
+      const before = heap()
+      const kept = Array.from({ length: 10_000 }, () => msgpack.decode(out.buffer, 0, out.length, out.view).email)
+      console.log(heap() - before < 600 * kept.length, kept.at(-1))`
+    const flags = ['--disallow-code-generation-from-strings', '--expose-gc', '--input-type=module']
+    const { stdout, stderr } = spawnSync(process.execPath, [...flags, '-e', script], { encoding: 'utf8' })
+    expect(stdout + stderr).toBe('true someone@example.com\n')
   })
 
   test('dates keep every millisecond in both timestamp forms', () => {
@@ -196,6 +279,8 @@ describe.each([
     for (let size = 0; size <= 26; size++) check('abcdefghijklmnopqrstuvwxyz'.slice(0, size))
     for (const size of SIZES) check('€'.repeat(size))
     for (const size of SIZES) expectRefusal(utf8, 'a'.repeat(size) + '\ud83d', 'surrogate')
+    for (const half of ['\ud83d', '\ude00', '\ude00\ud83d'])
+      expectRefusal(utf8, `é${half}${'é'.repeat(40)}`, 'surrogate')
     expectRefusal(utf8, 5, 'cannot hold 5. Pass a string')
   })
 
