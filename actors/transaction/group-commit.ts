@@ -1,6 +1,6 @@
 import type { Engine } from '../../src/engine/engine.js'
 import type { CommitService } from '../../src/engine/protocol.js'
-import { Bell, Control } from '../../src/runtime/memory/control-layout.js'
+import { Bell, Control, Topic } from '../../src/runtime/memory/control-layout.js'
 import { perform } from '../../src/runtime/memory/wait.js'
 import type { Actor } from '../actor.js'
 import { finishStrandedCommits } from './orphans.js'
@@ -38,6 +38,7 @@ export class GroupCommit implements Actor, CommitService {
 
   async answer(bells: number): Promise<void> {
     if (bells & Bell.SyncLog) await this.commitGroups()
+    else if (bells & Bell.WriteLog) await this.engine.driver.run(perform(() => this.writeLog()))
   }
 
   async makeLogDurable(lsn: number): Promise<void> {
@@ -69,6 +70,12 @@ export class GroupCommit implements Actor, CommitService {
   close(): void {
     this.ticker.stop()
     clearTimeout(this.strandedTimer)
+  }
+
+  private writeLog(): void {
+    const { log, thread } = this.engine
+    log.write(log.end)
+    thread.broadcast(Topic.Log)
   }
 
   /** Callers that commit in a loop ring again soon after they hear of a sync, so the thread stays awake for them. */

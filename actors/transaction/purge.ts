@@ -1,5 +1,6 @@
 import { descriptorOf } from '../../src/storage/records/descriptor.js'
 import type { StorageAccess } from '../../src/storage/records/storage-access.js'
+import { OverflowPurge } from '../../src/storage/records/overflow-purge.js'
 import { Bytes } from '../../src/common/bytes.js'
 import { codeOf } from '../../src/common/errors.js'
 import { Direction, LogReader } from '../../src/regions/log/log-reader.js'
@@ -24,6 +25,8 @@ export class Purge {
   private readonly storage: StorageAccess
   private readonly maxRetainedLog: number
   private readonly reader: LogReader
+  private readonly largeValues: OverflowPurge
+  private hasBeenMaster = false
   private readonly key = new Bytes()
   private readonly purgedFiles = new Set<number>()
   /** The record whose purge has begun. If that has to wait, its tombstone may be gone while merges are still due. */
@@ -34,6 +37,7 @@ export class Purge {
   constructor(storage: StorageAccess, maxRetainedLog: number) {
     this.storage = storage
     this.maxRetainedLog = maxRetainedLog
+    this.largeValues = new OverflowPurge(storage)
     this.reader = new LogReader(storage.log, Direction.Forward)
   }
 
@@ -52,10 +56,16 @@ export class Purge {
       for (let count = 0; count < RECORDS_PER_STEP && this.position < end; count++) {
         const record = this.reader.read(this.position)
         this.purgeTombstoneOf(record, oldestVisible)
+        this.largeValues.note(record)
         this.position += record.length
       }
     }
     for (; this.position < end; yield) yield* perform(purgeSome)
+    if (!this.hasBeenMaster && this.storage.group.role === Role.Master) {
+      this.hasBeenMaster = true
+      this.largeValues.noteAllFiles()
+    }
+    yield* this.largeValues.run(oldestVisible, this.purgedFiles)
     if (this.position >= tombstonesUntil) this.position = Math.max(this.position, oldestWriter)
   }
 

@@ -185,7 +185,27 @@ export interface BackendDatabase extends Operations<DatabaseResults>, BackendRan
   cursor(): Operations<CursorResults>
   getMany<R>(keys: readonly Bytes[], finish: Finish<Array<Bytes | undefined>, R>): Operation<R>
   deleteRange(request: ScanRequest): Operation<number>
+  /** For `getStream`, with the key in the call, which it takes over. Undefined if the key has no value. */
+  openValue(txn: BackendTransaction | undefined, call: Call): Promise<BackendValueReader | undefined>
+  valueWriter(): BackendValueWriter
   consumer<R>(finish: Finish<boolean, R | undefined>): BackendConsumer<R>
+}
+
+/** Reads one value as it was when it was opened. */
+export interface BackendValueReader {
+  readonly length: number
+  /** Some of the bytes from `start` up to `stop`, and at least one. */
+  read(start: number, stop: number): Promise<Buffer>
+  close(): void
+}
+
+/** Writes one value. Each call has the key, the options of `put` and the next bytes, and stays the caller's. */
+export interface BackendValueWriter {
+  /** How many bytes `append` takes. `finish` takes at most as many. */
+  readonly chunkBytes: number
+  append(txn: BackendTransaction, call: Call): Promise<void>
+  /** False if the record exists and may not be overwritten. */
+  finish(txn: BackendTransaction, call: Call): Promise<boolean>
 }
 
 export interface BackendConsumer<R> {

@@ -1,3 +1,4 @@
+import type { Readable } from 'node:stream'
 import { Bytes } from '../common/bytes.js'
 import type { Call } from '../storage/records/call.js'
 import { ClowderError, invalid } from '../common/errors.js'
@@ -9,6 +10,7 @@ import {
   checkPutOptions,
   checkRangeOptions,
   checkReadOptions,
+  checkStreamOptions,
   checkTxnOption,
 } from '../common/options/options.js'
 import { checkRecordNumber } from '../storage/methods/record-number.js'
@@ -23,6 +25,7 @@ import type {
   PutOptions,
   RangeOptions,
   ReadOptions,
+  StreamOptions,
 } from './types/index.js'
 import { asIs, type BackendConsumer, type BackendTransaction, type Operation } from './backend.js'
 import { CursorHandle } from './cursor.js'
@@ -32,8 +35,11 @@ import { promised } from './promised.js'
 import { EntryScan } from './range-scan.js'
 import { ReadableHandle, scanRequest } from './readable.js'
 import type { RecordCodec } from './record-codec.js'
+import { checkStreamable, openValueStream, ValueUpload } from './streams.js'
 
 type Found = Entry<unknown, unknown> | undefined
+
+const NO_BYTES = new Uint8Array()
 
 /** An async method turns a throw into a rejection without the cost of being an async function. */
 const rejected = (error: unknown): Promise<never> => Promise.reject(error)
@@ -67,7 +73,7 @@ export class DatabaseHandle extends ReadableHandle<Entry<unknown, unknown>> {
     this.type = descriptor.type
     this.#database = database
     this.#codec = codec
-    this.#get = backend.operation('get', (found, call) => (found ? codec.decodeValue(call.value) : undefined))
+    this.#get = backend.operation('get', (found, call) => (found ? codec.takeValue(call.value) : undefined))
     this.#has = backend.operation('has', asIs)
     this.#getAt = backend.operation('getAt', entryOf)
     this.#put = backend.operation('put', (stored, call) => {
@@ -130,6 +136,22 @@ export class DatabaseHandle extends ReadableHandle<Entry<unknown, unknown>> {
     const checked = checkPutOptions(options)
     const txn = this.#writerOf(checked)
     this.#put.runSync(txn, this.#paired(txn, key, value, checked))
+  }
+
+  async getStream(key: unknown, options?: StreamOptions): Promise<Readable | undefined> {
+    const checked = checkStreamOptions(options)
+    const txn = this.#database.transactionOf(checked)
+    checkStreamable(this.#database, 'getStream')
+    return openValueStream(this.#database, txn, this.#keyed(txn, key, checked.forUpdate), checked)
+  }
+
+  async putStream(key: unknown, source: AsyncIterable<Uint8Array>, options?: PutOptions): Promise<void> {
+    const checked = checkPutOptions(options)
+    const txn = this.#writerOf(checked)
+    checkStreamable(this.#database, 'putStream')
+    const call = this.#paired(txn, key, NO_BYTES, checked)
+    const upload = new ValueUpload(this.#database, txn, call)
+    if (!(await upload.run(source, () => this.#put.run(txn, call)))) throw this.#keyExists(call)
   }
 
   delete(key: unknown, options?: InTxn): Promise<boolean> {

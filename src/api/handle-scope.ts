@@ -6,7 +6,7 @@ import { Call } from '../storage/records/call.js'
 
 const DEFAULT_LOCK_TIMEOUT_MS = 30_000
 /** The reusable call is replaced once a large value has made its buffer this big. */
-const MAX_REUSED_BYTES = 1024 * 1024
+const MAX_REUSED_BYTES = 4 * 1024 * 1024
 
 export const handleClosed = (): ClowderError => invalid('this environment handle has been closed')
 

@@ -6,7 +6,7 @@ import { enclosingTransaction } from './ambient.js'
 import type { Backend, BackendDatabase, BackendTransaction } from './backend.js'
 import type { HandleScope } from './handle-scope.js'
 import { RecordCodec } from './record-codec.js'
-import { TransactionHandle } from './transaction.js'
+import { planBeginning, TransactionHandle } from './transaction.js'
 import type { InTxn } from './types/index.js'
 
 /** What a database handle shares with its cursors and ranges: the backend, the encodings and the checks. */
@@ -15,6 +15,7 @@ export class OpenDatabase {
   readonly descriptor: Descriptor
   readonly backend: BackendDatabase
   readonly codec: RecordCodec
+  private readonly environment: Backend
   private readonly readOnly: boolean
 
   constructor(backend: Backend, descriptor: Descriptor, readOnly: boolean, isRaw: boolean) {
@@ -22,6 +23,7 @@ export class OpenDatabase {
     this.descriptor = descriptor
     this.backend = backend.database(descriptor, readOnly)
     this.codec = new RecordCodec(descriptor, isRaw)
+    this.environment = backend
     this.readOnly = readOnly
   }
 
@@ -32,6 +34,11 @@ export class OpenDatabase {
     const found = txn ? TransactionHandle.backendOf(txn, this.scope) : enclosingTransaction(this.scope, 'txn')
     found?.checkUsable()
     return found
+  }
+
+  /** For a write of several operations whose caller has given no transaction. */
+  beginOwn(name: string): BackendTransaction {
+    return this.environment.begin(planBeginning(this.scope, { isolation: 'serializable', name }))
   }
 
   checkWritable(txn: BackendTransaction | undefined): void {

@@ -1,5 +1,6 @@
 import { AsciiRun } from '../common/codecs/ascii-run.js'
 import type { Codec } from '../common/codecs/codec.js'
+import { takeBinary } from '../common/codecs/hand-over.js'
 import type { Batch } from '../storage/records/span.js'
 import { NoRecord, type BackendScan } from './backend.js'
 import type { Entry } from './types/index.js'
@@ -60,7 +61,10 @@ export class EntryScan extends RangeScan<Entry<unknown, unknown>> {
   }
 
   protected itemAt(index: number): Entry<unknown, unknown> {
-    return { key: this.decode(this.keys, 2 * index), value: this.decode(this.values, 2 * index + 1) }
+    const { bytes, offsets } = this.batch
+    const key = this.decode(this.keys, 2 * index)
+    const large = takeBinary(this.values, bytes, offsets[2 * index + 1], offsets[2 * index + 2])
+    return { key, value: large ?? this.decode(this.values, 2 * index + 1) }
   }
 }
 

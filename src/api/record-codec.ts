@@ -1,5 +1,6 @@
 import { Bytes } from '../common/bytes.js'
 import type { Codec } from '../common/codecs/codec.js'
+import { takeBinary } from '../common/codecs/hand-over.js'
 import { valueCodecs } from '../common/codecs/index.js'
 import { invalid, type ClowderError } from '../common/errors.js'
 import { quote } from '../common/printable.js'
@@ -98,6 +99,11 @@ export class RecordCodec {
 
   decodeValue({ buffer, length, view }: Bytes): unknown {
     return this.values.decode(buffer, 0, length, view)
+  }
+
+  /** Like `decodeValue`, for a caller that has no more use for the bytes. */
+  takeValue(value: Bytes): unknown {
+    return takeBinary(this.values, value, 0, value.length) ?? this.decodeValue(value)
   }
 
   entryOf(found: boolean, call: Call): Entry<unknown, unknown> | undefined {

@@ -1,6 +1,8 @@
 /** Readable bytes past the capacity, so that a word may be read or written at any valid offset. */
 export const SLACK_BYTES = 8
 
+const DEFAULT_CAPACITY = 48
+
 export const viewOf = (bytes: Uint8Array): DataView => new DataView(bytes.buffer, bytes.byteOffset, bytes.byteLength)
 
 /** A growable run of bytes, private to one thread. Hot paths reuse one instead of allocating. */
@@ -9,7 +11,7 @@ export class Bytes {
   view: DataView
   length = 0
 
-  constructor(capacity = 48) {
+  constructor(capacity = DEFAULT_CAPACITY) {
     this.buffer = Buffer.allocUnsafe(capacity + SLACK_BYTES)
     this.view = viewOf(this.buffer)
   }
@@ -61,6 +63,15 @@ export class Bytes {
   /** A view of the content, valid until the next change. */
   content(): Buffer {
     return this.buffer.subarray(0, this.length)
+  }
+
+  /** Gives the buffer away, and goes on in a new one with the first `kept` bytes. */
+  detach(kept: number): Buffer {
+    const { buffer } = this
+    this.buffer = Buffer.allocUnsafe(kept + DEFAULT_CAPACITY + SLACK_BYTES)
+    this.view = viewOf(this.buffer)
+    this.length = buffer.copy(this.buffer, 0, 0, kept)
+    return buffer
   }
 
   compare(other: Bytes): number {

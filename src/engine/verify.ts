@@ -1,6 +1,5 @@
 import { databaseNameOf, descriptorOf } from '../storage/records/descriptor.js'
-import { PieceKey, readOverflowRef } from '../storage/records/overflow.js'
-import { Batch, MAX_BATCH_RECORDS, Span } from '../storage/records/span.js'
+import { checkLargeValues } from '../storage/records/overflow-check.js'
 import type { StorageAccess } from '../storage/records/storage-access.js'
 import { codeOf } from '../common/errors.js'
 import { quote } from '../common/printable.js'
@@ -8,10 +7,9 @@ import { FileState } from '../regions/buffer/file-table.js'
 import { checkRecords } from '../storage/methods/check.js'
 import { openMethod } from '../storage/methods/index.js'
 import { Topic } from '../runtime/memory/control-layout.js'
-import { perform, type Steps } from '../runtime/memory/wait.js'
-import { META_PAGE, TreeId } from '../storage/btree/meta-layout.js'
+import type { Steps } from '../runtime/memory/wait.js'
+import { META_PAGE } from '../storage/btree/meta-layout.js'
 import { FileCheck } from '../storage/btree/verify-file.js'
-import type { Visibility } from '../regions/txn/visibility.js'
 
 /** Checks every file. Writers go on, except that one which must split a page waits for its file's turn to end. */
 export function* verifyEnvironment(storage: StorageAccess): Steps<string[]> {
@@ -65,37 +63,4 @@ export function* verifyFile(storage: StorageAccess, fileId: number): Steps<strin
     transactions.snapshots.release(visibility.snapshot!)
   }
   return check.problems
-}
-
-/** Each large value has pieces that add up to its length, and each piece has a value. */
-function* checkLargeValues(
-  storage: StorageAccess,
-  fileId: number,
-  visibility: Visibility,
-  check: FileCheck,
-): Steps<void> {
-  if ((yield* perform(() => storage.forest.tree(fileId, TreeId.Overflow).root)) === 0) return
-  const missingBytes = new Map<number, number>()
-  const add = (id: number, bytes: number): unknown => missingBytes.set(id, (missingBytes.get(id) ?? 0) + bytes)
-  const batch = new Batch()
-  const { offsets, bytes } = batch
-  for (let id = 0; id < TreeId.Count; id++) {
-    const tree = storage.forest.tree(fileId, id)
-    for (const span = new Span(undefined, undefined, false); !span.isDone; yield) {
-      const reading = { txn: undefined, visibility, forUpdate: false }
-      yield* perform(() => storage.scanner.scan(tree, reading, span, batch, MAX_BATCH_RECORDS, undefined))
-      if (batch.isOverflow) {
-        const ref = readOverflowRef(bytes.view, offsets[1])
-        add(ref.id, ref.length)
-      }
-      for (let index = 0; id === TreeId.Overflow && index < batch.count; index++) {
-        add(bytes.view.getFloat64(offsets[2 * index] + PieceKey.Id), offsets[2 * index + 1] - offsets[2 * index + 2])
-      }
-    }
-  }
-  storage.transactions.snapshots.check(visibility.snapshot!)
-  for (const [id, missing] of missingBytes) {
-    if (missing > 0) check.report(META_PAGE, `leads to large value ${id}, which lacks ${missing} bytes`)
-    if (missing < 0) check.report(META_PAGE, `leads to ${-missing} bytes of large value ${id} that no record has`)
-  }
 }

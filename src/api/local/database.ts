@@ -8,12 +8,15 @@ import { countRange, deleteRange, getMany } from '../../storage/methods/bulk.js'
 import { openMethod } from '../../storage/methods/index.js'
 import type { Queue } from '../../storage/methods/queue.js'
 import { statOf } from '../../storage/methods/stat.js'
+import type { Call } from '../../storage/records/call.js'
 import { descriptorOf, type Descriptor } from '../../storage/records/descriptor.js'
 import {
   asIs,
   type BackendConsumer,
   type BackendDatabase,
   type BackendScan,
+  type BackendValueReader,
+  type BackendValueWriter,
   type CursorResults,
   type DatabaseResults,
   type Finish,
@@ -27,6 +30,7 @@ import type { EngineClient } from './engine-client.js'
 import type { LoneWrites } from './lone-write.js'
 import { Effect, LocalOperation, type OperationSource } from './operation.js'
 import { LocalScan } from './scan.js'
+import { LocalValueReader, LocalValueWriter } from './streams.js'
 
 /** For each operation, its effect and its step. */
 type StepTable<Results> = { [Name in keyof Results]: [Effect, Step<Results[Name]>] }
@@ -119,6 +123,14 @@ export class LocalDatabase implements BackendDatabase, OperationSource {
 
   deleteRange({ bounds, limit }: ScanRequest): Operation<number> {
     return this.operationOf(Effect.Writes, (call) => new Procedure(deleteRange(this.method, call, bounds, limit)), asIs)
+  }
+
+  openValue(active: ActiveTxn | undefined, call: Call): Promise<BackendValueReader | undefined> {
+    return LocalValueReader.open(this, this.method, active, call)
+  }
+
+  valueWriter(): BackendValueWriter {
+    return new LocalValueWriter(this, this.method)
   }
 
   consumer<R>(finish: Finish<boolean, R | undefined>): BackendConsumer<R> {

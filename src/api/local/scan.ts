@@ -14,10 +14,14 @@ const FIRST_BATCH_RECORDS = 16
 /** A transaction locks what it reads ahead, so that is kept to this share of what its caller has taken. */
 const LOCKED_READ_AHEAD = 1 / 8
 
-/** Releases the snapshot of a range that was dropped before its end. */
 const forgotten = new FinalizationRegistry<[Engine, Snapshot]>(([engine, snapshot]) => {
   engine.transactions.snapshots.release(snapshot)
 })
+
+/** For a reader that its caller may drop before its end. */
+export function releaseWhenForgotten(reader: object, engine: Engine, snapshot: Snapshot): void {
+  forgotten.register(reader, [engine, snapshot])
+}
 
 /** Reads a range a batch ahead, and reads that batch again if its own transaction has written since. */
 export class LocalScan implements BackendScan {
@@ -55,7 +59,7 @@ export class LocalScan implements BackendScan {
       const visibility = client.step(() => client.engine.transactions.takeSnapshot())
       this.reading = { txn: undefined, visibility, forUpdate: false }
       this.ownSnapshot = visibility.snapshot
-      forgotten.register(this, [client.engine, visibility.snapshot!])
+      releaseWhenForgotten(this, client.engine, visibility.snapshot!)
     }
     this.refilling = source.operationOf(
       Effect.Reads,

@@ -1,4 +1,5 @@
 /// <reference lib="esnext.disposable" preserve="true" />
+import type { Readable as NodeReadable } from 'node:stream'
 import type { DatabaseStat, DatabaseStatOptions } from './database-stats.js'
 import type { Transaction } from './transactions.js'
 import type { WithSync } from './with-sync.js'
@@ -115,6 +116,13 @@ export type Readable<K, E> = {
   page(options: PageOptions<K>): Promise<Page<E>>
 }>
 
+export interface StreamOptions extends ReadOptions {
+  /** The offset of the first byte. */
+  start?: number
+  /** The offset of the last byte, as in `node:fs`. */
+  end?: number
+}
+
 export interface ConsumeOptions extends InTxn {
   /** On an empty queue, wait for a record. */
   wait?: boolean | undefined
@@ -134,6 +142,10 @@ export type Database<K = any, V = any> = Readable<K, Entry<K, V>> & {
   readonly type: DatabaseType
   /** Outside a transaction, every step of the cursor is a read or a commit of its own. */
   cursor(options?: ReadOptions): Cursor<K, V>
+  /** A 'binary' value as it is at this call, in bounded memory. Read the stream to its end, or destroy it. */
+  getStream(key: KeyArgument<K>, options?: StreamOptions): Promise<NodeReadable | undefined>
+  /** Stores all of the source's bytes as a 'binary' value, in bounded memory, or else nothing. */
+  putStream(key: KeyArgument<K>, source: AsyncIterable<Uint8Array> | Iterable<Uint8Array>, options?: PutOptions): Promise<void>
 } & WithSync<{
     /** The key's value, or its first one if it has duplicates; undefined if it has none. */
     get(key: KeyArgument<K>, options?: ReadOptions): Promise<V | undefined>

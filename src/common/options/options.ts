@@ -17,6 +17,7 @@ import type {
   RetryOptions,
   SequenceOptions,
   StatOptions,
+  StreamOptions,
   TransactionOptions,
 } from '../../api/types/index.js'
 import { is, isObject, NO_OPTIONS, optionsChecker, rule, type Rules } from './checker.js'
@@ -164,6 +165,12 @@ export function checkPutOptions(options: unknown): PutOptions {
   if (options === undefined) return NO_OPTIONS
   return isPlainlyValid(options, 'noOverwrite') ? (options as PutOptions) : checkAnyPutOptions(options)
 }
+
+export const checkStreamOptions = optionsChecker<StreamOptions>('getStream', {
+  ...READ_RULES,
+  start: is.integer(0),
+  end: is.count,
+})
 
 /** The key encoding checks the bounds. */
 const RANGE_RULES: Rules<RangeOptions<unknown>> = {

@@ -19,6 +19,8 @@ const SMALL_WRITE_BYTES = 32 * 1024
 const ZERO_AHEAD_BYTES = 256 * 1024
 /** A writer wakes nobody who waits for it outside its mutex. */
 const WRITER_POLL_MS = 1
+/** With this much unwritten, the actor writes it, so that a large transaction seldom stops for a full ring. */
+const WRITE_BEHIND_BYTES = 512 * 1024
 const ZEROS = Buffer.alloc(ZERO_AHEAD_BYTES)
 
 /** The write-ahead log, as one thread appends to it, writes it and syncs it. `log-layout.ts` has the invariants. */
@@ -86,7 +88,18 @@ export class Log {
     words[RecordField.Checksum >> 2] = recordChecksum(words, 0, length, lsn)
     if (chainWord !== 0) doubles[chainWord >> 1] = lsn
     this.publish(words, 0, length, lsn)
+    if (lsn - this.written > WRITE_BEHIND_BYTES) this.thread.ring(Slot.Commits, Bell.WriteLog)
     return (this.draft.lsn = lsn)
+  }
+
+  /** A step, before an async caller appends much. It waits for the actor's write, where `append` would block on it. */
+  awaitRoom(): void {
+    const hasRoom = (): boolean => this.end - this.written < LogRing.MaxUnwritten / 2
+    if (this.thread.doesOwnIo || hasRoom()) return
+    this.thread.ring(Slot.Commits, Bell.WriteLog)
+    const wait = new Wait(hasRoom, Topic.Log)
+    wait.deadlineMs = nowMs() + WRITER_POLL_MS
+    throw wait
   }
 
   /** Appends, byte for byte, a record that another site wrote at this position. */

@@ -123,6 +123,7 @@ export const enum Bell {
   Ship = 256,
   RequestWaitChanged = 512,
   SurveySites = 1024,
+  WriteLog = 1 << 14,
 }
 
 /** Events that are told to every thread that waits for one. */

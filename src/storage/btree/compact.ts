@@ -1,6 +1,6 @@
 import { Bytes } from '../../common/bytes.js'
 import { META_PAGE, MetaField } from './meta-layout.js'
-import { childOf, countOf, levelOf, NodeField, PageType, payloadOf } from './node-layout.js'
+import { childField, childOf, countOf, levelOf, NodeField, PageType } from './node-layout.js'
 import { readKey } from './node-search.js'
 import { MAX_DEPTH } from './path.js'
 import { allocatePage, freePage } from './space-map.js'
@@ -27,8 +27,7 @@ export function moveLastPage(trees: Tree[]): boolean {
       action.nodeImage(target, pool.viewOf(path.frames[depth]), pool.offsetOf(path.frames[depth]))
       const parent = pool.offsetOf(path.frames[depth - 1])
       const child = path.children[depth - 1]
-      const link =
-        child === 0 ? NodeField.FirstChild : payloadOf(pool.viewOf(path.frames[depth - 1]), parent, child - 1) - parent
+      const link = childField(pool.viewOf(path.frames[depth - 1]), parent, child)
       action.setWord(path.pages[depth - 1], link, target)
       freePage(action, last)
       return true

@@ -3,6 +3,7 @@ import type { Action } from './action.js'
 import { appendCells, bytesUnderPrefix, freeBytes, insertCell, newPageBuffer, startNode } from './node-edit.js'
 import {
   BRANCH_PAYLOAD_BYTES,
+  childField,
   childOf,
   countOf,
   levelOf,
@@ -48,8 +49,14 @@ export function sweepTombstones(tree: Tree, oldestVisible: number): number | und
 export function purgeAround(tree: Tree, key: Bytes, oldestVisible: number): void {
   do if (!tree.descend(key, false)) return
   while (sweepTombstones(tree, oldestVisible) === undefined)
+  mergeAround(tree, key, false)
+}
+
+/** A step: merges the sparse pages on the way to the key. With `onlyEmpty`, it leaves a leaf that has a record. */
+export function mergeAround(tree: Tree, key: Bytes, onlyEmpty: boolean): void {
+  const { path } = tree
   do tree.descend(key, false)
-  while (shrinkPath(tree))
+  while (!(onlyEmpty && countOf(path.view, path.offset) > 0) && shrinkPath(tree))
 }
 
 /** Makes one merge if it can. True if the caller should descend and try again. */
@@ -87,6 +94,14 @@ function merge({ path, pool, pageBytes }: Tree, action: Action, parentDepth: num
   const prefix = left.page + NodeField.Prefix
   const shortest = Math.min(left.prefixLength, right.prefixLength)
   const prefixLength = commonPrefixLength(left.view, prefix, right.view, right.page + NodeField.Prefix, shortest)
+  const [kept, emptied] = right.count === 0 ? [left, right] : [right, left]
+  // The leaf that stays then needs no change, so its records are not logged again.
+  if (level === 0 && emptied.count === 0 && kept.prefixLength === prefixLength) {
+    freePage(action, emptied.number)
+    if (kept === right) action.setWord(path.pages[parentDepth], childField(parentView, parent, index), right.number)
+    action.remove(path.pages[parentDepth], index)
+    return true
+  }
   readKey(parentView, parent, index, separator)
   const bytes =
     slotsOffset(prefixLength) +

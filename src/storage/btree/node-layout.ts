@@ -117,6 +117,10 @@ export function childOf(view: DataView, page: number, index: number): number {
   return view.getInt32(at, true)
 }
 
+/** Where in the page that child's number is. */
+export const childField = (view: DataView, page: number, index: number): number =>
+  index === 0 ? NodeField.FirstChild : payloadOf(view, page, index - 1) - page
+
 /** A third of a page, so that any split leaves room on both sides. It includes the slot and the prefix's padding. */
 export const maxCellBytes = (pageBytes: number): number => Math.floor((pageBytes - NodeField.Prefix - 8) / 3)
 

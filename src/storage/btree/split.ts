@@ -1,7 +1,8 @@
 import { Bytes, commonPrefixLength } from '../../common/bytes.js'
 import type { Action } from './action.js'
+import { TreeId } from './meta-layout.js'
 import { appendCells, bytesNeeded, cellBytes, continuesRun, freeBytes, newPageBuffer, startNode } from './node-edit.js'
-import { BRANCH_PAYLOAD_BYTES, childOf, countOf, levelOf, NodeField, SlotField, sizeOf, slotOf } from './node-layout.js'
+import { BRANCH_PAYLOAD_BYTES, childOf, countOf, levelOf, NodeField, prefixLengthOf, SlotField, sizeOf, slotOf } from './node-layout.js'
 import { readKey, search } from './node-search.js'
 import { Fence } from './path.js'
 import { allocatePage } from './space-map.js'
@@ -38,7 +39,7 @@ export function splitToward(tree: Tree, key: Bytes): void {
 }
 
 /** False if the parent has no room. */
-function split({ path, pool, pageBytes }: Tree, action: Action, depth: number, key: Bytes): boolean {
+function split({ id, path, pool, pageBytes }: Tree, action: Action, depth: number, key: Bytes): boolean {
   if (!path.tryLatch(action, depth - 1) || !path.tryLatch(action, depth)) return true
   const view = pool.viewOf(path.frames[depth])
   const page = pool.offsetOf(path.frames[depth])
@@ -51,12 +52,16 @@ function split({ path, pool, pageBytes }: Tree, action: Action, depth: number, k
     return false
 
   const right = allocatePage(action)
-  startNode(node, pageBytes, level, separator.view, 0, prefixAfterSplit(view, page, highFence))
+  const prefixLength = prefixLengthOf(view, page)
+  // Among large values' pieces a prefix saves nothing, and a leaf that has one must be logged when its neighbour goes.
+  const keepsPrefix = id === TreeId.Overflow && level === 0
+  startNode(node, pageBytes, level, separator.view, 0, keepsPrefix ? prefixLength : prefixAfterSplit(view, page, highFence))
   // A branch's middle separator moves up, and its child becomes the right half's first.
   if (level > 0) node.setInt32(NodeField.FirstChild, childOf(view, page, cut + 1), true)
   appendCells(node, view, page, level > 0 ? cut + 1 : cut, countOf(view, page))
   action.nodeImage(right, node)
-  action.keep(path.pages[depth], cut, separator, leftPrefix(view, page, cut))
+  if (!keepsPrefix) action.keep(path.pages[depth], cut, separator, leftPrefix(view, page, cut))
+  else if (cut < countOf(view, page)) action.keep(path.pages[depth], cut, separator, prefixLength)
   action.link(path.pages[depth - 1], path.children[depth - 1], separator, right)
   return true
 }

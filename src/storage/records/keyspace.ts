@@ -4,13 +4,14 @@ import { databaseRemoved } from '../../regions/buffer/file-table.js'
 import { Mode } from '../../regions/lock/lock-layout.js'
 import { perform, Procedure, type Outcome, type Steps } from '../../runtime/memory/wait.js'
 import type { Action } from '../btree/action.js'
-import { META_PAGE, TreeId } from '../btree/meta-layout.js'
+import { META_PAGE } from '../btree/meta-layout.js'
 import { maxCellBytes, OverflowField, RECORD_OVERHEAD_BYTES, Tag } from '../btree/node-layout.js'
 import type { Tree } from '../btree/tree.js'
 import type { Txn } from '../../regions/txn/txn.js'
 import type { Visibility } from '../../regions/txn/visibility.js'
 import type { Call } from './call.js'
-import { encodeOverflowRef, Overflow, readOverflowRef, type OverflowRef } from './overflow.js'
+import { readOverflowRef, StreamedValue, writeOverflowRef, type OverflowRef } from './overflow-layout.js'
+import { Overflow } from './overflow.js'
 import { Batch, MAX_BATCH_RECORDS, Span, type Reading } from './span.js'
 import type { StorageAccess } from './storage-access.js'
 import type { KeyLocker } from './tree-scanner.js'
@@ -25,6 +26,9 @@ export interface KeyspaceOptions {
   locksKeys?: boolean
 }
 
+/** Holds a reference for the one step that stores it. */
+const refView = new DataView(new ArrayBuffer(OverflowField.Size))
+
 /**
  * An ordered, transactional map from bytes to bytes of any size: a tree with its locks, versions and large values.
  * Every kind of database is built on it. Methods that are not generators are steps.
@@ -33,7 +37,7 @@ export class Keyspace {
   readonly storage: StorageAccess
   readonly tree: Tree
   readonly fileId: number
-  private readonly overflow: Overflow
+  readonly overflow: Overflow
   private readonly maxInlineBytes: number
   private readonly lockLength: ((key: Bytes) => number) | undefined
   private readonly isolated: Rule
@@ -47,7 +51,7 @@ export class Keyspace {
     this.storage = storage
     this.tree = tree
     this.fileId = tree.fileId
-    this.overflow = new Overflow(storage.forest.tree(tree.fileId, TreeId.Overflow), storage.reader, storage.writer)
+    this.overflow = new Overflow(storage, tree.fileId)
     this.maxInlineBytes = (maxCellBytes(tree.pageBytes) * 3) / Math.max(3, minRecordsPerPage) - RECORD_OVERHEAD_BYTES
     this.lockLength = lockLength
     this.isolated = locksKeys ? Rule.Isolated : Rule.Always
@@ -88,7 +92,7 @@ export class Keyspace {
 
   /** `get` for the call's key, into the call's value. */
   lookUp({ txn, key, value, forUpdate, skipsValue, snapshot }: Call): Outcome<boolean> {
-    return snapshot ? this.read(snapshot, txn, key, value) : this.get(txn, key, forUpdate, value, skipsValue)
+    return snapshot ? this.read(snapshot, txn, key, value, skipsValue) : this.get(txn, key, forUpdate, value, skipsValue)
   }
 
   /** Puts the value in `out`, after taking whatever lock the transaction's isolation asks for. */
@@ -105,18 +109,26 @@ export class Keyspace {
     this.checkLive()
     out.length = 0
     const tag = this.storage.reader.read(this.tree, visibility, key, out)
-    if (tag !== Tag.Overflow || skipsValue) return tag !== Tag.Tombstone
-    return new Procedure(this.readLarge(visibility, txn, key, out, 0))
+    if (tag !== Tag.Overflow) return tag !== Tag.Tombstone
+    const ref = readOverflowRef(out.view, 0)
+    if (out instanceof StreamedValue) out.ref = ref
+    if (skipsValue) return true
+    out.length = 0
+    return this.overflow.readAtOnce(ref, out) || new Procedure(this.readLarge(visibility, txn, key, ref, out))
   }
 
   /** False if the rule forbade it. */
   put(txn: Txn, key: Bytes, value: Bytes, rule = Rule.Always): Outcome<boolean> {
     this.lock(txn, key, Mode.Write)
+    if (value instanceof StreamedValue) {
+      return this.change(txn, key, writeOverflowRef(value.ref!, refView), Tag.Overflow, rule, undefined)
+    }
     if (key.length + value.length <= this.maxInlineBytes || value.length <= OverflowField.Size) {
       return this.change(txn, key, value.view, value.length, rule, undefined)
     }
     const ref = { id: this.storage.transactions.table.takeBlobId(), length: value.length }
-    return this.change(txn, key, encodeOverflowRef(ref), Tag.Overflow, rule, this.overflow.write(txn, ref, value))
+    const pieces = this.overflow.write(txn, ref.id, value)
+    return this.change(txn, key, writeOverflowRef(ref, refView), Tag.Overflow, rule, pieces)
   }
 
   delete(txn: Txn, key: Bytes): Outcome<boolean> {
@@ -129,7 +141,11 @@ export class Keyspace {
     for (;;) {
       yield* this.skim(reading, span, batch, max)
       if (batch.count === 0 || !batch.isOverflow || batch.skipsValues) return
-      const found = yield* this.readLarge(reading.visibility, reading.txn, batch.key(0), batch.bytes, batch.offsets[1])
+      const { bytes } = batch
+      const ref = readOverflowRef(bytes.view, (bytes.length = batch.offsets[1]))
+      const found =
+        this.overflow.readAtOnce(ref, bytes) ||
+        (yield* this.readLarge(reading.visibility, reading.txn, batch.key(0), ref, bytes))
       batch.count = 0
       if (found) return batch.endRecord()
       yield
@@ -192,7 +208,7 @@ export class Keyspace {
     value: DataView,
     tag: number,
     rule: Rule,
-    pieces: Steps<void> | undefined,
+    pieces: Steps<unknown> | undefined,
   ): Outcome<boolean> {
     const { writer, transactions } = this.storage
     const { snapshot } = txn.visibility
@@ -205,26 +221,25 @@ export class Keyspace {
     return new Procedure(this.changePieces(txn, pieces, old))
   }
 
-  private *changePieces(txn: Txn, pieces: Steps<void> | undefined, old: OverflowRef | undefined): Steps<boolean> {
+  private *changePieces(txn: Txn, pieces: Steps<unknown> | undefined, old: OverflowRef | undefined): Steps<boolean> {
     if (pieces) yield* pieces
-    if (old) yield* this.overflow.remove(txn, old)
+    if (old) yield* this.overflow.discard(txn, old)
     return true
   }
 
   /**
-   * Replaces the reference that `out` holds from `start` with the value. A reader with neither lock nor snapshot may
-   * find that the value has been replaced under it, and then reads the key again from a snapshot.
+   * Appends the key's large value to `out`. A reader with neither lock nor snapshot may find that the value has been
+   * replaced under it, and then reads the key again from a snapshot.
    */
   private *readLarge(
     visibility: Visibility,
     txn: Txn | undefined,
     key: Bytes,
+    ref: OverflowRef,
     out: Bytes,
-    start: number,
   ): Steps<boolean> {
     const { reader, transactions, pool } = this.storage
-    const ref = readOverflowRef(out.view, start)
-    out.length = start
+    const start = out.length
     const checkLive = (): void => this.checkLive(visibility.snapshot && 'DB_SNAPSHOT_TOO_OLD')
     // All of a value has been in the log, so no room is set aside on the word of a longer one.
     if (ref.length < this.storage.log.end && (yield* this.overflow.read(visibility, ref, out, checkLive))) return true
@@ -233,7 +248,8 @@ export class Keyspace {
     try {
       out.length = start
       const tag = yield* perform(() => reader.read(this.tree, ownSnapshot, key, out))
-      return tag === Tag.Overflow ? yield* this.readLarge(ownSnapshot, txn, key, out, start) : tag !== Tag.Tombstone
+      if (tag !== Tag.Overflow) return tag !== Tag.Tombstone
+      return yield* this.readLarge(ownSnapshot, txn, key, readOverflowRef(out.view, (out.length = start)), out)
     } finally {
       transactions.snapshots.release(ownSnapshot.snapshot!)
     }

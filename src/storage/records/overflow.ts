@@ -1,89 +1,155 @@
 import { Bytes } from '../../common/bytes.js'
-import { perform, type Steps } from '../../runtime/memory/wait.js'
-import { maxCellBytes, OverflowField, RECORD_OVERHEAD_BYTES, Tag } from '../btree/node-layout.js'
+import { perform, Wait, type Steps } from '../../runtime/memory/wait.js'
+import { TreeId } from '../btree/meta-layout.js'
+import { countOf, LeafField, payloadOf, Tag, tagOf } from '../btree/node-layout.js'
+import { readKey, search } from '../btree/node-search.js'
 import type { Tree } from '../btree/tree.js'
 import type { Txn } from '../../regions/txn/txn.js'
 import type { Visibility } from '../../regions/txn/visibility.js'
-import type { TreeReader } from './tree-reader.js'
-import { Rule, type TreeWriter } from './tree-writer.js'
-
-/** A piece's key is its value's id, then its number, both big-endian. */
-export const enum PieceKey {
-  Id = 0,
-  Number = 8,
-  Size = 12,
-}
-
-export interface OverflowRef {
-  id: number
-  length: number
-}
+import { markKey, pieceBytesOf, pieceKey, type OverflowRef } from './overflow-layout.js'
+import type { StorageAccess } from './storage-access.js'
+import { Rule } from './tree-writer.js'
 
 /** Bytes moved between two chances for other work to run. */
 const BATCH_BYTES = 64 * 1024
 
-export const readOverflowRef = (view: DataView, at: number): OverflowRef => ({
-  id: view.getFloat64(at + OverflowField.Id, true),
-  length: view.getUint32(at + OverflowField.Length, true),
-})
+// No step leaves anything in these for the next.
+const wanted = new Bytes()
+const found = new Bytes()
 
-export function encodeOverflowRef({ id, length }: OverflowRef): DataView {
-  const view = new DataView(new ArrayBuffer(OverflowField.Size))
-  view.setFloat64(OverflowField.Id, id, true)
-  view.setUint32(OverflowField.Length, length, true)
-  return view
-}
-
-/**
- * Values too large for a leaf. Each is cut into pieces that are ordinary records of a second tree, so undo, snapshots
- * and the reuse of pages need nothing more. An id is used once, and the lock on the value's key covers its pieces.
- */
+/** Writes and reads the pieces of a file's large values. The lock on a value's key covers its pieces and its mark. */
 export class Overflow {
-  readonly tree: Tree
-  private readonly reader: TreeReader
-  private readonly writer: TreeWriter
-  private readonly pieceBytes: number
+  readonly pieceBytes: number
+  private readonly storage: StorageAccess
+  private readonly tree: Tree
+  private readonly batchPieces: number
 
-  constructor(tree: Tree, reader: TreeReader, writer: TreeWriter) {
-    this.tree = tree
-    this.reader = reader
-    this.writer = writer
-    this.pieceBytes = maxCellBytes(tree.pageBytes) - RECORD_OVERHEAD_BYTES - PieceKey.Size
+  constructor(storage: StorageAccess, fileId: number) {
+    this.storage = storage
+    this.tree = storage.forest.tree(fileId, TreeId.Overflow)
+    this.pieceBytes = pieceBytesOf(this.tree.pageBytes)
+    this.batchPieces = Math.ceil(BATCH_BYTES / this.pieceBytes)
   }
 
-  *write(txn: Txn, ref: OverflowRef, value: Bytes): Steps<void> {
-    yield* this.eachPiece(ref, (key, start, length) => {
-      this.writer.change(this.tree, txn, key, value.view, start, length, Rule.Always)
-      return true
+  /** How many pieces hold this many bytes. */
+  piecesIn(bytes: number): number {
+    return Math.ceil(bytes / this.pieceBytes)
+  }
+
+  /** Writes `bytes` as the pieces from number `first` on. */
+  write(txn: Txn, id: number, bytes: Bytes, first = 0): Steps<boolean> {
+    return this.inBatches(first, first + this.piecesIn(bytes.length), (number) => {
+      this.storage.log.awaitRoom()
+      const start = (number - first) * this.pieceBytes
+      const length = Math.min(this.pieceBytes, bytes.length - start)
+      this.storage.writer.change(this.tree, txn, pieceKey(id, number, wanted), bytes.view, start, length, Rule.Always)
+      return number + 1
     })
   }
 
-  *remove(txn: Txn, ref: OverflowRef): Steps<void> {
-    yield* this.eachPiece(ref, (key) => {
-      this.writer.change(this.tree, txn, key, key.view, 0, Tag.Tombstone, Rule.IfPresent)
-      return true
+  /** For a value whose record has been deleted or replaced. */
+  discard(txn: Txn, ref: OverflowRef): Steps<unknown> {
+    return perform(() => this.mark(txn, ref.id))
+  }
+
+  /** Deletes each piece, which puts the whole value in the log again. */
+  remove(txn: Txn, { id, length }: OverflowRef): Steps<boolean> {
+    return this.inBatches(0, this.piecesIn(length), (number) => {
+      this.delete(txn, pieceKey(id, number, wanted))
+      return number + 1
     })
   }
 
-  /** Appends the value to `out`. False if a piece is not there. `check` runs before each piece, and may throw. */
-  read(visibility: Visibility, ref: OverflowRef, out: Bytes, check: () => void): Steps<boolean> {
-    out.reserve(ref.length)
-    return this.eachPiece(ref, (key, _start, length) => {
-      check()
-      return this.reader.read(this.tree, visibility, key, out) === length
-    })
+  /** A step: if the transaction commits like this, the purge frees the value's pieces. */
+  mark(txn: Txn, id: number): void {
+    this.storage.writer.change(this.tree, txn, markKey(id, wanted), wanted.view, 0, 0, Rule.Always)
+    txn.root.madeTombstones = true
   }
 
-  /** `visit` is a step, and ends the walk by returning false. */
-  private *eachPiece(ref: OverflowRef, visit: (key: Bytes, start: number, length: number) => boolean): Steps<boolean> {
-    const key = new Bytes(PieceKey.Size)
-    key.length = PieceKey.Size
-    key.view.setFloat64(PieceKey.Id, ref.id)
-    for (let number = 0, start = 0; start < ref.length; number++, start += this.pieceBytes) {
-      key.view.setUint32(PieceKey.Number, number)
-      if (!(yield* perform(() => visit(key, start, Math.min(this.pieceBytes, ref.length - start))))) return false
-      if (start % BATCH_BYTES >= BATCH_BYTES - this.pieceBytes) yield
+  /** A step. */
+  unmark(txn: Txn, id: number): void {
+    this.delete(txn, markKey(id, wanted))
+  }
+
+  /** A step that never waits: appends the value to `out`, if it is short and its pieces are in the cache. */
+  readAtOnce(ref: OverflowRef, out: Bytes): boolean {
+    if (ref.length > BATCH_BYTES) return false
+    const start = out.length
+    const end = this.piecesIn(ref.length)
+    let number = 0
+    try {
+      out.reserve(ref.length)
+      for (let before = -1; number < end && number > before;) number = this.copyRun(ref, (before = number), end, out)
+    } catch (error) {
+      if (!(error instanceof Wait)) throw error
     }
-    return true
+    if (number < end) out.length = start
+    return number === end
+  }
+
+  /**
+   * Appends the pieces from `first` up to `end` to `out`. False if one is not there. `check` runs before each leaf is
+   * read, and may throw.
+   */
+  read(
+    visibility: Visibility,
+    ref: OverflowRef,
+    out: Bytes,
+    check: () => void,
+    first = 0,
+    end = this.piecesIn(ref.length),
+  ): Steps<boolean> {
+    out.reserve(Math.min(end * this.pieceBytes, ref.length) - first * this.pieceBytes)
+    return this.inBatches(first, end, (number) => {
+      check()
+      const next = this.copyRun(ref, number, end, out)
+      if (next > number) return next
+      // A piece that has been deleted may still be there for this reader.
+      const tag = this.storage.reader.read(this.tree, visibility, pieceKey(ref.id, number, wanted), out)
+      return tag === this.lengthOf(ref, number) ? number + 1 : number
+    })
+  }
+
+  private delete(txn: Txn, key: Bytes): void {
+    this.storage.writer.change(this.tree, txn, key, key.view, 0, Tag.Tombstone, Rule.IfPresent)
+  }
+
+  private lengthOf(ref: OverflowRef, number: number): number {
+    return Math.min(this.pieceBytes, ref.length - number * this.pieceBytes)
+  }
+
+  /** A step: appends those of the pieces from `first` up to `end` that are in one leaf, and returns the next number. */
+  private copyRun(ref: OverflowRef, first: number, end: number, out: Bytes): number {
+    const { path } = this.tree
+    if (!this.tree.descend(pieceKey(ref.id, first, wanted), false)) return first
+    const { view, offset } = path
+    const start = out.length
+    const count = countOf(view, offset)
+    let number = first
+    for (let index = search(view, offset, wanted); index >= 0 && index < count && number < end; index++, number++) {
+      if (number > first && readKey(view, offset, index, found).compare(pieceKey(ref.id, number, wanted)) !== 0) break
+      const payload = payloadOf(view, offset, index)
+      const length = this.lengthOf(ref, number)
+      if (tagOf(view, payload) !== length) break
+      out.append(view, payload + LeafField.Value, length)
+    }
+    if (path.isLeafUnchanged()) return number
+    out.length = start
+    return first
+  }
+
+  /** `advance` is a step that returns the next piece's number. It ends the walk by returning the one it was given. */
+  private *inBatches(first: number, end: number, advance: (number: number) => number): Steps<boolean> {
+    let number = first
+    const batch = (): boolean => {
+      for (const until = Math.min(end, number + this.batchPieces); number < until;) {
+        const next = advance(number)
+        if (next === number) return false
+        number = next
+      }
+      return true
+    }
+    for (; yield* perform(batch); yield) if (number >= end) return true
+    return false
   }
 }
