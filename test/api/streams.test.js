@@ -146,6 +146,22 @@ describe('large values', () => {
     expect(await env.verify()).toEqual({ problems: [] })
   })
 
+  test('come back, with all other records, when a child that truncated beside a sibling aborts', async () => {
+    const env = await openEnvironment()
+    const [db, other] = [await env.openDatabase('files', BINARY), await env.openDatabase('other')]
+    for (let key = 0; key < 600; key++) db.putSync(key, value.subarray(0, key % 100 === 0 ? 9000 : 9))
+    const parent = env.begin()
+    const [txn, sibling] = [env.begin({ parent }), env.begin({ parent })]
+    for (const key of [1, 2, 3]) {
+      db.deleteSync(key, { txn })
+      other.putSync(key, key, { txn: sibling })
+    }
+    expect(db.truncateSync({ txn })).toBe(597)
+    await txn.abort()
+    await parent.commit()
+    expect([await db.count(), await other.count(), (await db.get(500)).length]).toEqual([600, 3, 9000])
+  })
+
   test('are the caller’s own once they are read', async () => {
     const env = await openEnvironment()
     for (const valueEncoding of ['binary', 'msgpack']) {

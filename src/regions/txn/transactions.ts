@@ -147,8 +147,8 @@ export class Transactions {
     const { root, changes } = txn
     root.revision++
     if (changes) {
-      for (let count = 1; changes.length > 0; changes.pop()) {
-        yield* perform(() => this.undoAt(changes[changes.length - 1]))
+      for (let count = 1; changes.last !== 0; ) {
+        changes.dropLast(yield* perform(() => this.undoAt(changes.last)))
         root.madeTombstones = true
         if (count++ % UNDO_BATCH === 0) yield
       }
@@ -269,7 +269,7 @@ export class Transactions {
   }
 
   private commitIntoParent(txn: Txn, parent: Txn): void {
-    if (parent.changes) for (const lsn of txn.changes!) parent.changes.push(lsn)
+    parent.changes?.append(txn.changes!)
     this.locks.records.passToParent(txn.slot, parent.slot)
     this.finish(txn, Counter.Commits)
     // Those who waited for the child now wait for its whole transaction tree, which may close a cycle.

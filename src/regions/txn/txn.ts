@@ -1,6 +1,7 @@
 import type { Bytes } from '../../common/bytes.js'
 import { LockingHistory, type RecordRequester } from '../lock/locking-history.js'
 import type { Durability, Isolation } from '../../api/types/index.js'
+import { ChainRuns } from './chain-runs.js'
 import type { Visibility } from './visibility.js'
 
 export interface TxnSettings {
@@ -48,8 +49,8 @@ export class Txn implements RecordRequester {
   changeCount = 0
   /** The unresolved ones. */
   children: Set<Txn> | undefined = undefined
-  /** Of a child: the positions of its changes and its committed children's, which are what its abort undoes. */
-  readonly changes: number[] | undefined
+  /** Of a child: its changes and its committed children's, which are what its abort undoes. */
+  readonly changes: ChainRuns | undefined
 
   // Of the root, for the whole transaction tree.
   writer = 0
@@ -75,7 +76,7 @@ export class Txn implements RecordRequester {
     this.lockTimeoutMs = settings.lockTimeoutMs
     this.deadlineMs = settings.deadlineMs
     this.history = parent?.history ?? new LockingHistory()
-    this.changes = parent && []
+    this.changes = parent && new ChainRuns()
   }
 
   get wayOut(): string | undefined {

@@ -96,7 +96,7 @@ export class TreeWriter {
       const lsn = this.transactions.append(txn)
       this.applyDraft()
       this.addedIndex = ~found
-      txn.changes?.push(lsn)
+      txn.changes?.add(lsn, log.draft.previous)
       txn.changeCount++
       txn.root.revision++
       if (tag === Tag.Tombstone) txn.root.madeTombstones = true
