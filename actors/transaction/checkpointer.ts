@@ -200,7 +200,7 @@ export class Checkpointer {
       .filter(({ last }) => last !== 0)
     const { lastId } = table
     table.unlock()
-    const purgeFrom = this.purge.position
+    const purgeFrom = this.purge.resumeFrom
     const neededFrom = writers.reduce((lsn, { first }) => Math.min(lsn, first), Math.min(redoFrom, purgeFrom))
     // A writer's last position may be later than `redoFrom`, and recovery must find that record.
     const durableTo = log.stableEnd()

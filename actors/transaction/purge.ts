@@ -41,6 +41,11 @@ export class Purge {
     this.reader = new LogReader(storage.log, Direction.Forward)
   }
 
+  /** Where a recovery must go on. It is behind `position` while marked values are still to be freed. */
+  get resumeFrom(): number {
+    return Math.min(this.position, this.largeValues.firstNoted)
+  }
+
   get hasWork(): boolean {
     return this.mayPurge && this.position < this.storage.transactions.table.versions.tombstonesUntil
   }

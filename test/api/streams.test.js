@@ -118,7 +118,11 @@ describe('large values', () => {
     const db = await env.openDatabase('files', BINARY)
     const removals = [() => db.truncate(), () => db.deleteRange({ gte: 0 }), () => db.put(0, Buffer.alloc(1))]
     for (const [index, remove] of removals.entries()) {
-      const [count, bytes] = [[200, 10_000], [20, 100_000], [1, MIB]][index]
+      const [count, bytes] = [
+        [200, 10_000],
+        [20, 100_000],
+        [1, MIB],
+      ][index]
       for (let key = 0; key < count; key++) db.putSync(key, value.subarray(0, bytes))
       await env.checkpoint()
       const before = logged(env)
@@ -167,7 +171,14 @@ describe('large values', () => {
     for (const valueEncoding of ['binary', 'msgpack']) {
       const db = await env.openDatabase(valueEncoding, { valueEncoding })
       for (const key of [1, 2]) await db.put(key, Buffer.alloc(5 * MIB, key))
-      const found = [db.getSync(1), await db.get(2), ...db.rangeSync().toArray().map((entry) => entry.value)]
+      const found = [
+        db.getSync(1),
+        await db.get(2),
+        ...db
+          .rangeSync()
+          .toArray()
+          .map((entry) => entry.value),
+      ]
       await db.put(3, Buffer.alloc(MIB, 3))
       expect(found.map((bytes, index) => bytes.equals(Buffer.alloc(5 * MIB, 1 + (index % 2))))).not.toContain(false)
     }

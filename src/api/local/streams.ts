@@ -54,7 +54,9 @@ export class LocalValueReader implements BackendValueReader {
     call.skipsValue = true
     let isFound = false
     try {
-      isFound = await source.operationOf(Effect.Reads, (call) => method.get(withValue(call, value)), asIs).run(active, call)
+      isFound = await source
+        .operationOf(Effect.Reads, (call) => method.get(withValue(call, value)), asIs)
+        .run(active, call)
       return isFound ? reader : undefined
     } finally {
       if (!isFound || !value.ref) reader.close()

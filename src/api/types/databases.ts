@@ -145,7 +145,11 @@ export type Database<K = any, V = any> = Readable<K, Entry<K, V>> & {
   /** A 'binary' value as it is at this call, in bounded memory. Read the stream to its end, or destroy it. */
   getStream(key: KeyArgument<K>, options?: StreamOptions): Promise<NodeReadable | undefined>
   /** Stores all of the source's bytes as a 'binary' value, in bounded memory, or else nothing. */
-  putStream(key: KeyArgument<K>, source: AsyncIterable<Uint8Array> | Iterable<Uint8Array>, options?: PutOptions): Promise<void>
+  putStream(
+    key: KeyArgument<K>,
+    source: AsyncIterable<Uint8Array> | Iterable<Uint8Array>,
+    options?: PutOptions,
+  ): Promise<void>
 } & WithSync<{
     /** The key's value, or its first one if it has duplicates; undefined if it has none. */
     get(key: KeyArgument<K>, options?: ReadOptions): Promise<V | undefined>

@@ -147,7 +147,7 @@ export class Transactions {
     const { root, changes } = txn
     root.revision++
     if (changes) {
-      for (let count = 1; changes.last !== 0; ) {
+      for (let count = 1; changes.last !== 0;) {
         changes.dropLast(yield* perform(() => this.undoAt(changes.last)))
         root.madeTombstones = true
         if (count++ % UNDO_BATCH === 0) yield

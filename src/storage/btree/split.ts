@@ -2,7 +2,17 @@ import { Bytes, commonPrefixLength } from '../../common/bytes.js'
 import type { Action } from './action.js'
 import { TreeId } from './meta-layout.js'
 import { appendCells, bytesNeeded, cellBytes, continuesRun, freeBytes, newPageBuffer, startNode } from './node-edit.js'
-import { BRANCH_PAYLOAD_BYTES, childOf, countOf, levelOf, NodeField, prefixLengthOf, SlotField, sizeOf, slotOf } from './node-layout.js'
+import {
+  BRANCH_PAYLOAD_BYTES,
+  childOf,
+  countOf,
+  levelOf,
+  NodeField,
+  prefixLengthOf,
+  SlotField,
+  sizeOf,
+  slotOf,
+} from './node-layout.js'
 import { readKey, search } from './node-search.js'
 import { Fence } from './path.js'
 import { allocatePage } from './space-map.js'
@@ -55,7 +65,14 @@ function split({ id, path, pool, pageBytes }: Tree, action: Action, depth: numbe
   const prefixLength = prefixLengthOf(view, page)
   // Among large values' pieces a prefix saves nothing, and a leaf that has one must be logged when its neighbour goes.
   const keepsPrefix = id === TreeId.Overflow && level === 0
-  startNode(node, pageBytes, level, separator.view, 0, keepsPrefix ? prefixLength : prefixAfterSplit(view, page, highFence))
+  startNode(
+    node,
+    pageBytes,
+    level,
+    separator.view,
+    0,
+    keepsPrefix ? prefixLength : prefixAfterSplit(view, page, highFence),
+  )
   // A branch's middle separator moves up, and its child becomes the right half's first.
   if (level > 0) node.setInt32(NodeField.FirstChild, childOf(view, page, cut + 1), true)
   appendCells(node, view, page, level > 0 ? cut + 1 : cut, countOf(view, page))

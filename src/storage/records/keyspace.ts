@@ -92,7 +92,9 @@ export class Keyspace {
 
   /** `get` for the call's key, into the call's value. */
   lookUp({ txn, key, value, forUpdate, skipsValue, snapshot }: Call): Outcome<boolean> {
-    return snapshot ? this.read(snapshot, txn, key, value, skipsValue) : this.get(txn, key, forUpdate, value, skipsValue)
+    return snapshot
+      ? this.read(snapshot, txn, key, value, skipsValue)
+      : this.get(txn, key, forUpdate, value, skipsValue)
   }
 
   /** Puts the value in `out`, after taking whatever lock the transaction's isolation asks for. */

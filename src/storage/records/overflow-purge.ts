@@ -20,6 +20,8 @@ const VALUES_PER_ROUND = 1024
 
 /** Frees the pieces of large values that have a discard mark. `overflow-layout.ts` has the invariants. */
 export class OverflowPurge {
+  /** The position of the first mark whose value `run` has yet to free. */
+  firstNoted = Infinity
   private readonly storage: StorageAccess
   private readonly markedFiles = new Set<number>()
   private readonly key = new Bytes()
@@ -31,7 +33,9 @@ export class OverflowPurge {
   /** Remembers the record's file, if the record wrote a mark. */
   note(record: LogRecord): void {
     if (record.type !== RecordType.Change || (record.flags & ChangeFlag.TreeMask) !== TreeId.Overflow) return
-    if (changeField(record, ChangeField.KeyLength) === MarkKey.Size) this.markedFiles.add(fileOfRecord(record))
+    if (changeField(record, ChangeField.KeyLength) !== MarkKey.Size) return
+    this.markedFiles.add(fileOfRecord(record))
+    this.firstNoted = Math.min(this.firstNoted, record.lsn)
   }
 
   /** For a site that has not followed the log: the last master may have left marks in any file. */
@@ -52,6 +56,7 @@ export class OverflowPurge {
       }
       this.markedFiles.delete(fileId)
     }
+    this.firstNoted = Infinity
   }
 
   /** Moves `from` past the marks that it has looked at, and empties it after the last. */
