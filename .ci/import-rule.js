@@ -10,15 +10,14 @@ const resolve = (importer, specifier) => path.resolve(path.dirname(importer), sp
 
 const importsByFile = new Map()
 
-/** The project's files that `file` loads before it runs. `import type` loads nothing, so it closes no cycle. */
-function loadedBy(file) {
+/** The project's files that `file` imports, be it only for their types, or later on. */
+function importedBy(file) {
   const text = existsSync(file) ? readFileSync(file, 'utf8') : ''
   if (importsByFile.get(file)?.text !== text) {
     const imports = ts
-      .createSourceFile(file, text, ts.ScriptTarget.Latest)
-      .statements.filter((node) => node.moduleSpecifier?.text.startsWith('.'))
-      .filter((node) => !node.isTypeOnly && !node.importClause?.isTypeOnly)
-      .map((node) => resolve(file, node.moduleSpecifier.text))
+      .preProcessFile(text)
+      .importedFiles.filter(({ fileName }) => fileName.startsWith('.'))
+      .map(({ fileName }) => resolve(file, fileName))
     importsByFile.set(file, { text, imports })
   }
   return importsByFile.get(file).imports
@@ -28,14 +27,14 @@ function findRoute(from, to, seen = new Set()) {
   if (from === to) return [to]
   if (seen.has(from)) return undefined
   seen.add(from)
-  for (const next of loadedBy(from)) {
+  for (const next of importedBy(from)) {
     const route = findRoute(next, to, seen)
     if (route) return [from, ...route]
   }
   return undefined
 }
 
-/** An ESLint rule: a file imports only from its own layer or a lower one, and never in a cycle. */
+/** An ESLint rule: a file imports only from its own layer or a lower one, and never in a cycle, not even of types. */
 export const importDirection = {
   meta: { type: 'problem', schema: [{ type: 'array', items: { type: 'string' } }] },
   create(context) {
@@ -52,10 +51,9 @@ export const importDirection = {
       const targetRank = rankOf(target)
       if (targetRank > rank)
         return report(node, `${layers[rank]} is below ${layers[targetRank]} and may not import it.`)
-      const loads = node.type !== 'ImportExpression' && (node.importKind ?? node.exportKind) !== 'type'
-      const route = loads && targetRank === rank && findRoute(target, context.filename)
+      const route = targetRank === rank && findRoute(target, context.filename)
       if (route) report(node, `Import cycle: ${[context.filename, ...route].map(nameOf).join(' -> ')}`)
     }
-    return { 'ImportDeclaration, ImportExpression, ExportNamedDeclaration, ExportAllDeclaration': check }
+    return { 'ImportDeclaration, ImportExpression, ExportNamedDeclaration, ExportAllDeclaration, TSImportType': check }
   },
 }

@@ -2,6 +2,7 @@
 import fs from 'node:fs'
 import path from 'node:path'
 import { describe, expect, test, vi } from 'vitest'
+import { startNats } from '../replication/network/nats-server.js'
 import { ROOT, runIn, scratchApplication } from '../support/application.js'
 
 // Neither may call its makers.
@@ -34,9 +35,21 @@ describe.each([
     expect(await run({ 'main.js': read('test/package/runtimes/lock-timeout.js') })).toBe('written by the worker\n')
   })
 
+  test.runIf(runtime === 'deno')('a join over TCP is refused, and points to NATS', async () => {
+    const source = `
+      const env = await (await import('clowderdb')).open('./data')
+      await env.replication.join({ envId: 1, secret: 's', sites: { 1: '127.0.0.1:7001' } }).catch((error) => console.log(error.message))
+      await env.close()`
+    expect(await run({ 'main.js': source })).toMatch(/EINVAL.*nats/)
+  })
+
   test('three sites count on after their master is killed', async () => {
-    const files = ['demo.js', 'site.js'].map((name) => [name, read(`docs/examples/three-sites/${name}`)])
-    const stdout = await run(Object.fromEntries(files))
+    const [demo, site] = ['demo.js', 'site.js'].map((name) => read(`docs/examples/three-sites/${name}`))
+    const nats = runtime === 'deno' && JSON.stringify({ servers: [(await startNats()).url], group: 'sites' })
+    const stdout = await run({
+      'demo.js': demo,
+      'site.js': nats ? site.replace(/sites: .*/, `sites: [1, 2, 3], nats: ${nats},`) : site,
+    })
     const counts = Array.from(stdout.matchAll(/committed (\d+)/g), ([, count]) => Number(count))
     expect(counts.length).toBeGreaterThan(3)
     expect(counts).toEqual([...new Set(counts)].sort((a, b) => a - b))

@@ -1,7 +1,7 @@
 import { once } from 'node:events'
 import type { Socket } from 'node:net'
 import { createServer, type Server, type TLSSocket } from 'node:tls'
-import { ClowderError, codeOf, messageOf } from '../../common/errors.js'
+import { ClowderError, codeOf, invalid, messageOf } from '../../common/errors.js'
 import { clearInterval, setInterval, type Timer } from '../../runtime/clock.js'
 import { EID_BROADCAST } from '../protocol/messages.js'
 import type { Packet } from '../protocol/wire.js'
@@ -28,6 +28,9 @@ export class TcpNetwork implements Network {
   private pulse: Timer | undefined = undefined
 
   static async open(options: TcpOptions, listener: NetworkListener): Promise<TcpNetwork> {
+    if (process.versions.deno) {
+      throw invalid("Deno's TLS has no pre-shared keys, which replication over TCP needs. Join with the option nats.")
+    }
     const key = groupKey(options.secret)
     const network = new TcpNetwork(options, key, listener)
     await network.listen(options.addresses.get(options.envId)!)
