@@ -68,7 +68,8 @@ export class BufferManager implements Actor, BufferService {
     })
   }
 
-  close(): void {
+  async close(): Promise<void> {
+    await this.disk.drained()
     this.writer.close()
   }
 

@@ -1,9 +1,10 @@
-import { MessageChannel, type MessagePort, type Worker } from 'node:worker_threads'
+import { MessageChannel, type MessagePort } from 'node:worker_threads'
 import type { Membership } from '../../src/engine/engine.js'
 import type { ActorName, ActorStart, Services } from '../../src/engine/protocol.js'
 import { Peer } from '../../src/engine/rpc.js'
 import { Slot, ThreadWord, threadWord } from '../../src/runtime/memory/control-layout.js'
 import { restarted } from '../../src/runtime/memory/thread.js'
+import { portsOf, type ActorHandle, type ActorLauncher } from './actor-threads.js'
 
 export const ACTOR_SLOTS: Record<ActorName, Slot> = {
   transaction: Slot.Transactions,
@@ -11,7 +12,7 @@ export const ACTOR_SLOTS: Record<ActorName, Slot> = {
   commit: Slot.Commits,
   lock: Slot.Locks,
 }
-const NAMES = Object.keys(ACTOR_SLOTS) as ActorName[]
+export const ACTOR_NAMES = Object.keys(ACTOR_SLOTS) as ActorName[]
 
 /** Whom each actor asks. Each pair has a channel of its own. */
 const CALLS: Record<ActorName, ActorName[]> = {
@@ -21,36 +22,31 @@ const CALLS: Record<ActorName, ActorName[]> = {
   transaction: ['buffer'],
 }
 
-const portsOf = (start: ActorStart): MessagePort[] => [...start.serves, ...Object.values(start.calls)]
-
 /** Recovery does not need the lock actor, whose start would take a core from those that `open` waits for. */
-const RECOVERERS: ActorName[] = ['transaction', 'buffer', 'commit']
+export const RECOVERERS: ActorName[] = ['transaction', 'buffer', 'commit']
 
-/** The actors' threads of one epoch. Those that recover start loading their code at once, and get the regions later. */
+/** One environment's actors of one epoch. */
 export class ActorGroup {
-  private readonly workers = new Map<ActorName, Worker>()
+  private readonly handles: ActorHandle[] = []
   private readonly peers = new Map<ActorName, Peer<unknown>>()
   /** For the actors that have not been given theirs yet. */
   private readonly starts = new Map<ActorName, ActorStart>()
-  private readonly spawn: (actor: ActorName) => Worker
+  private readonly launcher: ActorLauncher
   private readonly onCrash: (actor: ActorName, error: unknown) => void
   private stoppedFor: Error | undefined = undefined
 
-  constructor(spawn: (actor: ActorName) => Worker, onCrash: (actor: ActorName, error: unknown) => void) {
-    this.spawn = spawn
+  constructor(launcher: ActorLauncher, onCrash: (actor: ActorName, error: unknown) => void) {
+    this.launcher = launcher
     this.onCrash = onCrash
-    for (const actor of RECOVERERS) this.spawnActor(actor)
-  }
-
-  get isStarted(): boolean {
-    return this.peers.size > 0
   }
 
   /** Starts every actor, and resolves when they have recovered. */
   async recover(shared: Omit<Membership, 'slot'>): Promise<void> {
     if (this.stoppedFor) throw this.stoppedFor
     const starts = this.starts
-    for (const actor of NAMES) starts.set(actor, { ...shared, slot: ACTOR_SLOTS[actor], actor, serves: [], calls: {} })
+    for (const actor of ACTOR_NAMES) {
+      starts.set(actor, { ...shared, slot: ACTOR_SLOTS[actor], actor, serves: [], calls: {} })
+    }
     const portTo = (actor: ActorName): MessagePort => {
       const { port1, port2 } = new MessageChannel()
       starts.get(actor)!.serves.push(port2)
@@ -72,26 +68,18 @@ export class ActorGroup {
   /** When this resolves, none of their I/O is under way. */
   async stop(error: Error = restarted()): Promise<void> {
     this.stoppedFor ??= error
-    for (const peer of this.peers.values()) peer.abandon(error)
+    const stops = this.handles.map((handle) => handle.stop())
+    for (const peer of this.peers.values()) peer.close(error)
     for (const port of [...this.starts.values()].flatMap(portsOf)) port.close()
     this.starts.clear()
-    await Promise.all([...this.workers.values()].map((worker) => worker.terminate()))
-  }
-
-  private spawnActor(actor: ActorName): Worker {
-    const worker = this.spawn(actor)
-    let cause: unknown = 'its thread ended'
-    worker.on('error', (error) => (cause = error))
-    worker.on('exit', () => this.stoppedFor ?? this.onCrash(actor, cause))
-    this.workers.set(actor, worker)
-    return worker
+    await Promise.all(stops)
   }
 
   private start(actor: ActorName): void {
     const start = this.starts.get(actor)!
-    const worker = this.workers.get(actor) ?? this.spawnActor(actor)
-    new Int32Array(start.memory.control)[threadWord(start.slot) + ThreadWord.NodeThreadId] = worker.threadId
-    worker.postMessage(start, portsOf(start))
+    const handle = this.launcher.launch(start, (cause) => this.stoppedFor ?? this.onCrash(actor, cause))
+    new Int32Array(start.memory.control)[threadWord(start.slot) + ThreadWord.NodeThreadId] = handle.threadId
+    this.handles.push(handle)
     this.starts.delete(actor)
   }
 }

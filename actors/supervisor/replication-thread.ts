@@ -100,7 +100,7 @@ export class ReplicationThread {
 
   async stop(error: Error): Promise<void> {
     this.stoppedFor = error
-    this.actor?.peer.abandon(error)
+    this.actor?.peer.close(error)
     await this.actor?.worker.terminate()
     this.actor = undefined
   }
@@ -159,6 +159,6 @@ export class ReplicationThread {
     this.actor = undefined
     this.parts.onCrash(cause)
     this.resume()
-    peer.abandon(restarted())
+    peer.close(restarted())
   }
 }

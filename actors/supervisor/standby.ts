@@ -14,8 +14,8 @@ import {
 const CLAIM_AGAIN_MS = 10
 
 /**
- * A supervisor dies with the thread that started it. So where that is a worker, every other member has a standby: a
- * thread that dies with the member, and whose event loop is always free.
+ * A supervisor dies with the thread that started it. So where that is a worker, every other member has a standby, on a
+ * thread that dies with the member and whose event loop is always free.
  *
  * 1. It keeps strangers out of the directory for as long as its member may write, whether or not there is an owner.
  * 2. When the supervisor's connection closes, the standbys race for the directory, and the winner supervises.
@@ -29,6 +29,8 @@ export class Standby {
   /** Open connections from supervisors. A dead one's may close after its successor's has opened. */
   private watchers = 0
   private isSeeking = false
+  private isCancelled = false
+  private onRetired: (() => void) | undefined = undefined
 
   constructor(member: Attachment, report: (report: StandbyReport) => void, supervise: (claim: Claim) => Promise<void>) {
     this.member = member
@@ -37,11 +39,19 @@ export class Standby {
     this.supervise = supervise
   }
 
-  async start(): Promise<void> {
+  /** Resolves when it has retired. */
+  async run(): Promise<void> {
     const { home, instance } = this.member.settings
     this.hold = await becomeStandby(home, tokenFrom(instance, this.member.ticket!))
     this.hold.server.on('connection', (socket) => this.listenTo(socket))
     this.report({ standing: true })
+    await new Promise<void>((resolve) => (this.onRetired = resolve))
+  }
+
+  /** For a member that gave up before it had joined. */
+  cancel(): void {
+    this.isCancelled = true
+    void this.seekSupervisor()
   }
 
   /** For when this thread cannot go on. The member would be taken for dead, so it must be stopped first. */
@@ -87,7 +97,7 @@ export class Standby {
   }
 
   private get isNeeded(): boolean {
-    return this.isMember && this.thread.state !== State.Failed
+    return !this.isCancelled && this.isMember && this.thread.state !== State.Failed
   }
 
   private word(word: ThreadWord): number {
@@ -98,5 +108,6 @@ export class Standby {
     while (this.isMember && this.word(ThreadWord.Gate) !== Gate.Outside) await sleep(1)
     this.hold!.release()
     this.report({ retired: true })
+    this.onRetired!()
   }
 }

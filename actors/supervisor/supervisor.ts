@@ -6,7 +6,7 @@ import type { Membership } from '../../src/engine/engine.js'
 import type { ActorName } from '../../src/engine/protocol.js'
 import type { Caller } from '../../src/engine/rpc.js'
 import type { Settings } from '../../src/engine/settings.js'
-import { allocateSharedMemory, clearSharedMemory, type SharedMemory } from '../../src/engine/shared-memory.js'
+import { clearSharedMemory, type SharedMemory } from '../../src/engine/shared-memory.js'
 import { Directory } from '../../src/runtime/fs/directory.js'
 import { loadFileSystem } from '../../src/runtime/fs/node-file-system.js'
 import { Log } from '../../src/regions/log/log.js'
@@ -25,6 +25,7 @@ import { Thread } from '../../src/runtime/memory/thread.js'
 import { GroupWord, Role } from '../../src/regions/txn/group-layout.js'
 import { clearPin } from '../../src/regions/txn/txn-layout.js'
 import { ACTOR_SLOTS, ActorGroup } from './actor-group.js'
+import type { ActorLauncher } from './actor-threads.js'
 import { ReplicationThread } from './replication-thread.js'
 
 type AnyService = Record<string, (...args: unknown[]) => unknown>
@@ -43,7 +44,7 @@ export class Supervisor {
   readonly onStopped = new Set<() => unknown>()
 
   private readonly words: Int32Array
-  private readonly spawn: (actor: ActorName) => Worker
+  private readonly launcher: ActorLauncher
   /** Starts, restarts and the stop, one at a time. */
   private readonly changes = new Serial()
   private readonly members = new Set<number>()
@@ -55,20 +56,16 @@ export class Supervisor {
   private restartIsExplained = false
   private isRecovering = false
   private isStopped = false
+  private stopping: Promise<void> | undefined = undefined
 
-  /** `memory` is given to a supervisor that takes over from one that has died. */
-  constructor(
-    settings: Settings,
-    spawn: (actor: ActorName) => Worker,
-    spawnReplication: () => Worker,
-    memory = allocateSharedMemory(settings),
-  ) {
+  /** `memory` is new, or that of a supervisor which has died. */
+  constructor(settings: Settings, launcher: ActorLauncher, spawnReplication: () => Worker, memory: SharedMemory) {
     this.settings = settings
     this.memory = memory
     this.thread = new Thread(memory.control, Slot.Supervisor)
     this.words = this.thread.control.words
     this.thread.epoch = this.words[Control.LastEpoch]
-    this.spawn = spawn
+    this.launcher = launcher
     this.actors = this.newActorGroup()
     this.replication = new ReplicationThread({
       shared: { settings, memory: this.memory },
@@ -165,8 +162,13 @@ export class Supervisor {
     })
   }
 
-  async stop(): Promise<void> {
+  stop(): Promise<void> {
+    return (this.stopping ??= this.stopOnce())
+  }
+
+  private async stopOnce(): Promise<void> {
     this.isStopped = true
+    this.thread.stopAnswering()
     await this.actors.stop(this.thread.fail('it has been closed'))
     await this.replication.stop(this.thread.failure())
     await this.drainMembers()
@@ -205,9 +207,9 @@ export class Supervisor {
   }
 
   private newActorGroup(): ActorGroup {
-    const actors = new ActorGroup(this.spawn, (actor, cause) => {
+    const actors = new ActorGroup(this.launcher, (actor, cause) => {
       // A crash in the middle of recovery would only come again.
-      if (this.isRecovering || !actors.isStarted)
+      if (this.isRecovering)
         return void actors.stop(this.thread.fail(`the ${actor} actor crashed: ${messageOf(cause)}`))
       this.lastCrash = `the ${actor} actor crashed: ${messageOf(cause)}`
       this.thread.requestRestart()
@@ -255,11 +257,8 @@ export class Supervisor {
     if (!this.restartIsExplained && !changesRole) this.countCrash()
     this.restartIsExplained = false
     this.thread.requestRestart()
-    if (this.actors.isStarted) {
-      const stopped = this.actors.stop()
-      this.actors = this.newActorGroup()
-      await stopped
-    }
+    await this.actors.stop()
+    this.actors = this.newActorGroup()
     await this.drainMembers()
     if (this.state === State.Failed) return
     await this.salvageLog()
@@ -296,7 +295,10 @@ export class Supervisor {
       directory,
       logFileSize,
     )
-    log.writeUnguarded()
-    log.files.close()
+    try {
+      log.writeUnguarded()
+    } finally {
+      log.files.close()
+    }
   }
 }

@@ -8,7 +8,7 @@ import { readDbConfig } from '../common/options/db-config.js'
 import { checkEnvironmentOptions } from '../common/options/options.js'
 import { CONTROL_FILE } from '../engine/control-file.js'
 import type { SupervisorReport } from '../engine/protocol.js'
-import { checkJoinable, settingsFor, type Settings } from '../engine/settings.js'
+import { checkJoinable, settingsFor, type Purpose, type Settings } from '../engine/settings.js'
 import { sleep } from '../runtime/clock.js'
 import type { FileSystemSource } from '../runtime/fs/file-system.js'
 import { makeDirectory } from '../runtime/fs/make-directory.js'
@@ -17,7 +17,7 @@ import type { Environment, EnvironmentOptions } from './types/index.js'
 import { EnvironmentHandle } from './environment.js'
 import { LocalBackend } from './local/backend.js'
 import { Session } from './session.js'
-import { couldNotStart, spawnSupervisor } from './supervisor-thread.js'
+import { SupervisorTask } from './supervisor-thread.js'
 
 const RETRY_MS = 5
 
@@ -37,6 +37,7 @@ export async function openOn(
   fileSystem: FileSystemSource | undefined,
   givenHome: string,
   givenOptions?: EnvironmentOptions,
+  purpose: Purpose = {},
 ): Promise<Environment> {
   if (typeof givenHome !== 'string' || givenHome === '' || givenHome.includes('\0')) {
     throw invalid(`open needs the path of a directory, not ${describeValue(givenHome)}`)
@@ -52,15 +53,19 @@ export async function openOn(
 
   const entry = directories.get(home) ?? { turns: new Serial() }
   directories.set(home, entry)
+  const inTurn = <T>(job: () => Promise<T>): Promise<T> =>
+    entry.turns.run(job).finally(() => {
+      if (!entry.session && entry.turns.isIdle && directories.get(home) === entry) directories.delete(home)
+    })
   const release = (session: Session): Promise<void> =>
-    entry.turns.run(async () => {
+    inTurn(async () => {
       if (--session.handles > 0) return
       if (entry.session === session) entry.session = undefined
-      await session.leave()
+      await session.leave().finally(() => session.engine.releaseMemory())
     })
-  const session = await entry.turns.run(async () => {
+  const session = await inTurn(async () => {
     if (!entry.session || entry.session.hasFailed)
-      entry.session = await joinOrStart(settingsFor(home, options, fileSystem, config.replication))
+      entry.session = await joinOrStart({ ...settingsFor(home, options, fileSystem, config.replication), ...purpose })
     entry.session.handles++
     return entry.session
   })
@@ -95,14 +100,12 @@ async function joinOrStart(settings: Settings): Promise<Session> {
 }
 
 /** Resolves to the owner if another has become that first. */
-function startSupervisor(settings: Settings): Promise<Owner | undefined> {
-  const worker = spawnSupervisor(settings)
-  return new Promise((resolve, reject) => {
-    worker.on('error', (cause) => reject(couldNotStart(cause)))
-    worker.once('message', (report: SupervisorReport) => {
-      worker.unref()
-      if ('error' in report) reject(errorFromData(report.error))
-      else resolve('owner' in report ? report.owner : undefined)
-    })
-  })
+async function startSupervisor(settings: Settings): Promise<Owner | undefined> {
+  let onReport!: (report: SupervisorReport) => void
+  const reported = new Promise<SupervisorReport>((resolve) => (onReport = resolve))
+  const task = await SupervisorTask.start({ supervise: settings }, onReport)
+  const report = await reported
+  task.close()
+  if ('error' in report) throw errorFromData(report.error)
+  return 'owner' in report ? report.owner : undefined
 }

@@ -1,10 +1,10 @@
 import type { Socket } from 'node:net'
-import { BroadcastChannel, threadId, type Worker } from 'node:worker_threads'
+import { BroadcastChannel, threadId } from 'node:worker_threads'
 import { ClowderError, codeOf, errorFromData } from '../common/errors.js'
-import type { Attachment, Hello, MemberService, StandbyReport } from '../engine/protocol.js'
+import type { Attachment, Hello, MemberService } from '../engine/protocol.js'
 import { Peer, type ArgumentsOf, type Caller, type MethodOf, type ResultOf } from '../engine/rpc.js'
 import { connectToOwner, newToken } from '../runtime/ownership/index.js'
-import { couldNotStart, spawnSupervisor } from './supervisor-thread.js'
+import { SupervisorTask } from './supervisor-thread.js'
 
 const gone = (): ClowderError => new ClowderError('DB_RESTARTED', 'the supervisor has gone')
 
@@ -19,9 +19,8 @@ class Line extends Peer<MemberService> {
     channel.unref()
   }
 
-  close(): void {
-    this.abandon(gone())
-    this.release()
+  override close(): void {
+    super.close(gone())
     this.channel.close()
   }
 }
@@ -32,7 +31,7 @@ export class SupervisorLink implements Caller<MemberService> {
   onLost: () => void = () => this.abandon(gone())
   readonly #socket: Socket
   #line = new Line(`clowderdb-${newToken()}`)
-  #standby: Worker | undefined
+  #standby: SupervisorTask | undefined
   /** Settles when the standby has let go of the directory. */
   #retirement: Promise<void> | undefined
   #isStandingBy = false
@@ -66,7 +65,7 @@ export class SupervisorLink implements Caller<MemberService> {
     return attachment
   }
 
-  /** A call that a supervisor has taken to its grave goes to the next. */
+  /** If the supervisor dies before it answers, the call is sent again to its successor. */
   async call<M extends MethodOf<MemberService>>(
     method: M,
     ...args: ArgumentsOf<MemberService, M>
@@ -91,26 +90,31 @@ export class SupervisorLink implements Caller<MemberService> {
     this.#line.close()
     this.#socket.destroy()
     if (!this.#standby) return
-    if (!this.#isStandingBy) return void (await this.#standby.terminate())
+    if (!this.#isStandingBy) this.#standby.cancel()
     this.#standby.ref()
     await this.#retirement
-    this.#standby.unref()
   }
 
-  #startStandby(attachment: Attachment): Promise<void> {
-    const standby = (this.#standby = spawnSupervisor(attachment.settings, attachment))
-    return new Promise((standing, failed) => {
-      this.#retirement = new Promise<void>((retired) => {
-        standby.on('error', (cause) => failed(couldNotStart(cause))).on('exit', () => retired())
-        standby.on('message', (report: StandbyReport) => {
-          if ('standing' in report) standing(void standby.unref())
-          // An owner that dies may take the folder of sockets along.
-          else if ('error' in report) failed(this.#socket.destroyed ? gone() : errorFromData(report.error))
-          else if ('channel' in report) this.#switchTo(report.channel)
-          else retired()
+  async #startStandby(attachment: Attachment): Promise<void> {
+    let retired: () => void
+    const retirement = new Promise<void>((resolve) => (retired = resolve))
+    await new Promise<void>((standing, failed) => {
+      const task = SupervisorTask.start({ standBy: attachment }, (report) => {
+        if ('standing' in report) return standing()
+        if ('channel' in report) return this.#switchTo(report.channel)
+        // An owner that dies may take the folder of sockets along.
+        if ('error' in report) failed(this.#socket.destroyed ? gone() : errorFromData(report.error))
+        retired()
+      })
+      task.then((standby) => {
+        this.#standby = standby
+        this.#retirement = retirement.then(() => {
+          standby.close()
+          this.onLost()
         })
-      }).then(() => this.onLost())
+      }, failed)
     })
+    this.#standby!.unref()
   }
 
   #switchTo(channel: string): void {

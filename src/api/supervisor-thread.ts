@@ -1,18 +1,110 @@
-import { threadId, Worker } from 'node:worker_threads'
-import { ClowderError, messageOf } from '../common/errors.js'
-import { threadFile } from '../common/package-files.js'
-import type { Attachment, SupervisorStart } from '../engine/protocol.js'
-import type { Settings } from '../engine/settings.js'
+import { BroadcastChannel, getEnvironmentData, isMainThread, setEnvironmentData, threadId } from 'node:worker_threads'
+import { errorToData } from '../common/errors.js'
+import { VERSION } from '../common/version.js'
+import type { SupervisorJob, SupervisorReport, SupervisorRequest, SupervisorStart } from '../engine/protocol.js'
+import { newSupervisorAddress, SupervisorLease, type SupervisorAddress } from '../engine/supervisor-lease.js'
+import { clearInterval, setInterval, type Timer } from '../runtime/clock.js'
+import { checkAddressSpace } from '../runtime/memory/address-space.js'
+import { newToken } from '../runtime/ownership/index.js'
+import { couldNotStart, spawnThread, THREAD_BYTES } from '../runtime/threads/spawn.js'
 
-/** Starts a supervisor's thread, or that of a member's standby, which may become one. */
-export function spawnSupervisor(settings: Settings, standsBy?: Attachment): Worker {
-  const workerData: SupervisorStart = { settings, hostThreadId: threadId, standsBy }
-  return new Worker(threadFile('supervisor'), {
-    name: standsBy ? 'clowderdb standby' : 'clowderdb supervisor',
-    execArgv: [],
-    workerData,
-  })
+/** The supervisor and the four that it starts. */
+const THREADS = 5
+/** How often a thread that awaits a report makes sure that the supervisor's thread has not crashed. */
+const WATCH_MS = 500
+
+/** Workers inherit the main thread's address under this key. Each copy of the package has threads of its own. */
+const MAIN_ADDRESS_KEY = `clowderdb ${VERSION} ${import.meta.url}`
+
+const newChannelName = (): string => `clowderdb-${newToken()}`
+const inherited = getEnvironmentData(MAIN_ADDRESS_KEY) as SupervisorAddress | undefined
+/** Where this thread's own supervisor is, when it has one. */
+const own = (isMainThread && inherited) || newSupervisorAddress(newChannelName(), threadId)
+if (isMainThread) setEnvironmentData(MAIN_ADDRESS_KEY, own)
+
+let lastCrash: unknown = 'the supervisor has ended'
+
+/** A job that a supervisor's thread has been given. It keeps the event loop alive until `unref` or `close`. */
+export class SupervisorTask {
+  readonly #address: SupervisorAddress
+  readonly #replies = new BroadcastChannel(newChannelName())
+  readonly #watch: Timer
+
+  private constructor(address: SupervisorAddress, job: SupervisorJob, onReport: (report: SupervisorReport) => void) {
+    this.#address = address
+    const lease = new SupervisorLease(address)
+    const { generation } = lease
+    this.#replies.onmessage = (event) => onReport((event as MessageEvent).data as SupervisorReport)
+    this.#replies.unref()
+    this.#watch = setInterval(() => {
+      if (lease.generation !== generation) onReport({ error: errorToData(couldNotStart(lastCrash)) })
+    }, WATCH_MS)
+    this.#post(job)
+  }
+
+  /**
+   * An environment goes to the main thread's supervisor if that is running, since it outlives every worker. A standby
+   * must die with its member, so it goes to this thread's own. A crash of the thread is reported as an error.
+   */
+  static async start(job: SupervisorJob, onReport: (report: SupervisorReport) => void): Promise<SupervisorTask> {
+    if (inherited && 'supervise' in job && new SupervisorLease(inherited).take()) {
+      return new SupervisorTask(inherited, job, onReport)
+    }
+    await leaseOwnThread('supervise' in job)
+    return new SupervisorTask(own, job, onReport)
+  }
+
+  ref(): void {
+    this.#watch.ref()
+  }
+
+  unref(): void {
+    this.#watch.unref()
+  }
+
+  /** Makes a standby retire. */
+  cancel(): void {
+    this.#post(undefined)
+  }
+
+  /** No more reports come. */
+  close(): void {
+    clearInterval(this.#watch)
+    this.#replies.close()
+  }
+
+  #post(job: SupervisorJob | undefined): void {
+    const channel = new BroadcastChannel(this.#address.channel)
+    try {
+      channel.postMessage({ replyTo: this.#replies.name, job } satisfies SupervisorRequest)
+    } finally {
+      channel.close()
+    }
+  }
 }
 
-export const couldNotStart = (cause: unknown): ClowderError =>
-  new ClowderError('DB_RUNRECOVERY', `the engine's threads could not start (${messageOf(cause)})`, { cause })
+async function leaseOwnThread(needsActors: boolean): Promise<void> {
+  const lease = new SupervisorLease(own)
+  while (!lease.take()) {
+    if (lease.beginStart()) spawnSupervisor(lease, needsActors)
+    const { generation } = lease
+    const keepAlive = setInterval(() => undefined, WATCH_MS)
+    await lease.started()
+    clearInterval(keepAlive)
+    if (lease.generation !== generation) throw couldNotStart(lastCrash)
+  }
+}
+
+function spawnSupervisor(lease: SupervisorLease, needsActors: boolean): void {
+  const { generation } = lease
+  try {
+    if (needsActors) checkAddressSpace(THREADS * THREAD_BYTES, "the engine's threads")
+    spawnThread('supervisor', 'supervisor', { address: own, needsActors } satisfies SupervisorStart)
+      .on('error', (error) => (lastCrash = error))
+      .on('exit', () => lease.noteEnd(generation))
+      .unref()
+  } catch (error) {
+    lease.noteEnd(generation)
+    throw error
+  }
+}

@@ -15,7 +15,7 @@ import { EventBoard } from './event-board.js'
 import { LogRetention } from './log-retention.js'
 import { RequiredFeatures } from './required-features.js'
 import { checkSameRelease, type Settings } from './settings.js'
-import type { SharedMemory } from './shared-memory.js'
+import { reclaimSharedMemory, type SharedMemory } from './shared-memory.js'
 
 /** What a thread needs to take part in an environment. */
 export interface Membership {
@@ -51,6 +51,14 @@ export class Engine extends StorageAccess {
     this.retention = new LogRetention(this, settings)
     this.recorder = thread.observer = new Recorder(new Region(memory.recorder), thread, locks.table)
     this.driver = new Driver(thread, slot < Slot.FirstCaller)
+  }
+
+  /** After `close`, on a caller's thread: a handle that the program keeps must not keep the cache. */
+  releaseMemory(): void {
+    this.pool.dropPages()
+    this.forest.path.view = new DataView(new ArrayBuffer(0))
+    this.memory.buffers.segments = []
+    reclaimSharedMemory(this.memory)
   }
 
   close(): void {

@@ -8,6 +8,7 @@ import type { Checkpoint } from './control-file.js'
 import type { Membership } from './engine.js'
 import type { Hold } from './holds.js'
 import type { Settings } from './settings.js'
+import type { SupervisorAddress } from './supervisor-lease.js'
 
 // The messages between threads. Calls that must be cheap, or that a blocked thread makes, ring a `Bell` instead.
 
@@ -99,20 +100,40 @@ export interface Hello {
 }
 
 export interface SupervisorStart {
-  settings: Settings
-  /** The thread that starts it, and with which it dies. */
-  hostThreadId: number
-  /** It is to stand by for this member, and not to supervise at once. */
-  standsBy?: Attachment
+  address: SupervisorAddress
+  /** False for a thread that may only ever stand by. */
+  needsActors: boolean
+}
+
+/** To start an environment, or to stand by for a member of one. */
+export type SupervisorJob = { supervise: Settings } | { standBy: Attachment }
+
+export interface SupervisorRequest {
+  /** The channel for its reports. */
+  replyTo: string
+  /** Without one, the standby that reports there is to retire. */
+  job: SupervisorJob | undefined
 }
 
 /** What a standby tells its member: that it stands, where a new supervisor listens, and that it has retired. */
-export type StandbyReport = { standing: true } | { channel: string } | { retired: true } | { error: ErrorData }
+export type StandbyReport = { standing: true } | { channel: string } | { retired: true }
 
-/** The supervisor's only message to the thread that started it. */
-export type SupervisorReport = { started: true } | { owner: Owner } | { error: ErrorData }
+/** The start of an environment gets one report: that it runs, or who owns the directory. Any job may end in an error. */
+export type SupervisorReport = { started: true } | { owner: Owner } | StandbyReport | { error: ErrorData }
 
-/** The first message to an actor's thread. `serves` are the ports on which it is called, `calls` those it calls on. */
+/** To an actor's thread: start this actor or, without `start`, stop it. */
+export interface ActorOrder {
+  id: number
+  start?: ActorStart
+}
+
+/** From an actor's thread: the actor has stopped, and why if it was not told to. */
+export interface ActorEnd {
+  id: number
+  crash: string | undefined
+}
+
+/** What an actor starts from. `serves` are the ports on which it is called, `calls` those it calls on. */
 export interface ActorStart extends Membership {
   actor: ActorName
   serves: MessagePort[]

@@ -15,8 +15,13 @@ export type ResultOf<Service, M extends keyof Service> = Service[M] extends (...
 /** A MessagePort or a BroadcastChannel, used raw: comlink's own adapter for Node leaks ports. */
 export type Channel = Pick<EventTarget, 'addEventListener'> & { postMessage(message: never): void }
 
-/** Answers calls on the channel. Errors travel as data, since comlink would drop their codes. */
-export function serve(service: object, channel: Channel, onMessage?: (answered: Promise<unknown>) => void): void {
+/** Answers calls on the channel, each inside `within`. Errors travel as data, since comlink would drop their codes. */
+export function serve(
+  service: object,
+  channel: Channel,
+  onMessage?: (answered: Promise<unknown>) => void,
+  within = (call: () => Promise<Reply>) => call(),
+): void {
   async function answer(method: string, args: unknown[]): Promise<Reply> {
     try {
       return { value: await (service as Record<string, (...args: unknown[]) => unknown>)[method](...args) }
@@ -26,7 +31,7 @@ export function serve(service: object, channel: Channel, onMessage?: (answered: 
   }
   const dispatcher: Dispatcher = {
     call(method, args) {
-      const reply = answer(method, args)
+      const reply = within(() => answer(method, args))
       onMessage?.(reply)
       return reply
     },
@@ -45,6 +50,7 @@ export class Peer<Service> implements Caller<Service> {
   private readonly pending = new Set<(error: Error) => void>()
   private readonly onBusy: ((isBusy: boolean) => void) | undefined
   private abandonedFor: Error | undefined = undefined
+  private isClosed = false
 
   constructor(channel: Channel, onBusy?: (isBusy: boolean) => void) {
     this.remote = wrap<Dispatcher>(channel as unknown as Endpoint)
@@ -64,9 +70,14 @@ export class Peer<Service> implements Caller<Service> {
     })
   }
 
-  /** Call it before closing a BroadcastChannel, on which comlink would otherwise post when the proxy is collected. */
-  release(): void {
-    this.remote[releaseProxy]()
+  /**
+   * Abandons it for good. Call it before closing the channel: comlink would otherwise keep the unanswered calls' memory,
+   * and post on the channel when the proxy is collected.
+   */
+  close(error: Error): void {
+    this.abandon(error)
+    if (!this.isClosed) this.remote[releaseProxy]()
+    this.isClosed = true
   }
 
   abandon(error: Error): void {

@@ -27,8 +27,13 @@ const DEFAULTS = {
 type SharedOptions = typeof DEFAULTS
 const NAMES = Object.keys(DEFAULTS) as Array<keyof SharedOptions>
 
+/** Why an environment was started, if not by a program's plain `open`. */
+export interface Purpose {
+  isOpenedByTool?: boolean
+}
+
 /** What all threads of an environment share. The first to open it decides. */
-export interface Settings extends SharedOptions {
+export interface Settings extends SharedOptions, Purpose {
   /** The directory's real path. */
   home: string
   /** Tells this run of this environment from every other. */

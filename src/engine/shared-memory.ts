@@ -1,6 +1,16 @@
-import { allocateBufferMemory, clearBufferMemory, type BufferMemory } from '../regions/buffer/buffer-layout.js'
+import { ClowderError, messageOf } from '../common/errors.js'
+import {
+  allocateBufferMemory,
+  BufferLayout,
+  cacheBytesUsed,
+  clearBufferMemory,
+  slabsFor,
+  type BufferMemory,
+} from '../regions/buffer/buffer-layout.js'
 import { thawAllFiles } from '../regions/buffer/file-table.js'
 import { clearLockMemory, LOCK_REGION_WORDS } from '../regions/lock/lock-layout.js'
+import { checkAddressSpace } from '../runtime/memory/address-space.js'
+import { reclaim } from '../runtime/memory/reclaim.js'
 import { Control, Slot } from '../runtime/memory/control-layout.js'
 import { Region } from '../runtime/memory/region.js'
 import { RECORDER_WORDS } from '../observe/recorder/recorder-layout.js'
@@ -24,17 +34,55 @@ export interface SharedMemory {
 
 export const STATISTICS_WORDS = 1024 * 1024
 
-export function allocateSharedMemory(settings: Settings): SharedMemory {
-  const memory = {
-    control: Region.allocate(Control.Size),
-    events: Region.allocate(EVENT_BOARD_WORDS),
-    buffers: allocateBufferMemory(settings.cacheSize),
-    locks: Region.allocate(LOCK_REGION_WORDS),
-    transactions: Region.allocate(TXN_REGION_WORDS),
-    replication: Region.allocate(GROUP_REGION_WORDS),
-    statistics: Region.allocate(STATISTICS_WORDS),
-    recorder: Region.allocate(RECORDER_WORDS),
+const REGION_WORDS = {
+  control: Control.Size,
+  events: EVENT_BOARD_WORDS,
+  locks: LOCK_REGION_WORDS,
+  transactions: TXN_REGION_WORDS,
+  replication: GROUP_REGION_WORDS,
+  statistics: STATISTICS_WORDS,
+  recorder: RECORDER_WORDS,
+} satisfies Record<Exclude<keyof SharedMemory, 'buffers'>, number>
+
+/** As large as a region, so that it goes beside the regions and not into some gap. */
+const SEPARATOR_BYTES = 32 * 1024 * 1024
+/** About what a small environment touches outside its cache, with the threads' private buffers. */
+const RESIDENT_BYTES = 4 * 1024 * 1024
+
+/**
+ * Linux joins adjacent reservations, and refuses to fork a process in which one is larger than the machine's memory.
+ * An inaccessible mapping beside each environment's regions keeps them apart, so that `child_process` goes on working.
+ */
+const separators = new WeakMap<SharedMemory, ArrayBuffer>()
+const ResizableBuffer = ArrayBuffer as new (bytes: number, options: { maxByteLength: number }) => ArrayBuffer
+
+function reserve(cacheSize: number): SharedMemory {
+  const purpose = `an environment with a cache of ${cacheSize} bytes`
+  const sizes = [...Object.values(REGION_WORDS), new BufferLayout(slabsFor(cacheSize)).words]
+  checkAddressSpace(
+    sizes.reduce((bytes, words) => bytes + Region.bytesFor(words), cacheSize + SEPARATOR_BYTES),
+    purpose,
+  )
+  try {
+    const regions = Object.entries(REGION_WORDS).map(([name, words]) => [name, Region.allocate(words)])
+    const memory = { ...Object.fromEntries(regions), buffers: allocateBufferMemory(cacheSize) } as SharedMemory
+    separators.set(memory, new ResizableBuffer(0, { maxByteLength: SEPARATOR_BYTES }))
+    return memory
+  } catch (error) {
+    throw new ClowderError(
+      'ENOMEM',
+      `could not set aside ${purpose} (${messageOf(error)}). Close other environments, or set a smaller cacheSize.`,
+    )
   }
+}
+
+/** For each thread that lets go of the regions. */
+export function reclaimSharedMemory({ buffers }: SharedMemory): void {
+  reclaim(RESIDENT_BYTES + cacheBytesUsed(buffers))
+}
+
+export function allocateSharedMemory(settings: Settings): SharedMemory {
+  const memory = reserve(settings.cacheSize)
   new Int32Array(memory.control)[Control.SlotsUsed] = Slot.FirstCaller
   clearLockMemory(memory.locks, 0)
   return memory

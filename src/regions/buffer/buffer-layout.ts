@@ -136,6 +136,9 @@ export function allocateBufferMemory(cacheBytes: number): BufferMemory {
   return { table: Region.allocate(new BufferLayout(slabs).words), segments, slabs }
 }
 
+export const cacheBytesUsed = ({ table }: BufferMemory): number =>
+  new Int32Array(table)[BufferWord.SlabsCut] * Slab.Bytes
+
 /** Empties the cache for a new epoch. The file table and the counters stay. */
 export function clearBufferMemory({ table, slabs }: BufferMemory): void {
   const words = new Int32Array(table)

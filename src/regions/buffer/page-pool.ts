@@ -59,6 +59,11 @@ export class PagePool {
     thread.onNewEpoch.push(() => this.dataFiles.closeAll())
   }
 
+  /** Lets go of the pages' memory. The pool cannot be used afterwards. */
+  dropPages(): void {
+    for (const views of [this.views, this.bytes, this.pageWords]) views.length = 0
+  }
+
   viewOf(frame: number): DataView {
     return this.views[this.words[frame + Frame.Segment]]
   }

@@ -1,3 +1,7 @@
+const SMALL_BYTES = 512 * 1024
+/** glibc may serve less than this from memory that it has used before, and then touches all of it to clear it. */
+const ALWAYS_MAPPED_BYTES = 32 * 1024 * 1024
+
 /** One thread's views of a SharedArrayBuffer. Layouts count in 4-byte words; a double takes two, at an even word. */
 export class Region {
   readonly buffer: SharedArrayBuffer
@@ -16,7 +20,13 @@ export class Region {
 
   /** The system commits a page of it only when that page is first touched, so a ceiling costs address space alone. */
   static allocate(words: number): SharedArrayBuffer {
-    return new SharedArrayBuffer(Math.ceil(words / 2) * 8)
+    return new SharedArrayBuffer(Region.bytesFor(words))
+  }
+
+  /** The address space that `allocate` takes. */
+  static bytesFor(words: number): number {
+    const bytes = Math.ceil(words / 2) * 8
+    return bytes < SMALL_BYTES ? bytes : Math.max(bytes, ALWAYS_MAPPED_BYTES)
   }
 
   /** Stores a length word, then as many whole characters as fit in `capacityWords` in all. */

@@ -53,6 +53,7 @@ export class Sleeper {
   private listening = false
   private pollQueued = false
   private isTurning = false
+  private isAbandoned = false
   private sleepsUntilTurns = 0
   /** Also what keeps the event loop alive while anything is pending: `Atomics.waitAsync` does not. */
   private watch: Timer | undefined = undefined
@@ -115,6 +116,13 @@ export class Sleeper {
     Atomics.notify(this.words, this.base + ThreadWord.Wake)
   }
 
+  /** Ends every wait, and leaves the slot's words to the next that has the slot. */
+  abandon(): void {
+    this.isAbandoned = true
+    for (const pending of this.pending.splice(0)) resume(pending)
+    this.close()
+  }
+
   /** Spares the wake-up, which takes a third as long as such a sync, and still lets timers and I/O run. */
   private lookEachTurn(pending: Pending): void {
     const untilMs = nowMs() + TURNS_MS
@@ -132,6 +140,7 @@ export class Sleeper {
   }
 
   private add(pending: Pending): void {
+    if (this.isAbandoned) return resume(pending)
     if (this.pending.push(pending) === 1) {
       this.watch ??= setInterval(() => {
         if (this.pending.length === 0) return
@@ -146,6 +155,7 @@ export class Sleeper {
   }
 
   private poll(): void {
+    if (this.isAbandoned) return
     const wakes = Atomics.load(this.words, this.base + ThreadWord.Wake)
     const { state } = this.thread
     this.pending = this.pending.filter((pending) => {

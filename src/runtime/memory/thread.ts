@@ -22,6 +22,9 @@ export const restarted = (): ClowderError =>
     'the engine has restarted, because a thread died inside it or its site changed roles, and has rolled this work back. Run it again.',
   )
 
+/** No state word ever holds it. */
+const RETIRED_EPOCH = -2
+
 /** One thread's place in the control block: its gate, its counters, and the ways to wake the others. */
 export class Thread {
   readonly slot: number
@@ -48,6 +51,8 @@ export class Thread {
   private readonly words: Int32Array<SharedArrayBuffer>
   private readonly gateWord: number
   private readonly stateWord: number
+  private isAnswering = true
+  private isRetired = false
 
   constructor(control: SharedArrayBuffer, slot: number) {
     this.slot = slot
@@ -119,6 +124,7 @@ export class Thread {
 
   /** Stops the environment for good, in every thread. The first cause is the one that all report. */
   fail(cause: unknown): ClowderError {
+    if (this.isRetired) return restarted()
     if (Atomics.compareExchange(this.words, Control.FailureClaimed, 0, 1) === 0) {
       this.control.writeText(Control.FailureText, Control.FailureTextWords, messageOf(cause))
     }
@@ -180,12 +186,13 @@ export class Thread {
     return true
   }
 
-  /** Answers this thread's bell for as long as the thread lives. */
-  async answerBell(answer: (bells: number) => void): Promise<never> {
+  /** Answers this thread's bell until `stopAnswering`. */
+  async answerBell(answer: (bells: number) => void): Promise<void> {
     const word = threadWord(this.slot) + ThreadWord.Bell
-    for (;;) {
+    while (this.isAnswering) {
       const { async, value } = Atomics.waitAsync(this.words, word, 0)
       await (async ? value : nextTurn())
+      if (!this.isAnswering) return
       const bells = Atomics.exchange(this.words, word, 0)
       if (bells === 0) continue
       this.counters[Counter.Messages]++
@@ -193,7 +200,23 @@ export class Thread {
     }
   }
 
+  stopAnswering(): void {
+    this.isAnswering = false
+    Atomics.notify(this.words, threadWord(this.slot) + ThreadWord.Bell)
+  }
+
+  /** For an actor that is stopped while its thread goes on. It takes no more steps, and its errors stop nothing. */
+  retire(): void {
+    this.isRetired = true
+    this.epoch = RETIRED_EPOCH
+    this.stopAnswering()
+  }
+
   private enterNewState(state: number): boolean {
+    if (this.isRetired) {
+      this.leave()
+      throw restarted()
+    }
     if (state <= 0) {
       this.leave()
       if (state === State.Failed) throw this.failure()

@@ -1,10 +1,9 @@
 import path from 'node:path'
-import { setEnvironmentData } from 'node:worker_threads'
 import { ClowderError, codeOf } from '../../common/errors.js'
 import { nowMs, sleep } from '../../runtime/clock.js'
 import { connectToOwner, findOwner } from '../../runtime/ownership/index.js'
 import type { EnvironmentOptions } from '../../api/types/index.js'
-import { OPENED_BY_TOOL, type Connection } from './connection.js'
+import type { Connection } from './connection.js'
 import { RemoteConnection } from './remote-connection.js'
 
 const ANSWER_TIMEOUT_MS = 20_000
@@ -40,17 +39,15 @@ async function connectRemotely(home: string, pid: number, timeoutMs: number): Pr
 
 async function openLocally(home: string, options: ConnectOptions): Promise<Connection | undefined> {
   if (options.liveOnly) throw new ClowderError('ENOENT', `no process has an environment open in ${path.resolve(home)}`)
-  const [{ open }, { LocalConnection }] = await Promise.all([
+  const [{ openOn }, { LocalConnection }] = await Promise.all([
     import('../../api/open.js'),
     import('./local-connection.js'),
   ])
-  setEnvironmentData(OPENED_BY_TOOL, true)
+  const asked = { create: false, logAutoRemove: false, ...options.open }
   try {
-    return new LocalConnection(await open(home, { create: false, logAutoRemove: false, ...options.open }))
+    return new LocalConnection(await openOn(undefined, home, asked, { isOpenedByTool: true }))
   } catch (error) {
     if (codeOf(error) === 'DB_IN_USE') return undefined
     throw error
-  } finally {
-    setEnvironmentData(OPENED_BY_TOOL, false)
   }
 }

@@ -1,8 +1,5 @@
 import type { ArgsOf, OperationName, ResultOf } from '../operations/index.js'
 
-/** A key of `worker_threads`' environment data, which threads inherit: true under a tool's own `open`. */
-export const OPENED_BY_TOOL = 'clowderdb.openedByTool'
-
 /** The tool's side of a job's streams. */
 export interface CallStreams {
   input?: AsyncIterator<Buffer>

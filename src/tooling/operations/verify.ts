@@ -6,6 +6,7 @@ import { is, optionsChecker } from '../../common/options/options.js'
 import { CATALOG_FILE } from '../../engine/catalog.js'
 import { countOf } from '../../observe/profile/labels.js'
 import { clearInterval, setInterval } from '../../runtime/clock.js'
+import { inheritedOptions } from '../../runtime/threads/inherited-options.js'
 import { descriptorsOf } from './databases.js'
 import type { Job } from './job.js'
 import type { VerifyOutcome, VerifyTask } from './verify-task.js'
@@ -47,7 +48,7 @@ async function checkFiles(job: Job, fileIds: number[], epoch: number, threads: n
     filename: builtFile('threads/verify.js').href,
     minThreads: threads,
     maxThreads: threads,
-    execArgv: [],
+    ...inheritedOptions(process.execArgv, process.env),
   })
   const shared = new Int32Array(new SharedArrayBuffer(8))
   const [stop, steps] = [shared.subarray(0, 1), shared.subarray(1)]

@@ -2,10 +2,11 @@
 // a few milliseconds this way. Only the actors' threads are faked, so a caller must not block on what an actor does.
 // There is no replication actor, since that one does block. It changes the whole thread, so tests use it through `inWorker`.
 import crypto from 'node:crypto'
-import { EventEmitter } from 'node:events'
 import { syncBuiltinESMExports } from 'node:module'
 import { BufferManager } from '../../../dist/actors/buffer/buffer-manager.js'
+import { FaultScope } from '../../../dist/actors/fault-scope.js'
 import { LockManager } from '../../../dist/actors/lock/lock-manager.js'
+import { RunningActor } from '../../../dist/actors/running-actor.js'
 import { Supervisor } from '../../../dist/actors/supervisor/supervisor.js'
 import { GroupCommit } from '../../../dist/actors/transaction/group-commit.js'
 import { TransactionManager } from '../../../dist/actors/transaction/transaction-manager.js'
@@ -14,44 +15,22 @@ import { LocalBackend } from '../../../dist/src/api/local/backend.js'
 import { Session } from '../../../dist/src/api/session.js'
 import { errorFromData, errorToData } from '../../../dist/src/common/errors.js'
 import { Engine } from '../../../dist/src/engine/engine.js'
-import { Peer, serve } from '../../../dist/src/engine/rpc.js'
 import { settingsFor } from '../../../dist/src/engine/settings.js'
-import { threadWord } from '../../../dist/src/runtime/memory/control-layout.js'
-import { Thread } from '../../../dist/src/runtime/memory/thread.js'
 import { randomIntegers } from '../../support/seeds.js'
 import { enumsOf } from './layouts.js'
 import { giveBackMemory, takeMemory } from './used-memory.js'
 
-const { Bell, ThreadWord } = enumsOf('runtime/memory/control-layout')
+const { Bell } = enumsOf('runtime/memory/control-layout')
 
 export const HOME = '/home'
 /** The least that the engine allows, so that little work makes it evict, switch log files and checkpoint. */
 const SMALL = { cacheSize: 1024 * 1024, logFileSize: 16 * 1024 }
 
 const ACTORS = {
-  buffer: (engine, calls) => new BufferManager(engine, new Peer(calls.commit)),
+  buffer: (engine, peer) => new BufferManager(engine, peer('commit')),
   commit: (engine) => new GroupCommit(engine),
-  lock: (engine, calls) => new LockManager(engine, new Peer(calls.transaction)),
-  transaction: (engine, calls) => new TransactionManager(engine, new Peer(calls.buffer)),
-}
-
-const never = () => new Promise(() => undefined)
-const liveActors = new Set()
-
-// The real loop ends only with its thread, and here would keep the memory of every environment.
-Thread.prototype.answerBell = async function (answer) {
-  const { words } = this.control
-  const bell = threadWord(this.slot) + ThreadWord.Bell
-  this.stopAnswering = () => {
-    answer = undefined
-    Atomics.notify(words, bell)
-  }
-  while (answer) {
-    const { async, value } = Atomics.waitAsync(words, bell, 0)
-    await (async ? value : new Promise(setImmediate))
-    const bells = answer ? Atomics.exchange(words, bell, 0) : 0
-    if (bells !== 0) answer(bells)
-  }
+  lock: (engine, peer) => new LockManager(engine, peer('transaction')),
+  transaction: (engine, peer) => new TransactionManager(engine, peer('buffer')),
 }
 
 const { answer } = TransactionManager.prototype
@@ -72,78 +51,48 @@ export function makeRepeatable() {
   syncBuiltinESMExports()
 }
 
-// As in `workers/actor.ts`. Work that nobody awaits is mostly the transaction actor's.
+// As in `workers/actor.ts`, except that an error of the test's own, or a bug, ends the test.
 process.on('unhandledRejection', (error) => {
   if (error?.code === 'DB_RESTARTED' || error?.code === 'DB_RUNRECOVERY') return
   if (error?.name !== 'ClowderError') throw error
-  ;[...liveActors].findLast(({ name }) => name === 'transaction')?.crash(error)
+  FaultScope.report(error)
 })
 
-/** Stands in for an actor's `Worker`. */
-class ActorHost extends EventEmitter {
-  #disk
-  #start
-  #engine
-  #actor
-  #isDead = false
+/** Stands in for an actor's thread. */
+class LocalActor {
+  #name
+  #running
+  #onEnd
+  #ending
 
-  constructor(name, disk) {
-    super()
-    this.name = name
-    this.#disk = disk
-  }
-
-  postMessage(start) {
-    this.#start = start
-    this.#engine = new Engine(start, this.#mortalDisk())
-    const { thread } = this.#engine
-    thread.epoch = thread.state
-    thread.control.words[threadWord(start.slot) + ThreadWord.NodeThreadId] = start.slot
-    this.#actor = ACTORS[this.name](this.#engine, start.calls)
-    for (const port of start.serves) serve(this.#actor, port)
-    void thread.answerBell((bells) => void this.#actor.answer(bells))
-    liveActors.add(this)
+  constructor(start, disk, onEnd) {
+    this.#name = start.actor
+    this.#onEnd = onEnd
+    this.threadId = start.slot
+    const mortalDisk = withBackgroundSyncs(disk, () => this.#ending !== undefined)
+    this.#running = new RunningActor(start, mortalDisk, ACTORS[start.actor], (error) => this.stop(error))
   }
 
   tick() {
-    return TICKS[this.name].call(this.#actor)
+    return TICKS[this.#name].call(this.#running.actor)
   }
 
-  crash(error) {
-    this.emit('error', error)
-    void this.terminate()
+  stop(cause) {
+    return (this.#ending ??= this.#running.stop().then(() => this.#onEnd(cause)))
   }
+}
 
-  /** Whatever it has under way stops at its next wait, for ever. */
-  async terminate() {
-    if (this.#isDead) return
-    this.#isDead = true
-    if (liveActors.delete(this)) {
-      const { driver, thread } = this.#engine
-      thread.enter = () => false
-      driver.sleeper.sleep = never
-      thread.stopAnswering()
-      this.#actor.close()
-      this.#engine.close()
-      for (const port of [...this.#start.serves, ...Object.values(this.#start.calls)]) port.close()
-    }
-    await new Promise(setImmediate)
-    this.emit('exit')
-  }
-
-  #mortalDisk() {
-    const disk = this.#disk
-    const turn = () => new Promise(setImmediate).then(() => this.#isDead && never())
-    return {
-      list: (directory) => disk.list(directory),
-      remove: (file) => disk.remove(file),
-      rename: (from, to) => disk.rename(from, to),
-      syncDirectory: (directory) => disk.syncDirectory(directory),
-      open(name, create) {
-        const file = disk.open(name, create)
-        return { ...file, syncInBackground: () => turn().then(file.sync) }
-      },
-    }
+/** A sync in the background takes a turn, and never happens if the actor has been stopped by then. */
+function withBackgroundSyncs(disk, isStopped) {
+  return {
+    list: (directory) => disk.list(directory),
+    remove: (file) => disk.remove(file),
+    rename: (from, to) => disk.rename(from, to),
+    syncDirectory: (directory) => disk.syncDirectory(directory),
+    open(name, create) {
+      const file = disk.open(name, create)
+      return { ...file, syncInBackground: () => new Promise(setImmediate).then(() => isStopped() || file.sync()) }
+    },
   }
 }
 
@@ -157,13 +106,11 @@ export async function openOnDisk(disk, { home = HOME, prepareMemory, ...options 
   const memory = takeMemory(settings)
   prepareMemory?.(memory)
   const hosts = {}
-  const supervisor = new Supervisor(settings, (name) => (hosts[name] = new ActorHost(name, disk)), undefined, memory)
+  const launch = (start, onEnd) => (hosts[start.actor] = new LocalActor(start, disk, onEnd))
+  const supervisor = new Supervisor(settings, { launch }, undefined, memory)
   // `Atomics.waitAsync` keeps no event loop alive, and here nothing else does.
   const keepAlive = setInterval(() => undefined, 1000)
-  supervisor.onStopped.add(() => {
-    clearInterval(keepAlive)
-    supervisor.thread.stopAnswering?.()
-  })
+  supervisor.onStopped.add(() => clearInterval(keepAlive))
   let stopping
   const stop = () => (stopping ??= supervisor.stop().then(() => giveBackMemory(supervisor.memory)))
   try {
@@ -186,7 +133,7 @@ export async function openOnDisk(disk, { home = HOME, prepareMemory, ...options 
     engine,
     supervisor,
     tick: () => hosts.commit.tick().then(() => hosts.transaction.tick()),
-    crashActor: (name) => hosts[name].crash(new Error('crashed on purpose')),
+    crashActor: (name) => void hosts[name].stop(new Error('crashed on purpose')),
     unplug() {
       supervisor.thread.fail('it has been unplugged')
       return session.leave()

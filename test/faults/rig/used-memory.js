@@ -30,7 +30,7 @@ export function takeMemory(settings) {
   // And what a restart keeps.
   new Int32Array(control).fill(0)[Control.SlotsUsed] = Slot.FirstCaller
   new Int32Array(buffers.table).fill(0, BufferWord.FileIds, BufferWord.FileTexts)
-  new Int32Array(transactions).fill(0, TxnWord.Mutex, TxnWord.WriterOrder).fill(0, TxnWord.PreparedOwners)
+  new Int32Array(transactions).fill(0, TxnWord.Mutex, TxnWord.WriterOrder).fill(0, TxnWord.PreparedOwners, TxnWord.Size)
   for (const region of Object.values(lesser)) new Int32Array(region).fill(0, 0, FRONT_WORDS)
   return memory
 }

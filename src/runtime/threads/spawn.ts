@@ -1,0 +1,35 @@
+import { Worker, type ResourceLimits } from 'node:worker_threads'
+import { ClowderError, codeOf, messageOf } from '../../common/errors.js'
+import { threadFile } from '../../common/package-files.js'
+import { checkAddressSpace } from '../memory/address-space.js'
+import { inheritedOptions } from './inherited-options.js'
+
+/** V8 would otherwise reserve 512 MiB in each thread for machine code, of which the engine makes a few. */
+const CODE_RANGE_MIB = 32
+/** The address space of a new thread: its code range, stack, heap and arena for malloc. */
+export const THREAD_BYTES = (CODE_RANGE_MIB + 96) * 1024 * 1024
+
+/** Starts one of the engine's threads from `workers/<file>.ts`. */
+export function spawnThread(file: string, name: string, workerData?: unknown, limits?: ResourceLimits): Worker {
+  // V8 aborts the process if a thread's reservations fail.
+  checkAddressSpace(THREAD_BYTES, 'another thread')
+  const url = threadFile(file)
+  try {
+    return new Worker(url, {
+      ...inheritedOptions(process.execArgv, process.env),
+      name: `clowderdb ${name}`,
+      workerData,
+      resourceLimits: { codeRangeSizeMb: CODE_RANGE_MIB, ...limits },
+    })
+  } catch (error) {
+    throw couldNotStart(error)
+  }
+}
+
+export function couldNotStart(cause: unknown): ClowderError {
+  const isShortage = codeOf(cause) === 'ERR_WORKER_INIT_FAILED' || codeOf(cause) === 'ERR_WORKER_OUT_OF_MEMORY'
+  const detail = `the engine's threads could not start (${messageOf(cause)})`
+  return isShortage
+    ? new ClowderError('ENOMEM', `${detail}. Raise the limits on memory, threads and open files.`, { cause })
+    : new ClowderError('DB_RUNRECOVERY', detail, { cause })
+}
