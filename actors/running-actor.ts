@@ -44,7 +44,9 @@ export class RunningActor {
     void this.scope.run(() => thread.answerBell((bells) => void actor.answer(bells)))
   }
 
-  /** It takes no step from now on. When this resolves it touches no file or region any more, as if its thread had ended. */
+  /**
+   * It takes no step from now on. When this resolves it touches no file or region any more, as if its thread had ended.
+   */
   stop(): Promise<void> {
     return (this.stopping ??= this.unwind())
   }

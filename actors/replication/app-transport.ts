@@ -6,9 +6,12 @@ import type { Packet } from '../../src/replication/protocol/wire.js'
 import type { Delivery, Receipt, TransportAddress } from '../../src/replication/service.js'
 import { nowMs } from '../../src/runtime/clock.js'
 
-/** New log waits while this much is with `send`. */
+/** No new log is shipped while `send` has this many bytes unfinished. */
 const CONGESTED_BYTES = 8 * 1024 * 1024
-/** Nothing is posted to a thread that has shown no sign of taking this much: its channel would grow without end. */
+/**
+ * Once a thread has left this many bytes unread, nothing more is posted to it. Its channel would otherwise grow without
+ * bound.
+ */
 const MAX_UNTAKEN_BYTES = 64 * 1024 * 1024
 /** About what a posted message costs besides its bytes. */
 const OVERHEAD_BYTES = 512
@@ -76,7 +79,7 @@ export class AppTransport {
       return permanent ? this.listener.sendFailed() : undefined
     }
     const bytes = control.length + rec.length + OVERHEAD_BYTES
-    // The running total of bytes names the message, so that a receipt tells how far the thread has come.
+    // A message's id is the running total of bytes, so a receipt also tells how much the thread has read.
     const id = (this.postedBytes += bytes)
     const holdsFrom = permanent ? message.position : Infinity
     this.sendings.set(id, { holdsFrom, bytes, deadlineMs: nowMs() + this.timeoutMs })

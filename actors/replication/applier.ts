@@ -14,7 +14,7 @@ import { TreeId } from '../../src/storage/btree/meta-layout.js'
 import { Role } from '../../src/regions/txn/group-layout.js'
 import type { EngineStorage } from './engine-storage.js'
 
-/** The transaction actor is told to think of a checkpoint after this much log. */
+/** After this much log, the transaction actor is asked to check whether a checkpoint is due. */
 const MAINTAIN_EVERY_BYTES = 1024 * 1024
 
 const changesCatalog = (record: LogRecord): boolean =>

@@ -34,7 +34,7 @@ function decodePiece(encoded: Uint8Array): Piece {
 }
 
 export interface CopyListener {
-  /** A reader that had nothing to give has now. */
+  /** A reader that answered 'later' now has a piece ready. */
   copyIsReady(): void
   warn(problem: string): void
 }
@@ -74,7 +74,7 @@ export class OutgoingCopy implements CopyReader {
     } catch (error) {
       if (codeOf(error) === 'DB_RESTARTED') return 'lost'
       if (codeOf(error) === 'DB_RUNRECOVERY') throw error
-      // A page that cannot be read is no reason to stop a master that is otherwise well.
+      // A page that cannot be read fails the copy, but does not stop the master.
       this.listener.warn(`another site cannot get its copy of this one: ${messageOf(error)}`)
       return 'later'
     }

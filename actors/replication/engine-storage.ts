@@ -31,7 +31,7 @@ import type {
 } from '../../src/replication/protocol/site-storage.js'
 import { StepMode } from '../../src/runtime/memory/driver.js'
 
-/** An oldest visible position only rises, so an old reading of it is merely cautious. */
+/** The oldest visible position only rises, so a stale reading is safe: it only keeps more than is needed. */
 const OLDEST_VISIBLE_LIFE_MS = 20
 
 /**

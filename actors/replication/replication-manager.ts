@@ -23,7 +23,10 @@ import { RunningSite, type Carrier, type Surroundings } from './replication-site
 
 const DEFAULT_PRIORITY = 100
 const DEFAULT_ACK_TIMEOUT_MS = 5000
-/** How long a closing master waits for its clients to have its last records, and so to need no copy later. */
+/**
+ * How long a closing master waits for its clients to receive its last records. With those, it needs no full copy when
+ * it returns.
+ */
 const HANDOVER_STEPS = 50
 const HANDOVER_STEP_MS = 5
 const MAX_WARNINGS = 64

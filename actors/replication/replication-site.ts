@@ -36,7 +36,10 @@ export interface Surroundings {
   notify: (notice: Notice) => void
 }
 
-/** A client applies records in runs, and not at the moment when its master is busy with its ack. */
+/**
+ * A client delays applying records. It can then apply several together, and does not compete for a core while its
+ * master handles the ack.
+ */
 const APPLY_DELAY_MS = 4
 const RANDOM_RANGE = 2 ** 48 - 1
 const NO_STATUS: Status = { isMaster: false, masterId: undefined, generation: 0, startupDone: false }
@@ -151,7 +154,7 @@ export class RunningSite {
     }
   }
 
-  /** A site that cannot write its vote or read its log must not go on as if it had. */
+  /** If a site cannot write its vote or read its log, it must stop taking part. */
   private guarded(action: (site: Site) => void): void {
     try {
       action(this.site)
@@ -218,7 +221,7 @@ export class RunningSite {
     const isCurrent = (): boolean => !this.isStopped && this.site.isMaster && this.site.generation === generation
     await this.applier.catchUp()
     if (!isCurrent()) return
-    // In one step, since a restart forgets what a site that is not to be master waits for.
+    // This is one step, because a restart in between would forget the wait of a site that is not to become master.
     storage.step(() => {
       group.words[GroupWord.Waits] = this.waits()
       group.words[GroupWord.WantedRole] = Role.Master
@@ -271,7 +274,8 @@ export class RunningSite {
     if (dueMs >= this.timerDueMs || this.isStopped) return
     clearTimeout(this.timer)
     this.timerDueMs = dueMs
-    // Messages that came while this thread was busy are read first, or their senders would seem to have fallen silent.
+    // Reads the messages that came while this thread was busy before it ticks. Otherwise their senders would seem to be
+    // silent.
     const tickSoon = (): void => void setImmediate(() => this.tick())
     this.timer = setTimeout(tickSoon, Math.max(0, Math.min(Math.ceil(dueMs - nowMs()), 60_000)))
   }

@@ -17,7 +17,7 @@ export class Statuses {
     return this.due.length > 0
   }
 
-  /** A status that says all that an earlier one did takes its place, so the queue stays short under any load. */
+  /** A new status replaces an earlier one that it makes redundant, so the queue stays short under any load. */
   add(news: News): void {
     if (news.type === 'IGNORE') return void (this.isIgnored = true)
     if (news.type === 'ISPERM') {

@@ -14,7 +14,7 @@ export const ACTOR_SLOTS: Record<ActorName, Slot> = {
 }
 export const ACTOR_NAMES = Object.keys(ACTOR_SLOTS) as ActorName[]
 
-/** Whom each actor asks. Each pair has a channel of its own. */
+/** The actors that each actor calls. Each pair has a channel of its own. */
 const CALLS: Record<ActorName, ActorName[]> = {
   buffer: ['commit'],
   commit: [],
@@ -65,7 +65,7 @@ export class ActorGroup {
     return this.peers.get(actor) as Peer<Services[A]>
   }
 
-  /** When this resolves, none of their I/O is under way. */
+  /** When this resolves, no actor has any I/O under way. */
   async stop(error: Error = restarted()): Promise<void> {
     this.stoppedFor ??= error
     const stops = this.handles.map((handle) => handle.stop())

@@ -23,7 +23,9 @@ interface ActorThread {
   onEnds: Map<number, (cause: unknown) => void>
 }
 
-/** One thread for each kind of actor, shared by all environments. One that has died is replaced when it is next needed. */
+/**
+ * One thread for each kind of actor, shared by all environments. One that has died is replaced when it is next needed.
+ */
 export class ActorThreads implements ActorLauncher {
   private readonly spawn: (actor: ActorName) => Worker
   private readonly threads = new Map<ActorName, ActorThread>()

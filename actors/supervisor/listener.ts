@@ -9,16 +9,19 @@ import type { Supervisor } from './supervisor.js'
 import type { ToolThreads } from './tool-threads.js'
 
 const MAX_HELLO_BYTES = 4096
-/** Its end is the end of the process, so a supervisor that it hosts outlives every member. */
+/** The process ends with this thread, so a supervisor that it hosts outlives every member. */
 const MAIN_THREAD = 0
 
-/** Where a supervisor is to be found, and with which thread it dies. */
+/** Where a supervisor listens, and which thread hosts it. It dies with that thread. */
 export interface Seat {
   ownerAddress: string
   hostThreadId: number
 }
 
-/** Takes the connections to the owner's socket. A member keeps its own open, so that its closing tells of its death. */
+/**
+ * Accepts connections to the owner's socket. Each member keeps its connection open, so a closed one means that the
+ * member has died.
+ */
 export class Listener {
   private readonly supervisor: Supervisor
   private readonly tools: ToolThreads
@@ -47,8 +50,8 @@ export class Listener {
   }
 
   /**
-   * Takes over the members that have outlived the last supervisor. Their own event loops may be frozen, so it is each
-   * one's standby that takes the connection, and whose death tells of the member's.
+   * Takes over the members that have outlived the last supervisor. A member's event loop may be frozen, so its standby
+   * accepts the connection. If the standby dies, the member has died.
    */
   async welcomeBack(): Promise<void> {
     const standbys = new Map<number, Socket>()

@@ -22,7 +22,7 @@ export interface ReplicationStart extends Membership {
   transactions: MessagePort
 }
 
-/** The calls that put the site in touch with its group. */
+/** The calls with which the site reached its group. They are repeated for a new actor. */
 interface Entry {
   transport?: TransportAddress
   call?: { method: string; args: unknown[] }
@@ -70,7 +70,7 @@ export class ReplicationThread {
     }
   }
 
-  /** Starts an actor in the place of one that has died, if that one had been told anything. */
+  /** Replaces an actor that has died, if it had been told how to reach a group. */
   resume(): void {
     const { transport, call } = this.entry
     const tellAgain = async (): Promise<void> => {
@@ -82,7 +82,7 @@ export class ReplicationThread {
     })
   }
 
-  /** Its `send` has ended with it. */
+  /** The thread has ended, and any `send` that it had set is gone. */
   async forgetThread(slot: number): Promise<void> {
     const { transport } = this.entry
     if (transport?.slot === slot) await this.call('dropTransport', [transport.channel]).catch(() => undefined)

@@ -9,7 +9,9 @@ import { resolveWriters } from './recovery.js'
 import { Replay } from '../../src/engine/replay.js'
 import { COPY_PREFIX, installCopy, readSiteFile, removeFiles } from '../../src/engine/site-files.js'
 
-/** A step, the first of a recovery: swaps in a fetched copy, and learns from the files whether this site is a member. */
+/**
+ * A step, the first of a recovery: swaps in a fetched copy, and learns from the files whether this site is a member.
+ */
 export function readMembership({ directory, group, log, thread, transactions: { table } }: Engine): void {
   if (installCopy(directory)) {
     group.words[GroupWord.Lineage]++
@@ -43,7 +45,7 @@ export function* beginGeneration(engine: Engine): Steps<Replay | undefined> {
   log.isCopy = false
   group.setDouble(GroupWord.Applied, 0)
   group.words[GroupWord.Role] = inherited ? Role.Opening : Role.Master
-  // A client's oldest visible position says nothing about the other clients' snapshots.
+  // The position that this site had as a client does not cover the other clients' snapshots.
   if (inherited) table.versions.publish(0)
   else group.announce(table.versions.oldestVisible)
   table.versions.noteTombstones(log.end)
@@ -57,8 +59,8 @@ export function* beginGeneration(engine: Engine): Steps<Replay | undefined> {
 
 /** Waits until the group has acknowledged what the master inherited, and admits writers. */
 export function* openGeneration({ group, thread }: Engine, catalog: Catalog, inherited: Replay): Steps<void> {
-  const isSettled = (): boolean => group.acknowledged >= inherited.pendingEnd
-  if (!isSettled()) yield* until(new Wait(isSettled, Topic.Group))
+  const isAcknowledged = (): boolean => group.acknowledged >= inherited.pendingEnd
+  if (!isAcknowledged()) yield* until(new Wait(isAcknowledged, Topic.Group))
   inherited.finishAcknowledged()
   group.announce(0)
   yield* catalog.publish()

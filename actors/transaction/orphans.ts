@@ -16,11 +16,12 @@ interface Parts {
 export function finishStrandedCommits({ transactions, locks }: Parts, safeLsn: number): void {
   const { table } = transactions
   for (const slot of table.slots()) {
-    // The id is read first: if the slot changes hands after that, finishing it under that id does nothing.
+    // The id is read first. If the slot is reused after that, finishing it under the old id does nothing.
     const id = locks.table.lockers.idOf(slot)
     fence()
     if (table.stateOf(slot) !== TxnState.Committing) continue
-    // Read too early, the end would be that of the slot's last commit, and this one would finish before it is safe.
+    // If the end were read before the state, it could be that of the slot's previous commit, and this commit would
+    // finish before it is safe.
     fence()
     if (table.commitEndOf(slot) > safeLsn) continue
     transactions.finishSlot(slot, id, true, Counter.Commits)

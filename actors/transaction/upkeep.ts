@@ -3,8 +3,8 @@ import type { Engine } from '../../src/engine/engine.js'
 import type { Purge } from './purge.js'
 
 /**
- * Keeps apart the work that frees pages and the work that needs them to stand still. A checkpoint goes without the
- * first rather than wait for the second.
+ * Keeps work that frees pages (purge and trim) apart from work that needs them to stay (`verify`). While `verify` runs,
+ * a checkpoint skips its purge and does not wait.
  */
 export class Upkeep {
   private readonly engine: Engine

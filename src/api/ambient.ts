@@ -3,7 +3,9 @@ import { invalid } from '../common/errors.js'
 import type { BackendTransaction } from './backend.js'
 import type { HandleScope } from './handle-scope.js'
 
-/** The transactions whose functions the running code is part of, innermost first. They may be of several environments. */
+/**
+ * The transactions whose functions the running code is part of, innermost first. They may be of several environments.
+ */
 interface Enclosing {
   readonly txn: BackendTransaction
   readonly outer: Enclosing | undefined
@@ -20,7 +22,9 @@ export function runWithin<A, R>(txn: BackendTransaction, work: (argument: A) => 
 
 export const runOutside = <R>(work: () => R): R => (storage ? storage.run(undefined, work) : work())
 
-/** The innermost transaction of the handle's environment around the caller. `option` is how this call could leave it. */
+/**
+ * The innermost transaction of the handle's environment around the caller. `option` is how this call could leave it.
+ */
 export function enclosingTransaction(scope: HandleScope, option: 'txn' | 'parent'): BackendTransaction | undefined {
   let enclosing = storage?.getStore()
   while (enclosing && enclosing.txn.scope.environment !== scope.environment) enclosing = enclosing.outer

@@ -3,7 +3,10 @@ import { EVENT_KINDS, type EventBoard } from '../engine/event-board.js'
 
 const CHANNELS = new Map(EVENT_KINDS.map((kind) => [kind, channel(`clowderdb:${kind}`)]))
 
-/** Channels belong to a thread and events happen on the actors', so each member publishes them again on its own. */
+/**
+ * Diagnostics channels belong to a thread, and events happen on the actors' threads. So each member publishes them
+ * again on its own thread.
+ */
 export class Diagnostics {
   readonly #board: EventBoard
   readonly #home: string
@@ -14,7 +17,10 @@ export class Diagnostics {
     this.#home = home
   }
 
-  /** The thread that started the environment also hears what came before it joined, which is the recovery. */
+  /**
+   * The thread that started the environment also gets the events from before it joined, which are those of the
+   * recovery.
+   */
   start(hearsThePast: boolean): void {
     if (!hearsThePast) this.#board.take(() => false)
     void this.#listen()
@@ -27,7 +33,7 @@ export class Diagnostics {
     }
   }
 
-  /** A wait that never ended would keep the board's memory. */
+  /** Ends the pending wait, which would otherwise keep the event board's memory alive. */
   close(): void {
     this.#isClosed = true
     this.catchUp()

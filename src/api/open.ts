@@ -70,7 +70,8 @@ export async function openOn(
     return entry.session
   })
   try {
-    // The file may have been edited for the next start, which must not lock out the threads that join this one.
+    // DB_CONFIG may have been edited for the next start. That must not lock out threads that join the running
+    // environment.
     const own = Object.entries(asked).filter(([name]) => !(name in config.options))
     checkJoinable(session.engine.settings, Object.fromEntries(own))
   } catch (error) {
@@ -87,7 +88,7 @@ function resolveHome(home: string, mayCreate: boolean): string {
   return makeDirectory(home)
 }
 
-/** An owner in this process that will not have us is shutting down, and the directory will soon be free. */
+/** If the owner is in this process but refuses the join, it is shutting down, and the directory will soon be free. */
 async function joinOrStart(settings: Settings): Promise<Session> {
   for (;;) {
     const owner = (await findOwner(settings.home)) ?? (await startSupervisor(settings))
@@ -99,7 +100,7 @@ async function joinOrStart(settings: Settings): Promise<Session> {
   }
 }
 
-/** Resolves to the owner if another has become that first. */
+/** Resolves to the other owner, if one has claimed the directory first. */
 async function startSupervisor(settings: Settings): Promise<Owner | undefined> {
   let onReport!: (report: SupervisorReport) => void
   const reported = new Promise<SupervisorReport>((resolve) => (onReport = resolve))

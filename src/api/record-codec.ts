@@ -71,7 +71,9 @@ export class RecordCodec {
     return { low, high }
   }
 
-  /** Whether the bytes have the size of a record's place. Only a sorted duplicate's goes on with a value of any size. */
+  /**
+   * Whether the bytes have the size of a record's place. Only a sorted duplicate's goes on with a value of any size.
+   */
   isPlace({ buffer, length }: Bytes): boolean {
     const { type, pageSize, duplicates } = this.descriptor
     if (type === 'recno' || type === 'queue') return length === NUMBER_KEY_BYTES

@@ -5,7 +5,9 @@ import type { HandleScope } from './handle-scope.js'
 import { promised } from './promised.js'
 import type { Sequence, SequenceOptions } from './types/index.js'
 
-/** With no `cache`, each block is twice the one before. So a short run leaves a small gap, and a busy one rarely syncs. */
+/**
+ * With no `cache`, each block is twice the one before. So a short run leaves a small gap, and a busy one rarely syncs.
+ */
 const FIRST_BLOCK = 16
 const LARGEST_BLOCK = 4096
 
@@ -122,7 +124,9 @@ class SequenceHandle implements Sequence {
   }
 }
 
-/** The sequences of one environment handle. All handles on one name share a block, so opening again wastes no numbers. */
+/**
+ * The sequences of one environment handle. All handles on one name share a block, so opening again wastes no numbers.
+ */
 export class Sequences {
   private readonly backend: Backend
   private readonly byName = new Map<string, Numbers>()

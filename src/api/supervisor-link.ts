@@ -32,7 +32,7 @@ export class SupervisorLink implements Caller<MemberService> {
   readonly #socket: Socket
   #line = new Line(`clowderdb-${newToken()}`)
   #standby: SupervisorTask | undefined
-  /** Settles when the standby has let go of the directory. */
+  /** Resolves when the standby has released the directory. */
   #retirement: Promise<void> | undefined
   #isStandingBy = false
   #isClosed = false
@@ -102,7 +102,7 @@ export class SupervisorLink implements Caller<MemberService> {
       const task = SupervisorTask.start({ standBy: attachment }, (report) => {
         if ('standing' in report) return standing()
         if ('channel' in report) return this.#switchTo(report.channel)
-        // An owner that dies may take the folder of sockets along.
+        // When an owner dies, the folder of sockets may be removed with it.
         if ('error' in report) failed(this.#socket.destroyed ? gone() : errorFromData(report.error))
         retired()
       })

@@ -86,10 +86,13 @@ export class Bytes {
   }
 }
 
-/** From here on a call into Node beats a loop. */
+/** From this length on, a call into Node is faster than a loop. */
 const NATIVE_COPY_BYTES = 384
 
-/** `fill` is the one way to the system's own copy: `set` and `copy` move unaligned shared memory a byte at a time. */
+/**
+ * `fill` is the only method that uses the system's memcpy here: `set` and `copy` move unaligned shared memory a byte at
+ * a time.
+ */
 function copyNatively(source: DataView, from: number, target: DataView, to: number, length: number): void {
   const run = new Uint8Array(source.buffer, source.byteOffset + from, length)
   Buffer.from(target.buffer, target.byteOffset + to, length).fill(run)

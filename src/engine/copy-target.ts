@@ -27,7 +27,7 @@ export class CopyTarget {
     this.unsyncedBytes += bytes.length
   }
 
-  /** Leaves `finish` less to wait for. No other call may be made meanwhile. */
+  /** Syncs what has been written so far, so that `finish` is shorter. No other call may be made meanwhile. */
   async syncInBackground(): Promise<void> {
     for (const name of this.unsynced) await this.open(name).syncInBackground()
     this.unsynced.clear()

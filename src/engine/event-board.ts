@@ -97,7 +97,7 @@ export class EventBoard {
       if ((this.count(ring) - count) >>> 0 >= Board.NotesPerRing) break
       texts.push(text)
     }
-    // With no note to carry the number missed, the next call counts them.
+    // No note is returned that could carry the number missed, so the next call reports it.
     if (texts.length === 0) this.read[ring] = from
     return texts.reverse().map((text, index) => ({
       ...(JSON.parse(text) as Pick<Note, 'order' | 'timeMs' | 'detail'>),

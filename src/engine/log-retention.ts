@@ -18,8 +18,9 @@ export interface LogHolder {
 const WORD_OF = { backup: LogWord.HeldForBackup, archive: LogWord.HeldForArchive } as const
 
 /**
- * Knows all that keeps old log, and is alone in removing it. Any thread may list the holders. Checkpoints, transactions
- * and backups are never given up. The others keep at most `maxRetainedLog`, and find out when they next read.
+ * Tracks everything that needs old log, and is the only one to remove log files. Any thread may list the holders.
+ * Checkpoints, transactions and backups are never given up. The others keep at most `maxRetainedLog`, and find out when
+ * they next read.
  */
 export class LogRetention {
   private readonly storage: StorageAccess
@@ -64,7 +65,7 @@ export class LogRetention {
     const { log, transactions } = this.storage
     const { logAutoRemove, logFileSize } = this.settings
     if (!logAutoRemove) return
-    // These two stand for the transactions and snapshots, also for those that have ended or begun since.
+    // These two positions cover all transactions and snapshots, including those that have ended or begun since.
     const forEngine = Math.min(checkpoint.neededFrom, transactions.table.versions.oldestVisible)
     const needed = this.holders().reduce((lsn, holder) => Math.min(lsn, this.keptFor(holder)), forEngine)
     if (needed - log.start > logFileSize) log.removeBefore(needed)

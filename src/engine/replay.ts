@@ -44,7 +44,7 @@ export class Replay {
   private readonly reader: LogReader
   /** Outside a group, as in a backup of a member, a commit record is final by itself. */
   private readonly isClient: boolean
-  /** Commits that wait for the group's word, in log order. */
+  /** Commits that wait for the group's acknowledgement, in log order. */
   private readonly pending: Pending[] = []
   private position: number
 
@@ -99,7 +99,7 @@ export class Replay {
     const { writer } = record
     if (this.isClient) this.heedMaster(record)
     if (writer !== 0 && record.previous === 0) {
-      // Before the page changes, or a reader would take the change for a finished one.
+      // The writer is registered before the page changes. Otherwise a reader would take the change for a committed one.
       table.lock()
       table.writers.reopen(writer, record.lsn)
       table.unlock()
@@ -167,7 +167,10 @@ export class Replay {
     table.unlock()
   }
 
-  /** The master spares the snapshots of the clients that it hears from, so this ends only those of a site that was away. */
+  /**
+   * The master keeps old versions for the clients that it hears from. So this ends only the snapshots of a site that
+   * was disconnected.
+   */
   private expireSnapshots(oldestVisible: number): void {
     const { table } = this.storage.transactions
     table.lock()

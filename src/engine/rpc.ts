@@ -71,8 +71,8 @@ export class Peer<Service> implements Caller<Service> {
   }
 
   /**
-   * Abandons it for good. Call it before closing the channel: comlink would otherwise keep the unanswered calls' memory,
-   * and post on the channel when the proxy is collected.
+   * Abandons it for good. Call it before closing the channel: comlink would otherwise keep the unanswered calls'
+   * memory, and post on the channel when the proxy is collected.
    */
   close(error: Error): void {
     this.abandon(error)

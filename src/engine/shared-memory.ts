@@ -88,7 +88,10 @@ export function allocateSharedMemory(settings: Settings): SharedMemory {
   return memory
 }
 
-/** Makes the regions fresh for a new epoch, in place. No thread may be inside the engine. It may be cut off and run again. */
+/**
+ * Makes the regions fresh for a new epoch, in place. No thread may be inside the engine. It may be cut off and run
+ * again.
+ */
 export function clearSharedMemory(memory: SharedMemory): void {
   new Int32Array(memory.control)[Control.StatMutex] = 0
   clearGroupMutex(memory.replication)

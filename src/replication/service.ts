@@ -30,7 +30,7 @@ export interface ReplicationService {
   processMessage(control: Uint8Array, rec: Uint8Array, from: number): Promise<ProcessResult>
   join(options: JoinOptions): Promise<void>
   leave(): Promise<void>
-  /** Hands the other sites what they lack, as far as that is quick, and leaves the engine alone from then on. */
+  /** Sends the other sites what they lack, if that is quick. After that it no longer uses the engine. */
   shutDown(): Promise<void>
 }
 

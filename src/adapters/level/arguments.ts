@@ -42,7 +42,10 @@ const COPIERS: Record<string, Array<(argument: unknown) => unknown>> = {
   values: [withOwnBytes],
 }
 
-/** By the time that abstract-level asks for an iterator it has registered one, which could then never be closed. */
+/**
+ * These are checked before abstract-level sees them. It registers an iterator before it asks for one, and a refused one
+ * could never be closed.
+ */
 const REFUSED_EARLY = new Set(['iterator', 'keys', 'values'])
 
 type Method = (this: { status: string }, ...args: unknown[]) => unknown

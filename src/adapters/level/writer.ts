@@ -77,7 +77,8 @@ export class Writer {
       await this.#env.transaction((txn) => this.#apply(group, txn), { durability })
       for (const { resolve } of group) resolve()
     } catch (error) {
-      // A key that is too long, or too many locks, must fail no other write.
+      // If one write has a key that is too long, or takes too many locks, the others of its group must not fail with
+      // it.
       const isOnesFault = group.length > 1 && (codeOf(error) === 'EINVAL' || codeOf(error) === 'ENOMEM')
       if (isOnesFault) for (const write of group) await this.#commit([write])
       else for (const { reject } of group) reject(error)

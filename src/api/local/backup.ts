@@ -31,13 +31,13 @@ export async function backUp(session: Session, destination: unknown, onCopied?: 
   const directory = new Directory(path.resolve(destination), await loadFileSystem(session.engine.settings.fileSystem))
   reserve(directory)
   try {
-    // The hold ends with a restart, and what was copied under it is then of no use.
+    // A restart releases the hold, so what was copied under it is useless, and the copy starts again.
     while (!(await copy(session, directory, onCopied))) discard(directory)
   } catch (error) {
     try {
       discard(directory)
     } catch {
-      // The first error is the cause, and the marker stays to tell of it.
+      // The first error is the one to report. The marker stays, to show that the backup is unfinished.
       throw error
     }
     removeMarker(directory)
@@ -103,7 +103,7 @@ async function copy(session: Session, directory: Directory, onCopied: OnCopied |
   }
 }
 
-/** The control file goes first, so that no crash leaves a part that looks whole. */
+/** The control file is removed first, so that no crash leaves a partial copy that looks complete. */
 function discard(directory: Directory): void {
   const names = directory.list()
   if (names.includes(CONTROL_FILE)) {

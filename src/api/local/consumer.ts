@@ -26,7 +26,9 @@ export class Consumer<R> implements BackendConsumer<R> {
   private readonly alone: LocalOperation<boolean, R | undefined>
   /** The queue's news from before the last try, outside a transaction, that found nothing. */
   private emptyAt = 0
-  /** The async callers that wait outside a transaction. Only the first wakes, so a record costs one try however many. */
+  /**
+   * The async callers that wait outside a transaction. Only the first wakes, so a record costs one try however many.
+   */
   private readonly line = new Set<object>()
   private first: object | undefined = undefined
 

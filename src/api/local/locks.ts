@@ -123,7 +123,9 @@ export class LocalLocks implements BackendLocks {
     }
   }
 
-  /** A transaction that loses a deadlock over a lock of this kind runs again like any other, even if it catches this. */
+  /**
+   * A transaction that loses a deadlock over a lock of this kind runs again like any other, even if it catches this.
+   */
   private fail(error: unknown, locker: number): never {
     this.transactionOf(locker)?.noteRetryCause(error)
     throw error

@@ -197,7 +197,7 @@ export class ReplicationHandle implements Replication {
   }
 
   #listen(): Inbox<Notice> {
-    // A listener's error is its own, not that of the call during which its event came.
+    // The event is emitted in a microtask, so that a listener's error does not fail the call that caused the event.
     const announce = (notice: Notice): void => queueMicrotask(() => this.#announce(notice))
     return (this.#notices ??= new Inbox(noticeChannelOf(this.#client.engine.settings), announce))
   }

@@ -48,9 +48,13 @@ export interface EnvironmentOptions {
   logFileSize?: number | undefined
   /** Set to false to keep log files that are no longer needed. */
   logAutoRemove?: boolean | undefined
-  /** The most log, in bytes, kept for old snapshots and lagging replicas; 1 GiB unless set. It does not limit writers. */
+  /**
+   * The most log, in bytes, kept for old snapshots and lagging replicas; 1 GiB unless set. It does not limit writers.
+   */
   maxRetainedLog?: number | undefined
-  /** The most log, in bytes, that recovery may have to redo; 96 MiB unless set. Writers slow down before they pass it. */
+  /**
+   * The most log, in bytes, that recovery may have to redo; 96 MiB unless set. Writers slow down before they pass it.
+   */
   maxRecoveryLog?: number | undefined
 }
 

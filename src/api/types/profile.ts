@@ -115,7 +115,10 @@ export interface Finding {
 
 export type Cause = 'lock' | 'mutex' | 'logSync' | 'pageRead'
 
-/** Who waited for what, and because of whom. Plain JSON; each list is worst first, and times count from the start of the profile. */
+/**
+ * Who waited for what, and because of whom. Plain JSON; each list is worst first, and times count from the start of the
+ * profile.
+ */
 export interface Profile {
   durationMs: number
   /** For locks, summed over all waiters, so it can exceed `durationMs`. */

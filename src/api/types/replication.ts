@@ -15,7 +15,9 @@ export type ProcessResult =
   | { status: 'DB_REP_ISPERM' | 'DB_REP_NOTPERM'; lsn: Lsn }
   | { status: 'DB_REP_NEWMASTER'; envId: number }
   | { status: 'DB_REP_NEWSITE'; envId: number; cdata: Uint8Array }
-  /** Only without `autoInit`: the log that this site lacks is gone (OUTDATED), or its own has diverged (JOIN_FAILURE). */
+  /**
+   * Only without `autoInit`: the log that this site lacks is gone (OUTDATED), or its own has diverged (JOIN_FAILURE).
+   */
   | { status: 'DB_REP_OUTDATED' | 'DB_REP_JOIN_FAILURE' }
 
 export interface SiteOptions {
@@ -56,7 +58,10 @@ export type JoinOptions = SiteOptions & { envId: number; secret: string } & (
       }
   )
 
-/** Use `join`, or carry the messages yourself with `setTransport`, `start`, `elect` and `processMessage`, from any thread. */
+/**
+ * Use `join`, or carry the messages yourself with `setTransport`, `start`, `elect` and `processMessage`, from any
+ * thread.
+ */
 export interface Replication {
   /**
    * Names this site and sets, or replaces, the function that sends its messages.
@@ -70,7 +75,10 @@ export interface Replication {
   start(options: StartOptions): Promise<void>
   /** Returns the id of the winner, which must then `start` as master. Too few votes in time is DB_REP_UNAVAIL. */
   elect(options: ElectOptions): Promise<number>
-  /** Takes in a message from site `envId`. Answer HOLDELECTION with `elect`, and DUPMASTER with `start` as client and `elect`. */
+  /**
+   * Takes in a message from site `envId`. Answer HOLDELECTION with `elect`, and DUPMASTER with `start` as client and
+   * `elect`.
+   */
   processMessage(control: Uint8Array, rec: Uint8Array, envId: number): Promise<ProcessResult>
 
   /** A client repeats its request for missing log after min (40,000), then twice as long, up to max (1,280,000). */

@@ -1,7 +1,10 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 import type { WithSync } from './with-sync.js'
 
-/** The worst event that a finished commit outlives: a power cut ('sync'), a crash of the process ('write'), `close` ('none'). */
+/**
+ * The worst event that a finished commit outlives: a power cut ('sync'), a crash of the process ('write'), `close`
+ * ('none').
+ */
 export type Durability = 'sync' | 'write' | 'none'
 
 export type Isolation = 'serializable' | 'snapshot' | 'readCommitted' | 'readUncommitted'

@@ -13,7 +13,7 @@ const MAX_SHARING_RATIO = 16
 const MAX_WINDOW_BYTES = 4096
 const NOT_ASCII = 0x80808080 | 0
 
-/** Thrown at whatever is left to the library. It is made once, since a stack trace costs more than the reading. */
+/** Thrown for input that is left to msgpackr. It is made once, since a stack trace costs more than decoding does. */
 const UNUSUAL = new Error('not one of the usual forms of MessagePack')
 
 export function readValue(source: Buffer, start: number, end: number, view?: DataView): unknown {
@@ -23,7 +23,7 @@ export function readValue(source: Buffer, start: number, end: number, view?: Dat
     const value = reader.read(0)
     if (reader.at === end) return value
   } catch {
-    // The library reads it, or says that it is malformed.
+    // msgpackr decodes it, or reports that it is malformed.
   }
   return unpack(source, start, end)
 }
@@ -36,7 +36,9 @@ function readUnpadded(source: Buffer, start: number, end: number): unknown {
   return readValue(padded, 0, end - start, viewOf(padded))
 }
 
-/** Reads one value. It may run past the end of a malformed one, but allocates only for sizes that fit before that end. */
+/**
+ * Reads one value. It may run past the end of a malformed one, but allocates only for sizes that fit before that end.
+ */
 class Reader {
   at: number
   private readonly source: TextBuffer
@@ -181,7 +183,7 @@ class Reader {
     return array
   }
 
-  /** The same loop at a place of its own, where V8 learns to keep the numbers unboxed. */
+  /** A separate copy of the loop, so that V8 sees only floats here and keeps them unboxed. */
   private floats(count: number, depth: number): unknown[] {
     const { view } = this
     const array = new Array<unknown>(count)

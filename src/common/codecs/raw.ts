@@ -4,7 +4,7 @@ import { explain } from './refusal.js'
 import { isBytes, unsupported } from './shapes.js'
 import { appendText, readText } from './text.js'
 
-/** Up to here a loop in JavaScript beats `Buffer.copy`. */
+/** Up to this length, a loop in JavaScript is faster than `Buffer.copy`. */
 const LOOP_COPY_BYTES = 48
 
 export function appendBytes(bytes: Uint8Array, out: Bytes): void {

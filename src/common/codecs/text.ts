@@ -8,7 +8,7 @@ export interface TextBuffer extends Buffer {
   latin1Slice(start: number, end: number): string
 }
 
-/** Up to here a loop in JavaScript beats a call into Node. */
+/** Up to this length, a loop in JavaScript is faster than a call into Node. */
 const LOOP_WRITE_CHARS = 32
 const LOOP_READ_BYTES = 16
 /** Above this, measuring a string is cheaper than reserving for the worst case. */

@@ -53,7 +53,8 @@ export function assignBlame(waits: readonly RecordedWait[]): Hold[] {
   const charge = (hold: Hold, startMs: number, endMs: number, waiters: number): void => {
     const { family } = hold.claim
     let ownMs = endMs - startMs
-    // Meeting a transaction tree twice is a deadlock, or siblings blocking each other: the charge stays here.
+    // If a transaction tree comes up twice in the chain, it is deadlocked or its siblings block each other. The charge
+    // then stays with it.
     if (chain.length < MAX_CHAIN && ownMs * waiters > NEGLIGIBLE_MS && !chain.includes(family)) {
       chain.push(family)
       overlaps(stalls.get(family), startMs, endMs, (stall, stallStartMs, stallEndMs) =>
@@ -126,7 +127,7 @@ function periodsOf(waits: RecordedWait[]): Period[] {
   return periods
 }
 
-/** Where siblings wait at the same time, the earlier wait speaks for the transaction tree. */
+/** Where siblings wait at the same time, only the earlier wait counts for their transaction tree. */
 function stallsOf(waits: RecordedWait[]): Stall[] {
   const stalls: Stall[] = []
   for (const wait of waits.toSorted((a, b) => a.startMs - b.startMs)) {

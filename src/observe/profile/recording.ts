@@ -4,7 +4,7 @@ import type { Frame, LockedObject, Profile, WaitOutcome } from '../../api/types/
 /** One locker's request for, or hold of, a lock. */
 export interface Claim {
   locker: number
-  /** Its top-level transaction, or itself. A transaction is stuck while any of its descendants waits. */
+  /** The id of its top-level transaction, or its own. A transaction is stuck while any of its descendants waits. */
   family: number
   name?: string
   threadId: number

@@ -93,7 +93,7 @@ function blockingLines(waits: Wait[]): Line[] {
     }
   }
   const blockers = [...behind.values()].map(([wait]) => wait.blockedBy[0])
-  // Whoever is left after those that run is in a deadlock that has not been broken yet.
+  // Waits that are left after those behind running holders are in a deadlock that has not been broken yet.
   for (const blocker of worstOf(blockers, ({ locker }) => Number(!waiting.has(locker)))) {
     if (!behind.has(blocker.locker)) continue
     lines.push({ text: `${partyLabel(blocker)} blocks`, style: 'yellow' })

@@ -69,7 +69,10 @@ export const enum Pending {
   Slots = 8192,
 }
 
-/** Followed by the object's name (for a range, the key wanted and the two bounds), and then by the claims: waiter, holders, queued. */
+/**
+ * Followed by the object's name (for a range, the key wanted and the two bounds), and then by the claims: waiter,
+ * holders, queued.
+ */
 export const enum WaitRecord {
   /** Doubles. */
   StartMs = 0,

@@ -61,7 +61,7 @@ export class Recorder implements Observer {
   }
 
   stalled(stall: Stall, startMs: number): void {
-    // An actor that reads a page keeps no caller waiting, or that caller counts the time itself.
+    // An actor's page reads are not counted. Either no caller waits for them, or that caller counts the time itself.
     if (stall < Stall.FirstMutex && this.thread.slot < Slot.FirstCaller) return
     this.stalls.add(stall, this.elapsedMs(startMs), this.elapsedMs())
   }

@@ -24,7 +24,7 @@ export class PagePool {
   readonly dataFiles: DataFiles
   /** The version at which `find` or `fix` last found a frame. */
   version = 0
-  /** Means nothing. Storing it keeps the compiler from dropping the loads of `prefetch`. */
+  /** The value is never used. Storing it keeps the compiler from dropping the loads of `prefetch`. */
   prefetched = 0
   /** Says what is wrong with the content of a page that has just been read. The access methods provide it. */
   faultOf: (view: DataView, offset: number, pageBytes: number, page: number) => string | undefined = () => undefined
@@ -77,7 +77,9 @@ export class PagePool {
     return this.words[frame + Frame.Offset]
   }
 
-  /** The page's frame if it is cached and unlatched, else 0. Any page number is safe, even one read from a torn page. */
+  /**
+   * The page's frame if it is cached and unlatched, else 0. Any page number is safe, even one read from a torn page.
+   */
   find(fileId: number, page: number): number {
     const words = this.words
     const frame = this.frames.lookup(fileId, page)
@@ -192,7 +194,7 @@ export class PagePool {
     }
   }
 
-  /** Throws if the disk has spoilt the page of a latched frame that is clean, and so will not be written again. */
+  /** Throws if the page of a clean, latched frame is damaged on disk. Being clean, it would not be written again. */
   checkOnDisk(frame: number, scratch: DataView): void {
     const words = this.words
     if (words[frame + Frame.State] !== FrameState.Clean) return
@@ -225,7 +227,7 @@ export class PagePool {
     }
   }
 
-  /** For a change that has spoilt its pages and cannot be taken back. */
+  /** Stops the engine, after a change that has damaged its pages and cannot be undone. */
   stop(cause: unknown): void {
     this.thread.fail(cause)
   }
@@ -273,7 +275,8 @@ export class PagePool {
     const frame = this.frames.install(fileId, page, owner)
     if (frame !== 0) return frame
     const sizeClass = sizeClassOf(fileId)
-    // The step is about to give back the frames that it has claimed, and with only those it would fail again.
+    // The step gives back its claimed frames while it waits. So it must wait for that many and one more, or it would
+    // fail again.
     const needed = 1 + this.stillClaimed().length
     throw new Wait(() => {
       // Others may take the freed frames first, so an unlucky waiter asks again each time that it looks.

@@ -14,7 +14,10 @@ export interface LogBounds {
   redoFrom: number
   /** The log was durable up to here. */
   durableTo: number
-  /** What follows may be another site's records, whose word on what was durable is about that site's disk. */
+  /**
+   * The log after this may be another site's records. What they say was durable is about that site's disk, not this
+   * one's.
+   */
   isFollowing?: boolean
 }
 
@@ -76,7 +79,10 @@ export function openLog(log: Log, bounds: LogBounds): void {
   }
 }
 
-/** After a failed sync the system shows bytes that the disk lacks, and no later sync takes them along unless they are written again. */
+/**
+ * After a failed sync, reads may return bytes that are not on the disk. No later sync writes them, unless they are
+ * written again first.
+ */
 function rewrite({ files }: Log, from: number, to: number): void {
   const chunk = Buffer.allocUnsafe(Math.min(to - from, REWRITE_BYTES))
   for (let lsn = from, length; lsn < to; lsn += length) {

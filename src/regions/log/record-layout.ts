@@ -56,7 +56,9 @@ export const enum RecordField {
   Flags = 9,
   /** u16: the writer slot of the transaction tree whose chain this record is in, or 0. */
   Writer = 10,
-  /** How far the durable position was behind this record, in units of the alignment. It tells damage from a torn tail. */
+  /**
+   * How far the durable position was behind this record, in units of the alignment. It tells damage from a torn tail.
+   */
   DurableLag = 12,
   /** A double: the record before this one in the writer's chain, or 0. */
   Previous = 16,

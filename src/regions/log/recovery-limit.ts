@@ -10,9 +10,11 @@ export const MARK_SHARE = 1 / 8
 export const WRITE_BACK_SHARE = 5 / 8
 /** From here on writers pause, and for longer the nearer they come to the stop. */
 const SLOW_SHARE = 13 / 16
-/** The rest is for the splits and commits of those who are past the check. */
+/**
+ * At this share writers stop. The rest of the limit is for the splits and commits of those that have passed the check.
+ */
 const STOP_SHARE = 15 / 16
-/** A writer looks at the shared words this often within the limit. */
+/** How many times a writer checks the shared position while the log grows by the whole limit. */
 const LOOKS = 1024
 const MIN_BYTES_PER_LOOK = 16 * 1024
 /** What the pauses leave of the writers' speed just before the stop. */

@@ -47,7 +47,10 @@ export const enum GroupWord {
   Generation = 54,
   MinRequestMicroseconds = 56,
   MaxRequestMicroseconds = 58,
-  /** The length of the calls that put this site in touch with its group, and those calls, for a supervisor that takes over. */
+  /**
+   * The length of the calls that put this site in touch with its group, and those calls, for a supervisor that takes
+   * over.
+   */
   EntryBytes = 60,
   Entry = 64,
   Size = Entry + 64 * 1024,
@@ -64,7 +67,10 @@ export function clearGroupMutex(buffer: SharedArrayBuffer): void {
 export const enum Role {
   None,
   Client,
-  /** A new master, until the group has acknowledged the commits that it inherited. They hold no locks, so it admits no writer. */
+  /**
+   * A new master, until the group has acknowledged the commits that it inherited. They hold no locks, so it admits no
+   * writer.
+   */
   Opening,
   Master,
 }

@@ -17,12 +17,18 @@ export interface Snapshot {
   newer: Snapshot | undefined
 }
 
-/** One thread's snapshots. Only their oldest visible position is shared, so there may be any number. They outlive a restart. */
+/**
+ * One thread's snapshots. Only their oldest visible position is shared, so there may be any number. They outlive a
+ * restart.
+ */
 export class Snapshots {
   private readonly table: TxnTable
   private readonly group: Group
   private readonly thread: Thread
-  /** The ends of a list in the order taken, which is the order of their oldest visible positions. A Set is slow to find its first. */
+  /**
+   * The ends of a list in the order taken, which is the order of their oldest visible positions. A Set is slow to find
+   * its first.
+   */
   private oldest: Snapshot | undefined = undefined
   private newest: Snapshot | undefined = undefined
 

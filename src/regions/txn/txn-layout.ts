@@ -19,7 +19,10 @@ export const enum TxnWord {
   FreeSlots = Mutex + 4,
   WritersUsed = Mutex + 5,
   WriterCount = Mutex + 6,
-  /** Doubles from here to `Pins`. Transactions and plain lockers draw their ids from one series, which orders their ages. */
+  /**
+   * Doubles from here to `Pins`. Transactions and plain lockers draw their ids from one series, which orders their
+   * ages.
+   */
   LastId = Mutex + 8,
   LastTxnId = Mutex + 10,
   /** No finished transaction has made a tombstone after this position. */
@@ -38,7 +41,10 @@ export const enum TxnWord {
   Writers = WriterOrder + 65536,
   Slots = Writers + 16 * 65536,
   Xids = Slots + 16 * 65536,
-  /** For each writer slot, the thread that held its transaction tree at the last restart. A prepared one goes back to it. */
+  /**
+   * For each writer slot, the thread that held its transaction tree at the last restart. A prepared one goes back to
+   * it.
+   */
   PreparedOwners = Xids + 34 * 65536,
   Size = PreparedOwners + 65536,
 }

@@ -26,7 +26,10 @@ export interface Attempt {
   contested: Set<number> | undefined
 }
 
-/** A transaction, as the thread that runs it knows it. Its transaction tree shares one writer slot and one chain in the log. */
+/**
+ * A transaction, as the thread that runs it knows it. Its transaction tree shares one writer slot and one chain in the
+ * log.
+ */
 export class Txn implements RecordRequester {
   /** This and `epoch` change only when a prepared transaction outlives a restart. */
   slot: number
@@ -87,7 +90,10 @@ export class Txn implements RecordRequester {
     return this.settings.isolation === 'serializable' && !this.isReplica
   }
 
-  /** Whether a change of this transaction tree belongs to an unresolved transaction that is not this one or its ancestor. */
+  /**
+   * Whether a change of this transaction tree belongs to an unresolved transaction that is not this one or its
+   * ancestor.
+   */
   isSiblingsChange(lsn: number): boolean {
     for (const sibling of this.parent?.children ?? []) if (sibling !== this && sibling.made(lsn)) return true
     return this.parent?.isSiblingsChange(lsn) ?? false

@@ -21,7 +21,9 @@ export class Visibility {
   readonly snapshot: Snapshot | undefined
   private readonly writers: Writers
   private readonly txn: Reader | undefined
-  /** The transaction tree whose change was last hidden. Its earlier changes stay hidden even if it commits in between. */
+  /**
+   * The transaction tree whose change was last hidden. Its earlier changes stay hidden even if it commits in between.
+   */
   private hiddenWriter = 0
   private hiddenFrom = 0
 

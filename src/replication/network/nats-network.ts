@@ -157,7 +157,7 @@ export class NatsNetwork implements Network {
   private deliver(message: Nats.Msg): void {
     const { buffer, byteOffset, length } = message.data
     const opened = this.unsealer.open(Buffer.from(buffer, byteOffset, length))
-    if (opened === 'stranger') {
+    if (opened === 'unauthenticated') {
       const problem = `messages in the NATS group "${this.options.nats.group}" do not come from its sites`
       this.listener.warn(`${problem}. Give every site the same secret and the same list of sites.`)
     } else if (opened && !this.isClosed) this.listener.receive(opened.from, opened.packet)

@@ -23,7 +23,7 @@ export const MAX_BACKLOG_BYTES = 8 * 1024 * 1024
 
 const KEY_BYTES = 32
 
-/** Slow on purpose: a recorded exchange lets a stranger try guesses of the secret at leisure. */
+/** Slow on purpose: an attacker who has recorded an exchange can try guesses of the secret offline. */
 export const groupKey = (secret: string): Buffer => scryptSync(secret, 'clowderdb replication 1', KEY_BYTES)
 
 export const deriveKey = (key: Buffer, purpose: string | Uint8Array): Buffer =>

@@ -53,16 +53,16 @@ export class Sealer {
   }
 }
 
-interface Session {
+interface SenderSession {
   key: Buffer
   count: number
 }
 
-/** Puts packets together again. Parts that are forged, repeated or meant for another site come to nothing. */
+/** Puts packets together again. Parts that are forged, repeated or meant for another site are dropped. */
 export class Unsealer {
   private readonly self: number
   private readonly key: Buffer
-  private readonly sessions = new Map<string, Session>()
+  private readonly sessions = new Map<string, SenderSession>()
   /** The frame under way from each site of the group. */
   private readonly frames = new Map<number, FrameReader | undefined>()
 
@@ -72,12 +72,12 @@ export class Unsealer {
     for (const id of others) this.frames.set(id, undefined)
   }
 
-  /** 'stranger' for a part that was not sealed with the group's key by one of its sites. */
-  open(part: Buffer): { from: number; packet: Packet } | 'stranger' | undefined {
-    if (part.length < SEAL_BYTES) return 'stranger'
+  /** 'unauthenticated' for a part that was not sealed with the group's key by one of its sites. */
+  open(part: Buffer): { from: number; packet: Packet } | 'unauthenticated' | undefined {
+    if (part.length < SEAL_BYTES) return 'unauthenticated'
     const from = part.readInt32LE(0)
     const to = part.readInt32LE(RECEIVER_AT)
-    if (!this.frames.has(from) || (to !== this.self && to !== EID_BROADCAST)) return 'stranger'
+    if (!this.frames.has(from) || (to !== this.self && to !== EID_BROADCAST)) return 'unauthenticated'
     const name = part.toString('latin1', SESSION_AT, NONCE_AT)
     const session = this.sessions.get(name) ?? {
       key: deriveKey(this.key, part.subarray(SESSION_AT, NONCE_AT)),
@@ -86,7 +86,7 @@ export class Unsealer {
     const count = part.readUIntLE(NONCE_AT, NUMBER_BYTES)
     if (count <= session.count) return undefined
     const bytes = decrypt(session.key, part)
-    if (!bytes) return 'stranger'
+    if (!bytes) return 'unauthenticated'
 
     const follows = count === session.count + 1
     session.count = count

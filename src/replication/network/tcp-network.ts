@@ -23,7 +23,7 @@ export class TcpNetwork implements Network {
   private readonly server: Server
   private readonly dialers = new Map<number, TcpDialer>()
   private readonly callers = new Map<number, TLSSocket>()
-  /** Every accepted socket, strangers' too, so that closing need not wait for them. */
+  /** Every accepted socket, authenticated or not, so that closing need not wait for any. */
   private readonly accepted = new Set<Socket>()
   private pulse: Timer | undefined = undefined
 

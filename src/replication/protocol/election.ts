@@ -2,10 +2,12 @@ import type { LocalSite } from './local-site.js'
 import { isBehind } from './history.js'
 import { EID_BROADCAST, type Message } from './messages.js'
 
-/** Time for a living master to answer the call, and for the other sites to make theirs. */
+/**
+ * Time for a live master to answer this site's call for an election, and for the other sites to send their own calls.
+ */
 const LISTEN_MS = 80
 const JITTER_MS = 80
-/** A site stands this much later for each site that has a better claim. */
+/** A site delays its candidacy by this much for each site that has a better claim. */
 const DEFERENCE_MS = 120
 /** Time for the answers to a ballot. It doubles after each failure, in case the network is slow. */
 const MIN_BALLOT_MS = 150
@@ -56,7 +58,10 @@ export class Election {
     if (isNew) this.meet(from)
   }
 
-  /** A majority may be within reach now: the slow pace of a site that was alone no longer fits. */
+  /**
+   * A site has been heard from, so a majority may be reachable now. The long delays of an isolated site no longer
+   * apply.
+   */
   meet(id: number): void {
     this.call(id)
     this.ballotMs = MIN_BALLOT_MS

@@ -46,7 +46,7 @@ export class Follower {
     return (this.log ?? this.copy)?.deadlineMs ?? Infinity
   }
 
-  /** Takes what any message of the master tells. */
+  /** Takes in the positions that every message of the master carries. */
   hear(end: number, acknowledged: number): void {
     this.heardMs = this.local.host.nowMs()
     this.acknowledged = Math.max(this.acknowledged, acknowledged)
@@ -124,7 +124,8 @@ export class Follower {
   private install(copy: CopyFetch, { history, end }: Message<'copyEnd'>): void {
     const own = this.local.tip
     const copied = tipOf(history, end)
-    // Of two masters that were given one generation by hand, neither log is the later: the one still running prevails.
+    // If two masters were started by hand in one generation, neither log is the later one. The master that is still
+    // running wins.
     const isRival = this.source.isMaster && copied.tipGeneration === own.tipGeneration && !this.sharesTerm()
     if (lastTerm(history).token !== this.token || (isBehind(copied, own) && !isRival)) return this.needCopy('OUTDATED')
     this.copy = undefined
@@ -138,7 +139,9 @@ export class Follower {
     return lastTerm(this.local.state.history).token === this.token
   }
 
-  /** Without a matching log the ack only says that the site is alive, and what log a copy will have to be followed by. */
+  /**
+   * Without a matching log, the ack says only that the site is alive, and from where it will need log after its copy.
+   */
   private ack(): void {
     const { storage } = this.local
     const durable = this.log ? storage.durableEnd() : 0

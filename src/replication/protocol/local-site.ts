@@ -32,7 +32,7 @@ const MANAGED_TIMING: Timing = { heartbeatMs: 100, silenceMs: 1000, isolationMs:
 /** An application's own transport may be slow, or costly to use. */
 const BASE_TIMING: Timing = { heartbeatMs: 1000, silenceMs: 3000, isolationMs: 6000 }
 
-/** The messages after which their receiver may follow, vote for or count on their sender. All are rare. */
+/** The messages after which the receiver may follow, vote for or rely on the sender. All are rare. */
 const OPENING_TYPES = new Set<MessageType>([
   'hello',
   'announce',

@@ -5,7 +5,9 @@ import { CHUNK_BYTES, EID_BROADCAST, type Message, NOWHERE, WINDOW_CHUNKS } from
 /** Under load the next records carry the acknowledged position; this is how long it waits for them. */
 const NOTICE_DELAY_MS = 4
 
-/** A client that is silent for so long no longer holds back the removal of tombstones. Its snapshots may then expire. */
+/**
+ * A client that is silent for so long no longer holds back the removal of tombstones. Its snapshots may then expire.
+ */
 const READER_PATIENCE_MS = 10_000
 
 interface Client {
@@ -52,7 +54,10 @@ export class Master {
     return hasBacklog ? 0 : this.heartbeatAtMs
   }
 
-  /** A master that was appointed by hand, or that waits for no majority, is left to its application. */
+  /**
+   * Never true for a master that was started by hand, or that waits for no majority. Its application decides when it
+   * steps down.
+   */
   get isIsolated(): boolean {
     const { settings, timing, host, majority } = this.local
     if (!settings.managed && !(this.elected && (settings.acks === 'quorum' || settings.acks === 'all'))) return false
@@ -107,10 +112,11 @@ export class Master {
     this.clients.delete(id)
   }
 
-  /** Counts the holders of the log again. */
+  /** Counts again how many sites have each part of the log. */
   endBatch(): void {
     const held = Math.min(this.heldByEnough(), this.local.storage.logEnd())
-    // Raft commits older generations' records only through one of its own: a majority alone does not protect them.
+    // As in Raft, records of older generations are committed only by committing one of this generation. A majority
+    // alone does not make them safe.
     if (held > this.start && this.advance(held)) {
       this.heartbeatAtMs = Math.min(this.heartbeatAtMs, this.local.host.nowMs() + NOTICE_DELAY_MS)
     }

@@ -23,8 +23,8 @@ export interface Survey {
 /**
  * What the other sites have said about themselves: which features they know, and whom they count as members.
  *
- * Under the manager a `siteInfo` goes ahead of every message that could start a relationship; see `LocalSite.send`. With
- * an application's own transport, sites send one only when a master is about to use a feature for the first time.
+ * Under the manager a `siteInfo` goes ahead of every message that could start a relationship; see `LocalSite.send`.
+ * With an application's own transport, sites send one only when a master is about to use a feature for the first time.
  */
 export class Peers {
   private readonly local: LocalSite

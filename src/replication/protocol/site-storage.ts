@@ -48,7 +48,9 @@ export interface SiteStorage {
   durableEnd(): number
   /** At least one record, and more while they fit in `maxBytes`. `from` is below `logEnd`. */
   read(from: number, maxBytes: number): LogChunk
-  /** Adds the master's records at `logEnd`. EINVAL, with nothing added, if they are not sound records for that place. */
+  /**
+   * Adds the master's records at `logEnd`. EINVAL, with nothing added, if they are not sound records for that place.
+   */
   append(bytes: Uint8Array): void
   sync(): void
   /** Starts a sync and does not wait. The host calls the site's `endBatch` when it is done. */
@@ -64,7 +66,10 @@ export interface SiteStorage {
   /** On a master: keeps the versions that its clients' readers may need, within `maxRetainedLog`. */
   spareVersions(oldestVisible: number): void
 
-  /** Has a record written that opens the generation, and what the last master left unfinished rolled back. It may do so later. */
+  /**
+   * Has a record written that opens the generation, and what the last master left unfinished rolled back. It may do so
+   * later.
+   */
   promote(generation: number): void
   /** After it, this site writes no log of its own. */
   demote(): void

@@ -33,9 +33,9 @@ export class Site {
   private master: Master | undefined = undefined
   private follower: Follower | undefined = undefined
   private election: Election | undefined = undefined
-  /** An election that this site has won, until its application acts on it. */
+  /** An election that this site has won, and that its application has not yet acted on. */
   private victory: { generation: number; atMs: number } | undefined = undefined
-  /** Until then, other sites' calls are taken for echoes of an election that is over. */
+  /** Until then, other sites' calls for an election are ignored, as late messages of the one that is over. */
   private calmUntilMs = 0
 
   constructor(host: Host, storage: SiteStorage, settings: Settings) {
@@ -94,7 +94,7 @@ export class Site {
     if (!this.follower) this.greeting.restart()
   }
 
-  /** Takes up a won election or, without one, opens a new generation on the application's word. */
+  /** Becomes master after a won election. Without one, it opens a new generation because the application says so. */
   startAsMaster(settings = this.local.settings): void {
     const victory = this.victory
     this.victory = undefined
@@ -137,7 +137,9 @@ export class Site {
     else this.greet(id)
   }
 
-  /** The transport has lost its connection to a site. If that is the master, there is no need to wait out its silence. */
+  /**
+   * The transport has lost its connection to a site. If that is the master, there is no need to wait for the timeout.
+   */
   lose(id: number): void {
     this.peers.disconnected(id)
     if (id === this.followedId) this.follower!.heardMs = -Infinity
@@ -185,7 +187,9 @@ export class Site {
     this.endElection(undefined)
   }
 
-  /** It is still followed during an election, so that a false alarm costs no copy that is under way. */
+  /**
+   * The master is still followed during an election, so that a false alarm does not cancel a copy that is under way.
+   */
   private get followedId(): number | undefined {
     return this.follower?.source.isMaster ? this.follower.source.id : undefined
   }
@@ -282,7 +286,8 @@ export class Site {
     }
     if (this.election) this.election.receiveCall(from, call)
     else if (host.nowMs() >= this.calmUntilMs) host.report({ type: 'HOLDELECTION' })
-    // This site must refuse the caller its vote and cannot win itself, so without help the group would stay leaderless.
+    // This site must refuse its vote to the caller, and cannot win itself. Unless it offers its log, the group would
+    // never get a master.
     if (settings.priority === 0 && call.priority > 0 && isBehind(call, tip) && !this.hasLivingMaster()) {
       this.local.send(from, { type: 'offer', end: tip.tipEnd, history: state.history })
     }

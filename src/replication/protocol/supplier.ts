@@ -20,7 +20,9 @@ interface Reading {
   unanswered?: [asker: number, request: Message<'copyRequest'>]
 }
 
-/** Answers other sites' requests for log and pages, in any role. Each answer has a bound, so the asker sets the pace. */
+/**
+ * Answers other sites' requests for log and pages, in any role. Each answer has a bound, so the asker sets the pace.
+ */
 export class Supplier {
   private readonly local: LocalSite
   private readonly readings = new Map<number, Reading>()
@@ -82,7 +84,10 @@ export class Supplier {
     for (const copy of this.readings.keys()) this.close(copy)
   }
 
-  /** Old log may be removed at any moment, or be damaged. Either way a copy serves the asker, and this site goes on. */
+  /**
+   * Old log may be removed at any moment, or be damaged. In both cases the asker fetches a copy instead, and this site
+   * keeps running.
+   */
   private readIfKept(from: number, maxBytes: number): LogChunk | undefined {
     const { storage } = this.local
     try {

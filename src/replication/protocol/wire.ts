@@ -17,7 +17,9 @@ import { LAYOUTS, MAX_BODY_BYTES, type Message, type MessageType, type SiteInfo 
 
 const MAGIC = 0xc1db
 const VERSION = 1
-/** Marks data of an environment that requires features. Release 0.1.0 would misread the data, and refuses the version. */
+/**
+ * Marks data of an environment that requires features. Release 0.1.0 would misread the data, and refuses the version.
+ */
 const VERSION_WITH_FEATURES = 2
 const DATA_TYPES: MessageType[] = ['log', 'fill', 'copyPiece', 'copyEnd']
 const SITE_INFO_COPY = 0

@@ -40,7 +40,9 @@ export class Region {
   }
 }
 
-/** With CLOWDERDB_WEAK_ORDERING=1, x86 too runs the fences and atomic accesses that ARM needs, so they can be tested. */
+/**
+ * With CLOWDERDB_WEAK_ORDERING=1, x86 too runs the fences and atomic accesses that ARM needs, so they can be tested.
+ */
 const STORES_STAY_IN_ORDER =
   (process.arch === 'x64' || process.arch === 'ia32') && process.env.CLOWDERDB_WEAK_ORDERING !== '1'
 const fenceWord = new Int32Array(new SharedArrayBuffer(4))

@@ -16,7 +16,9 @@ import type { Wait } from './wait.js'
 const SPINS = 1000
 /** How often a waiting thread makes sure that there is still an engine to wait for. */
 const WATCH_MS = 100
-/** A lone wait for the log is looked at on each turn of the event loop for this long, which a fast disk's sync fits in. */
+/**
+ * A lone wait for the log is looked at on each turn of the event loop for this long, which a fast disk's sync fits in.
+ */
 const TURNS_MS = 0.4
 /** After that has been in vain, this many waits sleep at once, so that a slow disk costs next to no CPU. */
 const SLEEPS_AFTER_VAIN_TURNS = 16

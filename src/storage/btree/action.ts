@@ -58,7 +58,7 @@ export class Action {
         const frame = kind === Edit.Image ? action.claim(page) : action.latch(page)
         if (kind === Edit.Image || pageLsn(pool.viewOf(frame), pool.offsetOf(frame)) < record.lsn) lacking.add(page)
       })
-      // A client's `verify` must see the file's structure stand still, as a master's does.
+      // While a client's `verify` has the file frozen, its structure must not change, just as on a master.
       const isThawed = (): boolean => pool.files.stateOf(action.fileId) !== FileState.Frozen
       if (!isThawed()) throw new Wait(isThawed, Topic.Pages)
       for (const page of lacking) pool.markDirty(action.latch(page))
@@ -143,7 +143,7 @@ export class Action {
   }
 
   private commit(): void {
-    // Callers check first. One that did not would make this site's log differ from its master's, unnoticed.
+    // Callers check this first. If one did not, this site's log would silently differ from its master's.
     if (this.log.isCopy) throw new ClowderError('DB_REP_NOTMASTER', 'a client cannot change its pages')
     const { draft } = this.log
     const pages = new Set<number>()

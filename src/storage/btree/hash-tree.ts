@@ -121,7 +121,9 @@ export class HashTree extends Tree {
     return right
   }
 
-  /** The leaf's, unless a branch has the divider as a separator: below that the pages are apart already. */
+  /**
+   * The leaf's depth, unless a branch has the divider as a separator. Below that branch the pages are already apart.
+   */
   private depthToCut(): number {
     const { path, pool } = this
     let depth = 0

@@ -27,7 +27,10 @@ const ROOMY = 0.8
 const node = newPageBuffer()
 const separator = new Bytes()
 
-/** Removes the tombstones older than the oldest visible position from the leaf of the last descent. Undefined if the leaf has changed. */
+/**
+ * Removes the tombstones older than the oldest visible position from the leaf of the last descent. Undefined if the
+ * leaf has changed.
+ */
 export function sweepTombstones(tree: Tree, oldestVisible: number): number | undefined {
   const { path } = tree
   const { view, offset } = path

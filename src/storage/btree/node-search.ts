@@ -12,7 +12,7 @@ export function headOf(key: DataView, start: number, length: number): number {
   return length > 0 ? (key.getInt32(start) & (-1 << (32 - 8 * length))) ^ HEAD_SIGN : HEAD_SIGN
 }
 
-/** The key's index, or the complement of where it would go. The key must have the page's prefix. */
+/** The key's index, or the bitwise complement of where it would go. The key must have the page's prefix. */
 export function search(view: DataView, page: number, key: Bytes): number {
   const prefixLength = prefixLengthOf(view, page)
   const length = key.length - prefixLength

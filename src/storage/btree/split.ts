@@ -83,7 +83,9 @@ function split({ id, path, pool, pageBytes }: Tree, action: Action, depth: numbe
   return true
 }
 
-/** A longer prefix can cost more than it saves on short keys, so a page that keeps all its records may lack the room. */
+/**
+ * A longer prefix can cost more than it saves on short keys, so a page that keeps all its records may lack the room.
+ */
 function leftPrefix(view: DataView, page: number, cut: number): number {
   const longer = prefixAfterSplit(view, page, lowFence)
   const fits = cut < countOf(view, page) || freeBytes(view, page) >= MAX_PREFIX_COST_BYTES

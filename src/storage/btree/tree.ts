@@ -82,7 +82,9 @@ export class Tree {
     action.setWord(META_PAGE, rootField(this.id), page)
   }
 
-  /** For a tree that must remember a tombstone: it hears of the last one that an action removes from the path's leaf. */
+  /**
+   * For a tree that must remember a tombstone: it hears of the last one that an action removes from the path's leaf.
+   */
   noteSweep?(action: Action, lastIndex: number): void
 
   /** The separator before or after the page at `depth` of the last descent. */
@@ -133,7 +135,10 @@ export class Tree {
     throw corrupt(`the tree under ${pool.placeOf(fileId, root)} runs in a circle`)
   }
 
-  /** A page number means nothing, and a failure to read it nothing either, unless its parent still stands. */
+  /**
+   * Until the parent is known to be unchanged, the page number may be garbage, and a failure to read the page is no
+   * error.
+   */
   private fetch(page: number, parent: number, parentVersion: number): number {
     if (!this.pool.isUnchanged(parent, parentVersion)) return 0
     try {

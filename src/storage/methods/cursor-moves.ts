@@ -6,8 +6,8 @@ import { perform, type Outcome, type Steps } from '../../runtime/memory/wait.js'
 import type { AccessMethod, MethodCursor } from './access-method.js'
 
 /**
- * A cursor is only the place that it stands on, as a rule its key, so it follows its record through splits and keeps
- * the place of a deleted one.
+ * A cursor keeps only its place, which is usually its key. So it follows its record through splits, and stays where a
+ * deleted one was.
  */
 export abstract class CursorMoves<Kind extends AccessMethod> implements MethodCursor {
   protected readonly kind: Kind
@@ -85,7 +85,7 @@ export abstract class CursorMoves<Kind extends AccessMethod> implements MethodCu
     return this.read(call, (reading) => this.move(call, reading, span, after))
   }
 
-  /** Stands on one of the batch's records, if it has that many. */
+  /** Moves the cursor to one of the batch's records, if the batch has that many. */
   protected standOn(call: Call, index: number): boolean {
     const { batch } = this
     if (index >= batch.count) return false

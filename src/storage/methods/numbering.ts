@@ -13,7 +13,9 @@ import { RankWriter } from './rank-writer.js'
 
 const discarded = new Bytes()
 
-/** The record numbers of a database in which one write changes the numbers of others. Writers take turns on its lock. */
+/**
+ * The record numbers of a database in which one write changes the numbers of others. Writers take turns on its lock.
+ */
 export class Numbering {
   readonly counts: Keyspace
   private readonly file: DatabaseFile
@@ -41,7 +43,7 @@ export class Numbering {
     return (yield* index.isSound(yield* index.root())) ? undefined : 'record numbers that do not add up'
   }
 
-  /** Runs reads that use the numbers, under the lock or the snapshot that keeps them still. */
+  /** Runs reads that use the numbers, under the lock or the snapshot that keeps them from changing. */
   *withNumbers<T>(reading: Reading, work: (reading: Reading) => Steps<T>): Steps<T> {
     const { txn, forUpdate } = reading
     if (txn && forUpdate) yield* perform(() => this.beginWrite(txn))

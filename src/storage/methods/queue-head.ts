@@ -7,7 +7,10 @@ import type { Tree } from '../btree/tree.js'
 import type { Txn } from '../../regions/txn/txn.js'
 import type { Writers } from '../../regions/txn/writers.js'
 
-/** Numbers from `from` up to `to`. If it has a writer, each of its records has an unfinished change of that transaction tree. */
+/**
+ * Numbers from `from` up to `to`. If it has a writer, each of its records has an unfinished change of that transaction
+ * tree.
+ */
 interface Stretch {
   from: number
   to: number

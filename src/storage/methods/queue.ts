@@ -41,7 +41,8 @@ class EnlistedRanges extends KeyRanges {
 
 /**
  * Records under numbers that are used once. Appends insert in order, so a consumer that has passed a number need not
- * come back; a put that breaks that order rewinds the consumers. Whoever locks a record enlists, so that its end wakes them.
+ * come back; a put that breaks that order rewinds the consumers. Whoever locks a record enlists, so that its end wakes
+ * them.
  */
 export class Queue implements KeyedMethod {
   readonly file: DatabaseFile
@@ -53,7 +54,7 @@ export class Queue implements KeyedMethod {
   private readonly line: number
   private readonly tailMutex: number
   private readonly head: QueueHead
-  /** What the head's memory holds for. */
+  /** The epoch and the count of rewinds for which `head` is valid. */
   private epoch = 0
   private rewinds = 0
 
@@ -70,7 +71,7 @@ export class Queue implements KeyedMethod {
     this.head = new QueueHead(this.tree, storage.transactions.table.writers)
   }
 
-  /** Changes whenever a record may have become free to take. Read it before looking for one. */
+  /** Changes whenever a record may have become available. Read it before looking for one. */
   get news(): number {
     return this.signals.read(this.line, QueueLine.News)
   }
@@ -101,7 +102,7 @@ export class Queue implements KeyedMethod {
       if (locks.ranges.hasRanges(fileId) && locks.ranges.isScanned(txn, fileId, key)) continue
       const entry = tryLock(locks, txn, fileId, key)
       if (entry !== REFUSED) return this.take(call, entry)
-      // A holder that has committed is about to let go, and to pass it would take records out of order.
+      // A holder that has committed is about to release its lock. Skipping its record would take records out of order.
       const holders = lockersInTheWay(locks, txn.slot)
       if (holders.length === 0) return this.consume(call)
       if (holders.every((slot) => this.isFinishing(slot))) throw new Wait(() => this.news !== news, Topic.Queues)
@@ -154,7 +155,10 @@ export class Queue implements KeyedMethod {
     if (txn) this.signals.enlist(txn, this.line)
   }
 
-  /** Roots cannot move, so the one for large values is planted while the file is short. */
+  /**
+   * Roots cannot move, so the root for large values is created while the file is short. Later it would keep the file
+   * from shrinking.
+   */
   private prepareInsert(txn: Txn): void {
     this.records.checkLive()
     this.enlist(txn)
@@ -163,7 +167,7 @@ export class Queue implements KeyedMethod {
     this.records.actUnlocked((action) => overflow.plantRootIn(action))
   }
 
-  /** If it has to wait, the number goes to the next appender, and so must its lock. */
+  /** If this has to wait, the next appender gets the number, so the lock on that number is released. */
   private insertLast({ txn, key, value }: Call): Outcome<boolean> {
     const { locks } = this.storage
     const entry = tryLock(locks, txn!, this.records.fileId, key)

@@ -13,8 +13,9 @@ type Visitor = (weight: number, node: () => RankNode) => boolean
 
 /**
  * Finds entries by their position, and positions by key, in logarithmic time. The index is a tree of weights whose
- * nodes are ordinary records, so a snapshot sees the counts that go with its records, and an abort takes them back.
- * The entries are a database's records, of weight 1, or else nodes of level 0. The reading must keep all that still.
+ * nodes are ordinary records, so a snapshot sees the counts that go with its records, and an abort takes them back. The
+ * entries are a database's records, of weight 1, or else nodes of level 0. The reading must keep all of it from
+ * changing.
  */
 export class RankReader {
   protected readonly counts: Keyspace
@@ -105,7 +106,10 @@ export class RankReader {
     return children[0]?.key.compare(parent.key) === 0
   }
 
-  /** `floor`, where there must be one: for an entry that exists, or above the entries, since a level starts at the first key. */
+  /**
+   * `floor`, where there must be one: for an entry that exists, or above the entries, since a level starts at the first
+   * key.
+   */
   *covering(level: number, key: Bytes): Steps<RankNode> {
     const node = yield* this.floor(level, key)
     if (!node) throw this.damaged()

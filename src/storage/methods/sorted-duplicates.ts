@@ -19,8 +19,8 @@ const join = (keyPrefix: Bytes, value: Bytes, out: Bytes): Bytes =>
   out.assign(keyPrefix).append(value.view, 0, value.length)
 
 /**
- * Values in byte order. A place is the key prefix and the value joined, and a short one is its record's key, with nothing
- * more to store. A long one is cut: its head and a label are the key, and its tail is the record's value.
+ * Values in byte order. A place is the key prefix and the value joined, and a short one is its record's key, with
+ * nothing more to store. A long one is cut: its head and a label are the key, and its tail is the record's value.
  */
 export class SortedDuplicates extends Duplicates implements RangeReader {
   override readonly ranges: RangeReader = this

@@ -9,7 +9,9 @@ const LABEL_BITS = 8 * LABEL_BYTES
 const LABELS = 2 ** LABEL_BITS
 /** The room left after a new last label, or before a new first one. */
 const STRIDE = 2 ** 24
-/** A run of 2^n labels is spread anew if it has at most this to the n in use, so that moves are logarithmic on average. */
+/**
+ * A run of 2^n labels is spread anew if it has at most this to the n in use, so that moves are logarithmic on average.
+ */
 const DENSITY_BASE = 1.5
 const WINDOW_STEP_BITS = 4
 
@@ -17,8 +19,8 @@ const WINDOW_STEP_BITS = 4
 type Search = { found: number } | { found?: undefined; below: number; above: number }
 
 /**
- * The long sorted duplicates that have the same head as one place. Their labels are in the order of their tails, so
- * the place is found by bisection. The caller keeps them still, by the key's lock or a snapshot.
+ * The long sorted duplicates that have the same head as one place. Their labels are in the order of their tails, so the
+ * place is found by bisection. The caller keeps them from changing, by the key's lock or a snapshot.
  */
 export class TiedValues {
   private readonly records: Keyspace
@@ -54,7 +56,9 @@ export class TiedValues {
     return yield* perform(() => records.put(txn, this.keyOf(label), this.tail))
   }
 
-  /** It looks at both ends first, which settles values that come in order, and gives the bisection real bounds. */
+  /**
+   * It looks at both ends first. That is enough for values that arrive in order, and gives the bisection real bounds.
+   */
   private *search(): Steps<Search> {
     let below = -1
     let above = LABELS

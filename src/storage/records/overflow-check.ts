@@ -6,7 +6,9 @@ import { MarkKey, PieceKey, readOverflowRef } from './overflow-layout.js'
 import { Batch, MAX_BATCH_RECORDS, Span } from './span.js'
 import type { StorageAccess } from './storage-access.js'
 
-/** For `verify`: each large value has pieces that add up to its length, and each piece has a value or a discard mark. */
+/**
+ * For `verify`: each large value has pieces that add up to its length, and each piece has a value or a discard mark.
+ */
 export function* checkLargeValues(
   storage: StorageAccess,
   fileId: number,

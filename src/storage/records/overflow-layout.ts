@@ -55,7 +55,9 @@ export function markKey(id: number, key: Bytes): Bytes {
   return key
 }
 
-/** Stands for a large value that is streamed: `put` stores the reference, and a `get` that skips values leaves it here. */
+/**
+ * Stands for a large value that is streamed: `put` stores the reference, and a `get` that skips values leaves it here.
+ */
 export class StreamedValue extends Bytes {
   ref: OverflowRef | undefined = undefined
 }

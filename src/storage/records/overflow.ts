@@ -13,7 +13,7 @@ import { Rule } from './tree-writer.js'
 /** Bytes moved between two chances for other work to run. */
 const BATCH_BYTES = 64 * 1024
 
-// No step leaves anything in these for the next.
+// Scratch space. No step leaves anything in these for the next.
 const wanted = new Bytes()
 const found = new Bytes()
 

@@ -11,7 +11,10 @@ import type { Tree } from '../btree/tree.js'
 import type { Snapshots } from '../../regions/txn/snapshots.js'
 import type { Visibility } from '../../regions/txn/visibility.js'
 
-/** What `olderVersion` returns when the log has let go of a version whose successor has been committed meanwhile. */
+/**
+ * What `olderVersion` returns if the log no longer has the old version, because the newer one has been committed
+ * meanwhile.
+ */
 export const READ_AGAIN = -1
 
 /** Reads single records, in the version that a reader should see. It takes no lock and writes nothing shared. */
@@ -59,7 +62,9 @@ export class TreeReader {
     return tag
   }
 
-  /** Takes the value of a hidden change, which `out` holds from `start` on, back through the log, a change at a time. */
+  /**
+   * Takes the value of a hidden change, which `out` holds from `start` on, back through the log, a change at a time.
+   */
   olderVersion(hiddenLsn: number, visibility: Visibility, out: Bytes, start: number): number {
     for (let lsn = hiddenLsn; ;) {
       let record

@@ -56,7 +56,7 @@ export class TreeScanner {
   scan(tree: Tree, reading: Reading, span: Span, batch: Batch, max: number, lockKey: KeyLocker | undefined): void {
     const { txn } = reading
     const next = this.next
-    // A leaf that changes faster than it can be copied is taken in smaller bites.
+    // If a leaf changes faster than it can be copied, each try copies fewer records.
     for (let bite = max; ; bite = (bite + 1) >> 1) {
       batch.clear()
       const hasRoot = tree.descend(span.reverse ? span.high : span.low, span.reverse)
@@ -124,7 +124,8 @@ export class TreeScanner {
       if (tag === Tag.Tombstone) batch.clear()
       else batch.endRecord()
       batch.isOverflow = tag === Tag.Overflow
-      // The way back through the log is long, and the leaf may well have changed meanwhile, but the key was good.
+      // Reading back through the log takes long, so the leaf may have changed meanwhile. The key was validated before,
+      // so the scan can go on from it.
       if (isHidden) return this.beyondNext(span)
     }
     const isFull = batch.count === max || batch.isOverflow

@@ -31,7 +31,9 @@ export const enum Rule {
   Always = 0,
   IfAbsent = 1,
   IfPresent = 2,
-  /** Added for trees whose keys others lock and scan: it brings the checks for scanned ranges and snapshot conflicts. */
+  /**
+   * Added for trees whose keys others lock and scan: it brings the checks for scanned ranges and snapshot conflicts.
+   */
   Isolated = 4,
 }
 
@@ -112,7 +114,8 @@ export class TreeWriter {
     try {
       this.restore(change)
     } catch (error) {
-      // A child that has aborted leaves its changes in its transaction tree's chain, but no lock that would keep their database.
+      // An aborted child's changes stay in the chain of its transaction tree, but its locks are gone, so their database
+      // may have been removed.
       const isUnreadable = codeOf(error) === 'DB_CORRUPT' || codeOf(error) === 'EINVAL'
       if (!isUnreadable || !this.forest.pool.isDeleted(fileOfRecord(change))) throw error
     }
@@ -166,7 +169,10 @@ export class TreeWriter {
     return false
   }
 
-  /** Latches the leaf of the last descent, if it is unchanged and has room. If it lacks room, works toward some. */
+  /**
+   * Latches the leaf of the last descent, if it is unchanged and has room. If it lacks room, this splits a page for the
+   * next try.
+   */
   private latchWithRoom(tree: Tree, key: Bytes, found: number, oldTag: number, tag: number): boolean {
     const { path, pool } = this.forest
     const { view, offset } = path

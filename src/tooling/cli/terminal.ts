@@ -27,7 +27,7 @@ export class Terminal {
 
   constructor(surroundings: Surroundings) {
     this.surroundings = surroundings
-    // Each write is told of its own failure.
+    // Each write gets its error through its own callback.
     surroundings.stdout.on('error', () => undefined)
     surroundings.stderr.on('error', () => undefined)
   }

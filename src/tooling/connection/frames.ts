@@ -28,7 +28,9 @@ export const enum FrameType {
   Done,
   /** JSON: an error's `code` and `detail`. */
   Failed,
-  /** The first, from the supervisor. `Ready` follows when the tool's thread has started, which a busy machine delays. */
+  /**
+   * The first, from the supervisor. `Ready` follows when the tool's thread has started, which a busy machine delays.
+   */
   Accepted,
 }
 

@@ -74,8 +74,8 @@ export class JsonLinesParser implements Parser {
 function checkFields(record: unknown): Record<string, unknown> {
   const shape = 'each line must be an object with "key" and "value"'
   if (!isObject(record) || Array.isArray(record)) throw invalid(`${shape}, not ${describeValue(record)}`)
-  const stranger = Object.keys(record).find((name) => !FIELDS.includes(name))
-  if (stranger !== undefined) throw invalid(`${shape}, and this one has ${quote(stranger)}`)
+  const unknown = Object.keys(record).find((name) => !FIELDS.includes(name))
+  if (unknown !== undefined) throw invalid(`${shape}, and this one has ${quote(unknown)}`)
   if (record.key === undefined || record.value === undefined) throw invalid(shape)
   return record
 }

@@ -91,7 +91,7 @@ export class LogListing {
     }
     record.lsn = lsn
     record.at = lsn - this.#windowStart
-    // The cheap tests spare most bytes that are no record a checksum.
+    // Cheap tests come first, so that most bytes which start no record need no checksum.
     const isPlausible = isRecordLength(record.length) && record.type > 0 && record.previous < lsn
     return isPlausible && record.isIntact(WINDOW_BYTES - record.at) ? record : undefined
   }

@@ -135,7 +135,8 @@ class Run {
     this.#ranMs += report.ranMs
     for (const name of ['commits', 'aborts', 'deadlocks', 'killedThreads'] as const) this.#totals[name] += report[name]
     this.#violations.push(...report.violations.slice(0, 1))
-    // A thread that crashed or was stuck took its unwritten notes along, so a check would find faults that are not there.
+    // A thread that crashed or was stuck has lost its unwritten notes, so a check would report faults that are not
+    // there.
     if (report.violations.length === 0) await this.#check(round)
   }
 

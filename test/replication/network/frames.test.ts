@@ -54,7 +54,7 @@ describe('sealed parts', () => {
       ...new Sealer(4, key).seal(2, packet, 100),
     ]
     const unsealer = receiver()
-    expect(new Set(openAll(unsealer, refused))).toEqual(new Set(['stranger']))
+    expect(new Set(openAll(unsealer, refused))).toEqual(new Set(['unauthenticated']))
     expect(unsealer.open(part)).toEqual({ from: 1, packet: packetOf('x') })
   })
 })

@@ -34,7 +34,7 @@ export function addLoad(program: Command, terminal: Terminal): void {
     .addOption(new Option('--value-encoding <name>', 'that of the values').choices(VALUE_ENCODINGS))
     .option('-c, --set <keyword=value>', 'overrule a header line, such as db_pagesize=16384', collect)
     .action((name: string | undefined, options: LoadOptions) => {
-      // It would otherwise wait, without a word, for a dump to be typed.
+      // Otherwise it would silently wait for a dump to be typed.
       if (options.file === undefined && name !== undefined && existsSync(name) && terminal.surroundings.stdin.isTTY) {
         command.error(`${quote(name)} would be the database's name. To read that file, put -f before it`)
       }
