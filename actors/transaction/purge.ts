@@ -14,7 +14,7 @@ import { Tag } from '../../src/storage/btree/node-layout.js'
 import { search } from '../../src/storage/btree/node-search.js'
 import { trimFreePages } from '../../src/storage/btree/space-map.js'
 import { MetaField, TreeId } from '../../src/storage/btree/meta-layout.js'
-import { GroupWord, Role } from '../../src/regions/txn/group-layout.js'
+import { Role } from '../../src/regions/txn/group-layout.js'
 
 const RECORDS_PER_STEP = 32
 
@@ -47,14 +47,14 @@ export class Purge {
   }
 
   get hasWork(): boolean {
-    return this.mayPurge && this.position < this.storage.transactions.table.versions.tombstonesUntil
+    return this.storage.group.mayTidy && this.position < this.storage.transactions.table.versions.tombstonesUntil
   }
 
   *run(): Steps<void> {
     const { oldestWriter, oldestVisible, tombstonesUntil } = this.advanceOldestVisible()
     // A client's tombstones go with its master's records.
     if (this.storage.group.role === Role.Client) this.position = oldestWriter
-    if (!this.mayPurge) return
+    if (!this.storage.group.mayTidy) return
     const end = Math.min(oldestVisible, tombstonesUntil)
     const purgeSome = (): void => {
       this.storage.log.recoveryLimit.admit()
@@ -78,7 +78,7 @@ export class Purge {
   *trimFiles(): Steps<number[]> {
     const { forest, pool } = this.storage
     const trimmed = new Set<number>()
-    for (const fileId of this.mayPurge ? this.purgedFiles : []) {
+    for (const fileId of this.storage.group.mayTidy ? this.purgedFiles : []) {
       this.purgedFiles.delete(fileId)
       const trim = (): boolean => pool.files.isLive(fileId) && forest.tree(fileId, TreeId.Records).act(trimFreePages)
       const mayMove = yield* perform(() => this.hasFreeExtent(fileId))
@@ -98,12 +98,6 @@ export class Purge {
     return forest.tree(fileId, TreeId.Queue).metaWord(MetaField.FreeCount) >= (descriptor.extentSize ?? 0)
   }
 
-  /** Records that a closing master could no longer ship would make its log differ from the next master's. */
-  private get mayPurge(): boolean {
-    const { group } = this.storage
-    return group.mayWrite && group.words[GroupWord.IsClosing] === 0
-  }
-
   private advanceOldestVisible(): { oldestWriter: number; oldestVisible: number; tombstonesUntil: number } {
     const { group, log, transactions } = this.storage
     const { table } = transactions
@@ -111,7 +105,7 @@ export class Purge {
     const oldestWriter = table.writers.oldest(group.appliedEnd)
     const oldestVisible = table.versions.measureWithin(group.appliedEnd, log.end - this.maxRetainedLog)
     const { tombstonesUntil } = table.versions
-    if (group.role === Role.Master && this.mayPurge && this.announced < Math.min(oldestVisible, tombstonesUntil)) {
+    if (group.role === Role.Master && this.storage.group.mayTidy && this.announced < Math.min(oldestVisible, tombstonesUntil)) {
       group.announce((this.announced = oldestVisible))
     }
     if (group.role !== Role.Opening) table.versions.publish(oldestVisible)

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import type { Descriptor } from '../../src/storage/records/descriptor.js'
+import type { Descriptor, IndexDescriptor } from '../../src/storage/records/descriptor.js'
+import { Serial } from '../../src/common/serial.js'
 import { Catalog, CATALOG_FILE } from '../../src/engine/catalog.js'
 import { Checkpointer } from './checkpointer.js'
 import type { Checkpoint } from '../../src/engine/control-file.js'
@@ -14,13 +15,18 @@ import { thawFiles, verifyEnvironment } from '../../src/engine/verify.js'
 import { hasPageCopies } from '../../src/regions/buffer/doublewrite.js'
 import { LogLimit } from '../../src/regions/log/record-layout.js'
 import { Bell, Slot } from '../../src/runtime/memory/control-layout.js'
-import { perform } from '../../src/runtime/memory/wait.js'
+import { perform, type Steps } from '../../src/runtime/memory/wait.js'
 import { GroupWord, Role } from '../../src/regions/txn/group-layout.js'
 import { rollBackThread } from './orphans.js'
 import { Ticker } from './ticker.js'
 import { Upkeep } from './upkeep.js'
 import { TxnState } from '../../src/regions/txn/txn-layout.js'
-import type { DatabaseOptions } from '../../src/api/types/index.js'
+import { ExpirySweeper } from './expiry-sweeper.js'
+import { IndexBuilder } from './index-builder.js'
+import { databaseRemoved } from '../../src/regions/buffer/file-table.js'
+import { openIndexedMethod } from '../../src/storage/methods/index.js'
+import type { DatabaseOptions, IndexDefinition } from '../../src/api/types/index.js'
+import type { Txn } from '../../src/regions/txn/txn.js'
 import type { Actor } from '../actor.js'
 
 const MAX_LOG_LEFT_TO_REDO = 1024 * 1024 * 1024
@@ -35,6 +41,10 @@ export class TransactionManager implements Actor, TransactionService {
   private readonly checkpointer: Checkpointer
   private readonly upkeep: Upkeep
   private readonly ticker: Ticker
+  private readonly sweeper: ExpirySweeper
+  /** Sweeps and builds are ordinary writers, so they run beside maintenance. */
+  private readonly sweeps = new Serial()
+  private readonly builds = new Set<Promise<void>>()
   /** The names of the databases that are being created. */
   private readonly creating: string[] = []
 
@@ -43,6 +53,7 @@ export class TransactionManager implements Actor, TransactionService {
     this.buffers = buffers
     this.catalog = new Catalog(engine)
     this.purge = new Purge(engine, engine.settings.maxRetainedLog)
+    this.sweeper = new ExpirySweeper(engine)
     this.holds = new Holds(engine.thread.epoch, engine.retention)
     this.upkeep = new Upkeep(engine, this.purge)
     this.checkpointer = new Checkpointer(engine, buffers, this.purge, this.upkeep, this.holds)
@@ -156,6 +167,7 @@ export class TransactionManager implements Actor, TransactionService {
     while ((found = await driver.run(this.catalog.find(name))) && isAhead(found)) await sleep(1)
     this.catalog.completeAcknowledged(group.safeEnd)
     if (found || !options) return found
+    if (options.expiry) await driver.run(perform(() => this.engine.features.require('expiry')))
     this.creating.push(name)
     try {
       return await driver.run(this.catalog.create(name, options, lockTimeoutMs))
@@ -170,12 +182,39 @@ export class TransactionManager implements Actor, TransactionService {
   }
 
   async listDatabases(): Promise<string[]> {
-    return (await this.engine.driver.run(this.catalog.list())).map(({ name }) => name)
+    return (await this.engine.driver.run(this.catalog.list())).flatMap(({ name, index }) => (index ? [] : [name]))
+  }
+
+  async listIndexes(database: Descriptor): Promise<IndexDescriptor[]> {
+    const { driver, group, pool } = this.engine
+    // On a client, the file table follows the catalog after a moment.
+    const isAhead = ({ fileId }: Descriptor): boolean => !pool.files.isLive(fileId) && !group.mayWrite
+    let found
+    while ((found = await driver.run(this.catalog.indexesOf(database))).some(isAhead)) await sleep(1)
+    if (!pool.files.isLive(database.fileId)) throw databaseRemoved()
+    return found
+  }
+
+  async createIndex(database: Descriptor, name: string, definition: IndexDefinition, lockTimeoutMs: number): Promise<void> {
+    const { engine, ticker } = this
+    const method = openIndexedMethod(engine, database)
+    const build = (index: IndexDescriptor, txn: Txn): Steps<void> =>
+      new IndexBuilder(method, index, lockTimeoutMs, () => !ticker.isRunning).run(txn)
+    await engine.driver.run(perform(() => engine.features.require('indexes')))
+    const creation = engine.driver.run(this.catalog.createIndex({ database, name, definition, lockTimeoutMs, build }))
+    this.builds.add(creation)
+    return creation.finally(() => this.builds.delete(creation))
+  }
+
+  async dropIndex(database: Descriptor, index: IndexDescriptor, lockTimeoutMs: number): Promise<void> {
+    await this.engine.driver.run(this.catalog.dropIndex(database, index, lockTimeoutMs))
+    await this.checkpoint()
   }
 
   async shutDown(): Promise<void> {
     this.close()
     this.checkpointer.limitWriters(false)
+    await Promise.allSettled([this.sweeps.drained(), ...this.builds])
     await this.upkeep.drained()
     await this.checkpointer.drained()
     const { group, log } = this.engine
@@ -186,11 +225,19 @@ export class TransactionManager implements Actor, TransactionService {
   /** It takes no mutex unless there is work, so that an idle actor never collides with a caller. */
   async tick(): Promise<void> {
     this.catalog.completeAcknowledged(this.engine.group.safeEnd)
-    await this.maintain()
+    await Promise.all([this.sweep(), this.maintain()])
   }
 
   close(): void {
     this.ticker.stop()
+  }
+
+  private async sweep(): Promise<void> {
+    const { driver, features, group } = this.engine
+    const maySweep = (): boolean => this.ticker.isRunning && group.mayTidy
+    if (features.has('expiry') && this.sweeps.isIdle && maySweep()) {
+      await this.sweeps.run(() => driver.run(this.sweeper.run(maySweep)))
+    }
   }
 
   private async maintain(): Promise<void> {

@@ -5,7 +5,7 @@ import type { Bytes } from '../common/bytes.js'
 import { codeOf, type Lock } from '../common/errors.js'
 import type { TxnSettings } from '../regions/txn/txn.js'
 import type { Call } from '../storage/records/call.js'
-import type { Descriptor } from '../storage/records/descriptor.js'
+import type { Descriptor, IndexDescriptor } from '../storage/records/descriptor.js'
 import type { Batch, Bounds } from '../storage/records/span.js'
 import type { HandleScope } from './handle-scope.js'
 import type {
@@ -15,6 +15,7 @@ import type {
   DatabaseOptions,
   DatabaseStat,
   DeadlockPolicy,
+  IndexDefinition,
   LockMode,
   LockOptions,
   LockStat,
@@ -152,6 +153,8 @@ export interface Operation<R> {
 export interface DatabaseResults {
   get: boolean
   has: boolean
+  /** When the record expires, as a time of day, or 0. Only for a database with `expiry`. */
+  expiryOf: number
   getAt: boolean
   /** False if the record exists and may not be overwritten. */
   put: boolean
@@ -189,6 +192,10 @@ export interface BackendDatabase extends Operations<DatabaseResults>, BackendRan
   openValue(txn: BackendTransaction | undefined, call: Call): Promise<BackendValueReader | undefined>
   valueWriter(): BackendValueWriter
   consumer<R>(finish: Finish<boolean, R | undefined>): BackendConsumer<R>
+  index(name: string): BackendIndex
+  listIndexes(): Promise<IndexDescriptor[]>
+  createIndex(name: string, definition: IndexDefinition): Promise<void>
+  dropIndex(index: IndexDescriptor): Promise<void>
 }
 
 /** Reads one value as it was when it was opened. */
@@ -207,6 +214,12 @@ export interface BackendValueWriter {
   /** False if the record exists and may not be overwritten. */
   finish(txn: BackendTransaction, call: Call): Promise<boolean>
 }
+
+/** The call's key is an index key. A record that is found is left in the call as a scan of the index would have it. */
+export type IndexResults = Record<'get' | 'has', boolean>
+
+/** Each use looks the index up by its name, and is ENOENT if there is none. */
+export interface BackendIndex extends Operations<IndexResults>, BackendRanges {}
 
 export interface BackendConsumer<R> {
   consume(txn: BackendTransaction | undefined, options: ConsumeOptions): Promise<R | undefined>

@@ -13,6 +13,8 @@ import {
   checkStreamOptions,
   checkTxnOption,
 } from '../common/options/options.js'
+import { checkIndexName } from '../common/options/index-definition.js'
+import { wallClockMs } from '../runtime/clock.js'
 import { checkRecordNumber } from '../storage/methods/record-number.js'
 import type {
   ConsumeOptions,
@@ -21,6 +23,8 @@ import type {
   DatabaseStatOptions,
   DatabaseType,
   Entry,
+  Index,
+  IndexDefinition,
   InTxn,
   PutOptions,
   RangeOptions,
@@ -29,6 +33,8 @@ import type {
 } from './types/index.js'
 import { asIs, type BackendConsumer, type BackendTransaction, type Operation } from './backend.js'
 import { CursorHandle } from './cursor.js'
+import { IndexHandle } from './index-handle.js'
+import { checkIndexable, createIndex, dropIndex, listIndexes } from './index-schema.js'
 import type { OpenDatabase } from './open-database.js'
 import { runPlanned, runPlannedSync, type Planned } from './planned.js'
 import { promised } from './promised.js'
@@ -40,6 +46,8 @@ import { checkStreamable, openValueStream, ValueUpload } from './streams.js'
 type Found = Entry<unknown, unknown> | undefined
 
 const NO_BYTES = new Uint8Array()
+/** Callers write `db.index(name)` in each query. The bound is for names that come from outside. */
+const MAX_KEPT_INDEX_HANDLES = 256
 
 /** An async method turns a throw into a rejection without the cost of being an async function. */
 const rejected = (error: unknown): Promise<never> => Promise.reject(error)
@@ -58,6 +66,7 @@ export class DatabaseHandle extends ReadableHandle<Entry<unknown, unknown>> {
   readonly #truncate: Operation<number>
   readonly #append: Operation<number>
   readonly #consumer: BackendConsumer<Entry<unknown, unknown>> | undefined
+  readonly #indexes = new Map<string, IndexHandle>()
 
   constructor(database: OpenDatabase) {
     const { backend, codec, descriptor } = database
@@ -88,6 +97,19 @@ export class DatabaseHandle extends ReadableHandle<Entry<unknown, unknown>> {
   /** For the package's own adapters. */
   static openDatabaseOf(database: object): OpenDatabase {
     return (database as DatabaseHandle).#database
+  }
+
+  static async expiryOf(database: object, key: unknown, options?: InTxn): Promise<number> {
+    const handle = database as DatabaseHandle
+    return handle.#database.backend.operation('expiryOf', asIs).run(...handle.#lookup(key, options))
+  }
+
+  static async putUntil(database: object, key: unknown, value: unknown, options: PutOptions, time: number): Promise<void> {
+    const handle = database as DatabaseHandle
+    const txn = handle.#writerOf(options)
+    const call = handle.#paired(txn, key, value, options)
+    call.expiresAt = time
+    return handle.#put.run(txn, call)
   }
 
   get(key: unknown, options?: ReadOptions): Promise<unknown> {
@@ -224,6 +246,27 @@ export class DatabaseHandle extends ReadableHandle<Entry<unknown, unknown>> {
     return new CursorHandle(this.#database, checkReadOptions(options))
   }
 
+  index(name: string): Index {
+    const known = this.#indexes.get(name)
+    if (known) return known
+    checkIndexable(this.#database.descriptor)
+    const index = new IndexHandle(this.#database, checkIndexName(name))
+    if (this.#indexes.size < MAX_KEPT_INDEX_HANDLES) this.#indexes.set(name, index)
+    return index
+  }
+
+  createIndex(name: string, definition: IndexDefinition): Promise<void> {
+    return createIndex(this.#database, name, definition)
+  }
+
+  dropIndex(name: string): Promise<void> {
+    return dropIndex(this.#database, name)
+  }
+
+  listIndexes(): Promise<Record<string, IndexDefinition>> {
+    return listIndexes(this.#database)
+  }
+
   #lookup(key: unknown, options: ReadOptions | undefined): [BackendTransaction | undefined, Call] {
     const checked = checkReadOptions(options)
     const txn = this.#database.transactionOf(checked)
@@ -299,12 +342,18 @@ export class DatabaseHandle extends ReadableHandle<Entry<unknown, unknown>> {
     return call
   }
 
-  #paired(txn: BackendTransaction | undefined, key: unknown, value: unknown, { noOverwrite }: PutOptions): Call {
+  #paired(txn: BackendTransaction | undefined, key: unknown, value: unknown, { noOverwrite, ttlMs }: PutOptions): Call {
     const call = this.#database.newCall(txn)
     this.#codec.encodeKey(key, call.key, true)
     this.#codec.encodeRecord(value, call.value)
     call.noOverwrite = noOverwrite === true
+    if (ttlMs !== undefined) call.expiresAt = this.#timeAfter(ttlMs)
     return call
+  }
+
+  #timeAfter(ttlMs: number): number {
+    if (!this.#database.descriptor.expiry) throw this.#lacks('ttlMs', 'a database created with expiry')
+    return wallClockMs() + Math.ceil(ttlMs)
   }
 
   #keyExists(call: Call): ClowderError {

@@ -38,6 +38,7 @@ import type {
 } from './types/index.js'
 import type { Backend, BackendStats } from './backend.js'
 import { DatabaseHandle } from './database.js'
+import { checkIndexesFor, ensureIndexes } from './index-schema.js'
 import { LockManagerHandle } from './lock-manager.js'
 import { OpenDatabase } from './open-database.js'
 import { runTransaction, runTransactionSync } from './retry.js'
@@ -77,17 +78,20 @@ export class EnvironmentHandle implements Environment {
   async openDatabase(name: string, options?: DatabaseOptions): Promise<Queue & Database> {
     const backend = this.#backend
     checkName(name)
-    const { create = true, readOnly = false, ...wanted } = checkDatabaseOptions(options)
+    const { create = true, readOnly = false, indexes, ...wanted } = checkDatabaseOptions(options)
     let descriptor = await this.#tracked(() => backend.findDatabase(name))
     if (!descriptor && create && !readOnly && !backend.scope.readOnly) {
-      const creation = checkDatabaseOptions({ ...wanted, type: wanted.type ?? 'btree' })
+      // Release 0.1.0 takes any mention of `expiry` for damage.
+      const creation = checkDatabaseOptions({ ...wanted, type: wanted.type ?? 'btree', expiry: wanted.expiry || undefined })
+      checkIndexesFor({ ...creation, name }, indexes)
       descriptor = await this.#tracked(() => backend.findDatabase(name, creation))
     }
     if (!descriptor) throw noSuchDatabase(name)
     checkAgreement(descriptor, wanted)
+    const database = EnvironmentHandle.databaseOf(this, descriptor, readOnly)
+    await ensureIndexes(DatabaseHandle.openDatabaseOf(database), indexes)
     // One class serves every kind, and its key and value types are the caller's to claim.
-    const database: Record<keyof Queue, unknown> = EnvironmentHandle.databaseOf(this, descriptor, readOnly)
-    return database as Queue & Database
+    return database satisfies Record<keyof Queue, unknown> as Queue & Database
   }
 
   openSequence(name: string, options?: SequenceOptions): Promise<Sequence> {

@@ -2,7 +2,7 @@ import { ClowderError, invalid } from '../common/errors.js'
 import type { ConfiguredOptions } from '../common/options/db-config.js'
 import { WayOut } from '../regions/lock/way-out.js'
 import type { TxnSettings } from '../regions/txn/txn.js'
-import { Call } from '../storage/records/call.js'
+import { Call, Expiry } from '../storage/records/call.js'
 
 const DEFAULT_LOCK_TIMEOUT_MS = 30_000
 /** The reusable call is replaced once a large value has made its buffer this big. */
@@ -58,6 +58,7 @@ export class HandleScope {
     this.call = undefined
     call.forUpdate = forUpdate
     call.noOverwrite = call.skipsValue = false
+    call.expiresAt = Expiry.Never
     return call
   }
 

@@ -4,8 +4,17 @@ import { EnvironmentHandle } from './environment.js'
 import type { LocalBackend } from './local/backend.js'
 import type { LocalDatabase } from './local/database.js'
 import type { EngineClient } from './local/engine-client.js'
+import type { InTxn, PutOptions } from './types/index.js'
 
 export const engineClientOf = (env: object): EngineClient => (EnvironmentHandle.backendOf(env) as LocalBackend).client
 
 export const localDatabaseOf = (database: object): LocalDatabase =>
   DatabaseHandle.openDatabaseOf(database).backend as LocalDatabase
+
+/** When a record of a database with `expiry` expires, in milliseconds since 1970, or 0 if it never does. */
+export const expiryOf = (database: object, key: unknown, options?: InTxn): Promise<number> =>
+  DatabaseHandle.expiryOf(database, key, options)
+
+/** `put`, with such a time in the place of `ttlMs`. */
+export const putUntil = (database: object, key: unknown, value: unknown, options: PutOptions, time: number): Promise<void> =>
+  DatabaseHandle.putUntil(database, key, value, options, time)

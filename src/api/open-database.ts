@@ -41,6 +41,10 @@ export class OpenDatabase {
     return this.environment.begin(planBeginning(this.scope, { isolation: 'serializable', name }))
   }
 
+  get isReadOnly(): boolean {
+    return this.readOnly || this.scope.readOnly
+  }
+
   checkWritable(txn: BackendTransaction | undefined): void {
     this.scope.checkWritable()
     txn?.scope.checkWritable()

@@ -1,44 +1,40 @@
-import { DEFAULT_PAGE_BYTES, type Descriptor } from '../storage/records/descriptor.js'
+import { DEFAULT_PAGE_BYTES, differentIndex, indexPageBytes, type Descriptor, type IndexDescriptor } from '../storage/records/descriptor.js'
 import { Keyspace } from '../storage/records/keyspace.js'
-import { Batch, MAX_BATCH_RECORDS, Span } from '../storage/records/span.js'
+import { Batch, everyKey, MAX_BATCH_RECORDS, Span } from '../storage/records/span.js'
 import type { StorageAccess } from '../storage/records/storage-access.js'
 import { Bytes } from '../common/bytes.js'
-import { ClowderError, codeOf, corrupt } from '../common/errors.js'
+import { ClowderError, codeOf } from '../common/errors.js'
 import { quote } from '../common/printable.js'
-import { dataFileName, fileSlotOf, makeFileId, pageBytesOf } from '../regions/buffer/file-id.js'
-import { FileState } from '../regions/buffer/file-table.js'
-import { checkDatabaseOptions } from '../common/options/options.js'
+import { databaseRemoved, FileState } from '../regions/buffer/file-table.js'
+import { isSameDefinition } from '../common/options/index-definition.js'
 import { Mode } from '../regions/lock/lock-layout.js'
 import { WayOut } from '../regions/lock/way-out.js'
 import { perform, type Steps } from '../runtime/memory/wait.js'
 import { META_PAGE, TreeId } from '../storage/btree/meta-layout.js'
-import { atomically } from '../regions/txn/atomically.js'
+import { atomically, leavesEngineRunning } from '../regions/txn/atomically.js'
 import { Role } from '../regions/txn/group-layout.js'
 import type { Txn, TxnSettings } from '../regions/txn/txn.js'
-import type { DatabaseOptions } from '../api/types/index.js'
+import type { DatabaseOptions, IndexDefinition } from '../api/types/index.js'
+import { CATALOG_FILE, entryKeyOf, indexEntryKey, parseEntry, textBytes } from './catalog-entry.js'
 
-export const CATALOG_FILE = makeFileId(1, 0, DEFAULT_PAGE_BYTES)
+export { CATALOG_FILE }
+
+const INDEX_FILE = { type: 'btree', keyEncoding: 'binary', valueEncoding: 'binary' } as const
+
+export interface IndexCreation {
+  database: Descriptor
+  name: string
+  definition: IndexDefinition
+  lockTimeoutMs: number
+  /** Adds the entries of the records that exist, and marks the index as whole in `txn`. */
+  build(index: IndexDescriptor, txn: Txn): Steps<void>
+}
 
 export const noSuchDatabase = (name: string): ClowderError =>
   new ClowderError('ENOENT', `there is no database named ${quote(name)}`)
 
-const textBytes = (text: string): Bytes => Bytes.from(Buffer.from(text))
-
-function parse(value: Bytes): Descriptor {
-  try {
-    const descriptor = JSON.parse(value.content().toString()) as Descriptor
-    const { name, fileId, hashSeed: _seed, ...options } = descriptor
-    const { type, keyEncoding, valueEncoding, pageSize } = checkDatabaseOptions(options)
-    const isFile = (fileId | 0) === fileId && fileId > 0 && fileSlotOf(fileId) > 0 && pageBytesOf(fileId) === pageSize
-    if (typeof name === 'string' && isFile && type && keyEncoding && valueEncoding) return descriptor
-  } catch {
-    // Whatever is wrong with it, the way out is the same.
-  }
-  throw corrupt(`an entry of the catalog, in ${dataFileName(CATALOG_FILE)}, describes no database`)
-}
-
 /**
- * The databases by name, in a B-tree of their own, changed in ordinary transactions. A data file that the catalog
+ * The databases and their indexes, in a B-tree of their own, changed in ordinary transactions. A data file that the catalog
  * does not name is deleted by the next checkpoint, which is all that makes creation and removal crash-safe.
  */
 export class Catalog {
@@ -58,7 +54,7 @@ export class Catalog {
     const descriptors = yield* this.list()
     const live = new Set([CATALOG_FILE, ...descriptors.map(({ fileId }) => fileId)])
     for (const fileId of files.ids()) if (!live.has(fileId)) files.setState(fileId, FileState.Unused)
-    for (const descriptor of descriptors) files.put(descriptor.fileId, FileState.Live, JSON.stringify(descriptor))
+    for (const descriptor of descriptors) this.enter(descriptor, FileState.Live)
     return descriptors
   }
 
@@ -70,12 +66,12 @@ export class Catalog {
     const { pool, transactions } = this.storage
     const { files } = pool
     if (isNewEpoch) files.put(CATALOG_FILE, FileState.Live, '')
-    const wanted = new Map<number, { state: FileState; text: string }>()
+    const wanted = new Map<number, { state: FileState; text: string; entry: Descriptor }>()
     for (const [visibility, state] of [
       [transactions.everything, FileState.Reserved],
       [transactions.committed, FileState.Live],
     ] as const) {
-      for (const entry of yield* this.list(visibility)) wanted.set(entry.fileId, { state, text: JSON.stringify(entry) })
+      for (const entry of yield* this.list(visibility)) wanted.set(entry.fileId, { state, text: JSON.stringify(entry), entry })
     }
     const isAnother = (fileId: number): boolean => {
       const { state, text } = wanted.get(fileId)!
@@ -87,8 +83,8 @@ export class Catalog {
       const isGone = fileId !== CATALOG_FILE && (!wanted.has(fileId) || isAnother(fileId))
       if (isGone) files.setState(fileId, FileState.Unused)
     }
-    for (const [fileId, { state, text }] of wanted) {
-      if (files.stateOf(fileId) < state || isNewEpoch) files.put(fileId, state, text)
+    for (const [fileId, { state, entry }] of wanted) {
+      if (files.stateOf(fileId) < state || isNewEpoch) this.enter(entry, state)
     }
     return true
   }
@@ -98,20 +94,27 @@ export class Catalog {
     while (this.inDoubt.length > 0 && this.inDoubt[0].end <= safeEnd) this.inDoubt.shift()!.complete()
   }
 
-  *list(visibility = this.storage.transactions.committed): Steps<Descriptor[]> {
+  /** Indexes too. */
+  *list(visibility = this.storage.transactions.committed, span = everyKey()): Steps<Descriptor[]> {
     const descriptors = []
     const batch = new Batch()
-    for (const span = new Span(undefined, undefined, false); !span.isDone;) {
+    while (!span.isDone) {
       yield* this.entries.fill({ txn: undefined, visibility, forUpdate: false }, span, batch, MAX_BATCH_RECORDS)
-      for (let index = 0; index < batch.count; index++) descriptors.push(parse(batch.value(index)))
+      for (let index = 0; index < batch.count; index++) descriptors.push(parseEntry(batch.value(index)))
     }
     return descriptors
+  }
+
+  /** Those that are whole, in the order of their names. */
+  *indexesOf({ fileId }: Descriptor): Steps<IndexDescriptor[]> {
+    const span = new Span(indexEntryKey(fileId), indexEntryKey(fileId + 1), false)
+    return (yield* this.list(undefined, span)) as IndexDescriptor[]
   }
 
   *find(name: string, txn?: Txn): Steps<Descriptor | undefined> {
     const value = new Bytes()
     const found = yield* perform(() => this.entries.get(txn, textBytes(name), txn !== undefined, value))
-    return found ? parse(value) : undefined
+    return found ? parseEntry(value) : undefined
   }
 
   /** Returns the database that has the name by then, if another has created it first. */
@@ -125,11 +128,66 @@ export class Catalog {
 
   /** Waits for the transactions that use the database. */
   *remove(database: Descriptor, lockTimeoutMs: number): Steps<void> {
-    const { files } = this.storage.pool
     const txn = yield* this.begin('removeDatabase', lockTimeoutMs)
-    yield* this.change(txn, this.removeEntry(database, txn), (wasThere) => {
-      if (wasThere) files.setState(database.fileId, FileState.Unused)
+    yield* this.change(txn, this.removeEntry(database, txn), (removed) => this.forget(removed))
+  }
+
+  /**
+   * The entry's transaction stays open while `build` fills the index and writers keep it up. So a crash, a restart or a
+   * failover undoes the entry, and no half-built index is left. It does nothing if the same index exists.
+   */
+  *createIndex(creation: IndexCreation): Steps<void> {
+    // It waits only for other changes to the catalog, and so as long as another build takes.
+    const txn = yield* this.begin('createIndex', 0)
+    const abandoned: Descriptor[] = []
+    try {
+      yield* this.change(txn, this.addIndex(creation, txn, abandoned), () => undefined)
+    } finally {
+      this.forget(abandoned)
+    }
+  }
+
+  /** Waits for the database's writers and the index's readers. It does nothing if that index is gone. */
+  *dropIndex(database: Descriptor, index: IndexDescriptor, lockTimeoutMs: number): Steps<void> {
+    const txn = yield* this.begin('dropIndex', lockTimeoutMs)
+    yield* this.change(txn, this.removeIndexEntry(database, index, txn), (removed) => this.forget(removed))
+  }
+
+  private enter(descriptor: Descriptor, state: FileState): void {
+    this.storage.pool.files.put(descriptor.fileId, state, JSON.stringify(descriptor), descriptor.index?.of)
+  }
+
+  private forget(removed: Descriptor[]): void {
+    for (const { fileId } of removed) this.storage.pool.files.setState(fileId, FileState.Unused)
+  }
+
+  /** Keeps others from changing the database's set of indexes, or removing it. False if it has been removed. */
+  private lockIndexes({ fileId }: Descriptor, txn: Txn): Steps<boolean> {
+    return perform(() => {
+      this.entries.lock(txn, indexEntryKey(fileId), Mode.Write)
+      return this.storage.pool.files.isLive(fileId)
     })
+  }
+
+  /** Waits for the database's writers to finish, and runs `work` before the next one starts. */
+  private *withoutWriters({ fileId }: Descriptor, lockTimeoutMs: number, work: () => void): Steps<void> {
+    const txn = yield* this.begin('createIndex', lockTimeoutMs)
+    const step = (): void => {
+      this.storage.locks.ranges.lockWhole(txn, fileId, Mode.Read)
+      work()
+    }
+    yield* atomically(this.storage.transactions, txn, perform(step))
+  }
+
+  /** False if it has given up. */
+  private *outlastWriters(database: Descriptor, lockTimeoutMs: number): Steps<boolean> {
+    try {
+      yield* this.withoutWriters(database, lockTimeoutMs, () => undefined)
+      return true
+    } catch (error) {
+      if (!leavesEngineRunning(error)) throw error
+      return false
+    }
   }
 
   /** Commits the work, and tells the file table through `complete` once the commit is final. */
@@ -151,7 +209,7 @@ export class Catalog {
   }
 
   private *addEntry(name: string, options: DatabaseOptions, txn: Txn): Steps<Descriptor> {
-    const { group, pool, forest } = this.storage
+    const { pool } = this.storage
     const existing = yield* this.find(name, txn)
     if (existing) return existing
     const {
@@ -164,30 +222,76 @@ export class Catalog {
     const descriptor: Descriptor = { ...options, name, fileId, type, keyEncoding, valueEncoding, pageSize }
     // Loaded only here, since it would add to the start of every actor.
     if (type === 'hash') descriptor.hashSeed = process.getBuiltinModule('node:crypto').randomInt(2 ** 31)
-    pool.files.put(fileId, FileState.Reserved, JSON.stringify(descriptor))
+    yield* this.addFile(descriptor, txn)
+    return descriptor
+  }
+
+  /** If it fails, it adds the index to `abandoned` once no writer can be changing it. */
+  private *addIndex(creation: IndexCreation, txn: Txn, abandoned: Descriptor[]): Steps<void> {
+    const { database, name, definition, lockTimeoutMs } = creation
+    if (!(yield* this.lockIndexes(database, txn))) throw databaseRemoved()
+    const existing = (yield* this.indexesOf(database)).find((each) => each.name === name)?.index.definition
+    if (existing && !isSameDefinition(existing, definition)) throw differentIndex(database.name, name, existing)
+    if (existing) return
+    const pageSize = indexPageBytes(database)
+    const fileId = this.storage.pool.files.nextId(pageSize)
+    const index = { ...INDEX_FILE, name, fileId, pageSize, index: { of: database.fileId, definition } }
+    yield* this.addFile(index, txn)
+    try {
+      yield* this.withoutWriters(database, lockTimeoutMs, () => this.enter(index, FileState.Live))
+      yield* creation.build(index, txn)
+    } catch (error) {
+      if (!leavesEngineRunning(error)) throw error
+      const hasWriters = this.storage.pool.files.isLive(fileId)
+      this.enter(index, FileState.Reserved)
+      // Otherwise the file stays reserved until the next recovery.
+      if (!hasWriters || (yield* this.outlastWriters(database, lockTimeoutMs))) abandoned.push(index)
+      throw error
+    }
+  }
+
+  private *addFile(descriptor: Descriptor, txn: Txn): Steps<void> {
+    const { group, pool, forest } = this.storage
+    const { fileId } = descriptor
+    this.enter(descriptor, FileState.Reserved)
     try {
       // A client must learn that the slot's last database is gone, then of the new one, and only then get its pages.
       if (group.role === Role.Master) group.announce(0)
-      yield* perform(() => this.entries.put(txn, textBytes(name), textBytes(JSON.stringify(descriptor))))
+      yield* perform(() => this.entries.put(txn, entryKeyOf(descriptor), textBytes(JSON.stringify(descriptor))))
       yield* perform(() => forest.createFile(fileId))
     } catch (error) {
       pool.files.setState(fileId, FileState.Unused)
       throw error
     }
-    return descriptor
   }
 
-  private *removeEntry({ name, fileId }: Descriptor, txn: Txn): Steps<boolean> {
+  private *removeEntry(database: Descriptor, txn: Txn): Steps<Descriptor[]> {
+    if ((yield* this.find(database.name, txn))?.fileId !== database.fileId) return []
+    yield* this.lockIndexes(database, txn)
+    return yield* this.removeFiles([database, ...(yield* this.indexesOf(database))], txn)
+  }
+
+  private *removeIndexEntry(database: Descriptor, index: IndexDescriptor, txn: Txn): Steps<Descriptor[]> {
+    yield* this.lockIndexes(database, txn)
+    if (!(yield* this.indexesOf(database)).some(({ fileId }) => fileId === index.fileId)) return []
+    yield* perform(() => this.storage.locks.ranges.lockWhole(txn, database.fileId, Mode.Read))
+    return yield* this.removeFiles([index], txn)
+  }
+
+  private *removeFiles(descriptors: Descriptor[], txn: Txn): Steps<Descriptor[]> {
     const { pool, locks } = this.storage
-    if ((yield* this.find(name, txn))?.fileId !== fileId) return false
-    yield* perform(() => locks.ranges.lockWhole(txn, fileId, Mode.Write))
-    yield* perform(() => this.entries.delete(txn, textBytes(name)))
-    // Those who wait for the lock must find it gone, yet the file has to stay until the commit is safe.
-    pool.files.setState(fileId, FileState.Reserved)
-    // An action that holds no lock, and has not seen that, holds the meta page's latch until it is in the log.
-    const meta = pool.frames.lookup(fileId, META_PAGE)
-    if (meta !== 0) pool.awaitUnlatched(meta)
-    return true
+    for (const descriptor of descriptors) {
+      yield* perform(() => locks.ranges.lockWhole(txn, descriptor.fileId, Mode.Write))
+      yield* perform(() => this.entries.delete(txn, entryKeyOf(descriptor)))
+    }
+    for (const { fileId } of descriptors.toReversed()) {
+      // Those who wait for the lock must find it gone, yet the file has to stay until the commit is safe.
+      pool.files.setState(fileId, FileState.Reserved)
+      // An action that holds no lock, and has not seen that, holds the meta page's latch until it is in the log.
+      const meta = pool.frames.lookup(fileId, META_PAGE)
+      if (meta !== 0) pool.awaitUnlatched(meta)
+    }
+    return descriptors
   }
 
   private *begin(name: string, lockTimeoutMs: number): Steps<Txn> {

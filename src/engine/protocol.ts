@@ -1,9 +1,9 @@
 import type { MessagePort } from 'node:worker_threads'
-import type { Descriptor } from '../storage/records/descriptor.js'
+import type { Descriptor, IndexDescriptor } from '../storage/records/descriptor.js'
 import type { ErrorData } from '../common/errors.js'
 import type { Owner } from '../runtime/ownership/index.js'
 import type { RawRecording } from '../observe/recorder/recording-control.js'
-import type { DatabaseOptions, DeadlockPolicy } from '../api/types/index.js'
+import type { DatabaseOptions, DeadlockPolicy, IndexDefinition } from '../api/types/index.js'
 import type { Checkpoint } from './control-file.js'
 import type { Membership } from './engine.js'
 import type { Hold } from './holds.js'
@@ -55,6 +55,10 @@ export interface TransactionService {
   /** Does nothing if that database is gone, even if another has its name, so a restart may ask it again. */
   removeDatabase(database: Descriptor, lockTimeoutMs: number): Promise<void>
   listDatabases(): Promise<string[]>
+  listIndexes(database: Descriptor): Promise<IndexDescriptor[]>
+  /** These two do nothing if it has been done already, so a restart may ask them again. */
+  createIndex(database: Descriptor, name: string, definition: IndexDefinition, lockTimeoutMs: number): Promise<void>
+  dropIndex(database: Descriptor, index: IndexDescriptor, lockTimeoutMs: number): Promise<void>
   /** Makes this site the master of its replication group. It admits writers at once, or as soon as the group lets it. */
   promote(): Promise<void>
   /** On a client, after the catalog has changed. False if it takes a restart. */

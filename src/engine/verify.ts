@@ -1,4 +1,5 @@
-import { databaseNameOf, descriptorOf } from '../storage/records/descriptor.js'
+import { checkIndex } from '../storage/indexes/check-index.js'
+import { descriptorOf, databaseNameOf, type IndexDescriptor } from '../storage/records/descriptor.js'
 import { checkLargeValues } from '../storage/records/overflow-check.js'
 import type { StorageAccess } from '../storage/records/storage-access.js'
 import { codeOf } from '../common/errors.js'
@@ -56,7 +57,7 @@ export function* verifyFile(storage: StorageAccess, fileId: number): Steps<strin
     const descriptor = descriptorOf(pool.files, fileId)
     if (descriptor && check.problems.length === 0) {
       const reading = { txn: undefined, visibility, forUpdate: false }
-      const problem = yield* checkRecords(openMethod(storage, descriptor), reading)
+      const problem = descriptor.index ? yield* checkIndex(storage, descriptor as IndexDescriptor, reading) : yield* checkRecords(openMethod(storage, descriptor), reading)
       if (problem) check.report(META_PAGE, `leads to ${problem}`)
     }
   } finally {

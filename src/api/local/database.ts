@@ -3,17 +3,19 @@ import type { Bytes } from '../../common/bytes.js'
 import { invalid } from '../../common/errors.js'
 import { quote } from '../../common/printable.js'
 import { Procedure } from '../../runtime/memory/wait.js'
+import type { IndexedMethod } from '../../storage/indexes/indexed-method.js'
 import type { AccessMethod, MethodCursor } from '../../storage/methods/access-method.js'
 import { countRange, deleteRange, getMany } from '../../storage/methods/bulk.js'
 import { openMethod } from '../../storage/methods/index.js'
 import type { Queue } from '../../storage/methods/queue.js'
 import { statOf } from '../../storage/methods/stat.js'
 import type { Call } from '../../storage/records/call.js'
-import { descriptorOf, type Descriptor } from '../../storage/records/descriptor.js'
+import { descriptorOf, type Descriptor, type IndexDescriptor } from '../../storage/records/descriptor.js'
 import {
   asIs,
   type BackendConsumer,
   type BackendDatabase,
+  type BackendIndex,
   type BackendScan,
   type BackendValueReader,
   type BackendValueWriter,
@@ -24,9 +26,11 @@ import {
   type Operations,
   type ScanRequest,
 } from '../backend.js'
+import type { IndexDefinition } from '../types/index.js'
 import { checkEpoch, type ActiveTxn, type Step } from './active-txn.js'
 import { Consumer } from './consumer.js'
 import type { EngineClient } from './engine-client.js'
+import { LocalIndex } from './index-backend.js'
 import type { LoneWrites } from './lone-write.js'
 import { Effect, LocalOperation, type OperationSource } from './operation.js'
 import { LocalScan } from './scan.js'
@@ -45,6 +49,7 @@ function databaseSteps(method: AccessMethod, mayWrite: () => boolean): StepTable
         return method.get(call)
       },
     ],
+    expiryOf: [Effect.Reads, (call) => (method as IndexedMethod).expiryOf(call)],
     getAt: [Effect.Reads, (call) => new Procedure(method.getAt!(call))],
     put: [Effect.Writes, (call) => method.put(call)],
     delete: [Effect.Writes, (call) => method.delete(call)],
@@ -137,6 +142,24 @@ export class LocalDatabase implements BackendDatabase, OperationSource {
     return new Consumer(this, this.method as Queue, finish)
   }
 
+  index(name: string): BackendIndex {
+    return new LocalIndex(this, this.method as IndexedMethod, name)
+  }
+
+  listIndexes(): Promise<IndexDescriptor[]> {
+    return this.client.session.ask('transaction', 'listIndexes', this.checkedDescriptor())
+  }
+
+  createIndex(name: string, definition: IndexDefinition): Promise<void> {
+    const { session, scope } = this.client
+    return session.ask('transaction', 'createIndex', this.checkedDescriptor(), name, definition, scope.defaults.lockTimeoutMs)
+  }
+
+  dropIndex(index: IndexDescriptor): Promise<void> {
+    const { session, scope } = this.client
+    return session.ask('transaction', 'dropIndex', this.checkedDescriptor(), index, scope.defaults.lockTimeoutMs)
+  }
+
   operationOf<T, R>(effect: Effect, step: Step<T>, finish: Finish<T, R>): LocalOperation<T, R> {
     const { group, thread } = this.client.engine
     const checked: Step<T> = (call) => {
@@ -147,6 +170,11 @@ export class LocalDatabase implements BackendDatabase, OperationSource {
       return step(call)
     }
     return new LocalOperation(this.client, this.loneWrites, effect, checked, finish)
+  }
+
+  private checkedDescriptor(): Descriptor {
+    this.client.step(() => this.checkSameFile())
+    return this.descriptor
   }
 
   /** After a restart, and above all after a site has taken its master's files, a file id may name another database. */

@@ -3,7 +3,7 @@ import { CATALOG_FILE } from '../../engine/catalog.js'
 import type { Engine } from '../../engine/engine.js'
 import { Mode } from '../../regions/lock/lock-layout.js'
 import type { Attempt, ConflictedKey, Txn } from '../../regions/txn/txn.js'
-import { descriptorOf } from '../../storage/records/descriptor.js'
+import { databaseNameOf } from '../../storage/records/descriptor.js'
 
 /** Transactions that scan a range and then write in it all deadlock again unless, from this retry on, they take turns. */
 const FIRST_RETRY_IN_TURN = 2
@@ -25,7 +25,7 @@ export class RetryHistory {
     this.earlier = { age: failed.age, contested }
     if (failed.conflict) this.conflicts.push(failed.conflict)
     if (++this.failures >= FIRST_RETRY_IN_TURN && crowdedFile !== 0) {
-      const database = descriptorOf(this.engine.pool.files, crowdedFile)?.name
+      const database = databaseNameOf(this.engine.pool.files, crowdedFile)
       this.turn = Bytes.from(Buffer.from(`the turn to retry in ${database}`))
     }
     return this

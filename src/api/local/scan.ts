@@ -2,7 +2,7 @@ import type { Bytes } from '../../common/bytes.js'
 import type { Engine } from '../../engine/engine.js'
 import type { Snapshot } from '../../regions/txn/snapshots.js'
 import { perform, Procedure, type Steps } from '../../runtime/memory/wait.js'
-import type { AccessMethod, RangeReader } from '../../storage/methods/access-method.js'
+import type { RangeMethod, RangeReader } from '../../storage/methods/access-method.js'
 import { canSkipValues } from '../../storage/methods/bulk.js'
 import { Batch, MAX_BATCH_RECORDS, type Bounds, type Reading, type Span } from '../../storage/records/span.js'
 import { NoRecord, type BackendScan, type ScanRequest } from '../backend.js'
@@ -43,7 +43,7 @@ export class LocalScan implements BackendScan {
   private revision = 0
   private ownSnapshot: Snapshot | undefined = undefined
 
-  constructor(source: OperationSource, method: AccessMethod, active: ActiveTxn | undefined, request: ScanRequest) {
+  constructor(source: OperationSource, method: RangeMethod, active: ActiveTxn | undefined, request: ScanRequest) {
     const { client } = source
     this.client = client
     this.ranges = method.ranges

@@ -14,6 +14,19 @@ export interface CommonStat {
   pageSize: number
   /** Pages that only describe the file. With all the other kinds of page, they add up to its size. */
   metaPages?: number
+  /** With `expiry`: the records that have a time which is still to come. */
+  expiringRecords?: number
+  /** With `expiry`: those whose time has come, but whose space is not free yet. `records` leaves them out. */
+  expiredRecords?: number
+  /** By name, if the database has any. */
+  indexes?: Record<string, IndexStat>
+}
+
+export interface IndexStat {
+  entries: number
+  /** All that its file has. */
+  pages: number
+  pageSize: number
 }
 
 export interface BtreeStat extends CommonStat {

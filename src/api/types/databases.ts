@@ -37,6 +37,23 @@ export interface DatabaseOptions {
   padByte?: number | undefined
   /** A queue frees consumed space this many pages at a time. */
   extentSize?: number | undefined
+  /** Creates those that are missing. One that exists with another definition is EINVAL, and one not listed stays. */
+  indexes?: Record<string, IndexDefinition> | undefined
+  /** Lets records have a `ttlMs`. It is set at creation, and rules out `recordNumbers`. */
+  expiry?: boolean | undefined
+}
+
+/** It is stored with the database, so every thread, site and tool keeps the index up. */
+export interface IndexDefinition {
+  /**
+   * A dotted path into a 'msgpack' or 'json' value, or '$key' or '$key.0' for the primary key or one of its elements.
+   * A list makes a tuple. A record in which a field is undefined is left out; null is indexed, and sorts first.
+   */
+  key: string | readonly string[]
+  /** A second record with the same index key is DB_KEYEXIST, and that call changes nothing. Null equals nothing. */
+  unique?: boolean | undefined
+  /** A field that is an array gives one entry for each distinct element. */
+  multiEntry?: boolean | undefined
 }
 
 /**
@@ -56,6 +73,8 @@ export interface ReadOptions extends InTxn {
 export interface PutOptions extends InTxn {
   /** Fail with DB_KEYEXIST if the key is present. */
   noOverwrite?: boolean | undefined
+  /** After this long no read finds the record. A put without it never expires. The database needs `expiry`. */
+  ttlMs?: number | undefined
 }
 
 type Frozen<K> = K extends readonly unknown[] ? { readonly [I in keyof K]: Frozen<K[I]> } : K
@@ -137,6 +156,18 @@ export interface Entry<K, V> {
   value: V
 }
 
+export interface IndexEntry<I, K, V> extends Entry<K, V> {
+  indexKey: I
+}
+
+/** Ordered by index key, and then by primary key. */
+export type Index<I = any, K = any, V = any> = Readable<I, IndexEntry<I, K, V>> & {
+  readonly name: string
+} & WithSync<{
+    /** The first record with this index key. */
+    get(indexKey: KeyArgument<I>, options?: ReadOptions): Promise<IndexEntry<I, K, V> | undefined>
+  }>
+
 export type Database<K = any, V = any> = Readable<K, Entry<K, V>> & {
   readonly name: string
   readonly type: DatabaseType
@@ -150,6 +181,12 @@ export type Database<K = any, V = any> = Readable<K, Entry<K, V>> & {
     source: AsyncIterable<Uint8Array> | Iterable<Uint8Array>,
     options?: PutOptions,
   ): Promise<void>
+  /** Its reads are ENOENT while the database has no index of this name. */
+  index<I = any>(name: string): Index<I, K, V>
+  /** Builds it while others write. A conflict with `unique` is DB_KEYEXIST, names both records and leaves no index. */
+  createIndex(name: string, definition: IndexDefinition): Promise<void>
+  dropIndex(name: string): Promise<void>
+  listIndexes(): Promise<Record<string, IndexDefinition>>
 } & WithSync<{
     /** The key's value, or its first one if it has duplicates; undefined if it has none. */
     get(key: KeyArgument<K>, options?: ReadOptions): Promise<V | undefined>

@@ -1,5 +1,5 @@
 export type { ErrorCode, Lock } from '../../common/errors.js'
-export type { BtreeStat, DatabaseStat, DatabaseStatOptions, HashStat, QueueStat } from './database-stats.js'
+export type { BtreeStat, DatabaseStat, DatabaseStatOptions, HashStat, IndexStat, QueueStat } from './database-stats.js'
 export type * from './databases.js'
 export type * from './diagnostics.js'
 export type * from './environment.js'

@@ -60,6 +60,8 @@ export interface TxnStat extends RegionStat {
   commits: number
   /** Prepared transactions that recovery brought back (st_nrestores). */
   restores: number
+  /** Expired records that the transaction actor has deleted. */
+  expirations: number
   /** st_txnarray */
   transactions: ActiveTransaction[]
 }

@@ -5,6 +5,8 @@
 export const enum Tag {
   /** Closes a string, bytes or an array that is inside an array. */
   End = 0x00,
+  /** Only in an index key. */
+  Null = 0x01,
   False = 0x08,
   True = 0x09,
   HugeNegative = 0x18,

@@ -17,6 +17,14 @@ export function readKey(source: Buffer, start: number, end: number): unknown {
   return key
 }
 
+/** Reads one element that was written as inside an array. `elementEnd` then says where it ends. */
+export function readInnerElement(source: Buffer, start: number, end: number): unknown {
+  position = start
+  return readElement(source, end, 1)
+}
+
+export const elementEnd = (): number => position
+
 /** Steps over `count` bytes and returns where they start. */
 function take(count: number, end: number): number {
   if (position + count > end) throw malformed()

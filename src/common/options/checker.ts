@@ -58,6 +58,8 @@ const SYNONYMS = new Map([
   ['dupSort', 'duplicates'],
   ['createIfMissing', 'create'],
   ['sync', 'durability'],
+  ['ttl', 'ttlMs'],
+  ['keyPath', 'key'],
 ])
 
 /**

@@ -18,3 +18,6 @@ export const MAX_PAGE_BYTES = 65_536
 
 /** Node's timers take no more. */
 export const MAX_TIMEOUT_MS = 2 ** 31 - 1
+
+/** Over 30,000 years. An expiry time then is still an exact number, and a valid Date. */
+export const MAX_TTL_MS = 1e15

@@ -70,6 +70,8 @@ export const checkEnvironmentOptions = optionsChecker<EnvironmentOptions>('open'
 const MAX_INT32 = 2 ** 31 - 1
 const pageSizeRange = is.integer(limits.MIN_PAGE_BYTES, limits.MAX_PAGE_BYTES)
 
+const isDefinitions = (indexes: unknown): boolean => Object.prototype.toString.call(indexes) === '[object Object]'
+
 const checkEachDatabaseOption = optionsChecker<DatabaseOptions>('openDatabase', {
   type: is.oneOf(...DATABASE_TYPES),
   create: is.boolean,
@@ -88,6 +90,8 @@ const checkEachDatabaseOption = optionsChecker<DatabaseOptions>('openDatabase', 
   recordLength: is.integer(1, MAX_INT32),
   padByte: is.integer(0, 255),
   extentSize: is.integer(0, MAX_INT32),
+  indexes: rule('an object with a definition for each name', isDefinitions),
+  expiry: is.boolean,
 })
 
 const TYPES_BY_OPTION: ReadonlyArray<[keyof DatabaseOptions, DatabaseType[]]> = [
@@ -99,13 +103,21 @@ const TYPES_BY_OPTION: ReadonlyArray<[keyof DatabaseOptions, DatabaseType[]]> = 
   ['recordLength', ['recno', 'queue']],
   ['padByte', ['recno', 'queue']],
   ['extentSize', ['queue']],
+  ['expiry', ['btree', 'hash', 'recno']],
+]
+
+const EXCLUSIONS: ReadonlyArray<[keyof DatabaseOptions, keyof DatabaseOptions]> = [
+  ['recordNumbers', 'duplicates'],
+  ['expiry', 'duplicates'],
+  ['expiry', 'recordNumbers'],
+  ['expiry', 'renumber'],
 ]
 
 /** Without `type`, the options need only suit some one type, since the database may exist already. */
 export function checkDatabaseOptions(given: unknown): DatabaseOptions {
   const options = checkEachDatabaseOption(given)
-  if (options.recordNumbers && options.duplicates) {
-    throw invalid('the options recordNumbers and duplicates exclude each other. Leave one out.')
+  for (const [one, other] of EXCLUSIONS) {
+    if (options[one] && options[other]) throw invalid(`the options ${one} and ${other} exclude each other. Leave one out.`)
   }
   const inUse = TYPES_BY_OPTION.filter(([name]) => options[name] !== undefined && options[name] !== false)
   for (const [name, types] of inUse) {
@@ -139,7 +151,7 @@ const READ_RULES: Rules<ReadOptions> = { txn: is.transaction, forUpdate: is.bool
 
 const checkAnyTxnOption = optionsChecker<InTxn>('this call', { txn: is.transaction })
 const checkAnyReadOptions = optionsChecker<ReadOptions>('a read', READ_RULES)
-const checkAnyPutOptions = optionsChecker<PutOptions>('put', { txn: is.transaction, noOverwrite: is.boolean })
+const checkAnyPutOptions = optionsChecker<PutOptions>('put', { txn: is.transaction, noOverwrite: is.boolean, ttlMs: rule(`a number of milliseconds above 0 and up to ${limits.MAX_TTL_MS}`, (ms) => typeof ms === 'number' && ms > 0 && ms <= limits.MAX_TTL_MS) })
 
 /** The short way for the bags that every get and put passes: a literal with at most `txn` and one boolean `flag`. */
 function isPlainlyValid(options: unknown, flag: string | undefined): boolean {

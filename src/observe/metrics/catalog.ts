@@ -36,6 +36,7 @@ const txn = {
   aborts: counter('aborts', 'Transactions aborted'),
   commits: counter('commits', 'Transactions committed'),
   restores: counter('restores', 'Prepared transactions that recovery brought back'),
+  expirations: counter('expirations', 'Expired records that the transaction actor has deleted'),
 } satisfies Group<TxnStat, RegionStat>
 
 const lock = {
@@ -114,6 +115,8 @@ const database = {
   records: gauge('records', 'Values, duplicates included'),
   pageSize: gauge('page_size', 'The size of a page', 'bytes'),
   metaPages: gauge('meta_pages', 'Pages that describe the file'),
+  expiringRecords: gauge('expiring_records', 'Records whose expiry time is still to come'),
+  expiredRecords: gauge('expired_records', 'Expired records whose space is not free yet'),
   minKeysPerPage: gauge('min_keys_per_page', 'The fewest keys that a page must hold'),
   recordLength: gauge('record_length', 'The fixed length of records, or 0', 'bytes'),
   padByte: gauge('pad', 'The byte that pads short records'),
@@ -162,5 +165,6 @@ export const CATALOG = {
   region,
   actor,
   database,
+  index: { entries: gauge('entries', 'Entries of the index'), pages: gauge('pages', "Pages of the index's file") },
   statistic: { value: gauge('value', 'A named statistic') },
 } satisfies Record<string, Record<string, Metric>>

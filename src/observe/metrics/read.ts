@@ -97,7 +97,10 @@ export function readMetrics(env: Environment, { labels: common, databaseStats = 
   for (const role of ROLES) add('rep', { role: Number(rep.role === role) }, { role })
   for (const [region, stat] of Object.entries(stats)) add('region', stat, { region })
   for (const stat of env.actorStat()) add('actor', stat, { actor: stat.actor })
-  for (const [database, stat] of Object.entries(databaseStats)) add('database', stat, { database })
+  for (const [database, stat] of Object.entries(databaseStats)) {
+    add('database', stat, { database })
+    for (const [index, counts] of Object.entries(stat.indexes ?? {})) add('index', counts, { database: `${database}/${index}` })
+  }
   for (const [key, value] of env.statistics.entries()) add('statistic', { value }, { key })
   return samples
 }

@@ -81,6 +81,7 @@ export class EngineStats {
         aborts: read(Counter.Aborts),
         commits: read(Counter.Commits),
         restores: read(Counter.Restores),
+        expirations: read(Counter.ExpiredRecords),
         transactions: open.sort((a, b) => a.id - b.id),
         ...this.region(Counter.TxnRegion, table.sizeBytes, clear),
       }

@@ -1,9 +1,18 @@
+import { quote } from '../../common/printable.js'
 import type { BtreeStat, DatabaseStat, HashStat, QueueStat } from '../../api/types/index.js'
 import { countLine, hex, percentLine } from './print-format.js'
 
 /** The lines of `db_stat -d`. Figures that a fast stat does not have are left out, where db_stat prints 0. */
 export function databaseStatLines(stat: DatabaseStat): string[] {
-  return stat.type === 'hash' ? hashLines(stat) : stat.type === 'queue' ? queueLines(stat) : treeLines(stat)
+  return [
+    ...(stat.type === 'hash' ? hashLines(stat) : stat.type === 'queue' ? queueLines(stat) : treeLines(stat)),
+    ...optionalLine(stat.expiringRecords, 'Number of records that will expire'),
+    ...optionalLine(stat.expiredRecords, 'Number of expired records not yet deleted'),
+    ...Object.entries(stat.indexes ?? {}).flatMap(([name, { entries, pages }]) => [
+      countLine(entries, `Number of entries in the index ${quote(name)}`),
+      countLine(pages, `Number of pages in the index ${quote(name)}`),
+    ]),
+  ]
 }
 
 const identityLines = (kind: string, { magic, version }: DatabaseStat): string[] => [

@@ -27,7 +27,11 @@ export const enum BufferWord {
   ReadQueue = 33,
   FileIds = ReadQueue + 1023,
   FileStates = FileIds + 4096,
-  FileTexts = FileStates + 4096,
+  /** For an index, the id of its database's file, and else 0. */
+  FileOwners = FileStates + 4096,
+  /** Raised after one of a database's indexes has changed its state. */
+  IndexRevisions = FileOwners + 4096,
+  FileTexts = IndexRevisions + 4096,
   /** A row for each thread; row 0 holds the baselines. */
   FileCounters = FileTexts + 4096 * 512,
 }

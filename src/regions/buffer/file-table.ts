@@ -53,7 +53,20 @@ export class FileTable {
   }
 
   setState(fileId: number, state: FileState): void {
+    const owner = this.words[BufferWord.FileOwners + fileSlotOf(fileId)]
     Atomics.store(this.words, BufferWord.FileStates + fileSlotOf(fileId), state)
+    if (owner !== 0) Atomics.add(this.words, BufferWord.IndexRevisions + fileSlotOf(owner), 1)
+  }
+
+  /** It changes whenever `indexesOf` does, and is 0 for a slot that has never had an index. */
+  indexRevision(fileId: number): number {
+    return this.words[BufferWord.IndexRevisions + fileSlotOf(fileId)]
+  }
+
+  /** The live files of a database's indexes. */
+  indexesOf(fileId: number): number[] {
+    const isOwned = (id: number): boolean => this.words[BufferWord.FileOwners + fileSlotOf(id)] === fileId
+    return this.indexRevision(fileId) === 0 ? [] : this.ids().filter((id) => isOwned(id) && this.isLive(id))
   }
 
   /** False, with nothing changed, if the file is in another state. */
@@ -95,12 +108,14 @@ export class FileTable {
     return this.stateOf(fileId) === FileState.Unused && this.mayHaveBeenUsed(fileId)
   }
 
-  put(fileId: number, state: FileState, text: string): void {
+  /** `owner` is for an index: the id of its database's file. */
+  put(fileId: number, state: FileState, text: string, owner = 0): void {
     const slot = fileSlotOf(fileId)
     if (this.stateOf(fileId) === FileState.Unused) {
       for (let counter = 0; counter < FileCounter.Size; counter++) this.count(fileId, counter, true)
       this.region.writeText(BufferWord.FileTexts + slot * FileText.Words, FileText.Words, text)
       this.words[BufferWord.FileIds + slot] = fileId
+      this.words[BufferWord.FileOwners + slot] = owner
     }
     this.setState(fileId, state)
   }

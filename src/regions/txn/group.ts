@@ -44,6 +44,11 @@ export class Group {
     return role === Role.None || role === Role.Master
   }
 
+  /** Whether background work may write. Records that a closing master could not ship would make its log differ from the next master's. */
+  get mayTidy(): boolean {
+    return this.mayWrite && this.words[GroupWord.IsClosing] === 0
+  }
+
   get waits(): Waits {
     return this.words[GroupWord.Waits]
   }

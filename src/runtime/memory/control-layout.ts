@@ -107,6 +107,7 @@ export const enum Counter {
   ReplicationProcessed,
   Rerequests,
   Elections,
+  ExpiredRecords,
   Max = 64,
 }
 

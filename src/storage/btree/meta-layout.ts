@@ -34,7 +34,9 @@ export const enum TreeId {
   Buckets = 3,
   /** The records of a queue. */
   Queue = 4,
-  Count = 5,
+  /** When records expire. */
+  Expiry = 5,
+  Count = 6,
 }
 
 export const pagesPerMap = (pageBytes: number): number => (pageBytes - MetaField.Map) * 8

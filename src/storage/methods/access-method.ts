@@ -1,14 +1,19 @@
 // What every kind of database offers. A call's key is a key prefix, and a method that returns an `Outcome` is a step.
+import type { CommonStat } from '../../api/types/database-stats.js'
 import type { Bytes } from '../../common/bytes.js'
+import type { Txn } from '../../regions/txn/txn.js'
 import type { Outcome, Steps } from '../../runtime/memory/wait.js'
 import type { Call } from '../records/call.js'
 import type { Batch, Bounds, Reading, Span } from '../records/span.js'
 import type { DatabaseFile } from './database-file.js'
 
-export interface AccessMethod {
+/** The part that an index offers too. */
+export interface RangeMethod {
   readonly file: DatabaseFile
   readonly ranges: RangeReader
+}
 
+export interface AccessMethod extends RangeMethod {
   /** Leaves the value in the call. */
   get(call: Call): Outcome<boolean>
   /** False if the key exists and may not be overwritten. */
@@ -26,9 +31,13 @@ export interface AccessMethod {
   getAt?(call: Call): Steps<boolean>
   /** How many records there are, for a kind that keeps count. */
   keptCount?(reading: Reading): Steps<number>
+  /** What it adds to a full `stat`. */
+  extraStat?(reading: Reading): Steps<ExtraStat>
   /** For `verify`: what is wrong beyond the shape of the trees and the count, if anything. */
   check?(reading: Reading): Steps<string | undefined>
 }
+
+export type ExtraStat = Pick<CommonStat, 'expiringRecords' | 'expiredRecords' | 'indexes'>
 
 /** Reads a database's records in order. */
 export interface RangeReader {
@@ -55,4 +64,12 @@ export interface MethodCursor extends Record<CursorMove | 'seek', (call: Call) =
 export interface KeyedMethod extends AccessMethod {
   /** False if there is no record to replace. */
   update(call: Call): Outcome<boolean>
+}
+
+/** A kind that can have indexes. Its `put`, `update` and `delete` are called only after its `lock`. */
+export interface IndexableMethod extends Omit<KeyedMethod, 'cursor'> {
+  /** A step: takes the locks for a write of the call's key. */
+  lock(call: Call): void
+  /** Of a kind with `append`, for a caller that holds the numbering lock. */
+  highestNumber?(txn: Txn): Steps<number>
 }

@@ -4,15 +4,15 @@ import { Sees } from '../../regions/txn/visibility.js'
 import { perform, type Steps } from '../../runtime/memory/wait.js'
 import type { Call } from '../records/call.js'
 import { Batch, MAX_BATCH_RECORDS, type Bounds, type Reading } from '../records/span.js'
-import type { AccessMethod } from './access-method.js'
+import type { AccessMethod, RangeMethod } from './access-method.js'
 
 /** Reads between two chances for other work to run. */
 const READS_PER_TURN = 64
 
 /** A sorted duplicate's value is part of its place, so a scan that must find its place again needs the value. */
-export const canSkipValues = (method: AccessMethod): boolean => method.file.descriptor.duplicates !== 'sorted'
+export const canSkipValues = (method: RangeMethod): boolean => method.file.descriptor.duplicates !== 'sorted'
 
-export function countRange(method: AccessMethod, call: Call, bounds: Bounds, limit: number): Steps<number> {
+export function countRange(method: RangeMethod, call: Call, bounds: Bounds, limit: number): Steps<number> {
   return method.file.steadily(method.file.records.readingOf(call.txn, call.forUpdate), (reading) =>
     eachBatch(method, reading, bounds, limit, true),
   )
@@ -48,7 +48,7 @@ export function getMany(method: AccessMethod, call: Call, keys: readonly Bytes[]
 
 /** Returns how many records the batches held. */
 function* eachBatch(
-  method: AccessMethod,
+  method: RangeMethod,
   reading: Reading,
   bounds: Bounds,
   limit: number,

@@ -2,17 +2,17 @@ import type { Call } from '../records/call.js'
 import type { Keyspace } from '../records/keyspace.js'
 import type { Reading } from '../records/span.js'
 import { Rule } from '../records/tree-writer.js'
+import { Mode } from '../../regions/lock/lock-layout.js'
 import { perform, Procedure, type Outcome, type Steps } from '../../runtime/memory/wait.js'
 import { TreeId } from '../btree/meta-layout.js'
-import type { KeyedMethod, MethodCursor, RangeReader } from './access-method.js'
+import type { IndexableMethod, RangeReader } from './access-method.js'
 import type { DatabaseFile } from './database-file.js'
 import { KeyRanges } from './key-ranges.js'
-import { KeyedCursor } from './keyed-cursor.js'
 import { Numbering } from './numbering.js'
 import type { RankWriter } from './rank-writer.js'
 
 /** A B-tree with `recordNumbers`. */
-export class CountedBtree implements KeyedMethod {
+export class CountedBtree implements IndexableMethod {
   readonly file: DatabaseFile
   readonly ranges: RangeReader
   private readonly records: Keyspace
@@ -34,12 +34,16 @@ export class CountedBtree implements KeyedMethod {
     return this.numbering.withNumbers(reading, (steady) => this.readAt(steady, call, call.recordNumber))
   }
 
+  lock({ txn, key }: Call): void {
+    this.numbering.beginWrite(txn!)
+    this.records.lock(txn!, key, Mode.Write)
+  }
+
   put(call: Call): Outcome<boolean> {
     return new Procedure(this.putCounted(this.numbering.beginWrite(call.txn!), call))
   }
 
   update(call: Call): Outcome<boolean> {
-    this.numbering.beginWrite(call.txn!)
     return this.records.put(call.txn!, call.key, call.value, Rule.IfPresent)
   }
 
@@ -49,10 +53,6 @@ export class CountedBtree implements KeyedMethod {
 
   truncate({ txn }: Call): Steps<number> {
     return this.numbering.clear(txn!)
-  }
-
-  cursor(): MethodCursor {
-    return new KeyedCursor(this)
   }
 
   check(reading: Reading): Steps<string | undefined> {

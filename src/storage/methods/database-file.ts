@@ -1,4 +1,5 @@
 import type { Bytes } from '../../common/bytes.js'
+import { describeKey } from '../../common/codecs/index.js'
 import { Sees } from '../../regions/txn/visibility.js'
 import type { Steps } from '../../runtime/memory/wait.js'
 import { HashTree } from '../btree/hash-tree.js'
@@ -41,6 +42,11 @@ export class DatabaseFile {
   /** One of the file's trees, for a caller that some other lock protects. It takes no lock of its own. */
   unlocked(id: TreeId): Keyspace {
     return new Keyspace(this.storage, this.storage.forest.tree(this.descriptor.fileId, id), { locksKeys: false })
+  }
+
+  /** A stored key, for a message. */
+  describeKey({ buffer, length }: Bytes): string {
+    return describeKey(this.format.codec.decode(buffer, 0, length))
   }
 
   *eachKey(reading: Reading, visit: (bytes: Bytes, start: number, end: number) => void): Steps<void> {

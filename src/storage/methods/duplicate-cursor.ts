@@ -15,7 +15,7 @@ export interface ValuesByKey extends AccessMethod {
   withKey<T>(reading: Reading, key: Bytes, work: (reading: Reading) => Steps<T>): Steps<T>
   /** `fill`, inside `withKey`. */
   fillWithinKey(reading: Reading, span: Span, batch: Batch, max: number): Steps<void>
-  countValues(reading: Reading, keyPrefix: Bytes, batch: Batch): Steps<number>
+  countValues(reading: Reading, keyPrefix: Bytes): Steps<number>
   /** The record key for a place, if the place can have a record. */
   recordKeyOf(reading: Reading, place: Bytes): Outcome<Bytes | undefined>
   /** Leaves the first record of the key prefix that has this value in the batch, and returns its index, or -1. */
@@ -58,7 +58,7 @@ export class DuplicateCursor extends CursorMoves<ValuesByKey> {
 
   override count(call: Call): Steps<number> {
     const keyPrefix = this.kind.keyPrefixOf(this.placed())
-    return this.withKey(call, keyPrefix, (reading) => this.kind.countValues(reading, keyPrefix, this.batch))
+    return this.withKey(call, keyPrefix, (reading) => this.kind.countValues(reading, keyPrefix))
   }
 
   update(call: Call): Outcome<boolean> {

@@ -89,12 +89,8 @@ export abstract class Duplicates implements ValuesByKey {
     return this.withinKey(reading).fill(reading, span, batch, max)
   }
 
-  *countValues(reading: Reading, keyPrefix: Bytes, batch: Batch): Steps<number> {
-    let count = 0
-    for (const span = this.valuesOf(keyPrefix); !span.isDone; count += batch.count, yield) {
-      yield* this.withinKey(reading).skim(reading, span, batch, MAX_BATCH_RECORDS)
-    }
-    return count
+  countValues(reading: Reading, keyPrefix: Bytes): Steps<number> {
+    return this.withinKey(reading).count(reading, this.valuesOf(keyPrefix))
   }
 
   *remove(txn: Txn, place: Bytes): Steps<boolean> {

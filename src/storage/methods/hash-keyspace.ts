@@ -47,13 +47,13 @@ export class HashKeyspace extends Keyspace {
   }
 
   /** It grows first, since a step that has stored its record must not wait and run again. */
-  override put(txn: Txn, key: Bytes, value: Bytes, rule?: Rule): Outcome<boolean> {
+  override store(txn: Txn, key: Bytes, value: Bytes, rule: Rule): Outcome<boolean> {
     if (this.overwritesUntilProbe <= 0) this.probe()
     for (let splits = 0; splits < MAX_SPLITS_PER_PUT && this.isCrowded; splits++) {
       this.checkLive()
       this.tree.splitNextBucket()
     }
-    const outcome = super.put(txn, key, value, rule)
+    const outcome = super.store(txn, key, value, rule)
     const index = this.storage.writer.addedIndex
     if (outcome === false) return outcome
     if (index >= 0) this.sampleNewKey(index)

@@ -1,4 +1,5 @@
-import type { Descriptor } from '../records/descriptor.js'
+import { IndexedMethod } from '../indexes/indexed-method.js'
+import { canBeIndexed, type Descriptor } from '../records/descriptor.js'
 import type { StorageAccess } from '../records/storage-access.js'
 import type { AccessMethod } from './access-method.js'
 import { CountedBtree } from './counted-btree.js'
@@ -10,13 +11,17 @@ import { Renumbered } from './renumbered.js'
 import { SortedDuplicates } from './sorted-duplicates.js'
 import { UnsortedDuplicates } from './unsorted-duplicates.js'
 
-function classOf({ type, duplicates, recordNumbers, renumber }: Descriptor): new (file: DatabaseFile) => AccessMethod {
-  if (type === 'queue') return Queue
-  if (type === 'recno') return renumber ? Renumbered : Recno
-  if (duplicates) return duplicates === 'sorted' ? SortedDuplicates : UnsortedDuplicates
-  return recordNumbers ? CountedBtree : Plain
+/** For a database that `canBeIndexed`. */
+export function openIndexedMethod(storage: StorageAccess, descriptor: Descriptor): IndexedMethod {
+  const Kind = descriptor.type === 'recno' ? Recno : descriptor.recordNumbers ? CountedBtree : Plain
+  return new IndexedMethod(new Kind(new DatabaseFile(storage, descriptor)))
 }
 
 /** The access method for a database. It reads nothing, so it may be called outside a step. */
-export const openMethod = (storage: StorageAccess, descriptor: Descriptor): AccessMethod =>
-  new (classOf(descriptor))(new DatabaseFile(storage, descriptor))
+export function openMethod(storage: StorageAccess, descriptor: Descriptor): AccessMethod {
+  if (canBeIndexed(descriptor)) return openIndexedMethod(storage, descriptor)
+  const { type, duplicates } = descriptor
+  const file = new DatabaseFile(storage, descriptor)
+  if (duplicates) return duplicates === 'sorted' ? new SortedDuplicates(file) : new UnsortedDuplicates(file)
+  return type === 'queue' ? new Queue(file) : new Renumbered(file)
+}

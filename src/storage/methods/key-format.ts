@@ -4,6 +4,7 @@ import type { Codec } from '../../common/codecs/codec.js'
 import { keyCodecs } from '../../common/codecs/index.js'
 import { HASH_BYTES } from '../btree/bucket-layout.js'
 import { maxKeyBytes } from '../btree/node-layout.js'
+import { EXPIRY_KEY_BYTES } from '../expiry/expiry-layout.js'
 import { hashKey } from './key-hash.js'
 import { maxUnpackedBytes, packedEnd, packKey, unpackKey } from './packed-key.js'
 import { recordNumberCodec } from './record-number.js'
@@ -28,14 +29,14 @@ export class KeyFormat {
   private readonly seed: number | undefined
   private readonly isPacked: boolean
 
-  constructor({ type, keyEncoding, pageSize, duplicates, recordNumbers, hashSeed }: Descriptor) {
+  constructor({ type, keyEncoding, pageSize, duplicates, recordNumbers, expiry, hashSeed }: Descriptor) {
     const codec = type === 'recno' || type === 'queue' ? recordNumberCodec : keyCodecs[keyEncoding]
     this.seed = hashSeed
     this.isPacked = duplicates !== undefined
     this.start = type === 'hash' ? HASH_BYTES : 0
     this.isPlain = this.start === 0 && !this.isPacked
-    // The index of a counted tree puts a level before each key.
-    const room = maxKeyBytes(pageSize) - this.start - (recordNumbers ? 1 : 0)
+    // The index of a counted tree puts a level before each key, and the expiry tree a time.
+    const room = maxKeyBytes(pageSize) - this.start - (recordNumbers ? 1 : 0) - (expiry ? EXPIRY_KEY_BYTES : 0)
     this.maxBytes = this.isPacked ? maxUnpackedBytes(room - MIN_SUFFIX_BYTES) : room
     this.codec = this.isPlain
       ? codec

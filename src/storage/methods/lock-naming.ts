@@ -1,3 +1,4 @@
+import { readIndexKey } from '../../common/codecs/index-key.js'
 import { databaseNameOf, descriptorOf, type Descriptor } from '../records/descriptor.js'
 import type { FileTable } from '../../regions/buffer/file-table.js'
 import type { LockNaming } from '../../regions/lock/lock-describer.js'
@@ -10,6 +11,7 @@ const RECORD_NUMBERS = '(the record numbers)'
 const RECORD_COUNT = '(the record count)'
 
 function keyOf(descriptor: Descriptor, name: Buffer): unknown {
+  if (descriptor.index) return readIndexKey(name, 0, name.length)
   const isRecno = descriptor.type === 'recno'
   if ((isRecno || descriptor.recordNumbers) && name.equals(NUMBERING_LOCK.content())) return RECORD_NUMBERS
   if (isRecno && isTallyKey(name)) return RECORD_COUNT

@@ -1,14 +1,14 @@
+import { Mode } from '../../regions/lock/lock-layout.js'
 import type { Outcome, Steps } from '../../runtime/memory/wait.js'
 import type { Call } from '../records/call.js'
 import type { Keyspace } from '../records/keyspace.js'
 import { Rule } from '../records/tree-writer.js'
-import type { KeyedMethod, MethodCursor, RangeReader } from './access-method.js'
+import type { IndexableMethod, RangeReader } from './access-method.js'
 import type { DatabaseFile } from './database-file.js'
 import { KeyRanges } from './key-ranges.js'
-import { KeyedCursor } from './keyed-cursor.js'
 
 /** A B-tree or hash with one record for each key. The two differ only in their keyspace and their key format. */
-export class Plain implements KeyedMethod {
+export class Plain implements IndexableMethod {
   readonly file: DatabaseFile
   readonly ranges: RangeReader
   private readonly records: Keyspace
@@ -23,23 +23,23 @@ export class Plain implements KeyedMethod {
     return this.records.lookUp(call)
   }
 
+  lock({ txn, key }: Call): void {
+    this.records.lock(txn!, key, Mode.Write)
+  }
+
   put(call: Call): Outcome<boolean> {
-    return this.records.put(call.txn!, call.key, call.value, call.noOverwrite ? Rule.IfAbsent : Rule.Always)
+    return this.records.store(call.txn!, call.key, call.value, call.noOverwrite ? Rule.IfAbsent : Rule.Always)
   }
 
   update(call: Call): Outcome<boolean> {
-    return this.records.put(call.txn!, call.key, call.value, Rule.IfPresent)
+    return this.records.store(call.txn!, call.key, call.value, Rule.IfPresent)
   }
 
   delete(call: Call): Outcome<boolean> {
-    return this.records.delete(call.txn!, call.key)
+    return this.records.erase(call.txn!, call.key)
   }
 
   truncate(call: Call): Steps<number> {
     return this.records.clear(call.txn!)
-  }
-
-  cursor(): MethodCursor {
-    return new KeyedCursor(this)
   }
 }

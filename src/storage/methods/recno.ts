@@ -3,19 +3,18 @@ import type { Keyspace } from '../records/keyspace.js'
 import type { Reading } from '../records/span.js'
 import { Rule } from '../records/tree-writer.js'
 import { Mode } from '../../regions/lock/lock-layout.js'
+import type { Txn } from '../../regions/txn/txn.js'
 import { perform, Procedure, type Outcome, type Steps } from '../../runtime/memory/wait.js'
 import { TreeId } from '../btree/meta-layout.js'
 import { numberKey, readNumberKey } from '../btree/number-key.js'
-import type { KeyedMethod, MethodCursor, RangeReader } from './access-method.js'
+import type { IndexableMethod, RangeReader } from './access-method.js'
 import type { DatabaseFile } from './database-file.js'
 import { KeyRanges } from './key-ranges.js'
-import { KeyedCursor } from './keyed-cursor.js'
-import { lockNumbering } from './numbering-lock.js'
 import { numberAfter } from './record-number.js'
 import { Tally } from './tally.js'
 
 /** Records under fixed numbers. A hole is a number with no record. */
-export class Recno implements KeyedMethod {
+export class Recno implements IndexableMethod {
   readonly file: DatabaseFile
   readonly ranges: RangeReader
   private readonly records: Keyspace
@@ -34,10 +33,13 @@ export class Recno implements KeyedMethod {
     return this.records.lookUp(call)
   }
 
-  /** Appenders take turns, so that one which aborts leaves no hole. */
+  /** The caller holds the numbering lock. Appenders take turns, so that one which aborts leaves no hole. */
   append(call: Call): Outcome<number> {
-    lockNumbering(this.records, call.txn!, Mode.Write)
     return new Procedure(this.insertLast(call))
+  }
+
+  lock({ txn, key }: Call): void {
+    this.records.lock(txn!, key, Mode.Write)
   }
 
   put(call: Call): Outcome<boolean> {
@@ -58,17 +60,17 @@ export class Recno implements KeyedMethod {
     return count
   }
 
-  cursor(): MethodCursor {
-    return new KeyedCursor(this)
-  }
-
   *keptCount(reading: Reading): Steps<number> {
     return (yield* this.tally.read(reading)).count
   }
 
+  *highestNumber(txn: Txn): Steps<number> {
+    const reading = { txn, visibility: this.file.storage.transactions.everything, forUpdate: false }
+    return (yield* this.tally.read(reading)).highest
+  }
+
   private *insertLast(call: Call): Steps<number> {
-    const reading = { txn: call.txn, visibility: this.file.storage.transactions.everything, forUpdate: false }
-    let number = (yield* this.tally.read(reading)).highest
+    let number = yield* this.highestNumber(call.txn!)
     // A put may have taken the next number since.
     do numberKey((number = numberAfter(number)), call.key)
     while (!(yield* this.insert(call)))

@@ -30,7 +30,7 @@ export function* statOf(method: AccessMethod, isFast: boolean, maySave: () => bo
   const { file } = method
   const { type, pageSize } = file.descriptor
   const reading = file.records.readingOf(undefined, false)
-  const counts = yield* file.steadily(reading, (steady) => (isFast ? recall(method, steady) : count(file, steady)))
+  const counts = yield* file.steadily(reading, (steady) => (isFast ? recall(method, steady) : count(method, steady)))
   if (!isFast && !method.keptCount) yield* perform(() => maySave() && save(file, counts))
   const pages = isFast ? undefined : yield* walk(file)
   const common = { magic: Magic.Data, version: FORMAT_VERSION, ...counts, pageSize }
@@ -38,7 +38,8 @@ export function* statOf(method: AccessMethod, isFast: boolean, maySave: () => bo
   return type === 'hash' ? yield* hashStat(file, common, pages) : btreeStat(file, common, pages)
 }
 
-function* count(file: DatabaseFile, reading: Reading): Steps<Counts> {
+function* count(method: AccessMethod, reading: Reading): Steps<Counts> {
+  const { file } = method
   const counts = { keys: 0, records: 0 }
   const keyPrefix = new Bytes()
   yield* file.eachKey(reading, ({ buffer, view }, start, end) => {
@@ -48,7 +49,9 @@ function* count(file: DatabaseFile, reading: Reading): Steps<Counts> {
     keyPrefix.length = 0
     keyPrefix.append(view, start, length)
   })
-  return counts
+  const extra = method.extraStat && (yield* method.extraStat(reading))
+  const expired = extra?.expiredRecords ?? 0
+  return { keys: counts.keys - expired, records: counts.records - expired, ...extra }
 }
 
 function* recall(method: AccessMethod, reading: Reading): Steps<Counts> {

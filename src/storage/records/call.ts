@@ -2,6 +2,13 @@ import { Bytes } from '../../common/bytes.js'
 import type { Txn } from '../../regions/txn/txn.js'
 import type { Visibility } from '../../regions/txn/visibility.js'
 
+/** What stands in the place of an expiry time. */
+export const enum Expiry {
+  Never = 0,
+  /** Whatever time the record has, if it is there. */
+  Keep = -1,
+}
+
 /** The arguments of one operation, encoded. A thread reuses one, until an operation that has to wait keeps it. */
 export class Call {
   txn: Txn | undefined = undefined
@@ -11,6 +18,8 @@ export class Call {
   skipsValue = false
   /** For `getMany`: what a reader with no locks and no snapshot of its own reads through. */
   snapshot: Visibility | undefined = undefined
+  /** For `put`: the time of day, in whole milliseconds, or an `Expiry`. */
+  expiresAt: number = Expiry.Never
   /** For `getAt`. */
   recordNumber = 0
   readonly key = new Bytes()

@@ -106,6 +106,12 @@ export class Keyspace {
     return found
   }
 
+  /** `get`, for one of several reads that share a reading. */
+  getAs({ txn, visibility, forUpdate }: Reading, key: Bytes, out: Bytes, skipsValue: boolean): Outcome<boolean> {
+    const takesLock = txn !== undefined && (forUpdate || txn.locksReads)
+    return takesLock ? this.get(txn, key, forUpdate, out, skipsValue) : this.read(visibility, txn, key, out, skipsValue)
+  }
+
   /** The same, with no lock. */
   read(visibility: Visibility, txn: Txn | undefined, key: Bytes, out: Bytes, skipsValue = false): Outcome<boolean> {
     this.checkLive()
@@ -122,6 +128,11 @@ export class Keyspace {
   /** False if the rule forbade it. */
   put(txn: Txn, key: Bytes, value: Bytes, rule = Rule.Always): Outcome<boolean> {
     this.lock(txn, key, Mode.Write)
+    return this.store(txn, key, value, rule)
+  }
+
+  /** `put`, for a caller that has locked the key in this step, or has kept it since. */
+  store(txn: Txn, key: Bytes, value: Bytes, rule: Rule): Outcome<boolean> {
     if (value instanceof StreamedValue) {
       return this.change(txn, key, writeOverflowRef(value.ref!, refView), Tag.Overflow, rule, undefined)
     }
@@ -135,6 +146,11 @@ export class Keyspace {
 
   delete(txn: Txn, key: Bytes): Outcome<boolean> {
     this.lock(txn, key, Mode.Write)
+    return this.erase(txn, key)
+  }
+
+  /** The same for `delete`. */
+  erase(txn: Txn, key: Bytes): Outcome<boolean> {
     return this.change(txn, key, key.view, Tag.Tombstone, Rule.IfPresent, undefined)
   }
 
@@ -166,6 +182,13 @@ export class Keyspace {
       if (snapshot) transactions.snapshots.check(snapshot)
       if (batch.count > 0) return
     }
+  }
+
+  *count(reading: Reading, span: Span): Steps<number> {
+    const batch = new Batch()
+    let count = 0
+    for (; !span.isDone; count += batch.count, yield) yield* this.skim(reading, span, batch, MAX_BATCH_RECORDS)
+    return count
   }
 
   /** Deletes every record, under a lock on the whole database, and returns how many there were. */

@@ -106,11 +106,31 @@ export class Batch {
     return this.copy(2 * index + 1)
   }
 
+  copyKey(index: number, out: Bytes): Bytes {
+    out.length = 0
+    return out.append(this.bytes.view, this.offsets[2 * index], this.offsets[2 * index + 1] - this.offsets[2 * index])
+  }
+
+  /** Removes the records that are not marked. */
+  keep(isKept: readonly boolean[]): void {
+    const { bytes } = this
+    const offsets = [...this.offsets]
+    bytes.length = this.count = 0
+    for (const [index, keeps] of isKept.entries()) {
+      if (!keeps) continue
+      const start = offsets[2 * index]
+      bytes.buffer.copyWithin(bytes.length, start, offsets[2 * index + 2])
+      bytes.length += offsets[2 * index + 1] - start
+      this.endKey()
+      bytes.length += offsets[2 * index + 2] - offsets[2 * index + 1]
+      this.endRecord()
+    }
+  }
+
   copyOut(index: number, key: Bytes | undefined, value: Bytes): void {
     const { offsets } = this
     const start = offsets[2 * index + 1]
-    if (key) key.length = 0
-    key?.append(this.bytes.view, offsets[2 * index], start - offsets[2 * index])
+    if (key) this.copyKey(index, key)
     value.length = 0
     value.append(this.bytes.view, start, offsets[2 * index + 2] - start)
   }

@@ -1,6 +1,7 @@
 // What a scenario has been promised, and the check that a recovered environment keeps that promise.
 import assert from 'node:assert/strict'
 import { createHash } from 'node:crypto'
+import { expiryOf, localDatabaseOf } from '../../../dist/src/api/internals.js'
 
 /** Written after a recovery, to show that the environment still works. Digests leave it out. */
 const AFTERWARDS = 'afterwards'
@@ -16,11 +17,14 @@ export async function digestOf(env, preparedXids) {
     const read = async (txn) => {
       const entries = []
       for await (const entry of db.range({ txn })) entries.push(entry)
+      if (localDatabaseOf(db).descriptor.expiry) for (const entry of entries) entry.time = await expiryOf(db, entry.key, { txn })
       // Each run draws its own hash seeds, and a queue gives no number twice, not even to a retry.
       if (db.type === 'hash') entries.sort((a, b) => a.key - b.key)
       return db.type === 'queue' ? entries.map(({ value }) => value) : entries
     }
     hash.update(JSON.stringify([name, await env.transaction(read, { isolation: 'snapshot' })]))
+    // `verify` compares their entries with the records.
+    for (const index of Object.entries(await db.listIndexes())) hash.update(JSON.stringify(index))
   }
   return hash.digest('hex')
 }

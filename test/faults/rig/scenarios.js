@@ -1,4 +1,5 @@
 // Each scenario does the same for the same seed, however often its transactions have to run again.
+import { putUntil } from '../../../dist/src/api/internals.js'
 import { SEQUENCE } from './history.js'
 
 const SMALL_PAGES = { pageSize: 512 }
@@ -195,6 +196,28 @@ const numberedKind = (options) => async (run) => {
   }
 }
 
+/** A build that ends, one that fails and a drop, among writes whose records expire never, at once or much later. */
+async function indexes(run) {
+  const db = await run.create('indexed', { ...SMALL_PAGES, expiry: true })
+  const change = (count) => {
+    const changes = times(count, () => [run.random(60), run.random(5), text(run.random, run.random(400))])
+    return async (txn) => {
+      for (const [key, choice, note] of changes) {
+        const value = { id: `${key}:${note}`, tags: [choice, note], group: key % 2 }
+        await (choice === 0 ? db.delete(key, { txn }) : putUntil(db, key, value, { txn }, [0, 1, 1e13][choice % 3]))
+      }
+    }
+  }
+  await run.commit(change(40))
+  await run.step(() => db.createIndex('tags', { key: 'tags', multiEntry: true }))
+  await abortAfterCheckpoint(run.env, change(15))
+  await db.createIndex('group', { key: 'group', unique: true }).catch((error) => error.code === 'DB_KEYEXIST' || Promise.reject(error))
+  await run.step(() => db.createIndex('id', { key: 'id', unique: true }))
+  await run.commit(change(25))
+  await run.step(() => db.dropIndex('tags'))
+  await run.commit(change(10))
+}
+
 export const SCENARIOS = {
   littleOfEverything,
   splitsAndMerges,
@@ -206,6 +229,7 @@ export const SCENARIOS = {
   logFiles,
   catalog,
   sequence,
+  indexes,
   hash: keyedKind({ type: 'hash' }, 150),
   hashOfDuplicates: keyedKind({ type: 'hash', duplicates: 'unsorted' }, 12),
   sortedDuplicates: keyedKind({ duplicates: 'sorted' }, 6),

@@ -1,0 +1,137 @@
+import { Bytes } from '../../common/bytes.js'
+import { hasNull, readIndexKey } from '../../common/codecs/index-key.js'
+import { Mode } from '../../regions/lock/lock-layout.js'
+import { perform, Procedure, type Outcome, type Steps } from '../../runtime/memory/wait.js'
+import { maxKeyBytes } from '../btree/node-layout.js'
+import { hasPassed, momentOf } from '../expiry/expiry-times.js'
+import type { RangeReader } from '../methods/access-method.js'
+import { spanBetween } from '../methods/key-ranges.js'
+import { pastPacked } from '../methods/packed-key.js'
+import type { Call } from '../records/call.js'
+import { Batch, type Bounds, type Reading, type Span } from '../records/span.js'
+import { readRecordKey, SCANNED_TRAILER_BYTES } from './entry-layout.js'
+import type { IndexedMethod } from './indexed-method.js'
+import type { SecondaryIndex } from './secondary-index.js'
+
+/** A batch takes no further record once it has this many bytes. */
+const FULL_BATCH_BYTES = 256 * 1024
+
+/**
+ * Reads records in the order of an index, for one scan or one call. It reads entries, and then the record of each,
+ * with the locks or the snapshot that a scan of the database itself would have. A record's place is its entry's key.
+ */
+export class IndexRanges implements RangeReader {
+  private readonly method: IndexedMethod
+  private readonly name: string
+  private readonly found = new Batch()
+  private readonly recordKey = new Bytes()
+  private readonly value = new Bytes(256)
+  /** Set by `spanOf`. */
+  private index = undefined as unknown as SecondaryIndex
+
+  constructor(method: IndexedMethod, name: string) {
+    this.method = method
+    this.name = name
+  }
+
+  /** A bound is an index key, which ends with a zero as a packed key does, or the start of one. */
+  spanOf(reading: Reading, bounds: Bounds): Span {
+    this.index = this.method.indexes.forReading(this.name, reading)
+    return spanBetween(bounds, pastPacked)
+  }
+
+  fill(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
+    return this.method.file.steadily(reading, (steady) => this.fillSteadily(steady, span, batch, max))
+  }
+
+  placeOf({ bytes, offsets }: Batch, index: number): Bytes {
+    const length = bytes.view.getUint16(offsets[2 * index + 1] - SCANNED_TRAILER_BYTES, true)
+    return new Bytes(length).append(bytes.view, offsets[2 * index], length)
+  }
+
+  moveBeyond(_reading: Reading, span: Span, place: Bytes): void {
+    span.moveBeyond(place)
+  }
+
+  /** Leaves the first record with the call's index key in the batch, if there is one. */
+  first(call: Call, batch: Batch): Steps<void> {
+    const { file } = this.method
+    return file.steadily(file.records.readingOf(call.txn, call.forUpdate), (steady) => this.find(steady, call.key, batch))
+  }
+
+  private *find(reading: Reading, indexKey: Bytes, batch: Batch): Steps<void> {
+    const { found, value } = this
+    const span = yield* perform(() => this.spanOf(reading, { gte: indexKey, lte: indexKey, reverse: false }))
+    const { entries, descriptor } = this.index
+    const { buffer, length } = indexKey
+    // A longer key has been cut, and cannot be read.
+    const isOneKey = descriptor.index.definition.unique && length <= maxKeyBytes(descriptor.pageSize) && !hasNull(readIndexKey(buffer, 0, length))
+    if (!isOneKey) return yield* this.fillSteadily(reading, span, batch, 1)
+    // A lock on the one key is cheaper than one on a range, and with `forUpdate` it reserves a key that is missing.
+    batch.clear()
+    if (!(yield* perform(() => entries.getAs(reading, indexKey, value, false)))) return this.index.checkKeptUp()
+    found.clear()
+    found.bytes.assign(indexKey)
+    found.endKey()
+    found.bytes.append(value.view, 0, value.length)
+    found.endRecord()
+    yield* this.fetch(reading, span, batch)
+  }
+
+  private *fillSteadily(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
+    for (batch.clear(); ; yield) {
+      yield* this.index.entries.skim(reading, span, this.found, max)
+      yield* this.fetch(reading, span, batch)
+      if (batch.count > 0 || span.isDone) return
+    }
+  }
+
+  /** Adds the records of the entries that were found. If the batch fills up first, the span goes back to the rest. */
+  private *fetch(reading: Reading, span: Span, batch: Batch): Steps<void> {
+    const { found } = this
+    const moment = this.method.times ? momentOf(reading) : 0
+    let next = 0
+    const hasMore = (): boolean => next < found.count && batch.bytes.length < FULL_BATCH_BYTES
+    const fetchSome = (): Outcome<boolean | undefined> => {
+      for (; hasMore(); next++) {
+        const outcome = this.read(reading, next, moment, batch.skipsValues)
+        if (outcome instanceof Procedure) return outcome
+        if (outcome) this.add(next, batch)
+      }
+      return undefined
+    }
+    // Only a large value makes the step return a result.
+    for (let wasFound; (wasFound = yield* perform(fetchSome)) !== undefined; next++) if (wasFound) this.add(next, batch)
+    this.index.checkKeptUp()
+    if (next < found.count) span.moveBeyond(found.key(next - 1))
+  }
+
+  /** A step: reads the record of an entry. Only a reader of uncommitted data can find an entry that has none. */
+  private read(reading: Reading, entry: number, moment: number, skipsValue: boolean): Outcome<boolean> {
+    const { times, file } = this.method
+    const { txn, forUpdate } = reading
+    const { bytes, offsets } = this.found
+    const key = readRecordKey(bytes.view, offsets[2 * entry], offsets[2 * entry + 1], offsets[2 * entry + 2], this.recordKey)
+    if (times) {
+      if (txn && (forUpdate || txn.locksReads)) file.records.lock(txn, key, forUpdate ? Mode.Write : Mode.Read)
+      if (hasPassed(times.timeOf(reading.visibility, key), moment)) return false
+    }
+    this.value.length = 0
+    return (skipsValue && !forUpdate) || file.records.getAs(reading, key, this.value, skipsValue)
+  }
+
+  private add(entry: number, batch: Batch): void {
+    const { recordKey, value } = this
+    const { bytes } = batch
+    const { view } = this.found.bytes
+    const start = this.found.offsets[2 * entry]
+    const valueStart = this.found.offsets[2 * entry + 1]
+    bytes.append(view, start, Math.min(view.getUint16(valueStart, true), valueStart - start))
+    bytes.append(recordKey.view, 0, recordKey.length).reserve(SCANNED_TRAILER_BYTES)
+    bytes.view.setUint16(bytes.length, valueStart - start, true)
+    bytes.length += SCANNED_TRAILER_BYTES
+    batch.endKey()
+    bytes.append(value.view, 0, value.length)
+    batch.endRecord()
+  }
+}

@@ -1,0 +1,136 @@
+import type { IndexStat } from '../../api/types/database-stats.js'
+import { Mode } from '../../regions/lock/lock-layout.js'
+import { perform, Procedure, type Outcome, type Steps } from '../../runtime/memory/wait.js'
+import { numberKey } from '../btree/number-key.js'
+import { ExpiryTimes, hasPassed, momentOf } from '../expiry/expiry-times.js'
+import { UnexpiredRanges } from '../expiry/unexpired-ranges.js'
+import type { AccessMethod, ExtraStat, IndexableMethod, KeyedMethod, MethodCursor, RangeReader } from '../methods/access-method.js'
+import type { DatabaseFile } from '../methods/database-file.js'
+import { KeyedCursor } from '../methods/keyed-cursor.js'
+import { lockNumbering } from '../methods/numbering-lock.js'
+import { numberAfter } from '../methods/record-number.js'
+import { Expiry, type Call } from '../records/call.js'
+import type { Reading } from '../records/span.js'
+import { Rule } from '../records/tree-writer.js'
+import { IndexSet } from './index-set.js'
+import { RecordWriter } from './record-writer.js'
+
+/**
+ * Adds indexes and expiry to an access method. Any such database may get an index at any time, so all are opened
+ * through this class. With neither, a write costs one more load from shared memory.
+ */
+export class IndexedMethod implements KeyedMethod {
+  readonly file: DatabaseFile
+  readonly ranges: RangeReader
+  readonly indexes: IndexSet
+  readonly times: ExpiryTimes | undefined
+  readonly writer: RecordWriter
+  readonly getAt: AccessMethod['getAt']
+  readonly keptCount: AccessMethod['keptCount']
+  private readonly inner: IndexableMethod
+
+  constructor(inner: IndexableMethod) {
+    const { file } = inner
+    this.file = file
+    this.indexes = new IndexSet(file)
+    this.times = file.descriptor.expiry ? new ExpiryTimes(file) : undefined
+    this.ranges = this.times ? new UnexpiredRanges(file, this.times) : inner.ranges
+    this.writer = new RecordWriter(inner, this.indexes, this.times)
+    this.getAt = inner.getAt?.bind(inner)
+    this.keptCount = inner.keptCount?.bind(inner)
+    this.inner = inner
+  }
+
+  get(call: Call): Outcome<boolean> {
+    if (!this.times) return this.inner.get(call)
+    const reading = this.file.records.readingFor(call)
+    return new Procedure(this.file.steadily(reading, (steady) => this.getUnexpired(call, steady)))
+  }
+
+  /** For a database with expiry, and a caller whose snapshot or lock keeps the record still. */
+  expiryOf(call: Call): number {
+    return this.times!.timeOf(this.file.records.readingFor(call).visibility, call.key)
+  }
+
+  put(call: Call): Outcome<boolean> {
+    this.inner.lock(call)
+    if (this.isBare) return this.inner.put(call)
+    return new Procedure(this.writer.put(call, call.noOverwrite ? Rule.IfAbsent : Rule.Always))
+  }
+
+  update(call: Call): Outcome<boolean> {
+    this.inner.lock(call)
+    call.expiresAt = Expiry.Keep
+    return this.isBare ? this.inner.update(call) : new Procedure(this.writer.put(call, Rule.IfPresent))
+  }
+
+  delete(call: Call): Outcome<boolean> {
+    this.inner.lock(call)
+    return this.isBare ? this.inner.delete(call) : new Procedure(this.writer.delete(call))
+  }
+
+  /** For a recno database. */
+  append(call: Call): Outcome<number> {
+    lockNumbering(this.file.records, call.txn!, Mode.Write)
+    return this.isBare ? this.inner.append!(call) : new Procedure(this.putLast(call))
+  }
+
+  *truncate(call: Call): Steps<number> {
+    const { times, file } = this
+    const txn = call.txn!
+    const count = yield* this.inner.truncate(call)
+    for (const index of this.indexes.current()) yield* index.entries.clear(txn)
+    if (!times) return count
+    const moment = momentOf(file.records.readingOf(txn, true))
+    const expired = yield* times.countUntil(file.storage.transactions.everything, moment)
+    yield* times.clear(txn)
+    return count - expired
+  }
+
+  cursor(): MethodCursor {
+    return new KeyedCursor(this)
+  }
+
+  *extraStat(reading: Reading): Steps<ExtraStat> {
+    const { times } = this
+    const { visibility } = reading
+    const stat: ExtraStat = {}
+    if (times) {
+      stat.expiredRecords = yield* times.countUntil(visibility, momentOf(reading))
+      stat.expiringRecords = (yield* times.countUntil(visibility, Infinity)) - stat.expiredRecords
+    }
+    const indexes: Array<[string, IndexStat]> = []
+    for (const index of this.indexes.current()) {
+      const found = yield* index.stat(reading)
+      if (found) indexes.push([index.descriptor.name, found])
+    }
+    return indexes.length > 0 ? { ...stat, indexes: Object.fromEntries(indexes) } : stat
+  }
+
+  *check(reading: Reading): Steps<string | undefined> {
+    const { inner, times } = this
+    return (inner.check && (yield* inner.check(reading))) ?? (times && (yield* times.check(reading)))
+  }
+
+  /** It holds only while the caller has a write lock in the database. */
+  private get isBare(): boolean {
+    return this.times === undefined && this.indexes.current().length === 0
+  }
+
+  private *getUnexpired(call: Call, reading: Reading): Steps<boolean> {
+    const { records } = this.file
+    const { key, value, skipsValue } = call
+    const { visibility } = reading
+    const read = (): Outcome<boolean> => records.getAs(reading, key, value, skipsValue)
+    const moment = momentOf(reading)
+    return (yield* perform(read)) && !hasPassed(yield* perform(() => this.times!.timeOf(visibility, key)), moment)
+  }
+
+  private *putLast(call: Call): Steps<number> {
+    let number = yield* this.inner.highestNumber!(call.txn!)
+    // A put may have taken the next number since.
+    do numberKey((number = numberAfter(number)), call.key)
+    while (!(yield* this.writer.put(call, Rule.IfAbsent)))
+    return number
+  }
+}

@@ -1,0 +1,6 @@
+import { test } from 'vitest'
+import { checkAgainstModel } from '../../support/model/harness.js'
+import { indexedKind, SHAPES } from './indexed-kind.js'
+
+test('indexes and expiry do what their model does', () =>
+  checkAgainstModel(indexedKind(...SHAPES), { runs: 6, maxSteps: 60, runsPerReopening: 20 }))
