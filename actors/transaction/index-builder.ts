@@ -74,7 +74,14 @@ export class IndexBuilder {
     const { transactions } = this.method.file.storage
     const { lockTimeoutMs } = this
     const txn = transactions.begin(
-      { isolation: 'serializable', durability: 'none', noWait, lockTimeoutMs, deadlineMs: Infinity, name: 'createIndex' },
+      {
+        isolation: 'serializable',
+        durability: 'none',
+        noWait,
+        lockTimeoutMs,
+        deadlineMs: Infinity,
+        name: 'createIndex',
+      },
       parent,
     )
     return atomically(transactions, txn, work(txn))

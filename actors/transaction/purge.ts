@@ -105,7 +105,11 @@ export class Purge {
     const oldestWriter = table.writers.oldest(group.appliedEnd)
     const oldestVisible = table.versions.measureWithin(group.appliedEnd, log.end - this.maxRetainedLog)
     const { tombstonesUntil } = table.versions
-    if (group.role === Role.Master && this.storage.group.mayTidy && this.announced < Math.min(oldestVisible, tombstonesUntil)) {
+    if (
+      group.role === Role.Master &&
+      this.storage.group.mayTidy &&
+      this.announced < Math.min(oldestVisible, tombstonesUntil)
+    ) {
       group.announce((this.announced = oldestVisible))
     }
     if (group.role !== Role.Opening) table.versions.publish(oldestVisible)

@@ -195,7 +195,12 @@ export class TransactionManager implements Actor, TransactionService {
     return found
   }
 
-  async createIndex(database: Descriptor, name: string, definition: IndexDefinition, lockTimeoutMs: number): Promise<void> {
+  async createIndex(
+    database: Descriptor,
+    name: string,
+    definition: IndexDefinition,
+    lockTimeoutMs: number,
+  ): Promise<void> {
     const { engine, ticker } = this
     const method = openIndexedMethod(engine, database)
     const build = (index: IndexDescriptor, txn: Txn): Steps<void> =>

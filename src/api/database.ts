@@ -104,7 +104,13 @@ export class DatabaseHandle extends ReadableHandle<Entry<unknown, unknown>> {
     return handle.#database.backend.operation('expiryOf', asIs).run(...handle.#lookup(key, options))
   }
 
-  static async putUntil(database: object, key: unknown, value: unknown, options: PutOptions, time: number): Promise<void> {
+  static async putUntil(
+    database: object,
+    key: unknown,
+    value: unknown,
+    options: PutOptions,
+    time: number,
+  ): Promise<void> {
     const handle = database as DatabaseHandle
     const txn = handle.#writerOf(options)
     const call = handle.#paired(txn, key, value, options)

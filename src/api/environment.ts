@@ -82,7 +82,11 @@ export class EnvironmentHandle implements Environment {
     let descriptor = await this.#tracked(() => backend.findDatabase(name))
     if (!descriptor && create && !readOnly && !backend.scope.readOnly) {
       // Release 0.1.0 takes any mention of `expiry` for damage.
-      const creation = checkDatabaseOptions({ ...wanted, type: wanted.type ?? 'btree', expiry: wanted.expiry || undefined })
+      const creation = checkDatabaseOptions({
+        ...wanted,
+        type: wanted.type ?? 'btree',
+        expiry: wanted.expiry || undefined,
+      })
       checkIndexesFor({ ...creation, name }, indexes)
       descriptor = await this.#tracked(() => backend.findDatabase(name, creation))
     }

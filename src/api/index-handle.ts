@@ -80,7 +80,13 @@ export class IndexHandle extends ReadableHandle<Found> {
     const { descriptor, codec: records } = database
     const backend = database.backend.index(name)
     const codec = new IndexCodec(indexPageBytes(descriptor))
-    super({ name: `${descriptor.name}/${name}`, database, backend, codec, entriesOf: (scan) => new IndexScan(scan, records) })
+    super({
+      name: `${descriptor.name}/${name}`,
+      database,
+      backend,
+      codec,
+      entriesOf: (scan) => new IndexScan(scan, records),
+    })
     this.name = name
     this.#database = database
     this.#codec = codec

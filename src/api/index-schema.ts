@@ -1,5 +1,11 @@
 import { invalid } from '../common/errors.js'
-import { checkIndexDefinition, checkIndexName, isKeyPath, isSameDefinition, pathsOf } from '../common/options/index-definition.js'
+import {
+  checkIndexDefinition,
+  checkIndexName,
+  isKeyPath,
+  isSameDefinition,
+  pathsOf,
+} from '../common/options/index-definition.js'
 import { quote } from '../common/printable.js'
 import { noSuchIndex } from '../storage/indexes/secondary-index.js'
 import { canBeIndexed, differentIndex, type Descriptor } from '../storage/records/descriptor.js'
@@ -29,7 +35,10 @@ export function checkIndexFor(database: Shape, name: string, given: unknown): In
   )
 }
 
-export const checkIndexesFor = (database: Shape, indexes: DatabaseOptions['indexes'] = {}): Array<[string, IndexDefinition]> =>
+export const checkIndexesFor = (
+  database: Shape,
+  indexes: DatabaseOptions['indexes'] = {},
+): Array<[string, IndexDefinition]> =>
   Object.entries(indexes).map(([name, given]) => [name, checkIndexFor(database, name, given)])
 
 export async function listIndexes({ backend, scope }: OpenDatabase): Promise<Record<string, IndexDefinition>> {

@@ -16,5 +16,10 @@ export const expiryOf = (database: object, key: unknown, options?: InTxn): Promi
   DatabaseHandle.expiryOf(database, key, options)
 
 /** `put`, with such a time in the place of `ttlMs`. */
-export const putUntil = (database: object, key: unknown, value: unknown, options: PutOptions, time: number): Promise<void> =>
-  DatabaseHandle.putUntil(database, key, value, options, time)
+export const putUntil = (
+  database: object,
+  key: unknown,
+  value: unknown,
+  options: PutOptions,
+  time: number,
+): Promise<void> => DatabaseHandle.putUntil(database, key, value, options, time)

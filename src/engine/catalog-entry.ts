@@ -20,7 +20,8 @@ export function indexEntryKey(fileId: number, name = ''): Bytes {
   return Bytes.from(Buffer.concat([head, Buffer.from(name)]))
 }
 
-export const entryKeyOf = ({ name, index }: Descriptor): Bytes => (index ? indexEntryKey(index.of, name) : textBytes(name))
+export const entryKeyOf = ({ name, index }: Descriptor): Bytes =>
+  index ? indexEntryKey(index.of, name) : textBytes(name)
 
 const isFileId = (fileId: number): boolean => (fileId | 0) === fileId && fileId > 0 && fileSlotOf(fileId) > 0
 

@@ -1,4 +1,10 @@
-import { DEFAULT_PAGE_BYTES, differentIndex, indexPageBytes, type Descriptor, type IndexDescriptor } from '../storage/records/descriptor.js'
+import {
+  DEFAULT_PAGE_BYTES,
+  differentIndex,
+  indexPageBytes,
+  type Descriptor,
+  type IndexDescriptor,
+} from '../storage/records/descriptor.js'
 import { Keyspace } from '../storage/records/keyspace.js'
 import { Batch, everyKey, MAX_BATCH_RECORDS, Span } from '../storage/records/span.js'
 import type { StorageAccess } from '../storage/records/storage-access.js'
@@ -71,7 +77,8 @@ export class Catalog {
       [transactions.everything, FileState.Reserved],
       [transactions.committed, FileState.Live],
     ] as const) {
-      for (const entry of yield* this.list(visibility)) wanted.set(entry.fileId, { state, text: JSON.stringify(entry), entry })
+      for (const entry of yield* this.list(visibility))
+        wanted.set(entry.fileId, { state, text: JSON.stringify(entry), entry })
     }
     const isAnother = (fileId: number): boolean => {
       const { state, text } = wanted.get(fileId)!

@@ -57,7 +57,9 @@ export function* verifyFile(storage: StorageAccess, fileId: number): Steps<strin
     const descriptor = descriptorOf(pool.files, fileId)
     if (descriptor && check.problems.length === 0) {
       const reading = { txn: undefined, visibility, forUpdate: false }
-      const problem = descriptor.index ? yield* checkIndex(storage, descriptor as IndexDescriptor, reading) : yield* checkRecords(openMethod(storage, descriptor), reading)
+      const problem = descriptor.index
+        ? yield* checkIndex(storage, descriptor as IndexDescriptor, reading)
+        : yield* checkRecords(openMethod(storage, descriptor), reading)
       if (problem) check.report(META_PAGE, `leads to ${problem}`)
     }
   } finally {

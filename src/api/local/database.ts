@@ -2,7 +2,7 @@ import { isDeepStrictEqual } from 'node:util'
 import type { Bytes } from '../../common/bytes.js'
 import { invalid } from '../../common/errors.js'
 import { quote } from '../../common/printable.js'
-import { Procedure } from '../../runtime/memory/wait.js'
+import { Procedure, repeatable } from '../../runtime/memory/wait.js'
 import type { IndexedMethod } from '../../storage/indexes/indexed-method.js'
 import type { AccessMethod, MethodCursor } from '../../storage/methods/access-method.js'
 import { countRange, deleteRange, getMany } from '../../storage/methods/bulk.js'
@@ -146,18 +146,25 @@ export class LocalDatabase implements BackendDatabase, OperationSource {
     return new LocalIndex(this, this.method as IndexedMethod, name)
   }
 
-  listIndexes(): Promise<IndexDescriptor[]> {
-    return this.client.session.ask('transaction', 'listIndexes', this.checkedDescriptor())
+  async listIndexes(): Promise<IndexDescriptor[]> {
+    return this.client.session.ask('transaction', 'listIndexes', await this.checkedDescriptor())
   }
 
-  createIndex(name: string, definition: IndexDefinition): Promise<void> {
+  async createIndex(name: string, definition: IndexDefinition): Promise<void> {
     const { session, scope } = this.client
-    return session.ask('transaction', 'createIndex', this.checkedDescriptor(), name, definition, scope.defaults.lockTimeoutMs)
+    return session.ask(
+      'transaction',
+      'createIndex',
+      await this.checkedDescriptor(),
+      name,
+      definition,
+      scope.defaults.lockTimeoutMs,
+    )
   }
 
-  dropIndex(index: IndexDescriptor): Promise<void> {
+  async dropIndex(index: IndexDescriptor): Promise<void> {
     const { session, scope } = this.client
-    return session.ask('transaction', 'dropIndex', this.checkedDescriptor(), index, scope.defaults.lockTimeoutMs)
+    return session.ask('transaction', 'dropIndex', await this.checkedDescriptor(), index, scope.defaults.lockTimeoutMs)
   }
 
   operationOf<T, R>(effect: Effect, step: Step<T>, finish: Finish<T, R>): LocalOperation<T, R> {
@@ -172,8 +179,8 @@ export class LocalDatabase implements BackendDatabase, OperationSource {
     return new LocalOperation(this.client, this.loneWrites, effect, checked, finish)
   }
 
-  private checkedDescriptor(): Descriptor {
-    this.client.step(() => this.checkSameFile())
+  private async checkedDescriptor(): Promise<Descriptor> {
+    await this.client.engine.driver.run(repeatable(() => this.checkSameFile()))
     return this.descriptor
   }
 

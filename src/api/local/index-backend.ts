@@ -5,7 +5,15 @@ import type { RangeMethod } from '../../storage/methods/access-method.js'
 import { countRange } from '../../storage/methods/bulk.js'
 import type { Call } from '../../storage/records/call.js'
 import { Batch } from '../../storage/records/span.js'
-import { asIs, type BackendIndex, type BackendScan, type Finish, type IndexResults, type Operation, type ScanRequest } from '../backend.js'
+import {
+  asIs,
+  type BackendIndex,
+  type BackendScan,
+  type Finish,
+  type IndexResults,
+  type Operation,
+  type ScanRequest,
+} from '../backend.js'
 import type { ActiveTxn } from './active-txn.js'
 import { Effect, type OperationSource } from './operation.js'
 import { LocalScan } from './scan.js'

@@ -42,7 +42,8 @@ function readPart(source: Buffer, end: number): unknown {
 }
 
 function readEnd(source: Buffer, end: number): void {
-  if (position >= end || source[position++] !== Tag.End) throw corrupt('an index entry does not start with an index key')
+  if (position >= end || source[position++] !== Tag.End)
+    throw corrupt('an index entry does not start with an index key')
 }
 
 /** Reads the index key at the start of the bytes. */

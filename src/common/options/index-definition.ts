@@ -17,8 +17,10 @@ const isPath = (path: unknown): boolean =>
 const checkOptions = optionsChecker<IndexDefinition>(
   'an index',
   {
-    key: rule(`a dotted path such as 'address.city', '$key' or '$key.0', or a list of 1 to ${MAX_FIELDS} of them`, (key) =>
-      Array.isArray(key) ? key.length > 0 && key.length <= MAX_FIELDS && Array.from(key).every(isPath) : isPath(key),
+    key: rule(
+      `a dotted path such as 'address.city', '$key' or '$key.0', or a list of 1 to ${MAX_FIELDS} of them`,
+      (key) =>
+        Array.isArray(key) ? key.length > 0 && key.length <= MAX_FIELDS && Array.from(key).every(isPath) : isPath(key),
     ),
     unique: is.boolean,
     multiEntry: is.boolean,

@@ -117,7 +117,8 @@ const EXCLUSIONS: ReadonlyArray<[keyof DatabaseOptions, keyof DatabaseOptions]> 
 export function checkDatabaseOptions(given: unknown): DatabaseOptions {
   const options = checkEachDatabaseOption(given)
   for (const [one, other] of EXCLUSIONS) {
-    if (options[one] && options[other]) throw invalid(`the options ${one} and ${other} exclude each other. Leave one out.`)
+    if (options[one] && options[other])
+      throw invalid(`the options ${one} and ${other} exclude each other. Leave one out.`)
   }
   const inUse = TYPES_BY_OPTION.filter(([name]) => options[name] !== undefined && options[name] !== false)
   for (const [name, types] of inUse) {
@@ -151,7 +152,14 @@ const READ_RULES: Rules<ReadOptions> = { txn: is.transaction, forUpdate: is.bool
 
 const checkAnyTxnOption = optionsChecker<InTxn>('this call', { txn: is.transaction })
 const checkAnyReadOptions = optionsChecker<ReadOptions>('a read', READ_RULES)
-const checkAnyPutOptions = optionsChecker<PutOptions>('put', { txn: is.transaction, noOverwrite: is.boolean, ttlMs: rule(`a number of milliseconds above 0 and up to ${limits.MAX_TTL_MS}`, (ms) => typeof ms === 'number' && ms > 0 && ms <= limits.MAX_TTL_MS) })
+const checkAnyPutOptions = optionsChecker<PutOptions>('put', {
+  txn: is.transaction,
+  noOverwrite: is.boolean,
+  ttlMs: rule(
+    `a number of milliseconds above 0 and up to ${limits.MAX_TTL_MS}`,
+    (ms) => typeof ms === 'number' && ms > 0 && ms <= limits.MAX_TTL_MS,
+  ),
+})
 
 /** The short way for the bags that every get and put passes: a literal with at most `txn` and one boolean `flag`. */
 function isPlainlyValid(options: unknown, flag: string | undefined): boolean {

@@ -99,7 +99,8 @@ export function readMetrics(env: Environment, { labels: common, databaseStats = 
   for (const stat of env.actorStat()) add('actor', stat, { actor: stat.actor })
   for (const [database, stat] of Object.entries(databaseStats)) {
     add('database', stat, { database })
-    for (const [index, counts] of Object.entries(stat.indexes ?? {})) add('index', counts, { database: `${database}/${index}` })
+    for (const [index, counts] of Object.entries(stat.indexes ?? {}))
+      add('index', counts, { database: `${database}/${index}` })
   }
   for (const [key, value] of env.statistics.entries()) add('statistic', { value }, { key })
   return samples

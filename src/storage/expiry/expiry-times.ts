@@ -64,7 +64,9 @@ export class ExpiryTimes {
 
   /** A step. */
   timeOf(visibility: Visibility, key: Bytes): number {
-    return this.entries.read(visibility, undefined, byKey(key), stored) === true ? stored.view.getFloat64(0) : Expiry.Never
+    return this.entries.read(visibility, undefined, byKey(key), stored) === true
+      ? stored.view.getFloat64(0)
+      : Expiry.Never
   }
 
   /** For a writer that has just changed the record. */
@@ -102,7 +104,10 @@ export class ExpiryTimes {
     return Array.from({ length: batch.count }, (_, index) => {
       const keyStart = offsets[2 * index] + EXPIRY_KEY_BYTES
       const length = offsets[2 * index + 1] - keyStart
-      return { time: bytes.view.getFloat64(keyStart - TIME_BYTES), key: new Bytes(length).append(bytes.view, keyStart, length) }
+      return {
+        time: bytes.view.getFloat64(keyStart - TIME_BYTES),
+        key: new Bytes(length).append(bytes.view, keyStart, length),
+      }
     })
   }
 

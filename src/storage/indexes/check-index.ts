@@ -14,7 +14,11 @@ import { SecondaryIndex } from './secondary-index.js'
 const describeIndexKey = ({ buffer, length }: Bytes): string => describeKey(readIndexKey(buffer, 0, length))
 
 /** For `verify`: how an index differs from its records in one snapshot, if it does. One that is being built passes. */
-export function* checkIndex(storage: StorageAccess, descriptor: IndexDescriptor, reading: Reading): Steps<string | undefined> {
+export function* checkIndex(
+  storage: StorageAccess,
+  descriptor: IndexDescriptor,
+  reading: Reading,
+): Steps<string | undefined> {
   const { files } = storage.pool
   const database = descriptorOf(files, descriptor.index.of)
   if (!database) return files.isLive(descriptor.fileId) ? 'entries for a database that does not exist' : undefined
@@ -50,7 +54,9 @@ function* compare(file: DatabaseFile, index: SecondaryIndex, reading: Reading): 
   }
   if (missing > 0) return `an index that lacks ${missing} entries, such as ${example}`
   const strays = (yield* index.entries.count(reading, everyKey())) - matching
-  return strays === 0 ? undefined : `${strays} entries that match no record, such as ${yield* firstStray(file, index, reading)}`
+  return strays === 0
+    ? undefined
+    : `${strays} entries that match no record, such as ${yield* firstStray(file, index, reading)}`
 }
 
 function* firstStray(file: DatabaseFile, index: SecondaryIndex, reading: Reading): Steps<string | undefined> {

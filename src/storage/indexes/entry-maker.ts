@@ -49,14 +49,23 @@ export class EntryMaker {
   }
 
   private combinationsOf(record: IndexedRecord, parts: unknown[]): unknown[][] {
-    const choices = parts.map((part) => (Array.isArray(part) ? [...new Set(part)].filter((each) => each !== undefined) : [part]))
+    const choices = parts.map((part) =>
+      Array.isArray(part) ? [...new Set(part)].filter((each) => each !== undefined) : [part],
+    )
     const count = choices.reduce((product, { length }) => product * length, 1)
     if (count === 0) return []
     if (count > MAX_ENTRIES) {
       const arrays = this.fields.filter((_, at) => choices[at].length > 1)
-      throw this.refuse(record, arrays, `it would make ${count} entries, and the limit is ${MAX_ENTRIES}. Split the record`)
+      throw this.refuse(
+        record,
+        arrays,
+        `it would make ${count} entries, and the limit is ${MAX_ENTRIES}. Split the record`,
+      )
     }
-    return choices.reduce<unknown[][]>((heads, each) => heads.flatMap((head) => each.map((part) => [...head, part])), [[]])
+    return choices.reduce<unknown[][]>(
+      (heads, each) => heads.flatMap((head) => each.map((part) => [...head, part])),
+      [[]],
+    )
   }
 
   private entryOf(record: IndexedRecord, parts: unknown[]): IndexEntry {

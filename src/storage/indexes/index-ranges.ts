@@ -56,7 +56,9 @@ export class IndexRanges implements RangeReader {
   /** Leaves the first record with the call's index key in the batch, if there is one. */
   first(call: Call, batch: Batch): Steps<void> {
     const { file } = this.method
-    return file.steadily(file.records.readingOf(call.txn, call.forUpdate), (steady) => this.find(steady, call.key, batch))
+    return file.steadily(file.records.readingOf(call.txn, call.forUpdate), (steady) =>
+      this.find(steady, call.key, batch),
+    )
   }
 
   private *find(reading: Reading, indexKey: Bytes, batch: Batch): Steps<void> {
@@ -65,7 +67,10 @@ export class IndexRanges implements RangeReader {
     const { entries, descriptor } = this.index
     const { buffer, length } = indexKey
     // A longer key has been cut, and cannot be read.
-    const isOneKey = descriptor.index.definition.unique && length <= maxKeyBytes(descriptor.pageSize) && !hasNull(readIndexKey(buffer, 0, length))
+    const isOneKey =
+      descriptor.index.definition.unique &&
+      length <= maxKeyBytes(descriptor.pageSize) &&
+      !hasNull(readIndexKey(buffer, 0, length))
     if (!isOneKey) return yield* this.fillSteadily(reading, span, batch, 1)
     // A lock on the one key is cheaper than one on a range, and with `forUpdate` it reserves a key that is missing.
     batch.clear()
@@ -111,7 +116,13 @@ export class IndexRanges implements RangeReader {
     const { times, file } = this.method
     const { txn, forUpdate } = reading
     const { bytes, offsets } = this.found
-    const key = readRecordKey(bytes.view, offsets[2 * entry], offsets[2 * entry + 1], offsets[2 * entry + 2], this.recordKey)
+    const key = readRecordKey(
+      bytes.view,
+      offsets[2 * entry],
+      offsets[2 * entry + 1],
+      offsets[2 * entry + 2],
+      this.recordKey,
+    )
     if (times) {
       if (txn && (forUpdate || txn.locksReads)) file.records.lock(txn, key, forUpdate ? Mode.Write : Mode.Read)
       if (hasPassed(times.timeOf(reading.visibility, key), moment)) return false

@@ -4,7 +4,14 @@ import { perform, Procedure, type Outcome, type Steps } from '../../runtime/memo
 import { numberKey } from '../btree/number-key.js'
 import { ExpiryTimes, hasPassed, momentOf } from '../expiry/expiry-times.js'
 import { UnexpiredRanges } from '../expiry/unexpired-ranges.js'
-import type { AccessMethod, ExtraStat, IndexableMethod, KeyedMethod, MethodCursor, RangeReader } from '../methods/access-method.js'
+import type {
+  AccessMethod,
+  ExtraStat,
+  IndexableMethod,
+  KeyedMethod,
+  MethodCursor,
+  RangeReader,
+} from '../methods/access-method.js'
 import type { DatabaseFile } from '../methods/database-file.js'
 import { KeyedCursor } from '../methods/keyed-cursor.js'
 import { lockNumbering } from '../methods/numbering-lock.js'

@@ -85,7 +85,12 @@ export class RecordWriter {
     yield* this.apply(txn, key, changes)
   }
 
-  private *read(txn: Txn, key: Bytes, forUpdate: boolean, indexes: readonly SecondaryIndex[]): Steps<Stored | undefined> {
+  private *read(
+    txn: Txn,
+    key: Bytes,
+    forUpdate: boolean,
+    indexes: readonly SecondaryIndex[],
+  ): Steps<Stored | undefined> {
     const { file, times } = this
     const value = new Bytes()
     const skipsValue = !indexes.some(readsValues)

@@ -1,7 +1,13 @@
 import { invalid, type ClowderError } from '../../common/errors.js'
 import { printable, quote } from '../../common/printable.js'
 import type { FileTable } from '../../regions/buffer/file-table.js'
-import type { DatabaseOptions, DatabaseType, IndexDefinition, KeyEncoding, ValueEncoding } from '../../api/types/index.js'
+import type {
+  DatabaseOptions,
+  DatabaseType,
+  IndexDefinition,
+  KeyEncoding,
+  ValueEncoding,
+} from '../../api/types/index.js'
 
 /** What the catalog stores of a database: the options that it was created with, and its file. */
 export interface Descriptor extends Omit<DatabaseOptions, 'create' | 'readOnly' | 'indexes'> {

@@ -29,6 +29,8 @@ export class DumpParser implements Parser {
   #hasHadSection = false
   /** A key that waits for its value. */
   #key: { line: number; key: Buffer | number } | undefined
+  /** The time of the next record. */
+  #expiresAt: number | undefined
   #count = 0
 
   constructor(isPlain: boolean, amend: Amend) {
@@ -49,6 +51,7 @@ export class DumpParser implements Parser {
     if (bytes.length === 0) {
       throw invalid('a line among the records is empty. Remove it or, for an empty key or value, put one space on it')
     }
+    if (/^expires\s*=/i.test(startOf(bytes))) return this.#takeExpiry(startOf(bytes))
     if (!/^DATA\s*=\s*END$/i.test(startOf(bytes))) {
       throw invalid(`${quote(startOf(bytes))} is neither DATA=END nor a key or value, which start with a space`)
     }
@@ -112,15 +115,30 @@ export class DumpParser implements Parser {
         throw invalid('two blank lines would be an empty key with an empty value. Remove them, or use a dump for that')
       }
       this.#key = undefined
-      return [{ line: waiting.line, key: waiting.key, value: field }]
+      return this.#record(waiting.line, waiting.key, field)
     }
-    if (isNumbered(settings.type) && !hasKeys) return [{ line: number, key: ++this.#count, value: field }]
+    if (isNumbered(settings.type) && !hasKeys) return this.#record(number, ++this.#count, field)
     this.#key = { line: number, key: isNumbered(settings.type) ? recordNumberOf(field) : field }
     return []
   }
 
+  #takeExpiry(text: string): [] {
+    const time = /=\s*([1-9]\d{0,15})$/.exec(text)?.[1]
+    if (time === undefined) throw invalid(`${quote(text)} has no time. It takes milliseconds since 1970`)
+    this.#checkPaired()
+    this.#expiresAt = Number(time)
+    return []
+  }
+
+  #record(line: number, key: Buffer | number, value: Buffer): LoadedRecord[] {
+    const expiresAt = this.#expiresAt
+    this.#expiresAt = undefined
+    return [{ line, key, value, expiresAt }]
+  }
+
   #checkPaired(): void {
     if (this.#key) throw invalid(`the key on line ${this.#key.line} has no value`)
+    if (this.#expiresAt !== undefined) throw invalid('an expires line has no record after it')
   }
 }
 

@@ -4,12 +4,15 @@ import type { Descriptor } from '../../storage/records/descriptor.js'
 import { Bytes } from '../../common/bytes.js'
 import { invalid } from '../../common/errors.js'
 import { quote } from '../../common/printable.js'
+import { isObject } from '../../common/options/checker.js'
+import { checkIndexDefinition, checkIndexName } from '../../common/options/index-definition.js'
 import { DATABASE_TYPES, KEY_ENCODINGS, VALUE_ENCODINGS } from '../../common/options/choices.js'
 import { checkDatabaseOptions } from '../../common/options/options.js'
 import { suggest } from '../../common/options/suggest.js'
 import type { DatabaseOptions, DatabaseType } from '../../api/types/index.js'
 import { appendEscaped, unescape, type ByteFormat } from './escapes.js'
 import type { Backslashes } from './lmdb.js'
+import { parseTaggedJson } from './tagged-json.js'
 
 export type Settings = Omit<DatabaseOptions, 'create' | 'readOnly'>
 
@@ -40,6 +43,10 @@ const escapeName = (name: string): string => {
   return escaped.content().toString()
 }
 
+/** With no byte that a dump's reader could take for a line's end, or for another encoding. */
+const asciiJson = (value: unknown): string =>
+  JSON.stringify(value).replace(/[^ -~]/g, (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`)
+
 /** In db_dump's order. As there, a setting at its default has no line. */
 export function headerLines({ name, format, hasKeys, isSequences, settings }: Header): string[] {
   const { type, duplicates, minKeysPerPage, padByte, keyEncoding, valueEncoding } = settings
@@ -62,9 +69,15 @@ export function headerLines({ name, format, hasKeys, isSequences, settings }: He
     keys: hasKeys,
     key_encoding: keyEncoding !== 'binary' && !isNumbered(type) && keyEncoding,
     value_encoding: valueEncoding !== 'binary' && valueEncoding,
-    HEADER: 'END',
+    expiry: settings.expiry,
   }
-  return Object.entries(values).flatMap(([keyword, value]) => (value ? `${keyword}=${value === true ? 1 : value}` : []))
+  return [
+    ...Object.entries(values).flatMap(([keyword, value]) => (value ? `${keyword}=${value === true ? 1 : value}` : [])),
+    ...Object.entries(settings.indexes ?? {}).map(
+      ([name, definition]) => `index=${asciiJson({ name, ...definition })}`,
+    ),
+    'HEADER=END',
+  ]
 }
 
 /** `value` is trimmed, and has a character for each byte. */
@@ -87,6 +100,13 @@ function nameOf(value: string): string {
   const bytes = unescape(Buffer.from(value, 'latin1'), 0, 'print')
   if (!isUtf8(bytes)) throw invalid("the database's name is not UTF-8")
   return bytes.toString()
+}
+
+function addIndex(value: string, { settings }: Header): void {
+  const fields = parseTaggedJson(Buffer.from(value, 'latin1').toString())
+  if (!isObject(fields)) throw invalid('an index is written as JSON, such as index={"name":"byEmail","key":"email"}')
+  const { name, ...definition } = fields
+  settings.indexes = { ...settings.indexes, [checkIndexName(name)]: checkIndexDefinition(name, definition) }
 }
 
 function lmdbSize(value: string, header: Header): void {
@@ -123,6 +143,8 @@ const KEYWORDS = new Map<string, Keyword>(
       (settings.duplicates = flag(value) ? 'sorted' : settings.duplicates && 'unsorted'),
     key_encoding: (value, { settings }) => (settings.keyEncoding = oneOf(value, ...KEY_ENCODINGS)),
     value_encoding: (value, { settings }) => (settings.valueEncoding = oneOf(value, ...VALUE_ENCODINGS)),
+    expiry: (value, { settings }) => (settings.expiry = flag(value) || undefined),
+    index: addIndex,
     // These describe Berkeley DB's own files, and change no record.
     h_nelem: number,
     db_lorder: number,

@@ -1,7 +1,9 @@
 // A record on each line: {"key":…,"value":…}. It may name its "database", and the first of a database its "options".
+// One that "expires" has that time. An empty database with indexes or expiry has a line with no key and value.
 // A sequence is {"sequence":…,"next":…}.
 import { constants, isUtf8 } from 'node:buffer'
 import { DEFAULT_PAGE_BYTES } from '../../storage/records/descriptor.js'
+import { isDate } from '../../common/codecs/shapes.js'
 import { invalid } from '../../common/errors.js'
 import { describeValue, quote } from '../../common/printable.js'
 import { isObject } from '../../common/options/checker.js'
@@ -17,7 +19,7 @@ const DEFAULTS: Settings = {
   valueEncoding: 'msgpack',
   pageSize: DEFAULT_PAGE_BYTES,
 }
-const FIELDS = ['key', 'value', 'database', 'options']
+const FIELDS = ['key', 'value', 'expires', 'database', 'options']
 
 /** Those that differ from `openDatabase`'s defaults, if any do. */
 export function unusualSettings(settings: Settings): Settings | undefined {
@@ -46,13 +48,13 @@ export class JsonLinesParser implements Parser {
     if (text === '[') throw invalid("it starts a JSON array. Put one record on each line, as jq -c '.[]' does")
     const fields = parseTaggedJson(text)
     if (isObject(fields) && 'sequence' in fields) return this.#sequence(number, fields)
-    const { key, value, database: name, options } = checkFields(fields)
-    const record = { line: number, key, value }
-    if (this.#current && this.#current.name === name && options === undefined) return [record]
+    const { key, value, expires, database: name, options } = checkFields(fields)
+    const records = key === undefined ? [] : [{ line: number, key, value, expiresAt: timeOf(expires) }]
+    if (this.#current && this.#current.name === name && options === undefined) return records
     if (name !== undefined && typeof name !== 'string') throw invalid(`"database" cannot be ${describeValue(name)}`)
     const { create: _create, readOnly: _readOnly, ...settings } = checkDatabaseOptions(options)
     this.#current = { name }
-    return [this.#section(number, { name, settings }), record]
+    return [this.#section(number, { name, settings }), ...records]
   }
 
   end(): Section[] {
@@ -71,11 +73,21 @@ export class JsonLinesParser implements Parser {
   }
 }
 
+function timeOf(expires: unknown): number | undefined {
+  if (expires === undefined) return undefined
+  if (isObject(expires) && isDate(expires) && expires.getTime() > 0) return expires.getTime()
+  throw invalid(
+    `"expires" must be a time after 1970, such as {"$date":"2030-01-01T00:00:00Z"}, not ${describeValue(expires)}`,
+  )
+}
+
 function checkFields(record: unknown): Record<string, unknown> {
   const shape = 'each line must be an object with "key" and "value"'
   if (!isObject(record) || Array.isArray(record)) throw invalid(`${shape}, not ${describeValue(record)}`)
   const unknown = Object.keys(record).find((name) => !FIELDS.includes(name))
   if (unknown !== undefined) throw invalid(`${shape}, and this one has ${quote(unknown)}`)
-  if (record.key === undefined || record.value === undefined) throw invalid(shape)
+  const isOptionsOnly =
+    record.options !== undefined && Object.keys(record).every((name) => name === 'options' || name === 'database')
+  if (!isOptionsOnly && (record.key === undefined || record.value === undefined)) throw invalid(shape)
   return record
 }

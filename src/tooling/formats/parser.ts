@@ -12,6 +12,8 @@ export interface LoadedRecord {
   line: number
   key: unknown
   value: unknown
+  /** In milliseconds since 1970. */
+  expiresAt?: number | undefined
 }
 
 /** Turns the lines of a file into sections and records. It throws EINVAL for the line that it has been given. */

@@ -2,6 +2,7 @@ import { SEQUENCES, type Descriptor } from '../../storage/records/descriptor.js'
 import { EnvironmentHandle } from '../../api/environment.js'
 import { noSuchDatabase } from '../../engine/catalog.js'
 import type { Database } from '../../api/types/index.js'
+import { settingsOf, type Settings } from '../formats/header.js'
 import type { Job } from './job.js'
 
 export async function findDescriptor({ context }: Job, name: string): Promise<Descriptor | undefined> {
@@ -22,6 +23,11 @@ export const decodedHandle = ({ env }: Job, descriptor: Descriptor): Database<un
 /** Its keys and values are the stored bytes, whatever the encodings. Record numbers stay numbers. */
 export const rawHandle = ({ env }: Job, descriptor: Descriptor): Database<unknown, unknown> =>
   EnvironmentHandle.databaseOf(env, descriptor, false, true)
+
+export async function settingsWithIndexes(job: Job, descriptor: Descriptor): Promise<Settings> {
+  const indexes = await decodedHandle(job, descriptor).listIndexes()
+  return { ...settingsOf(descriptor), ...(Object.keys(indexes).length > 0 && { indexes }) }
+}
 
 /** People type text, also where the encoding wants bytes. */
 export const forEncoding = (encoding: string, value: unknown): unknown =>

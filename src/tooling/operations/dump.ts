@@ -2,10 +2,11 @@ import type { Descriptor } from '../../storage/records/descriptor.js'
 import { quote } from '../../common/printable.js'
 import { is, optionsChecker } from '../../common/options/options.js'
 import { countOf } from '../../observe/profile/labels.js'
-import type { Transaction } from '../../api/types/index.js'
-import { decodedHandle, descriptorsOf, rawHandle } from './databases.js'
+import { expiryOf } from '../../api/internals.js'
+import type { Database, Transaction } from '../../api/types/index.js'
+import { decodedHandle, descriptorsOf, rawHandle, settingsWithIndexes } from './databases.js'
 import { appendEscaped, type ByteFormat } from '../formats/escapes.js'
-import { headerLines, isNumbered, settingsOf } from '../formats/header.js'
+import { headerLines, isNumbered, type Settings } from '../formats/header.js'
 import { unusualSettings } from '../formats/json-lines.js'
 import { toTaggedJson } from '../formats/tagged-json.js'
 import type { Job } from './job.js'
@@ -37,10 +38,12 @@ const LF = 0x0a
 export async function dump(job: Job, given: DumpArgs): Promise<{ renumbered: string[] }> {
   const args = checkArgs(given)
   const descriptors = await descriptorsOf(job, args.name)
+  // An index that is made after the snapshot may not hold for the snapshot's records.
+  const settings = await Promise.all(descriptors.map((descriptor) => settingsWithIndexes(job, descriptor)))
   const txn = job.env.begin({ isolation: 'snapshot', name: 'clowder dump', timeoutMs: 0 })
   try {
     const writer = new DumpWriter(job, args, txn)
-    for (const descriptor of descriptors) await writer.write(descriptor)
+    for (const [at, descriptor] of descriptors.entries()) await writer.write(descriptor, settings[at])
     // They are read after the snapshot was taken, so they are past every number that its records hold.
     if (args.name === undefined && !args.berkeley) await writer.writeSequences(await sequencesOf(job))
     return { renumbered: [...writer.renumbered] }
@@ -65,11 +68,11 @@ class DumpWriter {
     this.#output = new Output(job)
   }
 
-  async write(descriptor: Descriptor): Promise<void> {
+  async write(descriptor: Descriptor, settings: Settings): Promise<void> {
     const { format } = this.#args
     this.#name = descriptor.name
     this.#count = 0
-    await (format === 'jsonl' ? this.#writeJson(descriptor) : this.#writeText(descriptor, format))
+    await (format === 'jsonl' ? this.#writeJson(descriptor, settings) : this.#writeText(descriptor, settings, format))
     await this.#flush()
   }
 
@@ -92,28 +95,37 @@ class DumpWriter {
     return this.#args.name === undefined ? this.#name : undefined
   }
 
-  async #writeJson(descriptor: Descriptor): Promise<void> {
+  async #writeJson(descriptor: Descriptor, settings: Settings): Promise<void> {
     const database = this.#shownName
-    const options = unusualSettings(settingsOf(descriptor))
-    for await (const { key, value } of decodedHandle(this.#job, descriptor).range({ txn: this.#txn })) {
+    const options = unusualSettings(settings)
+    const handle = decodedHandle(this.#job, descriptor)
+    const line = (fields: object): void => this.#output.line(toTaggedJson({ ...(database && { database }), ...fields }))
+    for await (const { key, value } of handle.range({ txn: this.#txn })) {
       const isFirst = this.#count++ === 0
-      this.#output.line(
-        toTaggedJson({ ...(database && { database }), key, value, ...(isFirst && options && { options }) }),
-      )
+      const time = settings.expiry ? await this.#expiryOf(handle, key) : 0
+      line({ key, value, ...(time > 0 && { expires: new Date(time) }), ...(isFirst && options && { options }) })
       if (this.#output.isFull) await this.#flush()
     }
+    if (this.#count === 0 && (settings.indexes ?? settings.expiry)) line({ options })
   }
 
-  async #writeText(descriptor: Descriptor, format: ByteFormat): Promise<void> {
+  #expiryOf(handle: Database<unknown, unknown>, key: unknown): Promise<number> {
+    return expiryOf(handle, key, { txn: this.#txn })
+  }
+
+  async #writeText(descriptor: Descriptor, stored: Settings, format: ByteFormat): Promise<void> {
     const { keys: hasKeys, berkeley } = this.#args
     const output = this.#output
     const settings = {
-      ...settingsOf(descriptor),
-      ...(berkeley && { keyEncoding: undefined, valueEncoding: undefined }),
+      ...stored,
+      ...(berkeley && { keyEncoding: undefined, valueEncoding: undefined, indexes: undefined, expiry: undefined }),
     }
+    const handle = rawHandle(this.#job, descriptor)
     for (const line of headerLines({ name: this.#shownName, format, hasKeys, settings })) output.line(line)
-    for await (const { key, value } of rawHandle(this.#job, descriptor).range({ txn: this.#txn })) {
+    for await (const { key, value } of handle.range({ txn: this.#txn })) {
       this.#count++
+      const time = settings.expiry ? await this.#expiryOf(handle, key) : 0
+      if (time > 0) output.line(`expires=${time}`)
       if (!isNumbered(descriptor.type)) this.#field(key as Buffer, format)
       else if (hasKeys) this.#field(Buffer.from(String(key)), format)
       else if (key !== this.#count) this.renumbered.add(descriptor.name)

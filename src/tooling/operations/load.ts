@@ -6,6 +6,7 @@ import { MAX_PAGE_BYTES } from '../../common/options/limits.js'
 import { is, optionsChecker } from '../../common/options/options.js'
 import { countOf } from '../../observe/profile/labels.js'
 import type { Descriptor } from '../../storage/records/descriptor.js'
+import { checkIndexesFor } from '../../api/index-schema.js'
 import type { DatabaseType, PutOptions, Transaction } from '../../api/types/index.js'
 import { descriptorsOf, findDescriptor, rawHandle } from './databases.js'
 import { DumpParser } from '../formats/dump-parser.js'
@@ -59,7 +60,7 @@ const checkArgs = optionsChecker<LoadArgs>(
   ['source', 'format'],
 )
 
-/** Loads the job's input in one transaction. If that fails, the databases that it created are removed again. */
+/** Loads the job's input in one transaction. If that fails, the databases and indexes that it created are removed again. */
 export async function load(job: Job, given: LoadArgs): Promise<LoadResult> {
   const args = checkArgs(given)
   // Plain lines say nothing of themselves, and the type decides whether they come in pairs.
@@ -132,7 +133,7 @@ class Loader {
       const { done } = await rawHandle(this.#job, descriptor).range({ limit: 1 }).next()
       if (done) await this.#job.env.removeDatabase(descriptor.name)
     })
-    await Promise.allSettled(removals)
+    await Promise.allSettled([...removals, ...[...this.#targets.values()].map((target) => target.dropNewIndexes())])
   }
 
   async #placed(work: Promise<void>): Promise<void> {
@@ -169,14 +170,13 @@ class Loader {
   async #put(record: LoadedRecord): Promise<void> {
     this.#line = record.line
     try {
-      await this.#target!.put(record, this.#putOptions)
-      this.#result.loaded++
+      if (await this.#target!.put(record, this.#putOptions)) return void this.#result.loaded++
     } catch (error) {
       if (codeOf(error) === 'EINVAL') this.#target!.checkKeyFits(record)
-      if (codeOf(error) !== 'DB_KEYEXIST') throw error
-      this.#result.skipped++
-      this.#result.firstSkippedLine ||= record.line
+      throw error
     }
+    this.#result.skipped++
+    this.#result.firstSkippedLine ||= record.line
   }
 
   #amend(header: Header): void {
@@ -206,7 +206,7 @@ class Loader {
       this.#result.warnings = [...(this.#result.warnings ?? []), warning]
     }
     this.#target = this.#targets.get(name) ?? (await this.#openExisting(name))
-    if (this.#target) this.#target.checkAgreement(settings)
+    if (this.#target) await this.#target.prepare(settings)
     else this.#preview = { line, header, name, records: [], inputBytes: 0 }
   }
 
@@ -229,7 +229,7 @@ class Loader {
     this.#line = line
     // The application may have created it while the input was being read.
     this.#target = (await this.#openExisting(name)) ?? (await this.#create(name, header.settings, records))
-    this.#target.checkAgreement(header.settings)
+    await this.#target.prepare(header.settings)
     for (const record of records) await this.#put(record)
   }
 
@@ -241,7 +241,8 @@ class Loader {
       const longest = records.reduce((most, { key }) => Math.max(most, keyBytesOf(key, settings, isRaw)), 0)
       settings.pageSize = pageSizeFor(longest, settings) ?? MAX_PAGE_BYTES
     }
-    await this.#job.env.openDatabase(name, settings)
+    checkIndexesFor({ ...settings, name }, settings.indexes)
+    await this.#job.env.openDatabase(name, { ...settings, indexes: undefined })
     return this.#addTarget((await descriptorsOf(this.#job, name))[0], true)
   }
 }
@@ -251,7 +252,7 @@ function converted(settings: Settings, from: DatabaseType, to: DatabaseType): Se
   if (isNumbered(from) !== isNumbered(to)) {
     throw invalid(`a ${from} database cannot become a ${to}: only btree and hash convert, and recno and queue`)
   }
-  const { keyEncoding, valueEncoding, pageSize, duplicates, recordLength, padByte } = settings
-  const shared = { keyEncoding, valueEncoding, pageSize, duplicates, recordLength, padByte }
+  const { keyEncoding, valueEncoding, pageSize, duplicates, recordLength, padByte, indexes, expiry } = settings
+  const shared = { keyEncoding, valueEncoding, pageSize, duplicates, recordLength, padByte, indexes, expiry }
   return Object.fromEntries(Object.entries(shared).filter(([, value]) => value !== undefined))
 }

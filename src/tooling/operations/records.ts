@@ -5,8 +5,8 @@ import { errorToData, invalid } from '../../common/errors.js'
 import { printable, quote } from '../../common/printable.js'
 import { dataFileName } from '../../regions/buffer/file-id.js'
 import { is, optionsChecker } from '../../common/options/options.js'
-import { decodedHandle, descriptorsOf, findDescriptor, forEncoding } from './databases.js'
-import { isNumbered, settingsOf, type Settings } from '../formats/header.js'
+import { decodedHandle, descriptorsOf, findDescriptor, forEncoding, settingsWithIndexes } from './databases.js'
+import { isNumbered, type Settings } from '../formats/header.js'
 import { parseTaggedJson, toTaggedJson } from '../formats/tagged-json.js'
 import type { Transaction } from '../../api/types/index.js'
 import type { Job } from './job.js'
@@ -22,7 +22,8 @@ export interface RecordArgs {
 type GetArgs = RecordArgs & { forTerminal?: boolean }
 type PutArgs = RecordArgs & { noOverwrite?: boolean }
 type RangeArgs = { name: string; prefix?: string; isKeyJson?: boolean }
-type KeysArgs = RangeArgs & { limit?: number; isJson?: boolean }
+type CountArgs = RangeArgs & { index?: string }
+type KeysArgs = CountArgs & { limit?: number; isJson?: boolean }
 type DeleteArgs = RangeArgs & { key?: string }
 
 const RECORD_RULES = { name: is.string, key: is.string, isKeyJson: is.boolean, isValueJson: is.boolean }
@@ -30,8 +31,12 @@ const checkGet = optionsChecker<GetArgs>('get', { ...RECORD_RULES, forTerminal: 
 const checkPut = optionsChecker<PutArgs>('put', { ...RECORD_RULES, noOverwrite: is.boolean }, ['name', 'key'])
 const checkName = optionsChecker<{ name?: string }>('databases', { name: is.string })
 const RANGE_RULES = { name: is.string, prefix: is.string, isKeyJson: is.boolean }
-const checkKeys = optionsChecker<KeysArgs>('keys', { ...RANGE_RULES, limit: is.count, isJson: is.boolean }, ['name'])
-const checkCount = optionsChecker<RangeArgs>('count', RANGE_RULES, ['name'])
+const checkKeys = optionsChecker<KeysArgs>(
+  'keys',
+  { ...RANGE_RULES, index: is.string, limit: is.count, isJson: is.boolean },
+  ['name'],
+)
+const checkCount = optionsChecker<CountArgs>('count', { ...RANGE_RULES, index: is.string }, ['name'])
 const checkDelete = optionsChecker<DeleteArgs>('delete', { ...RANGE_RULES, key: is.string }, ['name'])
 
 /** `hasTypedKeys` tells the command that a key which was not found may have been meant as JSON. */
@@ -77,30 +82,37 @@ export async function remove(job: Job, given: DeleteArgs): Promise<Counted> {
   return { count, hasTypedKeys: hasTypedKeys(descriptor) }
 }
 
-export async function count(job: Job, given: RangeArgs): Promise<Counted> {
+export async function count(job: Job, given: CountArgs): Promise<Counted> {
   const args = checkCount(given)
   const [descriptor] = await descriptorsOf(job, args.name)
   const prefix = prefixOf(args, descriptor)
-  const work = (txn: Transaction): Promise<number> => decodedHandle(job, descriptor).count({ prefix, txn })
+  const database = decodedHandle(job, descriptor)
+  const source = args.index === undefined ? database : database.index<unknown>(args.index)
+  const work = (txn: Transaction): Promise<number> => source.count({ prefix, txn })
   const options = { name: 'clowder count', isolation: 'snapshot', signal: job.signal } as const
-  return { count: await job.env.transaction(work, options), hasTypedKeys: hasTypedKeys(descriptor) }
+  return {
+    count: await job.env.transaction(work, options),
+    hasTypedKeys: source !== database || hasTypedKeys(descriptor),
+  }
 }
 
 export async function databases(
   job: Job,
   args: { name?: string },
 ): Promise<Array<Settings & { name: string; file: string }>> {
-  return (await descriptorsOf(job, checkName(args).name)).map((descriptor) => ({
+  const describe = async (descriptor: Descriptor) => ({
     name: descriptor.name,
-    ...settingsOf(descriptor),
+    ...(await settingsWithIndexes(job, descriptor)),
     file: dataFileName(descriptor.fileId),
-  }))
+  })
+  return Promise.all((await descriptorsOf(job, checkName(args).name)).map(describe))
 }
 
 /** Writes each key once. */
 export async function keys(job: Job, given: KeysArgs): Promise<Counted> {
   const { limit = Infinity, isJson, ...args } = checkKeys(given)
   const [descriptor] = await descriptorsOf(job, args.name)
+  if (args.index !== undefined) return indexEntries(job, descriptor, args.index, given)
   const output = new Output(job)
   let count = 0
   let last
@@ -115,6 +127,21 @@ export async function keys(job: Job, given: KeysArgs): Promise<Counted> {
   }
   await output.flush()
   return { count, hasTypedKeys: hasTypedKeys(descriptor) }
+}
+
+/** Writes each entry's index key and primary key. */
+async function indexEntries(job: Job, descriptor: Descriptor, name: string, args: KeysArgs): Promise<Counted> {
+  const output = new Output(job)
+  const index = decodedHandle(job, descriptor).index<unknown>(name)
+  const shown = (key: unknown): string => plainText(key) ?? toTaggedJson(key)
+  let count = 0
+  for await (const { indexKey, key } of index.range({ prefix: prefixOf(args, descriptor), limit: args.limit })) {
+    count++
+    output.line(args.isJson ? toTaggedJson({ indexKey, key }) : `${shown(indexKey)}\t${shown(key)}`)
+    if (output.isFull) await output.flush()
+  }
+  await output.flush()
+  return { count, hasTypedKeys: true }
 }
 
 /** The text of a string, or of bytes that are UTF-8, if it is fit to show as it is. */
@@ -136,7 +163,8 @@ function keyOf({ key, isKeyJson }: RecordArgs, descriptor: Descriptor | undefine
   return forEncoding(descriptor?.keyEncoding ?? '', isKeyJson ? parseJson('key', key) : key)
 }
 
-function prefixOf({ prefix, isKeyJson }: RangeArgs, { keyEncoding }: Descriptor): unknown {
+function prefixOf({ prefix, isKeyJson, index }: CountArgs, descriptor: Descriptor): unknown {
+  const keyEncoding = index === undefined ? descriptor.keyEncoding : 'ordered'
   return prefix === undefined ? undefined : forEncoding(keyEncoding, isKeyJson ? parseJson('prefix', prefix) : prefix)
 }
 

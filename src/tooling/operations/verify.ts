@@ -7,6 +7,7 @@ import { CATALOG_FILE } from '../../engine/catalog.js'
 import { countOf } from '../../observe/profile/labels.js'
 import { clearInterval, setInterval } from '../../runtime/clock.js'
 import { inheritedOptions } from '../../runtime/threads/inherited-options.js'
+import { descriptorOf } from '../../storage/records/descriptor.js'
 import { descriptorsOf } from './databases.js'
 import type { Job } from './job.js'
 import type { VerifyOutcome, VerifyTask } from './verify-task.js'
@@ -34,9 +35,11 @@ export async function verify(job: Job, given: VerifyArgs): Promise<{ databases: 
     // The file table needs no page, so a damaged catalog hides no database.
     const { files } = engine.pool
     const all = (): number[] => files.ids().filter((fileId) => files.isLive(fileId))
-    const fileIds = names.length > 0 ? named.map(([{ fileId }]) => fileId) : job.context.step(all)
+    const fileIds =
+      names.length > 0 ? named.flatMap(([{ fileId }]) => [fileId, ...files.indexesOf(fileId)]) : job.context.step(all)
     const problems = await checkFiles(job, fileIds, hold.epoch, Math.min(threads, fileIds.length))
-    return { databases: fileIds.filter((fileId) => fileId !== CATALOG_FILE).length, problems }
+    const isDatabase = (fileId: number): boolean => fileId !== CATALOG_FILE && !descriptorOf(files, fileId)?.index
+    return { databases: fileIds.filter(isDatabase).length, problems }
   } finally {
     await session.release(hold)
   }

@@ -17,7 +17,8 @@ export async function digestOf(env, preparedXids) {
     const read = async (txn) => {
       const entries = []
       for await (const entry of db.range({ txn })) entries.push(entry)
-      if (localDatabaseOf(db).descriptor.expiry) for (const entry of entries) entry.time = await expiryOf(db, entry.key, { txn })
+      if (localDatabaseOf(db).descriptor.expiry)
+        for (const entry of entries) entry.time = await expiryOf(db, entry.key, { txn })
       // Each run draws its own hash seeds, and a queue gives no number twice, not even to a retry.
       if (db.type === 'hash') entries.sort((a, b) => a.key - b.key)
       return db.type === 'queue' ? entries.map(({ value }) => value) : entries

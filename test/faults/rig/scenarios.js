@@ -211,7 +211,9 @@ async function indexes(run) {
   await run.commit(change(40))
   await run.step(() => db.createIndex('tags', { key: 'tags', multiEntry: true }))
   await abortAfterCheckpoint(run.env, change(15))
-  await db.createIndex('group', { key: 'group', unique: true }).catch((error) => error.code === 'DB_KEYEXIST' || Promise.reject(error))
+  await db
+    .createIndex('group', { key: 'group', unique: true })
+    .catch((error) => error.code === 'DB_KEYEXIST' || Promise.reject(error))
   await run.step(() => db.createIndex('id', { key: 'id', unique: true }))
   await run.commit(change(25))
   await run.step(() => db.dropIndex('tags'))

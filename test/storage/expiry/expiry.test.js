@@ -27,13 +27,24 @@ test.each(['btree', 'hash', 'recno'])('no read of a %s finds an expired record t
   const valueOf = (n) => ({ n, filler: 'x'.repeat(n % 7 === 0 ? 900 : 1) })
   const live = keys.filter((n) => n % 20 < 2)
   for (const n of live) db.putSync(n, valueOf(n), { txn, ...(n % 2 && HOUR) })
-  putExpired(db, keys.filter((n) => !live.includes(n)).map((n) => [n, valueOf(n)]), txn)
+  putExpired(
+    db,
+    keys.filter((n) => !live.includes(n)).map((n) => [n, valueOf(n)]),
+    txn,
+  )
   const sorted = (found) => found.toSorted((a, b) => a - b)
   const cursor = db.cursor({ txn })
   const walked = []
   for (let entry; (entry = cursor.prevSync());) walked.push(entry.key)
   expect(sorted(walked)).toEqual(live)
-  expect(sorted(db.rangeSync({ txn }).toArray().map(({ value }) => value.n))).toEqual(live)
+  expect(
+    sorted(
+      db
+        .rangeSync({ txn })
+        .toArray()
+        .map(({ value }) => value.n),
+    ),
+  ).toEqual(live)
   expect(sorted(await db.keys({ txn }).toArray())).toEqual(live)
   expect(db.getManySync(keys, { txn }).flatMap((value) => value?.n ?? [])).toEqual(live)
   expect(keys.filter((n) => db.hasSync(n, { txn }))).toEqual(live)
@@ -52,7 +63,13 @@ test('the sweep deletes records with their entries, and passes over those that a
   const before = env.txnStat().expirations
   await db.put('later', { n: 1 }, HOUR)
   const reader = await readerOf(env, db, 'held', (txn) => db.index('n').hasSync(-1, { txn }))
-  await env.transaction((txn) => putExpired(db, Array.from({ length: 600 }, (_, n) => [n, { n }]), txn))
+  await env.transaction((txn) =>
+    putExpired(
+      db,
+      Array.from({ length: 600 }, (_, n) => [n, { n }]),
+      txn,
+    ),
+  )
   await until(async () => !db.hasSync('held') && (await db.stat()).expiredRecords === 1)
   await reader.commit()
   await until(async () => (await db.stat()).expiredRecords === 0)
@@ -95,12 +112,30 @@ test('an expired record gives up its unique key, and a live one does not', async
   expect(await db.stat()).toMatchObject({ records: 2, expiredRecords: 0 })
 })
 
+test('streams take and obey a time', async () => {
+  const { db } = await create({ valueEncoding: 'binary', indexes: { key: { key: '$key' } } })
+  const bytes = Buffer.alloc(300_000, 'ab')
+  await db.putStream('kept', [bytes], HOUR)
+  await db.putStream('gone', [bytes], { ttlMs: 1 })
+  await until(() => !db.hasSync('gone'))
+  expect(await db.getStream('gone')).toBeUndefined()
+  expect(Buffer.concat(await (await db.getStream('kept')).toArray()).equals(bytes)).toBe(true)
+  expect(await db.index('key').keys().toArray()).toEqual(['kept'])
+})
+
 test('bad options are EINVAL', async () => {
   const { env, db } = await create()
-  for (const ttlMs of [0, -1, NaN, Infinity, '5']) await expect(db.put('a', 1, { ttlMs })).rejects.toEqual(coded('EINVAL', /ttlMs/))
+  for (const ttlMs of [0, -1, NaN, Infinity, '5'])
+    await expect(db.put('a', 1, { ttlMs })).rejects.toEqual(coded('EINVAL', /ttlMs/))
   const plain = await env.openDatabase('plain', { expiry: false })
   await expect(plain.put('a', 1, HOUR)).rejects.toEqual(coded('EINVAL', /ttlMs needs a database created with expiry/))
-  for (const [name, options] of [['plain', {}], ['a', { type: 'queue' }], ['a', { recordNumbers: true }], ['a', { duplicates: 'sorted' }], ['a', { type: 'recno', renumber: true }]]) {
+  for (const [name, options] of [
+    ['plain', {}],
+    ['a', { type: 'queue' }],
+    ['a', { recordNumbers: true }],
+    ['a', { duplicates: 'sorted' }],
+    ['a', { type: 'recno', renumber: true }],
+  ]) {
     await expect(env.openDatabase(name, { expiry: true, ...options })).rejects.toEqual(coded('EINVAL', /expiry/))
   }
   const longest = Number(/is (\d+),/.exec(await db.put('k'.repeat(9000), 1).catch(String))[1])

@@ -7,4 +7,3 @@ export async function readerOf(env, db, key, finds, isolation = 'serializable') 
     await txn.abort()
   }
 }
-

@@ -41,9 +41,14 @@ test('an index is built while other threads write through older handles', async 
     }
   }
   const writers = [1, 2].map((seed) => inThread(env, churn, db.name, { flag, seed }))
-  const moreWrites = (before = env.statistics.get(db.name) ?? 0) => until(() => env.statistics.get(db.name) > before + 200)
+  const moreWrites = (before = env.statistics.get(db.name) ?? 0) =>
+    until(() => env.statistics.get(db.name) > before + 200)
   await moreWrites()
-  await Promise.all([db.createIndex('email', EMAIL), db.createIndex('email', EMAIL), db.createIndex('group', { key: 'group' })])
+  await Promise.all([
+    db.createIndex('email', EMAIL),
+    db.createIndex('email', EMAIL),
+    db.createIndex('group', { key: 'group' }),
+  ])
   await moreWrites()
   flag.stop()
   await Promise.all(writers)
@@ -95,7 +100,8 @@ test('verify finds an index or an expiry time that differs from the records', as
   const { env, db } = await filled(3, { expiry: true, indexes: { email: EMAIL } })
   const { file, indexes } = localDatabaseOf(db).method
   const client = engineClientOf(env)
-  const behindItsBack = (change) => env.transactionSync((txn) => client.engine.driver.call(change, TransactionHandle.backendOf(txn, client.scope).txn))
+  const behindItsBack = (change) =>
+    env.transactionSync((txn) => client.engine.driver.call(change, TransactionHandle.backendOf(txn, client.scope).txn))
   const problems = async () => (await env.verify()).problems.join('\n')
   await db.put(0, { email: 'u0' }, { ttlMs: 3_600_000 })
   behindItsBack((txn) => file.records.delete(txn, Bytes.from(Buffer.of(0x20))))

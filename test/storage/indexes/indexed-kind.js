@@ -27,7 +27,9 @@ function compare(a, b) {
   return a.slice(0, b.length).reduce((order, part, at) => order || compare(part, b[at]), 0) || a.length - b.length
 }
 const startsWith = (key, prefix) =>
-  Array.isArray(prefix) ? Array.isArray(key) && compare(key.slice(0, prefix.length), prefix) === 0 : typeof key === 'string' && key.startsWith(prefix)
+  Array.isArray(prefix)
+    ? Array.isArray(key) && compare(key.slice(0, prefix.length), prefix) === 0
+    : typeof key === 'string' && key.startsWith(prefix)
 
 class Records extends Map {
   clone() {
@@ -41,14 +43,21 @@ class Records extends Map {
   }
 
   conflicts(key, value) {
-    const isTaken = (name, wanted) => this.entriesIn(name).some((entry) => entry.key !== key && compare(entry.indexKey, wanted) === 0)
-    return ['email', 'codes'].some((name) => keysOf(name, value).some((wanted) => ![wanted].flat().includes(null) && isTaken(name, wanted)))
+    const isTaken = (name, wanted) =>
+      this.entriesIn(name).some((entry) => entry.key !== key && compare(entry.indexKey, wanted) === 0)
+    return ['email', 'codes'].some((name) =>
+      keysOf(name, value).some((wanted) => ![wanted].flat().includes(null) && isTaken(name, wanted)),
+    )
   }
 }
 
 const keys = fc.integer({ min: 1, max: 60 })
 const words = fc.constantFrom('', 'a', 'a\0', 'ab', 'b', 'long'.repeat(200), `${'long'.repeat(200)}er`)
-const scalars = fc.oneof({ weight: 3, arbitrary: words }, { weight: 3, arbitrary: fc.constantFrom(-1, 0, 0.5, 1, 300) }, fc.constant(null))
+const scalars = fc.oneof(
+  { weight: 3, arbitrary: words },
+  { weight: 3, arbitrary: fc.constantFrom(-1, 0, 0.5, 1, 300) },
+  fc.constant(null),
+)
 const values = fc
   .record(
     {
@@ -75,8 +84,10 @@ const rangeOptions = fc.oneof(
 async function put({ db, txn, model, call }, key, value, lifetime, noOverwrite = false) {
   if (!model.options.expiry) lifetime = 'none'
   const options = { txn, noOverwrite, ttlMs: lifetime === 'hour' ? 3_600_000 : undefined }
-  const done = lifetime === 'over' ? putUntil(db, key, value, options, 1000 + key) : call(db, 'put', key, value, options)
-  if ((noOverwrite && model.has(key)) || model.conflicts(key, value)) return assert.rejects(done, { code: 'DB_KEYEXIST' })
+  const done =
+    lifetime === 'over' ? putUntil(db, key, value, options, 1000 + key) : call(db, 'put', key, value, options)
+  if ((noOverwrite && model.has(key)) || model.conflicts(key, value))
+    return assert.rejects(done, { code: 'DB_KEYEXIST' })
   await done
   if (lifetime === 'over') model.delete(key)
   else model.set(key, value)
@@ -84,18 +95,25 @@ async function put({ db, txn, model, call }, key, value, lifetime, noOverwrite =
 
 function within({ gt, gte, lt, lte, prefix }, key) {
   const holds = (bound, test) => bound === undefined || test(compare(key, bound))
-  const isInBounds = holds(gt, (n) => n > 0) && holds(gte, (n) => n >= 0) && holds(lt, (n) => n < 0) && holds(lte, (n) => n <= 0)
+  const isInBounds =
+    holds(gt, (n) => n > 0) && holds(gte, (n) => n >= 0) && holds(lt, (n) => n < 0) && holds(lte, (n) => n <= 0)
   return isInBounds && (prefix === undefined || startsWith(key, prefix))
 }
 
 /** A hash database orders the records of one index key by their hashes. */
 const inOrder = ({ options }, entries, reverse) =>
-  options.type === 'hash' ? entries.toSorted((a, b) => (reverse ? -1 : 1) * (compare(a.indexKey, b.indexKey) || a.key - b.key)) : entries
+  options.type === 'hash'
+    ? entries.toSorted((a, b) => (reverse ? -1 : 1) * (compare(a.indexKey, b.indexKey) || a.key - b.key))
+    : entries
 
 export const indexedKind = (...shapes) => ({
   options: fc.constantFrom(...shapes).map((shape) => ({ pageSize: 512, indexes: INDEXES, ...shape })),
   newModel: (options) => Object.assign(new Records(), { options }),
-  agrees: (entries, model) => assert.deepEqual(entries.map(({ key, value }) => [key, value]).sort(([a], [b]) => a - b), [...model].sort(([a], [b]) => a - b)),
+  agrees: (entries, model) =>
+    assert.deepEqual(
+      entries.map(({ key, value }) => [key, value]).sort(([a], [b]) => a - b),
+      [...model].sort(([a], [b]) => a - b),
+    ),
   operations: {
     put: { weight: 20, args: [keys, values, lifetimes, fc.boolean()], run: put },
     putRun: {
@@ -107,12 +125,14 @@ export const indexedKind = (...shapes) => ({
     },
     putUnfit: {
       args: [keys, values],
-      run: ({ db, txn, call }, key, value) => assert.rejects(call(db, 'put', key, { ...value, tags: [1, {}] }, { txn }), { code: 'EINVAL' }),
+      run: ({ db, txn, call }, key, value) =>
+        assert.rejects(call(db, 'put', key, { ...value, tags: [1, {}] }, { txn }), { code: 'EINVAL' }),
     },
     delete: {
       weight: 8,
       args: [keys],
-      run: async ({ db, txn, model, call }, key) => assert.equal(await call(db, 'delete', key, { txn }), model.delete(key)),
+      run: async ({ db, txn, model, call }, key) =>
+        assert.equal(await call(db, 'delete', key, { txn }), model.delete(key)),
     },
     deleteRange: {
       weight: 2,
@@ -147,10 +167,19 @@ export const indexedKind = (...shapes) => ({
       args: [names, indexKeys, fc.nat()],
       async run({ db, txn, model, call }, name, random, pick) {
         const entries = model.entriesIn(name)
-        for (const indexKey of [random, ...entries.slice(pick % entries.length).slice(0, 1).map((entry) => entry.indexKey)]) {
+        for (const indexKey of [
+          random,
+          ...entries
+            .slice(pick % entries.length)
+            .slice(0, 1)
+            .map((entry) => entry.indexKey),
+        ]) {
           const matches = entries.filter((entry) => compare(entry.indexKey, indexKey) === 0)
           const found = await call(db.index(name), 'get', indexKey, { txn })
-          assert.deepEqual(found, (model.options.type === 'hash' && matches.find(({ key }) => key === found?.key)) || matches[0])
+          assert.deepEqual(
+            found,
+            (model.options.type === 'hash' && matches.find(({ key }) => key === found?.key)) || matches[0],
+          )
           assert.equal(await call(db.index(name), 'has', indexKey, { txn }), matches.length > 0)
         }
       },
@@ -170,11 +199,20 @@ export const indexedKind = (...shapes) => ({
           paged.push(...page.entries)
         }
         assert.deepEqual(inOrder(model, paged, reverse), expected)
-        assert.deepEqual(await index.keys(options).toArray(), expected.map(({ indexKey }) => indexKey))
+        assert.deepEqual(
+          await index.keys(options).toArray(),
+          expected.map(({ indexKey }) => indexKey),
+        )
         assert.equal(await call(index, 'count', options), expected.length)
       },
     },
   },
 })
 
-export const SHAPES = [{}, { expiry: true }, { type: 'hash', expiry: true }, { type: 'recno', expiry: true }, { recordNumbers: true }]
+export const SHAPES = [
+  {},
+  { expiry: true },
+  { type: 'hash', expiry: true },
+  { type: 'recno', expiry: true },
+  { recordNumbers: true },
+]

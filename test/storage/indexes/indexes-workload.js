@@ -21,7 +21,10 @@ function changesOf(writer, step) {
 }
 
 const openDatabases = (env) =>
-  Promise.all([env.openDatabase('users', { expiry: true, pageSize: 1024, indexes: INDEXES }), env.openDatabase('progress')])
+  Promise.all([
+    env.openDatabase('users', { expiry: true, pageSize: 1024, indexes: INDEXES }),
+    env.openDatabase('progress'),
+  ])
 
 export async function* write(env, writer) {
   const [users, progress] = await openDatabases(env)
@@ -60,5 +63,9 @@ export async function check(env, writer, acknowledged) {
     assert.deepEqual(found, expected, source.name)
   }
   const files = Object.keys(env.bufferStat().databases).filter((name) => name.startsWith('users/'))
-  assert.deepEqual(files.sort(), indexes.map((name) => `users/${name}`).sort(), 'a build that was cut off leaves no file')
+  assert.deepEqual(
+    files.sort(),
+    indexes.map((name) => `users/${name}`).sort(),
+    'a build that was cut off leaves no file',
+  )
 }

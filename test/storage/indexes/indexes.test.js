@@ -18,14 +18,40 @@ async function create(indexes, records = {}, options = {}) {
   return { env, db }
 }
 
-const primaryKeys = (db, name, options) => db.index(name).rangeSync(options).toArray().map(({ key }) => key)
+const primaryKeys = (db, name, options) =>
+  db
+    .index(name)
+    .rangeSync(options)
+    .toArray()
+    .map(({ key }) => key)
 
 describe('keys', () => {
   test('entries are in the order of index keys, null first, and then of primary keys', async () => {
-    const ordered = [null, false, -1.5, 0, 1, 1.25, 2n, new Date(5), '', 'a', 'a\0', 'ab', Buffer.of(0), [], [null], [1, [2]]]
+    const ordered = [
+      null,
+      false,
+      -1.5,
+      0,
+      1,
+      1.25,
+      2n,
+      new Date(5),
+      '',
+      'a',
+      'a\0',
+      'ab',
+      Buffer.of(0),
+      [],
+      [null],
+      [1, [2]],
+    ]
     const { db } = await create({ v: { key: 'a.v' } }, {}, { keyEncoding: 'binary' })
     const keys = [Buffer.of(), Buffer.of(0), Buffer.of(255)]
-    const expected = ordered.flatMap((v, at) => keys.map((key) => ({ key: Buffer.of(...key, ...key, at), value: { a: { v } }, indexKey: v })).sort((a, b) => a.key.compare(b.key)))
+    const expected = ordered.flatMap((v, at) =>
+      keys
+        .map((key) => ({ key: Buffer.of(...key, ...key, at), value: { a: { v } }, indexKey: v }))
+        .sort((a, b) => a.key.compare(b.key)),
+    )
     for (const { key, value } of expected.toReversed()) db.putSync(key, value)
     const index = db.index('v')
     expect(await index.range().toArray()).toEqual(expected)
@@ -34,7 +60,9 @@ describe('keys', () => {
       expect(index.countSync({ gte: v, lte: v })).toBe(3)
       expect(index.countSync({ gt: v })).toBe(3 * (ordered.length - 1 - ordered.indexOf(v)))
     }
-    expect(index.keysSync({ prefix: 'a', reverse: true, limit: 7 }).toArray()).toEqual([...'111222'].map((n) => (n > 1 ? 'a\0' : 'ab')).concat('a'))
+    expect(index.keysSync({ prefix: 'a', reverse: true, limit: 7 }).toArray()).toEqual(
+      [...'111222'].map((n) => (n > 1 ? 'a\0' : 'ab')).concat('a'),
+    )
   })
 
   test('a record without the field is left out, and -0 is found as 0', async () => {
@@ -50,8 +78,21 @@ describe('keys', () => {
     await db.put(['t1', 2], { tags: 'x' })
     await db.put(['t1', 3], { tags: [] })
     await db.put(['t2', 1], { tags: [new Date(1), new Date(1)] })
-    expect(primaryKeys(db, 'tags', { prefix: ['t1', 'x'] })).toEqual([['t1', 1], ['t1', 2]])
-    expect(db.index('tags').keysSync({ prefix: ['t1'] }).toArray()).toEqual([['t1', null], ['t1', 'x'], ['t1', 'x'], ['t1', 'y']])
+    expect(primaryKeys(db, 'tags', { prefix: ['t1', 'x'] })).toEqual([
+      ['t1', 1],
+      ['t1', 2],
+    ])
+    expect(
+      db
+        .index('tags')
+        .keysSync({ prefix: ['t1'] })
+        .toArray(),
+    ).toEqual([
+      ['t1', null],
+      ['t1', 'x'],
+      ['t1', 'x'],
+      ['t1', 'y'],
+    ])
     expect((await db.stat()).indexes).toEqual({ tags: { entries: 5, pages: 3, pageSize: 8192 } })
   })
 
@@ -59,9 +100,15 @@ describe('keys', () => {
     [{ a: 1, b: {} }, /index "ab" of "db\d+" cannot take the field "b" of "k": a key cannot hold/],
     [{ a: NaN, b: 1 }, /the field "a" of "k": a key cannot hold NaN/],
     [{ a: 1, b: 'x'.repeat(3000) }, /the field "b" of "k": .* bytes together, and the limit is/],
-    [{ a: Array.from({ length: 300 }, (_, n) => n), b: Array.from({ length: 300 }, (_, n) => n) }, /"a" with "b".*90000 entries/],
+    [
+      { a: Array.from({ length: 300 }, (_, n) => n), b: Array.from({ length: 300 }, (_, n) => n) },
+      /"a" with "b".*90000 entries/,
+    ],
   ])('a field that cannot be a key changes nothing, and its transaction goes on (%#)', async (value, message) => {
-    const { env, db } = await create({ a: { key: '$key' }, ab: { key: ['a', 'b'], multiEntry: true } }, { k: { a: 0, b: 0 } })
+    const { env, db } = await create(
+      { a: { key: '$key' }, ab: { key: ['a', 'b'], multiEntry: true } },
+      { k: { a: 0, b: 0 } },
+    )
     await env.transaction(async (txn) => {
       await expect(db.put('k', value, { txn })).rejects.toEqual(coded('EINVAL', message))
       await db.put('other', {}, { txn })
@@ -73,7 +120,11 @@ describe('keys', () => {
     const { db } = await create({ email: EMAIL }, { a: { email: 'x'.repeat(2000) }, b: { email: 'y' } })
     const long = 'x'.repeat(9000)
     expect(await db.index('email').get(long)).toBeUndefined()
-    expect([{ gt: long }, { lte: long }, { prefix: long }].map((bounds) => primaryKeys(db, 'email', bounds))).toEqual([['b'], ['a'], []])
+    expect([{ gt: long }, { lte: long }, { prefix: long }].map((bounds) => primaryKeys(db, 'email', bounds))).toEqual([
+      ['b'],
+      ['a'],
+      [],
+    ])
     await expect(db.index('email').get({})).rejects.toEqual(coded('EINVAL', /an index key cannot hold/))
   })
 
@@ -83,8 +134,15 @@ describe('keys', () => {
     for (const [n, email] of emails.entries()) db.putSync(n, { email, filler: 'x'.repeat(n * 40_000) })
     for (const reverse of [false, true]) {
       const seen = []
-      for (let page = {}; (page = db.index('email').pageSync({ limit: 2, reverse, after: page.next })), seen.push(...page.entries), page.next;);
-      expect(seen.map(({ key, value }) => [key, value.filler.length])).toEqual((reverse ? [...emails.keys()].reverse() : [...emails.keys()]).map((n) => [n, n * 40_000]))
+      for (
+        let page = {};
+        (page = db.index('email').pageSync({ limit: 2, reverse, after: page.next })),
+          seen.push(...page.entries),
+          page.next;
+      );
+      expect(seen.map(({ key, value }) => [key, value.filler.length])).toEqual(
+        (reverse ? [...emails.keys()].reverse() : [...emails.keys()]).map((n) => [n, n * 40_000]),
+      )
       for (const place of [[0], [255], [0x40, 0x63]]) {
         const after = encodeToken(Bytes.from(Buffer.from(place)), `${db.name}/email`)
         const { entries } = await db.index('email').page({ gte: 'b', lte: 'd', limit: 9, reverse, after })
@@ -97,7 +155,12 @@ describe('keys', () => {
 
 describe('unique', () => {
   test('a conflict names both records and changes nothing, and null equals nothing', async () => {
-    const records = { ann: { email: 'a', city: 'Oslo' }, bob: { email: 'b', city: 'Rome' }, c: { email: null }, d: { email: null } }
+    const records = {
+      ann: { email: 'a', city: 'Oslo' },
+      bob: { email: 'b', city: 'Rome' },
+      c: { email: null },
+      d: { email: null },
+    }
     const { env, db } = await create({ city: CITY, email: EMAIL }, records)
     await env.transaction(async (txn) => {
       const message = /"bob" and "ann" in "db\d+" would both have "a" in the unique index "email"/
@@ -105,20 +168,28 @@ describe('unique', () => {
       await db.put('ann', { email: 'z', city: 'Oslo' }, { txn })
       await db.put('c', { email: 'a' }, { txn })
     })
-    expect([primaryKeys(db, 'city'), primaryKeys(db, 'email')]).toEqual([['ann', 'bob'], ['d', 'c', 'bob', 'ann']])
+    expect([primaryKeys(db, 'city'), primaryKeys(db, 'email')]).toEqual([
+      ['ann', 'bob'],
+      ['d', 'c', 'bob', 'ann'],
+    ])
   })
 
-  test.each(['serializable', 'snapshot', 'readCommitted', 'readUncommitted'])('it holds under %s', async (isolation) => {
-    const { env, db } = await create({ email: EMAIL })
-    const [first, second] = [env.begin({ isolation }), env.begin({ isolation })]
-    await db.put('ann', { email: 'a' }, { txn: first })
-    const late = db.put('bob', { email: 'a' }, { txn: second })
-    expect(await isPending(late)).toBe(true)
-    const refused = expect(late).rejects.toEqual(coded(isolation === 'snapshot' ? 'DB_SNAPSHOT_CONFLICT' : 'DB_KEYEXIST', /"a" in/))
-    await first.commit()
-    await refused
-    await second.abort()
-  })
+  test.each(['serializable', 'snapshot', 'readCommitted', 'readUncommitted'])(
+    'it holds under %s',
+    async (isolation) => {
+      const { env, db } = await create({ email: EMAIL })
+      const [first, second] = [env.begin({ isolation }), env.begin({ isolation })]
+      await db.put('ann', { email: 'a' }, { txn: first })
+      const late = db.put('bob', { email: 'a' }, { txn: second })
+      expect(await isPending(late)).toBe(true)
+      const refused = expect(late).rejects.toEqual(
+        coded(isolation === 'snapshot' ? 'DB_SNAPSHOT_CONFLICT' : 'DB_KEYEXIST', /"a" in/),
+      )
+      await first.commit()
+      await refused
+      await second.abort()
+    },
+  )
 
   test('a refused append uses no number', async () => {
     const { db } = await create({ email: EMAIL, number: { key: '$key' } }, {}, { type: 'recno' })
@@ -143,12 +214,17 @@ describe('locks', () => {
   })
 
   test('a serializable read keeps out phantoms, and the error shows the index key', async () => {
-    const { env, db } = await create({ city: { key: ['city', 'age'] }, email: EMAIL }, { ann: { city: 'Oslo', age: 1 } })
+    const { env, db } = await create(
+      { city: { key: ['city', 'age'] }, email: EMAIL },
+      { ann: { city: 'Oslo', age: 1 } },
+    )
     const txn = env.begin()
     const write = (key, value) => env.transaction((txn) => db.put(key, value, { txn }), { noWait: true })
     expect(primaryKeys(db, 'city', { prefix: ['Oslo'], txn })).toEqual(['ann'])
     expect(await db.index('email').has('b', { txn })).toBe(false)
-    await expect(write('bob', { city: 'Oslo', age: 7 })).rejects.toEqual(coded('DB_LOCK_NOTGRANTED', /\["Oslo", 7\] in "db\d+\/city"/))
+    await expect(write('bob', { city: 'Oslo', age: 7 })).rejects.toEqual(
+      coded('DB_LOCK_NOTGRANTED', /\["Oslo", 7\] in "db\d+\/city"/),
+    )
     await expect(write('bob', { email: 'b' })).rejects.toEqual(coded('DB_LOCK_NOTGRANTED', /"b" in "db\d+\/email"/))
     await expect(write('ann', { city: 'Oslo', age: 1, x: 1 })).rejects.toEqual(coded('DB_LOCK_NOTGRANTED', /"ann"/))
     await write('bob', { city: 'Rome', age: 7 })
@@ -158,7 +234,15 @@ describe('locks', () => {
   test('each isolation sees through an index what it sees of the records', async () => {
     const { env, db } = await create({ city: CITY }, { ann: { city: 'Oslo' } })
     const readers = ['snapshot', 'readCommitted', 'readUncommitted'].map((isolation) => env.begin({ isolation }))
-    const seen = () => [...readers, undefined].map((txn) => db.index('city').rangeSync({ txn }).toArray().map(({ indexKey, value }) => indexKey + value.city).join())
+    const seen = () =>
+      [...readers, undefined].map((txn) =>
+        db
+          .index('city')
+          .rangeSync({ txn })
+          .toArray()
+          .map(({ indexKey, value }) => indexKey + value.city)
+          .join(),
+      )
     await db.put('ann', { city: 'Rome' })
     const writer = env.begin()
     await db.put('ann', { city: 'Kyiv' }, { txn: writer })
@@ -184,7 +268,9 @@ describe('definitions', () => {
     const { env, db } = await create({ email: EMAIL, city: { ...CITY, unique: false } })
     const again = (indexes, options) => env.openDatabase(db.name, { indexes, ...options })
     await again({ city: CITY })
-    await expect(again({ fresh: CITY, email: CITY })).rejects.toEqual(coded('EINVAL', /"email" with another definition/))
+    await expect(again({ fresh: CITY, email: CITY })).rejects.toEqual(
+      coded('EINVAL', /"email" with another definition/),
+    )
     await expect(db.createIndex('email', CITY)).rejects.toEqual(coded('EINVAL', /another definition/))
     await expect(again({ fresh: CITY }, { readOnly: true })).rejects.toEqual(coded('ENOENT', /no index named "fresh"/))
     await expect((await again({}, { readOnly: true })).dropIndex('city')).rejects.toEqual(coded('EACCES'))
@@ -205,7 +291,9 @@ describe('definitions', () => {
     [{}, 'city', /must be an object/],
   ])('a bad one creates no database (%#)', async (options, definition, message) => {
     const env = await environmentWith()
-    await expect(env.openDatabase('bad', { ...options, indexes: { i: definition } })).rejects.toEqual(coded('EINVAL', message))
+    await expect(env.openDatabase('bad', { ...options, indexes: { i: definition } })).rejects.toEqual(
+      coded('EINVAL', message),
+    )
     expect(await env.listDatabases()).not.toContain('bad')
   })
 

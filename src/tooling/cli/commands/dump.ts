@@ -22,7 +22,7 @@ export function addDump(program: Command, terminal: Terminal): void {
     .option('-k, --keys', 'write the numbers of recno and queue records')
     .option('-l, --list', 'list the databases instead')
     .option('-f, --file <file>', 'write to this file')
-    .option('--berkeley', 'leave out the header lines that name encodings')
+    .option('--berkeley', 'leave out what Berkeley DB does not know: encodings, indexes and expiry times')
     .addOption(new Option('--jsonl', 'write decoded records as JSON lines').conflicts(['print', 'berkeley', 'list']))
     .action((name: string | undefined, options: DumpOptions) => {
       if (options.list && name !== undefined) command.error('-l lists all the databases, and takes no name')

@@ -20,7 +20,11 @@ interface RangeOptions {
   jsonKey?: boolean
 }
 
-interface ListOptions extends RangeOptions {
+interface CountOptions extends RangeOptions {
+  index?: string
+}
+
+interface ListOptions extends CountOptions {
   long?: boolean
   json?: boolean
   limit?: number
@@ -112,9 +116,11 @@ export function addCount(program: Command, terminal: Terminal): void {
   const command = withPrefix(environmentCommand(program, 'count'))
     .description("count a database's records")
     .argument('<name>', 'the database')
-    .action((name: string, options: RangeOptions) =>
+    .option('--index <index>', "count this index's entries; --prefix is then of index keys")
+    .action((name: string, options: CountOptions) =>
       useEnvironment(command, terminal, async (connection) => {
-        const found = await connection.call('count', { name, prefix: options.prefix, isKeyJson: options.jsonKey })
+        const { prefix, jsonKey, index } = options
+        const found = await connection.call('count', { name, prefix, isKeyJson: jsonKey, index })
         await terminal.print([String(found.count)])
         adviseOnPrefix(terminal, options, found)
       }),
@@ -127,14 +133,17 @@ export function addLs(program: Command, terminal: Terminal): void {
     .argument('[name]', 'the database')
     .option('-l, --long', "show each database's settings")
     .option('--json', 'print JSON, a line for each')
+    .option('--index <index>', "list this index's keys, each with its record's key; --prefix is then of index keys")
     .option('--limit <count>', 'stop after this many', wholeNumber)
     .action((name: string | undefined, options: ListOptions) => {
-      const { prefix, jsonKey, limit, json, long } = options
+      const { prefix, jsonKey, limit, json, long, index } = options
+      if (index !== undefined && (name === undefined || long))
+        command.error("--index lists one of a database's indexes. Give the database's name, and no -l")
       if (prefix !== undefined && (name === undefined || long))
         command.error("--prefix selects a database's keys. Give its name, and no -l")
       return useEnvironment(command, terminal, async (connection) => {
         if (name === undefined || long) return listDatabases(connection, terminal, name, options)
-        const args = { name, prefix, isKeyJson: jsonKey, limit, isJson: json }
+        const args = { name, prefix, isKeyJson: jsonKey, limit, isJson: json, index }
         adviseOnPrefix(terminal, options, await connection.call('keys', args, { output: terminal.write }))
       })
     })
@@ -147,9 +156,11 @@ async function listDatabases(
   { long, json, limit }: ListOptions,
 ): Promise<void> {
   const lines = (await connection.call('databases', { name: only })).slice(0, limit).map((database) => {
-    const { name, type, ...settings } = database
+    const { name, type, indexes = {}, ...settings } = database
     if (json) return printable(JSON.stringify(database))
     const details = Object.entries(settings).map(([option, value]) => `${option}=${value}`)
+    for (const [index, definition] of Object.entries(indexes))
+      details.push(printable(`index=${JSON.stringify({ name: index, ...definition })}`))
     return long ? `${printable(name)}\t${type}\t${details.join(' ')}` : printable(name)
   })
   await terminal.print(lines)
