@@ -3,11 +3,11 @@ import type { Worker } from 'node:worker_threads'
 import { ClowderError, codeOf, messageOf } from '../../src/common/errors.js'
 import { Serial } from '../../src/common/serial.js'
 import type { Membership } from '../../src/engine/engine.js'
+import { homeDirectory } from '../../src/engine/home-directory.js'
 import type { ActorName } from '../../src/engine/protocol.js'
 import type { Caller } from '../../src/engine/rpc.js'
 import type { Settings } from '../../src/engine/settings.js'
 import { clearSharedMemory, type SharedMemory } from '../../src/engine/shared-memory.js'
-import { Directory } from '../../src/runtime/fs/directory.js'
 import { loadFileSystem } from '../../src/runtime/fs/node-file-system.js'
 import { Log } from '../../src/regions/log/log.js'
 import {
@@ -287,8 +287,8 @@ export class Supervisor {
 
   /** Every commit record that was appended survives, so a caller knows the outcome of a commit that was cut off. */
   private async salvageLog(): Promise<void> {
-    const { home, fileSystem, logFileSize } = this.settings
-    const directory = new Directory(home, await loadFileSystem(fileSystem))
+    const { fileSystem, logFileSize } = this.settings
+    const directory = homeDirectory(this.settings, await loadFileSystem(fileSystem), this.thread)
     const log = new Log(
       new Region(this.memory.transactions),
       new Thread(this.memory.control, Slot.Supervisor),

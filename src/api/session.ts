@@ -1,6 +1,7 @@
 import { codeOf } from '../common/errors.js'
 import { Engine } from '../engine/engine.js'
 import type { Hold } from '../engine/holds.js'
+import { stopIfHomeIsLost } from '../engine/home-directory.js'
 import type { ActorName, Services } from '../engine/protocol.js'
 import type { ArgumentsOf, MethodOf, ResultOf } from '../engine/rpc.js'
 import { setTimeout } from '../runtime/clock.js'
@@ -62,6 +63,7 @@ export class Session {
   }
 
   get hasFailed(): boolean {
+    stopIfHomeIsLost(this.engine.settings, this.engine.thread)
     this.engine.thread.checkSupervisor()
     return this.engine.thread.state === State.Failed
   }

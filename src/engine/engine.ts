@@ -1,6 +1,7 @@
 import { StorageAccess } from '../storage/records/storage-access.js'
 import { PagePool } from '../regions/buffer/page-pool.js'
-import { Directory } from '../runtime/fs/directory.js'
+import { reserveDescriptors } from '../runtime/fs/descriptors.js'
+import type { Directory } from '../runtime/fs/directory.js'
 import type { FileSystem } from '../runtime/fs/file-system.js'
 import { lockNaming } from '../storage/methods/lock-naming.js'
 import { Locks } from '../regions/lock/locks.js'
@@ -13,6 +14,7 @@ import { Recorder } from '../observe/recorder/recorder.js'
 import { Group } from '../regions/txn/group.js'
 import { EventBoard } from './event-board.js'
 import { LogRetention } from './log-retention.js'
+import { homeDirectory } from './home-directory.js'
 import { RequiredFeatures } from './required-features.js'
 import { checkSameRelease, type Settings } from './settings.js'
 import { reclaimSharedMemory, type SharedMemory } from './shared-memory.js'
@@ -34,11 +36,12 @@ export class Engine extends StorageAccess {
   readonly retention: LogRetention
   readonly driver: Driver
   readonly recorder: Recorder
+  private readonly releaseDescriptors = reserveDescriptors()
 
   constructor({ settings, memory, slot }: Membership, fileSystem: FileSystem) {
     checkSameRelease(settings)
     const thread = new Thread(memory.control, slot)
-    const directory = new Directory(settings.home, fileSystem)
+    const directory = homeDirectory(settings, fileSystem, thread)
     const log = new Log(new Region(memory.transactions), thread, directory, settings.logFileSize)
     const pool = new PagePool(memory.buffers, thread, directory, () => log.end)
     const locks = new Locks(new Region(memory.locks), thread, settings, lockNaming(pool.files))
@@ -66,5 +69,6 @@ export class Engine extends StorageAccess {
     this.transactions.snapshots.forgetAll()
     this.log.files.close()
     this.pool.dataFiles.closeAll()
+    this.releaseDescriptors()
   }
 }

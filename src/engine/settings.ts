@@ -9,6 +9,7 @@ import {
   MAX_TRANSACTIONS,
 } from '../common/options/limits.js'
 import type { FileSystemSource } from '../runtime/fs/file-system.js'
+import { identityOf } from '../runtime/fs/identity.js'
 import type { EnvironmentOptions } from '../api/types/index.js'
 
 const DEFAULTS = {
@@ -36,6 +37,8 @@ export interface Purpose {
 export interface Settings extends SharedOptions, Purpose {
   /** The directory's real path. */
   home: string
+  /** Which directory was at that path. Undefined if it is on no real disk. */
+  homeIdentity: string | undefined
   /** Tells this run of this environment from every other. */
   instance: number
   /** Of the copy of the package that started it. */
@@ -61,6 +64,7 @@ export function settingsFor(
     ...DEFAULTS,
     ...(Object.fromEntries(given) as Partial<SharedOptions>),
     home,
+    homeIdentity: identityOf(home),
     instance,
     version: VERSION,
     fileSystem,

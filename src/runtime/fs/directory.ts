@@ -10,7 +10,13 @@ const CODES: Record<string, ErrorCode> = {
   EACCES: 'EACCES',
   EPERM: 'EACCES',
   EROFS: 'EACCES',
+  EMFILE: 'ENOMEM',
+  ENFILE: 'ENOMEM',
 }
+
+/** The name that a file has for a moment before it is removed, where the system would otherwise keep its own taken. */
+const DISCARDED = /^\.clowderdb-removed-[0-9a-z]+$/
+const discardedName = (): string => `.clowderdb-removed-${Math.floor(Math.random() * 2 ** 52).toString(36)}`
 
 export function ioError(action: string, file: string, cause: unknown): ClowderError {
   const code = CODES[codeOf(cause) ?? ''] ?? 'EIO'
@@ -90,9 +96,12 @@ export class Directory {
   readonly path: string
   private readonly fileSystem: FileSystem
   private readonly prefix: string
+  /** Throws if the path no longer leads to the directory that was opened. It comes before every use of a name. */
+  readonly checkPlace: () => void
 
-  constructor(directory: string, fileSystem: FileSystem, prefix = '') {
+  constructor(directory: string, fileSystem: FileSystem, checkPlace = (): void => {}, prefix = '') {
     this.path = directory
+    this.checkPlace = checkPlace
     this.prefix = prefix
     this.fileSystem = fileSystem
   }
@@ -103,12 +112,12 @@ export class Directory {
 
   /** The same directory, where every name that is given has this put before it. */
   withPrefix(prefix: string): Directory {
-    return new Directory(this.path, this.fileSystem, prefix)
+    return new Directory(this.path, this.fileSystem, this.checkPlace, prefix)
   }
 
   open(name: string, create: boolean): File {
     const file = this.pathOf(name)
-    return guarded('open', file, () => new File(file, this.fileSystem.open(file, create)))
+    return this.inPlace('open', file, () => new File(file, this.fileSystem.open(file, create)))
   }
 
   openIfPresent(name: string): File | undefined {
@@ -121,23 +130,34 @@ export class Directory {
   }
 
   list(): string[] {
-    return guarded('list', this.path, () => this.fileSystem.list(this.path))
+    return this.inPlace('list', this.path, () => this.fileSystem.list(this.path))
   }
 
   remove(name: string): void {
-    guarded('remove', this.pathOf(name), () => this.fileSystem.remove(this.pathOf(name)))
+    const file = this.pathOf(name)
+    if (!this.fileSystem.listsRemovedFiles) return this.inPlace('remove', file, () => this.fileSystem.remove(file))
+    // Another thread may have it open. Under a new name it is in nobody's way while it lingers.
+    this.inPlace('remove', file, () => this.fileSystem.rename(file, path.join(this.path, discardedName())))
+    for (const discarded of this.list().filter((other) => DISCARDED.test(other))) {
+      try {
+        this.fileSystem.remove(path.join(this.path, discarded))
+      } catch {
+        // It has been removed before and is still open, or else the next removal tries again.
+      }
+    }
   }
 
   rename(from: string, to: string): void {
-    guarded('replace', this.pathOf(to), () => this.fileSystem.rename(this.pathOf(from), this.pathOf(to)))
+    this.inPlace('replace', this.pathOf(to), () => this.fileSystem.rename(this.pathOf(from), this.pathOf(to)))
   }
 
   sync(): void {
-    guarded('sync', this.path, () => this.fileSystem.syncDirectory(this.path))
+    this.inPlace('sync', this.path, () => this.fileSystem.syncDirectory(this.path))
   }
 
   async syncInBackground(): Promise<void> {
     if (!this.fileSystem.syncDirectoryInBackground) return this.sync()
+    this.checkPlace()
     try {
       await this.fileSystem.syncDirectoryInBackground(this.path)
     } catch (error) {
@@ -169,5 +189,10 @@ export class Directory {
     }
     this.rename(draft, name)
     this.sync()
+  }
+
+  private inPlace<T>(action: string, file: string, call: () => T): T {
+    this.checkPlace()
+    return guarded(action, file, call)
   }
 }

@@ -3,6 +3,8 @@
  * after a sync. Errors are thrown as Node throws them, with a `code`.
  */
 export interface FileSystem {
+  /** As on Windows: a removed file keeps its name while anybody has it open, and every use of that name fails. */
+  readonly listsRemovedFiles?: boolean
   /** For reading and writing. Without `create`, a missing file is ENOENT. */
   open(path: string, create: boolean): OpenFile
   list(directory: string): string[]

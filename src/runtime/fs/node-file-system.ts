@@ -1,11 +1,29 @@
 import fs from 'node:fs'
+import { lenders, refillSpares, withDescriptor, type Lender } from './descriptors.js'
 import type { FileSystem, FileSystemSource, OpenFile } from './file-system.js'
+import { identityFrom } from './identity.js'
 
-class NodeFile implements OpenFile {
-  private readonly fd: number
+const GIVEN_UP = -1
 
-  constructor(fd: number) {
-    this.fd = fd
+const openDescriptor = (path: string, flags: number): number => withDescriptor(() => fs.openSync(path, flags))
+const identityBehind = (descriptor: number): string => identityFrom(fs.fstatSync(descriptor, { bigint: true }))
+
+function closeDescriptor(descriptor: number): void {
+  fs.closeSync(descriptor)
+  refillSpares()
+}
+
+class NodeFile implements OpenFile, Lender {
+  private readonly path: string
+  private descriptor: number
+  /** Noted when the descriptor is given up, so that no other file is taken for this one later. */
+  private identity = ''
+  private callsInBackground = 0
+
+  constructor(path: string, create: boolean) {
+    this.path = path
+    this.descriptor = openDescriptor(path, fs.constants.O_RDWR | (create ? fs.constants.O_CREAT : 0))
+    lenders.add(this)
   }
 
   read(target: Uint8Array, offset: number, length: number, position: number): number {
@@ -21,7 +39,14 @@ class NodeFile implements OpenFile {
   }
 
   syncInBackground(): Promise<void> {
-    return new Promise((resolve, reject) => fs.fdatasync(this.fd, (error) => (error ? reject(error) : resolve())))
+    return new Promise((resolve, reject) => {
+      fs.fdatasync(this.fd, (error) => {
+        this.callsInBackground--
+        if (error) reject(error)
+        else resolve()
+      })
+      this.callsInBackground++
+    })
   }
 
   size(): number {
@@ -33,34 +58,65 @@ class NodeFile implements OpenFile {
   }
 
   close(): void {
-    fs.closeSync(this.fd)
+    if (lenders.delete(this)) closeDescriptor(this.descriptor)
+    this.descriptor = GIVEN_UP
+    this.identity = ''
+  }
+
+  giveUpDescriptor(): boolean {
+    if (this.callsInBackground > 0) return false
+    this.identity = identityBehind(this.descriptor)
+    lenders.delete(this)
+    fs.closeSync(this.descriptor)
+    this.descriptor = GIVEN_UP
+    return true
+  }
+
+  private get fd(): number {
+    return this.descriptor === GIVEN_UP ? this.reopen() : this.descriptor
+  }
+
+  private reopen(): number {
+    const descriptor = openDescriptor(this.path, fs.constants.O_RDWR)
+    if (identityBehind(descriptor) !== this.identity) {
+      closeDescriptor(descriptor)
+      throw Object.assign(new Error('the file has been closed or replaced'), { code: 'EBADF' })
+    }
+    lenders.add(this)
+    return (this.descriptor = descriptor)
   }
 }
 
 export const nodeFileSystem: FileSystem = {
-  open: (path, create) => new NodeFile(fs.openSync(path, fs.constants.O_RDWR | (create ? fs.constants.O_CREAT : 0))),
-  list: (directory) => fs.readdirSync(directory),
+  listsRemovedFiles: process.platform === 'win32',
+  open: (path, create) => new NodeFile(path, create),
   remove: (path) => fs.unlinkSync(path),
   rename: (from, to) => fs.renameSync(from, to),
+
+  list(directory) {
+    const names = withDescriptor(() => fs.readdirSync(directory))
+    refillSpares()
+    return names
+  },
 
   syncDirectory(directory) {
     // Windows refuses, and NTFS journals directory entries by itself.
     if (process.platform === 'win32') return
-    const fd = fs.openSync(directory, 'r')
+    const fd = openDescriptor(directory, fs.constants.O_RDONLY)
     try {
       fs.fsyncSync(fd)
     } finally {
-      fs.closeSync(fd)
+      closeDescriptor(fd)
     }
   },
 
   async syncDirectoryInBackground(directory) {
     if (process.platform === 'win32') return
-    const fd = fs.openSync(directory, 'r')
+    const fd = openDescriptor(directory, fs.constants.O_RDONLY)
     try {
       await new Promise<void>((resolve, reject) => fs.fsync(fd, (error) => (error ? reject(error) : resolve())))
     } finally {
-      fs.closeSync(fd)
+      closeDescriptor(fd)
     }
   },
 }

@@ -4,10 +4,12 @@ import type { Owner } from './record.js'
 
 export function inUseError(home: string, owner: Owner): ClowderError {
   const container = owner.pid === process.pid && !owner.sameProcess ? ' of another container' : ''
+  const holder = owner.pid === 0 ? 'another process' : `process ${String(owner.pid)}${container}`
   return new ClowderError(
     'DB_IN_USE',
-    `"${home}" is open in process ${String(owner.pid)}${container}, and only one process can have it open. ` +
-      'Close it there or stop that process. To share the environment, open it from worker threads of one process.',
+    `"${home}" is open in ${holder}, and only one process can have it open. ` +
+      'Close it there, stop that process, or give `waitMs` to wait for it. ' +
+      'To share the environment, open it from worker threads of one process.',
   )
 }
 

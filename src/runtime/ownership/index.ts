@@ -1,4 +1,5 @@
-export { claimDirectory, type Claim } from './claim.js'
+export { claimDirectory } from './claim.js'
+export type { Claim } from './held-claim.js'
 export { inUseError } from './errors.js'
 export { connectToOwner, findOwner } from './find.js'
 export { becomeStandby, dialStandby, type StandbyHold } from './standbys.js'

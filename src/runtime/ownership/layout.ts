@@ -12,6 +12,11 @@
  *    connection is dead for good, and however late somebody removes its files, they are never a successor's.
  * 4. A standby may go on writing after the owner has died. So whoever is elected while one listens, and is not a standby
  *    itself, withdraws.
+ * 5. Files can be removed, and on macOS a socket with a full queue refuses connections. So a claimant first takes the
+ *    directory's guard (`guard.ts`), which no file stands for. The folder alone decides only between rivals that share
+ *    no guard: containers with networks of their own, and release 0.1.0.
+ * 6. An owner puts back what is removed from the folder. If it finds a rival elected there, it gives up.
+ * 7. On a disk with no room for the folder, `.owner` is a link to a folder on another disk.
  */
 import { join } from 'node:path'
 

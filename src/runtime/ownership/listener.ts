@@ -3,18 +3,21 @@ import { createServer, type Server, type Socket } from 'node:net'
 import { queueMicrotask } from '../clock.js'
 import { openRoute, type Route } from './socket-path.js'
 
+/** Without `exclusive`, a cluster's primary would bind the socket, and keep it after this process had died. */
+export const listen = (server: Server, path: string): Promise<unknown> =>
+  once(server.listen({ path, exclusive: true }), 'listening')
+
 /** A claimant's socket. Connections that come before its server has a 'connection' handler wait for the first one. */
 export class Listener {
   readonly server: Server = createServer((socket) => this.#accept(socket))
-  readonly #route: Route
+  #route: Route
   readonly #connections = new Set<Socket>()
   #unhandled: Socket[] | undefined = []
 
   static async open(folder: string, token: string): Promise<Listener> {
     const listener = new Listener(openRoute(folder, token))
     try {
-      // Without `exclusive`, a cluster's primary would bind the socket, and keep it after this process had died.
-      await once(listener.server.listen({ path: listener.#route.path, exclusive: true }), 'listening')
+      await listen(listener.server, listener.#route.path)
     } catch (error) {
       listener.close()
       throw error
@@ -29,6 +32,15 @@ export class Listener {
     this.server.on('newListener', (event: string, handler: (socket: Socket) => void) => {
       if (event === 'connection') this.#handOver(handler)
     })
+  }
+
+  /** Makes the socket's file again, after somebody has removed it. The connections stay. */
+  async rebind(folder: string, token: string): Promise<void> {
+    const route = openRoute(folder, token)
+    this.server.close()
+    this.#route.close()
+    this.#route = route
+    await listen(this.server, route.path)
   }
 
   /** The address is gone when this returns. Call it once. */

@@ -4,7 +4,7 @@ import { hostname } from 'node:os'
 /** Somebody else's hold on a directory. */
 export interface Owner {
   claimed: false
-  /** As the owner sees it: in another container it may equal ours. */
+  /** As the owner sees it: in another container it may equal ours. 0 if its record has been removed. */
   pid: number
   sameProcess: boolean
 }

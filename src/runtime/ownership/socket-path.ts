@@ -1,10 +1,10 @@
-import { closeSync, existsSync, openSync, readdirSync, rmSync, symlinkSync } from 'node:fs'
-import { join } from 'node:path'
+import { closeSync, existsSync, openSync, readdirSync, readFileSync, rmSync, symlinkSync } from 'node:fs'
+import { basename, join } from 'node:path'
 import { newToken } from './layout.js'
 
 /** `sun_path` on macOS and the BSDs, less its terminator. libuv cuts a longer path short without a word. */
 const MAX_SOCKET_PATH_BYTES = 103
-const PIPE_FOLDER = '\\\\.\\pipe\\'
+export const PIPE_FOLDER = '\\\\.\\pipe\\'
 
 export const usesPipes = process.platform === 'win32'
 
@@ -40,11 +40,24 @@ export function routeBySymlink(folder: string, token: string): Route {
   return { path: join(link, token), close: () => rmSync(link, { force: true }) }
 }
 
+/** Whether a rival could find the socket. */
+export function socketExists(address: string): boolean {
+  // Asking for a pipe by name would connect to it.
+  return usesPipes ? readdirSync(PIPE_FOLDER).includes(address.slice(PIPE_FOLDER.length)) : existsSync(address)
+}
+
 /**
  * Whether the thread of this process that claimed `address` still holds it. It needs no event loop: however a thread
  * ends, Node stops its child threads and then closes its handles, and closing a listener removes its address.
  */
-export function ownerIsAlive(address: string): boolean {
-  // Asking for a pipe by name would connect to it.
-  return usesPipes ? readdirSync(PIPE_FOLDER).includes(address.slice(PIPE_FOLDER.length)) : existsSync(address)
+export const ownerIsAlive = (address: string): boolean => socketExists(address) || isStillBound(address)
+
+/** Linux lists each open socket under the path that it was bound to, even after that file has been removed. */
+function isStillBound(address: string): boolean {
+  if (process.platform !== 'linux') return false
+  try {
+    return readFileSync('/proc/self/net/unix', 'latin1').includes(`/${basename(address)}\n`)
+  } catch {
+    return false
+  }
 }

@@ -1,10 +1,13 @@
-import { readdirSync, rmdirSync, rmSync } from 'node:fs'
+import { existsSync, readdirSync, rmdirSync, rmSync } from 'node:fs'
 import type { Server, Socket } from 'node:net'
+import { identityOf } from '../fs/identity.js'
 import { dialPatiently, isListening } from './dial.js'
 import { ownershipError, tolerating } from './errors.js'
 import { standbyRecord, isStandbyRecord, ownershipFolder, tokenOf } from './layout.js'
 import { Listener } from './listener.js'
 import { readRecord, writeRecord, type Owner } from './record.js'
+import { socketAddress, usesPipes } from './socket-path.js'
+import { watch } from './watch.js'
 
 /** A thread's standing to succeed the owner. While it lasts, no stranger can claim the directory. */
 export interface StandbyHold {
@@ -15,11 +18,21 @@ export interface StandbyHold {
 /** It counts only if the owner is seen alive afterwards: until then a stranger may have come first. */
 export async function becomeStandby(home: string, token: string): Promise<StandbyHold> {
   const folder = ownershipFolder(home)
+  const identity = identityOf(home)
   let listener: Listener | undefined
+  let stopWatching: (() => void) | undefined
+  // The owner makes the folder again if it has been removed. Until then this fails, and is tried again.
+  const restore = async (): Promise<void> => {
+    if (identityOf(home) !== identity) return
+    if (!existsSync(standbyRecord(folder, token))) writeRecord(standbyRecord(folder, token))
+    if (!usesPipes && !existsSync(socketAddress(folder, token))) await listener?.rebind(folder, token)
+  }
   const release = (): void => {
+    stopWatching?.()
     listener?.close()
     listener = undefined
     try {
+      if (identityOf(home) !== identity) return
       rmSync(standbyRecord(folder, token), { force: true })
       rmdirSync(folder)
     } catch {
@@ -29,6 +42,7 @@ export async function becomeStandby(home: string, token: string): Promise<Standb
   try {
     listener = await Listener.open(folder, token)
     writeRecord(standbyRecord(folder, token))
+    stopWatching = watch(restore)
     return { server: listener.server, release }
   } catch (error) {
     release()
