@@ -7,7 +7,9 @@ import { PageWriter } from './page-writer.js'
 import type { Engine } from '../../src/engine/engine.js'
 import type { BufferService, CommitService } from '../../src/engine/protocol.js'
 import type { Caller } from '../../src/engine/rpc.js'
+import { NoRoomError } from '../../src/runtime/fs/directory.js'
 import { Bell, Counter, Topic } from '../../src/runtime/memory/control-layout.js'
+import { perform } from '../../src/runtime/memory/wait.js'
 import { META_PAGE, MetaField } from '../../src/storage/btree/meta-layout.js'
 import type { Actor } from '../actor.js'
 
@@ -52,13 +54,17 @@ export class BufferManager implements Actor, BufferService {
     this.ages.mark(mark)
   }
 
-  async flush(mark: number): Promise<void> {
+  async flush(mark: number, skipped: number[] = []): Promise<void> {
     const words = this.words
-    const dirty = this.ages.dirtyAt(mark)
-    // Batches come off the end of the list, so that each file is written from front to back.
-    dirty.sort((a, b) => words[b + Frame.File] - words[a + Frame.File] || words[b + Frame.Page] - words[a + Frame.Page])
-    await this.write(dirty)
-    await this.onDisk(() => this.writer.syncFiles())
+    this.writer.resetBatchLimit()
+    // An eviction's batch that finds no room may give back pages that this has counted on.
+    for (let refusals = -1; refusals !== this.ages.refusals; await this.onDisk(() => this.writer.syncFiles())) {
+      refusals = this.ages.refusals
+      const dirty = this.ages.dirtyAt(mark).filter((frame) => !skipped.includes(words[frame + Frame.File]))
+      // Batches come off the end of the list, so that each file is written from front to back.
+      dirty.sort((a, b) => words[b + Frame.File] - words[a + Frame.File] || words[b + Frame.Page] - words[a + Frame.Page])
+      await this.write(dirty)
+    }
   }
 
   tidy(removed: number[], trimmed: number[]): Promise<void> {
@@ -106,7 +112,16 @@ export class BufferManager implements Actor, BufferService {
     this.evicted(evicted)
     if (dirty.length === 0 || this.cleaning.has(sizeClass)) return
     this.cleaning.add(sizeClass)
-    await this.write([...dirty]).finally(() => this.cleaning.delete(sizeClass))
+    try {
+      await this.writeVictims(dirty)
+    } catch (error) {
+      if (!(error instanceof NoRoomError)) throw error
+      // Readers can go on for as long as the cache has clean pages to give up.
+      this.evicted(this.clock.sweep(sizeClass, wanted, false).evicted)
+      if (pool.frames.freeCount(sizeClass) < pool.frames.freeNeeded(sizeClass)) throw thread.fail(error)
+    } finally {
+      this.cleaning.delete(sizeClass)
+    }
     this.evicted(this.clock.evict(dirty.filter((frame) => this.words[frame + Frame.Used] === 0)))
     if (pool.frames.freeCount(sizeClass) === 0) pool.frames.askForFrames(sizeClass)
   }
@@ -118,11 +133,18 @@ export class BufferManager implements Actor, BufferService {
     if (count > 0 || this.cleaning.size === 0) thread.broadcast(Topic.Pages)
   }
 
+  private async writeVictims(frames: number[]): Promise<void> {
+    const { driver, log } = this.engine
+    const noRoom = await driver.run(perform(() => log.writeIfRoom()))
+    if (noRoom) throw noRoom
+    await this.write([...frames])
+  }
+
   private async write(frames: number[]): Promise<void> {
     while (frames.length > 0) await this.onDisk(() => this.writer.writeBatch(frames))
   }
 
-  /** A page that cannot be written cannot be evicted either, so any failure here stops the environment. */
+  /** A page that cannot be written cannot be evicted either, so any failure but a full disk stops the environment. */
   private async onDisk(job: () => Promise<void>): Promise<void> {
     const { thread } = this.engine
     try {
@@ -132,7 +154,7 @@ export class BufferManager implements Actor, BufferService {
       })
     } catch (error) {
       thread.throwIfStopped()
-      throw thread.fail(error)
+      throw error instanceof NoRoomError ? error : thread.fail(error)
     }
   }
 
@@ -154,9 +176,15 @@ export class BufferManager implements Actor, BufferService {
       if (words[frame + Frame.State] === FrameState.Dirty) words[frame + Frame.State] = FrameState.Clean
     this.clock.evict(frames)
     this.writer.forget(fileId)
-    // Other threads may keep the file open for long, which would keep its blocks too.
-    pool.dataFiles.get(fileId, false).truncate(0)
     pool.dataFiles.close(fileId)
+    const file = directory.openIfPresent(dataFileName(fileId))
+    if (!file) return
+    try {
+      // Other threads may keep the file open for long, which would keep its blocks too.
+      file.truncate(0)
+    } finally {
+      file.close()
+    }
     directory.remove(dataFileName(fileId))
   }
 }

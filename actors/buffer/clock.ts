@@ -22,7 +22,7 @@ export class Clock {
    * Frees up to about `wanted` frames of a size class, or finds the dirty ones to write first. A slab of another
    * class changes sides when none of its pages is in use, or when two laps have found nothing else.
    */
-  sweep(sizeClass: number, wanted: number): Sweep {
+  sweep(sizeClass: number, wanted: number, takesDirty = true): Sweep {
     const { frames } = this.pool
     const slabs = frames.slabsCut
     const goal = frames.freeCount(sizeClass) + wanted
@@ -34,7 +34,7 @@ export class Clock {
       const all = frames.framesOf(slab)
       const victims = all.filter((frame) => !this.spare(frame) || visits >= 2 * slabs)
       if (isForeign && victims.length < all.length) continue
-      const dirty = victims.filter((frame) => this.words[frame + Frame.State] === FrameState.Dirty)
+      const dirty = victims.filter((frame) => takesDirty && this.words[frame + Frame.State] === FrameState.Dirty)
       const evicted = this.evict(victims)
       sweep.dirty.push(...dirty)
       sweep.evicted += evicted

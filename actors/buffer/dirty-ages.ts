@@ -9,7 +9,9 @@ import type { FrameTable } from '../../src/regions/buffer/frame-table.js'
 export class DirtyAges {
   private readonly frames: FrameTable
   /** Oldest first. */
-  private readonly markOf = new Map<number, number>()
+  private markOf = new Map<number, number>()
+  /** How often copies could not be written. */
+  refusals = 0
 
   constructor(frames: FrameTable) {
     this.frames = frames
@@ -25,6 +27,14 @@ export class DirtyAges {
 
   noteCopied(frame: number): void {
     this.markOf.delete(frame)
+  }
+
+  /** For pages that were copied and then not written. Their ages are gone, so they count as the oldest. */
+  noteRefused(frames: number[]): void {
+    const oldest = new Map(frames.map((frame) => [frame, 0]))
+    for (const [frame, mark] of this.markOf) if (!oldest.has(frame)) oldest.set(frame, mark)
+    this.markOf = oldest
+    this.refusals++
   }
 
   dirtyAt(mark: number): number[] {

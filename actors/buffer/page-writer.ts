@@ -1,4 +1,5 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
+import { NoRoomError } from '../../src/runtime/fs/directory.js'
 import { Counter } from '../../src/runtime/memory/control-layout.js'
 import { FileCounter, Frame, FrameState, Latch } from '../../src/regions/buffer/buffer-layout.js'
 import { Doublewrite, Entry, writeEntryHeader, type PageCopy } from '../../src/regions/buffer/doublewrite.js'
@@ -36,6 +37,10 @@ export class PageWriter {
   private readonly unsynced = new Set<number>()
   /** The files whose directory entries are known to be durable. */
   private readonly linked = new Set<number>()
+  /** Less than a whole batch while the disk is nearly full. */
+  private batchLimit = BATCH_BYTES
+  /** Pages that a write for which there was no room has left half old and half new. Their copies must be kept. */
+  private readonly torn = new Set<string>()
 
   /** `makeLogDurable` is given the position at which a record starts, and must cover that record. */
   constructor(pool: PagePool, ages: DirtyAges, makeLogDurable: (lsn: number) => Promise<void>) {
@@ -46,12 +51,15 @@ export class PageWriter {
     this.makeLogDurable = makeLogDurable
   }
 
-  /** Takes as many frames from the end of the list as fit in one batch, and writes those that are dirty. */
+  /**
+   * Takes as many frames from the end of the list as fit in one batch, and writes those that are dirty. If the disk is
+   * full it puts them back for a smaller batch, or throws a `NoRoomError` if there is none.
+   */
   async writeBatch(frames: number[]): Promise<void> {
     const staged: Staged[] = []
     let length = 0
     let newestLsn = 0
-    while (frames.length > 0 && length + Entry.Page + FileLimit.MaxPageBytes <= BATCH_BYTES) {
+    while (frames.length > 0 && (length === 0 || length + Entry.Page + FileLimit.MaxPageBytes <= this.batchLimit)) {
       const copy = this.stage(frames.pop()!, length + Entry.Page)
       if (!copy) continue
       staged.push(copy)
@@ -62,12 +70,27 @@ export class PageWriter {
     }
     if (staged.length === 0) return
     await this.makeLogDurable(newestLsn)
-    await this.doublewrite.append(this.batch, length)
-    for (const copy of staged) {
-      this.writeInPlace(copy)
-      if (endsTurn(copy)) await nextTurn()
+    const isLeast = staged.length === 1 && (this.doublewrite.sizeBytes === 0 || this.torn.size > 0)
+    try {
+      await this.doublewrite.append(this.batch, length)
+      for (const copy of staged) {
+        this.writeInPlace(copy)
+        if (endsTurn(copy)) await nextTurn()
+      }
+    } catch (error) {
+      if (!(error instanceof NoRoomError)) throw error
+      this.ages.noteRefused(staged.map(({ frame }) => frame))
+      this.batchLimit = Math.floor(length / 4)
+      await this.syncFiles()
+      if (isLeast) throw error
+      for (const { frame } of staged.reverse()) frames.push(frame)
     }
-    if (this.doublewrite.sizeBytes >= DOUBLEWRITE_BYTES) await this.syncFiles()
+    if (this.doublewrite.sizeBytes >= DOUBLEWRITE_BYTES || this.batchLimit < BATCH_BYTES) await this.syncFiles()
+  }
+
+  /** Whole batches are tried again, since room may have been made. */
+  resetBatchLimit(): void {
+    this.batchLimit = BATCH_BYTES
   }
 
   async syncFiles(): Promise<void> {
@@ -82,7 +105,7 @@ export class PageWriter {
     }
     this.unsynced.clear()
     if (this.linked.size > linkedBefore) await dataFiles.directory.syncInBackground()
-    await this.doublewrite.empty()
+    if (this.torn.size === 0) await this.doublewrite.empty()
   }
 
   /** Puts back each page that the last run tore, and makes all of that run's writes durable. */
@@ -97,8 +120,12 @@ export class PageWriter {
       // A page that looks whole is written too: after a failed sync, the system shows pages that the disk lacks.
       const isWhole = found === bytes.length && isPageIntact(this.batch, 0, bytes.length, fileId, page)
       if (isWhole && this.batch.readDoubleLE(PageField.Lsn) > bytes.readDoubleLE(PageField.Lsn)) continue
-      file.write(bytes, 0, bytes.length, page * bytes.length)
-      this.pool.count(fileId, FileCounter.Writes, Counter.PagesWritten)
+      try {
+        this.writePage(fileId, page, bytes)
+      } catch (error) {
+        // A page that the file never had is made again by the redo.
+        if (!(error instanceof NoRoomError)) throw error
+      }
     }
     await this.syncFiles()
   }
@@ -106,6 +133,7 @@ export class PageWriter {
   forget(fileId: number): void {
     this.unsynced.delete(fileId)
     this.linked.delete(fileId)
+    for (const place of this.torn) if (place.startsWith(`${fileId}/`)) this.torn.delete(place)
   }
 
   close(): void {
@@ -131,12 +159,27 @@ export class PageWriter {
   }
 
   private writeInPlace({ frame, version, fileId, page, offset }: Staged): void {
-    const pageBytes = pageBytesOf(fileId)
-    this.pool.dataFiles.get(fileId, true).write(this.batch, offset, pageBytes, page * pageBytes)
-    this.pool.count(fileId, FileCounter.Writes, Counter.PagesWritten)
-    this.unsynced.add(fileId)
+    this.writePage(fileId, page, this.batch.subarray(offset, offset + pageBytesOf(fileId)))
     if (!this.pool.tryLatch(frame, version)) return
     this.words[frame + Frame.State] = FrameState.Clean
     this.pool.unlatchUnchanged(frame)
+  }
+
+  private writePage(fileId: number, page: number, bytes: Buffer): void {
+    const file = this.pool.dataFiles.get(fileId, true)
+    const position = page * bytes.length
+    this.unsynced.add(fileId)
+    try {
+      file.write(bytes, 0, bytes.length, position)
+    } catch (error) {
+      if (!(error instanceof NoRoomError)) throw error
+      // The half of a page that was new to the file is no loss: the log has that page from its start.
+      const left = Buffer.alloc(bytes.length)
+      const isNew = file.read(left, 0, left.length, position) < left.length || left.every((byte) => byte === 0)
+      if (!isNew && !isPageIntact(left, 0, left.length, fileId, page)) this.torn.add(`${fileId}/${page}`)
+      throw error
+    }
+    if (this.torn.size > 0) this.torn.delete(`${fileId}/${page}`)
+    this.pool.count(fileId, FileCounter.Writes, Counter.PagesWritten)
   }
 }

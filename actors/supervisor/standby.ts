@@ -1,5 +1,6 @@
 import type { Socket } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { stopIfHomeIsLost } from '../../src/engine/home-directory.js'
 import type { Attachment, StandbyReport } from '../../src/engine/protocol.js'
 import { Gate, State, ThreadWord, threadWord } from '../../src/runtime/memory/control-layout.js'
 import { Thread } from '../../src/runtime/memory/thread.js'
@@ -80,7 +81,7 @@ export class Standby {
     if (this.isSeeking) return
     this.isSeeking = true
     try {
-      while (this.watchers === 0 && this.isNeeded) {
+      while (this.watchers === 0 && this.isNeeded && !stopIfHomeIsLost(this.member.settings, this.thread)) {
         const claim = await claimDirectory(this.member.settings.home, true)
         if (claim.claimed) await this.supervise(claim)
         await sleep(CLAIM_AGAIN_MS)

@@ -1,9 +1,11 @@
+import { codeOf } from '../../src/common/errors.js'
 import { DEFAULT_MAX_RECOVERY_LOG } from '../../src/common/options/limits.js'
 import { Serial } from '../../src/common/serial.js'
 import { MARK_SHARE, WRITE_BACK_SHARE } from '../../src/regions/log/recovery-limit.js'
 import { FrameState, Frame } from '../../src/regions/buffer/buffer-layout.js'
-import { fileIdOfName, pageBytesOf } from '../../src/regions/buffer/file-id.js'
+import { pageBytesOf } from '../../src/regions/buffer/file-id.js'
 import { FileState } from '../../src/regions/buffer/file-table.js'
+import { holdsOwnPages, listedFileIds } from '../../src/regions/buffer/own-files.js'
 import { perform } from '../../src/runtime/memory/wait.js'
 import { Role } from '../../src/regions/txn/group-layout.js'
 import type { Checkpoint } from '../../src/engine/control-file.js'
@@ -16,6 +18,8 @@ import type { Caller } from '../../src/engine/rpc.js'
 
 interface Mark {
   checkpoint: Checkpoint
+  /** Files that no database had by then. A recovery from here has no use for their pages. */
+  removed: number[]
   /** Resolves once the buffer actor knows which pages were dirty at it. */
   noted: Promise<void>
 }
@@ -76,13 +80,16 @@ export class Checkpointer {
     return marksAt(group.appliedEnd) > marksAt((this.marks.at(-1)?.checkpoint ?? this.latest).redoFrom)
   }
 
-  /** Whether a file that the catalog does not name is on the disk, or has pages in the cache. */
-  get hasStrays(): boolean {
-    const { files, frames } = this.engine.pool
-    const { words } = frames.region
-    const isStray = (fileId: number): boolean => fileId !== 0 && files.stateOf(fileId) === FileState.Unused
+  /** The files that the catalog does not name, and that are on the disk or have pages in the cache. */
+  get strays(): number[] {
+    const { directory, pool } = this.engine
+    const { words } = pool.frames.region
+    const isStray = (fileId: number): boolean => fileId !== 0 && pool.files.stateOf(fileId) === FileState.Unused
     // The cache first: the buffer actor may move a page from there to the disk meanwhile.
-    return frames.select((frame) => isStray(words[frame + Frame.File])).length > 0 || this.strayFiles([]).length > 0
+    const frames = pool.frames.select((frame) => isStray(words[frame + Frame.File]))
+    const cached = new Set(frames.map((frame) => words[frame + Frame.File]).filter(isStray))
+    const stored = listedFileIds(directory).filter((id) => isStray(id) && holdsOwnPages(directory, id))
+    return [...new Set([...cached, ...stored])]
   }
 
   /** Only while something calls `keepUp`, or they would wait for ever. */
@@ -95,23 +102,12 @@ export class Checkpointer {
   /** Purges, writes every page that is dirty then, and gives up the files and ends of files that nothing needs. */
   run(): Promise<void> {
     return this.fullRuns.run(async () => {
-      const { pool, settings } = this.engine
-      const startMs = performance.now()
-      await this.upkeep.removeTombstones()
-      // Files shrink only here, before the point from which recovery redoes, so redo never meets a page that was cut off.
-      const isCopied = this.holds.has(HoldKind.Copy)
-      const trimmed = isCopied ? [] : await this.upkeep.trimFiles()
-      const files = pool.files.ids()
-      const mark = await this.addMark()
-      // Writers would reach their limit during one long write, so that goes mark by mark.
-      const isShort = this.dirtyBytes < settings.maxRecoveryLog / 2
-      while (this.marks.includes(mark)) {
-        await this.saves.run(async () => {
-          if (this.marks.includes(mark)) await this.save(isShort ? mark : this.marks[0], startMs)
-        })
+      try {
+        await this.runOnce()
+      } catch (error) {
+        if (codeOf(error) !== 'ENOSPC' || !(await this.makeRoom())) throw error
+        await this.runOnce()
       }
-      const removed = isCopied ? [] : this.strayFiles(files)
-      if (removed.length + trimmed.length > 0) await this.buffers.call('tidy', removed, trimmed)
     })
   }
 
@@ -150,10 +146,46 @@ export class Checkpointer {
     return dirty.reduce((bytes, frame) => bytes + pageBytesOf(words[frame + Frame.File]), 0)
   }
 
-  private async addMark(): Promise<Mark> {
+  private async runOnce(): Promise<void> {
+    const { settings } = this.engine
+    const startMs = performance.now()
+    await this.upkeep.removeTombstones()
+    // Files shrink only here, before the point from which recovery redoes, so redo never meets a page that was cut off.
+    const isCopied = this.holds.has(HoldKind.Copy)
+    const trimmed = isCopied ? [] : await this.upkeep.trimFiles()
+    const removed = isCopied ? [] : this.strays
+    const mark = await this.addMark(removed)
+    // Writers would reach their limit during one long write, so that goes mark by mark.
+    const isShort = this.dirtyBytes < settings.maxRecoveryLog / 2
+    try {
+      while (this.marks.includes(mark)) {
+        await this.saves.run(async () => {
+          if (this.marks.includes(mark)) await this.save(isShort ? mark : this.marks[0], startMs)
+        })
+      }
+    } catch (error) {
+      // Otherwise each new try would leave one more.
+      await this.saves.run(async () => this.marks.includes(mark) && this.marks.splice(this.marks.indexOf(mark), 1))
+      throw error
+    }
+    if (removed.length + trimmed.length > 0) await this.buffers.call('tidy', removed, trimmed)
+  }
+
+  /** Deletes the files of removed databases ahead of their checkpoint. Recovery passes over a file that is gone. */
+  private async makeRoom(): Promise<boolean> {
+    const { driver, group, log } = this.engine
+    const removed = this.holds.has(HoldKind.Copy) || group.role === Role.Client ? [] : this.strays
+    if (removed.length === 0 || (await driver.run(perform(() => log.writeIfRoom())))) return false
+    const { written } = log
+    await driver.run(perform(() => log.makeDurable(written)))
+    await this.buffers.call('tidy', removed, [])
+    return true
+  }
+
+  private async addMark(removed: number[] = []): Promise<Mark> {
     const add = (): Mark => {
       const checkpoint = this.capture()
-      const mark = { checkpoint, noted: this.buffers.call('markDirtyPages', checkpoint.redoFrom) }
+      const mark = { checkpoint, removed, noted: this.buffers.call('markDirtyPages', checkpoint.redoFrom) }
       // `save` hears of a failure, if it comes to that.
       mark.noted.catch(() => undefined)
       this.marks.push(mark)
@@ -167,7 +199,9 @@ export class Checkpointer {
     const { driver, events, features, log, retention } = this.engine
     const { checkpoint } = mark
     await mark.noted
-    await this.buffers.call('flush', checkpoint.redoFrom)
+    const noRoom = await driver.run(perform(() => log.writeIfRoom()))
+    if (noRoom) throw noRoom
+    await this.buffers.call('flush', checkpoint.redoFrom, mark.removed)
     await driver.run(perform(() => log.makeDurable(checkpoint.durableTo)))
     // The statistics give the time at which a checkpoint finished.
     checkpoint.timeMs = Date.now()
@@ -177,16 +211,6 @@ export class Checkpointer {
     this.last = checkpoint
     events.post('checkpoint', { durationMs: performance.now() - startMs, logBytes })
     await driver.run(perform(() => retention.removeUnneeded(checkpoint)))
-  }
-
-  /** The data files that the catalog does not name, and did not when `kept` was noted. */
-  private strayFiles(kept: number[]): number[] {
-    const { directory, pool } = this.engine
-    const named = new Set([...kept, ...pool.files.ids()])
-    return directory
-      .list()
-      .flatMap((name) => fileIdOfName(name) ?? [])
-      .filter((fileId) => !named.has(fileId))
   }
 
   private capture(): Checkpoint {

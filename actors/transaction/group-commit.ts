@@ -63,7 +63,7 @@ export class GroupCommit implements Actor, CommitService {
     if (Atomics.load(thread.control.words, Control.CallerState) <= 0) return
     this.closeRemovedFiles()
     this.ticksUnsynced = log.durable < log.end ? this.ticksUnsynced + 1 : 0
-    if (this.ticksUnsynced > TICKS_PER_SYNC) await this.commitGroup()
+    if (this.ticksUnsynced > TICKS_PER_SYNC && (await this.hasRoom())) await this.commitGroup()
     else this.watchForStrandedCommits()
   }
 
@@ -76,6 +76,12 @@ export class GroupCommit implements Actor, CommitService {
     const { log, thread } = this.engine
     log.write(log.end)
     thread.broadcast(Topic.Log)
+  }
+
+  private async hasRoom(): Promise<boolean> {
+    const { driver, log } = this.engine
+    this.ticksUnsynced = 0
+    return (await driver.run(perform(() => log.writeIfRoom()))) === undefined
   }
 
   /** Callers that commit in a loop ring again soon after they hear of a sync, so the thread stays awake for them. */

@@ -17,6 +17,13 @@ import { MetaField, TreeId } from '../../src/storage/btree/meta-layout.js'
 import { Role } from '../../src/regions/txn/group-layout.js'
 
 const RECORDS_PER_STEP = 32
+/** Past this much the purge writes the log itself, and so finds out that the disk is full before the ring is. */
+const MAX_UNWRITTEN_BYTES = 64 * 1024
+/** After this many runs have failed to read the same tombstone's page, it is left, like one on a damaged page. */
+const MAX_FAILED_READS = 8
+
+/** A read that failed, for now or for good, or a file that could not be opened. Nothing has been changed by it. */
+export const isFailedRead = (error: unknown): boolean => ['EIO', 'ENOMEM', 'EACCES'].includes(codeOf(error) ?? '')
 
 /** Removes the tombstones that no snapshot needs. It finds them by following the log, and merges the pages it empties. */
 export class Purge {
@@ -33,6 +40,7 @@ export class Purge {
   private begun = 0
   /** The last oldest visible position that the replication group was told. */
   private announced = 0
+  private failedReads = 0
 
   constructor(storage: StorageAccess, maxRetainedLog: number) {
     this.storage = storage
@@ -63,14 +71,28 @@ export class Purge {
         this.purgeTombstoneOf(record, oldestVisible)
         this.largeValues.note(record)
         this.position += record.length
+        this.failedReads = 0
       }
     }
-    for (; this.position < end; yield) yield* perform(purgeSome)
-    if (!this.hasBeenMaster && this.storage.group.role === Role.Master) {
-      this.hasBeenMaster = true
-      this.largeValues.noteAllFiles()
+    try {
+      for (; this.position < end; yield) {
+        if (!(yield* perform(() => this.hasRoom()))) return
+        yield* perform(purgeSome)
+      }
+      if (!this.hasBeenMaster && this.storage.group.role === Role.Master) {
+        this.hasBeenMaster = true
+        this.largeValues.noteAllFiles()
+      }
+      for (const wait of this.largeValues.run(oldestVisible, this.purgedFiles)) {
+        yield wait
+        if (!(yield* perform(() => this.hasRoom()))) return
+      }
+    } catch (error) {
+      if (!isFailedRead(error)) throw error
+      // The next run takes up the same record.
+      this.failedReads++
+      return
     }
-    yield* this.largeValues.run(oldestVisible, this.purgedFiles)
     if (this.position >= tombstonesUntil) this.position = Math.max(this.position, oldestWriter)
   }
 
@@ -79,15 +101,25 @@ export class Purge {
     const { forest, pool } = this.storage
     const trimmed = new Set<number>()
     for (const fileId of this.storage.group.mayTidy ? this.purgedFiles : []) {
-      this.purgedFiles.delete(fileId)
       const trim = (): boolean => pool.files.isLive(fileId) && forest.tree(fileId, TreeId.Records).act(trimFreePages)
-      const mayMove = yield* perform(() => this.hasFreeExtent(fileId))
       const trees = [TreeId.Queue, TreeId.Overflow].map((id) => forest.tree(fileId, id))
-      const move = (): boolean => mayMove && pool.files.isLive(fileId) && moveLastPage(trees)
-      do for (; yield* perform(trim); yield) trimmed.add(fileId)
-      while (yield* perform(move))
+      const move = (): boolean => pool.files.isLive(fileId) && this.hasRoom() && moveLastPage(trees)
+      try {
+        const mayMove = yield* perform(() => this.hasFreeExtent(fileId))
+        do for (; yield* perform(trim); yield) trimmed.add(fileId)
+        while (mayMove && (yield* perform(move)))
+      } catch (error) {
+        if (!isFailedRead(error) && codeOf(error) !== 'DB_CORRUPT') throw error
+        continue
+      }
+      this.purgedFiles.delete(fileId)
     }
     return [...trimmed]
+  }
+
+  private hasRoom(): boolean {
+    const { log } = this.storage
+    return log.end - log.written < MAX_UNWRITTEN_BYTES || log.writeIfRoom() === undefined
   }
 
   /** A queue's free pages are at its start, so its last pages must move there before the file can shrink. */
@@ -132,7 +164,8 @@ export class Purge {
       purgeAround(tree, this.key, oldestVisible)
     } catch (error) {
       // A damaged page is for its readers and for `verify` to report, and no reason to stop the rest.
-      if (codeOf(error) !== 'DB_CORRUPT') throw error
+      const isUnreadable = isFailedRead(error) && this.failedReads >= MAX_FAILED_READS
+      if (codeOf(error) !== 'DB_CORRUPT' && !isUnreadable) throw error
     }
   }
 }

@@ -1,6 +1,6 @@
 import type { StorageAccess } from '../../src/storage/records/storage-access.js'
 import { ClowderError, corrupt } from '../../src/common/errors.js'
-import { fileIdOfName } from '../../src/regions/buffer/file-id.js'
+import { holdsOwnPages, listedFileIds } from '../../src/regions/buffer/own-files.js'
 import { FileState } from '../../src/regions/buffer/file-table.js'
 import { LogFileField } from '../../src/regions/log/log-layout.js'
 import { Direction, LogReader } from '../../src/regions/log/log-reader.js'
@@ -40,7 +40,7 @@ function createEnvironment(log: StorageAccess['log']): Checkpoint {
   const hasRecords = log.files
     .list()
     .some((first) => log.files.file(first).size() > LogFileField.Records + LogLimit.FirstLsn)
-  if (hasRecords || directory.list().some((name) => fileIdOfName(name) !== undefined)) {
+  if (hasRecords || listedFileIds(directory).some((fileId) => holdsOwnPages(directory, fileId))) {
     throw corrupt(`${directory.pathOf(CONTROL_FILE)} is missing, although the directory has data`)
   }
   const lsn = LogLimit.FirstLsn

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Descriptor, IndexDescriptor } from '../../src/storage/records/descriptor.js'
+import { codeOf } from '../../src/common/errors.js'
 import { Serial } from '../../src/common/serial.js'
 import { Catalog, CATALOG_FILE } from '../../src/engine/catalog.js'
 import { Checkpointer } from './checkpointer.js'
@@ -8,12 +9,13 @@ import type { Engine } from '../../src/engine/engine.js'
 import { HoldKind, Holds, type Hold } from '../../src/engine/holds.js'
 import { beginGeneration, openGeneration, readMembership } from './membership.js'
 import type { BufferService, TransactionService } from '../../src/engine/protocol.js'
-import { Purge } from './purge.js'
+import { isFailedRead, Purge } from './purge.js'
 import { openFiles, redoLog, resolveWriters } from './recovery.js'
 import type { Caller } from '../../src/engine/rpc.js'
 import { thawFiles, verifyEnvironment } from '../../src/engine/verify.js'
 import { hasPageCopies } from '../../src/regions/buffer/doublewrite.js'
 import { LogLimit } from '../../src/regions/log/record-layout.js'
+import { nowMs } from '../../src/runtime/clock.js'
 import { Bell, Slot } from '../../src/runtime/memory/control-layout.js'
 import { perform, type Steps } from '../../src/runtime/memory/wait.js'
 import { GroupWord, Role } from '../../src/regions/txn/group-layout.js'
@@ -30,6 +32,7 @@ import type { Txn } from '../../src/regions/txn/txn.js'
 import type { Actor } from '../actor.js'
 
 const MAX_LOG_LEFT_TO_REDO = 1024 * 1024 * 1024
+const RETRY_CHECKPOINT_MS = 1000
 
 /** Recovers, checkpoints, purges, and keeps the catalog. The log is synced by `GroupCommit`, on another thread. */
 export class TransactionManager implements Actor, TransactionService {
@@ -47,6 +50,8 @@ export class TransactionManager implements Actor, TransactionService {
   private readonly builds = new Set<Promise<void>>()
   /** The names of the databases that are being created. */
   private readonly creating: string[] = []
+  /** When to try again a checkpoint that has failed, or 0. */
+  private retryAtMs = 0
 
   constructor(engine: Engine, buffers: Caller<BufferService>) {
     this.engine = engine
@@ -91,16 +96,19 @@ export class TransactionManager implements Actor, TransactionService {
     }
     // The control file must say that this site follows before it takes another's records.
     const knowsRole = (group.role === Role.Client) === (checkpoint.isFollowing ?? false)
-    // Files that no database owns must go before a new database can be given the id of one.
-    if (!knowsRole || this.checkpointer.hasStrays) await this.checkpoint()
+    // Files that no database owns go before a new database can be given the id of one.
+    const { strays } = this.checkpointer
+    for (const fileId of strays) engine.pool.files.retire(fileId)
+    if (!knowsRole) await this.checkpoint()
+    else if (strays.length > 0) await this.checkpointIfAble()
     // Callers usually need not wait for it. But if crashes keep cutting it off, each recovery takes longer than the last.
-    else if (logBytes > MAX_LOG_LEFT_TO_REDO) await this.checkpoint()
-    else if (!isClean) void this.checkpoint()
+    else if (logBytes > MAX_LOG_LEFT_TO_REDO) await this.checkpointIfAble()
+    else if (!isClean) void this.checkpointIfAble()
     const cause = engine.thread.epoch > 1 ? 'restart' : 'open'
     if (!isClean || cause === 'restart')
       engine.events.post('recovery', { cause, durationMs: performance.now() - startMs, logBytes })
     this.ticker.start()
-    this.checkpointer.limitWriters(true)
+    this.checkpointer.limitWriters(this.retryAtMs === 0)
   }
 
   async promote(): Promise<void> {
@@ -178,7 +186,7 @@ export class TransactionManager implements Actor, TransactionService {
 
   async removeDatabase(database: Descriptor, lockTimeoutMs: number): Promise<void> {
     await this.engine.driver.run(this.catalog.remove(database, lockTimeoutMs))
-    await this.checkpoint()
+    await this.checkpointIfAble()
   }
 
   async listDatabases(): Promise<string[]> {
@@ -224,7 +232,10 @@ export class TransactionManager implements Actor, TransactionService {
     await this.checkpointer.drained()
     const { group, log } = this.engine
     const { redoFrom, acknowledged = Infinity } = this.checkpointer.last
-    if (log.end > redoFrom || group.acknowledged > acknowledged) await this.checkpoint()
+    if (log.end > redoFrom || group.acknowledged > acknowledged) await this.checkpointIfAble()
+    // With no checkpoint to do so, commits of a weak durability must still reach the disk.
+    const step = (): void => void (log.writeIfRoom() ?? log.makeDurable(log.written))
+    if (log.durable < log.end) await this.engine.driver.run(perform(step))
   }
 
   /** It takes no mutex unless there is work, so that an idle actor never collides with a caller. */
@@ -239,9 +250,30 @@ export class TransactionManager implements Actor, TransactionService {
 
   private async sweep(): Promise<void> {
     const { driver, features, group } = this.engine
-    const maySweep = (): boolean => this.ticker.isRunning && group.mayTidy
+    // On a full disk its commits would stop the environment.
+    const maySweep = (): boolean => this.ticker.isRunning && group.mayTidy && this.retryAtMs === 0
     if (features.has('expiry') && this.sweeps.isIdle && maySweep()) {
       await this.sweeps.run(() => driver.run(this.sweeper.run(maySweep)))
+    }
+  }
+
+  private checkpointIfAble(): Promise<void> {
+    return this.unlessInTrouble(async () => {
+      await this.checkpoint()
+      if (this.retryAtMs > 0 && this.ticker.isRunning) this.checkpointer.limitWriters(true)
+      this.retryAtMs = 0
+    })
+  }
+
+  /** A checkpoint that finds no room on the disk, or fails to read, has done no harm, and is tried again later. */
+  private async unlessInTrouble(work: () => Promise<void>): Promise<void> {
+    try {
+      await work()
+    } catch (error) {
+      if (codeOf(error) !== 'ENOSPC' && !isFailedRead(error)) throw error
+      this.retryAtMs = nowMs() + RETRY_CHECKPOINT_MS
+      // They would wait for a checkpoint that may need them to delete something first.
+      this.checkpointer.limitWriters(false)
     }
   }
 
@@ -250,9 +282,11 @@ export class TransactionManager implements Actor, TransactionService {
     const { checkpointer, upkeep } = this
     // Also a purge with nothing to do moves its position on, which a mark needs if it is to let old log go.
     const purges = upkeep.isIdle && (this.purge.hasWork || checkpointer.isMarkDue)
+    const isDue = this.retryAtMs > 0 ? nowMs() > this.retryAtMs : checkpointer.isDue
+    if (isDue && this.retryAtMs > 0) this.retryAtMs = Infinity
     await Promise.all([
-      checkpointer.isDue ? this.checkpoint() : purges && upkeep.removeTombstones(),
-      checkpointer.keepUp(),
+      isDue ? this.checkpointIfAble() : purges && upkeep.removeTombstones(),
+      this.unlessInTrouble(() => checkpointer.keepUp()),
     ])
   }
 }

@@ -12,6 +12,7 @@ import { Bytes } from '../common/bytes.js'
 import { ClowderError, codeOf } from '../common/errors.js'
 import { quote } from '../common/printable.js'
 import { databaseRemoved, FileState } from '../regions/buffer/file-table.js'
+import { isNameTaken } from '../regions/buffer/own-files.js'
 import { isSameDefinition } from '../common/options/index-definition.js'
 import { Mode } from '../regions/lock/lock-layout.js'
 import { WayOut } from '../regions/lock/way-out.js'
@@ -160,6 +161,11 @@ export class Catalog {
     yield* this.change(txn, this.removeIndexEntry(database, index, txn), (removed) => this.forget(removed))
   }
 
+  private nextFileId(pageBytes: number): number {
+    const { dataFiles, files } = this.storage.pool
+    return files.nextId(pageBytes, (fileId) => isNameTaken(dataFiles.directory, fileId))
+  }
+
   private enter(descriptor: Descriptor, state: FileState): void {
     this.storage.pool.files.put(descriptor.fileId, state, JSON.stringify(descriptor), descriptor.index?.of)
   }
@@ -225,7 +231,7 @@ export class Catalog {
       valueEncoding = 'msgpack',
       pageSize = DEFAULT_PAGE_BYTES,
     } = options
-    const fileId = pool.files.nextId(pageSize)
+    const fileId = this.nextFileId(pageSize)
     const descriptor: Descriptor = { ...options, name, fileId, type, keyEncoding, valueEncoding, pageSize }
     // Loaded only here, since it would add to the start of every actor.
     if (type === 'hash') descriptor.hashSeed = process.getBuiltinModule('node:crypto').randomInt(2 ** 31)
@@ -241,7 +247,7 @@ export class Catalog {
     if (existing && !isSameDefinition(existing, definition)) throw differentIndex(database.name, name, existing)
     if (existing) return
     const pageSize = indexPageBytes(database)
-    const fileId = this.storage.pool.files.nextId(pageSize)
+    const fileId = this.nextFileId(pageSize)
     const index = { ...INDEX_FILE, name, fileId, pageSize, index: { of: database.fileId, definition } }
     yield* this.addFile(index, txn)
     try {

@@ -1,5 +1,7 @@
 import { corrupt } from '../common/errors.js'
-import { dataFileName, fileIdOfName, pageBytesOf } from '../regions/buffer/file-id.js'
+import { dataFileName, pageBytesOf } from '../regions/buffer/file-id.js'
+import { FileState } from '../regions/buffer/file-table.js'
+import { holdsOwnPages, listedFileIds } from '../regions/buffer/own-files.js'
 import { isPageIntact, pageChecksum, PageField } from '../regions/buffer/page-header.js'
 import { logFileHeader, logFileName } from '../regions/log/log-files.js'
 import { LogFileField } from '../regions/log/log-layout.js'
@@ -70,9 +72,9 @@ export class CopySource {
 
   private listFiles(): Array<{ fileId: number; pages: number }> {
     const { directory, pool } = this.engine
-    return directory
-      .list()
-      .flatMap((name) => fileIdOfName(name) ?? [])
+    // Recovery may need the file of a database that has been removed since the checkpoint.
+    return listedFileIds(directory)
+      .filter((fileId) => pool.files.stateOf(fileId) !== FileState.Unused || holdsOwnPages(directory, fileId))
       .map((fileId) => ({ fileId, pages: Math.floor(pool.dataFiles.get(fileId, false).size() / pageBytesOf(fileId)) }))
   }
 

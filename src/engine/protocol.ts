@@ -17,8 +17,8 @@ export interface BufferService {
   repair(): Promise<void>
   /** Notes which pages are dirty now. No mark is lower than the one before it. */
   markDirtyPages(mark: number): Promise<void>
-  /** Makes durable every page that was dirty at the mark. */
-  flush(mark: number): Promise<void>
+  /** Makes durable every page that was dirty at the mark, except in `skipped` files. ENOSPC stops nothing. */
+  flush(mark: number, skipped?: number[]): Promise<void>
   /** After a checkpoint: deletes the files of removed databases, and cuts the free pages off the ends of others. */
   tidy(removed: number[], trimmed: number[]): Promise<void>
 }

@@ -7,6 +7,7 @@ import { RecordType } from '../regions/log/record-layout.js'
 import type { LogRecord } from '../regions/log/record.js'
 import { GroupWord, NO_SITE, Role } from '../regions/txn/group-layout.js'
 import type { Group } from '../regions/txn/group.js'
+import { NoRoomError } from '../runtime/fs/directory.js'
 import { Bell, Counter, Slot, Topic } from '../runtime/memory/control-layout.js'
 import { Mutexes } from '../runtime/memory/mutexes.js'
 import type { Thread } from '../runtime/memory/thread.js'
@@ -123,7 +124,7 @@ export class RequiredFeatures {
     try {
       writeControl(this.log.files.directory, { ...checkpoint, features: featuresIn(bits) })
     } catch (error) {
-      throw this.thread.fail(error)
+      throw error instanceof NoRoomError ? error : this.thread.fail(error)
     }
     Atomics.store(this.group.words, GroupWord.RequiredFeatures, bits)
   }

@@ -1,6 +1,7 @@
 // The files that replication adds to an environment. `site` and `copy.ready` have the control file's layout.
 import { fileIdOfName } from '../regions/buffer/file-id.js'
 import { DOUBLEWRITE_FILE } from '../regions/buffer/doublewrite.js'
+import { holdsOwnPages } from '../regions/buffer/own-files.js'
 import type { Directory } from '../runtime/fs/directory.js'
 import { Magic } from '../runtime/fs/format.js'
 import { isLogFileName } from '../regions/log/log-files.js'
@@ -52,6 +53,8 @@ export function installCopy(directory: Directory): boolean {
   const isNew = (name: string): boolean => copy.names.includes(name) && !present.has(COPY_PREFIX + name)
   for (const name of present) {
     if (isNew(name) || !isStoreFile(name)) continue
+    const fileId = fileIdOfName(name)
+    if (fileId !== undefined && !holdsOwnPages(directory, fileId)) continue
     if (copy.keepsOld) directory.rename(name, REPLACED_PREFIX + name)
     else directory.remove(name)
   }

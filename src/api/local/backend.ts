@@ -121,7 +121,7 @@ export class LocalBackend implements Backend {
   /** Calls that are under way finish, except those that wait for a lock on behalf of something that is ending. */
   async close(): Promise<void> {
     const { open, engine } = this.client
-    const { driver, thread } = engine
+    const { driver, log, thread } = engine
     driver.sleeper.pollSoon()
     try {
       do {
@@ -129,7 +129,8 @@ export class LocalBackend implements Backend {
         await this.scope.awaitCalls()
         if (open.length > 0) await nextTurn()
       } while (open.length > 0 && thread.state !== State.Failed)
-      if (thread.state !== State.Failed) await this.flush()
+      // On a full disk the engine's own records may have to stay behind. That is no reason to fail.
+      if (thread.state !== State.Failed && !(await driver.run(repeatable(() => log.writeIfRoom())))) await this.flush()
     } finally {
       for (const close of this.onClose) await close()
       await this.release()

@@ -1,4 +1,4 @@
-import type { Directory, File } from '../../runtime/fs/directory.js'
+import { NoRoomError, type Directory, type File } from '../../runtime/fs/directory.js'
 import { FORMAT_VERSION, Magic } from '../../runtime/fs/format.js'
 import { pageBytesOf } from './file-id.js'
 import { isPageIntact, PageField } from './page-header.js'
@@ -60,12 +60,18 @@ export class Doublewrite {
     this.directory = directory
   }
 
-  async append(batch: Buffer, length: number): Promise<void> {
+  /** If there is no room, the file is cut back to `kept` bytes. */
+  async append(batch: Buffer, length: number, kept = this.sizeBytes): Promise<void> {
     if (!this.file) {
       this.file = this.directory.open(DOUBLEWRITE_FILE, true)
       await this.directory.syncInBackground()
     }
-    this.file.write(batch, 0, length, this.sizeBytes)
+    try {
+      this.file.write(batch, 0, length, this.sizeBytes)
+    } catch (error) {
+      if (error instanceof NoRoomError && this.file.size() > kept) this.file.truncate(kept)
+      throw error
+    }
     this.sizeBytes += length
     await this.file.syncInBackground()
   }
@@ -76,7 +82,7 @@ export class Doublewrite {
     if (!content?.length) return []
     // They are written again too: after a failed sync, the system shows bytes that the disk lacks.
     this.sizeBytes = 0
-    await this.append(content, content.length)
+    await this.append(content, content.length, content.length)
     return [...copiesIn(content)]
   }
 

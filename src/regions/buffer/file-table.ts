@@ -90,12 +90,20 @@ export class FileTable {
   }
 
   /** An id for a new file, which `put` must take before this is called again. */
-  nextId(pageBytes: number): number {
+  nextId(pageBytes: number, isTaken: (fileId: number) => boolean): number {
     for (let slot = 1; slot < FileLimit.Slots; slot++) {
       if (this.words[BufferWord.FileStates + slot] !== FileState.Unused) continue
-      return makeFileId((generationOf(this.words[BufferWord.FileIds + slot]) % 0xffff) + 1, slot, pageBytes)
+      const fileId = makeFileId((generationOf(this.words[BufferWord.FileIds + slot]) % 0xffff) + 1, slot, pageBytes)
+      if (!isTaken(fileId)) return fileId
     }
     throw new ClowderError('ENOMEM', `an environment holds at most ${FileLimit.Slots - 1} databases`)
+  }
+
+  /** Keeps `nextId` from giving out the id of a file that an earlier run left, and that cannot be removed yet. */
+  retire(fileId: number): void {
+    const slot = fileSlotOf(fileId)
+    if (this.words[BufferWord.FileStates + slot] !== FileState.Unused || this.mayHaveBeenUsed(fileId)) return
+    this.words[BufferWord.FileIds + slot] = fileId
   }
 
   /** Whether threads may still have pages, roots or descriptors of an earlier file with this id. */

@@ -158,6 +158,11 @@ export class FrameTable {
     return Math.max(2, share, this.words[BufferWord.FreeNeeds + sizeClass])
   }
 
+  /** The most free frames that a waiter has needed at once. */
+  freeNeeded(sizeClass: number): number {
+    return Math.max(1, this.words[BufferWord.FreeNeeds + sizeClass])
+  }
+
   askForFrames(sizeClass: number, atOnce = 1): void {
     if (atOnce > this.freeTarget(sizeClass)) this.words[BufferWord.FreeNeeds + sizeClass] = atOnce
     Atomics.or(this.words, BufferWord.LowClasses, 1 << sizeClass)

@@ -3,7 +3,8 @@ import type { Directory, File } from '../../runtime/fs/directory.js'
 import { checkVersion, FORMAT_VERSION, Magic } from '../../runtime/fs/format.js'
 import { LogFileField, LogWord } from './log-layout.js'
 
-const NAME = /^log\.([0-9a-f]{14})$/
+/** A position has at most 51 bits, so a user's `log.20261224120000` is no log file. */
+const NAME = /^log\.(0[0-9a-f]{13})$/
 const MAX_OPEN_FILES = 4
 
 export const logFileName = (firstLsn: number): string => `log.${firstLsn.toString(16).padStart(14, '0')}`

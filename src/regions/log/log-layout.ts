@@ -9,6 +9,8 @@
 export const enum LogWord {
   AppendMutex = 0,
   End = 2,
+  /** Where the newest commit record ends. The disk is owed the log up to here. */
+  CommitsEnd = 4,
   WriteMutex = 16,
   Written = 18,
   /** The current file's blocks are allocated up to this position. */

@@ -1,5 +1,5 @@
 import { nowMs } from '../../runtime/clock.js'
-import type { Directory } from '../../runtime/fs/directory.js'
+import { NoRoomError, type Directory, type File } from '../../runtime/fs/directory.js'
 import { Bell, Counter, Slot, Topic } from '../../runtime/memory/control-layout.js'
 import { Mutexes } from '../../runtime/memory/mutexes.js'
 import { fence, type Region } from '../../runtime/memory/region.js'
@@ -7,7 +7,7 @@ import type { Thread } from '../../runtime/memory/thread.js'
 import { Wait } from '../../runtime/memory/wait.js'
 import { LogFiles, type Extent } from './log-files.js'
 import { LogFileField, LogRing, LogWord } from './log-layout.js'
-import { LogLimit, recordChecksum, RecordField } from './record-layout.js'
+import { LogLimit, recordChecksum, RecordField, RecordType } from './record-layout.js'
 import { LogRecord } from './record.js'
 import { RecoveryLimit } from './recovery-limit.js'
 
@@ -22,6 +22,15 @@ const WRITER_POLL_MS = 1
 /** With this much unwritten, the actor writes it, so that a large transaction seldom stops for a full ring. */
 const WRITE_BEHIND_BYTES = 512 * 1024
 const ZEROS = Buffer.alloc(ZERO_AHEAD_BYTES)
+
+/** The zeros only save time, so a disk that has no room for them still takes the records that fit. */
+function zeroAhead(file: File, position: number, length: number): void {
+  try {
+    file.write(ZEROS, 0, length, position)
+  } catch (error) {
+    if (!(error instanceof NoRoomError)) throw error
+  }
+}
 
 /** The write-ahead log, as one thread appends to it, writes it and syncs it. `log-layout.ts` has the invariants. */
 export class Log {
@@ -87,6 +96,7 @@ export class Log {
     words[RecordField.DurableLag >> 2] = (lsn - doubles[LogWord.Durable >> 1]) / LogLimit.Alignment
     words[RecordField.Checksum >> 2] = recordChecksum(words, 0, length, lsn)
     if (chainWord !== 0) doubles[chainWord >> 1] = lsn
+    if (view.getUint8(RecordField.Type) === RecordType.Commit) doubles[LogWord.CommitsEnd >> 1] = lsn + length
     this.publish(words, 0, length, lsn)
     if (lsn - this.written > WRITE_BEHIND_BYTES) this.thread.ring(Slot.Commits, Bell.WriteLog)
     return (this.draft.lsn = lsn)
@@ -121,6 +131,26 @@ export class Log {
     this.mutexes.lock(LogWord.WriteMutex)
     try {
       if (this.written < lsn) this.writeUnguarded()
+    } finally {
+      this.mutexes.unlock(LogWord.WriteMutex)
+    }
+  }
+
+  /**
+   * `write` for the engine's own work, such as recovery's undo and the purge. On a full disk it returns the error and
+   * leaves those records in the ring, so that callers can still read. A commit that cannot be written is fatal.
+   */
+  writeIfRoom(): NoRoomError | undefined {
+    if (this.written >= this.end) return undefined
+    this.mutexes.lock(LogWord.WriteMutex)
+    try {
+      const { end } = this
+      fence()
+      while (this.written < end) this.writeRun(this.written, end)
+      return undefined
+    } catch (error) {
+      if (error instanceof NoRoomError && this.doubles[LogWord.CommitsEnd >> 1] <= this.written) return error
+      throw this.thread.fail(error)
     } finally {
       this.mutexes.unlock(LogWord.WriteMutex)
     }
@@ -257,7 +287,7 @@ export class Log {
     const written = from + length
     if (length < SMALL_WRITE_BYTES && written > this.doubles[LogWord.Zeroed >> 1]) {
       const zeros = Math.min(ZERO_AHEAD_BYTES, extent.end - written)
-      file.write(ZEROS, 0, zeros, position + length)
+      zeroAhead(file, position + length, zeros)
       this.doubles[LogWord.Zeroed >> 1] = written + zeros
     }
     this.thread.counters[Counter.LogBytesWritten] += length

@@ -18,9 +18,13 @@ const CODES: Record<string, ErrorCode> = {
 const DISCARDED = /^\.clowderdb-removed-[0-9a-z]+$/
 const discardedName = (): string => `.clowderdb-removed-${Math.floor(Math.random() * 2 ** 52).toString(36)}`
 
+/** A call that the disk refused for want of room. Unlike a failed sync it has lost nothing, and may be made again. */
+export class NoRoomError extends ClowderError {}
+
 export function ioError(action: string, file: string, cause: unknown): ClowderError {
   const code = CODES[codeOf(cause) ?? ''] ?? 'EIO'
-  return new ClowderError(code, `could not ${action} ${file} (${messageOf(cause)})`, { cause })
+  const Kind = code === 'ENOSPC' && action !== 'sync' ? NoRoomError : ClowderError
+  return new Kind(code, `could not ${action} ${file} (${messageOf(cause)})`, { cause })
 }
 
 function guarded<T>(action: string, file: string, call: () => T): T {

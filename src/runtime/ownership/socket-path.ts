@@ -6,6 +6,9 @@ import { newToken } from './layout.js'
 const MAX_SOCKET_PATH_BYTES = 103
 export const PIPE_FOLDER = '\\\\.\\pipe\\'
 
+/** The flags of a listening socket in Linux's list. */
+const ACCEPTS_CONNECTIONS = '00010000'
+
 export const usesPipes = process.platform === 'win32'
 
 /** A way to a socket that is short enough for `bind` and `connect`, until it is closed. */
@@ -56,7 +59,8 @@ export const ownerIsAlive = (address: string): boolean => socketExists(address) 
 function isStillBound(address: string): boolean {
   if (process.platform !== 'linux') return false
   try {
-    return readFileSync('/proc/self/net/unix', 'latin1').includes(`/${basename(address)}\n`)
+    const listening = new RegExp(` ${ACCEPTS_CONNECTIONS} .*/${basename(address)}$`, 'm')
+    return listening.test(readFileSync('/proc/self/net/unix', 'latin1')) || existsSync(address)
   } catch {
     return false
   }

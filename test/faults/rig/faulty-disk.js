@@ -56,6 +56,7 @@ class Inode {
   /** What reads see. It is `durable` itself until the first change. */
   #cache
   size
+  timesOpen = 0
 
   constructor(durable = EMPTY, changes = []) {
     this.durable = this.#cache = durable
@@ -142,6 +143,12 @@ export class FaultyDisk {
   beforeIo = () => undefined
   /** Hears of each I/O that has changed something. */
   afterChange = () => undefined
+  /** A write that would make the files longer than this, all together, is cut short there or fails with ENOSPC. */
+  capacityBytes = Infinity
+  /** Windows' rule: a file that is removed while it is open stays listed until it is closed, and its name is of no use. */
+  listsRemovedFiles = false
+  /** The inode behind each name that is only still listed. */
+  #lingering = new Map()
   #durableNames
   #nameChanges
   #names
@@ -171,10 +178,17 @@ export class FaultyDisk {
     return new Map([...this.#names].map(([name, inode]) => [name, contentOf(inode)]))
   }
 
+  get usedBytes() {
+    return [...this.#names.values()].reduce((bytes, { size }) => bytes + size, 0)
+  }
+
   open(file, create) {
+    this.#refuseIfLingering(file)
     if (create && !this.#names.has(file))
       this.#io('create', file, () => this.#changeName({ to: file, inode: new Inode() }))
     const inode = this.#io('open', file, () => this.#inodeOf(file))
+    let isOpen = true
+    inode.timesOpen++
     const sync = () => {
       try {
         this.#io('sync', file, (fault) => fault === 'ignore' || inode.sync())
@@ -187,7 +201,9 @@ export class FaultyDisk {
       read: (...args) => this.#io('read', file, () => inode.read(...args)),
       write: (source, offset, asked, position) =>
         this.#io('write', file, (fault) => {
-          const length = fault === 'short' ? Math.ceil(asked / 2) : asked
+          const room = Math.max(0, this.capacityBytes - this.usedBytes) + inode.size - position
+          const length = Math.min(fault === 'short' ? Math.ceil(asked / 2) : asked, room)
+          if (length <= 0) throw diskError('ENOSPC')
           const bytes = Buffer.from(source.subarray(offset, offset + length))
           inode.change({ bytes, position, sizeAfter: Math.max(inode.size, position + length) })
           return length
@@ -196,20 +212,31 @@ export class FaultyDisk {
       syncInBackground: () => new Promise(setImmediate).then(sync),
       size: () => this.#io('size', file, () => inode.size),
       truncate: (size) => this.#io('truncate', file, () => inode.change({ sizeAfter: size })),
-      close() {},
+      close: () => {
+        if (isOpen) inode.timesOpen--
+        isOpen = false
+        for (const [name, { timesOpen }] of this.#lingering) if (timesOpen === 0) this.#lingering.delete(name)
+      },
     }
   }
 
   list(directory) {
     const inside = (file) => path.dirname(file) === directory
-    return this.#io('list', directory, () => [...this.#names.keys()].filter(inside).map((file) => path.basename(file)))
+    const files = () => [...this.#names.keys(), ...this.#lingering.keys()].filter(inside)
+    return this.#io('list', directory, () => files().map((file) => path.basename(file)))
   }
 
   remove(file) {
-    this.#io('remove', file, () => this.#changeName({ from: file, inode: this.#inodeOf(file) }))
+    this.#io('remove', file, () => {
+      const inode = this.#inodeOf(file)
+      this.#changeName({ from: file, inode })
+      if (this.listsRemovedFiles && inode.timesOpen > 0) this.#lingering.set(file, inode)
+    })
   }
 
   rename(from, to) {
+    this.#refuseIfLingering(to)
+    if (this.listsRemovedFiles && this.#names.get(to)?.timesOpen > 0) throw diskError('EPERM')
     this.#io('rename', to, () => this.#changeName({ from, to, inode: this.#inodeOf(from) }))
   }
 
@@ -229,7 +256,12 @@ export class FaultyDisk {
     return result
   }
 
+  #refuseIfLingering(file) {
+    if (this.#lingering.has(file)) throw diskError('EPERM')
+  }
+
   #inodeOf(file) {
+    this.#refuseIfLingering(file)
     if (!this.#names.has(file)) throw diskError('ENOENT')
     return this.#names.get(file)
   }

@@ -85,6 +85,7 @@ class LocalActor {
 /** A sync in the background takes a turn, and never happens if the actor has been stopped by then. */
 function withBackgroundSyncs(disk, isStopped) {
   return {
+    listsRemovedFiles: disk.listsRemovedFiles,
     list: (directory) => disk.list(directory),
     remove: (file) => disk.remove(file),
     rename: (from, to) => disk.rename(from, to),

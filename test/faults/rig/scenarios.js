@@ -123,6 +123,8 @@ async function catalog(run) {
     const db = await run.create(`database ${round % 2}`, { pageSize: 512 << round })
     await run.commit(churn(run, db, 30))
     if (round === 1) await run.step(() => db.truncate())
+    // The last one is removed before it has a file.
+    if (round < 2) await run.env.checkpoint()
     await run.step(() => run.env.removeDatabase(db.name))
   }
 }

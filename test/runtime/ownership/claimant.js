@@ -1,4 +1,6 @@
 // A process or worker thread that does what its parent asks, and answers each request.
+import { syncBuiltinESMExports } from 'node:module'
+import net from 'node:net'
 import { parentPort, Worker } from 'node:worker_threads'
 import { claimDirectory, findOwner, ownerIsAlive } from '../../../dist/src/runtime/ownership/index.js'
 
@@ -15,6 +17,14 @@ const requests = {
     return { claimed: true, pid: process.pid, address: claim.address }
   },
   release: () => claim.release(),
+  /** From now on every socket refuses, as one with a full queue does on macOS. */
+  refuseConnections() {
+    net.connect = () => {
+      const socket = new net.Socket()
+      return socket.destroy(Object.assign(new Error('refused'), { code: 'ECONNREFUSED' }))
+    }
+    syncBuiltinESMExports()
+  },
   /** Takes and frees the directory over and over; `holders` counts the threads that believe they have it. */
   async churn(home, holders, times) {
     let mostHolders = 0
