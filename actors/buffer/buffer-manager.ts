@@ -62,7 +62,9 @@ export class BufferManager implements Actor, BufferService {
       refusals = this.ages.refusals
       const dirty = this.ages.dirtyAt(mark).filter((frame) => !skipped.includes(words[frame + Frame.File]))
       // Batches come off the end of the list, so that each file is written from front to back.
-      dirty.sort((a, b) => words[b + Frame.File] - words[a + Frame.File] || words[b + Frame.Page] - words[a + Frame.Page])
+      dirty.sort(
+        (a, b) => words[b + Frame.File] - words[a + Frame.File] || words[b + Frame.Page] - words[a + Frame.Page],
+      )
       await this.write(dirty)
     }
   }

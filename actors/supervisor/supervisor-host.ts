@@ -96,6 +96,7 @@ export class SupervisorHost {
     const listener = new Listener(supervisor, new ToolThreads(() => spawnTool(settings)), seat)
     // Were the supervisor just to end, the directory would be free while the members still write to it.
     const scope = new FaultScope((error) => supervisor.thread.fail(`its supervisor crashed: ${messageOf(error)}`))
+    claim.onLost = (cause) => supervisor.thread.fail(cause)
     this.lease.take()
     supervisor.onStopped.add(async () => {
       scope.close()

@@ -9,7 +9,7 @@ import { checkEnvironmentOptions } from '../common/options/options.js'
 import { CONTROL_FILE } from '../engine/control-file.js'
 import type { SupervisorReport } from '../engine/protocol.js'
 import { checkJoinable, settingsFor, type Purpose, type Settings } from '../engine/settings.js'
-import { sleep } from '../runtime/clock.js'
+import { nowMs, sleep } from '../runtime/clock.js'
 import type { FileSystemSource } from '../runtime/fs/file-system.js'
 import { makeDirectory } from '../runtime/fs/make-directory.js'
 import { findOwner, inUseError, type Owner } from '../runtime/ownership/index.js'
@@ -20,6 +20,7 @@ import { Session } from './session.js'
 import { SupervisorTask } from './supervisor-thread.js'
 
 const RETRY_MS = 5
+const LOOK_FOR_OWNER_MS = 25
 
 /** This thread's session for each directory. Its opens and closes take turns. */
 const directories = new Map<string, { session?: Session; turns: Serial }>()
@@ -50,6 +51,7 @@ export async function openOn(
   const config = readDbConfig(home)
   for (const warning of config.warnings) process.emitWarning(warning, 'ClowderWarning')
   const options = { ...asked, ...config.options }
+  const waitUntilMs = nowMs() + (options.waitMs ?? 0)
 
   const entry = directories.get(home) ?? { turns: new Serial() }
   directories.set(home, entry)
@@ -65,7 +67,10 @@ export async function openOn(
     })
   const session = await inTurn(async () => {
     if (!entry.session || entry.session.hasFailed)
-      entry.session = await joinOrStart({ ...settingsFor(home, options, fileSystem, config.replication), ...purpose })
+      entry.session = await joinOrStart(
+        { ...settingsFor(home, options, fileSystem, config.replication), ...purpose },
+        waitUntilMs,
+      )
     entry.session.handles++
     return entry.session
   })
@@ -89,10 +94,14 @@ function resolveHome(home: string, mayCreate: boolean): string {
 }
 
 /** If the owner is in this process but refuses the join, it is shutting down, and the directory will soon be free. */
-async function joinOrStart(settings: Settings): Promise<Session> {
+async function joinOrStart(settings: Settings, waitUntilMs: number): Promise<Session> {
   for (;;) {
     const owner = (await findOwner(settings.home)) ?? (await startSupervisor(settings))
-    if (owner && !owner.sameProcess) throw inUseError(settings.home, owner)
+    if (owner && !owner.sameProcess) {
+      if (nowMs() >= waitUntilMs) throw inUseError(settings.home, owner)
+      await sleep(Math.min(LOOK_FOR_OWNER_MS, waitUntilMs - nowMs()))
+      continue
+    }
     const session = await Session.join(settings.home)
     session?.diagnostics.start(session.engine.settings.instance === settings.instance)
     if (session) return session

@@ -53,8 +53,9 @@ export class Session {
     try {
       const attachment = await supervisor.attach(isGuest)
       const engine = new Engine(attachment, await loadFileSystem(attachment.settings.fileSystem))
-      if (attachment.ticket === undefined) engine.thread.supervisorIsAlive = () =>
- ownerIsAlive(attachment.ownerAddress) || stopIfHomeIsLost(engine.settings, engine.thread)
+      if (attachment.ticket === undefined)
+        engine.thread.supervisorIsAlive = () =>
+          ownerIsAlive(attachment.ownerAddress) || stopIfHomeIsLost(engine.settings, engine.thread)
       return new Session(engine, supervisor)
     } catch (error) {
       await supervisor.close()

@@ -2,7 +2,9 @@ import fs from 'node:fs'
 import path from 'node:path'
 import { open } from 'clowderdb'
 import { expect, onTestFinished, test } from 'vitest'
+import { startProcess } from '../runtime/ownership/helpers.js'
 import { coded, openEnvironment, scratchDirectory } from '../support/environments.js'
+import { isPending, PATIENCE_MS } from '../support/waiting.js'
 
 const LOST = coded('DB_RUNRECOVERY', /its directory .* was removed or moved while it was open/)
 
@@ -31,6 +33,19 @@ test('a directory that has taken the place of an open one is not touched, and op
   expect(await (await openEnvironment({}, home)).listDatabases()).toEqual([])
   await env.close()
   expect(await (await (await openEnvironment({}, `${home}.moved`)).openDatabase('db')).get('old')).toBe(1)
+})
+
+test('with waitMs, open waits for the owner to go, and no longer than that', async () => {
+  const home = scratchDirectory()
+  const owner = startProcess()
+  await owner.ask('claim', home)
+  const patient = openEnvironment({ waitMs: PATIENCE_MS }, home)
+  expect(await isPending(patient, 50)).toBe(true)
+  await owner.ask('release')
+  await (await patient).close()
+  await owner.ask('claim', home)
+  await expect(open(home, { waitMs: 60 })).rejects.toEqual(coded('DB_IN_USE', /waitMs/))
+  await expect(open(home, { waitMs: -1 })).rejects.toEqual(coded('EINVAL', /waitMs/))
 })
 
 test("a user's files are neither deleted, written over nor backed up", async () => {

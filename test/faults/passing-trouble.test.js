@@ -22,9 +22,11 @@ test.each(['logFiles', 'catalog'])('files that are open can be removed as on Win
   expect(await run('runAsOnWindows', scenario, seedOr(1))).toEqual([])
 })
 
-test.skipIf(process.platform === 'win32')('a process with no free descriptor still commits and checkpoints', async () => {
-  const { directory } = application({
-    'main.js': `import fs from 'node:fs'
+test.skipIf(process.platform === 'win32')(
+  'a process with no free descriptor still commits and checkpoints',
+  async () => {
+    const { directory } = application({
+      'main.js': `import fs from 'node:fs'
       import { open } from 'clowderdb'
       const env = await open('data', { logFileSize: 16384, cacheSize: 2 ** 20 })
       const dbs = []
@@ -46,7 +48,8 @@ test.skipIf(process.platform === 'win32')('a process with no free descriptor sti
       for (const descriptor of held) fs.closeSync(descriptor)
       console.log(bytes, env.actorStat()[0].restarts, (await env.verify()).problems.length)
       await env.close()`,
-  })
-  const outcome = await runIn(directory, 'sh', ['-c', 'ulimit -n 200; exec node main.js'])
-  expect(outcome).toEqual({ status: 0, stdout: '2000000 0 0\n', stderr: '' })
-})
+    })
+    const outcome = await runIn(directory, 'sh', ['-c', 'ulimit -n 200; exec node main.js'])
+    expect(outcome).toEqual({ status: 0, stdout: '2000000 0 0\n', stderr: '' })
+  },
+)

@@ -40,6 +40,8 @@ export interface EnvironmentOptions {
   lockTimeoutMs?: number | undefined
   /** The time allowed to each transaction. Unset or 0, there is no limit. */
   txnTimeoutMs?: number | undefined
+  /** How long `open` waits for another process to let go of the directory, before DB_IN_USE. Unset, it does not wait. */
+  waitMs?: number | undefined
   /** Who loses a deadlock; 'youngest' unless set. With 'manual', deadlocks last until `locks.detect` is called. */
   deadlockPolicy?: DeadlockPolicy | 'manual' | undefined
   /** Defines up to 32 modes for `env.locks`: a 1 at [requested][held] makes the request wait. */

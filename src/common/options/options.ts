@@ -47,6 +47,7 @@ export const ENVIRONMENT_RULES: Rules<EnvironmentOptions> = {
   maxTransactions: is.integer(1, limits.MAX_TRANSACTIONS),
   lockTimeoutMs: is.milliseconds,
   txnTimeoutMs: is.milliseconds,
+  waitMs: is.milliseconds,
   deadlockPolicy: is.oneOf(
     'youngest',
     'oldest',

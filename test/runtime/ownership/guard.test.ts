@@ -26,28 +26,34 @@ test.each(['.owner', '.owner/elected', 'the socket'])(
   },
 )
 
-test.skipIf(process.platform === 'win32')('a paused owner is not taken for dead, whatever its socket answers', async () => {
-  const home = newHome()
-  const [owner, rival] = [startProcess(), startProcess()]
-  await Promise.all([owner.ask('claim', home), rival.ask('refuseConnections')])
-  owner.child.kill('SIGSTOP')
-  expect(await rival.ask('claim', home)).toEqual({ claimed: false, pid: owner.child.pid, sameProcess: false })
-  await owner.kill()
-  expect(await rival.ask('claim', home)).toMatchObject({ claimed: true })
-})
+test.skipIf(process.platform === 'win32')(
+  'a paused owner is not taken for dead, whatever its socket answers',
+  async () => {
+    const home = newHome()
+    const [owner, rival] = [startProcess(), startProcess()]
+    await Promise.all([owner.ask('claim', home), rival.ask('refuseConnections')])
+    owner.child.kill('SIGSTOP')
+    expect(await rival.ask('claim', home)).toEqual({ claimed: false, pid: owner.child.pid, sameProcess: false })
+    await owner.kill()
+    expect(await rival.ask('claim', home)).toMatchObject({ claimed: true })
+  },
+)
 
-test.runIf(canUnshare)('a container with its own network is kept out, and an owner that it has displaced gives up', async () => {
-  const home = newHome()
-  const rival = startProcess(NEW_NETWORK)
-  const claim = await claimHere(home)
-  const lost = new Promise((resolve) => (claim.onLost = resolve))
-  expect(await rival.ask('claim', home)).toMatchObject({ claimed: false, pid: process.pid })
-  do removeFolder(home)
-  while (!(await rival.ask('claim', home)).claimed)
-  expect(await lost).toMatch(`process ${rival.child.pid} then opened the directory`)
-  await claim.release()
-  expect(await findOwner(home)).toMatchObject({ pid: rival.child.pid })
-})
+test.runIf(canUnshare)(
+  'a container with its own network is kept out, and an owner that it has displaced gives up',
+  async () => {
+    const home = newHome()
+    const rival = startProcess(NEW_NETWORK)
+    const claim = await claimHere(home)
+    const lost = new Promise((resolve) => (claim.onLost = resolve))
+    expect(await rival.ask('claim', home)).toMatchObject({ claimed: false, pid: process.pid })
+    do removeFolder(home)
+    while (!(await rival.ask('claim', home)).claimed)
+    expect(await lost).toMatch(`process ${rival.child.pid} then opened the directory`)
+    await claim.release()
+    expect(await findOwner(home)).toMatchObject({ pid: rival.child.pid })
+  },
+)
 
 test('a directory that has moved is still held, and its successor is free', async () => {
   const home = newHome()
