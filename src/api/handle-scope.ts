@@ -7,6 +7,9 @@ import { Call, Expiry } from '../storage/records/call.js'
 const DEFAULT_LOCK_TIMEOUT_MS = 30_000
 /** The reusable call is replaced once a large value has made its buffer this big. */
 const MAX_REUSED_BYTES = 4 * 1024 * 1024
+/** Calls that waited together are kept too, while they are small. A new one costs more than a get. */
+const MAX_SPARE_CALLS = 256
+const MAX_SPARE_BYTES = 16 * 1024
 
 export const handleClosed = (): ClowderError => invalid('this environment handle has been closed')
 
@@ -26,6 +29,7 @@ export class HandleScope {
   private calls = 0
   private onCallsEnded: (() => void) | undefined = undefined
   private call: Call | undefined = undefined
+  private readonly spareCalls: Call[] = []
 
   constructor(environment: object, options: ConfiguredOptions) {
     this.environment = environment
@@ -54,7 +58,7 @@ export class HandleScope {
 
   /** Nobody else uses the result until it is given back, not even a getter that runs while a value is encoded. */
   takeCall(forUpdate = false): Call {
-    const call = this.call ?? new Call()
+    const call = this.call ?? this.spareCalls.pop() ?? new Call()
     this.call = undefined
     call.forUpdate = forUpdate
     call.noOverwrite = call.skipsValue = false
@@ -64,7 +68,9 @@ export class HandleScope {
 
   giveBack(call: Call): void {
     call.txn = call.snapshot = undefined
-    if (call.value.buffer.length <= MAX_REUSED_BYTES) this.call = call
+    const bytes = call.value.buffer.length + call.key.buffer.length
+    if (this.call === undefined) this.call = bytes <= MAX_REUSED_BYTES ? call : undefined
+    else if (bytes <= MAX_SPARE_BYTES && this.spareCalls.length < MAX_SPARE_CALLS) this.spareCalls.push(call)
   }
 
   /** Makes `close` wait for a call. Its failure still reaches the caller, or counts as unhandled. */

@@ -86,16 +86,27 @@ export class Bytes {
   }
 }
 
+/** Before Node 24, `copy` moves unaligned shared memory a byte at a time, and only `fill` uses the system's memcpy. */
+const HAS_QUICK_COPY = parseInt(process.versions.node, 10) >= 24
 /** From this length on, a call into Node is faster than a loop. */
-const NATIVE_COPY_BYTES = 384
+const NATIVE_COPY_BYTES = HAS_QUICK_COPY ? 384 : 768
 
-/**
- * `fill` is the only method that uses the system's memcpy here: `set` and `copy` move unaligned shared memory a byte at
- * a time.
- */
+const buffers = new WeakMap<DataView, Buffer>()
+
+function bufferOf(view: DataView): Buffer {
+  let buffer = buffers.get(view)
+  if (!buffer) buffers.set(view, (buffer = Buffer.from(view.buffer, view.byteOffset, view.byteLength)))
+  return buffer
+}
+
 function copyNatively(source: DataView, from: number, target: DataView, to: number, length: number): void {
-  const run = new Uint8Array(source.buffer, source.byteOffset + from, length)
-  Buffer.from(target.buffer, target.byteOffset + to, length).fill(run)
+  if (HAS_QUICK_COPY) {
+    if (bufferOf(source).copy(bufferOf(target), to, from, from + length) !== length)
+      throw new RangeError('a copy runs past its buffer')
+  } else {
+    const run = new Uint8Array(source.buffer, source.byteOffset + from, length)
+    Buffer.from(target.buffer, target.byteOffset + to, length).fill(run)
+  }
 }
 
 /** The two runs may overlap only within one view, and with the target first. */

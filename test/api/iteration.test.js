@@ -78,3 +78,47 @@ test('a scan inside a transaction follows what that writes ahead of it', async (
     [103, 'old'],
   ])
 })
+
+describe('a range over many leaves', () => {
+  async function filled(keys) {
+    const env = await environmentWith()
+    const db = await env.openDatabase(`leaves ${expect.getState().currentTestName}`.slice(-60), { pageSize: 4096 })
+    env.transactionSync((txn) => keys.forEach((key) => db.putSync(key, grown(key).repeat(5), { txn })))
+    return { env, db }
+  }
+
+  test.each([false, true])(
+    'gives its snapshot, whichever record of a leaf has changed (reverse: %s)',
+    async (reverse) => {
+      const { db } = await filled(KEYS)
+      const all = [...db.rangeSync({ reverse })]
+      const ranges = [db.rangeSync({ reverse }), db.rangeSync({ reverse, gt: 3, lt: 117, limit: 200 })]
+      for (const key of KEYS) if (key % 13 === 0 || (key > 40 && key < 60)) db.deleteSync(key)
+      for (const key of KEYS) if (key % 17 === 0) db.putSync(key + 0.5, 'new')
+      expect(all.map(({ key }) => key)).toEqual(reverse ? KEYS.toReversed() : KEYS)
+      expect([...ranges[0]]).toEqual(all)
+      expect([...ranges[1]]).toEqual(all.filter(({ key }) => key > 3 && key < 117))
+    },
+  )
+
+  test('goes from leaf to leaf without a descent for each', async () => {
+    const keys = KEYS.filter((key) => key % 10 !== 0)
+    const { env, db } = await filled(keys)
+    const { leafPages } = await db.stat()
+    await env.checkpoint()
+    const before = env.bufferStat().hits
+    expect([...db.rangeSync({ limit: keys.length })]).toHaveLength(keys.length)
+    expect(env.bufferStat().hits - before).toBeLessThan(1.5 * leafPages)
+  })
+
+  test('is not disturbed by one that has ended', async () => {
+    const { db } = await filled(KEYS)
+    const ended = db.range({ gte: 100 })
+    await Promise.all([ended.next(), ended.return(), ended.return()])
+    const [first, second] = [db.rangeSync({ gte: 1 }), db.rangeSync({ gte: 51 })]
+    expect([first.next().value.key, second.next().value.key]).toEqual([1, 51])
+    expect(await ended.next()).toEqual({ done: true, value: undefined })
+    expect([first.next().value.key, second.next().value.key]).toEqual([2, 52])
+    for (const range of [first, second]) range.return()
+  })
+})

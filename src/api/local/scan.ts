@@ -14,6 +14,11 @@ const FIRST_BATCH_RECORDS = 16
 /** A transaction locks what it reads ahead, so that is kept to this share of what its caller has taken. */
 const LOCKED_READ_AHEAD = 1 / 8
 
+/** The batches of closed scans. Growing a new one costs more than a short scan. */
+const spareBatches: Batch[] = []
+const MAX_SPARE_BATCHES = 32
+const MAX_SPARE_BYTES = 128 * 1024
+
 const forgotten = new FinalizationRegistry<[Engine, Snapshot]>(([engine, snapshot]) => {
   engine.transactions.snapshots.release(snapshot)
 })
@@ -25,7 +30,7 @@ export function releaseWhenForgotten(reader: object, engine: Engine, snapshot: S
 
 /** Reads a range a batch ahead, and reads that batch again if its own transaction has written since. */
 export class LocalScan implements BackendScan {
-  readonly batch = new Batch()
+  readonly batch = spareBatches.pop() ?? new Batch()
   private readonly client: EngineClient
   private readonly ranges: RangeReader
   private readonly active: ActiveTxn | undefined
@@ -41,6 +46,7 @@ export class LocalScan implements BackendScan {
   private taken = 0
   private limit: number
   private revision = 0
+  private isClosed = false
   private ownSnapshot: Snapshot | undefined = undefined
 
   constructor(source: OperationSource, method: RangeMethod, active: ActiveTxn | undefined, request: ScanRequest) {
@@ -95,8 +101,15 @@ export class LocalScan implements BackendScan {
   }
 
   close(): void {
+    const { batch } = this
+    // With a negative index, a refill has failed or is still writing to the batch.
+    const isSpare = !this.isClosed && this.index >= 0 && batch.bytes.buffer.length <= MAX_SPARE_BYTES
+    this.isClosed = true
     this.limit = 0
     this.releaseSnapshot()
+    if (!isSpare || spareBatches.length >= MAX_SPARE_BATCHES) return
+    batch.clear()
+    spareBatches.push(batch)
   }
 
   resolved<T>(result: T): Promise<T> {
@@ -107,23 +120,29 @@ export class LocalScan implements BackendScan {
     const { batch, ranges } = this
     const isStale = this.active !== undefined && this.active.txn.root.revision !== this.revision
     if (this.spanBefore && (isStale || this.index < 0)) {
-      const span = (this.span = this.spanBefore)
+      const span = this.span!.assign(this.spanBefore)
       if (this.index > 0)
         yield* perform(() => ranges.moveBeyond(this.reading, span, ranges.placeOf(batch, this.index - 1)))
     } else if (this.index < batch.count && this.index >= 0) {
       return
     }
     this.span ??= yield* this.firstSpan()
-    this.spanBefore = this.span.clone()
+    if (this.isClosed) return
+    this.spanBefore = this.spanBefore?.assign(this.span) ?? this.span.clone()
     // Until the batch is whole, a second try must start from the span as it was.
     this.index = -1
-    const ahead = this.active
-      ? Math.floor(this.taken * (isStale ? 0 : LOCKED_READ_AHEAD))
-      : FIRST_BATCH_RECORDS + this.taken
-    const max = Math.max(1, Math.min(ahead, MAX_BATCH_RECORDS, this.limit - this.taken))
+    const max = Math.max(1, Math.min(this.recordsAhead(isStale), MAX_BATCH_RECORDS, this.limit - this.taken))
     this.revision = this.active?.txn.root.revision ?? 0
     yield* ranges.fill(this.reading, this.span, batch, max)
     this.index = 0
+  }
+
+  private recordsAhead(isStale: boolean): number {
+    const { txn, visibility, forUpdate } = this.reading
+    if (isStale) return 0
+    if (txn && (!visibility.snapshot || forUpdate)) return Math.floor(this.taken * LOCKED_READ_AHEAD)
+    // A caller that sets a small limit most likely wants all of it.
+    return this.limit <= MAX_BATCH_RECORDS ? this.limit : FIRST_BATCH_RECORDS + this.taken
   }
 
   private *firstSpan(): Steps<Span> {

@@ -103,6 +103,28 @@ export class Tree {
     return true
   }
 
+  /** Moves `path` on to the leaf after its own, or with -1 before it. False unless that is cached, under the same parent. */
+  stepAside(step: number): boolean {
+    const { pool, path } = this
+    const { depth } = path
+    if (depth === 0) return false
+    const parent = path.frames[depth - 1]
+    const view = pool.viewOf(parent)
+    const offset = pool.offsetOf(parent)
+    const index = path.children[depth - 1] + step
+    if (index < 0 || index > countOf(view, offset)) return false
+    const page = childOf(view, offset, index)
+    const frame = pool.find(this.fileId, page)
+    if (frame === 0 || !pool.isUnchanged(parent, path.versions[depth - 1])) return false
+    path.children[depth - 1] = index
+    path.pages[depth] = page
+    path.frames[depth] = path.frame = frame
+    path.versions[depth] = path.version = pool.version
+    path.view = pool.viewOf(frame)
+    path.offset = pool.offsetOf(frame)
+    return true
+  }
+
   /** One try, from a page that has just been fixed. */
   protected descendFrom(root: number, rootFrame: number, key: Bytes | undefined, before: boolean): boolean {
     const { pool, path, fileId } = this

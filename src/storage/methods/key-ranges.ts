@@ -4,11 +4,12 @@ import type { Keyspace } from '../records/keyspace.js'
 import { Span, successor, type Batch, type Bounds, type Reading } from '../records/span.js'
 import type { RangeReader } from './access-method.js'
 
-/** Of two bounds on one side, the tighter holds. `past` gives the least record key after all with a key prefix. */
+/** Of two bounds on one side, the tighter holds. `past` makes the least record key after all with a key prefix. */
 export function spanBetween({ gt, gte, lt, lte, reverse }: Bounds, past = successor): Span {
-  const lows = [gt && past(gt), gte].filter((key) => key !== undefined).sort((a, b) => b.compare(a))
-  const highs = [lt, lte && past(lte)].filter((key) => key !== undefined).sort((a, b) => a.compare(b))
-  return new Span(lows[0]?.clone(), highs[0]?.clone(), reverse)
+  const [above, below] = [gt && past(gt), lte && past(lte)]
+  const low = gte && (!above || gte.compare(above) > 0) ? gte.clone() : above
+  const high = lt && (!below || lt.compare(below) < 0) ? lt.clone() : below
+  return new Span(low, high, reverse)
 }
 
 /** Reads records as they are stored. A record's place is its key. */

@@ -41,6 +41,13 @@ export class Span {
     return new Span(this.low.clone(), this.high?.clone(), this.reverse)
   }
 
+  assign({ low, high, isDone }: Span): this {
+    this.low.assign(low)
+    this.high = high && (this.high ?? new Bytes()).assign(high)
+    this.isDone = isDone
+    return this
+  }
+
   /** Whether moving to the key would be progress. */
   isPassedBy(key: Bytes): boolean {
     return this.reverse ? !this.high || key.compare(this.high) < 0 : key.compare(this.low) > 0
@@ -88,6 +95,11 @@ export class Batch {
   clear(): void {
     this.bytes.length = this.count = 0
     this.isOverflow = false
+  }
+
+  cutTo(count: number): void {
+    this.count = count
+    this.bytes.length = this.offsets[2 * count]
   }
 
   endKey(): void {

@@ -25,6 +25,9 @@ import { READ_AGAIN, type TreeReader } from './tree-reader.js'
 const LONG_SCAN_RECORDS = 64
 const READ_AHEAD_TRIGGER = 8
 const READ_AHEAD_LEAVES = 24
+/** A step goes on into further leaves only up to these, so that it stays short and its batch in the processor's cache. */
+const MAX_STEP_LEAVES = 16
+const MAX_STEP_BYTES = 24 * 1024
 
 /** A step: locks a key that a scan has come to. `isHidden` says that the reader's snapshot is older than the record. */
 export type KeyLocker = (reading: Reading, key: Bytes, isHidden: boolean) => void
@@ -33,6 +36,8 @@ export type KeyLocker = (reading: Reading, key: Bytes, isHidden: boolean) => voi
 const enum Reach {
   Stale,
   NextKey,
+  /** The next key is the first of the next leaf. */
+  NextLeaf,
   End,
 }
 
@@ -50,7 +55,8 @@ export class TreeScanner {
   }
 
   /**
-   * A step: fills the batch with up to `max` records from one leaf, perhaps with none, and moves the span past them.
+   * A step: fills the batch with up to `max` records, perhaps with none, and moves the span past them. Only a
+   * snapshot that takes no locks gets records of more than one leaf.
    * `lockKey` is given for trees whose keys are locked; a serializable reader then also locks the range it has passed.
    */
   scan(tree: Tree, reading: Reading, span: Span, batch: Batch, max: number, lockKey: KeyLocker | undefined): void {
@@ -63,19 +69,40 @@ export class TreeScanner {
       const reach = hasRoot ? this.copyRun(tree, reading, span, batch, bite, txn && lockKey) : Reach.End
       if (reach === Reach.Stale) continue
       if (lockKey && txn?.locksReads) {
-        const low = span.reverse && reach === Reach.NextKey ? next : span.low
-        this.ranges.cover(txn, tree.fileId, low, !span.reverse && reach === Reach.NextKey ? next : span.high)
+        const low = span.reverse && reach !== Reach.End ? next : span.low
+        this.ranges.cover(txn, tree.fileId, low, !span.reverse && reach !== Reach.End ? next : span.high)
         if (hasRoot ? !tree.path.isLeafUnchanged() : tree.root !== 0) continue
       }
-      if (reach === Reach.End) span.isDone = true
-      else if (span.isPassedBy(next)) span.moveTo(next)
-      else throw corrupt(`${tree.pool.placeOf(tree.fileId, tree.path.pages[tree.path.depth])} has keys out of order`)
-      if (reach === Reach.NextKey && max >= LONG_SCAN_RECORDS) this.readAhead(tree, span.reverse ? -1 : 1)
+      this.pass(tree, span, reach)
+      let last: Reach = reach
+      if (reading.visibility.snapshot && !reading.forUpdate && !txn?.locksReads) {
+        last = this.copyNextLeaves(tree, reading, span, batch, bite, reach)
+      }
+      if (last !== Reach.End && max >= LONG_SCAN_RECORDS) this.readAhead(tree, span.reverse ? -1 : 1)
       return
     }
   }
 
-  /** A record that needs more than copying ends the run, unless it is the first. */
+  private pass(tree: Tree, span: Span, reach: Reach): void {
+    if (reach === Reach.End) span.isDone = true
+    else if (span.isPassedBy(this.next)) span.moveTo(this.next)
+    else throw corrupt(`${tree.pool.placeOf(tree.fileId, tree.path.pages[tree.path.depth])} has keys out of order`)
+  }
+
+  /** The span has moved, so this must not wait: it stops at whatever needs more than copying. */
+  private copyNextLeaves(tree: Tree, reading: Reading, span: Span, batch: Batch, max: number, first: Reach): Reach {
+    let reach = first
+    for (let leaves = 1; reach === Reach.NextLeaf && leaves < MAX_STEP_LEAVES; leaves++) {
+      const { count, bytes } = batch
+      if (count === 0 || bytes.length >= MAX_STEP_BYTES || !tree.stepAside(span.reverse ? -1 : 1)) break
+      reach = this.copyRun(tree, reading, span, batch, max, undefined)
+      if (reach === Reach.Stale) batch.cutTo(count)
+      else this.pass(tree, span, reach)
+    }
+    return reach
+  }
+
+  /** A record that needs more than copying ends the run, unless it is the first of the leaf and of the batch. */
   private copyRun(
     tree: Tree,
     reading: Reading,
@@ -107,6 +134,7 @@ export class TreeScanner {
       const needsLock = lockKey !== undefined && this.needsLock(reading, lsn, writer, tag, isHidden)
       if (isHidden || needsLock || tag === Tag.Overflow) {
         if (index !== first) break
+        if (batch.count > 0) return Reach.Stale
         readKey(view, offset, index, this.next)
         if (!path.isLeafUnchanged()) return Reach.Stale
         if (needsLock) {
@@ -157,7 +185,7 @@ export class TreeScanner {
     const fence = tree.fence(tree.path.depth, !span.reverse, next)
     if (fence !== Fence.Found) return fence === Fence.Stale ? Reach.Stale : Reach.End
     const isPastSpan = span.reverse ? next.compare(span.low) <= 0 : span.high && next.compare(span.high) >= 0
-    return isPastSpan ? Reach.End : Reach.NextKey
+    return isPastSpan ? Reach.End : Reach.NextLeaf
   }
 
   private readAhead({ path, pool, fileId }: Tree, step: number): void {
