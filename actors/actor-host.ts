@@ -3,7 +3,7 @@ import { messageOf } from '../src/common/errors.js'
 import { Serial } from '../src/common/serial.js'
 import type { ActorEnd, ActorOrder, ActorStart } from '../src/engine/protocol.js'
 import { reclaimSharedMemory } from '../src/engine/shared-memory.js'
-import { loadFileSystem } from '../src/runtime/fs/node-file-system.js'
+import { loadOwnFileSystem } from '../src/engine/own-file-system.js'
 import { RunningActor, type CreateActor } from './running-actor.js'
 
 /** Runs one kind of actor for every environment, on the supervisor's orders. */
@@ -24,7 +24,7 @@ export class ActorHost {
 
   private async start(id: number, start: ActorStart): Promise<void> {
     try {
-      const fileSystem = await loadFileSystem(start.settings.fileSystem)
+      const fileSystem = await loadOwnFileSystem(start.settings)
       const onCrash = (error: unknown): void => void this.stop(id, messageOf(error))
       this.running.set(id, new RunningActor(start, fileSystem, this.create, onCrash))
       this.tellIfShared()

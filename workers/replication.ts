@@ -5,7 +5,7 @@ import { ReplicationManager } from '../actors/replication/replication-manager.js
 import { codeOf } from '../src/common/errors.js'
 import { Engine } from '../src/engine/engine.js'
 import { Peer, serve } from '../src/engine/rpc.js'
-import { loadFileSystem } from '../src/runtime/fs/node-file-system.js'
+import { loadOwnFileSystem } from '../src/engine/own-file-system.js'
 import { Counter, ThreadWord, threadWord } from '../src/runtime/memory/control-layout.js'
 import { noticeChannelOf } from '../src/replication/service.js'
 
@@ -16,7 +16,7 @@ process.on('uncaughtException', (error) => {
 
 async function main(): Promise<void> {
   const [start] = (await once(parentPort!, 'message')) as [ReplicationStart]
-  const engine = new Engine(start, await loadFileSystem(start.settings.fileSystem))
+  const engine = new Engine(start, await loadOwnFileSystem(start.settings))
   const { thread } = engine
   thread.control.words[threadWord(start.slot) + ThreadWord.NodeThreadId] = threadId
   const notices = new BroadcastChannel(noticeChannelOf(start.settings))

@@ -1,10 +1,12 @@
 import { BroadcastChannel, type Worker } from 'node:worker_threads'
 import { errorToData, messageOf } from '../../src/common/errors.js'
+import { stopIfHomeIsLost } from '../../src/engine/home-directory.js'
 import type { Attachment, SupervisorReport, SupervisorRequest } from '../../src/engine/protocol.js'
 import type { Settings } from '../../src/engine/settings.js'
 import { allocateSharedMemory, reclaimSharedMemory, type SharedMemory } from '../../src/engine/shared-memory.js'
 import { SupervisorLease, type SupervisorAddress } from '../../src/engine/supervisor-lease.js'
 import { nowMs, sleep } from '../../src/runtime/clock.js'
+import { removeTemporaryDirectory } from '../../src/runtime/fs/temporary-directory.js'
 import { addressSpaceLeft } from '../../src/runtime/memory/address-space.js'
 import { claimDirectory, type Claim } from '../../src/runtime/ownership/index.js'
 import { FaultScope } from '../fault-scope.js'
@@ -18,7 +20,7 @@ import { ToolThreads } from './tool-threads.js'
 /** How long the threads stay after the last close, for the next open. */
 const LINGER_MS = 10_000
 /** The memory of a closed environment is free within this time, once every thread has collected it. */
-const RECLAIM_MS = 1000
+const RECLAIM_MS = 3000
 const RECLAIM_POLL_MS = 20
 
 export interface SupervisorHostParts {
@@ -101,6 +103,8 @@ export class SupervisorHost {
     supervisor.onStopped.add(async () => {
       scope.close()
       await claim.release()
+      if (settings.isTemporary && !stopIfHomeIsLost(settings, supervisor.thread))
+        await removeTemporaryDirectory(settings.home)
       reclaimSharedMemory(memory)
       this.lastStopMs = nowMs()
       this.giveBackLease()

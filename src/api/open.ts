@@ -1,6 +1,8 @@
 import fs from 'node:fs'
+import os from 'node:os'
 import path from 'node:path'
-import { ClowderError, errorFromData, invalid } from '../common/errors.js'
+import { fileURLToPath } from 'node:url'
+import { ClowderError, errorFromData, invalid, messageOf } from '../common/errors.js'
 import { threadFile } from '../common/package-files.js'
 import { describeValue } from '../common/printable.js'
 import { Serial } from '../common/serial.js'
@@ -12,7 +14,13 @@ import { checkJoinable, settingsFor, type Purpose, type Settings } from '../engi
 import { nowMs, sleep } from '../runtime/clock.js'
 import type { FileSystemSource } from '../runtime/fs/file-system.js'
 import { makeDirectory } from '../runtime/fs/make-directory.js'
+import {
+  isTemporaryDirectory,
+  makeTemporaryDirectory,
+  removeTemporaryDirectory,
+} from '../runtime/fs/temporary-directory.js'
 import { findOwner, inUseError, type Owner } from '../runtime/ownership/index.js'
+import { checkPermissions } from '../runtime/threads/permissions.js'
 import type { Environment, EnvironmentOptions } from './types/index.js'
 import { EnvironmentHandle } from './environment.js'
 import { LocalBackend } from './local/backend.js'
@@ -29,23 +37,41 @@ const directories = new Map<string, { session?: Session; turns: Serial }>()
  * Creates or opens the directory, runs recovery and starts the actors. From another thread of the same process it
  * joins the running environment; from another process it is DB_IN_USE. A DB_CONFIG file overrules `options`.
  */
-export function open(home: string, options?: EnvironmentOptions): Promise<Environment> {
+export function open(home: string | URL, options?: EnvironmentOptions): Promise<Environment> {
   return openOn(undefined, home, options)
 }
 
-/** The same over another file system, which tests use to put a faulty disk under the engine. */
+/**
+ * For tests and caches: an environment in a private directory that is never synced. The last `close` removes it, or
+ * else the process's exit. Workers join it with `open(env.home)`.
+ */
+export async function openTemporary(options?: EnvironmentOptions): Promise<Environment> {
+  const asked = checkEnvironmentOptions(options)
+  if (asked.create === false || asked.readOnly) {
+    throw invalid('a temporary environment starts empty, so it cannot be opened with readOnly or with create: false')
+  }
+  checkPermissions(os.tmpdir(), false)
+  const home = makeTemporaryDirectory()
+  try {
+    return await openOn(undefined, home, asked, { isTemporary: true })
+  } catch (error) {
+    await removeTemporaryDirectory(home)
+    throw error
+  }
+}
+
+/** `open` over another file system, which tests use to put a faulty disk under the engine. */
 export async function openOn(
   fileSystem: FileSystemSource | undefined,
-  givenHome: string,
+  pathOrUrl: string | URL,
   givenOptions?: EnvironmentOptions,
   purpose: Purpose = {},
 ): Promise<Environment> {
-  if (typeof givenHome !== 'string' || givenHome === '' || givenHome.includes('\0')) {
-    throw invalid(`open needs the path of a directory, not ${describeValue(givenHome)}`)
-  }
+  const givenHome = pathOf(pathOrUrl)
   const asked = checkEnvironmentOptions(givenOptions)
   // In a bundle this throws, before anything has been created.
   threadFile('supervisor')
+  checkPermissions(givenHome, !isTemporaryDirectory(givenHome))
   const mayCreate = asked.create !== false && !asked.readOnly
   const home = resolveHome(givenHome, mayCreate)
   const config = readDbConfig(home)
@@ -83,7 +109,28 @@ export async function openOn(
     await release(session)
     throw error
   }
+  // Writing the log early would protect nothing.
+  if (session.engine.settings.isTemporary) options.durability ??= 'none'
   return new EnvironmentHandle(new LocalBackend(session, options, () => release(session)), path.resolve(givenHome))
+}
+
+function pathOf(home: unknown): string {
+  // A URL from another realm, as under Jest, is no instance of ours.
+  const isUrl = typeof home === 'object' && home !== null && 'href' in home && 'protocol' in home
+  let text = home
+  try {
+    if (isUrl) text = fileURLToPath(String(home.href))
+  } catch (error) {
+    throw invalid(`open needs a file: URL, not ${describeValue(String((home as URL).href))} (${messageOf(error)})`)
+  }
+  if (typeof text !== 'string' || text === '' || text.includes('\0')) {
+    throw invalid(`open needs the path of a directory, not ${describeValue(text)}`)
+  }
+  if (text === ':memory:') {
+    const meaning = "open(':memory:') keeps its data on disk, in a directory of that name."
+    process.emitWarning(`${meaning} For an environment that is thrown away, use openTemporary().`, 'ClowderWarning')
+  }
+  return text
 }
 
 function resolveHome(home: string, mayCreate: boolean): string {

@@ -2,11 +2,12 @@ import { codeOf } from '../common/errors.js'
 import { Engine } from '../engine/engine.js'
 import type { Hold } from '../engine/holds.js'
 import { stopIfHomeIsLost } from '../engine/home-directory.js'
+import { loadOwnFileSystem } from '../engine/own-file-system.js'
 import type { ActorName, Services } from '../engine/protocol.js'
 import type { ArgumentsOf, MethodOf, ResultOf } from '../engine/rpc.js'
-import { setTimeout } from '../runtime/clock.js'
-import { loadFileSystem } from '../runtime/fs/node-file-system.js'
-import { State } from '../runtime/memory/control-layout.js'
+import { clearTimeout, setTimeout, type Timer } from '../runtime/clock.js'
+import { removeTemporaryDirectorySync } from '../runtime/fs/temporary-directory.js'
+import { Slot, State, ThreadWord, threadWord } from '../runtime/memory/control-layout.js'
 import { StepMode } from '../runtime/memory/driver.js'
 import { restarted } from '../runtime/memory/thread.js'
 import { ownerIsAlive } from '../runtime/ownership/index.js'
@@ -18,9 +19,22 @@ const ANSWER_GRACE_MS = 2000
 
 const sessions = new Set<Session>()
 
-/** Commits of durability 'none' are owed nothing at an exit, but keeping them costs one write. */
-function writeLogsAtExit(): void {
+function isOnlyMember({ thread }: Engine): boolean {
+  for (let slot: number = Slot.FirstCaller; slot < thread.slotsUsed; slot++) {
+    if (slot !== thread.slot && thread.control.words[threadWord(slot) + ThreadWord.Ticket] !== 0) return false
+  }
+  return true
+}
+
+function tidyUpAtExit(): void {
   for (const { engine } of sessions) {
+    // A worker's supervisor ends with it, before it could remove the directory.
+    if (engine.settings.isTemporary && isOnlyMember(engine) && !stopIfHomeIsLost(engine.settings, engine.thread)) {
+      engine.thread.fail('its last thread has ended')
+      removeTemporaryDirectorySync(engine.settings.home)
+      continue
+    }
+    // Commits of durability 'none' are owed nothing at an exit, but keeping them costs one write.
     try {
       engine.driver.attempt((log) => log.write(log.end), engine.log, StepMode.Once, true)
     } catch {
@@ -36,6 +50,7 @@ export class Session {
   handles = 0
   readonly #supervisor: SupervisorLink
   #isLeaving = false
+  #grace: Timer | undefined
 
   private constructor(engine: Engine, supervisor: SupervisorLink) {
     this.engine = engine
@@ -43,7 +58,7 @@ export class Session {
     this.#supervisor = supervisor
     supervisor.onLost = () => this.#lost()
     if (supervisor.isLost) this.#lost()
-    if (sessions.add(this).size === 1) process.on('exit', writeLogsAtExit)
+    if (sessions.add(this).size === 1) process.on('exit', tidyUpAtExit)
   }
 
   /** Undefined if the owner has gone or is going. */
@@ -52,7 +67,7 @@ export class Session {
     if (!supervisor) return undefined
     try {
       const attachment = await supervisor.attach(isGuest)
-      const engine = new Engine(attachment, await loadFileSystem(attachment.settings.fileSystem))
+      const engine = new Engine(attachment, await loadOwnFileSystem(attachment.settings))
       if (attachment.ticket === undefined)
         engine.thread.supervisorIsAlive = () =>
           ownerIsAlive(attachment.ownerAddress) || stopIfHomeIsLost(engine.settings, engine.thread)
@@ -98,7 +113,7 @@ export class Session {
 
   async leave(): Promise<void> {
     this.#isLeaving = true
-    if (sessions.delete(this) && sessions.size === 0) process.off('exit', writeLogsAtExit)
+    if (sessions.delete(this) && sessions.size === 0) process.off('exit', tidyUpAtExit)
     this.engine.close()
     try {
       if (!this.hasFailed) await this.#supervisor.call('detach')
@@ -106,13 +121,17 @@ export class Session {
       // The supervisor went without an answer, and nothing of this member's is left to lose.
       if (codeOf(error) !== 'DB_RESTARTED') throw error
     } finally {
+      // The timer would keep the regions' memory.
+      clearTimeout(this.#grace)
+      this.#supervisor.onLost = () => {}
       await this.#supervisor.close()
       this.diagnostics.close()
     }
   }
 
   #lost(): void {
-    if (this.#isLeaving) setTimeout(() => this.#supervisor.abandon(restarted()), ANSWER_GRACE_MS).unref()
+    if (this.#isLeaving)
+      this.#grace ??= setTimeout(() => this.#supervisor.abandon(restarted()), ANSWER_GRACE_MS).unref()
     else this.#supervisor.abandon(this.engine.thread.fail('its supervisor thread has ended'))
   }
 }

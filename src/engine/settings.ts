@@ -31,6 +31,8 @@ const NAMES = Object.keys(DEFAULTS) as Array<keyof SharedOptions>
 /** Why an environment was started, if not by a program's plain `open`. */
 export interface Purpose {
   isOpenedByTool?: boolean
+  /** Its files are never synced, and its directory is removed when it stops. */
+  isTemporary?: boolean
 }
 
 /** What all threads of an environment share. The first to open it decides. */

@@ -48,8 +48,10 @@ export function inheritedOptions(
   const fromEnv = [...optionsIn(splitWords(env.NODE_OPTIONS ?? ''))].filter(
     (option) => isResolver(option) || !isPreload(option),
   )
+  // Each thread would repeat Node's warnings about the permission model.
+  const isRestricted = [...fromCommand, ...fromEnv].some(({ flag }) => PERMISSION_FLAG.test(flag))
   return {
-    execArgv: fromCommand.flatMap(({ words }) => words),
+    execArgv: [...fromCommand.flatMap(({ words }) => words), ...(isRestricted ? ['--no-warnings'] : [])],
     env: { ...env, NODE_OPTIONS: fromEnv.flatMap(({ words }) => words.map(quote)).join(' ') },
   }
 }

@@ -17,7 +17,10 @@ test.each([
 
 test("of the command line, only permissions and Yarn's resolver go along", () => {
   const kept = ['--permission', '--allow-fs-read', '/a', '--allow-worker', '-r', './.pnp.cjs']
-  expect(inheritedOptions(['--inspect', '-r', 'x', ...kept, '-e', 'code'], {}).execArgv).toEqual(kept)
+  expect(inheritedOptions(['--inspect', '-r', 'x', ...kept, '-e', 'code'], {}).execArgv).toEqual([
+    ...kept,
+    '--no-warnings',
+  ])
 })
 
 test("a preload runs in the program alone, and Yarn's resolver in the engine's threads too", async () => {
