@@ -14,8 +14,12 @@ import type { StorageAccess } from '../../src/storage/records/storage-access.js'
 const OVERLAP_MS = 1000
 /** Every so many passes one starts from the earliest time, for what a slow writer, an abort or the clock has left there. */
 const PASSES_PER_FULL_PASS = 32
-/** A database with a backlog gives way to the others after this many leaves. */
-const LEAVES_PER_TURN = 16
+/** A database with a backlog gives way to the others after this many transactions. */
+const TRANSACTIONS_PER_TURN = 32
+const RECORDS_PER_TRANSACTION = 64
+
+/** Why one record may have to stay for now. A damaged one is for its readers and for `verify` to report. */
+const PASSED_OVER = new Set<string | undefined>(['DB_LOCK_NOTGRANTED', 'ENOMEM', 'DB_CORRUPT'])
 
 /** A sweep that a crash loses is made again. */
 const SETTINGS: TxnSettings = {
@@ -38,7 +42,7 @@ class DatabaseSweeper {
     this.method = method
   }
 
-  /** It yields true whenever it has had its turn. */
+  /** It yields the work of one turn at a time. */
   *pass(): Generator<Steps<void>, void, void> {
     const times = this.method.times!
     const { everything } = this.method.file.storage.transactions
@@ -46,8 +50,8 @@ class DatabaseSweeper {
     const span = times.between(this.passes++ % PASSES_PER_FULL_PASS === 0 ? 0 : this.from, now)
     this.from = now - OVERLAP_MS
     const turn = function* (this: DatabaseSweeper): Steps<void> {
-      for (let leaves = 0; leaves < LEAVES_PER_TURN && !span.isDone; leaves++, yield) {
-        const due = yield* times.next(everything, span)
+      for (let count = 0; count < TRANSACTIONS_PER_TURN && !span.isDone; count++, yield) {
+        const due = yield* times.next(everything, span, RECORDS_PER_TRANSACTION)
         if (due.length > 0) yield* this.deleteAll(due)
       }
     }
@@ -76,8 +80,7 @@ class DatabaseSweeper {
     try {
       return yield* atomically(transactions, txn, this.method.writer.deleteIfExpired(txn, key))
     } catch (error) {
-      // A damaged record is for its readers and for `verify` to report, and no reason to keep the others.
-      if (codeOf(error) !== 'DB_LOCK_NOTGRANTED' && codeOf(error) !== 'DB_CORRUPT') throw error
+      if (!PASSED_OVER.has(codeOf(error))) throw error
       return false
     }
   }

@@ -1,12 +1,16 @@
 import type { Bytes } from '../../src/common/bytes.js'
 import { codeOf, invalid } from '../../src/common/errors.js'
+import { WayOut } from '../../src/regions/lock/way-out.js'
 import { atomically } from '../../src/regions/txn/atomically.js'
 import type { Txn } from '../../src/regions/txn/txn.js'
 import { perform, type Steps } from '../../src/runtime/memory/wait.js'
 import type { IndexedMethod } from '../../src/storage/indexes/indexed-method.js'
 import { SecondaryIndex } from '../../src/storage/indexes/secondary-index.js'
 import type { IndexDescriptor } from '../../src/storage/records/descriptor.js'
-import { Batch, everyKey, MAX_BATCH_RECORDS } from '../../src/storage/records/span.js'
+import { Batch, everyKey } from '../../src/storage/records/span.js'
+
+/** Few enough that a writer never waits long, and that a small lock table has room. */
+const RECORDS_PER_TRANSACTION = 64
 
 /**
  * Gives a new index the entries of the records that are older than it. Writers already keep it up, so it needs only
@@ -32,7 +36,7 @@ export class IndexBuilder {
     const batch = new Batch()
     for (const span = everyKey(); !span.isDone; yield) {
       if (this.isStopped()) throw invalid('the environment was closed while the index was being built')
-      yield* records.skim(records.readingOf(undefined, false), span, batch, MAX_BATCH_RECORDS)
+      yield* records.skim(records.readingOf(undefined, false), span, batch, RECORDS_PER_TRANSACTION)
       let keys = Array.from({ length: batch.count }, (_, at) => batch.key(at))
       while (keys.length > 0) {
         const done = yield* this.inTransaction(true, (txn) => this.addUnlocked(txn, keys))
@@ -43,7 +47,7 @@ export class IndexBuilder {
     yield* perform(() => this.index.markBuilt(creation))
   }
 
-  /** Returns how many it has done before a lock was in the way. Some entries of that record may be in, as they should. */
+  /** Returns how many it has done before a lock was refused. Some entries of that record may be in, as they should. */
   private *addUnlocked(txn: Txn, keys: Bytes[]): Steps<number> {
     // Removing an expired record must not stop half way, so there each record has a transaction that can be undone.
     const add = (key: Bytes): Steps<void> =>
@@ -54,7 +58,7 @@ export class IndexBuilder {
     try {
       for (; done < keys.length; done++) yield* add(keys[done])
     } catch (error) {
-      if (codeOf(error) !== 'DB_LOCK_NOTGRANTED') throw error
+      if (codeOf(error) !== 'DB_LOCK_NOTGRANTED' && codeOf(error) !== 'ENOMEM') throw error
     }
     return done
   }
@@ -81,6 +85,7 @@ export class IndexBuilder {
         lockTimeoutMs,
         deadlineMs: Infinity,
         name: 'createIndex',
+        wayOut: WayOut.Catalog,
       },
       parent,
     )

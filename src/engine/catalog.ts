@@ -5,6 +5,8 @@ import {
   type Descriptor,
   type IndexDescriptor,
 } from '../storage/records/descriptor.js'
+import { SecondaryIndex } from '../storage/indexes/secondary-index.js'
+import { DatabaseFile } from '../storage/methods/database-file.js'
 import { Keyspace } from '../storage/records/keyspace.js'
 import { Batch, everyKey, MAX_BATCH_RECORDS, Span } from '../storage/records/span.js'
 import type { StorageAccess } from '../storage/records/storage-access.js'
@@ -20,7 +22,7 @@ import { perform, type Steps } from '../runtime/memory/wait.js'
 import { META_PAGE, TreeId } from '../storage/btree/meta-layout.js'
 import { atomically, leavesEngineRunning } from '../regions/txn/atomically.js'
 import { Role } from '../regions/txn/group-layout.js'
-import type { Txn, TxnSettings } from '../regions/txn/txn.js'
+import type { Attempt, Txn, TxnSettings } from '../regions/txn/txn.js'
 import type { DatabaseOptions, IndexDefinition } from '../api/types/index.js'
 import { CATALOG_FILE, entryKeyOf, indexEntryKey, parseEntry, textBytes } from './catalog-entry.js'
 
@@ -136,8 +138,9 @@ export class Catalog {
 
   /** Waits for the transactions that use the database. */
   *remove(database: Descriptor, lockTimeoutMs: number): Steps<void> {
-    const txn = yield* this.begin('removeDatabase', lockTimeoutMs)
-    yield* this.change(txn, this.removeEntry(database, txn), (removed) => this.forget(removed))
+    yield* this.retrying('removeDatabase', lockTimeoutMs, (txn) =>
+      this.change(txn, this.removeEntry(database, txn), (removed) => this.forget(removed)),
+    )
   }
 
   /**
@@ -157,8 +160,9 @@ export class Catalog {
 
   /** Waits for the database's writers and the index's readers. It does nothing if that index is gone. */
   *dropIndex(database: Descriptor, index: IndexDescriptor, lockTimeoutMs: number): Steps<void> {
-    const txn = yield* this.begin('dropIndex', lockTimeoutMs)
-    yield* this.change(txn, this.removeIndexEntry(database, index, txn), (removed) => this.forget(removed))
+    yield* this.retrying('dropIndex', lockTimeoutMs, (txn) =>
+      this.change(txn, this.removeIndexEntry(database, index, txn), (removed) => this.forget(removed)),
+    )
   }
 
   private nextFileId(pageBytes: number): number {
@@ -184,12 +188,18 @@ export class Catalog {
 
   /** Waits for the database's writers to finish, and runs `work` before the next one starts. */
   private *withoutWriters({ fileId }: Descriptor, lockTimeoutMs: number, work: () => void): Steps<void> {
-    const txn = yield* this.begin('createIndex', lockTimeoutMs)
-    const step = (): void => {
-      this.storage.locks.ranges.lockWhole(txn, fileId, Mode.Read)
+    const { locks, transactions } = this.storage
+    const step = (txn: Txn): void => {
+      locks.ranges.lockWhole(txn, fileId, Mode.Read)
       work()
     }
-    yield* atomically(this.storage.transactions, txn, perform(step))
+    yield* this.retrying('createIndex', lockTimeoutMs, (txn) =>
+      atomically(
+        transactions,
+        txn,
+        perform(() => step(txn)),
+      ),
+    )
   }
 
   /** False if it has given up. */
@@ -288,6 +298,8 @@ export class Catalog {
     yield* this.lockIndexes(database, txn)
     if (!(yield* this.indexesOf(database)).some(({ fileId }) => fileId === index.fileId)) return []
     yield* perform(() => this.storage.locks.ranges.lockWhole(txn, database.fileId, Mode.Read))
+    yield* perform(() => this.storage.locks.ranges.lockWhole(txn, index.fileId, Mode.Write))
+    yield* new SecondaryIndex(new DatabaseFile(this.storage, database), index).markDropped(txn)
     return yield* this.removeFiles([index], txn)
   }
 
@@ -307,7 +319,20 @@ export class Catalog {
     return descriptors
   }
 
-  private *begin(name: string, lockTimeoutMs: number): Steps<Txn> {
+  /** Runs `work`, which ends its transaction, again after a deadlock. It keeps its age, so that it cannot starve. */
+  private *retrying(name: string, lockTimeoutMs: number, work: (txn: Txn) => Steps<unknown>): Steps<unknown> {
+    for (let earlier: Attempt | undefined; ;) {
+      const txn: Txn = yield* this.begin(name, lockTimeoutMs, earlier)
+      try {
+        return yield* work(txn)
+      } catch (error) {
+        if (codeOf(error) !== 'DB_LOCK_DEADLOCK') throw error
+        earlier = { age: txn.age, contested: undefined }
+      }
+    }
+  }
+
+  private *begin(name: string, lockTimeoutMs: number, earlier?: Attempt): Steps<Txn> {
     yield* perform(() => this.storage.group.admitWriter())
     const settings: TxnSettings = {
       isolation: 'serializable',
@@ -318,6 +343,6 @@ export class Catalog {
       name,
       wayOut: WayOut.Catalog,
     }
-    return this.storage.transactions.begin(settings)
+    return this.storage.transactions.begin(settings, undefined, earlier)
   }
 }

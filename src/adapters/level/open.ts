@@ -52,6 +52,7 @@ async function openDatabase(env: Environment, name: string, options: StorageOpti
     keyEncoding: 'binary',
     valueEncoding: 'binary',
     recordNumbers: false,
+    expiry: false,
     create,
     pageSize,
   })

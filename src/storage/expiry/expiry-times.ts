@@ -97,9 +97,9 @@ export class ExpiryTimes {
   }
 
   /** Some more records of the span, the earliest first. None means that it is done. */
-  *next(visibility: Visibility, span: Span): Steps<Array<{ time: number; key: Bytes }>> {
+  *next(visibility: Visibility, span: Span, max = MAX_BATCH_RECORDS): Steps<Array<{ time: number; key: Bytes }>> {
     const batch = new Batch()
-    yield* this.entries.skim({ txn: undefined, visibility, forUpdate: false }, span, batch, MAX_BATCH_RECORDS)
+    yield* this.entries.skim({ txn: undefined, visibility, forUpdate: false }, span, batch, max)
     const { offsets, bytes } = batch
     return Array.from({ length: batch.count }, (_, index) => {
       const keyStart = offsets[2 * index] + EXPIRY_KEY_BYTES

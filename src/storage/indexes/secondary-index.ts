@@ -69,6 +69,16 @@ export class SecondaryIndex {
     return this.state.put(txn, BUILT_KEY, BUILT_KEY)
   }
 
+  /** A replica's file table learns of a drop a moment after its readers can see later writes. This tells them at once. */
+  *markDropped(txn: Txn): Steps<void> {
+    try {
+      yield* perform(() => this.state.delete(txn, BUILT_KEY))
+    } catch (error) {
+      // Dropping is the cure for a damaged index.
+      if (codeOf(error) !== 'DB_CORRUPT') throw error
+    }
+  }
+
   /** Locks a unique entry. If another record has it, returns that record's key. */
   rivalFor(txn: Txn, entry: IndexEntry, recordKey: Bytes): Bytes | undefined {
     if (this.entries.get(txn, entry.key, true, value) !== true) return undefined

@@ -2,7 +2,8 @@ import { expect, test } from 'vitest'
 import { engineClientOf, localDatabaseOf, putUntil } from '../../../dist/src/api/internals.js'
 import { TransactionHandle } from '../../../dist/src/api/transaction.js'
 import { Bytes } from '../../../dist/src/common/bytes.js'
-import { coded, requestRestart } from '../../support/environments.js'
+import { coded, openEnvironment, requestRestart } from '../../support/environments.js'
+import { formatOf } from '../../support/features.js'
 import { sharedEnvironments } from '../../support/shared-environments.js'
 import { inThread, stopFlag } from '../../support/threads.js'
 import { until } from '../../support/waiting.js'
@@ -81,6 +82,51 @@ test('during a build readers find no index, and after a restart it starts again'
   await build
   await txn.abort()
   expect(await db.index('email').count()).toBe(600)
+})
+
+test('a drop that deadlocks with an older reader of the index gives way, and tries again', async () => {
+  const { env, db } = await filled(3, { indexes: { email: EMAIL } })
+  const txn = env.begin()
+  await db.index('email').has('u1', { txn })
+  const { conflicts } = env.lockStat()
+  const drop = db.dropIndex('email')
+  await until(() => env.lockStat().conflicts > conflicts)
+  await db.put(1, { email: 'new' }, { txn })
+  await txn.commit()
+  await drop
+  expect(await db.listIndexes()).toEqual({})
+})
+
+test('a build inside a transaction that has written names the way out, and leaves nothing', async () => {
+  const { env, db } = await filled(3)
+  const impatient = await openEnvironment({ lockTimeoutMs: 20 }, env.home)
+  const handle = await impatient.openDatabase(db.name)
+  await env.transaction(async (txn) => {
+    await db.put(9, {}, { txn })
+    await expect(handle.createIndex('email', EMAIL)).rejects.toEqual(
+      coded('DB_LOCK_TIMEOUT', /make it after that has ended/),
+    )
+  })
+  expect(env.bufferStat().databases).not.toHaveProperty([`${db.name}/email`])
+})
+
+test('the sweep and a build fit a small lock table, and only their use ends format 1', async () => {
+  const env = await openEnvironment({ maxLocks: 40 })
+  await env.openDatabase('plain', { expiry: false, indexes: {} })
+  expect(formatOf(env.home).version).toBe(1)
+  const db = await env.openDatabase('db', { expiry: true })
+  for (let n = 0; n < 100; n++) db.putSync(n, { email: n })
+  await db.createIndex('email', EMAIL)
+  expect(formatOf(env.home)).toEqual({ version: 2, features: ['indexes', 'expiry'] })
+  // They expire together, and a put may find that the sweep has taken the last free lock.
+  for (let n = 0, time = Date.now() + 200; n < 100; n++)
+    await until(() =>
+      putUntil(db, n, { email: n }, {}, time).then(
+        () => true,
+        () => false,
+      ),
+    )
+  await until(async () => (await db.stat()).indexes.email.entries === 0)
 })
 
 test.each([
