@@ -1,4 +1,5 @@
 export { open, openTemporary } from './api/open.js'
+export { restore } from './api/restore.js'
 export { ClowderError } from './common/errors.js'
 export { EID_BROADCAST, EID_INVALID } from './replication/protocol/messages.js'
 export type * from './api/types/index.js'

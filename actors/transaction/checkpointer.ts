@@ -240,6 +240,7 @@ export class Checkpointer {
       lastId,
       timeMs: Date.now(),
       acknowledged,
+      archivedTo: this.engine.retention.heldForArchive,
     }
   }
 }

@@ -3,6 +3,7 @@ import type { Descriptor, IndexDescriptor } from '../../src/storage/records/desc
 import { codeOf } from '../../src/common/errors.js'
 import { Serial } from '../../src/common/serial.js'
 import { Catalog, CATALOG_FILE } from '../../src/engine/catalog.js'
+import { Archiver } from './archiver.js'
 import { Checkpointer } from './checkpointer.js'
 import type { Checkpoint } from '../../src/engine/control-file.js'
 import type { Engine } from '../../src/engine/engine.js'
@@ -43,6 +44,7 @@ export class TransactionManager implements Actor, TransactionService {
   private readonly holds: Holds
   private readonly checkpointer: Checkpointer
   private readonly upkeep: Upkeep
+  private readonly archiver: Archiver
   private readonly ticker: Ticker
   private readonly sweeper: ExpirySweeper
   /** Sweeps and builds are ordinary writers, so they run beside maintenance. */
@@ -62,6 +64,7 @@ export class TransactionManager implements Actor, TransactionService {
     this.holds = new Holds(engine.thread.epoch, engine.retention)
     this.upkeep = new Upkeep(engine, this.purge)
     this.checkpointer = new Checkpointer(engine, buffers, this.purge, this.upkeep, this.holds)
+    this.archiver = new Archiver(engine)
     this.ticker = new Ticker(engine.log, () => this.tick())
   }
 
@@ -82,6 +85,7 @@ export class TransactionManager implements Actor, TransactionService {
     const isClean = logBytes === 0
     this.checkpointer.last = checkpoint
     this.purge.position = checkpoint.purgeFrom
+    this.archiver.start(checkpoint)
     // With nothing to repair, `open` need not wait for the buffer actor's thread to start.
     if (repairing || hasPageCopies(engine.directory)) await repair()
     await driver.run(redoLog(engine, this.catalog, checkpoint))
@@ -162,6 +166,10 @@ export class TransactionManager implements Actor, TransactionService {
     this.holds.release(hold)
   }
 
+  archiveLog(): Promise<void> {
+    return this.archiver.catchUp()
+  }
+
   async openDatabase(
     name: string,
     options: DatabaseOptions | undefined,
@@ -225,7 +233,7 @@ export class TransactionManager implements Actor, TransactionService {
   }
 
   async shutDown(): Promise<void> {
-    this.close()
+    this.ticker.stop()
     this.checkpointer.limitWriters(false)
     await Promise.allSettled([this.sweeps.drained(), ...this.builds])
     await this.upkeep.drained()
@@ -236,16 +244,20 @@ export class TransactionManager implements Actor, TransactionService {
     // With no checkpoint to do so, commits of a weak durability must still reach the disk.
     const step = (): void => void (log.writeIfRoom() ?? log.makeDurable(log.written))
     if (log.durable < log.end) await this.engine.driver.run(perform(step))
+    await this.archiver.catchUp()
+    this.archiver.stop()
   }
 
   /** It takes no mutex unless there is work, so that an idle actor never collides with a caller. */
   async tick(): Promise<void> {
     this.catalog.completeAcknowledged(this.engine.group.safeEnd)
+    this.archiver.tick()
     await Promise.all([this.sweep(), this.maintain()])
   }
 
   close(): void {
     this.ticker.stop()
+    this.archiver.stop()
   }
 
   private async sweep(): Promise<void> {

@@ -1,7 +1,9 @@
 import { channel } from 'node:diagnostics_channel'
-import { EVENT_KINDS, type EventBoard } from '../engine/event-board.js'
+import { EVENT_KINDS, type EventBoard, type EventDetail, type EventKind } from '../engine/event-board.js'
 
 const CHANNELS = new Map(EVENT_KINDS.map((kind) => [kind, channel(`clowderdb:${kind}`)]))
+
+const isWanted = (kind: EventKind): boolean => kind === 'archive' || CHANNELS.get(kind)!.hasSubscribers
 
 /**
  * Diagnostics channels belong to a thread, and events happen on the actors' threads. So each member publishes them
@@ -28,7 +30,9 @@ export class Diagnostics {
 
   /** Publishes what has happened by now. */
   catchUp(): void {
-    for (const { kind, timeMs, missed, detail } of this.#board.take((kind) => CHANNELS.get(kind)!.hasSubscribers)) {
+    for (const { kind, timeMs, missed, detail } of this.#board.take(isWanted)) {
+      const { message, isWarning } = detail as Partial<EventDetail<'archive'>>
+      if (isWarning) process.emitWarning(message!, 'ClowderWarning')
       CHANNELS.get(kind)!.publish({ home: this.#home, time: new Date(timeMs), missed, ...detail })
     }
   }

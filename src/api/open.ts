@@ -68,7 +68,7 @@ export async function openOn(
   purpose: Purpose = {},
 ): Promise<Environment> {
   const givenHome = pathOf(pathOrUrl)
-  const asked = checkEnvironmentOptions(givenOptions)
+  const asked = withFullPaths(checkEnvironmentOptions(givenOptions), givenHome)
   // In a bundle this throws, before anything has been created.
   threadFile('supervisor')
   checkPermissions(givenHome, !isTemporaryDirectory(givenHome))
@@ -131,6 +131,13 @@ function pathOf(home: unknown): string {
     process.emitWarning(`${meaning} For an environment that is thrown away, use openTemporary().`, 'ClowderWarning')
   }
   return text
+}
+
+function withFullPaths(options: EnvironmentOptions, home: string): EnvironmentOptions {
+  if (options.logArchive === undefined) return options
+  const logArchive = path.resolve(options.logArchive)
+  if (logArchive !== path.resolve(home)) return { ...options, logArchive }
+  throw invalid("logArchive must be a directory of its own, best on another disk, and not the environment's")
 }
 
 function resolveHome(home: string, mayCreate: boolean): string {

@@ -28,6 +28,10 @@ export interface Checkpoint extends LogBounds {
   timeMs: number
   /** In a replication group: the commits that end by this position are final. */
   acknowledged?: number
+  /** The log archive needs the log from here on. */
+  archivedTo?: number
+  /** Of a backup: the CRC-32 of the last of its log, by which `restore` knows an archive of the same history. */
+  evidence?: { from: number; to: number; checksum: number }
   /** What a release must know to open the environment. See `RequiredFeatures`. */
   features?: string[]
 }

@@ -65,7 +65,9 @@ export class CopySource {
     // The tail of a log is the last file that starts before its end, even if it has no record.
     if (this.logFirst === undefined) return this.startLogFile(this.lsn - LogLimit.Alignment)
     // The features are read last, so they cover all that the copy holds.
-    if (this.lsn >= this.logEnd) return { ...this.checkpoint, durableTo: this.logEnd, features: features.names }
+    if (this.lsn >= this.logEnd) {
+      return { ...this.checkpoint, durableTo: this.logEnd, features: features.names, archivedTo: undefined }
+    }
     if (this.lsn - this.logFirst >= log.files.fileBytes) return this.startLogFile(this.lsn)
     return this.readLog(this.logFirst)
   }

@@ -23,7 +23,7 @@ const enum Board {
 export type EventKind = keyof DiagnosticsEvents
 export type EventDetail<K extends EventKind> = Omit<DiagnosticsEvents[K], 'home' | 'time' | 'missed'>
 
-export const EVENT_KINDS: readonly EventKind[] = ['recovery', 'checkpoint', 'deadlock', 'role']
+export const EVENT_KINDS: readonly EventKind[] = ['recovery', 'checkpoint', 'deadlock', 'role', 'archive']
 export const EVENT_BOARD_WORDS = Board.Notes + EVENT_KINDS.length * Board.NotesPerRing * Board.NoteWords
 
 export interface Note {

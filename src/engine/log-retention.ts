@@ -36,6 +36,19 @@ export class LogRetention {
     this.storage.log.region.doubles[WORD_OF[reason] >> 1] = position
   }
 
+  /** From where the archive needs the log. A run without `logArchive` forgets that once the log has gone. */
+  get heldForArchive(): number | undefined {
+    const { log } = this.storage
+    const position = log.region.doubles[LogWord.HeldForArchive >> 1]
+    return position !== 0 && (position >= log.start || this.settings.logArchive !== undefined) ? position : undefined
+  }
+
+  get archiveLagBytes(): number {
+    const { end, region } = this.storage.log
+    const archived = region.doubles[LogWord.Archived >> 1] || this.heldForArchive
+    return this.settings.logArchive === undefined ? 0 : end - (archived ?? end)
+  }
+
   /** A step. The oldest comes first. */
   holders(): LogHolder[] {
     const { group, log, thread, transactions } = this.storage
@@ -67,7 +80,9 @@ export class LogRetention {
     if (!logAutoRemove) return
     // These two positions cover all transactions and snapshots, including those that have ended or begun since.
     const forEngine = Math.min(checkpoint.neededFrom, transactions.table.versions.oldestVisible)
-    const needed = this.holders().reduce((lsn, holder) => Math.min(lsn, this.keptFor(holder)), forEngine)
+    // The archive may have gone on since, but the next run knows only what the checkpoint says.
+    const forArchive = this.keptFor({ reason: 'archive', position: checkpoint.archivedTo ?? Infinity })
+    const needed = this.holders().reduce((lsn, holder) => Math.min(lsn, this.keptFor(holder)), Math.min(forEngine, forArchive))
     if (needed - log.start > logFileSize) log.removeBefore(needed)
   }
 

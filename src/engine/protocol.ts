@@ -46,6 +46,8 @@ export interface TransactionService {
   /** Until the release, other threads may verify files, each file on one thread. */
   holdForVerify(slot: number): Promise<Hold>
   release(hold: Hold): void
+  /** Resolves when `logArchive` has all that is final by now, or that has failed and been reported. */
+  archiveLog(): Promise<void>
   /** Creates it only if `options` are given. */
   openDatabase(
     name: string,

@@ -22,6 +22,7 @@ const DEFAULTS = {
   lockConflicts: undefined as EnvironmentOptions['lockConflicts'],
   logFileSize: 8 * 1024 * 1024,
   logAutoRemove: true,
+  logArchive: undefined as EnvironmentOptions['logArchive'],
   maxRetainedLog: 1024 * 1024 * 1024,
   maxRecoveryLog: DEFAULT_MAX_RECOVERY_LOG,
 }

@@ -4,6 +4,7 @@ import { codeOf, invalid } from '../../common/errors.js'
 import { describeValue, printable } from '../../common/printable.js'
 import { fileIdOfName } from '../../regions/buffer/file-id.js'
 import { CONFIG_FILE } from '../../common/options/db-config.js'
+import { readEvidence } from '../../engine/archive/archive-index.js'
 import { CONTROL_FILE } from '../../engine/control-file.js'
 import { CopySource } from '../../engine/copy-source.js'
 import { CopyTarget } from '../../engine/copy-target.js'
@@ -90,8 +91,11 @@ async function copy(session: Session, directory: Directory, onCopied: OnCopied |
       await target.syncInBackground()
       const config = engine.directory.readWhole(CONFIG_FILE)
       if (config) directory.replaceWhole(CONFIG_FILE, config)
+      const evidence = await engine.driver.run(perform(() => readEvidence(engine.log, piece.durableTo)))
+      // So that the two can be restored together as soon as this call returns.
+      if (engine.settings.logArchive !== undefined) await session.ask('transaction', 'archiveLog')
       // The copy is in no replication group.
-      target.finish({ ...piece, acknowledged: undefined })
+      target.finish({ ...piece, acknowledged: undefined, evidence })
       return true
     }
   } catch (error) {

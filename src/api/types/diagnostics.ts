@@ -37,10 +37,17 @@ export interface RoleEvent extends DiagnosticsEvent {
   generation: number
 }
 
+export interface ArchiveEvent extends DiagnosticsEvent {
+  message: string
+  /** True if `logArchive` cannot be written or has lost log, which is also a process warning. False once it works again. */
+  isWarning: boolean
+}
+
 /** The message of the channel `clowderdb:<key>`. */
 export interface DiagnosticsEvents {
   deadlock: DeadlockEvent
   checkpoint: CheckpointEvent
   recovery: RecoveryEvent
   role: RoleEvent
+  archive: ArchiveEvent
 }

@@ -50,6 +50,8 @@ export interface EnvironmentOptions {
   logFileSize?: number | undefined
   /** Set to false to keep log files that are no longer needed. */
   logAutoRemove?: boolean | undefined
+  /** A directory that receives the log, within a second of each commit, for `restore`. */
+  logArchive?: string | undefined
   /**
    * The most log, in bytes, kept for old snapshots and lagging replicas; 1 GiB unless set. It does not limit writers.
    */
@@ -58,6 +60,19 @@ export interface EnvironmentOptions {
    * The most log, in bytes, that recovery may have to redo; 96 MiB unless set. Writers slow down before they pass it.
    */
   maxRecoveryLog?: number | undefined
+}
+
+export interface RestoreOptions {
+  /** A directory that `backup` has made. */
+  backup: string
+  /** The directory that the option `logArchive` named while the backup was taken, and afterwards. */
+  logArchive: string
+  /** A new or empty directory. */
+  to: string
+  /** Later commits are left out. A string is a position. */
+  until?: Date | string | undefined
+  /** Ends the restore with the signal's reason, and leaves no environment. */
+  signal?: AbortSignal | undefined
 }
 
 /** One thread's handle on a directory of databases. */

@@ -144,6 +144,12 @@ export interface LogStat extends RegionStat {
   recoveryBytes: number
   /** How often a write has been held back so that `recoveryBytes` stays within `maxRecoveryLog`. */
   writerDelays: number
+  /** The log that `logArchive` does not have yet. */
+  archiveLagBytes: number
+  /** Failed tries to write to `logArchive`. */
+  archiveFailures: number
+  /** How often the archive went on after log that it had lost. A restore cannot pass such a gap. */
+  archiveGaps: number
   /** What needs the oldest part of the log that is still needed. `id` is a transaction's. */
   retainedBy: {
     reason: LogHolderReason

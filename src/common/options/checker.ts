@@ -27,6 +27,7 @@ export const is = {
   anything: rule('anything', () => true),
   boolean: rule('true or false', (value) => typeof value === 'boolean'),
   string: rule('a string', (value) => typeof value === 'string'),
+  directory: rule('the path of a directory', (value) => typeof value === 'string' && /^[^\0]+$/.test(value)),
   strings: rule('a list of strings', (list) => Array.isArray(list) && list.every((each) => typeof each === 'string')),
   function: rule('a function', (value) => typeof value === 'function'),
   /** Whoever uses the transaction checks that it is one, and still open. Null asks for none. */

@@ -62,6 +62,7 @@ export const ENVIRONMENT_RULES: Rules<EnvironmentOptions> = {
   lockConflicts: rule(`a square matrix of 0 and 1 with 1 to ${limits.MAX_LOCK_MODES} rows`, isConflictMatrix),
   logFileSize: is.integer(limits.MIN_LOG_FILE_BYTES, limits.MAX_LOG_FILE_BYTES),
   logAutoRemove: is.boolean,
+  logArchive: is.directory,
   maxRetainedLog: is.integer(0),
   maxRecoveryLog: is.integer(limits.MIN_RECOVERY_LOG),
 }

@@ -85,6 +85,9 @@ const log = {
   files: gauge('files', 'Log files'),
   recoveryBytes: gauge('recovery', 'Log that a recovery would redo', 'bytes'),
   writerDelays: counter('writer_delays', 'Writes held back to keep recovery short'),
+  archiveLagBytes: gauge('archive_lag', 'Log that logArchive does not have yet', 'bytes'),
+  archiveFailures: counter('archive_failures', 'Failed tries to write to logArchive'),
+  archiveGaps: counter('archive_gaps', 'Times that log was lost to logArchive'),
 } satisfies Group<LogStat, RegionStat>
 
 const rep = {

@@ -181,6 +181,9 @@ export class EngineStats {
       files,
       recoveryBytes: log.end - transactions.table.lastCheckpoint.lsn,
       writerDelays: this.counters.read(Counter.WriterDelays, clear),
+      archiveLagBytes: this.#engine.retention.archiveLagBytes,
+      archiveFailures: this.counters.read(Counter.ArchiveFailures, clear),
+      archiveGaps: this.counters.read(Counter.ArchiveGaps, clear),
       retainedBy,
       ...this.region(Counter.LogRegion, LogWord.Size * 4, clear),
     }))

@@ -22,6 +22,8 @@ export const enum LogWord {
   /** Where the log that a backup, and that the archive, still needs starts, or 0. `LogRetention` has them. */
   HeldForBackup = 38,
   HeldForArchive = 40,
+  /** Where the archive ends, or 0 until that is known. */
+  Archived = 42,
   /** The first position of the oldest file. */
   Start = 48,
   /** From here on, files start at multiples of the file size. Older ones may have been cut to another size. */

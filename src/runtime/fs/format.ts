@@ -12,6 +12,7 @@ export const enum Magic {
   Data = 0x44574c43, // CLWD
   Doublewrite = 0x57574c43, // CLWW
   Site = 0x53574c43, // CLWS
+  Archive = 0x41574c43, // CLWA
 }
 
 export function checkVersion(file: string, version: number, newest = FORMAT_VERSION): void {

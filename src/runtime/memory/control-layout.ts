@@ -101,6 +101,8 @@ export const enum Counter {
   LogBytesWritten,
   LogSyncs,
   WriterDelays,
+  ArchiveFailures,
+  ArchiveGaps,
   Messages,
   Restarts,
   ReplicationSent,

@@ -7,6 +7,7 @@ import { addBackup, addCheckpoint, addRecover, addVerify } from './commands/main
 import { addPrintlog } from './commands/printlog.js'
 import { addProfile } from './commands/profile.js'
 import { addCount, addDelete, addGet, addLs, addPut } from './commands/records.js'
+import { addRestore } from './commands/restore.js'
 import { addStat } from './commands/stat.js'
 import { addStress } from './commands/stress.js'
 import { addTop } from './commands/top.js'
@@ -28,6 +29,7 @@ const COMMANDS: Array<(program: Command, terminal: Terminal) => void> = [
   addRecover,
   addCheckpoint,
   addBackup,
+  addRestore,
   addPrintlog,
   addTop,
   addProfile,

@@ -29,8 +29,8 @@ export function addPrintlog(program: Command, terminal: Terminal): void {
 
 async function printLog(home: string, terminal: Terminal, from: number, to: number): Promise<void> {
   const { LogListing } = await import('../../operations/log-listing.js')
-  const listing = new LogListing(new Directory(home, nodeFileSystem))
-  if (!fs.existsSync(home) || !listing.hasFiles) throw new ClowderError('ENOENT', `there is no log in ${home}`)
+  const listing = fs.existsSync(home) ? new LogListing(new Directory(home, nodeFileSystem)) : undefined
+  if (!listing?.hasFiles) throw new ClowderError('ENOENT', `there is no log in ${home}`)
   const lines = []
   for (const line of listing.lines(from, to)) {
     if (lines.push(line) < LINES_PER_WRITE) continue
