@@ -8,6 +8,9 @@ import { connect } from '../../../dist/src/tooling/connection/connect.js'
 import { BIN, plainLines, spawnClowder } from '../cli/clowder.js'
 import { coded, openEnvironment, scratchDirectory } from '../../support/environments.js'
 
+/** A load reads this far before it creates a database. */
+const PAST_THE_PREVIEW = `first\n${'x'.repeat(4 * 1024 * 1024)}\n`
+
 test("a tool works while the application's thread is stuck, and whatever DB_CONFIG has become", async () => {
   const env = await openEnvironment({ lockTimeoutMs: 1234 })
   await (await env.openDatabase('pets')).put('Tom', 'cat', { txn: env.begin({ name: 'stuck' }) })
@@ -24,7 +27,7 @@ test("a tool works while the application's thread is stuck, and whatever DB_CONF
 test('a tool that is killed in the middle of a load leaves nothing', async () => {
   const env = await openEnvironment()
   const { child } = spawnClowder(['load', '-h', env.home, '-T', 'new'])
-  child.stdin.write(plainLines(3000))
+  child.stdin.write(PAST_THE_PREVIEW + plainLines(3000))
   await expect.poll(() => env.lockStat().requests).toBeGreaterThan(1000)
   expect(env.txnStat().transactions).toMatchObject([{ name: 'clowder load' }])
   child.kill('SIGKILL')
@@ -38,7 +41,7 @@ test('closing sends away a load that waits for input and a dump that nobody read
   await (await env.openDatabase('large', { valueEncoding: 'binary' })).put('key', Buffer.alloc(4_000_000))
   const [loader, dumper] = await Promise.all([connect(env.home), connect(env.home)])
   const input = (async function* () {
-    yield Buffer.from(plainLines(1000))
+    yield Buffer.from(PAST_THE_PREVIEW + plainLines(1000))
     await new Promise(() => {})
   })()
   const loading = loader.call('load', { source: 'input', format: 'plain', name: 'new' }, { input }).catch((e) => e)
