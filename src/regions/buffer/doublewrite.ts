@@ -35,7 +35,7 @@ export function hasPageCopies(directory: Directory): boolean {
 }
 
 /** After a torn copy, none was written in place. */
-function* copiesIn(content: Buffer): Generator<PageCopy> {
+export function* copiesIn(content: Buffer): Generator<PageCopy> {
   for (let offset = 0; offset + Entry.Page + PageField.Content <= content.length;) {
     const fileId = content.readInt32LE(offset + Entry.FileId)
     const pageBytes = pageBytesOf(fileId)

@@ -78,6 +78,11 @@ export class OfflineLog {
     }
   }
 
+  /** For a caller that has changed a record that it was given. */
+  forget(): void {
+    this.windowStart = -Infinity
+  }
+
   close(): void {
     this.files.close()
   }

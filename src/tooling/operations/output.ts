@@ -6,9 +6,9 @@ const FLUSH_BYTES = 64 * 1024
 /** Gathers a job's output into pieces. The caller awaits `flush` whenever it is full, which bounds the memory. */
 export class Output {
   readonly bytes = new Bytes(2 * FLUSH_BYTES)
-  readonly #job: Job
+  readonly #job: Pick<Job, 'write'>
 
-  constructor(job: Job) {
+  constructor(job: Pick<Job, 'write'>) {
     this.#job = job
   }
 
