@@ -120,7 +120,10 @@ export class Archiver {
     if (writer.lost || isEmptied) {
       thread.counters[Counter.ArchiveGaps]++
       const what = writer.lost ? `lacks the log from ${writer.lost.from} to ${writer.lost.to}` : 'has lost files'
-      this.report(`the log archive ${path} ${what}. Earlier backups cannot be restored past there: take a new one.`, true)
+      this.report(
+        `the log archive ${path} ${what}. Earlier backups cannot be restored past there: take a new one.`,
+        true,
+      )
     }
     return (this.writer = writer)
   }

@@ -74,7 +74,7 @@ export class GroupCommit implements Actor, CommitService {
 
   private writeLog(): void {
     const { log, thread } = this.engine
-    log.write(log.end)
+    log.writeIfRoom()
     thread.broadcast(Topic.Log)
   }
 

@@ -167,7 +167,8 @@ class Restoration {
   /** For a target that may be a mount point. The control file comes last, and `open` refuses data without it. */
   private moveFiles(draft: Directory): void {
     const { target } = this
-    const isData = (name: string): boolean => fileIdOfName(name) !== undefined || isLogFileName(name) || name === CONFIG_FILE
+    const isData = (name: string): boolean =>
+      fileIdOfName(name) !== undefined || isLogFileName(name) || name === CONFIG_FILE
     const names = [...draft.list().filter(isData), CONTROL_FILE]
     const syncBoth = (): void => [draft, target].forEach((directory) => directory.sync())
     this.checkEmpty([UNFINISHED])

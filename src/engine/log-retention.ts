@@ -82,7 +82,10 @@ export class LogRetention {
     const forEngine = Math.min(checkpoint.neededFrom, transactions.table.versions.oldestVisible)
     // The archive may have gone on since, but the next run knows only what the checkpoint says.
     const forArchive = this.keptFor({ reason: 'archive', position: checkpoint.archivedTo ?? Infinity })
-    const needed = this.holders().reduce((lsn, holder) => Math.min(lsn, this.keptFor(holder)), Math.min(forEngine, forArchive))
+    const needed = this.holders().reduce(
+      (lsn, holder) => Math.min(lsn, this.keptFor(holder)),
+      Math.min(forEngine, forArchive),
+    )
     if (needed - log.start > logFileSize) log.removeBefore(needed)
   }
 

@@ -42,7 +42,11 @@ function warnings() {
 }
 
 const archived = (env) => until(() => env.logStat().archiveLagBytes === 0)
-const logFiles = (directory) => fs.readdirSync(directory).filter((name) => name.startsWith('log.')).sort()
+const logFiles = (directory) =>
+  fs
+    .readdirSync(directory)
+    .filter((name) => name.startsWith('log.'))
+    .sort()
 
 async function fill(env, keys) {
   const db = await env.openDatabase('pets')
@@ -108,7 +112,10 @@ test('one backup and the archive give the state at any commit, across restarts a
   flipBits(file, 4096 + 12_000)
   await refused({}, 'DB_CORRUPT', new RegExp(`damaged in ${file}`))
   flipBits(file, 4096 + 12_000)
-  const data = path.join(backup, fs.readdirSync(backup).findLast((name) => name.startsWith('data.')))
+  const data = path.join(
+    backup,
+    fs.readdirSync(backup).findLast((name) => name.startsWith('data.')),
+  )
   flipBits(data, 8192 + 100)
   await refused({}, 'DB_CORRUPT', new RegExp(`page 1 of ${data}`))
   expect(fs.readdirSync(root)).toEqual(before)

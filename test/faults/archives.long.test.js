@@ -11,5 +11,7 @@ test('a power cut while the log is archived loses nothing that was archived, and
 })
 
 test('a restore gives the state after any step, and one that a power cut interrupts is refused or whole', async () => {
-  expect(await inWorker('./archives.js', 'cutRestore', scratchDirectory(), 'littleOfEverything', seed)).toBeGreaterThan(30)
+  expect(await inWorker('./archives.js', 'cutRestore', scratchDirectory(), 'littleOfEverything', seed)).toBeGreaterThan(
+    30,
+  )
 })

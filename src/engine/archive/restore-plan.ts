@@ -42,7 +42,11 @@ export class RestorePlan {
     const checkpoint = readControl(backup)
     if (!checkpoint) throw new ClowderError('ENOENT', `there is no whole backup in ${backup.path}`)
     const spans = readArchiveIndex(archive)
-    if (!spans) throw new ClowderError('ENOENT', `there is no log archive in ${archive.path}: it lacks the file "${ARCHIVE_INDEX}"`)
+    if (!spans)
+      throw new ClowderError(
+        'ENOENT',
+        `there is no log archive in ${archive.path}: it lacks the file "${ARCHIVE_INDEX}"`,
+      )
     this.checkpoint = checkpoint
     this.spans = spans
     this.features = new Set(checkpoint.features)
@@ -72,7 +76,9 @@ export class RestorePlan {
       )
     }
     if (until.lsn !== undefined) {
-      throw invalid(`${this.archivePath} ends at position ${encodePosition(span.to)}, before ${encodePosition(until.lsn)}`)
+      throw invalid(
+        `${this.archivePath} ends at position ${encodePosition(span.to)}, before ${encodePosition(until.lsn)}`,
+      )
     }
   }
 
@@ -164,7 +170,9 @@ export class RestorePlan {
   private isLater({ commitTimeMs, lsn }: LogRecord, timeMs: number | undefined): boolean {
     if (timeMs === undefined) return false
     if (commitTimeMs !== undefined) return commitTimeMs > timeMs
-    throw invalid(`the commit in ${this.archive.files.placeOf(lsn)} has no time, since release 0.1.0 wrote it. Give a position.`)
+    throw invalid(
+      `the commit in ${this.archive.files.placeOf(lsn)} has no time, since release 0.1.0 wrote it. Give a position.`,
+    )
   }
 
   private featuresOf(record: LogRecord): string[] {

@@ -21,6 +21,8 @@ const ZERO_AHEAD_BYTES = 256 * 1024
 const WRITER_POLL_MS = 1
 /** With this much unwritten, the actor writes it, so that a large transaction seldom stops for a full ring. */
 const WRITE_BEHIND_BYTES = 512 * 1024
+/** The actor gives up in silence on a full disk. A caller that has waited this long writes, and hears of it. */
+const WRITE_BEHIND_PATIENCE_MS = 1000
 const ZEROS = Buffer.alloc(ZERO_AHEAD_BYTES)
 
 /** The zeros only save time, so a disk that has no room for them still takes the records that fit. */
@@ -108,7 +110,8 @@ export class Log {
     if (this.thread.doesOwnIo || hasRoom()) return
     this.thread.ring(Slot.Commits, Bell.WriteLog)
     const wait = new Wait(hasRoom, Topic.Log)
-    wait.deadlineMs = nowMs() + WRITER_POLL_MS
+    wait.deadlineMs = nowMs() + WRITE_BEHIND_PATIENCE_MS
+    wait.onReady = () => void (hasRoom() || this.write(this.end))
     throw wait
   }
 

@@ -1,4 +1,5 @@
-const FORM = /^(\d{4})-(\d\d)-(\d\d)(?:[T ](\d\d):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)?)? ?(Z|UTC|[+-]\d\d(?::?\d\d)?)?$/i
+const FORM =
+  /^(\d{4})-(\d\d)-(\d\d)(?:[T ](\d\d):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)?)? ?(Z|UTC|[+-]\d\d(?::?\d\d)?)?$/i
 const MINUTE_MS = 60_000
 
 /** An ISO 8601 time, which is local unless it names a zone. Undefined for any other text, or a time that never was. */
@@ -7,7 +8,8 @@ export function parseTime(text: string): Date | undefined {
   if (!match) return undefined
   const [, year, month, day, hour = '00', minute = '00', second = '00', fraction = '', zone] = match
   const clock = `${year}-${month}-${day}T${hour}:${minute}:${second}.${fraction.padEnd(3, '0').slice(0, 3)}`
-  const offset = zone && (/^[ZU]/i.test(zone) ? '+00:00' : `${zone.slice(0, 3)}:${zone.slice(3).replace(':', '') || '00'}`)
+  const offset =
+    zone && (/^[ZU]/i.test(zone) ? '+00:00' : `${zone.slice(0, 3)}:${zone.slice(3).replace(':', '') || '00'}`)
   const time = new Date(clock + (offset ?? ''))
   if (Number.isNaN(time.getTime())) return undefined
   // `Date` rolls 30 February over, and also an hour that summer time skips.

@@ -53,7 +53,9 @@ export class DumpWriter {
     const { format } = this.#args
     this.#name = descriptor.name
     this.#count = 0
-    await (format === 'jsonl' ? this.#writeJson(settings, records) : this.#writeText(descriptor, settings, records, format))
+    await (format === 'jsonl'
+      ? this.#writeJson(settings, records)
+      : this.#writeText(descriptor, settings, records, format))
     await this.#flush()
   }
 

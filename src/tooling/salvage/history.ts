@@ -56,7 +56,8 @@ export class SalvagedHistory {
     let lsn = stampLsn(view, stamp)
     for (let writer = stampWriter(view, stamp); lsn >= (this.unfinished.get(writer) ?? Infinity);) {
       const record = this.log.recordAt(lsn)
-      if (record?.type !== RecordType.Change || !isWellFormed(record) || !revertValue(record, value, 0)) return undefined
+      if (record?.type !== RecordType.Change || !isWellFormed(record) || !revertValue(record, value, 0))
+        return undefined
       const before = stampLsn(record.view, record.at + ChangeField.Stamp)
       if (before >= lsn) return undefined
       lsn = before
@@ -88,7 +89,9 @@ export class SalvagedHistory {
     for (const gap of gaps) {
       if (gap.from >= durable) return gap.from
       const place = gap.from < log.start ? 'a missing file' : log.files.placeOf(gap.from)
-      this.skip(`${gap.to - gap.from} bytes of log, in ${place}. The transactions there may be missing, or there in part`)
+      this.skip(
+        `${gap.to - gap.from} bytes of log, in ${place}. The transactions there may be missing, or there in part`,
+      )
     }
     return end ?? 0
   }

@@ -107,7 +107,9 @@ export class LeafFinder {
     const entries = entriesPerDirectory(this.descriptor.pageSize)
     for (let index = 0, bucket = first; index < entries && bucket < buckets; index++, bucket += entries ** level) {
       const child = view.getInt32(entryField(index), true)
-      const [low, high] = [false, true].map((isHigh) => writeBucketFence(bucket, buckets, isHigh, new Bytes()).content())
+      const [low, high] = [false, true].map((isHigh) =>
+        writeBucketFence(bucket, buckets, isHigh, new Bytes()).content(),
+      )
       if (level > 0) this.directory(child, bucket, buckets)
       else this.subtree(TreeId.Buckets, child, undefined, { low, high: high.length > 0 ? high : undefined })
     }

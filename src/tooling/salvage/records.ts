@@ -2,7 +2,16 @@ import { Bytes } from '../../common/bytes.js'
 import { describeKey } from '../../common/codecs/index.js'
 import { MAX_VALUE_BYTES } from '../../api/record-codec.js'
 import { TreeId } from '../../storage/btree/meta-layout.js'
-import { countOf, LeafField, levelOf, maxKeyBytes, payloadOf, Tag, tagOf, valueLength } from '../../storage/btree/node-layout.js'
+import {
+  countOf,
+  LeafField,
+  levelOf,
+  maxKeyBytes,
+  payloadOf,
+  Tag,
+  tagOf,
+  valueLength,
+} from '../../storage/btree/node-layout.js'
 import { readKey, search } from '../../storage/btree/node-search.js'
 import { ExpiryPrefix } from '../../storage/expiry/expiry-layout.js'
 import { KeyFormat } from '../../storage/methods/key-format.js'
@@ -46,7 +55,9 @@ export class SalvagedDatabase {
     const { descriptor, finder } = this
     for (const page of finder.lostPages) {
       const caveat = finder.hasGuessed ? ', and deleted ones may be among them' : ''
-      this.skip(`${this.placeOf(page)}, and any records on it. Those that it only led to are taken where found${caveat}`)
+      this.skip(
+        `${this.placeOf(page)}, and any records on it. Those that it only led to are taken where found${caveat}`,
+      )
     }
     const [key, lastKey] = [new Bytes(), new Bytes()]
     let lost: number[] = []
@@ -73,18 +84,29 @@ export class SalvagedDatabase {
     if (tag === Tag.Tombstone) return undefined
     const stored = tag === Tag.Overflow ? this.largeValue(readOverflowRef(cell.view, 0)) : cell
     if (tag === undefined || !stored) {
-      this.skip(`the record ${this.describe(key)}, ${stored ? 'whose committed value is lost with the log' : 'whose large value lacks a piece'}`)
+      this.skip(
+        `the record ${this.describe(key)}, ${stored ? 'whose committed value is lost with the log' : 'whose large value lacks a piece'}`,
+      )
       return undefined
     }
     const value = this.descriptor.duplicates === 'sorted' ? this.sortedDuplicate(key, stored) : stored.content()
-    return { key: this.rawKeys.codec.decode(key.buffer, 0, key.length) as Buffer | number, value, expiresMs: this.expiryOf(key) }
+    return {
+      key: this.rawKeys.codec.decode(key.buffer, 0, key.length) as Buffer | number,
+      value,
+      expiresMs: this.expiryOf(key),
+    }
   }
 
   /** Appends the value to an empty `out`. */
   private committedCell(view: DataView, index: number, out: Bytes): number | undefined {
     const payload = payloadOf(view, 0, index)
     const tag = tagOf(view, payload)
-    return this.history.committedVersion(view, payload, tag, out.append(view, payload + LeafField.Value, valueLength(tag)))
+    return this.history.committedVersion(
+      view,
+      payload,
+      tag,
+      out.append(view, payload + LeafField.Value, valueLength(tag)),
+    )
   }
 
   private largeValue({ id, length }: OverflowRef): Bytes | undefined {
@@ -140,7 +162,8 @@ export class SalvagedDatabase {
   private skipLeaves(lost: number[], before: Bytes, after: Bytes | undefined): void {
     const more = lost.length > 1 ? ` and ${lost.length - 1} more` : ''
     const bounds = [before.length > 0 && `after ${this.describe(before)}`, after && `before ${this.describe(after)}`]
-    const where = this.descriptor.type === 'hash' || this.descriptor.renumber ? '' : bounds.filter(Boolean).join(' and ')
+    const where =
+      this.descriptor.type === 'hash' || this.descriptor.renumber ? '' : bounds.filter(Boolean).join(' and ')
     this.skip(`the records in ${this.placeOf(lost[0])}${more}${where && `, with keys ${where}`}`)
   }
 

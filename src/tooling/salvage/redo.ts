@@ -4,8 +4,25 @@ import { Bytes, compareBytes, viewOf } from '../../common/bytes.js'
 import { PageField, pageLsn } from '../../regions/buffer/page-header.js'
 import { RecordType } from '../../regions/log/record-layout.js'
 import type { LogRecord } from '../../regions/log/record.js'
-import { applyChange, ChangeField, changeField, ChangeFlag, fileOfRecord, pageOfChange } from '../../storage/btree/change-record.js'
-import { countOf, levelOf, NodeField, PageType, payloadOf, prefixLengthOf, stampLsn, Tag, tagOf } from '../../storage/btree/node-layout.js'
+import {
+  applyChange,
+  ChangeField,
+  changeField,
+  ChangeFlag,
+  fileOfRecord,
+  pageOfChange,
+} from '../../storage/btree/change-record.js'
+import {
+  countOf,
+  levelOf,
+  NodeField,
+  PageType,
+  payloadOf,
+  prefixLengthOf,
+  stampLsn,
+  Tag,
+  tagOf,
+} from '../../storage/btree/node-layout.js'
 import { readKey, search } from '../../storage/btree/node-search.js'
 import { changeFits, editFits, isWellFormed } from '../../storage/btree/record-check.js'
 import { applyEdit, Edit, EditField, forEachEdit } from '../../storage/btree/structure-record.js'
@@ -54,7 +71,8 @@ function redoStructure(pages: SalvagedPages, record: LogRecord): void {
     const view = pages.read(fileId, page) ?? (kind === Edit.Image ? viewOf(blankPage(fileId)) : undefined)
     if (!view || (!lacking.has(page) && pageLsn(view, 0) >= record.lsn)) return
     lacking.add(page)
-    if (editFits(record.view, edit, view, 0) && isHarmless(record.view, edit, kind, view)) applyEdit(record.view, edit, view, 0)
+    if (editFits(record.view, edit, view, 0) && isHarmless(record.view, edit, kind, view))
+      applyEdit(record.view, edit, view, 0)
     view.setFloat64(PageField.Lsn, record.lsn, true)
     pages.keep(fileId, page, view)
   })

@@ -63,7 +63,8 @@ class Salvage {
     const wanted = all.filter(({ name, index }) => !index && name !== SEQUENCES && name === (args.name ?? name))
     if (args.name !== undefined && wanted.length === 0) throw noSuchDatabase(args.name)
     const writer = new DumpWriter(sink, args)
-    for (const descriptor of wanted) await writer.write(descriptor, settingsIn(all, descriptor), this.recordsOf(descriptor))
+    for (const descriptor of wanted)
+      await writer.write(descriptor, settingsIn(all, descriptor), this.recordsOf(descriptor))
     const sequences = all.find(({ name, index }) => name === SEQUENCES && !index)
     if (sequences && args.name === undefined && !args.berkeley) {
       const records = [...this.read(sequences, 'the sequences')]
@@ -124,7 +125,9 @@ class Salvage {
   }
 
   private read(descriptor: Descriptor, label: string): ReturnType<SalvagedDatabase['records']> {
-    return new SalvagedDatabase(this.pages, this.history, descriptor, (what) => this.skip(`in ${label}: ${what}`)).records()
+    return new SalvagedDatabase(this.pages, this.history, descriptor, (what) =>
+      this.skip(`in ${label}: ${what}`),
+    ).records()
   }
 
   private skip(what: string): void {
@@ -135,6 +138,8 @@ class Salvage {
 
 /** An index is not dumped, since a load builds it again from its definition. */
 function settingsIn(all: Descriptor[], descriptor: Descriptor): Settings {
-  const indexes = all.flatMap(({ name, index }) => (index?.of === descriptor.fileId ? [[name, index.definition] as const] : []))
+  const indexes = all.flatMap(({ name, index }) =>
+    index?.of === descriptor.fileId ? [[name, index.definition] as const] : [],
+  )
   return { ...settingsOf(descriptor), ...(indexes.length > 0 && { indexes: Object.fromEntries(indexes) }) }
 }

@@ -101,7 +101,8 @@ export async function cutRestore(root, name, seed) {
     const random = randomIntegers(seed, index)
     const files = moment.filesAfterPowerCut(random)
     const names = FaultyDisk.holding(files).list(places.to)
-    if (isDone || names.includes('control')) await checkState(FaultyDisk.holding(files), digests, last, random, inTarget)
+    if (isDone || names.includes('control'))
+      await checkState(FaultyDisk.holding(files), digests, last, random, inTarget)
     else if (names.some((name) => name.startsWith('data.'))) {
       await assert.rejects(openOnDisk(FaultyDisk.holding(files), inTarget), { code: 'DB_CORRUPT' })
     }

@@ -25,7 +25,11 @@ const root = fs.mkdtempSync(path.join(os.tmpdir(), 'clowderdb-test-'))
 const original = path.join(root, 'backup')
 let whole, wholeText, files
 
-const linesOf = (text) => text.split('\n').filter(Boolean).map((line) => line.replace(/,"options":.*}$/, '}'))
+const linesOf = (text) =>
+  text
+    .split('\n')
+    .filter(Boolean)
+    .map((line) => line.replace(/,"options":.*}$/, '}'))
 const salvaged = async (home, ...args) => {
   const result = await clowder(['dump', '-h', home, '--salvage', '--jsonl', ...args])
   return { ...result, lines: linesOf(result.stdout) }
@@ -57,7 +61,8 @@ beforeAll(async () => {
   for (const n of [1, 80, 5000]) tree.putSync(n, 'never committed', { txn })
   tree.deleteSync(2, { txn })
   await env.checkpoint()
-  for (let n = 1000; n < 1040; n++) await env.transaction((txn) => tree.put(n, `late ${n}`, { txn }), { durability: 'sync' })
+  for (let n = 1000; n < 1040; n++)
+    await env.transaction((txn) => tree.put(n, `late ${n}`, { txn }), { durability: 'sync' })
   await env.backup(original)
   await txn.abort()
   whole = linesOf((await clowder(['dump', '-h', env.home, '--jsonl'])).stdout)
@@ -79,7 +84,11 @@ const pagesOf = (file) => {
 test('with no damage it equals a dump after recovery, and changes no file', async () => {
   const contents = () => fs.readdirSync(original).map((name) => fs.readFileSync(path.join(original, name), 'latin1'))
   const before = contents()
-  expect(await clowder(['dump', '-h', original, '--salvage'])).toMatchObject({ status: 0, stderr: '', stdout: wholeText })
+  expect(await clowder(['dump', '-h', original, '--salvage'])).toMatchObject({
+    status: 0,
+    stderr: '',
+    stdout: wholeText,
+  })
   expect((await salvaged(original)).lines).toEqual(whole)
   expect(contents()).toEqual(before)
   expect(await salvaged(original, 'nobody')).toMatchObject({ status: 3 })
@@ -114,7 +123,10 @@ test('whatever page is damaged, it gives only true records, and names the page i
       flipBits(at, page * PAGE + 200)
       const strip = (line) => line.replace(/,"expires":.*}$/, '}')
       const known = new Set([...expected].map(strip))
-      expect(lines.filter((line) => !known.has(strip(line))), `${name} ${page}`).toEqual([])
+      expect(
+        lines.filter((line) => !known.has(strip(line))),
+        `${name} ${page}`,
+      ).toEqual([])
       expect(expected.size - lines.length, `${name} ${page}`).toBeLessThan(page === 0 ? 1 : 25)
       if (lines.length === expected.size) continue
       rounds++
@@ -133,7 +145,10 @@ test('goes on past a damaged log record, and its dump loads', async () => {
   flipBits(path.join(home, name), 4096 + lsn - parseInt(name.slice(4), 16) + 30)
   await expect(open(home)).rejects.toEqual(coded('DB_CORRUPT'))
   const { status, stderr, stdout } = await clowder(['dump', '-h', home, '--salvage'])
-  expect({ status, stderr }).toEqual({ status: 1, stderr: expect.stringMatching(`skipped \\d+ bytes of log, in .*${name}`) })
+  expect({ status, stderr }).toEqual({
+    status: 1,
+    stderr: expect.stringMatching(`skipped \\d+ bytes of log, in .*${name}`),
+  })
   const loaded = scratchDirectory()
   expect(await clowder(['load', '-h', loaded], { input: stdout })).toMatchObject({ status: 0 })
   const lines = linesOf((await clowder(['dump', '-h', loaded, '--jsonl'])).stdout)

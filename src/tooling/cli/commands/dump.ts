@@ -31,7 +31,11 @@ export function addDump(program: Command, terminal: Terminal): void {
     .option('-f, --file <file>', 'write to this file')
     .option('--berkeley', 'leave out what Berkeley DB does not know: encodings, indexes and expiry times')
     .addOption(new Option('--jsonl', 'write decoded records as JSON lines').conflicts(['print', 'berkeley', 'list']))
-    .addOption(new Option('-r, --salvage', 'read a damaged environment without opening it, and say what is skipped').conflicts('list'))
+    .addOption(
+      new Option('-r, --salvage', 'read a damaged environment without opening it, and say what is skipped').conflicts(
+        'list',
+      ),
+    )
     .action((name: string | undefined, options: DumpOptions) => {
       if (options.list && name !== undefined) command.error('-l lists all the databases, and takes no name')
       if (options.salvage) return dumpDamaged(path.resolve(homeOf(command, terminal)), terminal, name, options)
@@ -42,7 +46,12 @@ export function addDump(program: Command, terminal: Terminal): void {
 const formatOf = ({ jsonl, print }: DumpOptions): 'jsonl' | 'print' | 'bytevalue' =>
   jsonl ? 'jsonl' : print ? 'print' : 'bytevalue'
 
-async function dumpDamaged(home: string, terminal: Terminal, name: string | undefined, options: DumpOptions): Promise<void> {
+async function dumpDamaged(
+  home: string,
+  terminal: Terminal,
+  name: string | undefined,
+  options: DumpOptions,
+): Promise<void> {
   const { salvage } = await import('../../salvage/salvage.js')
   const owner = await findOwner(home)
   if (owner) throw inUseError(home, owner)

@@ -27,7 +27,11 @@ export function addRestore(program: Command, terminal: Terminal): void {
     .argument('<directory>', 'where to build it: a new or empty directory')
     .requiredOption('-b, --backup <directory>', 'the backup')
     .requiredOption('-a, --log-archive <directory>', 'the archive that logArchive wrote')
-    .option('-u, --until <time>', 'leave out later commits: a time, local unless it has a zone, or a position', timeOrPosition)
+    .option(
+      '-u, --until <time>',
+      'leave out later commits: a time, local unless it has a zone, or a position',
+      timeOrPosition,
+    )
     .action(async (to: string, { backup, logArchive, until }: Options) => {
       const { restoreIn } = await import('../../../api/restore.js')
       const { signal } = terminal.surroundings
