@@ -12,7 +12,8 @@ const pages = ['README.md', ...fs.readdirSync(path.join(ROOT, 'docs')).map((name
 async function run(page, program) {
   const directory = scratchApplication()
   fs.symlinkSync(path.join(ROOT, 'docs'), path.join(directory, 'docs'), 'junction')
-  const { code } = await transform(program, { loader: 'ts', target: 'node20', sourcefile: page, sourcemap: 'inline' })
+  // Only the types are removed. Syntax that this Node lacks must fail here, as it would for a reader.
+  const { code } = await transform(program, { loader: 'ts', target: 'esnext', sourcefile: page, sourcemap: 'inline' })
   fs.writeFileSync(path.join(directory, 'page.js'), code)
   return runNode(directory, '--enable-source-maps', 'page.js')
 }
