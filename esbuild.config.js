@@ -11,6 +11,8 @@ const ENTRY_POINTS = {
   profile: 'src/observe/profile/index.js',
   stress: 'src/tooling/stress/index.js',
   level: 'src/adapters/level/index.js',
+  keyv: 'src/adapters/keyv/index.js',
+  session: 'src/adapters/session/index.js',
   metrics: 'src/observe/metrics/index.js',
 }
 
@@ -29,6 +31,7 @@ const BUNDLES = {
   stress: /^src\/tooling\/stress\//,
   tools: /^src\/tooling\//,
   level: /^src\/adapters\/level\//,
+  stores: /^src\/adapters\//,
   metrics: /^src\/observe\/metrics\//,
   profile: /^src\/observe\/profile\//,
   replication: /^(actors|src)\/replication\//,

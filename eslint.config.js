@@ -25,7 +25,7 @@ const LAYERS = [
   'src/api',
   'src/index.ts',
   'src/tooling/stress',
-  'src/adapters/level',
+  'src/adapters',
   'src/observe/metrics',
   'src/tooling/formats',
   'src/tooling/operations',

@@ -12,8 +12,8 @@ const FIRST_BLOCK = 16
 const LARGEST_BLOCK = 4096
 
 interface Waiter {
-  resolve(number: number): void
-  reject(error: unknown): void
+  resolve: (number: number) => void
+  reject: (error: unknown) => void
 }
 
 /** Hands out numbers from a block that it has durably reserved. What it does not hand out is lost, and is a gap. */

@@ -137,9 +137,9 @@ export type Readable<K, E> = {
 
 export interface StreamOptions extends ReadOptions {
   /** The offset of the first byte. */
-  start?: number
+  start?: number | undefined
   /** The offset of the last byte, as in `node:fs`. */
-  end?: number
+  end?: number | undefined
 }
 
 export interface ConsumeOptions extends InTxn {

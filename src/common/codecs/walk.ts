@@ -69,7 +69,7 @@ class Measurement {
 }
 
 function partsOf(container: object): Iterable<unknown> {
-  if (Array.isArray(container)) return Object.values(container)
+  if (Array.isArray(container)) return Object.values<unknown>(container)
   if (types.isSet(container)) return container
   if (types.isMap(container)) return [...container.keys(), ...container.values()]
   return types.isDate(container) ? [] : [...Object.keys(container), ...(Object.values(container) as unknown[])]

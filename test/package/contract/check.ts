@@ -2,9 +2,13 @@
 import type { Meter } from '@opentelemetry/api'
 import type { AbstractLevel } from 'abstract-level'
 import * as clowderdb from 'clowderdb'
+import { KeyvClowder } from 'clowderdb/keyv'
 import { ClowderLevel } from 'clowderdb/level'
 import { observeMetrics, type MetricsOptions } from 'clowderdb/metrics'
+import { ClowderSessionStore } from 'clowderdb/session'
 import type { StressOptions } from 'clowderdb/stress'
+import session from 'express-session'
+import Keyv from 'keyv'
 import type * as contract from './api.js'
 
 /** What the package's type lacks. A type fits another without its optional properties, so names are compared too. */
@@ -77,6 +81,9 @@ export type TakeUndefined = [
   None<Refusing<clowderdb.DatabaseOptions>>,
   None<Refusing<clowderdb.DatabaseStatOptions>>,
   None<Refusing<clowderdb.PutOptions>>,
+  None<Refusing<clowderdb.StreamOptions>>,
+  None<Refusing<clowderdb.SequenceOptions>>,
+  None<Refusing<clowderdb.IndexDefinition>>,
   None<Refusing<clowderdb.PageOptions<string>>>,
   None<Refusing<clowderdb.ConsumeOptions>>,
   None<Refusing<clowderdb.TransactionOptions>>,
@@ -127,6 +134,8 @@ export async function queueWithBothTypes(env: clowderdb.Environment): Promise<vo
 
 export async function adapters(env: clowderdb.Environment, meter: Meter): Promise<void> {
   observeMetrics(env, meter)
+  await new Keyv<number>(new KeyvClowder(env), { namespace: 'n' }).set('a', 1)
+  session({ secret: 's', store: new ClowderSessionStore('data', { ttlMs: 1000 }) })
   const level = new ClowderLevel<string, number>('data', { valueEncoding: 'json', cacheSize: 2 ** 20 })
   await level.batch([{ type: 'put', key: 'a', value: 1, sublevel: level.sublevel('b') }], { sync: true })
   level satisfies AbstractLevel<string | Buffer | Uint8Array, string, number>
