@@ -8,7 +8,7 @@ import { spawnThread } from '../src/runtime/threads/spawn.js'
 
 const { address, needsActors } = workerData as SupervisorStart
 
-// An actor's heap holds next to nothing, and a larger nursery would only add to the resident size.
+// An actor's heap is small, and a larger young generation would only add to the resident size.
 const spawnActor = (actor: ActorName): Worker => spawnThread('actor', actor, actor, { maxYoungGenerationSizeMb: 4 })
 
 const actors = new ActorThreads(spawnActor)

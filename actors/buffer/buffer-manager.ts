@@ -34,7 +34,8 @@ export class BufferManager implements Actor, BufferService {
     this.clock = new Clock(engine.pool)
     this.ages = new DirtyAges(engine.pool.frames)
     this.writer = new PageWriter(engine.pool, this.ages, async (lsn) => {
-      // Once the engine has stopped, steps give up halfway, and what was copied may be a page that never got its content.
+      // Once the engine has stopped, steps give up halfway. The copy may then be of a page that was never filled, and
+      // must not be written.
       engine.thread.throwIfStopped()
       if (engine.log.durable <= lsn) await commits.call('makeLogDurable', lsn)
     })
@@ -87,12 +88,16 @@ export class BufferManager implements Actor, BufferService {
       try {
         pool.load(frame)
       } catch {
-        // Whoever wants the page finds it missing, reads it itself, and so gets the error.
+        // The error is dropped here. A caller that wants the page finds it missing, reads it itself, and gets the error
+        // then.
       }
     }
   }
 
-  /** The first touch of a frame costs more than the split that needs it, so the actor takes that on. */
+  /**
+   * The first write to a frame is a page fault, which costs more than the split that needs the frame. So the actor
+   * touches slabs ahead of their use.
+   */
   private warmSlabs(): void {
     const { memory, pool } = this.engine
     const { segments, slabs } = memory.buffers
@@ -100,7 +105,7 @@ export class BufferManager implements Actor, BufferService {
     for (let slab = Math.max(this.slabsWarmed, pool.frames.slabsCut); slab < end; slab++) {
       const segment = segments[Math.floor(slab / Slab.PerSegment)]
       const words = new Int32Array(segment, (slab % Slab.PerSegment) * Slab.Bytes, Slab.Bytes / 4)
-      // Adding nothing is safe even if a caller has taken the slab meanwhile.
+      // Adding 0 changes nothing, so this is safe even if a caller has taken the slab meanwhile.
       for (let word = 0; word < words.length; word += SYSTEM_PAGE_BYTES / 4) Atomics.add(words, word, 0)
     }
     this.slabsWarmed = end
@@ -128,7 +133,7 @@ export class BufferManager implements Actor, BufferService {
     if (pool.frames.freeCount(sizeClass) === 0) pool.frames.askForFrames(sizeClass)
   }
 
-  /** Waiters that still find no frame ask again when they are woken, so they are woken only after some progress. */
+  /** Wakes waiters only if something was evicted. Otherwise they would ask again at once, and both sides would spin. */
   private evicted(count: number): void {
     const { thread } = this.engine
     thread.counters[Counter.Evictions] += count
@@ -160,7 +165,7 @@ export class BufferManager implements Actor, BufferService {
     }
   }
 
-  /** Between two writes, no page past the count can be on its way to the disk. */
+  /** This runs between two writes, so no page past the new end can be on its way to the disk. */
   private truncate(fileId: number): void {
     const { pool } = this.engine
     const meta = pool.find(fileId, META_PAGE)
@@ -182,7 +187,7 @@ export class BufferManager implements Actor, BufferService {
     const file = directory.openIfPresent(dataFileName(fileId))
     if (!file) return
     try {
-      // Other threads may keep the file open for long, which would keep its blocks too.
+      // Other threads may keep the file open for a long time, and deleting an open file frees no blocks.
       file.truncate(0)
     } finally {
       file.close()

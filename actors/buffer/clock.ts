@@ -7,7 +7,10 @@ export interface Sweep {
   dirty: number[]
 }
 
-/** Chooses and evicts pages: a hand goes round the slabs and takes what has not been used since it last came by. */
+/**
+ * Chooses and evicts pages by the clock algorithm: the hand goes round the slabs, and takes the pages unused since its
+ * last pass.
+ */
 export class Clock {
   private readonly pool: PagePool
   private readonly words: Int32Array
@@ -19,8 +22,8 @@ export class Clock {
   }
 
   /**
-   * Frees up to about `wanted` frames of a size class, or finds the dirty ones to write first. A slab of another
-   * class changes sides when none of its pages is in use, or when two laps have found nothing else.
+   * Frees up to about `wanted` frames of a size class, or finds the dirty ones to write first. A slab of another class
+   * is cut anew for this class when none of its pages is in use, or when two laps have found nothing else.
    */
   sweep(sizeClass: number, wanted: number, takesDirty = true): Sweep {
     const { frames } = this.pool

@@ -8,7 +8,7 @@ import { isPageIntact, pageChecksum, PageField } from '../../src/regions/buffer/
 import type { PagePool } from '../../src/regions/buffer/page-pool.js'
 import type { DirtyAges } from './dirty-ages.js'
 
-/** Each batch waits for a sync, and recovery is as long as checkpoints are slow. */
+/** Large, because each batch waits for a sync, and slow checkpoints make recovery long. */
 const BATCH_BYTES = 8 * 1024 * 1024
 /** Callers' reads get a turn after this much of a batch. */
 const BYTES_PER_TURN = 2 * 1024 * 1024
@@ -26,7 +26,10 @@ interface Staged {
 const endsTurn = ({ fileId, offset }: Staged): boolean =>
   (offset % BYTES_PER_TURN) + Entry.Page + pageBytesOf(fileId) >= BYTES_PER_TURN
 
-/** Writes dirty pages back: the log first, then the doublewrite file, then their places. One call at a time. */
+/**
+ * Writes dirty pages back: the log first, then the doublewrite file, then each page in its own file. One call at a
+ * time.
+ */
 export class PageWriter {
   private readonly pool: PagePool
   private readonly ages: DirtyAges
@@ -140,7 +143,7 @@ export class PageWriter {
     this.doublewrite.close()
   }
 
-  /** Copies the page under its latch, which a busy page's writers would never let an optimistic copy finish without. */
+  /** Copies the page under its latch. An optimistic copy of a page that is often written might never finish. */
   private stage(frame: number, offset: number): Staged | undefined {
     const pool = this.pool
     this.ages.noteCopied(frame)

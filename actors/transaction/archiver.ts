@@ -37,7 +37,9 @@ export class Archiver {
     this.engine = engine
   }
 
-  /** Before any log is removed. A run without `logArchive`, as the command's is, keeps the log for the next one with it. */
+  /**
+   * Before any log is removed. A run without `logArchive`, as the command's is, keeps the log for the next one with it.
+   */
   start({ archivedTo }: Checkpoint): void {
     const { log, retention, settings } = this.engine
     this.hasArchived = archivedTo !== undefined

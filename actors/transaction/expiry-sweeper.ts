@@ -10,9 +10,13 @@ import { openIndexedMethod } from '../../src/storage/methods/index.js'
 import { descriptorOf } from '../../src/storage/records/descriptor.js'
 import type { StorageAccess } from '../../src/storage/records/storage-access.js'
 
-/** A pass starts this long before the last one ended, for the writers that had their time then but had not stored it. */
+/**
+ * A pass starts this long before the last one ended, for the writers that had their time then but had not stored it.
+ */
 const OVERLAP_MS = 1000
-/** Every so many passes one starts from the earliest time, for what a slow writer, an abort or the clock has left there. */
+/**
+ * Every so many passes one starts from the earliest time, for what a slow writer, an abort or the clock has left there.
+ */
 const PASSES_PER_FULL_PASS = 32
 /** A database with a backlog gives way to the others after this many transactions. */
 const TRANSACTIONS_PER_TURN = 32
@@ -34,7 +38,9 @@ const SETTINGS: TxnSettings = {
 /** Deletes the expired records of one database, in the order of their times. It never waits for a lock. */
 class DatabaseSweeper {
   private readonly method: IndexedMethod
-  /** Where the next pass starts. Before it there are mostly tombstones, which a long snapshot may keep by the million. */
+  /**
+   * Where the next pass starts. Before it there are mostly tombstones, which a long snapshot may keep by the million.
+   */
   private from = 0
   private passes = 0
 
@@ -73,7 +79,9 @@ class DatabaseSweeper {
     thread.counters[Counter.ExpiredRecords] += count
   }
 
-  /** An index entry may be locked when the record has gone already, so each record has a transaction that can be undone. */
+  /**
+   * An index entry may be locked when the record has gone already, so each record has a transaction that can be undone.
+   */
   private *tryToDelete(parent: Txn, key: Bytes): Steps<boolean> {
     const { transactions } = this.method.file.storage
     const txn = transactions.begin(SETTINGS, parent)

@@ -25,7 +25,9 @@ const MAX_FAILED_READS = 8
 /** A read that failed, for now or for good, or a file that could not be opened. Nothing has been changed by it. */
 export const isFailedRead = (error: unknown): boolean => ['EIO', 'ENOMEM', 'EACCES'].includes(codeOf(error) ?? '')
 
-/** Removes the tombstones that no snapshot needs. It finds them by following the log, and merges the pages it empties. */
+/**
+ * Removes the tombstones that no snapshot needs. It finds them by following the log, and merges the pages it empties.
+ */
 export class Purge {
   /** Tombstones made before this position are gone. */
   position = 0
@@ -60,7 +62,7 @@ export class Purge {
 
   *run(): Steps<void> {
     const { oldestWriter, oldestVisible, tombstonesUntil } = this.advanceOldestVisible()
-    // A client's tombstones go with its master's records.
+    // A client does not purge. Its master's log records remove its tombstones.
     if (this.storage.group.role === Role.Client) this.position = oldestWriter
     if (!this.storage.group.mayTidy) return
     const end = Math.min(oldestVisible, tombstonesUntil)
@@ -156,14 +158,14 @@ export class Purge {
     try {
       const tree = forest.treeOf(record, this.key)
       const { path } = tree
-      // The first tombstone of a leaf takes the others along.
+      // Purging a leaf's first tombstone removes its others too.
       if (!tree.descend(this.key, false)) return
       if (this.begun !== record.lsn && search(path.view, path.offset, this.key) < 0 && path.isLeafUnchanged()) return
       this.begun = record.lsn
       this.purgedFiles.add(tree.fileId)
       purgeAround(tree, this.key, oldestVisible)
     } catch (error) {
-      // A damaged page is for its readers and for `verify` to report, and no reason to stop the rest.
+      // A damaged page does not stop the purge. Its readers and `verify` report it.
       const isUnreadable = isFailedRead(error) && this.failedReads >= MAX_FAILED_READS
       if (codeOf(error) !== 'DB_CORRUPT' && !isUnreadable) throw error
     }

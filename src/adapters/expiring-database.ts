@@ -34,10 +34,16 @@ export class ExpiringDatabase<K, V> {
   #opening: Promise<Opened<K, V>> | undefined
   #closing: Promise<void> | undefined
 
-  constructor(target: StoreTarget, { database, ...envOptions }: StoreOptions, defaultName: string, options: DatabaseOptions) {
+  constructor(
+    target: StoreTarget,
+    { database, ...envOptions }: StoreOptions,
+    defaultName: string,
+    options: DatabaseOptions,
+  ) {
     if (isEnvironment(target)) {
       const [unused] = Object.entries(envOptions).find(([, value]) => value !== undefined) ?? []
-      if (unused) throw invalid(`the store was given an environment that is open already. Pass ${unused} to open instead.`)
+      if (unused)
+        throw invalid(`the store was given an environment that is open already. Pass ${unused} to open instead.`)
     } else if (typeof target !== 'string' && !(target instanceof URL)) {
       throw invalid(`a store needs a directory or an open environment, not ${describeValue(target)}`)
     }
@@ -65,7 +71,9 @@ export class ExpiringDatabase<K, V> {
 
   async #open(): Promise<Opened<K, V>> {
     const target = this.#target
-    const env = isEnvironment(target) ? target : await open(target instanceof URL ? fileURLToPath(target) : target, this.#envOptions)
+    const env = isEnvironment(target)
+      ? target
+      : await open(target instanceof URL ? fileURLToPath(target) : target, this.#envOptions)
     try {
       return { env, db: await env.openDatabase<K, V>(this.#name, this.#options) }
     } catch (error) {
@@ -84,7 +92,13 @@ const isEnvironment = (target: unknown): target is Environment =>
   isObject(target) && typeof target.openDatabase === 'function'
 
 /** Stores the value for that long. With no time left it deletes the key, and with no limit it never expires. */
-export async function putFor<K, V>(db: Database<K, V>, key: K, value: V, ttlMs: number | undefined, { txn }: InTxn = {}): Promise<void> {
+export async function putFor<K, V>(
+  db: Database<K, V>,
+  key: K,
+  value: V,
+  ttlMs: number | undefined,
+  { txn }: InTxn = {},
+): Promise<void> {
   if (ttlMs !== undefined && ttlMs <= 0) await db.delete(key, { txn })
   else await db.put(key, value, { txn, ttlMs: ttlMs && Math.min(ttlMs, MAX_TTL_MS) })
 }

@@ -16,7 +16,9 @@ import type { IndexEntry, ReadOptions } from './types/index.js'
 
 type Found = IndexEntry<unknown, unknown, unknown>
 
-/** Turns index keys into the stored bytes of bounds. It needs no definition, so a handle may be older than its index. */
+/**
+ * Turns index keys into the stored bytes of bounds. It needs no definition, so a handle may be older than its index.
+ */
 class IndexCodec {
   readonly keys = indexKeyCodec
   private readonly maxBytes: number

@@ -68,7 +68,10 @@ export async function dropIndex(database: OpenDatabase, name: string): Promise<v
   return scope.track(drop())
 }
 
-/** For `openDatabase`. It creates none unless all that exist agree. A handle that may not write finds a missing one ENOENT. */
+/**
+ * For `openDatabase`. It creates none unless all that exist agree. A handle that may not write finds a missing one
+ * ENOENT.
+ */
 export async function ensureIndexes(database: OpenDatabase, indexes: DatabaseOptions['indexes']): Promise<void> {
   const { descriptor } = database
   const wanted = checkIndexesFor(descriptor, indexes)

@@ -110,7 +110,7 @@ export class CopySource {
     return { file: logFileName(first), position: 0, bytes }
   }
 
-  /** Record by record, so that damage is found now and not on the day that the copy is needed. */
+  /** Reads record by record, so that damage is found now and not when the copy is needed. */
   private readLog(first: number): Piece {
     const from = this.lsn
     const until = Math.min(this.logEnd, from + PIECE_BYTES, first + this.engine.log.files.fileBytes)

@@ -61,7 +61,9 @@ export interface TransactionService {
   /** These two do nothing if it has been done already, so a restart may ask them again. */
   createIndex(database: Descriptor, name: string, definition: IndexDefinition, lockTimeoutMs: number): Promise<void>
   dropIndex(database: Descriptor, index: IndexDescriptor, lockTimeoutMs: number): Promise<void>
-  /** Makes this site the master of its replication group. It admits writers at once, or as soon as the group lets it. */
+  /**
+   * Makes this site the master of its replication group. It admits writers at once, or as soon as the group lets it.
+   */
   promote(): Promise<void>
   /** On a client, after the catalog has changed. False if it takes a restart. */
   followCatalog(): Promise<boolean>
@@ -98,7 +100,9 @@ export interface MemberService {
   replicate(method: string, args: unknown[]): Promise<unknown>
 }
 
-/** The first line that a thread writes to the owner's socket. The supervisor answers once it listens on that channel. */
+/**
+ * The first line that a thread writes to the owner's socket. The supervisor answers once it listens on that channel.
+ */
 export interface Hello {
   join: string
   /** A thread that works for a tool, and so must not keep the environment open. */
@@ -121,10 +125,12 @@ export interface SupervisorRequest {
   job: SupervisorJob | undefined
 }
 
-/** What a standby tells its member: that it stands, where a new supervisor listens, and that it has retired. */
+/** What a standby tells its member: that it is ready, where a new supervisor listens, or that it has stopped. */
 export type StandbyReport = { standing: true } | { channel: string } | { retired: true }
 
-/** The start of an environment gets one report: that it runs, or who owns the directory. Any job may end in an error. */
+/**
+ * The start of an environment gets one report: that it runs, or who owns the directory. Any job may end in an error.
+ */
 export type SupervisorReport = { started: true } | { owner: Owner } | StandbyReport | { error: ErrorData }
 
 /** To an actor's thread: start this actor or, without `start`, stop it. */

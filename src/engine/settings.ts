@@ -77,7 +77,9 @@ export function settingsFor(
   }
 }
 
-/** A process may hold several copies of the package. Only those of one version agree on how shared memory is laid out. */
+/**
+ * A process may hold several copies of the package. Only those of one version agree on how shared memory is laid out.
+ */
 export function checkSameRelease({ home, version }: Settings): void {
   if (version === VERSION) return
   throw new ClowderError(

@@ -42,7 +42,7 @@ export function thawFiles({ pool: { files }, thread }: StorageAccess): void {
 export function* verifyFile(storage: StorageAccess, fileId: number): Steps<string[]> {
   const { forest, pool, thread, transactions } = storage
   const check = new FileCheck(forest, fileId)
-  // The check starts by latching the meta page, which waits out an action that has not seen this.
+  // The check starts by latching the meta page. That waits for any action which began before the file was frozen.
   if (!pool.files.changeState(fileId, FileState.Live, FileState.Frozen)) return []
   try {
     yield* check.run()

@@ -24,7 +24,10 @@ export class KeyvClowder extends EventEmitter {
 
   constructor(target: StoreTarget, options?: KeyvClowderOptions) {
     super()
-    this.#database = new ExpiringDatabase(target, checkOptions(options), 'keyv', { keyEncoding: 'ordered', valueEncoding: 'msgpack' })
+    this.#database = new ExpiringDatabase(target, checkOptions(options), 'keyv', {
+      keyEncoding: 'ordered',
+      valueEncoding: 'msgpack',
+    })
   }
 
   async get<Value>(key: string): Promise<Value | undefined> {
@@ -53,7 +56,9 @@ export class KeyvClowder extends EventEmitter {
     return true
   }
 
-  /** All of them, or none. Keyv passes the result on to its caller, although its declarations say that there is none. */
+  /**
+   * All of them, or none. Keyv passes the result on to its caller, although its declarations say that there is none.
+   */
   // eslint-disable-next-line @typescript-eslint/no-explicit-any
   async setMany(entries: Array<{ key: string; value: unknown; ttl?: number | undefined }>): Promise<any> {
     const records = entries.map(({ key, value, ttl }) => [...this.#recordOf(key, value), ttl] as const)
@@ -88,7 +93,9 @@ export class KeyvClowder extends EventEmitter {
     const prefix = [this.namespace ?? ''] as const
     let after: string | undefined
     do {
-      const { entries, next } = await this.#database.use((db) => db.page({ prefix, after, limit: ITERATOR_PAGE_ENTRIES }))
+      const { entries, next } = await this.#database.use((db) =>
+        db.page({ prefix, after, limit: ITERATOR_PAGE_ENTRIES }),
+      )
       for (const { key, value } of entries) yield [value[1] ?? (key[1] as string), value[0] as Awaited<Value>]
       after = next
     } while (after)

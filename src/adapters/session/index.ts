@@ -17,7 +17,10 @@ const ALONE = { txn: null }
 
 type Callback<T = void> = (error: unknown, result?: T) => void
 
-const checkOptions = optionsChecker<ClowderSessionStoreOptions>('ClowderSessionStore', { ...STORE_RULES, ttlMs: is.integer(1) })
+const checkOptions = optionsChecker<ClowderSessionStoreOptions>('ClowderSessionStore', {
+  ...STORE_RULES,
+  ttlMs: is.integer(1),
+})
 
 const parse = (text: string): SessionData => JSON.parse(text) as SessionData
 
@@ -51,8 +54,8 @@ export class ClowderSessionStore extends expressSession.Store {
   }
 
   /**
-   * Renews the cookie and the time. It keeps the stored data, which another request may have changed, and does not bring
-   * back a session that has been destroyed. It is not synced: a power cut only makes the session end earlier.
+   * Renews the cookie and the time. It keeps the stored data, which another request may have changed, and does not
+   * bring back a session that has been destroyed. It is not synced: a power cut only makes the session end earlier.
    */
   override touch(id: string, session: SessionData, callback?: Callback): void {
     this.#answer(callback, (db, env) =>
@@ -60,7 +63,9 @@ export class ClowderSessionStore extends expressSession.Store {
         async (txn) => {
           const text = await db.get(id, { txn, forUpdate: true })
           if (text === undefined) return
-          await putFor(db, id, JSON.stringify({ ...parse(text), cookie: session.cookie }), this.#ttlOf(session), { txn })
+          await putFor(db, id, JSON.stringify({ ...parse(text), cookie: session.cookie }), this.#ttlOf(session), {
+            txn,
+          })
         },
         { name: 'touch session', durability: 'write', parent: null },
       ),
@@ -96,7 +101,10 @@ export class ClowderSessionStore extends expressSession.Store {
   }
 
   /** The callback runs outside the promise, so that its own error is an uncaught exception, as with any callback. */
-  #answer<T>(callback: Callback<T> | undefined, work: (db: Database<string, string>, env: Environment) => Promise<T>): void {
+  #answer<T>(
+    callback: Callback<T> | undefined,
+    work: (db: Database<string, string>, env: Environment) => Promise<T>,
+  ): void {
     this.#database.use(work).then(
       (result) => nextTick(() => callback?.(null, result)),
       (error: unknown) => {

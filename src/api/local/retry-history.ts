@@ -5,7 +5,9 @@ import { Mode } from '../../regions/lock/lock-layout.js'
 import type { Attempt, ConflictedKey, Txn } from '../../regions/txn/txn.js'
 import { databaseNameOf } from '../../storage/records/descriptor.js'
 
-/** Transactions that scan a range and then write in it all deadlock again unless, from this retry on, they take turns. */
+/**
+ * Transactions that scan a range and then write in it all deadlock again unless, from this retry on, they take turns.
+ */
 const FIRST_RETRY_IN_TURN = 2
 
 /** What the next attempt of a transaction keeps of those that failed, so that it cannot starve. */
@@ -35,7 +37,9 @@ export class RetryHistory {
     return this.turn !== undefined || (txn.visibility.snapshot !== undefined && this.conflicts.length > 0)
   }
 
-  /** A step: waits for its turn, locks the keys that earlier snapshots were too old for, and then takes the snapshot. */
+  /**
+   * A step: waits for its turn, locks the keys that earlier snapshots were too old for, and then takes the snapshot.
+   */
   lockAhead(txn: Txn): void {
     const { locks, transactions } = this.engine
     const { turn } = this

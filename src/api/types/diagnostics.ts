@@ -39,7 +39,9 @@ export interface RoleEvent extends DiagnosticsEvent {
 
 export interface ArchiveEvent extends DiagnosticsEvent {
   message: string
-  /** True if `logArchive` cannot be written or has lost log, which is also a process warning. False once it works again. */
+  /**
+   * True if `logArchive` cannot be written or has lost log, which is also a process warning. False once it works again.
+   */
   isWarning: boolean
 }
 

@@ -26,8 +26,8 @@ export function writeArchiveIndex(directory: Directory, spans: LogSpan[]): void 
 }
 
 /**
- * Two logs that have the same bytes before a position are one history up to there. Each record's checksum depends on its
- * position, and each commit has its time, so this many bytes are evidence enough.
+ * Two logs that have the same bytes before a position are one history up to there. Each record's checksum depends on
+ * its position, and each commit has its time, so this many bytes are evidence enough.
  */
 const EVIDENCE_BYTES = 8192
 

@@ -27,7 +27,10 @@ export class ArchiveWriter {
   private hasNewFiles = false
   private isClosed = false
 
-  /** Refuses an archive that the log does not continue. With `mayLeaveGap`, it may be one that ends before the log starts. */
+  /**
+   * Refuses an archive that the log does not continue. With `mayLeaveGap`, it may be one that ends before the log
+   * starts.
+   */
   constructor(directory: Directory, log: Log, mayLeaveGap: boolean) {
     this.directory = directory
     this.log = log

@@ -9,7 +9,9 @@ import type { RestorePlan } from './restore-plan.js'
 const PIECE_BYTES = 1024 * 1024
 const LOG_FILE_BYTES = 8 * PIECE_BYTES
 
-/** The backup's data files, and a log that goes on with the archive's. Together they are what a crash could have left. */
+/**
+ * The backup's data files, and a log that goes on with the archive's. Together they are what a crash could have left.
+ */
 export function* restoredPieces(plan: RestorePlan): Generator<Piece> {
   const { directory } = plan.backup.files
   for (const name of directory.list()) if (fileIdOfName(name) !== undefined) yield* piecesOfFile(directory, name)

@@ -113,7 +113,9 @@ export class BufferLayout {
     this.words = this.frames + slabs * Slab.MaxFrames * Frame.Size
   }
 
-  /** All slabs' first frames lie together, then their second ones: entries that large pages leave unused stay untouched. */
+  /**
+   * All slabs' first frames lie together, then their second ones: entries that large pages leave unused stay untouched.
+   */
   frameOf(slab: number, index: number): number {
     return this.frames + (index * this.slabs + slab) * Frame.Size
   }

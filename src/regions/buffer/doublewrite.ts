@@ -34,7 +34,7 @@ export function hasPageCopies(directory: Directory): boolean {
   }
 }
 
-/** After a torn copy, none was written in place. */
+/** No page was written in place after a torn copy, so the copies after it are not needed. */
 export function* copiesIn(content: Buffer): Generator<PageCopy> {
   for (let offset = 0; offset + Entry.Page + PageField.Content <= content.length;) {
     const fileId = content.readInt32LE(offset + Entry.FileId)

@@ -20,7 +20,7 @@ export const databaseRemoved = (code: ErrorCode = 'EINVAL'): ClowderError =>
 export const fileCounterRow = (threadSlot: number): number =>
   (BufferWord.FileCounters >> 1) + threadSlot * FileLimit.Slots * FileCounter.Size
 
-/** For a restart: a verification that it cut off thaws nothing, and recovery may have to split pages. */
+/** For a restart. A `verify` that it interrupted never thaws its file, and recovery may have to split pages. */
 export function thawAllFiles({ table }: BufferMemory): void {
   const states = new Int32Array(table, BufferWord.FileStates * 4, FileLimit.Slots)
   for (let slot; (slot = states.indexOf(FileState.Frozen)) >= 0;) states[slot] = FileState.Live

@@ -14,7 +14,9 @@ import {
 } from './buffer-layout.js'
 import { FileLimit, sizeClassOf } from './file-id.js'
 
-/** A lookup without the mutex can be led astray by a frame that moves, so it gives up after this many. */
+/**
+ * A lookup without the mutex can follow a frame that is moving to another chain, so it gives up after this many hops.
+ */
 const MAX_UNGUARDED_HOPS = 64
 
 /** Which page is in which frame, and which frames are free. */

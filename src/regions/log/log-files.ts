@@ -73,7 +73,7 @@ export class LogFiles {
     return file
   }
 
-  /** A header that is torn or damaged decides nothing: each record proves itself. */
+  /** A torn or damaged header is ignored, since each record has its own checksum. */
   checkHeader(first: number): void {
     const file = this.file(first)
     const header = Buffer.alloc(LogFileField.Checksum + 4)

@@ -17,7 +17,10 @@ import { PIPE_FOLDER, usesPipes } from './socket-path.js'
 /** Node does not name this flag. */
 const O_EXLOCK = 0x20
 const LOCKS_ON_OPEN = ['darwin', 'freebsd', 'netbsd', 'openbsd'].includes(process.platform)
-/** Some versions of Node pad an abstract name with zeros and others do not. One that fills `sun_path` is the same in all. */
+/**
+ * Some versions of Node pad an abstract name with zeros and others do not. One that fills `sun_path` is the same in
+ * all.
+ */
 const ABSTRACT_NAME_LENGTH = 108
 
 export interface Guard {

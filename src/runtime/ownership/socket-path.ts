@@ -2,7 +2,7 @@ import { closeSync, existsSync, openSync, readdirSync, readFileSync, rmSync, sym
 import { basename, join } from 'node:path'
 import { newToken } from './layout.js'
 
-/** `sun_path` on macOS and the BSDs, less its terminator. libuv cuts a longer path short without a word. */
+/** `sun_path` on macOS and the BSDs, less its terminator. libuv silently truncates a longer path. */
 const MAX_SOCKET_PATH_BYTES = 103
 export const PIPE_FOLDER = '\\\\.\\pipe\\'
 

@@ -9,13 +9,15 @@ import { readRecord, writeRecord, type Owner } from './record.js'
 import { socketAddress, usesPipes } from './socket-path.js'
 import { watch } from './watch.js'
 
-/** A thread's standing to succeed the owner. While it lasts, no stranger can claim the directory. */
+/** A thread's right to succeed the owner. While it lasts, no other process can claim the directory. */
 export interface StandbyHold {
   server: Server
   release(): void
 }
 
-/** It counts only if the owner is seen alive afterwards: until then a stranger may have come first. */
+/**
+ * It is valid only if the owner is seen alive afterwards. Until then, another process may have claimed the directory.
+ */
 export async function becomeStandby(home: string, token: string): Promise<StandbyHold> {
   const folder = ownershipFolder(home)
   const identity = identityOf(home)
@@ -36,7 +38,8 @@ export async function becomeStandby(home: string, token: string): Promise<Standb
       rmSync(standbyRecord(folder, token), { force: true })
       rmdirSync(folder)
     } catch {
-      // Others still use the folder. A record whose standby does not listen means nothing, and the next owner removes it.
+      // Others still use the folder. A record whose standby does not listen means nothing, and the next owner removes
+      // it.
     }
   }
   try {

@@ -17,7 +17,9 @@ export function fieldAt(path: string): Field {
   return { path, isInKey, names: path.split('.').slice(isInKey ? 1 : 0) }
 }
 
-/** A stored record, as its indexes see it. Its key and its value are each decoded once, and only if a field needs it. */
+/**
+ * A stored record, as its indexes see it. Its key and its value are each decoded once, and only if a field needs it.
+ */
 export class IndexedRecord {
   readonly key: Bytes
   private readonly file: DatabaseFile

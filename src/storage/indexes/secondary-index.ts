@@ -69,7 +69,9 @@ export class SecondaryIndex {
     return this.state.put(txn, BUILT_KEY, BUILT_KEY)
   }
 
-  /** A replica's file table learns of a drop a moment after its readers can see later writes. This tells them at once. */
+  /**
+   * A replica's file table learns of a drop a moment after its readers can see later writes. This tells them at once.
+   */
   *markDropped(txn: Txn): Steps<void> {
     try {
       yield* perform(() => this.state.delete(txn, BUILT_KEY))

@@ -1,4 +1,5 @@
-// What every kind of database offers. A call's key is a key prefix, and a method that returns an `Outcome` is a step.
+// What every kind of database offers. A call's key is in its stored form, as `KeyFormat` describes it. A method that
+// returns an `Outcome` is a step.
 import type { CommonStat } from '../../api/types/database-stats.js'
 import type { Bytes } from '../../common/bytes.js'
 import type { Txn } from '../../regions/txn/txn.js'
@@ -23,7 +24,9 @@ export interface AccessMethod extends RangeMethod {
   truncate(call: Call): Steps<number>
   cursor(): MethodCursor
 
-  /** Deletes the one record at a place, for a kind in which that is not what `delete` does with the place as its key. */
+  /**
+   * Deletes the one record at a place, for a kind in which that is not what `delete` does with the place as its key.
+   */
   deleteAt?(call: Call, place: Bytes): Outcome<boolean>
   /** Returns the new record's number. */
   append?(call: Call): Outcome<number>
@@ -44,7 +47,7 @@ export interface RangeReader {
   spanOf(reading: Reading, bounds: Bounds): Outcome<Span>
   /** Refills the batch with keys and values that are ready to decode. It stays empty only when the span is done. */
   fill(reading: Reading, span: Span, batch: Batch, max: number): Steps<void>
-  /** What finds one of `fill`'s records again, or where it was, whatever is written meanwhile. */
+  /** A record's place: bytes from which a scan can go on after that record, whatever is written meanwhile. */
   placeOf(batch: Batch, index: number): Bytes
   moveBeyond(reading: Reading, span: Span, place: Bytes): Outcome<void>
 }

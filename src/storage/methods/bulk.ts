@@ -29,7 +29,9 @@ export function deleteRange(method: AccessMethod, call: Call, bounds: Bounds, li
   })
 }
 
-/** Locks or the transaction's own snapshot keep the keys consistent. A reader with neither takes a snapshot for them. */
+/**
+ * Locks or the transaction's own snapshot keep the keys consistent. A reader with neither takes a snapshot for them.
+ */
 export function getMany(method: AccessMethod, call: Call, keys: readonly Bytes[]): Steps<Array<Bytes | undefined>> {
   const reading = method.file.records.readingOf(call.txn, call.forUpdate)
   const needsSnapshot = reading.visibility.sees === Sees.Committed

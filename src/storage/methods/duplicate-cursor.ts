@@ -11,7 +11,7 @@ import { pastPacked } from './packed-key.js'
 export interface ValuesByKey extends AccessMethod {
   keyPrefixOf(place: Bytes): Bytes
   valuesOf(keyPrefix: Bytes): Span
-  /** Runs reads among one key's values, under the lock or the snapshot that keeps them still. */
+  /** Runs reads among one key's values, under the lock or the snapshot that keeps them from changing. */
   withKey<T>(reading: Reading, key: Bytes, work: (reading: Reading) => Steps<T>): Steps<T>
   /** `fill`, inside `withKey`. */
   fillWithinKey(reading: Reading, span: Span, batch: Batch, max: number): Steps<void>
@@ -24,7 +24,7 @@ export interface ValuesByKey extends AccessMethod {
   remove(txn: Txn, place: Bytes): Steps<boolean>
 }
 
-/** A cursor over duplicates. Its place starts with its key's key prefix. */
+/** A cursor over duplicates. Its place starts with the key prefix that all values of its key share. */
 export class DuplicateCursor extends CursorMoves<ValuesByKey> {
   override nextKey(call: Call): Steps<boolean> {
     const { kind, place } = this

@@ -11,8 +11,8 @@ import { DuplicateCursor, type ValuesByKey } from './duplicate-cursor.js'
 import { pastPacked } from './packed-key.js'
 
 /**
- * A B-tree or hash with many values for a key. Each value is a record, under the key's key prefix and a suffix that puts it
- * in its place. One lock, on the key prefix, covers all of them and the gaps between.
+ * A B-tree or hash with many values for a key. Each value is a record, whose key is the key prefix and then a suffix
+ * that orders it. One lock, on the key prefix, covers all of them and the gaps between.
  */
 export abstract class Duplicates implements ValuesByKey {
   readonly file: DatabaseFile
@@ -80,7 +80,10 @@ export abstract class Duplicates implements ValuesByKey {
     return yield* this.file.steadily(reading, work)
   }
 
-  /** What to scan inside `withKey`. A snapshot that means to write must meet the changes that it cannot see. */
+  /**
+   * What to scan inside `withKey`. A snapshot reader that is going to write must notice the changes that it cannot see,
+   * since they are conflicts.
+   */
   withinKey({ forUpdate, visibility }: Reading): Keyspace {
     return forUpdate && visibility.snapshot ? this.records : this.underLock
   }

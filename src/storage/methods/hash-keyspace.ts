@@ -46,7 +46,7 @@ export class HashKeyspace extends Keyspace {
     this.loadPerBucket = fillFactor || (tree.pageBytes - NodeField.Prefix) * PAGE_LOAD
   }
 
-  /** It grows first, since a step that has stored its record must not wait and run again. */
+  /** The table grows before the put, since a step that has stored its record must not wait and run again. */
   override store(txn: Txn, key: Bytes, value: Bytes, rule: Rule): Outcome<boolean> {
     if (this.overwritesUntilProbe <= 0) this.probe()
     for (let splits = 0; splits < MAX_SPLITS_PER_PUT && this.isCrowded; splits++) {
@@ -69,7 +69,7 @@ export class HashKeyspace extends Keyspace {
     return this.tree.buckets * this.loadPerBucket
   }
 
-  /** One leaf says little, so the first counts for half, and for one more bucket at most. */
+  /** One leaf is a poor sample. So the first estimate is halved, and adds one bucket at most. */
   private probe(): void {
     const share = this.descendToProbed() ? this.leafShare() : 0
     if (share > 0) {

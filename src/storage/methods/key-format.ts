@@ -15,8 +15,9 @@ const MIN_SUFFIX_BYTES = 8
 const unpacked = new Bytes()
 
 /**
- * How a caller's key is stored. Its *key prefix* is its hash, in a hash database, and then its encoding, which is packed if
- * there are duplicates. The key prefix names the key's lock. A record's key is the key prefix, and a duplicate's has a suffix too.
+ * How a caller's key is stored. Its *key prefix* is its hash, in a hash database, and then its encoding, which is
+ * packed if there are duplicates. The key prefix names the key's lock. A record's key is the key prefix, and a
+ * duplicate's has a suffix too.
  */
 export class KeyFormat {
   /** `encode` gives only the encoding, and `decode` takes a whole record key or a key prefix. */

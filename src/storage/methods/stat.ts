@@ -82,7 +82,7 @@ function* walk({ storage, records, descriptor, format }: DatabaseFile): Steps<Pa
   const [pageCount, freePages, buckets] = yield* perform(() =>
     [MetaField.PageCount, MetaField.FreeCount, MetaField.Buckets].map((field) => tree.metaWord(field)),
   )
-  // A root is never freed, so one that has nothing under it is only part of the file's frame.
+  // A root is never freed, so an empty one counts as a meta page.
   const idleRoots = (large.cells === 0 ? large.rootLeaves.pages : 0) + Math.min(counts.levels, 1)
   return {
     records: census,

@@ -21,7 +21,9 @@ export interface Bounds {
 /** The smallest key that is greater. */
 export const successor = (key: Bytes): Bytes => key.clone().appendByte(0)
 
-/** The keys that a scan has yet to pass: from `low` up to, but not including, `high`. The scan moves one of the ends. */
+/**
+ * The keys that a scan has yet to pass: from `low` up to, but not including, `high`. The scan moves one of the ends.
+ */
 export class Span {
   low: Bytes
   /** Undefined for the end of all keys. */
@@ -89,7 +91,9 @@ export class Batch {
   isOverflow = false
   /** Set by a reader that wants only the keys. Large values are then left unread. */
   skipsValues = false
-  /** Of no meaning. It keeps the compiler from dropping loads that only fetch a page's cache lines. */
+  /**
+   * The value is never used. Storing it keeps the compiler from dropping loads that only prefetch a page's cache lines.
+   */
   touched = 0
 
   clear(): void {

@@ -53,7 +53,9 @@ export class LoadTarget {
     }
   }
 
-  /** Creates those that are missing. A build waits for the database's writers, so it must come before this load is one. */
+  /**
+   * Creates those that are missing. A build waits for the database's writers, so it must come before this load is one.
+   */
   async #addIndexes({ indexes = {} }: Settings): Promise<void> {
     const { name } = this.descriptor
     if (Object.keys(indexes).length === 0) return

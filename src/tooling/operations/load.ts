@@ -60,10 +60,12 @@ const checkArgs = optionsChecker<LoadArgs>(
   ['source', 'format'],
 )
 
-/** Loads the job's input in one transaction. If that fails, the databases and indexes that it created are removed again. */
+/**
+ * Loads the job's input in one transaction. If that fails, the databases and indexes that it created are removed again.
+ */
 export async function load(job: Job, given: LoadArgs): Promise<LoadResult> {
   const args = checkArgs(given)
-  // Plain lines say nothing of themselves, and the type decides whether they come in pairs.
+  // Plain lines have no header, and the database's type decides whether they come in pairs.
   const existing = args.format === 'plain' && args.name !== undefined && (await findDescriptor(job, args.name))
   const loader = new Loader(job, existing ? { ...args, type: args.type ?? existing.type } : args)
   try {

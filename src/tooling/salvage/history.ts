@@ -9,7 +9,9 @@ import { isWellFormed } from '../../storage/btree/record-check.js'
 import { ifReadable, type SalvagedPages } from './pages.js'
 import { redo } from './redo.js'
 
-/** Log from before the checkpoint may hold all of a damaged page. What it rebuilds is kept in memory, hence the limit. */
+/**
+ * Log from before the checkpoint may hold all of a damaged page. What it rebuilds is kept in memory, hence the limit.
+ */
 const EARLIER_LOG_BYTES = 64 * 1024 * 1024
 const LOG_BYTES_WITHOUT_CHECKPOINT = 256 * 1024 * 1024
 const RECORDS_PER_PAUSE = 4096
@@ -51,7 +53,10 @@ export class SalvagedHistory {
     for (const [writer, last] of lasts) this.noteIfUnfinished(writer, last)
   }
 
-  /** Turns a cell's value, whose stamp is at `stamp`, into its last committed one, and returns its tag. Undefined if that is lost. */
+  /**
+   * Turns a cell's value, whose stamp is at `stamp`, into its last committed one, and returns its tag. Undefined if
+   * that is lost.
+   */
   committedVersion(view: DataView, stamp: number, tag: number, value: Bytes): number | undefined {
     let lsn = stampLsn(view, stamp)
     for (let writer = stampWriter(view, stamp); lsn >= (this.unfinished.get(writer) ?? Infinity);) {

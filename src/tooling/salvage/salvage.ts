@@ -23,7 +23,10 @@ export interface SalvageSink extends DumpSink {
   warn(message: string): void
 }
 
-/** Dumps what can be read of an environment that nobody has open, and writes nothing to it. Returns how many losses there were. */
+/**
+ * Dumps what can be read of an environment that nobody has open, and writes nothing to it. Returns how many losses
+ * there were.
+ */
 export async function salvage(directory: Directory, args: DumpArgs, sink: SalvageSink): Promise<number> {
   const isOurs = (name: string): boolean => fileIdOfName(name) !== undefined || isLogFileName(name)
   if (!ifReadable(() => directory.list())?.some(isOurs)) {

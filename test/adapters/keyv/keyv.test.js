@@ -22,7 +22,12 @@ test('given a directory, it opens it, tries again after a failure, and closes it
   const store = new KeyvClowder(home, { durability: 'none' })
   await expect(store.get('key')).rejects.toThrow(home)
   fs.rmSync(home)
-  await Promise.all([store.set('key', 1), store.set('key', 2), store.setMany([{ key: 'other', value: 3 }]), store.disconnect()])
+  await Promise.all([
+    store.set('key', 1),
+    store.set('key', 2),
+    store.setMany([{ key: 'other', value: 3 }]),
+    store.disconnect(),
+  ])
   expect(await findOwner(home)).toBeUndefined()
   await expect(store.get('key')).rejects.toEqual(coded('EINVAL', /closed/))
   const again = new KeyvClowder(home)

@@ -16,7 +16,9 @@ async function serve(store, env) {
   const app = express().use(session({ store, secret: 'secret', resave: false, saveUninitialized: false }))
   app.get('/visit', ({ session }, response) => response.json((session.visits = (session.visits ?? 0) + 1)))
   app.get('/look', ({ session }, response) => response.json(session.visits ?? 0))
-  app.get('/login', (request, response) => request.session.regenerate(() => response.json((request.session.visits = 100))))
+  app.get('/login', (request, response) =>
+    request.session.regenerate(() => response.json((request.session.visits = 100))),
+  )
   app.get('/logout', ({ session }, response) => session.destroy(() => response.json('bye')))
   app.get('/brief', ({ session }, response) => response.json((session.visits = session.cookie.maxAge = 50)))
   app.get('/ambient', ({ session }, response) => env.transaction(() => void response.json((session.visits = 7))))
