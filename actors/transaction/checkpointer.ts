@@ -205,7 +205,7 @@ export class Checkpointer {
     await driver.run(perform(() => log.makeDurable(checkpoint.durableTo)))
     // The statistics give the time at which a checkpoint finished.
     checkpoint.timeMs = Date.now()
-    await driver.run(perform(() => features.saveCheckpoint(checkpoint)))
+    await driver.run(features.saveCheckpoint(checkpoint))
     this.marks.splice(0, this.marks.indexOf(mark) + 1)
     const logBytes = checkpoint.redoFrom - this.latest.redoFrom
     this.last = checkpoint

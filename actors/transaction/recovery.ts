@@ -6,13 +6,14 @@ import { LogFileField } from '../../src/regions/log/log-layout.js'
 import { Direction, LogReader } from '../../src/regions/log/log-reader.js'
 import { createLog, openLog } from '../../src/regions/log/log-tail.js'
 import { LogLimit, RecordType } from '../../src/regions/log/record-layout.js'
+import type { Syncing } from '../../src/runtime/fs/syncing.js'
 import { Counter } from '../../src/runtime/memory/control-layout.js'
 import type { Steps } from '../../src/runtime/memory/wait.js'
 import { malformedRecord } from '../../src/storage/btree/record-check.js'
 import { restoreLocks, type SavedLock } from '../../src/regions/txn/saved-locks.js'
 import type { PrepareBody } from '../../src/regions/txn/transactions.js'
 import { MAX_XID_BYTES } from '../../src/regions/txn/txn-layout.js'
-import { CONTROL_FILE, readControl, writeControl, type Checkpoint } from '../../src/engine/control-file.js'
+import { CONTROL_FILE, readControl, writingControl, type Checkpoint } from '../../src/engine/control-file.js'
 import { CATALOG_FILE, type Catalog } from '../../src/engine/catalog.js'
 import type { Engine } from '../../src/engine/engine.js'
 import { Replay } from '../../src/engine/replay.js'
@@ -24,17 +25,20 @@ const LONG_LOG_BYTES = 32 * 1024 * 1024
  * Reads the last checkpoint, or starts a new environment, and opens the log at its true end. If the search for that end
  * will take a while, `onLongLog` is called first.
  */
-export function openFiles({ features, log, transactions: { table } }: Engine, onLongLog: () => void): Checkpoint {
-  const checkpoint = readControl(log.files.directory) ?? createEnvironment(log)
+export function* openFiles(
+  { features, log, transactions: { table } }: Engine,
+  onLongLog: () => void,
+): Syncing<Checkpoint> {
+  const checkpoint = readControl(log.files.directory) ?? (yield* createEnvironment(log))
   features.load(checkpoint)
   if (log.files.list().some((first) => first > checkpoint.redoFrom + LONG_LOG_BYTES)) onLongLog()
-  openLog(log, checkpoint)
+  yield* openLog(log, checkpoint)
   table.lastId = checkpoint.lastId
   table.versions.noteTombstones(log.end)
   return checkpoint
 }
 
-function createEnvironment(log: StorageAccess['log']): Checkpoint {
+function* createEnvironment(log: StorageAccess['log']): Syncing<Checkpoint> {
   const { directory } = log.files
   // A crash in the middle of this function leaves a log with no record. Anything more is somebody's data.
   const hasRecords = log.files
@@ -53,8 +57,8 @@ function createEnvironment(log: StorageAccess['log']): Checkpoint {
     lastId: 0,
     timeMs: 0,
   }
-  createLog(log, lsn)
-  writeControl(directory, checkpoint)
+  yield* createLog(log, lsn)
+  yield* writingControl(directory, checkpoint)
   return checkpoint
 }
 

@@ -17,6 +17,7 @@ import { thawFiles, verifyEnvironment } from '../../src/engine/verify.js'
 import { hasPageCopies } from '../../src/regions/buffer/doublewrite.js'
 import { LogLimit } from '../../src/regions/log/record-layout.js'
 import { nowMs } from '../../src/runtime/clock.js'
+import { withBackgroundSyncs } from '../../src/runtime/fs/syncing.js'
 import { Bell, Slot } from '../../src/runtime/memory/control-layout.js'
 import { perform, type Steps } from '../../src/runtime/memory/wait.js'
 import { GroupWord, Role } from '../../src/regions/txn/group-layout.js'
@@ -80,7 +81,8 @@ export class TransactionManager implements Actor, TransactionService {
     await driver.run(perform(() => readMembership(engine)))
     let repairing: Promise<void> | undefined
     const repair = (): Promise<void> => (repairing ??= this.buffers.call('repair'))
-    const checkpoint = await driver.run(perform(() => openFiles(engine, () => void repair().catch(() => undefined))))
+    const opening = openFiles(engine, () => void repair().catch(() => undefined))
+    const checkpoint = await driver.run(withBackgroundSyncs(engine.thread, opening))
     const logBytes = log.end - checkpoint.redoFrom
     const isClean = logBytes === 0
     this.checkpointer.last = checkpoint

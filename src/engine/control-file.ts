@@ -3,6 +3,7 @@ import { ClowderError, corrupt } from '../common/errors.js'
 import { checkFeatures, isNameList } from '../common/features.js'
 import type { Directory } from '../runtime/fs/directory.js'
 import { checkVersion, FORMAT_VERSION, FORMAT_WITH_FEATURES, Magic } from '../runtime/fs/format.js'
+import { withBlockingSyncs, type Syncing } from '../runtime/fs/syncing.js'
 import type { LogBounds } from '../regions/log/log-tail.js'
 
 export const CONTROL_FILE = 'control'
@@ -68,8 +69,11 @@ export function encodeControl({ features = [], ...checkpoint }: Checkpoint): Buf
   return encodeSealed(Magic.Control, { ...checkpoint, features }, FORMAT_WITH_FEATURES)
 }
 
+export const writingControl = (directory: Directory, checkpoint: Checkpoint): Syncing<void> =>
+  directory.replacing(CONTROL_FILE, encodeControl(checkpoint))
+
 export const writeControl = (directory: Directory, checkpoint: Checkpoint): void =>
-  directory.replaceWhole(CONTROL_FILE, encodeControl(checkpoint))
+  withBlockingSyncs(writingControl(directory, checkpoint))
 
 /** DB_VERSION_MISMATCH if the environment needs a feature that this release lacks. */
 export function readControl(directory: Directory): Checkpoint | undefined {

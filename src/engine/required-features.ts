@@ -8,11 +8,12 @@ import type { LogRecord } from '../regions/log/record.js'
 import { GroupWord, NO_SITE, Role } from '../regions/txn/group-layout.js'
 import type { Group } from '../regions/txn/group.js'
 import { NoRoomError } from '../runtime/fs/directory.js'
+import { withBackgroundSyncs, withBlockingSyncs, type Syncing } from '../runtime/fs/syncing.js'
 import { Bell, Counter, Slot, Topic } from '../runtime/memory/control-layout.js'
 import { Mutexes } from '../runtime/memory/mutexes.js'
 import type { Thread } from '../runtime/memory/thread.js'
-import { Wait } from '../runtime/memory/wait.js'
-import { readControl, writeControl, type Checkpoint } from './control-file.js'
+import { perform, Wait, type Steps } from '../runtime/memory/wait.js'
+import { readControl, writingControl, type Checkpoint } from './control-file.js'
 
 /** The names in a `Features` record, or undefined if its body is malformed. */
 export function featuresOfRecord(record: LogRecord): string[] | undefined {
@@ -89,9 +90,13 @@ export class RequiredFeatures {
     Atomics.store(this.group.words, GroupWord.RequiredFeatures, featureBits(features))
   }
 
-  /** A step: replaces the control file. */
-  saveCheckpoint(checkpoint: Checkpoint): void {
-    this.replaceControl(0, () => checkpoint)
+  /** Replaces the control file. It keeps the mutex while it waits for the syncs, and a restart frees that. */
+  *saveCheckpoint(checkpoint: Checkpoint): Steps<void> {
+    yield* perform(() => this.lockControl())
+    yield* withBackgroundSyncs(
+      this.thread,
+      this.replaceControl(0, () => checkpoint),
+    )
   }
 
   private get listed(): number {
@@ -100,29 +105,34 @@ export class RequiredFeatures {
 
   private list(bits: number): void {
     const { directory } = this.log.files
-    this.replaceControl(bits, () => {
+    const current = (): Checkpoint => {
       const checkpoint = readControl(directory)
       if (!checkpoint) throw new ClowderError('ENOENT', `the control file of ${directory.path} has been removed`)
       return checkpoint
-    })
+    }
+    this.lockControl()
+    withBlockingSyncs(this.replaceControl(bits, current))
   }
 
-  private replaceControl(added: number, checkpointOf: () => Checkpoint): void {
+  private lockControl(): void {
     const { mutexes } = this
-    if (!mutexes.tryLock(LogWord.ControlMutex)) {
-      throw new Wait(() => mutexes.owner(LogWord.ControlMutex) === 0, Topic.Log)
-    }
+    if (mutexes.tryLock(LogWord.ControlMutex)) return
+    throw new Wait(() => mutexes.owner(LogWord.ControlMutex) === 0, Topic.Log)
+  }
+
+  /** Frees the mutex, which the caller has taken. */
+  private *replaceControl(added: number, checkpointOf: () => Checkpoint): Syncing<void> {
     try {
-      this.write(checkpointOf(), this.listed | added)
+      yield* this.write(checkpointOf(), this.listed | added)
     } finally {
-      mutexes.unlock(LogWord.ControlMutex)
+      this.mutexes.unlock(LogWord.ControlMutex)
       this.thread.broadcast(Topic.Log)
     }
   }
 
-  private write(checkpoint: Checkpoint, bits: number): void {
+  private *write(checkpoint: Checkpoint, bits: number): Syncing<void> {
     try {
-      writeControl(this.log.files.directory, { ...checkpoint, features: featuresIn(bits) })
+      yield* writingControl(this.log.files.directory, { ...checkpoint, features: featuresIn(bits) })
     } catch (error) {
       throw error instanceof NoRoomError ? error : this.thread.fail(error)
     }

@@ -1,10 +1,12 @@
 import { corrupt } from '../../common/errors.js'
+import type { Syncing } from '../../runtime/fs/syncing.js'
 import { LogFileField, LogWord } from './log-layout.js'
 import { Direction, LogReader } from './log-reader.js'
 import type { Log } from './log.js'
 import { LogLimit } from './record-layout.js'
 
 const REWRITE_BYTES = 1024 * 1024
+const RECORDS_PER_TURN = 4096
 
 /** What the last checkpoint says about the log. */
 export interface LogBounds {
@@ -22,13 +24,13 @@ export interface LogBounds {
 }
 
 /** Starts an empty log whose first record will be at `lsn`. */
-export function createLog(log: Log, lsn: number): void {
+export function* createLog(log: Log, lsn: number): Syncing<void> {
   const first = lsn - LogLimit.Alignment
   for (const stale of log.files.list()) log.files.remove(stale)
   const file = log.files.create(first)
   file.write(Buffer.alloc(LogLimit.Alignment), 0, LogLimit.Alignment, LogFileField.Records)
-  file.sync()
-  log.files.directory.sync()
+  yield file
+  yield log.files.directory
 }
 
 /**
@@ -37,7 +39,7 @@ export function createLog(log: Log, lsn: number): void {
  * Writes that were never synced land in any order, so intact records may follow a torn one. But if any of them says
  * that the log was durable past the bad one, that one was once whole: it is damage, and is refused.
  */
-export function openLog(log: Log, bounds: LogBounds): void {
+export function* openLog(log: Log, bounds: LogBounds): Syncing<void> {
   const { doubles } = log.region
   const { files } = log
   doubles[LogWord.Base >> 1] = Infinity
@@ -53,8 +55,9 @@ export function openLog(log: Log, bounds: LogBounds): void {
   const reader = new LogReader(log, Direction.Forward)
   let end = bounds.redoFrom
   let durable = bounds.durableTo
-  for (let record; (record = reader.fromFiles(end, limit)); end += record.length) {
+  for (let record, count = 1; (record = reader.fromFiles(end, limit)); end += record.length) {
     if (!bounds.isFollowing) durable = Math.max(durable, record.durableLsn)
+    if (count++ % RECORDS_PER_TURN === 0) yield
   }
   if (Math.min(end, limit) < bounds.durableTo || (!bounds.isFollowing && wasDurable(reader, end, limit))) {
     throw corrupt(`the log is damaged, cut short or missing in ${files.placeOf(Math.min(end, limit))}`)
@@ -65,9 +68,9 @@ export function openLog(log: Log, bounds: LogBounds): void {
   for (const first of firsts) {
     if (first > tail) files.remove(first)
     else if (first === tail) files.create(tail).truncate(LogFileField.Records + end - tail)
-    if (first <= tail && files.extentOf(first).end > bounds.durableTo - 1) files.file(first).sync()
+    if (first <= tail && files.extentOf(first).end > bounds.durableTo - 1) yield files.file(first)
   }
-  files.directory.sync()
+  yield files.directory
   files.close()
 
   // Appending goes on in the last file, unless the file size has changed so that a boundary lies within it.

@@ -1,6 +1,7 @@
 import path from 'node:path'
 import { ClowderError, codeOf, messageOf, type ErrorCode } from '../../common/errors.js'
 import type { FileSystem, OpenFile } from './file-system.js'
+import { withBlockingSyncs, type Syncing } from './syncing.js'
 
 const CODES: Record<string, ErrorCode> = {
   ENOSPC: 'ENOSPC',
@@ -182,17 +183,22 @@ export class Directory {
 
   /** After a crash the file has its old content or its new one; after the return, the new one. */
   replaceWhole(name: string, content: Uint8Array): void {
+    withBlockingSyncs(this.replacing(name, content))
+  }
+
+  /** The same, with the syncs left to the caller. */
+  *replacing(name: string, content: Uint8Array): Syncing<void> {
     const draft = `${name}.new`
     const file = this.open(draft, true)
     try {
       file.truncate(0)
       file.write(content, 0, content.length, 0)
-      file.sync()
+      yield file
     } finally {
       file.close()
     }
     this.rename(draft, name)
-    this.sync()
+    yield this
   }
 
   private inPlace<T>(action: string, file: string, call: () => T): T {

@@ -2,6 +2,7 @@ import fs from 'node:fs'
 import { describe, expect, test } from 'vitest'
 import { coded, openEnvironment, requestRestart, scratchDirectory } from '../../support/environments.js'
 import { inThread } from '../../support/threads.js'
+import { until } from '../../support/waiting.js'
 import { troubledDisk } from './troubled-disk.js'
 
 const threadsOf = (env) => env.actorStat().map(({ threadId }) => threadId)
@@ -61,6 +62,27 @@ describe('trouble in one environment', () => {
     await troubled.close()
     await txn.commit()
     expect(restartsOf(calm)).toBe(0)
+  })
+
+  test('whichever sync of an open, a commit, a checkpoint or a close stalls, another goes on', async () => {
+    const calm = await openEnvironment({ durability: 'sync' })
+    for (let sync = 1, hasStalled = true; hasStalled; sync++) {
+      const disk = troubledDisk()
+      disk.stallSync(sync)
+      let isDone = false
+      const life = (async () => {
+        const env = await openEnvironment({ durability: 'sync' }, scratchDirectory(), disk.source)
+        await (await env.openDatabase('db')).put(1, 1)
+        await env.close()
+      })().finally(() => (isDone = true))
+      await until(() => isDone || disk.isStalled())
+      hasStalled = !isDone
+      await (await calm.openDatabase(`db ${sync}`)).put(1, 1)
+      await calm.checkpoint()
+      disk.resume()
+      await life
+      expect(hasStalled || sync > 10).toBe(true)
+    }
   })
 
   test('the end of a whole thread restarts every environment, on a new one', async () => {

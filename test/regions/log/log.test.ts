@@ -4,6 +4,7 @@ import fc from 'fast-check'
 import { expect, onTestFinished, test, vi } from 'vitest'
 import { Directory } from '../../../src/runtime/fs/directory.js'
 import { nodeFileSystem } from '../../../src/runtime/fs/node-file-system.js'
+import { withBlockingSyncs } from '../../../src/runtime/fs/syncing.js'
 import { logFileName } from '../../../src/regions/log/log-files.js'
 import { LogFileField, LogRing, LogWord } from '../../../src/regions/log/log-layout.js'
 import { Direction, LogReader } from '../../../src/regions/log/log-reader.js'
@@ -25,8 +26,8 @@ function openAt(home, fileBytes = 16384, from = FIRST, durableTo = from) {
   const thread = new Thread(Region.allocate(Control.Size), Slot.FirstCaller)
   const log = new Log(new Region(Region.allocate(LogWord.Size)), thread, new Directory(home, nodeFileSystem), fileBytes)
   onTestFinished(() => log.files.close())
-  if (fs.readdirSync(home).length === 0) createLog(log, from)
-  openLog(log, { neededFrom: from, redoFrom: from, durableTo })
+  if (fs.readdirSync(home).length === 0) withBlockingSyncs(createLog(log, from))
+  withBlockingSyncs(openLog(log, { neededFrom: from, redoFrom: from, durableTo }))
   return { log, thread }
 }
 
