@@ -5,8 +5,8 @@ import { cyclesOf } from './cycles.js'
 import type { LockDescriber } from '../../src/regions/lock/lock-describer.js'
 import { Entry, Locker, LockLimit, Partition, partitionOf, Status } from '../../src/regions/lock/lock-layout.js'
 import type { LockTable } from '../../src/regions/lock/lock-table.js'
-import { obstaclesOf } from '../../src/regions/lock/lock-waits.js'
-import { stillWaits, WaitGraph, type Waiter } from './wait-graph.js'
+import { KnownWaiters } from './known-waiters.js'
+import { parkedRequestOf, WaitGraph } from './wait-graph.js'
 
 export interface Verdict {
   deadlocks: number
@@ -30,61 +30,90 @@ export class Detector {
   private readonly table: LockTable
   private readonly thread: Thread
   private readonly describer: LockDescriber
+  private readonly waiters: KnownWaiters
   private readonly words: Int32Array
 
   constructor(table: LockTable, thread: Thread, describer: LockDescriber) {
     this.table = table
     this.thread = thread
     this.describer = describer
+    this.waiters = new KnownWaiters(table, thread)
     this.words = table.region.words
   }
 
-  /**
-   * A step. The partitions that have waiters are held together, so no cycle that it finds is a phantom. Unless
-   * `isThorough`, it is content once it has broken the cycles among holders, and leaves any others to a later run.
-   */
-  run(policy: DeadlockPolicy, nowMs: number, isThorough = true): Verdict {
-    const table = this.table
-    const words = this.words
-    const partitions = []
+  /** A step: looks at every waiter. */
+  lookAtAll(policy: DeadlockPolicy, nowMs: number): Verdict {
+    const { table, waiters, words } = this
+    const { lockers } = table
+    const verdict = { deadlocks: 0, timeouts: 0, waiters: 0, nextDeadlineMs: Infinity }
+    const awaitedTrees = new Set<number>()
+    const requests: Array<{ entry: number; tree: number }> = []
+    waiters.takeAnnounced()
+    waiters.clear()
     for (let hash = 0; hash < LockLimit.Partitions; hash++) {
-      if (words[partitionOf(hash) + Partition.Waiters] > 0) partitions.push(partitionOf(hash))
-    }
-    for (const partition of partitions) table.mutexes.lock(partition)
-    const holders = []
-    const waiters: Waiter[] = []
-    for (const partition of partitions) {
+      const partition = partitionOf(hash)
+      if (words[partition + Partition.Waiters] === 0) continue
+      table.mutexes.lock(partition)
       for (const entry of table.entriesOf(partition)) {
-        if (words[entry + Entry.Status] === Status.Held) holders.push(entry)
-        else waiters.push({ entry, generation: words[entry + Entry.Generation] })
+        const tree = lockers.rootOf(words[entry + Entry.Locker])
+        if (words[entry + Entry.Status] === Status.Held) awaitedTrees.add(tree)
+        else if (this.outlastsDeadline(entry, nowMs, verdict)) requests.push({ entry, tree })
       }
+      table.mutexes.unlock(partition)
     }
-    const deadlineOf = ({ entry }: Waiter): number => table.region.doubles[(entry + Entry.DeadlineMs) >> 1]
-    let timeouts = 0
-    for (const waiter of waiters) {
-      if (!stillWaits(words, waiter) || deadlineOf(waiter) > nowMs) continue
-      this.timeOut(waiter.entry)
-      timeouts++
+    // Every cycle has a request that keeps some holder from letting go, so the search starts from those alone.
+    const roots = []
+    for (const { entry, tree } of policy === 'expire' ? [] : requests) {
+      const isAwaited = awaitedTrees.has(tree) || parkedRequestOf(words, words[entry + Entry.Thread]) === entry
+      if (isAwaited) roots.push(entry)
+      if (isAwaited || lockers.mayBeAwaited(entry)) waiters.add(entry, tree)
     }
-    const deadlocks = policy === 'expire' ? 0 : this.breakCycles(holders, waiters, policy, isThorough)
-    const left = waiters.filter((waiter) => stillWaits(words, waiter))
-    const nextDeadlineMs = left.reduce((earliest, waiter) => Math.min(earliest, deadlineOf(waiter)), Infinity)
-    for (const partition of partitions) table.mutexes.unlock(partition)
-    return { deadlocks, timeouts, waiters: left.length, nextDeadlineMs }
+    verdict.deadlocks = this.breakCycles(roots, policy, true)
+    verdict.waiters = requests.length
+    return verdict
   }
 
-  /** Cycles among holders go first: one that runs through a queue may include a request that is only a bystander. */
-  private breakCycles(holders: number[], waiters: Waiter[], policy: DeadlockPolicy, isThorough: boolean): number {
+  /** A step: looks at the waits that have begun since the last look, or at all if some have gone unheard. */
+  lookAtNew(policy: DeadlockPolicy, nowMs: number): Verdict {
+    const { table, waiters, words } = this
+    const announced = waiters.takeAnnounced()
+    if (!announced) return this.lookAtAll(policy, nowMs)
+    const verdict = { deadlocks: 0, timeouts: 0, waiters: table.waiters, nextDeadlineMs: Infinity }
+    const roots = announced.filter((entry) => waiters.pin(entry) && this.outlastsDeadline(entry, nowMs, verdict))
+    for (const entry of roots)
+      if (waiters.pin(entry)) waiters.add(entry, table.lockers.rootOf(words[entry + Entry.Locker]))
+    verdict.deadlocks = this.breakCycles(policy === 'expire' ? [] : roots, policy, false)
+    return verdict
+  }
+
+  /** Times the request out if that is due. */
+  private outlastsDeadline(entry: number, nowMs: number, verdict: Verdict): boolean {
+    const deadlineMs = this.table.region.doubles[(entry + Entry.DeadlineMs) >> 1]
+    if (deadlineMs > nowMs) {
+      verdict.nextDeadlineMs = Math.min(verdict.nextDeadlineMs, deadlineMs)
+      return true
+    }
+    this.timeOut(entry)
+    verdict.timeouts++
+    return false
+  }
+
+  /**
+   * Cycles among holders go first: one that runs through a queue may include a request that is only a bystander. Unless
+   * `isThorough`, it is content once it has broken some of those, and leaves any others to the next look at all.
+   */
+  private breakCycles(roots: number[], policy: DeadlockPolicy, isThorough: boolean): number {
     let broken = 0
-    for (let withQueues = false; waiters.length > 1; withQueues = true) {
+    for (let withQueues = false; roots.length > 0; withQueues = true) {
       const before = broken
-      const graph = new WaitGraph(this.table, holders, waiters, withQueues)
-      for (const cycle of cyclesOf(graph)) {
+      const graph = new WaitGraph(this.table, this.waiters, withQueues)
+      for (const cycle of cyclesOf(graph, roots)) {
         this.break(cycle, graph, policy)
         broken++
       }
-      if (graph.nodes.length === 0 || (broken === before ? withQueues : !isThorough)) break
+      if (broken === before ? withQueues : !isThorough) break
     }
+    this.waiters.unpinAll()
     return broken
   }
 
@@ -93,7 +122,7 @@ export class Detector {
    * blocking calls and the async transactions that they have frozen, and running one again would not help.
    */
   private break(cycle: number[], graph: WaitGraph, policy: DeadlockPolicy): void {
-    const parkedBy = (entry: number): number => graph.parkedRequestOf(this.words[entry + Entry.Thread])
+    const parkedBy = (entry: number): number => parkedRequestOf(this.words, this.words[entry + Entry.Thread])
     const useful = cycle.filter(
       (entry, index) =>
         parkedBy(entry) === 0 ||
@@ -105,7 +134,7 @@ export class Detector {
     const start = cycle.indexOf(victim)
     const ordered = [...cycle.slice(start), ...cycle.slice(0, start)]
     const lines = ordered.slice(0, MAX_CYCLE_SHOWN).map((entry) => {
-      const obstacles = this.describer.obstacles(obstaclesOf(this.table, entry))
+      const obstacles = this.describer.obstacles(this.table.conflicts.obstaclesOf(entry))
       return `\n  ${this.describer.locker(graph.lockerOf(entry))} waits ${this.describer.request(entry)}; ${obstacles}`
     })
     if (ordered.length > lines.length) lines.push(`\n  and ${ordered.length - lines.length} more`)
@@ -118,7 +147,12 @@ export class Detector {
       ordered.map((entry) => graph.lockerOf(entry)),
       reason,
     )
-    const status = isSelfDeadlock ? Status.SelfDeadlocked : Status.Deadlocked
+    const trees = new Set(cycle.map((entry) => this.table.lockers.rootOf(graph.lockerOf(entry))))
+    const status = isSelfDeadlock
+      ? Status.SelfDeadlocked
+      : trees.size > 1
+        ? Status.Deadlocked
+        : Status.SiblingsDeadlocked
     this.table.reject(victim, status, this.table.arena.storeText(reason))
   }
 
@@ -177,7 +211,7 @@ export class Detector {
     const lockTimeoutMs = this.words[entry + Entry.Detail]
     const waited =
       lockTimeoutMs > 0 ? `waited ${showDuration(lockTimeoutMs)}` : 'its transaction timed out as it waited'
-    const obstacles = describer.obstacles(obstaclesOf(this.table, entry))
+    const obstacles = describer.obstacles(this.table.conflicts.obstaclesOf(entry))
     const reason = `${waited} ${describer.request(entry)}; ${obstacles}.`
     if (lockTimeoutMs > 0) {
       counters[Counter.LockTimeouts]++

@@ -6,13 +6,12 @@ import { Detector, type Verdict } from './detector.js'
 import { LockWord } from '../../src/regions/lock/lock-layout.js'
 import { growTable } from './table-growth.js'
 import { Bell } from '../../src/runtime/memory/control-layout.js'
+import { LockActor } from '../../src/runtime/memory/pacing.js'
 import { perform } from '../../src/runtime/memory/wait.js'
 import { RecordingControl, type RawRecording } from '../../src/observe/recorder/recording-control.js'
 import type { DeadlockPolicy } from '../../src/api/types/index.js'
 import type { Actor } from '../actor.js'
 
-/** A grant can close a cycle with no new wait to announce it, so the actor looks this often while anyone waits. */
-const LOOK_AGAIN_MS = 50
 /** With these, a deadlock's event fits the board whatever its names hold. */
 const MAX_LOCKERS_ANNOUNCED = 16
 const MAX_CHARS_ANNOUNCED = 1000
@@ -26,6 +25,7 @@ export class LockManager implements Actor, LockService {
   private readonly recording: RecordingControl
   private timer: NodeJS.Timeout | undefined = undefined
   private timerDueMs = Infinity
+  private restsUntilMs = 0
 
   constructor(engine: Engine, transactions: Caller<TransactionService>) {
     const { deadlockPolicy } = engine.settings
@@ -71,17 +71,20 @@ export class LockManager implements Actor, LockService {
     clearTimeout(this.timer)
   }
 
-  /** After a ring it promises another look soon, so that the next waiters need not ring for their deadlines. */
+  /** After a ring it promises a look at all soon, so that the next waiters need not ring for their deadlines. */
   private look(policy: DeadlockPolicy, wasRung: boolean): Promise<Verdict> {
     const { driver, locks } = this.engine
     const { doubles, words } = locks.table.region
     const look = (): Verdict => {
-      // A waiter that the search misses must find this withdrawn, and ring. The atomic write keeps the two in order.
-      doubles[LockWord.NextLookMs >> 1] = Infinity
+      // A waiter that a look at all misses must find this withdrawn, and ring. The atomic write keeps the two in order.
+      if (!wasRung) doubles[LockWord.NextLookMs >> 1] = Infinity
       Atomics.add(words, LockWord.Waiters, 0)
+      const startMs = nowMs()
+      const verdict = wasRung ? this.detector.lookAtNew(policy, startMs) : this.detector.lookAtAll(policy, startMs)
       const now = nowMs()
-      const verdict = this.detector.run(policy, now, !wasRung)
-      if (wasRung || verdict.waiters > 0) this.lookBy(Math.min(verdict.nextDeadlineMs, now + LOOK_AGAIN_MS), now)
+      if (!wasRung) this.restsUntilMs = now + Math.min((now - startMs) * LockActor.RestPerLook, LockActor.LongestRestMs)
+      const dueMs = Math.min(verdict.nextDeadlineMs, now + LockActor.LookAgainMs)
+      if (wasRung || verdict.waiters > 0) this.lookBy(Math.max(dueMs, this.restsUntilMs), now)
       doubles[LockWord.NextLookMs >> 1] = this.timerDueMs
       return verdict
     }

@@ -7,7 +7,7 @@ export function growTable(table: LockTable): number {
   let grown = 0
   for (let hash = 0; hash < LockLimit.Partitions; hash++) {
     const partition = partitionOf(hash)
-    if (words[partition + Partition.Entries] < (words[partition + Partition.BucketMask] + 1) * MAX_LOAD) continue
+    if (words[partition + Partition.Objects] < (words[partition + Partition.BucketMask] + 1) * MAX_LOAD) continue
     table.mutexes.lock(partition)
     if (rehash(table, partition)) grown++
     table.mutexes.unlock(partition)
@@ -17,19 +17,18 @@ export function growTable(table: LockTable): number {
 
 function rehash(table: LockTable, partition: number): boolean {
   const { words } = table.region
-  const entries = table.entriesOf(partition)
+  const objects = table.objectsOf(partition)
   const old = words[partition + Partition.Buckets]
-  const count = 2 ** Math.ceil(Math.log2(entries.length + 1))
+  const count = 2 ** Math.ceil(Math.log2(objects.length + 1))
   const buckets = count > words[partition + Partition.BucketMask] + 1 ? table.arena.takeBlock(count) : 0
   if (buckets === 0) return false
   words.fill(0, buckets, buckets + count)
   words[partition + Partition.Buckets] = buckets
   words[partition + Partition.BucketMask] = count - 1
-  // Last first, so that each queue keeps its order.
-  for (const entry of entries.reverse()) {
-    const bucket = table.bucketOf(words[entry + Entry.Hash])
-    words[entry + Entry.Next] = words[bucket]
-    words[bucket] = entry
+  for (const object of objects) {
+    const bucket = table.bucketOf(words[object + Entry.Hash])
+    words[object + Entry.Next] = words[bucket]
+    words[bucket] = object
   }
   if (old !== partition + Partition.InlineBuckets) table.arena.freeBlock(old)
   return true

@@ -1,141 +1,104 @@
-import type { Graph } from './cycles.js'
-import { Entry, PerThread, perThreadWord, Status } from '../../src/regions/lock/lock-layout.js'
+import { Entry, PerThread, perThreadWord, Queue, Space } from '../../src/regions/lock/lock-layout.js'
 import type { LockTable } from '../../src/regions/lock/lock-table.js'
+import type { Graph } from './cycles.js'
+import type { KnownWaiters } from './known-waiters.js'
 
-/** Once a wait has ended, its entry may be freed and used again at any moment. */
-export interface Waiter {
-  entry: number
-  generation: number
-}
-
-interface Place {
-  holders: number[]
-  ahead: number | undefined
-}
-
-const hasStatus = (words: Int32Array, { entry, generation }: Waiter, status: Status): boolean =>
-  Atomics.load(words, entry + Entry.Status) === status && words[entry + Entry.Generation] === generation
-
-export const stillWaits = (words: Int32Array, waiter: Waiter): boolean => hasStatus(words, waiter, Status.Waiting)
-
-function appendTo(map: Map<number, number[]>, key: number, value: number): void {
-  const list = map.get(key)
-  if (list) list.push(value)
-  else map.set(key, [value])
+/** The request on which a thread is parked, or 0. */
+export function parkedRequestOf(words: Int32Array, thread: number): number {
+  const entry = Atomics.load(words, perThreadWord(thread) + PerThread.BlockedOn)
+  return entry !== 0 && words[entry + Entry.Thread] === thread ? entry : 0
 }
 
 /**
- * Which waiting requests must end before which. The caller holds the mutex of every partition that has one of them.
+ * Which waiting requests must end before which. It pins each request as the search comes to it, so no cycle is a phantom.
  *
- * A request waits for the requests of each locker in its way, and of that locker's transaction tree as far as the two are not
- * related, since a child's locks pass to its parent. With `withQueues` it also waits for the request ahead of it, and
- * for whatever request has a holder's thread parked. A request needs no thread to be granted.
+ * A request waits for the requests of each locker in its way, and of that locker's transaction tree as far as the two
+ * are not related, since a child's locks pass to its parent. With `withQueues` it also waits for the requests ahead of
+ * it, and for whatever request has a holder's thread parked. A request needs no thread to be granted.
  */
 export class WaitGraph implements Graph {
-  /** Every cycle has a request that keeps some holder from letting go, so the search starts from those alone. */
-  readonly nodes: readonly number[]
   private readonly table: LockTable
+  private readonly waiters: KnownWaiters
   private readonly words: Int32Array
   private readonly withQueues: boolean
-  /** The requests that a search can reach. */
-  private readonly waiters = new Map<number, Waiter>()
-  /** For each locker, its own requests and its descendants'. */
-  private readonly requestsUnder = new Map<number, number[]>()
-  private readonly places = new Map<number, Place>()
-  private readonly edges = new Map<number, number[]>()
 
-  constructor(table: LockTable, holders: readonly number[], waiters: readonly Waiter[], withQueues: boolean) {
-    const { lockers } = table
-    const words = table.region.words
+  constructor(table: LockTable, waiters: KnownWaiters, withQueues: boolean) {
     this.table = table
-    this.words = words
+    this.waiters = waiters
+    this.words = table.region.words
     this.withQueues = withQueues
-    const left = waiters.filter((waiter) => stillWaits(words, waiter))
-    const granted =
-      left.length === waiters.length ? [] : waiters.filter((waiter) => hasStatus(words, waiter, Status.Held))
-    const trees = new Set(
-      [...holders, ...granted.map(({ entry }) => entry)].map((entry) => lockers.rootOf(this.lockerOf(entry))),
-    )
-    const suspects = left.filter(
-      ({ entry }) =>
-        trees.has(lockers.rootOf(this.lockerOf(entry))) || this.parkedRequestOf(words[entry + Entry.Thread]) === entry,
-    )
-    this.nodes = suspects.map(({ entry }) => entry)
-    for (const waiter of withQueues ? left : suspects) this.waiters.set(waiter.entry, waiter)
-    for (const entry of this.nodes) {
-      for (let slot = this.lockerOf(entry); slot !== 0; slot = lockers.parentOf(slot)) {
-        appendTo(this.requestsUnder, slot, entry)
-      }
-    }
   }
 
   has(entry: number): boolean {
-    const waiter = this.waiters.get(entry)
-    return waiter !== undefined && stillWaits(this.words, waiter)
+    return this.waiters.pin(entry)
   }
 
   lockerOf(entry: number): number {
     return this.words[entry + Entry.Locker]
   }
 
-  edgesOf(waiter: number): number[] {
-    let edges = this.edges.get(waiter)
-    if (!edges) {
-      const { ahead } = this.placeOf(waiter)
-      const holders = this.holdersInTheWay(waiter)
-      edges = []
-      for (const holder of holders) for (const request of this.requestsOfTree(holder, waiter)) edges.push(request)
-      if (this.withQueues) {
-        if (ahead !== undefined) edges.push(ahead)
-        const threads = new Set(holders.map((holder) => this.table.lockers.threadOf(holder)))
-        for (const thread of threads) edges.push(...[this.parkedRequestOf(thread)].filter((entry) => this.has(entry)))
-      }
-      this.edges.set(waiter, edges)
+  *edgesOf(waiter: number): Generator<number, void> {
+    yield* this.edgesToHolders(waiter)
+    if (!this.withQueues) return
+    const ahead = this.aheadOf(waiter)
+    if (ahead !== 0) yield ahead
+    const threads = new Set<number>()
+    for (const holder of this.holdersInTheWay(waiter)) threads.add(this.table.lockers.threadOf(holder))
+    for (const thread of threads) {
+      const parked = parkedRequestOf(this.words, thread)
+      if (parked !== 0 && this.has(parked) && parkedRequestOf(this.words, thread) === parked) yield parked
     }
-    return edges
   }
 
   /** Whether `waiter` waits for `next` only because that request has a thread parked. */
   isThroughParkedThread(waiter: number, next: number): boolean {
-    if (this.placeOf(waiter).ahead === next) return false
-    return !this.holdersInTheWay(waiter).some((holder) => this.requestsOfTree(holder, waiter).includes(next))
+    if (this.aheadOf(waiter) === next) return false
+    for (const request of this.edgesToHolders(waiter)) if (request === next) return false
+    return true
   }
 
-  parkedRequestOf(thread: number): number {
-    const entry = Atomics.load(this.words, perThreadWord(thread) + PerThread.BlockedOn)
-    return entry !== 0 && this.words[entry + Entry.Thread] === thread ? entry : 0
-  }
-
-  private placeOf(waiter: number): Place {
-    if (!this.places.has(waiter)) {
-      const holders = []
-      let ahead
-      for (const entry of this.table.queueOf(waiter)) {
-        if (this.words[entry + Entry.Status] === Status.Held) {
-          holders.push(entry)
-        } else {
-          if (this.waiters.has(entry) && !this.places.has(entry)) this.places.set(entry, { holders, ahead })
-          ahead = entry
-        }
-      }
-    }
-    return this.places.get(waiter)!
-  }
-
-  private holdersInTheWay(waiter: number): number[] {
-    const mode = this.words[waiter + Entry.Mode]
-    const { holders } = this.placeOf(waiter)
-    return holders
-      .filter((held) => this.table.conflicts(held, this.lockerOf(waiter), mode))
-      .map((h) => this.lockerOf(h))
-  }
-
-  private requestsOfTree(holder: number, waiter: number): number[] {
+  private *edgesToHolders(waiter: number): Generator<number, void> {
     const { lockers } = this.table
-    let top = holder
-    for (let parent; (parent = lockers.parentOf(top)) !== 0; top = parent) {
-      if (lockers.isSelfOrAncestor(parent, this.lockerOf(waiter))) break
+    for (let top of this.holdersInTheWay(waiter)) {
+      for (let parent; (parent = lockers.parentOf(top)) !== 0; top = parent) {
+        if (lockers.isSelfOrAncestor(parent, this.lockerOf(waiter))) break
+      }
+      yield* this.waiters.under(top)
     }
-    return this.requestsUnder.get(top) ?? []
+  }
+
+  private *holdersInTheWay(waiter: number): Generator<number, void> {
+    const { conflicts, modes, queues } = this.table
+    const queue = this.words[waiter + Entry.Queue]
+    const mode = this.words[waiter + Entry.Mode]
+    let left = queues.countHolders(queue, modes.conflictsOf(this.words[waiter + Entry.Space], mode))
+    for (
+      let held = queues.first(queue, Queue.Holders);
+      left > 0 && held !== 0;
+      held = queues.next(queue, Queue.Holders, held)
+    ) {
+      if (!conflicts.between(held, this.lockerOf(waiter), mode)) continue
+      left--
+      yield this.lockerOf(held)
+    }
+  }
+
+  /**
+   * A request that stands for all those ahead of this one, or 0. They wait for the same holders, so they add nothing
+   * if every holder is in its way. Among records' two modes, the first waits for whoever any of them waits for.
+   */
+  private aheadOf(waiter: number): number {
+    const { conflicts, queues } = this.table
+    const queue = this.words[waiter + Entry.Queue]
+    const first = queues.first(queue, Queue.Waiters)
+    if (first === waiter) return 0
+    let held = queues.first(queue, Queue.Holders)
+    const mode = this.words[waiter + Entry.Mode]
+    while (held !== 0 && conflicts.between(held, this.lockerOf(waiter), mode))
+      held = queues.next(queue, Queue.Holders, held)
+    if (held === 0) return 0
+    const space = this.words[waiter + Entry.Space]
+    const firstMeetsAll = space !== Space.Own || this.table.modes.excludesAll(this.words[first + Entry.Mode])
+    return firstMeetsAll ? first : this.words[waiter + Entry.Previous]
   }
 }

@@ -2,7 +2,7 @@ import type { Socket } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { stopIfHomeIsLost } from '../../src/engine/home-directory.js'
 import type { Attachment, StandbyReport } from '../../src/engine/protocol.js'
-import { Gate, State, ThreadWord, threadWord } from '../../src/runtime/memory/control-layout.js'
+import { isInsideGate, State, ThreadWord, threadWord } from '../../src/runtime/memory/control-layout.js'
 import { Thread } from '../../src/runtime/memory/thread.js'
 import {
   becomeStandby,
@@ -106,7 +106,7 @@ export class Standby {
   }
 
   private async retire(): Promise<void> {
-    while (this.isMember && this.word(ThreadWord.Gate) !== Gate.Outside) await sleep(1)
+    while (this.isMember && isInsideGate(this.word(ThreadWord.Gate))) await sleep(1)
     this.hold!.release()
     this.report({ retired: true })
     this.onRetired!()

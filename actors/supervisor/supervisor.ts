@@ -14,6 +14,7 @@ import {
   Control,
   Counter,
   Gate,
+  isInsideGate,
   Slot,
   State,
   Threads,
@@ -123,7 +124,7 @@ export class Supervisor {
   /** For a member that has closed, or whose thread has ended. The last one's going shuts the environment down. */
   async dismiss(slot: number): Promise<void> {
     if (!this.members.delete(slot)) return
-    if (this.vacate(slot) === Gate.Writing) await this.restart()
+    if (this.vacate(slot) >= Gate.Writing) await this.restart()
     await this.clearUpAfter(slot)
   }
 
@@ -254,7 +255,8 @@ export class Supervisor {
 
   private async recoverInPlace(): Promise<void> {
     const changesRole = Atomics.exchange(new Int32Array(this.memory.replication), GroupWord.WantsRestart, 0) === 1
-    if (!this.restartIsExplained && !changesRole) this.countCrash()
+    const isForOverflow = Atomics.exchange(this.words, Control.Overflowed, 0) === 1
+    if (!this.restartIsExplained && !changesRole && !isForOverflow) this.countCrash()
     this.restartIsExplained = false
     this.thread.requestRestart()
     await this.actors.stop()
@@ -280,7 +282,7 @@ export class Supervisor {
   /** A member that dies meanwhile is dismissed, which opens its gate. */
   private async drainMembers(): Promise<void> {
     const isInside = (slot: number): boolean =>
-      Atomics.load(this.words, threadWord(slot) + ThreadWord.Gate) !== Gate.Outside
+      isInsideGate(Atomics.compareExchange(this.words, threadWord(slot) + ThreadWord.Gate, Gate.Broken, Gate.Outside))
     const slots = (): number[] => [...this.members, ...(this.replication.isRunning ? [Slot.Replication] : [])]
     while (slots().some(isInside)) await sleep(1)
   }

@@ -1,21 +1,14 @@
 import type { Engine } from '../../src/engine/engine.js'
 import type { CommitService } from '../../src/engine/protocol.js'
 import { Bell, Control, Topic } from '../../src/runtime/memory/control-layout.js'
+import { CommitActor } from '../../src/runtime/memory/pacing.js'
 import { perform } from '../../src/runtime/memory/wait.js'
 import type { Actor } from '../actor.js'
 import { finishStrandedCommits } from './orphans.js'
 import { Ticker } from './ticker.js'
 
-/** How long the thread spins for the next commit. */
-const NEXT_COMMIT_MS = 0.15
-/** After a spin that caught no commit, this many groups go without one. */
-const GROUPS_AFTER_VAIN_SPIN = 8
-/** How long messages may wait while the thread spins from one group to the next. */
-const COMMIT_RUN_MS = 2
 /** Commits that did not ask for a sync get one within about this many ticks. */
 const TICKS_PER_SYNC = 10
-/** How long a caller has to finish its own durable commit. Its event loop may be frozen, and it holds locks. */
-const STRANDED_MS = 5
 
 /**
  * Syncs the log for those who must not block, and finishes the commits that their callers have left. This part of the
@@ -59,6 +52,7 @@ export class GroupCommit implements Actor, CommitService {
   /** It takes no mutex unless there is work, so that an idle actor never collides with a caller. */
   async tick(): Promise<void> {
     const { log, thread } = this.engine
+    thread.checkOthers()
     // Recovery may still be rebuilding the transaction table.
     if (Atomics.load(thread.control.words, Control.CallerState) <= 0) return
     this.closeRemovedFiles()
@@ -89,9 +83,9 @@ export class GroupCommit implements Actor, CommitService {
     const { thread } = this.engine
     for (const startMs = performance.now(); ;) {
       await this.commitGroup()
-      if (thread.isShared || performance.now() - startMs > COMMIT_RUN_MS || this.groupsUntilSpin-- > 0) return
-      if (thread.catchRing(Bell.SyncLog, NEXT_COMMIT_MS)) continue
-      this.groupsUntilSpin = GROUPS_AFTER_VAIN_SPIN
+      if (thread.isShared || performance.now() - startMs > CommitActor.RunMs || this.groupsUntilSpin-- > 0) return
+      if (thread.catchRing(Bell.SyncLog, CommitActor.NextCommitMs)) continue
+      this.groupsUntilSpin = CommitActor.GroupsAfterVainSpin
       return
     }
   }
@@ -111,7 +105,7 @@ export class GroupCommit implements Actor, CommitService {
       this.strandedTimer = undefined
       void driver.run(perform(() => finishStrandedCommits(this.engine, safeEnd)))
       if (group.safeEnd > safeEnd) this.watchForStrandedCommits()
-    }, STRANDED_MS)
+    }, CommitActor.StrandedMs)
   }
 
   /** A log file that a checkpoint has removed keeps its blocks for as long as it is open. */

@@ -1,6 +1,4 @@
 import type { Locks } from '../../src/regions/lock/locks.js'
-import { Counter } from '../../src/runtime/memory/control-layout.js'
-import { fence } from '../../src/runtime/memory/region.js'
 import type { Steps } from '../../src/runtime/memory/wait.js'
 import type { Transactions } from '../../src/regions/txn/transactions.js'
 import { TxnState } from '../../src/regions/txn/txn-layout.js'
@@ -14,18 +12,8 @@ interface Parts {
 
 /** A step: finishes the commits that are safe up to `safeLsn`, and whose callers have not come back to do it. */
 export function finishStrandedCommits({ transactions, locks }: Parts, safeLsn: number): void {
-  const { table } = transactions
-  for (const slot of table.slots()) {
-    // The id is read first. If the slot is reused after that, finishing it under the old id does nothing.
-    const id = locks.table.lockers.idOf(slot)
-    fence()
-    if (table.stateOf(slot) !== TxnState.Committing) continue
-    // If the end were read before the state, it could be that of the slot's previous commit, and this commit would
-    // finish before it is safe.
-    fence()
-    if (table.commitEndOf(slot) > safeLsn) continue
-    transactions.finishSlot(slot, id, true, Counter.Commits)
-  }
+  for (const slot of transactions.commits.within(safeLsn))
+    transactions.finishCommit(slot, locks.table.lockers.idOf(slot))
 }
 
 /** Aborts the running transactions of a thread that has ended, and leaves its prepared ones to `recoverPrepared`. */
@@ -41,6 +29,6 @@ export function* rollBackThread({ transactions, locks }: Parts, threadSlot: numb
   for (const slot of running) if (table.writerOf(slot) !== 0) yield* transactions.rollBack(table.writerOf(slot))
   // Children have higher ids than their parents, and go first.
   for (const slot of running.sort((a, b) => lockers.idOf(b) - lockers.idOf(a))) {
-    transactions.finishSlot(slot, lockers.idOf(slot), true, Counter.Aborts)
+    transactions.finishOrphan(slot)
   }
 }

@@ -2,6 +2,7 @@ import { ClowderError, codeOf, invalid } from '../common/errors.js'
 import { checkRetryOptions } from '../common/options/options.js'
 import { describeValue } from '../common/printable.js'
 import { nextTurn, nowMs, sleep } from '../runtime/clock.js'
+import { Naps } from '../runtime/memory/pacing.js'
 import { nap } from '../runtime/memory/region.js'
 import { runCallbacks, runCallbacksSync } from './after-commit.js'
 import { runWithin } from './ambient.js'
@@ -14,7 +15,6 @@ type Options = (TransactionOptions & RetryOptions) | undefined
 
 /** The first retries come at once: they queue for the keys that they lost, and so wait just as long as they must. */
 const IMMEDIATE_RETRIES = 3
-const MAX_BACK_OFF_MS = 32
 
 const isThenable = (value: unknown): value is PromiseLike<unknown> =>
   typeof (value as { then?: unknown } | null | undefined)?.then === 'function'
@@ -51,7 +51,10 @@ class Retries {
     }
     this.failed = txn
     if (this.count <= IMMEDIATE_RETRIES) return 0
-    return Math.min(leftMs, Math.random() * Math.min(MAX_BACK_OFF_MS, 2 ** (this.count - IMMEDIATE_RETRIES) / 8))
+    return Math.min(
+      leftMs,
+      Math.random() * Math.min(Naps.LongestBeforeRetryMs, 2 ** (this.count - IMMEDIATE_RETRIES) / 8),
+    )
   }
 }
 
@@ -91,8 +94,13 @@ export function runTransactionSync<T>(backend: Backend, work: (txn: Transaction)
       if (needsCommit(txn)) txn.commitSync()
       if (txn.callbacks && txn.phase === 'committed') runCallbacksSync(txn)
       return result
-    } catch (error) {
-      if (txn.canEnd) txn.abortWhenPossible()
+    } catch (thrown) {
+      let error = thrown
+      try {
+        if (txn.canEnd) txn.abortWhenPossible()
+      } catch (abortError) {
+        error = abortError
+      }
       const backOffMs = (retries ??= new Retries(backend.scope, beginning, options)).after(txn, error)
       if (backOffMs > 0) nap(backOffMs)
     }
@@ -115,8 +123,13 @@ export async function runTransaction<T>(
       if (needsCommit(txn)) await txn.commit()
       if (txn.callbacks && txn.phase === 'committed') await runCallbacks(txn)
       return result
-    } catch (error) {
-      if (txn.canEnd) await txn.abort()
+    } catch (thrown) {
+      let error = thrown
+      try {
+        if (txn.canEnd) await txn.abort()
+      } catch (abortError) {
+        error = abortError
+      }
       const backOffMs = (retries ??= new Retries(backend.scope, beginning, options)).after(txn, error)
       await (backOffMs < 1 ? nextTurn() : sleep(backOffMs))
     }

@@ -81,7 +81,7 @@ export class Session {
 
   get hasFailed(): boolean {
     stopIfHomeIsLost(this.engine.settings, this.engine.thread)
-    this.engine.thread.checkSupervisor()
+    this.engine.thread.checkOthers()
     return this.engine.thread.state === State.Failed
   }
 

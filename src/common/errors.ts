@@ -56,6 +56,10 @@ export function codeOf(error: unknown): string | undefined {
   return typeof code === 'string' ? code : undefined
 }
 
+/** It may come from any call, and says nothing about what was called. */
+export const isStackOverflow = (error: unknown): error is RangeError =>
+  error instanceof RangeError && error.message.includes('call stack')
+
 export function messageOf(error: unknown): string {
   const message = (error as { message?: unknown } | null | undefined)?.message
   return typeof message === 'string' ? message : String(error)

@@ -4,6 +4,7 @@ import { Serial } from '../../common/serial.js'
 import { StepMode, type Interrupt } from '../../runtime/memory/driver.js'
 import { restarted } from '../../runtime/memory/thread.js'
 import { Procedure, repeatable, type Outcome } from '../../runtime/memory/wait.js'
+import { Role } from '../../regions/txn/group-layout.js'
 import { unknownOutcome } from '../../regions/txn/group.js'
 import type { Txn, TxnSettings } from '../../regions/txn/txn.js'
 import { isRetryable, type AfterCommit, type BackendTransaction, type Phase } from '../backend.js'
@@ -44,6 +45,8 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
   private doom: { error: unknown } | undefined = undefined
   /** Made when an async operation first has to wait. */
   private queue: Serial | undefined
+  /** The last async operation that had to wait. */
+  private operation: Procedure<unknown> | undefined = undefined
   /** Who waits for it to end. */
   private watchers: Array<() => void> | undefined = undefined
 
@@ -189,7 +192,7 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
     try {
       this.client.engine.driver.call(abortStep, this, StepMode.Repeatable)
     } catch (error) {
-      if (codeOf(error) !== 'DB_RESTARTED') throw error
+      this.abortFailed(error)
     } finally {
       this.end('aborted')
     }
@@ -267,6 +270,7 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
       throw error
     }
     if (!(outcome instanceof Procedure)) return outcome
+    this.operation = outcome
     return client.await(outcome, this, this.signal).catch((error: unknown) => {
       this.noteFailure(error, txn.changeCount !== changeCount)
       throw error
@@ -277,14 +281,28 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
     const { client } = this
     this.phase = 'aborting'
     try {
-      client.engine.driver.sleeper.pollSoon()
+      this.wakeOperations()
       if (this.queue || this.children) await this.awaitOperations()
       await client.engine.driver.run(repeatable(() => abortStep(this)))
     } catch (error) {
-      if (codeOf(error) !== 'DB_RESTARTED') throw error
+      this.abortFailed(error)
     } finally {
       this.end('aborted')
     }
+  }
+
+  private wakeOperations(): void {
+    if (this.isBusy) this.client.engine.driver.sleeper.nudge(this.operation?.awaited)
+    if (this.children) for (const child of this.children) child.wakeOperations()
+  }
+
+  /**
+   * A restart has aborted it already. In a group, that may also have dropped commits which it had passed and read, so
+   * its caller must not go on with what it saw.
+   */
+  private abortFailed(error: unknown): void {
+    const mayHaveReadLostCommits = this.txn.isRepeatable && !this.parent && this.client.engine.group.role !== Role.None
+    if (codeOf(error) !== 'DB_RESTARTED' || mayHaveReadLostCommits) throw error
   }
 
   private preparation(xid: Uint8Array): () => Outcome<void> {
@@ -408,5 +426,7 @@ function commitStep({ client, txn }: ActiveTxn): Outcome<void> {
 }
 
 function abortStep({ client, txn }: ActiveTxn): Outcome<void> {
-  return new Procedure(client.engine.transactions.abort(surviving(client, txn)))
+  // A stack overflow may have struck after its commit, before this handle heard of that.
+  if (txn.isOpen) return new Procedure(client.engine.transactions.abort(surviving(client, txn)))
+  if (txn.epoch !== client.engine.thread.epoch) throw restarted()
 }

@@ -9,14 +9,15 @@ import { RetryHistory } from './retry-history.js'
 /** Begins the transactions of one environment handle. */
 export class TransactionStarter {
   private readonly client: EngineClient
-  private readonly firstStep = (beginning: Beginning): ActiveTxn => this.step(beginning, undefined)
+  private readonly beginStep = (beginning: Beginning): ActiveTxn => this.step(beginning, undefined, false)
+  private readonly firstStep = (beginning: Beginning): ActiveTxn => this.step(beginning, undefined, true)
 
   constructor(client: EngineClient) {
     this.client = client
   }
 
   begin(beginning: Beginning): ActiveTxn {
-    return this.client.engine.driver.call(this.firstStep, beginning, StepMode.Repeatable)
+    return this.client.engine.driver.call(this.beginStep, beginning, StepMode.Repeatable)
   }
 
   beginAttemptSync(beginning: Beginning, failed: ActiveTxn | undefined): ActiveTxn {
@@ -55,16 +56,16 @@ export class TransactionStarter {
 
   private stepAfter(failed: ActiveTxn): (beginning: Beginning) => ActiveTxn {
     const history = (failed.retryHistory ?? new RetryHistory(this.client.engine)).add(failed.txn)
-    return (beginning) => this.step(beginning, history)
+    return (beginning) => this.step(beginning, history, true)
   }
 
-  private step(beginning: Beginning, history: RetryHistory | undefined): ActiveTxn {
+  private step(beginning: Beginning, history: RetryHistory | undefined, isRepeatable: boolean): ActiveTxn {
     const { client } = this
     const { thread, transactions } = client.engine
     const parent = beginning.parent as ActiveTxn | undefined
     client.scope.checkOpen()
     checkEpoch(parent?.txn, thread.epoch)
-    const txn = transactions.begin(beginning.settings, parent?.txn, history?.earlier)
+    const txn = transactions.begin(beginning.settings, parent?.txn, history?.earlier, isRepeatable)
     const active = new ActiveTxn(parent?.client ?? client, txn, parent, beginning.signal)
     active.retryHistory = history
     return active

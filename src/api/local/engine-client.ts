@@ -1,3 +1,4 @@
+import { cached } from '../../common/lists.js'
 import type { Engine } from '../../engine/engine.js'
 import { StepMode, type Interrupt } from '../../runtime/memory/driver.js'
 import { nap } from '../../runtime/memory/region.js'
@@ -20,9 +21,8 @@ export class EngineClient {
   readonly engine: Engine
   readonly scope: HandleScope
   readonly open: Closable[] = []
-  /** How many calls wait under each signal. They share a listener, since Node warns of a leak past ten. */
-  private readonly signals = new Map<AbortSignal, number>()
-  private readonly wake = (): void => this.engine.driver.sleeper.pollSoon()
+  /** The calls that wait under each signal. They share a listener, since Node warns of a leak past ten. */
+  private readonly signals = new Map<AbortSignal, { procedures: Set<Procedure<unknown>>; wake: () => void }>()
 
   constructor(session: Session, scope: HandleScope) {
     this.session = session
@@ -52,8 +52,8 @@ export class EngineClient {
   await<T>(procedure: Procedure<T>, interrupt?: Interrupt, signal?: AbortSignal): Promise<T> {
     const { driver } = this.engine
     if (!signal) return driver.run(procedure, interrupt)
-    this.countListener(signal, 1)
-    return driver.run(procedure, interrupt).finally(() => this.countListener(signal, -1))
+    const stopListening = this.listen(signal, procedure)
+    return driver.run(procedure, interrupt).finally(stopListening)
   }
 
   /** An interrupt for a call outside any transaction: its signal, or this handle's closing. */
@@ -86,14 +86,19 @@ export class EngineClient {
     last.place = closable.place
   }
 
-  private countListener(signal: AbortSignal, change: number): void {
-    const count = (this.signals.get(signal) ?? 0) + change
-    if (count > 0) {
-      this.signals.set(signal, count)
-      signal.addEventListener('abort', this.wake)
-    } else {
+  private listen(signal: AbortSignal, procedure: Procedure<unknown>): () => void {
+    const { procedures, wake } = cached(this.signals, signal, () => {
+      const procedures = new Set<Procedure<unknown>>()
+      const wake = (): void => procedures.forEach(({ awaited }) => this.engine.driver.sleeper.nudge(awaited))
+      signal.addEventListener('abort', wake)
+      return { procedures, wake }
+    })
+    procedures.add(procedure)
+    return () => {
+      procedures.delete(procedure)
+      if (procedures.size > 0) return
       this.signals.delete(signal)
-      signal.removeEventListener('abort', this.wake)
+      signal.removeEventListener('abort', wake)
     }
   }
 }

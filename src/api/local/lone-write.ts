@@ -35,7 +35,7 @@ class LoneWrite<T> {
     // A restart keeps every record that was appended, so a commit that got that far has happened.
     if (call.txn?.commitEnd) return checkFinal(call.txn)
     const earlier = call.txn && { age: call.txn.age, contested: call.txn.history.contested }
-    const txn = (call.txn = transactions.begin(loneSettings(this.client.scope), undefined, earlier))
+    const txn = (call.txn = transactions.begin(loneSettings(this.client.scope), undefined, earlier, true))
     let outcome: Outcome<T>
     try {
       outcome = this.step(call)

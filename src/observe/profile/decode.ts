@@ -17,6 +17,7 @@ const OUTCOMES: Partial<Record<Status, WaitOutcome>> = {
   [Status.Held]: 'granted',
   [Status.Waiting]: 'waiting',
   [Status.Deadlocked]: 'deadlock',
+  [Status.SiblingsDeadlocked]: 'deadlock',
   [Status.SelfDeadlocked]: 'deadlock',
   [Status.LockTimedOut]: 'timeout',
   [Status.TxnTimedOut]: 'timeout',
@@ -141,7 +142,10 @@ export class WaitDecoder {
     const [low = '', high] = [reader.text('latin1'), reader.text('latin1')]
     const describe = (): LockedObject => ({
       database: this.#decode(space, low).database,
-      key: kind === RangeKind.Scanned ? { from: this.#bound(space, low), to: this.#bound(space, high) } : null,
+      key:
+        kind === RangeKind.Scanned || high !== undefined
+          ? { from: this.#bound(space, low), to: this.#bound(space, high) }
+          : null,
     })
     return cached(this.#ranges, `${space} ${reader.words[record + WaitRecord.RangeSerial]}`, () => {
       if (kind === RangeKind.WriteIntent) return { object: this.#key(space, low) }

@@ -1,7 +1,6 @@
 import { invalid } from '../../common/errors.js'
 import { Entry, LockLimit, Partition, partitionOf, Status } from '../../regions/lock/lock-layout.js'
 import type { LockTable } from '../../regions/lock/lock-table.js'
-import { obstaclesOf } from '../../regions/lock/lock-waits.js'
 import { nowMs, wallClockMs } from '../../runtime/clock.js'
 import { Control, Counter } from '../../runtime/memory/control-layout.js'
 import { Counters } from '../../runtime/memory/counters.js'
@@ -119,7 +118,7 @@ export class RecordingControl {
   private linkBetween(entry: number, next: number): number | undefined {
     const { lockers, region } = this.table
     const lockerOf = (other: number): number => region.words[other + Entry.Locker]
-    const obstacles = obstaclesOf(this.table, entry)
+    const obstacles = this.table.conflicts.obstaclesOf(entry)
     const held = obstacles.filter((other) => region.words[other + Entry.Status] === Status.Held)
     return (
       held.find((other) => lockers.isSelfOrAncestor(lockerOf(other), lockerOf(next))) ??

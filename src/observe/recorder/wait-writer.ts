@@ -1,15 +1,14 @@
 import {
   Entry,
+  Interval,
   Locker,
-  lockerWord,
+  LockerFlag,
   LockWord,
-  Mode,
+  modeOfRange,
   Range,
-  RangeKind,
   RangeWait,
   Status,
 } from '../../regions/lock/lock-layout.js'
-import { sameObject } from '../../regions/lock/lock-name.js'
 import type { LockTable } from '../../regions/lock/lock-table.js'
 import type { Thread } from '../../runtime/memory/thread.js'
 import { ClaimRecord, NO_BYTES, Note, noteOf, WaitRecord, wordAfterBytes } from './recorder-layout.js'
@@ -65,15 +64,12 @@ export class WaitWriter {
     const others = this.others
     const locker = locks[entry + Entry.Locker]
     let sharer = 0
-    let isAhead = true
     others.length = this.holders = 0
     this.isUpgrade = false
-    for (let other = locks[table.bucketOf(locks[entry + Entry.Hash])]; other !== 0; other = locks[other + Entry.Next]) {
-      if (other === entry) isAhead = false
-      if (other === entry || !sameObject(locks, entry, other)) continue
-      const conflicts = table.conflicts(other, locker, locks[entry + Entry.Mode])
+    for (const other of table.conflicts.before(locks[entry + Entry.Queue], entry)) {
+      const conflicts = table.conflicts.between(other, locker, locks[entry + Entry.Mode])
       if (locks[other + Entry.Status] !== Status.Held) {
-        if (isAhead && conflicts && others.length - this.holders < WaitRecord.MaxQueued) others.push(other)
+        if (conflicts && others.length - this.holders < WaitRecord.MaxQueued) others.push(other)
       } else if (conflicts) {
         if (this.holders < WaitRecord.MaxHolders) this.addHolder(other)
       } else if (table.lockers.isSelfOrAncestor(locks[other + Entry.Locker], locker)) {
@@ -105,7 +101,7 @@ export class WaitWriter {
     words[record + WaitRecord.RangeKind] = locks[range + Range.Kind]
     words[record + WaitRecord.RangeSerial] = locks[name + RangeWait.Serial]
     // The scanner may be widening its range meanwhile, so a bound can be torn.
-    for (const block of [locks[range + Range.Low], locks[range + Range.High]]) {
+    for (const block of [locks[range + Interval.Low], locks[range + Interval.High]]) {
       const length = block === 0 ? NO_BYTES : Math.min(locks[block] >>> 0, maxBytes)
       end = this.copy(words, end, block + 1, length)
     }
@@ -124,7 +120,7 @@ export class WaitWriter {
     words[claim + ClaimRecord.Mode] = this.modeOf(entry)
     words[claim + ClaimRecord.Stack] = hasStack ? this.notes[note + Note.Stack] : 0
     let named = slot
-    while (named !== 0 && locks[lockerWord(named) + Locker.HasName] === 0) named = lockers.parentOf(named)
+    while (named !== 0 && !lockers.has(named, LockerFlag.HasName)) named = lockers.parentOf(named)
     const name = LockWord.LockerNames + named * Locker.NameWords
     return this.copy(words, claim + ClaimRecord.Size, name + 1, named === 0 ? NO_BYTES : locks[name])
   }
@@ -135,8 +131,7 @@ export class WaitWriter {
     const name = locks[entry + Entry.Name]
     if (locks[entry + Entry.Space] >= 0) return locks[entry + Entry.Mode]
     if (name !== entry + Entry.InlineName) return locks[name + RangeWait.Mode]
-    const kind = locks[locks[name + RangeWait.Range] + Range.Kind]
-    return kind === RangeKind.Scanned || kind === RangeKind.WholeRead ? Mode.Read : Mode.Write
+    return modeOfRange(locks, locks[name + RangeWait.Range])
   }
 
   private copy(words: Int32Array, to: number, from: number, lengthBytes: number): number {

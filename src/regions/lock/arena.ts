@@ -1,3 +1,4 @@
+import { ClowderError } from '../../common/errors.js'
 import type { Mutexes } from '../../runtime/memory/mutexes.js'
 import type { Region } from '../../runtime/memory/region.js'
 import { Entry, LockWord, PerThread, perThreadWord } from './lock-layout.js'
@@ -8,6 +9,9 @@ const MAX_KEPT_BY_THREAD = 4096
 /** A block is preceded by its size class and a link; two words keep it aligned for doubles. */
 const BLOCK_HEADER_WORDS = 2
 const SMALLEST_CLASS = 4
+
+export const regionFull = (): ClowderError =>
+  new ClowderError('ENOMEM', 'the lock table is full. Hold fewer locks at once, or lock shorter keys.')
 
 /** Hands out the lock region's entries, and blocks for what varies in size. Each returns 0 when the region is full. */
 export class Arena {

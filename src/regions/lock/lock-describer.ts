@@ -2,7 +2,19 @@ import { quote } from '../../common/printable.js'
 import { describeKey } from '../../common/codecs/index.js'
 import type { Thread } from '../../runtime/memory/thread.js'
 import type { LockMode } from '../../api/types/index.js'
-import { Entry, LockLimit, Mode, Range, RangeKind, RangeWait, Space, Status } from './lock-layout.js'
+import { MAX_OBSTACLES } from './conflicts.js'
+import {
+  Entry,
+  isWholeRange,
+  LockLimit,
+  modeOfRange,
+  type Mode,
+  Range,
+  RangeKind,
+  RangeWait,
+  Space,
+  Status,
+} from './lock-layout.js'
 import type { LockName } from './lock-name.js'
 import type { LockTable } from './lock-table.js'
 
@@ -22,6 +34,8 @@ interface Claim {
 /** How the layers above name a database's locks. */
 export interface LockNaming {
   databaseName(fileId: number): string
+  /** False if keys that are near each other have names that are not. */
+  isOrdered(fileId: number): boolean
   /** Decodes the name of a key lock. */
   key(fileId: number, name: Buffer): unknown
 }
@@ -90,7 +104,8 @@ export class LockDescriber {
     const slots = [...new Set((held.length > 0 ? held : entries).map((entry) => words[entry + Entry.Locker]))]
     if (slots.length === 0) return 'its holder has just let go'
     const names = slots.slice(0, MAX_HOLDERS_NAMED).map((slot) => this.locker(slot))
-    if (slots.length > MAX_HOLDERS_NAMED) names.push(`${slots.length - MAX_HOLDERS_NAMED} more`)
+    const others = slots.length >= MAX_OBSTACLES - 1 ? 'many' : slots.length - MAX_HOLDERS_NAMED
+    if (slots.length > MAX_HOLDERS_NAMED) names.push(`${others} more`)
     if (held.length === 0) return `${names.join(' and ')} ${slots.length > 1 ? 'are' : 'is'} queued for it first`
     return `${names.join(' and ')} ${slots.length > 1 ? 'hold' : 'holds'} ${this.holding(held[0])}`
   }
@@ -100,7 +115,8 @@ export class LockDescriber {
     if (words[entry + Entry.Space] >= 0) return 'it'
     const range = words[words[entry + Entry.Name] + RangeWait.Range]
     const kind = words[range + Range.Kind]
-    if (kind < RangeKind.WholeRead) return kind === RangeKind.Scanned ? 'a scanned range there' : 'it'
+    if (kind < RangeKind.SpanRead) return kind === RangeKind.Scanned ? 'a scanned range there' : 'it'
+    if (!isWholeRange(words, range)) return 'a range of keys there, in place of its many locks on single keys'
     return words[range + Range.Pending] === 0 ? 'the whole database' : 'the next turn at the whole database'
   }
 
@@ -110,9 +126,8 @@ export class LockDescriber {
     const name = words[entry + Entry.Name]
     if (space >= 0) return this.claimAt(space, words, name, words[entry + Entry.NameBytes], words[entry + Entry.Mode])
     if (name !== entry + Entry.InlineName) return this.wantAt(-space, words, name)
-    const kind = words[words[name + RangeWait.Range] + Range.Kind]
-    const mode = kind === RangeKind.Scanned || kind === RangeKind.WholeRead ? Mode.Read : Mode.Write
-    return this.claimOfMany(-space, kind >= RangeKind.WholeRead, mode)
+    const range = words[name + RangeWait.Range]
+    return this.claimOfMany(-space, isWholeRange(words, range), modeOfRange(words, range))
   }
 
   private wantAt(fileId: number, words: Int32Array, name: number): Claim {

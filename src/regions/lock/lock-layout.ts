@@ -1,14 +1,18 @@
 import { MAX_LOCKS } from '../../common/options/limits.js'
+import { fileSlotOf } from '../buffer/file-id.js'
 
 /**
- * The lock actor's region. A lock is an entry that carries its object's name. An object is no more than the entries
- * of one name in a hash chain, and the chain's order is the order of its queue.
+ * The lock actor's region. A lock is an entry that carries its object's name. An object with one lock is just that
+ * entry, in a hash chain. When a second arrives, a queue takes the entry's place there, with lists of holders and waiters.
  *
- * 1. A chain, and the status, mode, references and locker of its entries, change under the partition's mutex.
+ * 1. A chain, its queues, and the status, mode, references and locker of their entries change under the partition's mutex.
  * 2. Each entry is on one of its locker's two lists from its request until it is freed. The caller's own locks are
  *    on a list under the locker's mutex; a transaction's record locks on one that only the thread running it touches.
- * 3. Whoever ends a wait takes the entry out of its chain or grants it, then wakes its thread. Only that thread frees it.
- * 4. Mutexes are taken in the order: page latch, database or locker, partitions (ascending), gauge or arena.
+ * 3. Whoever ends a wait takes the entry out of its queue or grants it, then wakes its thread. Only that thread frees it.
+ * 4. A locker with a ticket has logged its commit. One that may pass ignores its record locks, and notes the ticket.
+ *    Commits become final in ticket order, so a later ticket's lock can stand in for an earlier one's of the same mode.
+ * 5. Mutexes are taken in the order: page latch, database or locker, partition, gauge or arena. Only the actor holds
+ *    several partitions at once.
  */
 export const enum LockLimit {
   Locks = MAX_LOCKS,
@@ -18,6 +22,8 @@ export const enum LockLimit {
   PartitionBits = 9,
   Partitions = 1 << PartitionBits,
   ObjectBytes = 65536,
+  /** The length of each thread's ring of waits that the actor should look at. */
+  Announcements = 128,
 }
 
 export const enum LockWord {
@@ -40,7 +46,8 @@ export const enum LockWord {
   Threads = 80,
   Partitions = Threads + 256 * 16,
   Databases = Partitions + 512 * 16,
-  Lockers = Databases + 4096 * 16,
+  Announcements = Databases + 4096 * 16,
+  Lockers = Announcements + 256 * LockLimit.Announcements,
   LockerNames = Lockers + LockLimit.LockerSlots * 16,
   Arena = LockerNames + LockLimit.LockerSlots * 32,
   Size = Arena + 48 * 1024 * 1024,
@@ -55,6 +62,8 @@ export const enum PerThread {
   FreeCount = 7,
   /** The entry on which the thread is parked, which freezes all of its async transactions too. */
   BlockedOn = 8,
+  /** How many waits it has put in its ring. It wraps round. */
+  Announced = 9,
   Size = 16,
 }
 
@@ -63,7 +72,7 @@ export const enum Partition {
   Mutex = 0,
   Buckets = 1,
   BucketMask = 2,
-  Entries = 3,
+  Objects = 3,
   Waiters = 4,
   InlineBuckets = 8,
   InlineMask = 7,
@@ -72,9 +81,20 @@ export const enum Partition {
 
 export const enum DatabaseLine {
   Mutex = 0,
-  Ranges = 1,
-  WholeLocks = 2,
-  Serial = 3,
+  /** These three are read without the mutex, so that a database with no such locks costs its users one load. */
+  ScanCount = 1,
+  SpanCount = 2,
+  GapCount = 3,
+  Serial = 4,
+  /** The roots of interval trees. A scan moves to the second when a writer finds that its owner has a ticket. */
+  Scans = 5,
+  CommittedScans = 6,
+  Intents = 7,
+  Spans = 8,
+  Gaps = 9,
+  /** Doubles: the latest ticket among the committed scans, and where the log ended when a gap last grew. */
+  ScanTicket = 10,
+  GapsGrewAt = 12,
   Size = 16,
 }
 
@@ -91,12 +111,23 @@ export const enum Locker {
   NextFree = 9,
   /** The thread whose end frees it. */
   Creator = 10,
-  HasName = 11,
+  Flags = 11,
+  /** Doubles: its place in the order of commits, once others may pass it, and the latest such that it has passed. */
+  Ticket = 12,
+  DependsOn = 14,
   Size = 16,
   NameWords = 32,
 }
 
+export const enum LockerFlag {
+  HasName = 1,
+  MayPass = 2,
+  /** It has begun to release its locks for good, and takes no more. Set under its mutex. */
+  IsEnding = 4,
+}
+
 export const enum Entry {
+  /** In its chain, or in its queue's list, which is a ring. */
   Next = 0,
   Hash = 1,
   Space = 2,
@@ -111,8 +142,11 @@ export const enum Entry {
   Generation = 10,
   /** The word at which the name starts: `InlineName`, or a block. */
   Name = 11,
-  InlineName = 12,
-  InlineNameBytes = 60,
+  /** 0 while it is alone on its object. */
+  Queue = 12,
+  InlineName = 13,
+  InlineNameBytes = 52,
+  Previous = 26,
   Thread = 27,
   /** For a waiter: its timeout, or 0 if its deadline is its transaction's. Once rejected: a block with the reason, or 0. */
   Detail = 28,
@@ -121,6 +155,21 @@ export const enum Entry {
   /** A double, on the `nowMs` clock. */
   DeadlineMs = 30,
   Size = 32,
+}
+
+/** It has an entry's size and place in a chain, with the same hash, space, status and generation, and a member's name. */
+export const enum Queue {
+  /** The first of each list. Holders in other modes come before the readers, who may be many. */
+  Holders = 4,
+  Waiters = 5,
+  HolderCount = 7,
+  /** A bit for each of `Counts` that is not 0. */
+  HeldModes = 8,
+  /** For reading and for writing, the holder with the latest ticket, or 0. */
+  Committed = 13,
+  /** Holders by mode. Modes 16 apart share a count, which makes it an upper bound. */
+  Counts = 16,
+  ModeMask = 15,
 }
 
 /** An entry's space is 0 for the caller's own objects, a file id for its keys, and that negated for its ranges. */
@@ -132,12 +181,18 @@ export const enum Status {
   Free,
   Held,
   Waiting,
-  /** The rest are out of their chain, and wait to be freed. */
+  /** Not a lock, but the head of an object's locks. */
+  Queue,
+  /** The rest are out of their queue, and wait to be freed. */
   Deadlocked,
+  /** In a cycle within one transaction tree. */
+  SiblingsDeadlocked,
   SelfDeadlocked,
   LockTimedOut,
   TxnTimedOut,
   Withdrawn,
+  /** A later commit's lock stands in for it. */
+  Superseded,
 }
 
 /** The first two of the default modes, and the only ones for records. */
@@ -146,17 +201,38 @@ export const enum Mode {
   Write = 1,
 }
 
-/** A block that describes a range lock. Its entry's name is the block's word and a serial number. */
-export const enum Range {
-  Next = 0,
-  Entry = 1,
-  Kind = 2,
-  /** A whole-database lock that still waits for the holders of keys. */
-  Pending = 3,
+/** A block that is a node of an interval tree. */
+export const enum Interval {
   /** Blocks with a length word and bytes: the first key inside, and the first outside or 0 for none. */
-  Low = 4,
-  High = 5,
-  Words = 6,
+  Low = 0,
+  High = 1,
+  Left = 2,
+  Right = 3,
+  /** The node of its subtree that ends last. */
+  Furthest = 4,
+  Priority = 5,
+  /** A double that orders nodes with the same start. */
+  Order = 6,
+  Words = 14,
+}
+
+/** An interval that is a range lock. Its entry's name is the block's word and a serial number. */
+export const enum Range {
+  Entry = 8,
+  Kind = 9,
+  /** A whole-database lock that still waits for the holders of keys. */
+  Pending = 10,
+  /** Which of its database's trees it is in. */
+  Tree = 11,
+}
+
+/** An interval in which every record is a tombstone. */
+export const enum Gap {
+  /** The transaction tree whose unfinished deletions it covers, or 0. */
+  Writer = 8,
+  /** Doubles: where that tree began, and how many writers had finished when the last of its other deletions had. */
+  First = 10,
+  Finished = 12,
 }
 
 /** The name of an entry that waits for a range. Only its first two words count as the name; the rest is for messages. */
@@ -172,12 +248,14 @@ export const enum RangeWait {
   WantsWhole = -2,
 }
 
+/** Prepared transactions store these numbers. */
 export const enum RangeKind {
   Scanned,
   /** A key whose writer waits for scanners; it keeps new ones from starving it. */
   WriteIntent,
-  WholeRead,
-  WholeWrite,
+  /** These stand for a lock on every key inside. One with no bounds locks the whole database, against scans too. */
+  SpanRead,
+  SpanWrite,
 }
 
 export const LOCK_REGION_WORDS: number = LockWord.Size
@@ -185,8 +263,22 @@ export const LOCK_REGION_WORDS: number = LockWord.Size
 export const lockerWord = (slot: number): number => LockWord.Lockers + slot * Locker.Size
 export const creatorOfLocker = (words: Int32Array, slot: number): number => words[lockerWord(slot) + Locker.Creator]
 export const perThreadWord = (slot: number): number => LockWord.Threads + slot * PerThread.Size
+export const databaseLine = (fileId: number): number => LockWord.Databases + fileSlotOf(fileId) * DatabaseLine.Size
+export const announcementWord = (slot: number, count: number): number =>
+  LockWord.Announcements + slot * LockLimit.Announcements + (count & (LockLimit.Announcements - 1))
 export const partitionOf = (hash: number): number =>
   LockWord.Partitions + (hash & (LockLimit.Partitions - 1)) * Partition.Size
+
+export const isWholeRange = (words: Int32Array, range: number): boolean =>
+  words[range + Range.Kind] >= RangeKind.SpanRead &&
+  words[range + Interval.High] === 0 &&
+  words[words[range + Interval.Low]] === 0
+
+/** What the holder of a range does with its keys. */
+export const modeOfRange = (words: Int32Array, range: number): Mode =>
+  words[range + Range.Kind] === RangeKind.Scanned || words[range + Range.Kind] === RangeKind.SpanRead
+    ? Mode.Read
+    : Mode.Write
 
 /** Readies a new region, or empties a used one for a new epoch. */
 export function clearLockMemory(buffer: SharedArrayBuffer, transactionSlotsUsed: number): void {

@@ -34,6 +34,11 @@ export class LockModes {
     return mode === Mode.Write ? (1 << Mode.Read) | (1 << Mode.Write) : 1 << Mode.Write
   }
 
+  /** For the caller's own objects. */
+  excludesAll(mode: number): boolean {
+    return this.masks[mode] >>> 0 === 2 ** this.count - 1
+  }
+
   indexOf(mode: LockMode): number {
     if (this.isCustom) {
       if (typeof mode === 'number' && Number.isInteger(mode) && mode >= 0 && mode < this.count) return mode

@@ -39,15 +39,6 @@ export class LockName {
   }
 }
 
-export function sameObject(words: Int32Array, a: number, b: number): boolean {
-  return (
-    words[a + Entry.Hash] === words[b + Entry.Hash] &&
-    words[a + Entry.Space] === words[b + Entry.Space] &&
-    words[a + Entry.NameBytes] === words[b + Entry.NameBytes] &&
-    sameWords(words, words[a + Entry.Name], words, words[b + Entry.Name], words[a + Entry.NameBytes])
-  )
-}
-
 function sameWords(a: Int32Array, aStart: number, b: Int32Array, bStart: number, lengthBytes: number): boolean {
   for (let word = 0; word * 4 < lengthBytes; word++) if (a[aStart + word] !== b[bStart + word]) return false
   return true

@@ -1,11 +1,13 @@
 import { MAX_LOCK_OBJECTS, MAX_LOCKS } from '../../common/options/limits.js'
-import { ClowderError } from '../../common/errors.js'
+import type { ClowderError } from '../../common/errors.js'
 import { Bell, Counter, Slot } from '../../runtime/memory/control-layout.js'
 import { Gauge } from '../../runtime/memory/gauge.js'
 import { Mutexes } from '../../runtime/memory/mutexes.js'
 import type { Region } from '../../runtime/memory/region.js'
 import type { Thread } from '../../runtime/memory/thread.js'
-import { Arena } from './arena.js'
+import { channelOf } from '../../runtime/memory/wait.js'
+import { Arena, regionFull } from './arena.js'
+import { Conflicts } from './conflicts.js'
 import {
   Entry,
   Locker,
@@ -15,12 +17,14 @@ import {
   Partition,
   partitionOf,
   PerThread,
+  Queue,
   RangeWait,
   Space,
   Status,
 } from './lock-layout.js'
 import { LockModes } from './lock-modes.js'
-import { LockName, sameObject } from './lock-name.js'
+import { LockName } from './lock-name.js'
+import { LockQueues } from './lock-queues.js'
 import { limitReached, Lockers } from './lockers.js'
 
 export interface LockSettings {
@@ -48,16 +52,20 @@ export interface Requester {
 
 /** What `request` returns in place of a wait, for a requester with `noWait`. */
 export const REFUSED = 0
-/** A partition asks for more buckets when it has this many entries for each. */
+/** A partition asks for more buckets when it has this many objects for each. */
 export const MAX_LOAD = 4
 
 /** Grants, queues and releases locks, on the caller's thread. `lock-layout.ts` has the invariants. */
 export class LockTable {
+  readonly settings: LockSettings
   readonly region: Region
+  readonly counters: Float64Array
   readonly mutexes: Mutexes
   readonly arena: Arena
   readonly lockers: Lockers
   readonly modes: LockModes
+  readonly queues: LockQueues
+  readonly conflicts: Conflicts
   readonly locks: Gauge
   readonly objects: Gauge
   /** Set it, then call `request`. */
@@ -66,11 +74,11 @@ export class LockTable {
   ignoresLimits = false
   /** Set whenever this thread grants a waiter its lock. */
   hasHandedOn = false
+  /** Counts this thread's requests that found another running transaction on their key or range. */
+  meetings = 0
 
   private readonly thread: Thread
   private readonly words: Int32Array
-  private readonly counters: Float64Array
-  private readonly settings: LockSettings
   private readonly recordLimits: Pick<LockSettings, 'maxLocks' | 'maxLockObjects'>
 
   constructor(region: Region, thread: Thread, settings: LockSettings) {
@@ -90,6 +98,8 @@ export class LockTable {
     const lockerGauge = gauge(LockWord.PeakLockers, PerThread.SpareLockers)
     this.lockers = new Lockers(region, this.mutexes, lockerGauge, thread.slot, settings.maxLockers)
     this.modes = new LockModes(settings.lockConflicts)
+    this.queues = new LockQueues(words)
+    this.conflicts = new Conflicts(words, this.modes, this.lockers, this.queues)
     this.thread = thread
     this.words = words
     this.counters = thread.counters
@@ -113,11 +123,8 @@ export class LockTable {
     observer?.requesting()
     this.counters[Counter.LockRequests]++
     this.mutexes.lock(partition)
-    const bucket = this.bucketOf(name.hash)
-    let entry = words[bucket]
-    while (entry !== 0 && !name.matches(words, entry)) entry = words[entry + Entry.Next]
-    const result =
-      entry === 0 ? this.add(bucket, requester.slot, mode, true) : this.join(bucket, entry, requester, mode)
+    const link = this.findName()
+    const result = words[link] === 0 ? this.addAlone(link, requester.slot, mode) : this.join(link, requester, mode)
     observer?.requested(result)
     this.mutexes.release(partition)
     return result
@@ -131,15 +138,16 @@ export class LockTable {
     const references = all ? words[entry + Entry.References] : 1
     this.counters[Counter.LockReleases] += references
     const isLast = (words[entry + Entry.References] -= references) === 0
-    if (isLast) this.remove(entry, Status.Free)
+    if (isLast && words[entry + Entry.Status] === Status.Held) this.remove(entry, Status.Free)
     this.mutexes.release(partition)
     if (isLast) this.free(entry)
   }
 
   /** Releases an entry, whether it is held, waiting or rejected. */
   discard(entry: number): void {
-    if (this.words[entry + Entry.Status] !== Status.Held && this.withdraw(entry) !== Status.Held) this.free(entry)
-    else this.release(entry, true)
+    const isGranted = (status: Status): boolean => status === Status.Held || status === Status.Superseded
+    if (isGranted(this.words[entry + Entry.Status]) || isGranted(this.withdraw(entry))) this.release(entry, true)
+    else this.free(entry)
   }
 
   /** Ends the entry's wait, if it still waits, and returns its status. */
@@ -152,17 +160,15 @@ export class LockTable {
     return status
   }
 
-  /** Passes a held lock from a child to its parent, which may let a sibling go on. */
-  passUp(entry: number, parent: number): void {
+  /** Passes a held lock from a child to its parent, which may let a sibling go on. Returns a request that still waits, or 0. */
+  passUp(entry: number, parent: number): number {
     const words = this.words
     const partition = partitionOf(words[entry + Entry.Hash])
     this.mutexes.lock(partition)
-    const twin = this.queueOf(entry).find(
-      (other) =>
-        words[other + Entry.Locker] === parent &&
-        words[other + Entry.Mode] === words[entry + Entry.Mode] &&
-        words[other + Entry.Status] === Status.Held,
-    )
+    const queue = words[entry + Entry.Queue]
+    const isTwin = (other: number): boolean =>
+      words[other + Entry.Locker] === parent && words[other + Entry.Mode] === words[entry + Entry.Mode]
+    const twin = queue === 0 ? undefined : this.conflicts.heldByLineOf(queue, parent).find(isTwin)
     if (twin !== undefined) {
       words[twin + Entry.References] += words[entry + Entry.References]
       this.remove(entry, Status.Free)
@@ -170,13 +176,36 @@ export class LockTable {
       words[entry + Entry.Locker] = parent
       this.lockers.unlink(entry)
       this.lockers.link(parent, listOf(words[entry + Entry.Space]), entry)
-      if (words[partition + Partition.Waiters] > 0) this.grantWaiters(entry)
+      if (queue !== 0) this.grantWaiters(queue)
     }
+    const waiter = queue && this.queues.first(queue, Queue.Waiters)
     this.mutexes.unlock(partition)
     if (twin !== undefined) this.free(entry)
+    return waiter
   }
 
-  /** Returns an entry that is out of its chain to the arena. */
+  /** For a lock in a queue whose locker has just got a ticket. Of a mode's committed locks, the queue keeps the latest. */
+  letPass(entry: number): void {
+    const { lockers, words } = this
+    const partition = partitionOf(words[entry + Entry.Hash])
+    this.mutexes.lock(partition)
+    const queue = words[entry + Entry.Queue]
+    const latest = queue + Queue.Committed + words[entry + Entry.Mode]
+    const other = words[latest]
+    const isLatest =
+      other === 0 || lockers.ticketOf(words[other + Entry.Locker]) <= lockers.ticketOf(words[entry + Entry.Locker])
+    if (isLatest) words[latest] = entry
+    if (other === 0) {
+      this.grantWaiters(queue)
+    } else {
+      const earlier = isLatest ? other : entry
+      words[earlier + Entry.Detail] = 0
+      this.remove(earlier, Status.Superseded)
+    }
+    this.mutexes.release(partition)
+  }
+
+  /** Returns an entry that is out of the table to the arena. */
   free(entry: number): void {
     const words = this.words
     this.lockers.unlink(entry)
@@ -197,33 +226,32 @@ export class LockTable {
     )
   }
 
-  /** The holders and waiters of the entry's object, the waiters in their order. */
-  queueOf(entry: number): number[] {
+  /** The word that points to the lone entry or the queue of `name`, or else the one at the end of its chain. */
+  findName(): number {
+    const { name, words } = this
+    let link = this.bucketOf(name.hash)
+    while (words[link] !== 0 && !name.matches(words, words[link])) link = words[link] + Entry.Next
+    return link
+  }
+
+  /** The lone entries and the queues. */
+  objectsOf(partition: number): number[] {
     const words = this.words
-    const queue = []
-    for (let other = words[this.bucketOf(words[entry + Entry.Hash])]; other !== 0; other = words[other + Entry.Next]) {
-      if (sameObject(words, entry, other)) queue.push(other)
+    const objects = []
+    const first = words[partition + Partition.Buckets]
+    for (let bucket = first; bucket <= first + words[partition + Partition.BucketMask]; bucket++) {
+      for (let object = words[bucket]; object !== 0; object = words[object + Entry.Next]) objects.push(object)
     }
-    return queue
+    return objects
   }
 
   entriesOf(partition: number): number[] {
-    const words = this.words
     const entries = []
-    const first = words[partition + Partition.Buckets]
-    for (let bucket = first; bucket <= first + words[partition + Partition.BucketMask]; bucket++) {
-      for (let entry = words[bucket]; entry !== 0; entry = words[entry + Entry.Next]) entries.push(entry)
+    for (const object of this.objectsOf(partition)) {
+      if (this.words[object + Entry.Status] !== Status.Queue) entries.push(object)
+      else for (const entry of this.queues.members(object)) entries.push(entry)
     }
     return entries
-  }
-
-  /** Whether `other`, held or queued earlier, stands in the way of this locker's request. */
-  conflicts(other: number, locker: number, mode: number): boolean {
-    const words = this.words
-    return (
-      (this.modes.conflictsOf(words[other + Entry.Space], mode) & (1 << words[other + Entry.Mode])) !== 0 &&
-      !this.lockers.isSelfOrAncestor(words[other + Entry.Locker], locker)
-    )
   }
 
   /** Ends a wait without the lock. `reason` is a block of text, or 0. */
@@ -232,73 +260,100 @@ export class LockTable {
     const thread = this.words[entry + Entry.Thread]
     this.endWait(entry, status)
     this.remove(entry, status)
-    this.thread.wake(thread)
+    this.thread.wake(thread, channelOfEntry(entry))
   }
 
-  /** Takes an entry out of its chain, and grants what that allows. */
-  remove(entry: number, status: Status): void {
+  /** Takes an entry out of the table, and grants what that allows. */
+  private remove(entry: number, status: Status): void {
     const words = this.words
-    const hash = words[entry + Entry.Hash]
-    const partition = partitionOf(hash)
-    let fellow = 0
-    let isOut = false
-    for (let link = this.bucketOf(hash), other; (other = words[link]) !== 0 && !(isOut && fellow !== 0);) {
-      if (other === entry) {
-        words[link] = words[entry + Entry.Next]
-        isOut = true
-      } else {
-        if (fellow === 0 && sameObject(words, entry, other)) fellow = other
-        link = other + Entry.Next
-      }
-    }
-    words[partition + Partition.Entries]--
+    const queue = words[entry + Entry.Queue]
     this.locks.lower()
-    if (fellow === 0) this.objects.lower()
-    else if (words[partition + Partition.Waiters] > 0) this.grantWaiters(fellow)
+    if (queue === 0) this.removeObject(entry)
+    else this.leaveQueue(queue, entry)
     if (status === Status.Free) words[entry + Entry.Status] = status
     else Atomics.store(words, entry + Entry.Status, status)
   }
 
-  /** The object exists already; `first` is its first entry. */
-  private join(bucket: number, first: number, requester: Requester, mode: number): number {
+  private leaveQueue(queue: number, entry: number): void {
+    const { queues } = this
+    if (this.words[entry + Entry.Status] === Status.Held) queues.removeHolder(queue, entry)
+    else queues.removeWaiter(queue, entry)
+    if (queues.renew(queue)) return this.grantWaiters(queue)
+    this.removeObject(queue)
+    this.words[queue + Entry.Status] = Status.Free
+    this.arena.freeEntry(queue)
+  }
+
+  private removeObject(object: number): void {
     const words = this.words
-    const { name } = this
-    const locker = requester.slot
-    let ownRead = 0
-    let ancestorHolds = false
-    let heldInTheWay = false
-    let queuedInTheWay = false
-    let last = first
-    for (let entry = first; entry !== 0; entry = words[entry + Entry.Next]) {
-      if (entry !== first && !name.matches(words, entry)) continue
-      last = entry
-      if (words[entry + Entry.Status] === Status.Waiting) {
-        queuedInTheWay ||= this.conflicts(entry, locker, mode)
-        continue
-      }
-      if (words[entry + Entry.Locker] === locker) {
-        const held = words[entry + Entry.Mode]
-        if (held === mode || (name.space !== Space.Own && held === Mode.Write)) return this.reference(entry)
-        if (name.space !== Space.Own) ownRead = entry
-      }
-      ancestorHolds ||= this.lockers.isSelfOrAncestor(words[entry + Entry.Locker], locker)
-      heldInTheWay ||= this.conflicts(entry, locker, mode)
+    const hash = words[object + Entry.Hash]
+    let link = this.bucketOf(hash)
+    while (words[link] !== object) link = words[link] + Entry.Next
+    words[link] = words[object + Entry.Next]
+    words[partitionOf(hash) + Partition.Objects]--
+    this.objects.lower()
+  }
+
+  /** The object exists already, at the word `link`. */
+  private join(link: number, requester: Requester, mode: number): number {
+    const words = this.words
+    const object = words[link]
+    if (words[object + Entry.Status] === Status.Queue) return this.joinQueue(object, requester, mode)
+    if (words[object + Entry.Locker] === requester.slot) {
+      if (this.name.space !== Space.Own && mode === Mode.Write) words[object + Entry.Mode] = mode
+      if (this.covers(object, mode)) return this.reference(object)
     }
-    if (!heldInTheWay && (ancestorHolds || !queuedInTheWay)) {
-      if (ownRead === 0) return this.add(bucket, locker, mode, false)
+    if (requester.noWait && this.conflicts.blocks(object, requester.slot, mode)) return REFUSED
+    const queue = this.arena.takeEntry()
+    if (queue === 0) throw this.unwind(partitionOf(this.name.hash), 0, regionFull())
+    this.queues.form(queue, link)
+    return this.joinQueue(queue, requester, mode)
+  }
+
+  private joinQueue(queue: number, requester: Requester, mode: number): number {
+    const { conflicts, queues, words } = this
+    const locker = requester.slot
+    const held = conflicts.heldByLineOf(queue, locker)
+    let ownRead = 0
+    for (const entry of held) {
+      if (words[entry + Entry.Locker] !== locker) continue
+      if (this.covers(entry, mode)) return this.reference(entry)
+      if (this.name.space !== Space.Own) ownRead = entry
+    }
+    // Those who wait may be waiting for this very locker or its ancestor, so it does not queue behind them.
+    const goesFirst = held.length > 0
+    if (!goesFirst && queues.hasRunningHolder(queue)) this.meetings++
+    const mustWait =
+      conflicts.anyHolderBlocks(queue, locker, mode) ||
+      (!goesFirst && conflicts.anyWaiterConflicts(queue, locker, mode))
+    if (mustWait && requester.noWait) return REFUSED
+    if (!mustWait) this.counters[Counter.LocksPassed] += conflicts.passed
+    if (!mustWait && ownRead !== 0) {
+      queues.removeHolder(queue, ownRead)
       words[ownRead + Entry.Mode] = mode
+      queues.addHolder(queue, ownRead)
       return this.reference(ownRead)
     }
-    if (requester.noWait) return REFUSED
-    const entry = this.add(ancestorHolds ? bucket : last + Entry.Next, locker, mode, false)
+    const entry = this.newEntry(queue, locker, mode)
+    if (!mustWait) {
+      queues.addHolder(queue, entry)
+      return entry
+    }
     words[entry + Entry.Status] = Status.Waiting
     words[entry + Entry.Thread] = this.thread.slot
     words[entry + Entry.QueuedAtMs] = 0
     this.region.doubles[(entry + Entry.DeadlineMs) >> 1] = Infinity
+    queues.addWaiter(queue, entry, goesFirst)
     this.countWaiter(entry, 1)
     this.counters[Counter.LockConflicts]++
-    if (name.space < 0) this.keepWholeName(entry)
+    if (this.name.space < 0) this.keepWholeName(entry)
     return -entry
+  }
+
+  /** Whether a lock of the requester's own makes another in this mode needless. */
+  private covers(entry: number, mode: number): boolean {
+    const held = this.words[entry + Entry.Mode]
+    return held === mode || (held === Mode.Write && this.name.space !== Space.Own)
   }
 
   /** For a range's waiter. If the region is full, messages go without its key. */
@@ -317,12 +372,21 @@ export class LockTable {
     return entry
   }
 
-  /** Makes a held entry for `name`, at the word `link` of its chain. */
-  private add(link: number, locker: number, mode: number, isNewObject: boolean): number {
+  private addAlone(link: number, locker: number, mode: number): number {
     const words = this.words
-    const { name } = this
-    const partition = partitionOf(name.hash)
-    const entry = this.allocate(partition, isNewObject)
+    const partition = partitionOf(this.name.hash)
+    const entry = (words[link] = this.newEntry(0, locker, mode))
+    words[entry + Entry.Next] = 0
+    if (++words[partition + Partition.Objects] === (words[partition + Partition.BucketMask] + 1) * MAX_LOAD) {
+      this.thread.ring(Slot.Locks, Bell.GrowTable)
+    }
+    return entry
+  }
+
+  /** Makes a held entry for `name`, which is not yet in the table. */
+  private newEntry(queue: number, locker: number, mode: number): number {
+    const { name, words } = this
+    const entry = this.allocate(partitionOf(name.hash), queue === 0)
     const nameWord = words[entry + Entry.Name]
     for (let word = 0; word * 4 < name.lengthBytes; word++) words[nameWord + word] = name.words[word]
     words[entry + Entry.Hash] = name.hash
@@ -332,12 +396,8 @@ export class LockTable {
     words[entry + Entry.Mode] = mode
     words[entry + Entry.Status] = Status.Held
     words[entry + Entry.References] = 1
-    words[entry + Entry.Next] = words[link]
-    words[link] = entry
+    words[entry + Entry.Queue] = queue
     this.lockers.link(locker, listOf(name.space), entry)
-    if (++words[partition + Partition.Entries] === (words[partition + Partition.BucketMask] + 1) * MAX_LOAD) {
-      this.thread.ring(Slot.Locks, Bell.GrowTable)
-    }
     return entry
   }
 
@@ -369,20 +429,18 @@ export class LockTable {
   }
 
   /** Grants from the front of the queue, up to the first waiter that still conflicts with a holder. */
-  private grantWaiters(fellow: number): void {
-    const words = this.words
-    const queue = this.queueOf(fellow)
-    const holders = queue.filter((entry) => words[entry + Entry.Status] === Status.Held)
-    for (const entry of queue) {
-      if (words[entry + Entry.Status] !== Status.Waiting) continue
-      const locker = words[entry + Entry.Locker]
-      if (holders.some((holder) => this.conflicts(holder, locker, words[entry + Entry.Mode]))) return
+  private grantWaiters(queue: number): void {
+    const { queues, words } = this
+    for (let entry; (entry = queues.first(queue, Queue.Waiters)) !== 0;) {
+      if (this.conflicts.anyHolderBlocks(queue, words[entry + Entry.Locker], words[entry + Entry.Mode])) return
       const thread = words[entry + Entry.Thread]
-      holders.push(entry)
       this.hasHandedOn = true
+      this.counters[Counter.LocksPassed] += this.conflicts.passed
       this.endWait(entry, Status.Held)
+      queues.removeWaiter(queue, entry)
+      queues.addHolder(queue, entry)
       Atomics.store(words, entry + Entry.Status, Status.Held)
-      this.thread.wake(thread)
+      this.thread.wake(thread, channelOfEntry(entry))
     }
   }
 
@@ -400,5 +458,5 @@ export class LockTable {
 const listOf = (space: number): Locker.OwnLocks | Locker.RecordLocks =>
   space === Space.Own ? Locker.OwnLocks : Locker.RecordLocks
 
-export const regionFull = (): ClowderError =>
-  new ClowderError('ENOMEM', 'the lock table is full. Hold fewer locks at once, or lock shorter keys.')
+/** Neighbouring entries get different channels. */
+export const channelOfEntry = (entry: number): number => channelOf(entry >> 5)

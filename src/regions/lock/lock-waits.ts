@@ -1,39 +1,38 @@
 import { ClowderError, invalid, type ErrorCode } from '../../common/errors.js'
 import { nowMs } from '../../runtime/clock.js'
 import { Bell, Counter, Slot } from '../../runtime/memory/control-layout.js'
+import { Spins } from '../../runtime/memory/pacing.js'
 import type { Thread } from '../../runtime/memory/thread.js'
 import { Wait } from '../../runtime/memory/wait.js'
 import type { LockDescriber } from './lock-describer.js'
-import { Entry, LockWord, partitionOf, PerThread, perThreadWord, Space, Status } from './lock-layout.js'
-import { REFUSED, type LockTable, type Requester } from './lock-table.js'
+import {
+  announcementWord,
+  Entry,
+  LockWord,
+  partitionOf,
+  PerThread,
+  perThreadWord,
+  Space,
+  Status,
+} from './lock-layout.js'
+import { channelOfEntry, REFUSED, type LockTable, type Requester } from './lock-table.js'
 import { WayOut } from './way-out.js'
 
 const CODES: Partial<Record<Status, ErrorCode>> = {
   [Status.Deadlocked]: 'DB_LOCK_DEADLOCK',
+  [Status.SiblingsDeadlocked]: 'DB_LOCK_DEADLOCK',
   [Status.SelfDeadlocked]: 'DB_SELF_DEADLOCK',
   [Status.LockTimedOut]: 'DB_LOCK_TIMEOUT',
   [Status.TxnTimedOut]: 'DB_LOCK_TIMEOUT',
 }
 
-const SPINS = 2500
-
 /** Why a request did not get its lock at once: something to wait for, or a refusal. */
 export type Obstacle = Wait | ClowderError
 
-/** The holders that a waiter conflicts with, and the waiters ahead of it. The caller holds the partition's mutex. */
-export function obstaclesOf(table: LockTable, entry: number): number[] {
-  const { words } = table.region
-  const queue = table.queueOf(entry)
-  const place = queue.indexOf(entry)
-  return queue.filter((other, index) =>
-    words[other + Entry.Status] === Status.Held
-      ? table.conflicts(other, words[entry + Entry.Locker], words[entry + Entry.Mode])
-      : index < place,
-  )
-}
-
 /** The caller's side of a request that was not granted at once. */
 export class LockWaits {
+  /** The errors that have broken a cycle within one transaction tree. */
+  readonly siblingDeadlocks = new WeakSet<object>()
   private readonly table: LockTable
   private readonly thread: Thread
   private readonly describer: LockDescriber
@@ -55,7 +54,7 @@ export class LockWaits {
    */
   isGrantedSoon(entry: number): boolean {
     const words = this.words
-    for (let spin = this.thread.parks ? SPINS : 0; spin > 0; spin--) {
+    for (let spin = this.thread.parks ? Spins.ForGrant : 0; spin > 0; spin--) {
       const status = Atomics.load(words, entry + Entry.Status)
       if (status !== Status.Waiting || words[LockWord.Waiters] > 1) return status === Status.Held
     }
@@ -77,6 +76,13 @@ export class LockWaits {
     return error
   }
 
+  /** What to throw in place of a wait that has turned out to be needless, so that the step runs again. */
+  overAtOnce(onEnd: (granted: boolean) => void): Wait {
+    const wait = new Wait(() => true)
+    wait.onReady = () => onEnd(true)
+    return wait
+  }
+
   private queued(entry: number, requester: Requester, onEnd: ((granted: boolean) => void) | undefined): Wait {
     const words = this.words
     const { lockers } = this.table
@@ -87,7 +93,7 @@ export class LockWaits {
     // Another call may release a granted lock, or end its locker, before this one hears of it.
     const isGone = (): boolean => words[entry + Entry.Generation] !== generation
     this.hasParked ||= blocks
-    this.announce(entry, requester, blocks)
+    this.beginWait(entry, requester, blocks)
 
     const end = (cancelled: boolean): void => {
       if (blocks) Atomics.store(words, this.blockedOn, 0)
@@ -97,6 +103,7 @@ export class LockWaits {
         if (lockers.idOf(requester.slot) !== lockerId) error = invalid(`locker ${lockerId} ended while it waited`)
       } else if (cancelled || words[entry + Entry.Status] !== Status.Held) {
         error = this.rejection(entry, isOwnLock ? WayOut.OwnLock : requester.wayOut)
+        if (words[entry + Entry.Status] === Status.SiblingsDeadlocked) this.siblingDeadlocks.add(error)
         // A lock that was granted just too late may have gained a reference for another call of the same locker.
         if (this.table.withdraw(entry) === Status.Held) this.table.release(entry, false)
         else this.table.free(entry)
@@ -106,13 +113,14 @@ export class LockWaits {
       if (error && !cancelled) throw error
     }
     const wait = new Wait(() => Atomics.load(words, entry + Entry.Status) !== Status.Waiting || isGone())
+    wait.channel = channelOfEntry(entry)
     wait.onReady = () => end(false)
     wait.cancel = () => end(true)
     return wait
   }
 
   /** Gives the entry its deadline, refuses a wait for one's own thread, and tells the actor if it has work. */
-  private announce(entry: number, requester: Requester, blocks: boolean): void {
+  private beginWait(entry: number, requester: Requester, blocks: boolean): void {
     const words = this.words
     const { mutexes, region } = this.table
     const now = nowMs()
@@ -128,25 +136,54 @@ export class LockWaits {
     }
     mutexes.unlock(partition)
     if (blocks) Atomics.store(words, this.blockedOn, entry)
-    // A cycle needs two waiters, and a deadline only matters if it comes before the actor's next look.
-    const mayDeadlock = Atomics.load(words, LockWord.Waiters) > 1
-    if (mayDeadlock || deadlineMs < region.doubles[LockWord.NextLookMs >> 1]) this.thread.ring(Slot.Locks, Bell.Detect)
+    const mayCloseCycle = blocks || this.table.lockers.mayBeAwaited(entry)
+    if (mayCloseCycle) this.announce(entry)
+    // A cycle needs two waiters. The actor's next look at them all is soon enough for any that no new wait closes.
+    const hasCompany = Atomics.load(words, LockWord.Waiters) > 1
+    const nextLookMs = region.doubles[LockWord.NextLookMs >> 1]
+    if (deadlineMs < nextLookMs && !mayCloseCycle) this.announce(entry)
+    if (deadlineMs < nextLookMs || (hasCompany && (mayCloseCycle || nextLookMs === Infinity))) {
+      this.thread.ring(Slot.Locks, Bell.Detect)
+    }
+  }
+
+  /** Puts a waiting request in this thread's ring, where the actor finds it when it is next rung. */
+  private announce(entry: number): void {
+    const word = perThreadWord(this.thread.slot) + PerThread.Announced
+    this.words[announcementWord(this.thread.slot, this.words[word])] = entry
+    Atomics.add(this.words, word, 1)
+  }
+
+  /** For a request whose obstacle has changed hands, which may close a cycle. */
+  searchAgainFrom(entry: number): void {
+    this.announce(entry)
+    if (this.table.waiters > 1) this.thread.ring(Slot.Locks, Bell.Detect)
   }
 
   private refuseSelfDeadlock(entry: number): void {
     const words = this.words
     const table = this.table
     const describer = this.describer
-    const own = obstaclesOf(table, entry).filter(
-      (other) =>
-        table.lockers.threadOf(words[other + Entry.Locker]) === this.thread.slot &&
-        table.conflicts(other, words[entry + Entry.Locker], words[entry + Entry.Mode]),
-    )
+    // Any that are further back are the actor's to find.
+    const own = table.conflicts
+      .obstaclesOf(entry)
+      .filter(
+        (other) =>
+          table.lockers.threadOf(words[other + Entry.Locker]) === this.thread.slot &&
+          table.conflicts.between(other, words[entry + Entry.Locker], words[entry + Entry.Mode]),
+      )
     if (own.length === 0) return
     const reason =
       `this blocking call would wait ${describer.request(entry)} for ever: ${describer.obstacles(own)}, ` +
       `and cannot go on while this thread is blocked.`
     table.reject(entry, Status.SelfDeadlocked, table.arena.storeText(reason))
+  }
+
+  /** The first few entries that conflict with a request for the table's name. The caller holds the partition's mutex. */
+  inTheWayOfName(locker: number, mode: number): number[] {
+    const { conflicts } = this.table
+    const object = this.words[this.table.findName()]
+    return object === 0 ? [] : conflicts.before(object).filter((entry) => conflicts.between(entry, locker, mode))
   }
 
   private rejection(entry: number, wayOut: string | undefined): ClowderError {
@@ -162,9 +199,7 @@ export class LockWaits {
     const partition = partitionOf(table.name.hash)
     this.thread.counters[Counter.LockNoWaits]++
     table.mutexes.lock(partition)
-    const others = table
-      .entriesOf(partition)
-      .filter((entry) => table.name.matches(this.words, entry) && table.conflicts(entry, locker, mode))
+    const others = this.inTheWayOfName(locker, mode)
     const request = this.describer.refusedRequest(table.name, mode)
     const obstacles = this.describer.obstacles(others)
     table.mutexes.unlock(partition)

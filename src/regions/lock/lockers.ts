@@ -1,8 +1,8 @@
 import { ClowderError } from '../../common/errors.js'
 import type { Gauge } from '../../runtime/memory/gauge.js'
 import type { Mutexes } from '../../runtime/memory/mutexes.js'
-import type { Region } from '../../runtime/memory/region.js'
-import { Entry, Locker, lockerWord, LockLimit, LockWord } from './lock-layout.js'
+import { fence, type Region } from '../../runtime/memory/region.js'
+import { Entry, Locker, LockerFlag, lockerWord, LockLimit, LockWord } from './lock-layout.js'
 
 export type LockList = Locker.OwnLocks | Locker.RecordLocks
 
@@ -42,7 +42,8 @@ export class Lockers {
     const locker = lockerWord(slot)
     words[locker + Locker.Parent] = parent
     words[locker + Locker.Thread] = words[locker + Locker.Creator] = this.threadSlot
-    words[locker + Locker.HasName] = name === undefined ? 0 : 1
+    words[locker + Locker.Flags] = name === undefined ? 0 : LockerFlag.HasName
+    this.doubles[(locker + Locker.Ticket) >> 1] = this.doubles[(locker + Locker.DependsOn) >> 1] = 0
     if (name !== undefined)
       this.region.writeText(LockWord.LockerNames + slot * Locker.NameWords, Locker.NameWords, name)
     this.doubles[(locker + Locker.Age) >> 1] = age
@@ -97,8 +98,59 @@ export class Lockers {
   }
 
   nameOf(slot: number): string | undefined {
-    if (this.words[lockerWord(slot) + Locker.HasName] === 0) return undefined
+    if (!this.has(slot, LockerFlag.HasName)) return undefined
     return this.region.readText(LockWord.LockerNames + slot * Locker.NameWords)
+  }
+
+  has(slot: number, flag: LockerFlag): boolean {
+    return (this.words[lockerWord(slot) + Locker.Flags] & flag) !== 0
+  }
+
+  set(slot: number, flag: LockerFlag): void {
+    this.words[lockerWord(slot) + Locker.Flags] |= flag
+  }
+
+  /** 0 until its commit is in the log. */
+  ticketOf(slot: number): number {
+    return this.doubles[(lockerWord(slot) + Locker.Ticket) >> 1]
+  }
+
+  setTicket(slot: number, ticket: number): void {
+    this.doubles[(lockerWord(slot) + Locker.Ticket) >> 1] = ticket
+  }
+
+  /** Whether the locker goes past the holder's record locks. If so, it now depends on the holder's commit. */
+  pass(locker: number, holder: number): boolean {
+    fence()
+    return this.passTicket(locker, this.ticketOf(holder))
+  }
+
+  passTicket(locker: number, ticket: number): boolean {
+    if (ticket === 0 || !this.has(locker, LockerFlag.MayPass)) return false
+    this.dependOn(locker, ticket)
+    return true
+  }
+
+  /** A locker makes one request for records at a time, so no two threads do this for it at once. */
+  dependOn(slot: number, ticket: number): void {
+    const word = (lockerWord(slot) + Locker.DependsOn) >> 1
+    if (ticket > this.doubles[word]) this.doubles[word] = ticket
+  }
+
+  /** The latest ticket that the locker or an ancestor has passed, or 0. */
+  dependencyOf(locker: number): number {
+    let ticket = 0
+    for (let slot = locker; slot !== 0; slot = this.parentOf(slot)) {
+      ticket = Math.max(ticket, this.doubles[(lockerWord(slot) + Locker.DependsOn) >> 1])
+    }
+    return ticket
+  }
+
+  /** Whether anyone may be waiting for the transaction tree, or the locker, that has made this request. */
+  mayBeAwaited(request: number): boolean {
+    const slot = this.words[request + Entry.Locker]
+    if (this.parentOf(slot) !== 0 || this.words[request + Entry.NextOfLocker] !== 0) return true
+    return this.first(slot, Locker.OwnLocks) + this.first(slot, Locker.RecordLocks) !== request
   }
 
   creatorOf(slot: number): number {
@@ -118,7 +170,7 @@ export class Lockers {
     this.words[lockerWord(slot) + Locker.Thread] = this.words[lockerWord(slot) + Locker.Creator] = threadSlot
   }
 
-  /** Whether `holder` is the locker or one of its ancestors, whose locks it may pass. */
+  /** Whether `holder` is the locker or one of its ancestors, whose locks never stand in its way. */
   isSelfOrAncestor(holder: number, locker: number): boolean {
     for (let slot = locker; slot !== 0; slot = this.parentOf(slot)) if (slot === holder) return true
     return false

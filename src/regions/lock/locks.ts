@@ -1,18 +1,23 @@
 import type { Region } from '../../runtime/memory/region.js'
 import type { Thread } from '../../runtime/memory/thread.js'
+import { Escalation } from './escalation.js'
 import { LockDescriber, type LockNaming } from './lock-describer.js'
 import { LockTable, type LockSettings } from './lock-table.js'
 import { LockWaits } from './lock-waits.js'
 import { OwnLocks } from './own-locks.js'
-import { RangeLocks } from './range-locks.js'
+import { Ranges } from './ranges.js'
 import { RecordLocks } from './record-locks.js'
+import { ScanLocks } from './scan-locks.js'
+import { SpanLocks } from './span-locks.js'
 
 /** One thread's parts of the lock manager, put together. */
 export class Locks {
   readonly table: LockTable
   readonly waits: LockWaits
   readonly describer: LockDescriber
-  readonly ranges: RangeLocks
+  readonly ranges: Ranges
+  readonly scans: ScanLocks
+  readonly spans: SpanLocks
   readonly records: RecordLocks
   readonly own: OwnLocks
 
@@ -20,8 +25,11 @@ export class Locks {
     this.table = new LockTable(region, thread, settings)
     this.describer = new LockDescriber(this.table, thread, naming)
     this.waits = new LockWaits(this.table, thread, this.describer)
-    this.ranges = new RangeLocks(this.table, this.waits)
-    this.records = new RecordLocks(this.table, this.waits, this.ranges)
+    this.ranges = new Ranges(this.table, this.waits)
+    this.spans = new SpanLocks(this.table, this.waits, this.ranges)
+    const escalation = new Escalation(this.table, this.ranges, this.spans, naming)
+    this.scans = new ScanLocks(this.table, this.ranges, this.spans, escalation)
+    this.records = new RecordLocks(this, escalation)
     this.own = new OwnLocks(this.table, this.waits, thread, settings.instance)
   }
 }

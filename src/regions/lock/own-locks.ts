@@ -2,7 +2,17 @@ import type { Bytes } from '../../common/bytes.js'
 import { invalid } from '../../common/errors.js'
 import type { Thread } from '../../runtime/memory/thread.js'
 import { Procedure, until, Wait, type Outcome, type Steps } from '../../runtime/memory/wait.js'
-import { Entry, Locker, LockLimit, partitionOf, PerThread, perThreadWord, Space, Status } from './lock-layout.js'
+import {
+  Entry,
+  Locker,
+  LockerFlag,
+  LockLimit,
+  partitionOf,
+  PerThread,
+  perThreadWord,
+  Space,
+  Status,
+} from './lock-layout.js'
 import type { LockTable, Requester } from './lock-table.js'
 import type { LockWaits } from './lock-waits.js'
 
@@ -92,9 +102,10 @@ export class OwnLocks {
     const table = this.table
     const partition = partitionOf(table.name.set(Space.Own, object.view, 0, object.length).hash)
     table.mutexes.lock(partition)
-    const held = table
-      .entriesOf(partition)
-      .filter((entry) => table.name.matches(this.words, entry) && this.isHeld(entry))
+    const found = this.words[table.findName()]
+    const isQueue = this.words[found + Entry.Status] === Status.Queue
+    const held = (found === 0 ? [] : isQueue ? table.queues.members(found) : [found])
+      .filter((entry) => this.isHeld(entry))
       .map((entry) => [entry, this.words[entry + Entry.Generation]])
     table.mutexes.unlock(partition)
     for (const [entry, generation] of held) this.put(entry, generation, true)
@@ -141,7 +152,7 @@ export class OwnLocks {
   private lockLocker(slot: number, id: number): void {
     const { lockers } = this.table
     lockers.lock(slot)
-    if (lockers.idOf(slot) === id) return
+    if (lockers.idOf(slot) === id && !lockers.has(slot, LockerFlag.IsEnding)) return
     lockers.unlock(slot)
     throw unknownLocker(id)
   }

@@ -120,9 +120,14 @@ export class Group {
     )
   }
 
-  /** The error for a commit that would block the event loop on which it is to be sent. */
+  /** Whether the current call blocks the event loop on which commits are to be sent. */
+  get blocksTransport(): boolean {
+    return this.thread.parks && this.words[GroupWord.TransportSlot] === this.thread.slot && this.role !== Role.None
+  }
+
+  /** The error for a commit that would do so. */
   selfDeadlock(): ClowderError | undefined {
-    if (!this.thread.parks || this.words[GroupWord.TransportSlot] !== this.thread.slot) return undefined
+    if (!this.blocksTransport) return undefined
     return new ClowderError(
       'DB_SELF_DEADLOCK',
       "a blocking commit would wait for the transport's send, which runs on this thread. Use the async call.",
@@ -140,9 +145,13 @@ export class Group {
     })
   }
 
+  hasAcknowledged(end: number): boolean {
+    return this.acknowledged >= end || this.waits === Waits.Nothing
+  }
+
   /** Waits until the log up to `end` is as safe on other sites as `acks` demands. */
   *awaitAcknowledgement(end: number): Steps<void> {
-    const isDone = (): boolean => this.acknowledged >= end || this.waits === Waits.Nothing
+    const isDone = (): boolean => this.hasAcknowledged(end)
     if (isDone()) return
     // The actor itself ends a send that takes too long.
     yield* until(this.waits === Waits.Sending ? new Wait(isDone, Topic.Group) : this.within(isDone))

@@ -1,5 +1,5 @@
 import { Bytes } from '../../common/bytes.js'
-import { Entry, Locker, Range, Status } from '../lock/lock-layout.js'
+import { Entry, Locker, Status } from '../lock/lock-layout.js'
 import type { Requester } from '../lock/lock-table.js'
 import type { Locks } from '../lock/locks.js'
 
@@ -14,7 +14,7 @@ const toText = (bytes: Bytes | undefined): string | undefined => bytes?.content(
 const fromText = (text: string): Bytes => Bytes.from(Buffer.from(text, 'base64'))
 
 /** All that a transaction holds, in groups of a record each. */
-export function saveLocks({ table, ranges: { list } }: Locks, slot: number): SavedLock[][] {
+export function saveLocks({ table, ranges }: Locks, slot: number): SavedLock[][] {
   const { words, bytes } = table.region
   const groups: SavedLock[][] = []
   let room = 0
@@ -25,7 +25,7 @@ export function saveLocks({ table, ranges: { list } }: Locks, slot: number): Sav
     if (words[entry + Entry.Status] !== Status.Held) continue
     const space = words[entry + Entry.Space]
     const start = words[entry + Entry.Name] * 4
-    const range = list.ofEntry(entry)
+    const range = ranges.ofEntry(entry)
     const lock: SavedLock =
       range === 0
         ? {
@@ -35,9 +35,9 @@ export function saveLocks({ table, ranges: { list } }: Locks, slot: number): Sav
           }
         : {
             fileId: -space,
-            kind: list.kindOf(range),
-            low: toText(list.bound(range, Range.Low))!,
-            high: toText(list.bound(range, Range.High)),
+            kind: ranges.kindOf(range),
+            low: toText(ranges.trees.low(range))!,
+            high: toText(ranges.trees.high(range)),
           }
     if (room <= 0) {
       groups.push([])
@@ -51,7 +51,7 @@ export function saveLocks({ table, ranges: { list } }: Locks, slot: number): Sav
 }
 
 /** For recovery, when the only other locks are those of other prepared transactions, which cannot conflict. */
-export function restoreLocks({ table, ranges: { list } }: Locks, slot: number, saved: SavedLock[]): void {
+export function restoreLocks({ table, ranges }: Locks, slot: number, saved: SavedLock[]): void {
   const requester: Requester = { slot, noWait: true, lockTimeoutMs: 0, deadlineMs: Infinity }
   table.ignoresLimits = true
   for (const lock of saved) {
@@ -61,7 +61,7 @@ export function restoreLocks({ table, ranges: { list } }: Locks, slot: number, s
       table.request(requester, lock.mode)
     } else {
       const high = lock.high === undefined ? undefined : fromText(lock.high)
-      list.guarded(lock.fileId, () => list.add(requester, lock.fileId, lock.kind, fromText(lock.low), high))
+      ranges.guarded(lock.fileId, () => ranges.add(slot, lock.fileId, lock.kind, fromText(lock.low), high))
     }
   }
   table.ignoresLimits = false

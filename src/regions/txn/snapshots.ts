@@ -10,6 +10,7 @@ export interface Snapshot {
   readonly unfinished: ReadonlyMap<number, number> | undefined
   /** Everything before this position is in the snapshot. */
   readonly oldestVisible: number
+  readonly finishedWriters: number
   /** Which log its positions are in. */
   readonly lineage: number
   /** For the list of open snapshots. */
@@ -38,7 +39,8 @@ export class Snapshots {
     this.thread = thread
   }
 
-  take(): Snapshot {
+  /** With a locker, it also has the commits that the locker depends on. */
+  take(locker = 0): Snapshot {
     const { writers } = this.table
     this.thread.harden()
     this.table.lock()
@@ -48,11 +50,19 @@ export class Snapshots {
     if (writers.count > 0) {
       unfinished = new Map<number, number>()
       for (const writer of writers.list()) {
-        unfinished.set(writer, writers.firstOf(writer))
+        if (locker === 0 || !writers.isPassedBy(locker, writer)) unfinished.set(writer, writers.firstOf(writer))
         oldestVisible = Math.min(oldestVisible, writers.firstOf(writer))
       }
     }
-    const snapshot: Snapshot = { end, unfinished, oldestVisible, lineage, older: this.newest, newer: undefined }
+    const snapshot: Snapshot = {
+      end,
+      unfinished,
+      oldestVisible,
+      finishedWriters: writers.finishedCount,
+      lineage,
+      older: this.newest,
+      newer: undefined,
+    }
     if (this.newest) this.newest.newer = snapshot
     this.oldest ??= snapshot
     this.newest = snapshot

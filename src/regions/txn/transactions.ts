@@ -1,15 +1,17 @@
-import { ClowderError } from '../../common/errors.js'
+import { ClowderError, codeOf } from '../../common/errors.js'
 import { nowMs } from '../../runtime/clock.js'
 import type { Locks } from '../lock/locks.js'
 import { Direction, LogReader } from '../log/log-reader.js'
 import type { Log } from '../log/log.js'
 import { CommitField, CommitFlag, RecordField, RecordType } from '../log/record-layout.js'
 import type { LogRecord } from '../log/record.js'
-import { Bell, Counter, Slot } from '../../runtime/memory/control-layout.js'
-import { LockWord } from '../lock/lock-layout.js'
-import { Stall } from '../../runtime/memory/observer.js'
+import { Counter } from '../../runtime/memory/control-layout.js'
+import { LockerFlag } from '../lock/lock-layout.js'
+import { Polls } from '../../runtime/memory/pacing.js'
+import { fence } from '../../runtime/memory/region.js'
 import type { Thread } from '../../runtime/memory/thread.js'
 import { perform, Procedure, Wait, type Outcome, type Steps } from '../../runtime/memory/wait.js'
+import { CommitQueue, unconfirmedRead, type Needs } from './commit-queue.js'
 import { Role, Waits } from './group-layout.js'
 import type { Group } from './group.js'
 import { QueueSignals } from './queue-signals.js'
@@ -36,6 +38,7 @@ const UNDO_BATCH = 32
 /** Begins, commits, aborts and prepares transactions, on the caller's thread. */
 export class Transactions {
   readonly table: TxnTable
+  readonly commits: CommitQueue
   readonly snapshots: Snapshots
   readonly queues: QueueSignals
   readonly everything: Visibility
@@ -49,6 +52,7 @@ export class Transactions {
 
   constructor(thread: Thread, log: Log, locks: Locks, group: Group, maxTransactions: number, undo: Undo) {
     this.table = new TxnTable(log, locks.table.lockers, thread, maxTransactions)
+    this.commits = new CommitQueue(this.table, locks.table.lockers, log, group, thread)
     this.snapshots = new Snapshots(this.table, group, thread)
     this.queues = new QueueSignals(this.table.region.words, thread)
     this.everything = new Visibility(this.table.writers, Sees.Everything)
@@ -62,9 +66,12 @@ export class Transactions {
     thread.onNewEpoch.push(() => this.reader.forget())
   }
 
-  begin(settings: TxnSettings, parent?: Txn, earlier?: Attempt): Txn {
+  /** `isRepeatable` says that the work has no effects outside the database, so that it may pass commits' locks. */
+  begin(settings: TxnSettings, parent?: Txn, earlier?: Attempt, isRepeatable = false): Txn {
     const slot = this.table.open(parent?.slot ?? 0, parent?.age ?? earlier?.age ?? 0, settings.name)
     const txn = this.adopt(slot, settings, parent)
+    txn.isRepeatable = parent ? parent.isRepeatable : isRepeatable && !this.group.blocksTransport
+    if (txn.isRepeatable && !settings.noWait) this.locks.table.lockers.set(slot, LockerFlag.MayPass)
     if (earlier) txn.history.contested = earlier.contested
     if (parent) (parent.children ??= new Set()).add(txn)
     this.thread.counters[Counter.Begins]++
@@ -81,7 +88,12 @@ export class Transactions {
     // Records from the master take no locks, so on a client only a snapshot is serializable.
     txn.isReplica = parent ? parent.isReplica : !this.group.mayWrite && txn.writer === 0
     if (settings.isolation === 'snapshot' || (txn.isReplica && settings.isolation === 'serializable')) {
-      txn.visibility = new Visibility(writers, Sees.Snapshot, parent?.visibility.snapshot ?? this.snapshots.take(), txn)
+      txn.visibility = new Visibility(
+        writers,
+        Sees.Snapshot,
+        parent?.visibility.snapshot ?? this.snapshots.take(slot),
+        txn,
+      )
     } else if (settings.isolation === 'readCommitted') {
       txn.visibility = new Visibility(writers, Sees.Committed, undefined, txn)
     } else {
@@ -110,7 +122,7 @@ export class Transactions {
 
   /** The caller releases the snapshot of the result. */
   takeSnapshot(txn?: Txn): Visibility {
-    return new Visibility(this.table.writers, Sees.Snapshot, this.snapshots.take(), txn)
+    return new Visibility(this.table.writers, Sees.Snapshot, this.snapshots.take(txn?.slot), txn)
   }
 
   /** The transaction tree's writer slot, taken with its first change. */
@@ -123,22 +135,33 @@ export class Transactions {
     return this.log.append(this.table.writers.chainWord(txn.root.writer))
   }
 
-  /** Its unresolved children commit first. */
+  /**
+   * Its unresolved children commit first. A commit that is safe at once ends in this step. Any other enters the commit
+   * queue in this step, since its committed work would be rolled back were the thread to die before the next.
+   */
   commit(txn: Txn): Outcome<void> {
+    const { commits, group } = this
+    const { lockers } = this.locks.table
     this.commitChildren(txn)
     if (txn.parent) return this.commitIntoParent(txn, txn.parent)
-    if (txn.writer === 0) return this.finish(txn, Counter.Commits)
-    if (this.group.role !== Role.None) return new Procedure(this.commitInGroup(txn))
-    this.log.draft.begin(RecordType.Commit, txn.writer).endCommit()
-    txn.commitEnd = this.append(txn) + CommitField.Size
+    const deadlock = txn.writer !== 0 && group.selfDeadlock()
+    if (deadlock) return new Procedure(this.refuseCommit(txn, deadlock))
+    const end = txn.writer === 0 ? 0 : this.logCommit(txn)
     const { durability } = txn.settings
-    if (durability === 'sync') {
-      // In this very step: were the thread to die before the next, its committed work would be rolled back.
-      this.table.markCommitting(txn.slot, txn.commitEnd)
-      return new Procedure(this.commitDurably(txn))
+    if (durability === 'write') this.log.write(end)
+    const isSafe = end === 0 || (durability !== 'sync' && group.hasAcknowledged(end))
+    if (isSafe && commits.isFinal(lockers.dependencyOf(txn.slot))) return this.finish(txn, Counter.Commits)
+    const needs = {
+      written: 0,
+      durable: durability === 'sync' ? end : 0,
+      acknowledged: group.role === Role.None ? 0 : end,
     }
-    if (durability === 'write') this.log.write(txn.commitEnd)
-    return this.finish(txn, Counter.Commits)
+    commits.enter(txn, needs)
+    if (!txn.isPrepared) this.locks.records.letPass(txn.slot)
+    // From here on any thread may release its locks.
+    fence()
+    lockers.setThread(txn.slot, 0)
+    return new Procedure(this.finishWhenSafe(txn, needs))
   }
 
   /** Plays the changes of the transaction and its children backward, then releases its locks. */
@@ -147,6 +170,7 @@ export class Transactions {
     const { root, changes } = txn
     root.revision++
     if (changes) {
+      if (changes.last !== 0) this.table.noteChildAbort()
       for (let count = 1; changes.last !== 0;) {
         changes.dropLast(yield* perform(() => this.undoAt(changes.last)))
         root.madeTombstones = true
@@ -160,7 +184,10 @@ export class Transactions {
       if (txn.isPrepared) yield* perform(() => this.log.makeDurable(end))
       if (this.group.role !== Role.None) this.group.ship()
     }
+    const dependency = txn.parent ? 0 : this.locks.table.lockers.dependencyOf(txn.slot)
     this.finish(txn, Counter.Aborts)
+    // Its caller may throw an error that tells what it has read.
+    yield* this.commits.awaitFinal(dependency)
   }
 
   /** Undoes a writer's whole chain and logs its end. Returns where that record ends. */
@@ -179,7 +206,7 @@ export class Transactions {
     const { draft } = this.log
     if (txn.isReplica) yield* perform(() => this.group.refuseWrite())
     const isShipped = this.group.role !== Role.None
-    const deadlock = isShipped && this.group.selfDeadlock()
+    const deadlock = this.group.selfDeadlock()
     if (deadlock) throw deadlock
     this.commitChildren(txn)
     const writer = this.writerOf(txn)
@@ -195,14 +222,20 @@ export class Transactions {
     txn.isPrepared = true
     this.releaseSnapshot(txn)
     if (isShipped) this.group.ship()
-    yield* this.awaitDurable(end)
-    if (isShipped) yield* this.group.awaitAcknowledgement(end)
+    yield* this.commits.awaitSafe({ written: 0, durable: end, acknowledged: 0 })
+    yield* this.group.awaitAcknowledgement(end)
+    yield* this.commits.awaitFinal(this.locks.table.lockers.dependencyOf(txn.slot))
   }
 
-  /** Ends a transaction whose outcome is in the log, unless another thread already does. */
-  finishSlot(slot: number, id: number, madeTombstones: boolean, outcome: Counter.Commits | Counter.Aborts): void {
-    if (!this.table.finish(slot, id, madeTombstones)) return
-    this.release(slot, outcome)
+  /** Releases the locks of a commit in the queue, if it is final and no other thread does. */
+  finishCommit(slot: number, id: number): void {
+    if (this.commits.claim(slot, id)) this.release(slot, Counter.Commits)
+  }
+
+  /** For a transaction whose thread has ended, once its changes are undone. */
+  finishOrphan(slot: number): void {
+    this.table.finish(slot, true)
+    this.release(slot, Counter.Aborts)
   }
 
   /** Recovery restores a chain that ends in `Prepare`. One that may be half undone must end in something else. */
@@ -225,39 +258,37 @@ export class Transactions {
     }
   }
 
-  private *commitDurably(txn: Txn): Steps<void> {
-    if (txn.settings.durability === 'sync') yield* this.awaitDurable(txn.commitEnd)
-    this.finish(txn, Counter.Commits)
-    // The actor may be finishing it instead. The caller must not go on while it still holds locks.
-    const isGone = (): boolean => this.locks.table.lockers.idOf(txn.slot) !== txn.id
-    while (!isGone()) yield Object.assign(new Wait(isGone), { deadlineMs: nowMs() + 1 })
+  /** Returns where the record ends. */
+  private logCommit(txn: Txn): number {
+    const { group } = this
+    txn.awaitsGroup = group.waits === Waits.OtherSites
+    this.log.draft.begin(RecordType.Commit, txn.writer, txn.awaitsGroup ? CommitFlag.AwaitsGroup : 0).endCommit()
+    txn.commitEnd = this.append(txn) + CommitField.Size
+    if (group.role !== Role.None) group.ship()
+    return txn.commitEnd
   }
 
-  private *awaitDurable(lsn: number): Steps<void> {
-    const startMs = this.thread.beginStall()
-    for (let wait; (wait = this.log.syncOrWait(lsn));) yield wait
-    this.thread.endStall(Stall.LogSync, startMs)
+  private *refuseCommit(txn: Txn, error: ClowderError): Steps<void> {
+    if (txn.isPrepared) this.locks.table.lockers.handOver(txn.slot, 0)
+    else yield* this.abort(txn)
+    throw error
   }
 
   /** If the group does not answer in time, the slot stays, with its locks, for the actor to finish when it does. */
-  private *commitInGroup(txn: Txn): Steps<void> {
-    const group = this.group
-    const deadlock = group.selfDeadlock()
-    if (deadlock) {
-      if (txn.isPrepared) this.locks.table.lockers.handOver(txn.slot, 0)
-      else yield* this.abort(txn)
-      throw deadlock
+  private *finishWhenSafe(txn: Txn, needs: Needs): Steps<void> {
+    const { lockers } = this.locks.table
+    try {
+      yield* this.commits.awaitSafe(needs)
+    } catch (error) {
+      throw txn.writer === 0 && codeOf(error) === 'DB_REP_UNKNOWN_OUTCOME' ? unconfirmedRead() : error
     }
-    txn.awaitsGroup = group.waits === Waits.OtherSites
-    this.log.draft.begin(RecordType.Commit, txn.writer, txn.awaitsGroup ? CommitFlag.AwaitsGroup : 0)
-    this.log.draft.endCommit()
-    const end = (txn.commitEnd = this.append(txn) + CommitField.Size)
-    this.table.markCommitting(txn.slot, end)
-    group.ship()
-    if (txn.settings.durability === 'write') this.log.write(end)
-    // Where it waits for other sites, the replication actor syncs the log while they sync theirs.
-    yield* group.awaitAcknowledgement(end)
-    yield* this.commitDurably(txn)
+    this.close(txn)
+    // The actor may be finishing it instead. The caller must not go on while it still holds locks.
+    for (this.finishCommit(txn.slot, txn.id); lockers.idOf(txn.slot) === txn.id; this.finishCommit(txn.slot, txn.id)) {
+      const wait = new Wait(() => lockers.idOf(txn.slot) !== txn.id)
+      wait.deadlineMs = nowMs() + Polls.UnannouncedMs
+      yield wait
+    }
   }
 
   private commitChildren(txn: Txn): void {
@@ -272,16 +303,21 @@ export class Transactions {
     parent.changes?.append(txn.changes!)
     this.locks.records.passToParent(txn.slot, parent.slot)
     this.finish(txn, Counter.Commits)
-    // Those who waited for the child now wait for its whole transaction tree, which may close a cycle.
-    if (this.locks.table.region.words[LockWord.Waiters] > 1) this.thread.ring(Slot.Locks, Bell.Detect)
   }
 
+  /** Ends a transaction that is not in the commit queue. */
   private finish(txn: Txn, outcome: Counter.Commits | Counter.Aborts): void {
+    const { lockers } = this.locks.table
+    this.close(txn)
+    if (txn.parent) lockers.dependOn(txn.parent.slot, lockers.dependencyOf(txn.slot))
+    if (txn.writer !== 0) this.table.finish(txn.slot, txn.madeTombstones)
+    this.release(txn.slot, outcome)
+  }
+
+  private close(txn: Txn): void {
     txn.isOpen = false
     txn.parent?.children!.delete(txn)
     this.releaseSnapshot(txn)
-    if (txn.writer === 0) this.release(txn.slot, outcome)
-    else this.finishSlot(txn.slot, txn.id, txn.madeTombstones, outcome)
   }
 
   private release(slot: number, outcome: Counter): void {

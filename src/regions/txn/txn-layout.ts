@@ -10,6 +10,8 @@ import { LogWord } from '../log/log-layout.js'
  *    past the position. So a commit becomes visible by one store, which comes before its locks are released.
  * 3. A writer's Last moves under the log's append mutex.
  * 4. No version at or after the oldest visible position, and no log record there, is removed.
+ * 5. A commit that is logged but not yet safe, or that depends on one, is in the commit queue, under the same mutex.
+ *    Its ticket is its place there. Commits become final in that order, and each needs all that those before it need.
  */
 export const enum TxnWord {
   Mutex = LogWord.Size,
@@ -19,22 +21,25 @@ export const enum TxnWord {
   FreeSlots = Mutex + 4,
   WritersUsed = Mutex + 5,
   WriterCount = Mutex + 6,
-  /**
-   * Doubles from here to `Pins`. Transactions and plain lockers draw their ids from one series, which orders their
-   * ages.
-   */
-  LastId = Mutex + 8,
-  LastTxnId = Mutex + 10,
-  /** No finished transaction has made a tombstone after this position. */
-  TombstonesUntil = Mutex + 12,
-  OldestVisible = Mutex + 16,
-  /** Snapshots whose oldest visible position is before this have been given up. */
-  ExpiredBelow = Mutex + 18,
-  CheckpointLsn = Mutex + 20,
-  CheckpointTimeMs = Mutex + 22,
-  LastIdBeforeRestart = Mutex + 26,
+  FirstCommit = Mutex + 7,
+  LastCommit = Mutex + 8,
+  /** Doubles from here to `ChildAborts`. The last tickets given out and made final, and what the last commit needs. */
+  LastTicket = Mutex + 10,
+  FinalTicket = Mutex + 12,
+  Needs = Mutex + 14,
+  /** The rest outlive a restart. Transactions and plain lockers draw ids from one series, which orders their ages. */
+  LastId = Mutex + 20,
+  LastTxnId = Mutex + 22,
+  WritersFinished = Mutex + 24,
+  TombstonesUntil = Mutex + 26,
+  OldestVisible = Mutex + 32,
+  ExpiredBelow = Mutex + 34,
+  CheckpointLsn = Mutex + 36,
+  CheckpointTimeMs = Mutex + 38,
+  LastIdBeforeRestart = Mutex + 40,
+  ChildAborts = Mutex + 42,
   /** For each thread, the oldest visible position of its snapshots, or 0. */
-  Pins = Mutex + 32,
+  Pins = Mutex + 48,
   Queues = Pins + 2 * 256,
   /** The writer slots in use come first, then the free ones. */
   WriterOrder = Queues + 32 * 16,
@@ -55,20 +60,31 @@ export const enum Writer {
   Last = 2,
   /** Its index in `WriterOrder`. */
   Place = 4,
+  /** A double: its locker's ticket. */
+  Ticket = 6,
   Size = 16,
 }
 
 export const enum TxnSlot {
   State = 0,
-  NextFree = 1,
+  /** Among the free slots, or in the commit queue. */
+  Next = 1,
   Writer = 2,
   /** A bit for each line of queues whose consumers must hear of its end. */
   QueueLines = 3,
-  /** Doubles. Where the log ended when it began, and where its commit record ends. */
+  /** Where the log ended when it began, and for a commit in the queue, what it needs. */
   BeginLsn = 4,
-  CommitEnd = 6,
+  Needs = 6,
+  MadeTombstones = 12,
   Size = 16,
   XidWords = 34,
+}
+
+/** Doubles: how far the log must be written, synced, and acknowledged by the replication group. */
+export const enum Need {
+  Written = 0,
+  Durable = 2,
+  Acknowledged = 4,
 }
 
 export const enum QueueLine {
@@ -86,8 +102,10 @@ export const enum TxnState {
   Free,
   Running,
   Prepared,
-  /** Its commit record is in the log. Whoever first sees that record safe may finish it. */
+  /** It is in the commit queue. Whoever first sees it safe makes it final. */
   Committing,
+  /** Readers see its changes. Its own thread releases its locks, or the actor does if that takes long. */
+  Final,
   Finishing,
 }
 

@@ -26,7 +26,7 @@ export class TxnTable {
 
   constructor(log: Log, lockers: Lockers, thread: Thread, maxTransactions: number) {
     this.region = log.region
-    this.writers = new Writers(this.region)
+    this.writers = new Writers(this.region, lockers)
     this.versions = new OldVersions(this.region, this.writers, thread)
     this.words = this.region.words
     this.doubles = this.region.doubles
@@ -96,7 +96,7 @@ export class TxnTable {
     }
     if (++words[TxnWord.Active] > words[TxnWord.PeakActive]) words[TxnWord.PeakActive]++
     let slot = words[TxnWord.FreeSlots]
-    if (slot !== 0) words[TxnWord.FreeSlots] = words[txnSlotWord(slot) + TxnSlot.NextFree]
+    if (slot !== 0) words[TxnWord.FreeSlots] = words[txnSlotWord(slot) + TxnSlot.Next]
     else slot = ++words[TxnWord.SlotsUsed]
     const id = restoredId || (this.doubles[TxnWord.LastTxnId >> 1] = ++this.doubles[TxnWord.LastId >> 1])
     const base = txnSlotWord(slot)
@@ -115,7 +115,7 @@ export class TxnTable {
     this.lock()
     this.lockers.close(slot)
     words[txnSlotWord(slot) + TxnSlot.State] = TxnState.Free
-    words[txnSlotWord(slot) + TxnSlot.NextFree] = words[TxnWord.FreeSlots]
+    words[txnSlotWord(slot) + TxnSlot.Next] = words[TxnWord.FreeSlots]
     words[TxnWord.FreeSlots] = slot
     words[TxnWord.Active]--
     this.unlock()
@@ -144,20 +144,27 @@ export class TxnTable {
     return writer
   }
 
-  /**
-   * Makes the transaction's changes final for readers. True if it falls to the caller to release its locks and
-   * close it; false if another thread has taken that on.
-   */
-  finish(slot: number, id: number, madeTombstones: boolean): boolean {
+  /** Ends a transaction that is not in the commit queue, for readers. Its locks and its slot are still to be freed. */
+  finish(slot: number, madeTombstones: boolean): void {
     this.lock()
-    const isOurs = this.lockers.idOf(slot) === id && this.stateOf(slot) !== TxnState.Finishing
-    if (isOurs) {
-      this.setState(slot, TxnState.Finishing)
-      if (this.writerOf(slot) !== 0) this.writers.close(this.writerOf(slot))
-      if (madeTombstones) this.versions.noteTombstones(this.log.end)
-    }
+    this.closeWriter(slot, TxnState.Finishing, madeTombstones)
     this.unlock()
-    return isOurs
+  }
+
+  /** The caller holds the mutex. */
+  closeWriter(slot: number, state: TxnState, madeTombstones: boolean): void {
+    this.setState(slot, state)
+    if (this.writerOf(slot) !== 0) this.writers.close(this.writerOf(slot))
+    if (madeTombstones) this.versions.noteTombstones(this.log.end)
+  }
+
+  /** Raised whenever a child has undone changes, which frees keys although their writer has not finished. */
+  get childAborts(): number {
+    return Atomics.load(this.words, TxnWord.ChildAborts)
+  }
+
+  noteChildAbort(): void {
+    Atomics.add(this.words, TxnWord.ChildAborts, 1)
   }
 
   stateOf(slot: number): TxnState {
@@ -178,17 +185,6 @@ export class TxnTable {
 
   beginLsnOf(slot: number): number {
     return this.doubles[(txnSlotWord(slot) + TxnSlot.BeginLsn) >> 1]
-  }
-
-  commitEndOf(slot: number): number {
-    return this.doubles[(txnSlotWord(slot) + TxnSlot.CommitEnd) >> 1]
-  }
-
-  /** From here on any thread may finish the commit, so it no longer depends on the caller's. */
-  markCommitting(slot: number, commitEnd: number): void {
-    this.doubles[(txnSlotWord(slot) + TxnSlot.CommitEnd) >> 1] = commitEnd
-    this.lockers.setThread(slot, 0)
-    Atomics.store(this.words, txnSlotWord(slot) + TxnSlot.State, TxnState.Committing)
   }
 
   markPrepared(slot: number, xid: Uint8Array): void {

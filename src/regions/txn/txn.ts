@@ -47,6 +47,8 @@ export class Txn implements RecordRequester {
   visibility = undefined as unknown as Visibility
   isOpen = true
   isPrepared = false
+  /** Its caller runs it again if need be, and shows nobody what it has read until it has ended. */
+  isRepeatable = false
   /** It began on a site that took no writes, so it reads a snapshot and may change nothing. */
   isReplica = false
   changeCount = 0

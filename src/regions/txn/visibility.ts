@@ -11,6 +11,7 @@ export const enum Sees {
 
 /** What visibility depends on in the transaction that reads. */
 export interface Reader {
+  readonly slot: number
   readonly root: { readonly writer: number }
   isSiblingsChange(lsn: number): boolean
 }
@@ -47,6 +48,9 @@ export class Visibility {
     }
     if (snapshot) return lsn >= Math.min(snapshot.end, snapshot.unfinished?.get(writer) ?? Infinity)
     if (!isUnfinished) return false
+    // The slot may have passed to another tree before its ticket was read, and then this one has finished.
+    if (this.txn && (this.writers.isPassedBy(this.txn.slot, writer) || this.writers.firstOf(writer) !== first))
+      return false
     this.hiddenWriter = writer
     this.hiddenFrom = first
     return true

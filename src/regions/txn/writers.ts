@@ -1,12 +1,15 @@
-import type { Region } from '../../runtime/memory/region.js'
+import { fence, type Region } from '../../runtime/memory/region.js'
+import type { Lockers } from '../lock/lockers.js'
 import { TxnWord, Writer, writerWord } from './txn-layout.js'
 
 /** The table of unfinished writers. The caller holds the transaction mutex to open, close or list them. */
 export class Writers {
   private readonly words: Int32Array
   private readonly doubles: Float64Array
+  private readonly lockers: Lockers
 
-  constructor(region: Region) {
+  constructor(region: Region, lockers: Lockers) {
+    this.lockers = lockers
     this.words = region.words
     this.doubles = region.doubles
   }
@@ -14,6 +17,35 @@ export class Writers {
   /** No record of the writer's present transaction tree is before this position. 0 if the slot is free. */
   firstOf(writer: number): number {
     return this.doubles[(writerWord(writer) + Writer.First) >> 1]
+  }
+
+  /** Whether the change with this stamp belongs to a transaction tree that has not finished. */
+  isUnfinished(lsn: number, writer: number): boolean {
+    const first = this.firstOf(writer)
+    return first !== 0 && lsn >= first
+  }
+
+  /** For an unfinished change: whether its commit is logged and the locker may read it without its lock, as its dependent. */
+  pass(locker: number, lsn: number, writer: number): boolean {
+    const ticket = this.ticketOf(writer)
+    fence()
+    return !this.isUnfinished(lsn, writer) || this.lockers.passTicket(locker, ticket)
+  }
+
+  /** Whether the locker depends on the writer's commit already, or on a later one. It then sees that commit too. */
+  isPassedBy(locker: number, writer: number): boolean {
+    const ticket = this.ticketOf(writer)
+    fence()
+    return ticket !== 0 && ticket <= this.lockers.dependencyOf(locker)
+  }
+
+  setTicket(writer: number, ticket: number): void {
+    this.doubles[(writerWord(writer) + Writer.Ticket) >> 1] = ticket
+  }
+
+  /** How many have ever finished. It tells whether a snapshot was taken after some moment. */
+  get finishedCount(): number {
+    return this.doubles[TxnWord.WritersFinished >> 1]
   }
 
   lastOf(writer: number): number {
@@ -57,11 +89,18 @@ export class Writers {
   }
 
   close(writer: number): void {
+    this.doubles[TxnWord.WritersFinished >> 1]++
+    fence()
     this.doubles[(writerWord(writer) + Writer.First) >> 1] = 0
     this.moveTo(writer, --this.words[TxnWord.WriterCount])
   }
 
+  private ticketOf(writer: number): number {
+    return this.doubles[(writerWord(writer) + Writer.Ticket) >> 1]
+  }
+
   private start(writer: number, first: number): void {
+    this.setTicket(writer, 0)
     this.setLast(writer, 0)
     this.doubles[(writerWord(writer) + Writer.First) >> 1] = first
   }

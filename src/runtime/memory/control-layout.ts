@@ -33,11 +33,22 @@ export const enum Gate {
   /** In a step that has changed nothing shared, so that the thread's death needs no recovery. */
   Reading = 1,
   Writing = 2,
+  /** Outside, after a stack overflow that may have left shared state half changed. Whoever sees it asks for a restart. */
+  Broken = 3,
 }
+
+export const isInsideGate = (gate: Gate): boolean => gate === Gate.Reading || gate === Gate.Writing
 
 export const enum Sleeper {
   Blocking = 1,
   Async = 2,
+}
+
+/** A wake-up names a channel, and only the waits on that channel are looked at. The first 32 are the topics' bits. */
+export const enum Channel {
+  All = 31,
+  FirstNumbered = 32,
+  Count = 4096,
 }
 
 /** Each group starts a cache line. */
@@ -50,8 +61,10 @@ export const enum ThreadWord {
   NodeThreadId = 20,
   /** Tells the slot's present member from all its others. 0 while it has none. */
   Ticket = 21,
-  Counters = 32,
-  Size = 160,
+  /** A bit for each channel that has been signalled since the thread last looked. */
+  Signals = 32,
+  Counters = Signals + Channel.Count / 32,
+  Size = Counters + 128,
 }
 
 export const enum Control {
@@ -61,6 +74,8 @@ export const enum Control {
   SlotsUsed = 2,
   /** Not 0 while a profile is recorded. */
   Profiling = 3,
+  /** 1 if the coming restart is for a caller's stack overflow, which does not count as a crash. */
+  Overflowed = 4,
   /** These two go on counting under the next supervisor. */
   LastEpoch = 6,
   LastTicket = 7,
@@ -92,6 +107,8 @@ export const enum Counter {
   Deadlocks,
   LockTimeouts,
   TxnTimeouts,
+  LocksPassed,
+  AdmissionWaits,
   PageHits,
   PageMisses,
   PagesRead,

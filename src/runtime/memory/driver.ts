@@ -1,6 +1,7 @@
-import { ClowderError, codeOf } from '../../common/errors.js'
+import { ClowderError, codeOf, isStackOverflow } from '../../common/errors.js'
 import { nowMs, setImmediate } from '../clock.js'
-import { Gate, State } from './control-layout.js'
+import { Gate, Slot, State } from './control-layout.js'
+import { EventLoop } from './pacing.js'
 import { Sleeper } from './sleeper.js'
 import { restarted, type Thread } from './thread.js'
 import { perform, Procedure, Wait, type Outcome, type Steps } from './wait.js'
@@ -23,9 +24,11 @@ export const enum StepMode {
 
 type Progress<T> = IteratorResult<Wait | undefined, T>
 
-/** How long async work may run on before timers and I/O get a turn. */
-const SLICE_MS = 1
-const CALLS_PER_CLOCK_READ = 32
+/**
+ * What a gate becomes when a stack overflow has kept its thread from leaving in good order. The code that applies this
+ * makes no call, since that would overflow again.
+ */
+const AFTER_OVERFLOW = [Gate.Outside, Gate.Outside, Gate.Broken, Gate.Broken]
 /** Unwinds an interrupted procedure. Its caller gets the interrupt's own reason instead. */
 const GAVE_UP = new ClowderError('EINVAL', 'the caller gave up waiting')
 
@@ -40,7 +43,7 @@ export class Driver {
   private readonly restart: Wait
   /** Actors read pages and sync the log themselves, although they await everything else. */
   private readonly doesOwnIo: boolean
-  private callsUntilClock = CALLS_PER_CLOCK_READ
+  private callsUntilClock: number = EventLoop.CallsPerClockRead
   private sliceStartMs = 0
   private nextTurn: Promise<void> | undefined = undefined
   private overdue = false
@@ -55,27 +58,37 @@ export class Driver {
   /** Runs the first step of an operation. If that does not finish it, the rest is a procedure that keeps `argument`. */
   attempt<A, T>(step: (argument: A) => Outcome<T>, argument: A, mode: StepMode, blocking = false): Outcome<T> {
     const thread = this.thread
-    if (!thread.enter(mode === StepMode.Read ? Gate.Reading : Gate.Writing)) {
-      return withMode(later(step, argument), step, argument, mode)
-    }
-    thread.parks = blocking
-    thread.doesOwnIo = blocking || this.doesOwnIo
-    let outcome: Outcome<T>
+    let outcome: Outcome<T> | undefined
     try {
-      outcome = step(argument)
+      if (!thread.enter(mode === StepMode.Read ? Gate.Reading : Gate.Writing)) {
+        return withMode(later(step, argument), step, argument, mode)
+      }
+      thread.parks = blocking
+      thread.doesOwnIo = blocking || this.doesOwnIo
+      try {
+        outcome = step(argument)
+      } catch (error) {
+        outcome = this.interrupted(error, step, argument)
+      }
+      if (outcome instanceof Procedure) withMode(outcome, step, argument, mode).epoch = thread.epoch
+      thread.leave()
+      return outcome
     } catch (error) {
-      outcome = this.interrupted(error, step, argument)
+      thread.gate[0] = AFTER_OVERFLOW[thread.gate[0]]
+      throw error
     }
-    thread.leave()
-    if (!(outcome instanceof Procedure)) return outcome
-    outcome.epoch = thread.epoch
-    return withMode(outcome, step, argument, mode)
   }
 
   /** Runs a whole operation, blocking. */
   call<A, T>(step: (argument: A) => Outcome<T>, argument: A, mode = StepMode.Once): T {
     const outcome = this.attempt(step, argument, mode, true)
-    return outcome instanceof Procedure ? this.block(outcome) : outcome
+    if (!(outcome instanceof Procedure)) return outcome
+    try {
+      return this.block(outcome)
+    } catch (error) {
+      if (!outcome.hasFailed) this.thread.gate[0] = Gate.Broken
+      throw error
+    }
   }
 
   /** Runs work to its end without blocking. It goes as far as it can before it returns. */
@@ -88,17 +101,19 @@ export class Driver {
         if (done) return value
         if (value === this.restart) {
           await this.sleeper.sleep(value, State.Restarting)
-        } else if (value) {
-          await this.sleeper.sleep(value, procedure.epoch, value.cancel && cancelled)
+        } else if (value && !value.meanwhile) {
+          await this.sleeper.sleep((procedure.awaited = value), procedure.epoch, value.cancel && cancelled)
           giveUp = value.cancel !== undefined && cancelled?.() === true
           if (giveUp) cancelled = undefined
         } else {
           giveUp = false
-          const turn = this.turnIfDue(CALLS_PER_CLOCK_READ / 4)
+          value?.meanwhile!()
+          const turn = this.turnIfDue(EventLoop.CallsPerClockRead / 4)
           if (turn) await turn
         }
       }
     } catch (error) {
+      if (!procedure.hasFailed) this.thread.gate[0] = Gate.Broken
       throw error === GAVE_UP ? interrupt?.reason : error
     }
   }
@@ -110,9 +125,9 @@ export class Driver {
   turnIfDue(weight = 1): Promise<void> | undefined {
     if (this.overdue) return this.nextTurn
     if ((this.callsUntilClock -= weight) > 0) return undefined
-    this.callsUntilClock = CALLS_PER_CLOCK_READ
+    this.callsUntilClock = EventLoop.CallsPerClockRead
     if (this.nextTurn) {
-      this.overdue = nowMs() - this.sliceStartMs > SLICE_MS
+      this.overdue = nowMs() - this.sliceStartMs > EventLoop.SliceMs
       return this.overdue ? this.nextTurn : undefined
     }
     this.sliceStartMs = nowMs()
@@ -130,42 +145,41 @@ export class Driver {
     for (;;) {
       const { done, value } = this.advance(procedure, true, false)
       if (done) return value
-      if (value) this.sleeper.park(value, this.stateAwaited(value, procedure))
+      if (value?.meanwhile) value.meanwhile()
+      else if (value) this.sleeper.park(value, value === this.restart ? State.Restarting : procedure.epoch)
     }
   }
 
-  private stateAwaited(wait: Wait, procedure: Procedure<unknown>): number {
-    return wait === this.restart ? State.Restarting : procedure.epoch
-  }
-
+  /** If it throws with the procedure not failed, the stack has overflowed, and what the procedure holds is stranded. */
   private advance<T>(procedure: Procedure<T>, blocking: boolean, giveUp: boolean): Progress<T> {
     const thread = this.thread
-    if (!thread.enter(Gate.Writing)) return { done: false, value: this.restart }
-    thread.parks = blocking
-    thread.doesOwnIo = blocking || this.doesOwnIo
-    thread.running = procedure
+    let progress: Progress<T>
     try {
+      if (!thread.enter(Gate.Writing)) return { done: false, value: this.restart }
+      thread.parks = blocking
+      thread.doesOwnIo = blocking || this.doesOwnIo
+      thread.running = procedure
       if ((procedure.epoch ||= thread.epoch) !== thread.epoch) startOver(procedure, thread.epoch)
-      return giveUp ? procedure.steps.throw(GAVE_UP) : procedure.steps.next()
+      progress = giveUp ? procedure.steps.throw(GAVE_UP) : procedure.steps.next()
     } catch (error) {
-      if (procedure.epoch === thread.epoch && this.isCutOff(error)) return { done: false, value: this.restart }
-      this.distrust(error)
-      throw error
-    } finally {
       thread.running = undefined
-      thread.leave()
+      if (procedure.epoch !== thread.epoch || !this.isCutOff(error)) {
+        this.leaveAfter(error)
+        procedure.hasFailed = true
+        throw error
+      }
+      progress = { done: false, value: this.restart }
     }
+    thread.running = undefined
+    thread.leave()
+    return progress
   }
 
   private interrupted<A, T>(error: unknown, step: (argument: A) => Outcome<T>, argument: A): Procedure<T> {
     if (error instanceof Wait) return later(step, argument, error)
     // It belongs to the epoch that is ending, so it will be dropped before its step can run again.
     if (this.isCutOff(error)) return later(step, argument)
-    try {
-      this.distrust(error)
-    } finally {
-      this.thread.leave()
-    }
+    this.leaveAfter(error)
     throw error
   }
 
@@ -174,9 +188,16 @@ export class Driver {
     return codeOf(error) === 'DB_RESTARTED' && this.thread.state !== this.thread.epoch
   }
 
-  /** An error that the engine did not mean, a stack overflow say, may have left a mutex held or a change half made. */
-  private distrust(error: unknown): void {
-    if (!(error instanceof ClowderError) && this.thread.isWriting) this.thread.requestRestart()
+  /** An error that the engine did not mean may have left a mutex held or a change half made. */
+  private leaveAfter(error: unknown): void {
+    const { thread } = this
+    if (error instanceof ClowderError || !thread.isWriting) return thread.leave()
+    if (thread.slot < Slot.FirstCaller || !isStackOverflow(error)) {
+      thread.requestRestart()
+      return thread.leave()
+    }
+    thread.gate[0] = Gate.Broken
+    thread.checkOthers()
   }
 }
 

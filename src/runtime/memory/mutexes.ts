@@ -1,15 +1,11 @@
 import { Counter } from './control-layout.js'
 import { Stall } from './observer.js'
+import { Naps, Spins } from './pacing.js'
 import { storeRelease } from './region.js'
 import type { Thread } from './thread.js'
 
 /** A mutex is one word: 0, or its owner's slot, with this bit set while others may be asleep on it. */
 const CONTENDED = 0x10000
-/** About as long as a small write to the log takes. Spinning longer starves a preempted owner of its core. */
-const SPINS = 600
-/** Each sleep is twice as long as the last, so that a wake-up which `release` has missed costs little. */
-const FIRST_SLEEP_MS = 0.5
-const LONGEST_SLEEP_MS = 32
 
 /** The mutexes of one region, as one thread uses them. Each acquisition counts as a wait or a nowait. */
 export class Mutexes {
@@ -75,16 +71,16 @@ export class Mutexes {
 
   private spinThenSleep(word: number): void {
     const words = this.words
-    for (let spin = 0; spin < SPINS; spin++) {
+    for (let spin = 0; spin < Spins.ForMutex; spin++) {
       if (Atomics.load(words, word) === 0 && Atomics.compareExchange(words, word, 0, this.slot) === 0) return
     }
-    for (let sleepMs = FIRST_SLEEP_MS; ;) {
+    for (let sleepMs: number = Naps.FirstForMutexMs; ;) {
       // A thread that has slept cannot know that it was the only one, so it keeps the bit set.
       const seen = Atomics.compareExchange(words, word, 0, this.slot | CONTENDED)
       if (seen === 0) return
       if (Atomics.compareExchange(words, word, seen, seen | CONTENDED) !== seen) continue
       if (Atomics.wait(words, word, seen | CONTENDED, sleepMs) !== 'timed-out') continue
-      if (sleepMs < LONGEST_SLEEP_MS) sleepMs *= 2
+      if (sleepMs < Naps.LongestForMutexMs) sleepMs *= 2
       else this.thread.throwIfStopped()
     }
   }

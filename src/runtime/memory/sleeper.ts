@@ -8,50 +8,60 @@ import {
   setTimeout,
   type Timer,
 } from '../clock.js'
-import { Sleeper as Sleeping, ThreadWord, threadWord, Topic } from './control-layout.js'
+import { MAX_TIMEOUT_MS } from '../../common/options/limits.js'
+import { Channel, Sleeper as Sleeping, ThreadWord, threadWord, Topic } from './control-layout.js'
+import { EventLoop, Polls, Spins } from './pacing.js'
 import type { Thread } from './thread.js'
 import type { Wait } from './wait.js'
 
-/** Most lock waits between busy threads end within this many looks, some 15 µs; a sleep and its wake-up cost 50. */
-const SPINS = 1000
-/** How often a waiting thread makes sure that there is still an engine to wait for. */
-const WATCH_MS = 100
-/**
- * A lone wait for the log is looked at on each turn of the event loop for this long, which a fast disk's sync fits in.
- */
-const TURNS_MS = 0.4
-/** After that has been in vain, this many waits sleep at once, so that a slow disk costs next to no CPU. */
-const SLEEPS_AFTER_VAIN_TURNS = 16
-const LONGEST_TIMER_MS = 2 ** 31 - 1
+/** A promise that sleeps. Those of one channel, or one topic, form a ring in the order of their arrival. */
+class Pending {
+  readonly wait: Wait
+  readonly state: number
+  readonly cancelled: (() => boolean) | undefined
+  readonly resolve: () => void
+  timer: Timer | undefined = undefined
+  isExpired = false
+  next: Pending | undefined = undefined
+  previous: Pending | undefined = undefined
 
-interface Pending {
-  wait: Wait
-  state: number
-  cancelled: (() => boolean) | undefined
-  expired: boolean
-  timer: Timer | undefined
-  resume: () => void
+  constructor(wait: Wait, state: number, cancelled: (() => boolean) | undefined, resolve: () => void) {
+    this.wait = wait
+    this.state = state
+    this.cancelled = cancelled
+    this.resolve = resolve
+  }
+
+  isOver(state: number): boolean {
+    return this.state !== state || this.isExpired || this.wait.ready() || this.cancelled?.() === true
+  }
+
+  resume(): void {
+    if (this.timer) clearTimeout(this.timer)
+    this.resolve()
+  }
 }
 
-const isOver = (pending: Pending, state: number): boolean =>
-  pending.state !== state || pending.expired || pending.wait.ready() || pending.cancelled?.() === true
-
-function resume(pending: Pending): void {
-  clearTimeout(pending.timer)
-  pending.resume()
-}
+/** Topics are bits, so their rings get keys that no channel has. */
+const ringOf = ({ topic, channel }: Wait): number => (topic === Topic.None ? channel : -topic)
 
 /**
- * Puts a thread to sleep, or one of its promises, until a `Wait` is ready or the engine's state changes.
+ * Puts a thread to sleep, or one of its promises, until a `Wait` is ready or the engine's state changes. A wake-up
+ * looks only at the waits of the channel that it names, so it costs the same however many others there are.
  *
  * No wake-up is lost: a sleeper declares itself, reads its wake word, and only then looks at what it waits for.
- * A waker publishes first, then raises that word, then looks for a sleeper.
+ * A waker publishes first, then signals the channel and raises that word, then looks for a sleeper.
  */
 export class Sleeper {
   private readonly thread: Thread
   private readonly words: Int32Array<SharedArrayBuffer>
   private readonly base: number
-  private pending: Pending[] = []
+  /** The first of each ring. */
+  private readonly rings = new Map<number, Pending>()
+  /** For each ring of a topic, so that a signal need not search the others. */
+  private readonly topics = new Set<Topic>()
+  private signalled: number[] = []
+  private wakesSeen = -1
   private listening = false
   private pollQueued = false
   private isTurning = false
@@ -59,58 +69,58 @@ export class Sleeper {
   private sleepsUntilTurns = 0
   /** Also what keeps the event loop alive while anything is pending: `Atomics.waitAsync` does not. */
   private watch: Timer | undefined = undefined
+  private readonly pollNow = (): void => {
+    this.pollQueued = false
+    this.poll()
+  }
 
   constructor(thread: Thread) {
     this.thread = thread
     this.words = thread.control.words
     this.base = threadWord(thread.slot)
-    thread.onOwnWake = () => this.pollSoon()
+    thread.onOwnWake = (channel) => this.pollSoon(channel)
   }
 
   park(wait: Wait, state: number): void {
     const words = this.words
     const base = this.base
-    for (let spin = 0; spin < SPINS; spin++) if (wait.ready()) return
+    for (let spin = 0; spin < Spins.BeforeParking; spin++) if (wait.ready()) return
     const topics = Atomics.or(words, base + ThreadWord.Topics, wait.topic)
     Atomics.or(words, base + ThreadWord.Sleepers, Sleeping.Blocking)
     for (;;) {
       const wakes = Atomics.load(words, base + ThreadWord.Wake)
       const leftMs = wait.deadlineMs - nowMs()
       if (leftMs <= 0 || wait.ready() || this.thread.state !== state) break
-      const result = Atomics.wait(words, base + ThreadWord.Wake, wakes, Math.min(leftMs, WATCH_MS))
-      if (result === 'timed-out') this.thread.checkSupervisor()
+      const result = Atomics.wait(words, base + ThreadWord.Wake, wakes, Math.min(leftMs, Polls.WatchMs))
+      if (result === 'timed-out') this.thread.checkOthers()
     }
     Atomics.and(words, base + ThreadWord.Sleepers, ~Sleeping.Blocking)
     Atomics.store(words, base + ThreadWord.Topics, topics)
   }
 
-  /** `cancelled` is looked at whenever the thread wakes; call `pollSoon` after making it true. */
+  /** Call `nudge` or `pollSoon` after making `cancelled` true. */
   sleep(wait: Wait, state: number, cancelled?: () => boolean): Promise<void> {
     return new Promise((resolve) => {
-      const pending: Pending = { wait, state, cancelled, expired: false, timer: undefined, resume: resolve }
+      const pending = new Pending(wait, state, cancelled, resolve)
       if (wait.deadlineMs !== Infinity) {
-        const leftMs = Math.min(Math.ceil(wait.deadlineMs - nowMs()), LONGEST_TIMER_MS)
-        pending.timer = setTimeout(
-          () => {
-            pending.expired = true
-            this.poll()
-          },
-          Math.max(leftMs, 0),
-        )
+        const leftMs = Math.min(Math.ceil(wait.deadlineMs - nowMs()), MAX_TIMEOUT_MS)
+        pending.timer = setTimeout(() => this.expire(pending), Math.max(leftMs, 0))
       }
-      const isLoneCommit = wait.topic === Topic.Log && this.pending.length === 0 && !this.isTurning
+      const isLoneCommit = wait.topic === Topic.Log && this.rings.size === 0 && !this.isTurning
       if (isLoneCommit && this.sleepsUntilTurns-- <= 0) this.lookEachTurn(pending)
       else this.add(pending)
     })
   }
 
-  pollSoon(): void {
-    if (this.pollQueued || this.pending.length === 0) return
-    this.pollQueued = true
-    queueMicrotask(() => {
-      this.pollQueued = false
-      this.poll()
-    })
+  /** Has this one wait looked at. */
+  nudge(wait: Wait | undefined): void {
+    if (wait) this.pollSoon(wait.topic === Topic.None ? wait.channel || Channel.All : 31 - Math.clz32(wait.topic))
+  }
+
+  pollSoon(channel: number = Channel.All): void {
+    if (this.rings.size === 0) return
+    if (this.signalled.at(-1) !== channel) this.signalled.push(channel)
+    this.queuePoll()
   }
 
   close(): void {
@@ -121,20 +131,20 @@ export class Sleeper {
   /** Ends every wait, and leaves the slot's words to the next that has the slot. */
   abandon(): void {
     this.isAbandoned = true
-    for (const pending of this.pending.splice(0)) resume(pending)
+    for (const ring of [...this.rings.keys()]) this.resumeRing(ring, () => true)
     this.close()
   }
 
   /** Spares the wake-up, which takes a third as long as such a sync, and still lets timers and I/O run. */
   private lookEachTurn(pending: Pending): void {
-    const untilMs = nowMs() + TURNS_MS
+    const untilMs = nowMs() + EventLoop.LookEachTurnMs
     const look = (): void => {
-      const isDone = isOver(pending, this.thread.state)
+      const isDone = pending.isOver(this.thread.state)
       const isLate = nowMs() > untilMs
-      if (!isDone && !isLate && this.pending.length === 0) return void setImmediate(look)
+      if (!isDone && !isLate && this.rings.size === 0) return void setImmediate(look)
       this.isTurning = false
-      this.sleepsUntilTurns = isDone || !isLate ? 0 : SLEEPS_AFTER_VAIN_TURNS
-      if (isDone) resume(pending)
+      this.sleepsUntilTurns = isDone || !isLate ? 0 : EventLoop.SleepsAfterVainTurns
+      if (isDone) pending.resume()
       else this.add(pending)
     }
     this.isTurning = true
@@ -142,40 +152,112 @@ export class Sleeper {
   }
 
   private add(pending: Pending): void {
-    if (this.isAbandoned) return resume(pending)
-    if (this.pending.push(pending) === 1) {
-      this.watch ??= setInterval(() => {
-        if (this.pending.length === 0) return
-        this.thread.checkSupervisor()
-        this.poll()
-      }, WATCH_MS)
-      this.watch.ref()
-      Atomics.or(this.words, this.base + ThreadWord.Sleepers, Sleeping.Async)
+    if (this.isAbandoned) return pending.resume()
+    const { topic } = pending.wait
+    if (topic !== Topic.None && !this.topics.has(topic)) {
+      this.topics.add(topic)
+      Atomics.or(this.words, this.base + ThreadWord.Topics, topic)
     }
-    Atomics.or(this.words, this.base + ThreadWord.Topics, pending.wait.topic)
-    if (!this.listening || isOver(pending, this.thread.state)) this.pollSoon()
+    if (this.rings.size === 0) this.startWatching()
+    this.link(pending)
+    if (pending.isOver(this.thread.state)) this.nudge(pending.wait)
+    else if (!this.listening) this.queuePoll()
+  }
+
+  private startWatching(): void {
+    this.watch ??= setInterval(() => {
+      if (this.rings.size === 0) return
+      this.thread.checkOthers()
+      this.pollSoon()
+    }, Polls.WatchMs)
+    this.watch.ref()
+    Atomics.or(this.words, this.base + ThreadWord.Sleepers, Sleeping.Async)
+  }
+
+  private expire(pending: Pending): void {
+    pending.isExpired = true
+    if (!pending.next) return
+    this.unlink(pending)
+    pending.resume()
+    this.queuePoll()
+  }
+
+  private link(pending: Pending): void {
+    const ring = ringOf(pending.wait)
+    const first = this.rings.get(ring)
+    if (!first) this.rings.set(ring, pending)
+    pending.next = first ?? pending
+    pending.previous = first?.previous ?? pending
+    pending.previous.next = pending.next.previous = pending
+  }
+
+  private unlink(pending: Pending): void {
+    const ring = ringOf(pending.wait)
+    const { next, previous } = pending
+    previous!.next = next
+    next!.previous = previous
+    pending.next = pending.previous = undefined
+    if (next === pending) this.rings.delete(ring)
+    else if (this.rings.get(ring) === pending) this.rings.set(ring, next!)
+  }
+
+  private resumeRing(ring: number, isOver: (pending: Pending) => boolean): void {
+    const first = this.rings.get(ring)
+    const last = first?.previous
+    for (let pending = first, next; pending; pending = next) {
+      next = pending === last ? undefined : pending.next
+      if (!isOver(pending)) continue
+      this.unlink(pending)
+      pending.resume()
+    }
+  }
+
+  private queuePoll(): void {
+    if (this.pollQueued) return
+    this.pollQueued = true
+    queueMicrotask(this.pollNow)
   }
 
   private poll(): void {
     if (this.isAbandoned) return
     const wakes = Atomics.load(this.words, this.base + ThreadWord.Wake)
-    const { state } = this.thread
-    this.pending = this.pending.filter((pending) => {
-      if (!isOver(pending, state)) return true
-      resume(pending)
-      return false
-    })
-    if (this.pending.length > 0) return this.listen(wakes)
+    if (wakes !== this.wakesSeen) this.collectSignals()
+    this.wakesSeen = wakes
+    const { signalled, thread } = this
+    const { state } = thread
+    const isOver = (pending: Pending): boolean => pending.isOver(state)
+    this.signalled = []
+    if (signalled.includes(Channel.All)) {
+      for (const ring of [...this.rings.keys()]) this.resumeRing(ring, isOver)
+    } else {
+      for (const channel of signalled) {
+        if (channel >= Channel.FirstNumbered) this.resumeRing(channel, isOver)
+        else for (const topic of this.topics) if (topic & (1 << channel)) this.resumeRing(-topic, isOver)
+      }
+    }
+    if (this.rings.size > 0) return this.listen(wakes)
     this.watch?.unref()
+    this.topics.clear()
     Atomics.store(this.words, this.base + ThreadWord.Topics, 0)
     // While the promise of an earlier `waitAsync` is unsettled, wakers must go on notifying it.
     if (!this.listening) Atomics.and(this.words, this.base + ThreadWord.Sleepers, ~Sleeping.Async)
   }
 
+  private collectSignals(): void {
+    const words = this.words
+    const first = this.base + ThreadWord.Signals
+    for (let index = 0; index < Channel.Count / 32; index++) {
+      if (words[first + index] === 0) continue
+      for (let bits = Atomics.exchange(words, first + index, 0); bits !== 0; bits &= bits - 1) {
+        this.signalled.push(32 * index + 31 - Math.clz32(bits & -bits))
+      }
+    }
+  }
+
   private listen(wakes: number): void {
     if (this.listening) return
     const { async, value } = Atomics.waitAsync(this.words, this.base + ThreadWord.Wake, wakes)
-    if (!async) return this.pollSoon()
+    if (!async) return this.queuePoll()
     this.listening = true
     void value.then(() => {
       this.listening = false

@@ -1,7 +1,8 @@
-import { ClowderError, messageOf } from '../../common/errors.js'
+import { ClowderError, isStackOverflow, messageOf } from '../../common/errors.js'
 import { nextTurn, nowMs } from '../clock.js'
 import {
   Bell,
+  Channel,
   Control,
   Counter,
   Gate,
@@ -30,6 +31,8 @@ export class Thread {
   readonly slot: number
   readonly control: Region
   readonly counters: Float64Array
+  /** Its gate word, for code that must not make a call because the stack has overflowed. */
+  readonly gate: Int32Array
   /** The epoch that this thread's private state belongs to. */
   epoch = 0
   /** Whether the current step may do I/O itself, where an async caller would hand it to an actor. */
@@ -43,7 +46,7 @@ export class Thread {
   /** The procedure whose step is running, if there is one. */
   running: Procedure<unknown> | undefined = undefined
   /** Set by the driver, so that waking oneself needs no trip through the kernel. */
-  onOwnWake: (() => void) | undefined = undefined
+  onOwnWake: ((channel: number) => void) | undefined = undefined
   /** Called after each long sleep. Says whether the supervisor's thread is still there. */
   supervisorIsAlive: () => boolean = () => true
   observer: Observer | undefined = undefined
@@ -62,6 +65,7 @@ export class Thread {
     // The replication actor outlives a restart and takes no part in recovery, so it waits as callers do.
     const recovers = slot < Slot.Replication || slot === Slot.Commits
     this.stateWord = recovers ? Control.ActorState : Control.CallerState
+    this.gate = new Int32Array(control, this.gateWord * 4, 1)
     this.counters = new Float64Array(control, (threadWord(slot) + ThreadWord.Counters) * 4, Counter.Max)
   }
 
@@ -93,6 +97,7 @@ export class Thread {
 
   /** False while the engine restarts. Throws if it has failed. */
   enter(gate: Gate): boolean {
+    if (this.words[this.gateWord] === Gate.Broken) this.restartAfterOverflow()
     Atomics.store(this.words, this.gateWord, gate)
     const state = loadAcquire(this.words, this.stateWord)
     return (state === this.epoch && state > 0) || this.enterNewState(state)
@@ -113,17 +118,32 @@ export class Thread {
 
   /** For loops that wait inside a step: whoever they wait for may be dead. */
   throwIfStopped(): void {
-    this.checkSupervisor()
+    this.checkOthers()
     const state = this.state
     if (state !== this.epoch) throw state === State.Failed ? this.failure() : restarted()
   }
 
-  checkSupervisor(): void {
+  /** For a thread that has waited long: looks for the faults that nobody announces. */
+  checkOthers(): void {
     if (!this.supervisorIsAlive()) this.fail('its supervisor thread has ended')
+    for (let slot = Slot.FirstCaller, end = this.slotsUsed; slot < end; slot++) {
+      const gate = threadWord(slot) + ThreadWord.Gate
+      if (Atomics.load(this.words, gate) !== Gate.Broken) continue
+      this.restartAfterOverflow()
+      Atomics.compareExchange(this.words, gate, Gate.Broken, Gate.Outside)
+    }
+  }
+
+  private restartAfterOverflow(): void {
+    const epoch = Atomics.load(this.words, Control.CallerState)
+    if (epoch > 0) Atomics.store(this.words, Control.Overflowed, 1)
+    // An earlier try may have run out of stack after it had changed the state.
+    this.requestRestart(Math.max(epoch, State.Restarting))
   }
 
   /** Stops the environment for good, in every thread. The first cause is the one that all report. */
   fail(cause: unknown): ClowderError {
+    if (this.slot >= Slot.FirstCaller && isStackOverflow(cause)) throw cause
     if (this.isRetired) return restarted()
     if (Atomics.compareExchange(this.words, Control.FailureClaimed, 0, 1) === 0) {
       this.control.writeText(Control.FailureText, Control.FailureTextWords, messageOf(cause))
@@ -140,9 +160,9 @@ export class Thread {
   }
 
   /** Asks the supervisor to recover in place, because shared state of this epoch can no longer be trusted. */
-  requestRestart(): void {
-    Atomics.compareExchange(this.words, Control.CallerState, this.epoch, State.Restarting)
-    Atomics.compareExchange(this.words, Control.ActorState, this.epoch, State.Restarting)
+  requestRestart(epoch = this.epoch): void {
+    Atomics.compareExchange(this.words, Control.CallerState, epoch, State.Restarting)
+    Atomics.compareExchange(this.words, Control.ActorState, epoch, State.Restarting)
     this.announceState()
   }
 
@@ -151,9 +171,10 @@ export class Thread {
     for (let slot = 1, end = this.slotsUsed; slot < end; slot++) this.wake(slot)
   }
 
-  wake(slot: number): void {
+  wake(slot: number, channel: number = Channel.All): void {
     const base = threadWord(slot)
-    if (slot === this.slot) return this.onOwnWake?.()
+    if (slot === this.slot) return this.onOwnWake?.(channel)
+    Atomics.or(this.words, base + ThreadWord.Signals + (channel >> 5), 1 << channel)
     Atomics.add(this.words, base + ThreadWord.Wake, 1)
     const sleepers = Atomics.load(this.words, base + ThreadWord.Sleepers)
     if (sleepers & (Sleeper.Blocking | Sleeper.Async)) Atomics.notify(this.words, base + ThreadWord.Wake)
@@ -164,7 +185,8 @@ export class Thread {
     // An atomic write, so that the loads below cannot pass the store of the news.
     Atomics.add(this.words, this.gateWord, 0)
     for (let slot = 1, end = this.slotsUsed; slot < end; slot++) {
-      if (Atomics.load(this.words, threadWord(slot) + ThreadWord.Topics) & topic) this.wake(slot)
+      if (Atomics.load(this.words, threadWord(slot) + ThreadWord.Topics) & topic)
+        this.wake(slot, 31 - Math.clz32(topic))
     }
   }
 

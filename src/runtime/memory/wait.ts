@@ -1,4 +1,9 @@
-import { Topic } from './control-layout.js'
+import { ClowderError } from '../../common/errors.js'
+import { Channel, Topic } from './control-layout.js'
+
+/** Any number may name a channel. Those that share one only wake each other for nothing. */
+export const channelOf = (number: number): number =>
+  Channel.FirstNumbered + (number % (Channel.Count - Channel.FirstNumbered))
 
 /**
  * What a step must wait for. A step that cannot go on throws one, holding no mutex or latch and having changed
@@ -6,6 +11,8 @@ import { Topic } from './control-layout.js'
  */
 export class Wait {
   readonly topic: Topic
+  /** For a wait with no topic: the channel on which its thread is woken. */
+  channel = 0
   /** Called outside the gate and often: it only reads shared words. */
   readonly ready: () => boolean
   /** On the `nowMs` clock. The step runs again then, ready or not. */
@@ -14,12 +21,24 @@ export class Wait {
   onReady: (() => void) | undefined = undefined
   /** Runs if the caller gives up. Waits without one, for a page or the log, always run to their end. */
   cancel: (() => void) | undefined = undefined
+  /** If set, there is nothing to sleep for: the driver runs this outside the gate, lets other work run, and goes on. */
+  meanwhile: (() => void) | undefined = undefined
 
   constructor(ready: () => boolean, topic = Topic.None) {
     this.ready = ready
     this.topic = topic
   }
 }
+
+/** A wait that only leaves the gate. `meanwhile` may be a caller's own code, but must not throw. */
+export function pause(meanwhile: () => void = () => {}): Wait {
+  const wait = new Wait(() => true)
+  wait.meanwhile = meanwhile
+  return wait
+}
+
+/** Whether the engine threw it on purpose, and so left shared state whole. */
+export const isIntended = (thrown: unknown): boolean => thrown instanceof Wait || thrown instanceof ClowderError
 
 /** Work of several steps. It yields what it waits for, or nothing to let other work run. */
 export type Steps<T> = Generator<Wait | undefined, T, void>
@@ -33,6 +52,9 @@ export class Procedure<T> {
   onDrop: Array<() => void> | undefined = undefined
   /** If set, a restart does not fail the procedure: the driver starts it over with this step. */
   firstStep: (() => Outcome<T>) | undefined = undefined
+  hasFailed = false
+  /** What its async caller last slept for. */
+  awaited: Wait | undefined = undefined
 
   constructor(steps: Steps<T>) {
     this.steps = steps

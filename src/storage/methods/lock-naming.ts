@@ -22,6 +22,8 @@ function keyOf(descriptor: Descriptor, name: Buffer): unknown {
 export const lockNaming = (files: FileTable): LockNaming => ({
   databaseName: (fileId) => databaseNameOf(files, fileId) ?? '(catalog)',
 
+  isOrdered: (fileId) => descriptorOf(files, fileId)?.type !== 'hash',
+
   key(fileId, name) {
     try {
       const descriptor = descriptorOf(files, fileId)

@@ -99,7 +99,7 @@ export class Queue implements KeyedMethod {
     const head = this.currentHead()
     for (let number = head.first(txn); number !== 0; number = head.skip(txn, number)) {
       const key = numberKey(number, call.key)
-      if (locks.ranges.hasRanges(fileId) && locks.ranges.isScanned(txn, fileId, key)) continue
+      if (locks.scans.exist(fileId) && locks.scans.isScanned(txn, fileId, key)) continue
       const entry = tryLock(locks, txn, fileId, key)
       if (entry !== REFUSED) return this.take(call, entry)
       // A holder that has committed is about to release its lock. Skipping its record would take records out of order.
@@ -203,7 +203,7 @@ export class Queue implements KeyedMethod {
 
   private isFinishing(slot: number): boolean {
     const isEnlisted = (this.signals.linesOf(slot) & (1 << this.line)) !== 0
-    return isEnlisted && this.storage.transactions.table.stateOf(slot) === TxnState.Finishing
+    return isEnlisted && this.storage.transactions.table.stateOf(slot) >= TxnState.Final
   }
 
   private currentHead(): QueueHead {

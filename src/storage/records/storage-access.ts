@@ -33,7 +33,7 @@ export class StorageAccess {
       this.writer.undo(change),
     )
     this.reader = new TreeReader(log, this.transactions.snapshots, thread)
-    this.scanner = new TreeScanner(this.reader, locks.ranges, this.transactions.table.writers)
+    this.scanner = new TreeScanner(this.reader, locks.scans, this.transactions.table.writers)
     this.writer = new TreeWriter(this.forest, locks, this.transactions)
   }
 }

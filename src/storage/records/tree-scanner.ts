@@ -1,7 +1,7 @@
 import { Bytes } from '../../common/bytes.js'
 import { corrupt } from '../../common/errors.js'
 import { sizeClassOf } from '../../regions/buffer/file-id.js'
-import type { RangeLocks } from '../../regions/lock/range-locks.js'
+import type { ScanLocks } from '../../regions/lock/scan-locks.js'
 import {
   childOf,
   countOf,
@@ -44,13 +44,13 @@ const enum Reach {
 /** Copies runs of records out of leaves. It holds nothing between steps: each one finds its place again by key. */
 export class TreeScanner {
   private readonly reader: TreeReader
-  private readonly ranges: RangeLocks
+  private readonly scans: ScanLocks
   private readonly writers: Writers
   private readonly next = new Bytes()
 
-  constructor(reader: TreeReader, ranges: RangeLocks, writers: Writers) {
+  constructor(reader: TreeReader, scans: ScanLocks, writers: Writers) {
     this.reader = reader
-    this.ranges = ranges
+    this.scans = scans
     this.writers = writers
   }
 
@@ -70,7 +70,7 @@ export class TreeScanner {
       if (reach === Reach.Stale) continue
       if (lockKey && txn?.locksReads) {
         const low = span.reverse && reach !== Reach.End ? next : span.low
-        this.ranges.cover(txn, tree.fileId, low, !span.reverse && reach !== Reach.End ? next : span.high)
+        this.scans.cover(txn, tree.fileId, low, !span.reverse && reach !== Reach.End ? next : span.high)
         if (hasRoot ? !tree.path.isLeafUnchanged() : tree.root !== 0) continue
       }
       this.pass(tree, span, reach)
@@ -170,9 +170,8 @@ export class TreeScanner {
   private needsLock({ txn, forUpdate }: Reading, lsn: number, writer: number, tag: number, isHidden: boolean): boolean {
     if (forUpdate && (tag !== Tag.Tombstone || isHidden)) return true
     if (!forUpdate && !txn!.locksReads) return false
-    const first = this.writers.firstOf(writer)
-    // A change of the reader's own transaction tree may be a sibling's.
-    return first !== 0 && lsn >= first && (writer !== txn!.root.writer || txn!.parent !== undefined)
+    if (!this.writers.isUnfinished(lsn, writer)) return false
+    return writer === txn!.root.writer ? txn!.isSiblingsChange(lsn) : !this.writers.pass(txn!.slot, lsn, writer)
   }
 
   private beyondNext(span: Span): Reach {

@@ -61,7 +61,7 @@ export class TreeWriter {
    */
   change(tree: Tree, txn: Txn, key: Bytes, value: DataView, valueStart: number, tag: number, rule: Rule): number {
     const { path, pool, log } = this.forest
-    const { ranges } = this.locks
+    const { scans } = this.locks
     log.recoveryLimit.admit()
     for (;;) {
       if (!tree.descend(key, false)) {
@@ -80,9 +80,9 @@ export class TreeWriter {
       }
       const writer = this.transactions.writerOf(txn)
       if (!this.latchWithRoom(tree, key, found, oldTag, tag)) continue
-      if (rule & Rule.Isolated && ranges.hasRanges(tree.fileId) && ranges.isScanned(txn, tree.fileId, key)) {
+      if (rule & Rule.Isolated && scans.exist(tree.fileId) && scans.isScanned(txn, tree.fileId, key)) {
         pool.unlatchUnchanged(frame)
-        ranges.passScanners(txn, tree.fileId, key)
+        scans.awaitScanners(txn, tree.fileId, key)
         continue
       }
       if (oldTag === Tag.Overflow) {

@@ -84,17 +84,19 @@ describe('a serializable scan', () => {
     expect(await second).toEqual(['a', 'b'])
   })
 
-  test.each(['itself', 'children'])('of many separate ranges, by %s, becomes one lock', async (by) => {
-    const env = await environmentWith()
+  test.each(['itself', 'children'])('of many separate ranges, by %s, merges them with their neighbours', async (by) => {
+    const env = await environmentWith({ maxLocks: 2000 })
     const db = await newDatabase(env)
     const parent = env.begin()
-    for (let key = 0; key < 1000; key++) {
-      const scan = (txn) => contentOf(db, { gte: key, lt: key + 0.5, txn })
+    for (let key = 0; key < 3000; key++) {
+      const tenant = key % 2 === 0 ? 'a' : 'c'
+      const scan = (txn) => contentOf(db, { gte: [tenant, key], lt: [tenant, key + 0.5], txn })
       if (by === 'itself') scan(parent)
       else env.transactionSync(scan, { parent })
     }
-    expect(env.lockStat().locks).toBeLessThan(300)
-    expect(lockedOf(env, db, [0, 999])).toEqual([0, 999])
+    expect(env.lockStat().locks).toBeLessThan(700)
+    const scanned = Array.from({ length: 300 }, (_, step) => [(7 * step) % 2 === 0 ? 'a' : 'c', 7 * step])
+    expect(lockedOf(env, db, [...scanned, ['b', 1], ['d', 1]])).toEqual(scanned)
     await parent.commit()
   })
 })
@@ -104,28 +106,44 @@ describe('escalation', () => {
     for (let key = 0; key < count; key++) db.putSync(key, 0, { txn })
   }
 
-  test('keeps writers and locking readers out, and lets plain readers in', async () => {
+  test('keeps writers and locking readers off its keys, and lets them have any that are not near', async () => {
     const env = await environmentWith()
     const db = await newDatabase(env, { old: 1 })
     const txn = env.begin()
     fill(db, txn, ESCALATION_LOCKS + 5000)
-    expect(env.lockStat().locks).toBeLessThan(ESCALATION_LOCKS + 10)
-    expect(await db.get('old')).toBe(1)
-    await expect(env.transaction((txn) => db.get('old', { txn }), { noWait: true })).rejects.toEqual(
-      coded('DB_LOCK_NOTGRANTED', /to read "old".*holds the whole database/),
+    expect(env.lockStat().locks).toBeLessThan(5200)
+    expect(await db.get(7)).toBeUndefined()
+    await expect(env.transaction((txn) => db.get(7000, { txn }), { noWait: true })).rejects.toEqual(
+      coded('DB_LOCK_NOTGRANTED', /to read 7000 .*holds a range of keys there/),
     )
-    const last = env.transaction((txn) => db.get(ESCALATION_LOCKS + 4999, { txn }))
+    const written = Array.from({ length: 2000 }, (_, step) => 10 * step)
+    expect(lockedOf(env, db, [-1, ...written, ESCALATION_LOCKS + 5000, 'old'])).toEqual(written)
+    const first = env.transaction((txn) => db.get(0, { txn }))
     await txn.abort()
-    expect(await last).toBeUndefined()
+    expect(await first).toBeUndefined()
   })
 
-  test('does not happen while another transaction is in the database', async () => {
+  test("leaves the prefix between two of its own free, and another's key among its own", async () => {
     const env = await environmentWith()
     const db = await newDatabase(env)
     const [small, huge] = [env.begin(), env.begin({ noWait: true })]
-    await db.get('mine', { txn: small })
-    fill(db, huge, ESCALATION_LOCKS + 100)
-    expect(lockedOf(env, db, ['mine', 'free', ESCALATION_LOCKS + 99])).toEqual(['mine', ESCALATION_LOCKS + 99])
+    await db.put(['a', 100.5], 1, { txn: small })
+    for (let key = 0; key < 2 * ESCALATION_LOCKS; key++)
+      for (const tenant of 'ac') db.putSync([tenant, key], 0, { txn: huge })
+    expect(env.lockStat().locks).toBeLessThan(ESCALATION_LOCKS + 5000)
+    db.putSync(['a', 100.5], 2, { txn: small })
+    expect(
+      lockedOf(env, db, [
+        ['a', 100],
+        ['a', 20_000],
+        ['b', 1],
+        ['c', 5],
+      ]),
+    ).toEqual([
+      ['a', 100],
+      ['a', 20_000],
+      ['c', 5],
+    ])
     await Promise.all([small.commit(), huge.commit()])
   })
 
@@ -137,9 +155,20 @@ describe('escalation', () => {
         for (const db of [data, index]) db.getSync(key, { txn })
         totals.getSync('count', { txn })
       }
-      expect(env.lockStat().locks).toBeLessThan(2 * ESCALATION_LOCKS + 10)
-      expect([data, index, totals].map((db) => lockedOf(env, db, ['other']).length)).toEqual([1, 1, 0])
+      expect(env.lockStat().locks).toBeLessThan(ESCALATION_LOCKS + 300)
+      expect([data, index, totals].map((db) => lockedOf(env, db, [5, 'other']))).toEqual([[5], [5], []])
     })
+  })
+
+  test('takes a hash database whole, but only when the table is getting full', async () => {
+    const env = await environmentWith({ maxLocks: 3 * ESCALATION_LOCKS })
+    const db = await newDatabase(env, {}, { type: 'hash' })
+    const txn = env.begin()
+    fill(db, txn, ESCALATION_LOCKS + 100)
+    expect(lockedOf(env, db, [5, 'other'])).toEqual([5])
+    fill(db, txn, 4 * ESCALATION_LOCKS)
+    expect(lockedOf(env, db, [5, 'other'])).toEqual([5, 'other'])
+    await txn.abort()
   })
 
   test("a parent's whole lock keeps its children in conflict, and absorbs their locks", async () => {

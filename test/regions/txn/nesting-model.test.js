@@ -90,8 +90,7 @@ class Game {
 
   scan(member, first) {
     const keys = KEYS.slice(KEYS.indexOf(first)).slice(0, 1 + this.draw(6))
-    const inherited = keys.filter((key) => member.parent && member.line.some(({ changes }) => changes.has(key)))
-    const isRefused = keys.some((key) => this.isTaken(member, inherited.includes(key) ? 'writes' : 'changes', key))
+    const isRefused = keys.some((key) => this.isTaken(member, 'changes', key))
     const bounds = { gte: first, lte: keys.at(-1), reverse: this.draw(2) === 0 }
     this.check(
       member,
@@ -100,7 +99,6 @@ class Game {
       this.contentFor(member, keys),
     )
     for (const key of keys) member.scanned.add(key)
-    for (const key of inherited) member.reads.add(key)
   }
 
   end(member, commits) {
@@ -132,7 +130,7 @@ class Game {
   }
 }
 
-test(`transaction trees of transactions lock, see and count as the model does (seed ${SEED})`, async () => {
+test(`transaction trees lock, see and count as the model does (seed ${SEED})`, async () => {
   const env = await environmentWith()
   const game = new Game(env, await newDatabase(env, {}, { pageSize: 512 }), randomIntegers(SEED))
   env.txnStat({ clear: true })

@@ -1,0 +1,67 @@
+/**
+ * How long threads spin, poll and nap. The figures rest on these costs: an atomic operation takes about 10 ns, a system
+ * call 2 to 3 µs, and a sleep with its wake-up 50 µs or more.
+ */
+
+/** How often a thread looks before it sleeps. */
+export const enum Spins {
+  /** About as long as a small write to the log takes. Spinning longer starves a preempted owner of its core. */
+  ForMutex = 600,
+  /** A latch is held for one change to a page. */
+  ForLatch = 1000,
+  /** Some 15 µs, within which most waits between busy threads end. */
+  BeforeParking = 1000,
+  /** About one short transaction. A lock that is granted by then costs no deadline and no call on the actor. */
+  ForGrant = 2500,
+}
+
+export const enum Naps {
+  /** A sleep for a mutex doubles from the first to the longest, so that a wake-up which `release` missed costs little. */
+  FirstForMutexMs = 0.5,
+  LongestForMutexMs = 32,
+  /** Latches wake nobody, so a thread that has spun in vain sleeps as briefly as the system allows. */
+  ForLatchMs = 0.05,
+  /** The longest pause before a transaction that has lost many times runs again. */
+  LongestBeforeRetryMs = 32,
+}
+
+export const enum Polls {
+  /** A waiting thread makes sure that there is still an engine to wait for. It also bounds any missed wake-up. */
+  WatchMs = 100,
+  /** For the short states that wake nobody when they end: a write to the log, or the actor's release of a commit's locks. */
+  UnannouncedMs = 1,
+  /** The actors' periodic work. Sooner would cost idle CPU; later would let tombstones and unsynced log pile up. */
+  TickMs = 100,
+  IdleTickMs = 500,
+}
+
+/** How async calls share their thread's event loop. */
+export const enum EventLoop {
+  /** How long calls that never wait may run on before timers and I/O get a turn. */
+  SliceMs = 1,
+  /** Reading the clock costs a tenth of a small call. */
+  CallsPerClockRead = 32,
+  /** A lone commit looks at the log on each turn for this long, which a fast disk's sync fits in. */
+  LookEachTurnMs = 0.4,
+  /** After that has been in vain, this many commits sleep at once, so that a slow disk costs next to no CPU. */
+  SleepsAfterVainTurns = 16,
+}
+
+export const enum CommitActor {
+  /** Callers that commit in a loop ring again within this time, so the thread spins for them. */
+  NextCommitMs = 0.15,
+  /** After a spin that caught no commit, this many groups go without one. */
+  GroupsAfterVainSpin = 8,
+  /** How long messages may wait while the thread spins from one group to the next. */
+  RunMs = 2,
+  /** How long a caller has to finish its own commit once that is safe. Its event loop may be frozen, and it holds locks. */
+  StrandedMs = 5,
+}
+
+export const enum LockActor {
+  /** A grant can close a cycle with no new wait to announce it, so the actor looks at all waiters this often. */
+  LookAgainMs = 50,
+  /** After such a look it rests this many times as long as the look took, so that thousands of waiters cost little. */
+  RestPerLook = 10,
+  LongestRestMs = 250,
+}
