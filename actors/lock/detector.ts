@@ -54,7 +54,7 @@ export class Detector {
       const partition = partitionOf(hash)
       if (words[partition + Partition.Waiters] === 0) continue
       table.mutexes.lock(partition)
-      for (const entry of table.entriesOf(partition)) {
+      for (const entry of table.chains.entriesOf(partition)) {
         const tree = lockers.rootOf(words[entry + Entry.Locker])
         if (words[entry + Entry.Status] === Status.Held) awaitedTrees.add(tree)
         else if (this.outlastsDeadline(entry, nowMs, verdict)) requests.push({ entry, tree })

@@ -1,5 +1,6 @@
 import { Entry, LockLimit, Partition, partitionOf } from '../../src/regions/lock/lock-layout.js'
-import { MAX_LOAD, type LockTable } from '../../src/regions/lock/lock-table.js'
+import { MAX_LOAD } from '../../src/regions/lock/lock-chains.js'
+import type { LockTable } from '../../src/regions/lock/lock-table.js'
 
 /** A step: gives more buckets to each partition whose chains have grown long. Returns how many it grew. */
 export function growTable(table: LockTable): number {
@@ -17,7 +18,7 @@ export function growTable(table: LockTable): number {
 
 function rehash(table: LockTable, partition: number): boolean {
   const { words } = table.region
-  const objects = table.objectsOf(partition)
+  const objects = table.chains.objectsOf(partition)
   const old = words[partition + Partition.Buckets]
   const count = 2 ** Math.ceil(Math.log2(objects.length + 1))
   const buckets = count > words[partition + Partition.BucketMask] + 1 ? table.arena.takeBlock(count) : 0
@@ -26,7 +27,7 @@ function rehash(table: LockTable, partition: number): boolean {
   words[partition + Partition.Buckets] = buckets
   words[partition + Partition.BucketMask] = count - 1
   for (const object of objects) {
-    const bucket = table.bucketOf(words[object + Entry.Hash])
+    const bucket = table.chains.bucketOf(words[object + Entry.Hash])
     words[object + Entry.Next] = words[bucket]
     words[bucket] = object
   }

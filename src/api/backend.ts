@@ -158,6 +158,8 @@ export interface DatabaseResults {
   getAt: boolean
   /** False if the record exists and may not be overwritten. */
   put: boolean
+  /** The same, for a record that the call's edit changes. */
+  edit: boolean
   delete: boolean
   append: number
   truncate: number

@@ -1,6 +1,6 @@
 import type { Readable } from 'node:stream'
 import { Bytes } from '../common/bytes.js'
-import type { Call } from '../storage/records/call.js'
+import { Expiry, type Call } from '../storage/records/call.js'
 import { ClowderError, invalid } from '../common/errors.js'
 import { describeValue, quote } from '../common/printable.js'
 import { describeKey } from '../common/codecs/index.js'
@@ -35,6 +35,7 @@ import { asIs, type BackendConsumer, type BackendTransaction, type Operation } f
 import { CursorHandle } from './cursor.js'
 import { IndexHandle } from './index-handle.js'
 import { checkIndexable, createIndex, dropIndex, listIndexes } from './index-schema.js'
+import { Increment, Update, type ValueEdit } from './edits.js'
 import type { OpenDatabase } from './open-database.js'
 import { runPlanned, runPlannedSync, type Planned } from './planned.js'
 import { promised } from './promised.js'
@@ -46,6 +47,7 @@ import { checkStreamable, openValueStream, ValueUpload } from './streams.js'
 type Found = Entry<unknown, unknown> | undefined
 
 const NO_BYTES = new Uint8Array()
+const NO_OPTIONS = {}
 /** Callers write `db.index(name)` in each query. The bound is for names that come from outside. */
 const MAX_KEPT_INDEX_HANDLES = 256
 
@@ -62,6 +64,7 @@ export class DatabaseHandle extends ReadableHandle<Entry<unknown, unknown>> {
   readonly #has: Operation<boolean>
   readonly #getAt: Operation<Found>
   readonly #put: Operation<void>
+  readonly #edit: Operation<unknown>
   readonly #delete: Operation<boolean>
   readonly #truncate: Operation<number>
   readonly #append: Operation<number>
@@ -87,6 +90,10 @@ export class DatabaseHandle extends ReadableHandle<Entry<unknown, unknown>> {
     this.#getAt = backend.operation('getAt', entryOf)
     this.#put = backend.operation('put', (stored, call) => {
       if (!stored) throw this.#keyExists(call)
+    })
+    this.#edit = backend.operation('edit', (stored, call) => {
+      if (!stored) throw this.#keyExists(call)
+      return (call.edit as ValueEdit).result()
     })
     this.#delete = backend.operation('delete', asIs)
     this.#truncate = backend.operation('truncate', asIs)
@@ -164,6 +171,22 @@ export class DatabaseHandle extends ReadableHandle<Entry<unknown, unknown>> {
     const checked = checkPutOptions(options)
     const txn = this.#writerOf(checked)
     this.#put.runSync(txn, this.#paired(txn, key, value, checked))
+  }
+
+  update(key: unknown, change: unknown, options?: PutOptions): Promise<unknown> {
+    return promised(() => runPlanned(this.#updating(key, change, options)))
+  }
+
+  updateSync(key: unknown, change: unknown, options?: PutOptions): unknown {
+    return runPlannedSync(this.#updating(key, change, options))
+  }
+
+  increment(key: unknown, by?: number, options?: InTxn): Promise<number> {
+    return promised(() => runPlanned(this.#incrementing(key, by, options)) as Promise<number>)
+  }
+
+  incrementSync(key: unknown, by?: number, options?: InTxn): number {
+    return runPlannedSync(this.#incrementing(key, by, options)) as number
   }
 
   async getStream(key: unknown, options?: StreamOptions): Promise<Readable | undefined> {
@@ -277,6 +300,27 @@ export class DatabaseHandle extends ReadableHandle<Entry<unknown, unknown>> {
     const checked = checkReadOptions(options)
     const txn = this.#database.transactionOf(checked)
     return [txn, this.#keyed(txn, key, checked.forUpdate)]
+  }
+
+  #updating(key: unknown, change: unknown, options: PutOptions | undefined): Planned<unknown> {
+    const checked = checkPutOptions(options)
+    const txn = this.#writerOf(checked)
+    return this.#editing(txn, key, new Update(this.#database, change, txn), checked)
+  }
+
+  #incrementing(key: unknown, by: unknown, options: InTxn | undefined): Planned<unknown> {
+    const txn = this.#writerOf(checkTxnOption(options))
+    return this.#editing(txn, key, new Increment(this.#database, by), NO_OPTIONS)
+  }
+
+  #editing(txn: BackendTransaction | undefined, key: unknown, edit: ValueEdit, options: PutOptions): Planned<unknown> {
+    const call = this.#database.newCall(txn, true)
+    this.#codec.encodeKey(key, call.key, true)
+    call.edit = edit
+    call.noOverwrite = options.noOverwrite === true
+    if (options.ttlMs !== undefined) call.expiresAt = this.#timeAfter(options.ttlMs)
+    else if (this.#database.descriptor.expiry) call.expiresAt = Expiry.Keep
+    return { operation: this.#edit, txn, call }
   }
 
   #gettingMany(keys: readonly unknown[], options: ReadOptions | undefined): Planned<unknown[]> {

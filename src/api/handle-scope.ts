@@ -67,7 +67,7 @@ export class HandleScope {
   }
 
   giveBack(call: Call): void {
-    call.txn = call.snapshot = undefined
+    call.txn = call.snapshot = call.edit = undefined
     const bytes = call.value.buffer.length + call.key.buffer.length
     if (this.call === undefined) this.call = bytes <= MAX_REUSED_BYTES ? call : undefined
     else if (bytes <= MAX_SPARE_BYTES && this.spareCalls.length < MAX_SPARE_CALLS) this.spareCalls.push(call)

@@ -6,3 +6,6 @@ export function promised<T>(start: () => Promise<T>): Promise<T> {
     return Promise.reject(error)
   }
 }
+
+export const isThenable = (value: unknown): value is PromiseLike<unknown> =>
+  typeof (value as { then?: unknown } | null | undefined)?.then === 'function'

@@ -8,6 +8,7 @@ import { runCallbacks, runCallbacksSync } from './after-commit.js'
 import { runWithin } from './ambient.js'
 import { isRetryable, type Backend, type BackendTransaction, type Beginning } from './backend.js'
 import type { HandleScope } from './handle-scope.js'
+import { isThenable } from './promised.js'
 import { planBeginning, TransactionHandle } from './transaction.js'
 import type { RetryOptions, Transaction, TransactionOptions } from './types/index.js'
 
@@ -15,9 +16,6 @@ type Options = (TransactionOptions & RetryOptions) | undefined
 
 /** The first retries come at once: they queue for the keys that they lost, and so wait just as long as they must. */
 const IMMEDIATE_RETRIES = 3
-
-const isThenable = (value: unknown): value is PromiseLike<unknown> =>
-  typeof (value as { then?: unknown } | null | undefined)?.then === 'function'
 
 /** Decides whether a failed transaction runs again, and when. */
 class Retries {

@@ -111,6 +111,9 @@ const ORIGIN_MS = findOriginMs()
 /** Milliseconds on a clock that every thread of the process shares and that never steps. */
 export const nowMs = (): number => ORIGIN_MS + threadClockMs()
 
+/** How long this thread's event loop has had nothing to do. Undefined where the runtime does not say. */
+export const idleMs = (): number | undefined => performance.nodeTiming?.idleTime || undefined
+
 /** The time of day, in milliseconds since 1970. It steps when the system's clock is set. */
 export const wallClockMs: () => number = /^function now\(\) \{\s*\[native code]/.test(String(Date.now))
   ? Date.now

@@ -2,27 +2,14 @@ import type { Call } from '../../storage/records/call.js'
 import { ClowderError, codeOf, invalid } from '../../common/errors.js'
 import { Serial } from '../../common/serial.js'
 import { StepMode, type Interrupt } from '../../runtime/memory/driver.js'
-import { restarted } from '../../runtime/memory/thread.js'
 import { Procedure, repeatable, type Outcome } from '../../runtime/memory/wait.js'
 import { Role } from '../../regions/txn/group-layout.js'
-import { unknownOutcome } from '../../regions/txn/group.js'
 import type { Txn, TxnSettings } from '../../regions/txn/txn.js'
 import { isRetryable, type AfterCommit, type BackendTransaction, type Phase } from '../backend.js'
 import type { HandleScope } from '../handle-scope.js'
 import type { Closable, EngineClient } from './engine-client.js'
 import type { RetryHistory } from './retry-history.js'
-
-export type Step<T> = (call: Call) => Outcome<T>
-
-/** Inside the gate: a transaction of an earlier epoch is gone from the regions. */
-export function checkEpoch(txn: Txn | undefined, epoch: number): void {
-  if (txn && txn.epoch !== epoch) throw restarted()
-}
-
-/** For a commit that a restart cut off after its record was in the log. Other sites may never get that record. */
-export function checkFinal(txn: Txn): void {
-  if (txn.awaitsGroup) throw unknownOutcome('this site restarted, or stopped being master, during the commit')
-}
+import { abortStep, checkFinal, commitStep, lockAheadStep, prepareStep, surviving, type Step } from './txn-steps.js'
 
 /** The caller's side of a transaction: it keeps its operations in call order, and ends it exactly once. */
 export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
@@ -40,6 +27,7 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
   callbacks: AfterCommit[] | undefined = undefined
   /** Of a retry. */
   retryHistory: RetryHistory | undefined = undefined
+  private isAdmitted = false
   private children: Set<ActiveTxn> | undefined = undefined
   /** Why it can no longer commit. */
   private doom: { error: unknown } | undefined = undefined
@@ -93,6 +81,14 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
     return this.phase === 'open' && (!this.parent || this.parent.canEnd)
   }
 
+  /** For `transaction`, before it calls the function. */
+  setToWork(): this {
+    this.isAtWork = true
+    this.isAdmitted = !this.parent
+    if (this.isAdmitted) this.client.admission.enter()
+    return this
+  }
+
   checkOpen(): void {
     // A prepare that the group did not answer in time leaves it open to be ended, and for nothing else.
     if (this.phase !== 'open' || this.txn.isPrepared) throw this.unusable()
@@ -107,11 +103,11 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
   }
 
   lockAhead(): void | Promise<void> {
-    if (this.retryHistory?.hasLocksFor(this.txn)) return this.start(() => lockAheadStep(this), this.scope.takeCall())
+    if (this.retryHistory?.hasLocks) return this.start(() => lockAheadStep(this), this.scope.takeCall())
   }
 
   lockAheadSync(): void {
-    if (this.retryHistory?.hasLocksFor(this.txn)) this.runSync(() => lockAheadStep(this), this.scope.takeCall())
+    if (this.retryHistory?.hasLocks) this.runSync(() => lockAheadStep(this), this.scope.takeCall())
   }
 
   runSync<T>(step: Step<T>, call: Call): T {
@@ -178,6 +174,7 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
     try {
       const mode = this.txn.isPrepared ? StepMode.Repeatable : StepMode.Once
       const outcome = client.engine.driver.attempt(commitStep, this, mode)
+      this.stopContending()
       if (outcome instanceof Procedure) await client.scope.track(client.await(outcome))
     } catch (error) {
       return this.commitFailed(error)
@@ -247,7 +244,7 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
     else if (this.phase === 'open' && !this.parent) await this.abort()
   }
 
-  private get root(): ActiveTxn {
+  get root(): ActiveTxn {
     return this.parent ? this.parent.root : this
   }
 
@@ -283,12 +280,21 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
     try {
       this.wakeOperations()
       if (this.queue || this.children) await this.awaitOperations()
-      await client.engine.driver.run(repeatable(() => abortStep(this)))
+      const undone = client.engine.driver.run(repeatable(() => abortStep(this)))
+      if (!this.txn.isOpen) this.stopContending()
+      await undone
     } catch (error) {
       this.abortFailed(error)
     } finally {
       this.end('aborted')
     }
+  }
+
+  /** It asks for no more locks, and others may pass those that it still has. */
+  private stopContending(): void {
+    if (!this.isAdmitted) return
+    this.isAdmitted = false
+    this.client.admission.leave(this.retryCause !== undefined)
   }
 
   private wakeOperations(): void {
@@ -306,21 +312,16 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
   }
 
   private preparation(xid: Uint8Array): () => Outcome<void> {
-    const { thread, transactions } = this.client.engine
     const doom = this.findDoom()
     if (doom) throw doom.error
-    return () => {
-      // A restart has cut off the wait for its record to be durable, and has made it so.
-      if (this.txn.isPrepared) return undefined
-      checkEpoch(this.txn, thread.epoch)
-      return new Procedure(transactions.prepare(this.txn, xid))
-    }
+    return () => prepareStep(this, xid)
   }
 
   private prepared(xid: Uint8Array): void {
     for (const child of this.children ?? []) child.end('committed')
     this.phase = 'prepared'
     this.xid = xid
+    this.stopContending()
   }
 
   /** A restart keeps every record that was appended, so a commit that got that far has happened. */
@@ -404,29 +405,9 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
     this.phase = phase
     if (this.parent) this.parent.children!.delete(this)
     client.unregister(this)
+    this.stopContending()
     if (this.watchers) for (const resolve of this.watchers) resolve()
     // A restart ends a transaction without the engine's own steps, but its snapshot's pin outlives that.
     if (txn.isOpen) client.engine.transactions.releaseSnapshot(txn)
   }
-}
-
-/** Inside the gate: only a prepared transaction outlives a restart, and only if its end had not reached the log. */
-function surviving({ engine }: EngineClient, txn: Txn): Txn {
-  if (txn.epoch === engine.thread.epoch || (txn.isPrepared && engine.transactions.readopt(txn))) return txn
-  throw restarted()
-}
-
-function lockAheadStep({ client, txn, retryHistory }: ActiveTxn): void {
-  checkEpoch(txn, client.engine.thread.epoch)
-  retryHistory!.lockAhead(txn)
-}
-
-function commitStep({ client, txn }: ActiveTxn): Outcome<void> {
-  return client.engine.transactions.commit(surviving(client, txn))
-}
-
-function abortStep({ client, txn }: ActiveTxn): Outcome<void> {
-  // A stack overflow may have struck after its commit, before this handle heard of that.
-  if (txn.isOpen) return new Procedure(client.engine.transactions.abort(surviving(client, txn)))
-  if (txn.epoch !== client.engine.thread.epoch) throw restarted()
 }

@@ -123,6 +123,7 @@ export class LocalBackend implements Backend {
     const { open, engine } = this.client
     const { driver, log, thread } = engine
     driver.sleeper.pollSoon()
+    this.client.admission.close()
     try {
       do {
         await Promise.allSettled([...open].map((active) => active.abandon()))

@@ -1,10 +1,15 @@
+import { MAX_TIMEOUT_MS } from '../../common/options/limits.js'
 import { TxnState } from '../../regions/txn/txn-layout.js'
+import { clearTimeout, nowMs, setTimeout } from '../../runtime/clock.js'
 import { StepMode } from '../../runtime/memory/driver.js'
 import { Procedure } from '../../runtime/memory/wait.js'
 import type { Beginning } from '../backend.js'
-import { ActiveTxn, checkEpoch } from './active-txn.js'
+import { ActiveTxn } from './active-txn.js'
+import { checkEpoch } from './txn-steps.js'
 import type { EngineClient } from './engine-client.js'
 import { RetryHistory } from './retry-history.js'
+
+type BeginStep = (beginning: Beginning) => ActiveTxn
 
 /** Begins the transactions of one environment handle. */
 export class TransactionStarter {
@@ -26,10 +31,12 @@ export class TransactionStarter {
     return this.client.engine.driver.call(step, beginning, StepMode.Repeatable)
   }
 
+  /** A child is part of work that has been admitted already. */
   beginAttempt(beginning: Beginning, failed: ActiveTxn | undefined): ActiveTxn | Promise<ActiveTxn> {
-    const { driver } = this.client.engine
-    const begun = driver.attempt(failed ? this.stepAfter(failed) : this.firstStep, beginning, StepMode.Repeatable)
-    return begun instanceof Procedure ? driver.run(begun).then(atWork) : atWork(begun)
+    const step = failed ? this.stepAfter(failed) : this.firstStep
+    if (beginning.parent || this.client.admission.isOpen()) return this.start(step, beginning)
+    this.client.scope.checkOpen()
+    return this.startWhenAdmitted(step, beginning, failed !== undefined)
   }
 
   /** A step: takes over the prepared transactions that no thread holds. */
@@ -54,8 +61,45 @@ export class TransactionStarter {
     return adopted.sort((a, b) => a.id - b.id)
   }
 
-  private stepAfter(failed: ActiveTxn): (beginning: Beginning) => ActiveTxn {
-    const history = (failed.retryHistory ?? new RetryHistory(this.client.engine)).add(failed.txn)
+  private start(step: BeginStep, beginning: Beginning): ActiveTxn | Promise<ActiveTxn> {
+    const { driver } = this.client.engine
+    const begun = driver.attempt(step, beginning, StepMode.Repeatable)
+    if (!(begun instanceof Procedure)) return begun.setToWork()
+    // While the engine restarts it still counts, or every waiting transaction would be let in.
+    this.client.admission.enter()
+    return driver
+      .run(begun)
+      .then((active) => active.setToWork())
+      .finally(() => this.client.admission.leave(false))
+  }
+
+  /** One whose `timeoutMs` has passed waits no longer, and goes on as it would have had it started at once. */
+  private startWhenAdmitted(step: BeginStep, beginning: Beginning, isRetry: boolean): Promise<ActiveTxn> {
+    const { client } = this
+    const { signal, settings } = beginning
+    return new Promise((resolve, reject) => {
+      const start = (): void => {
+        applicant.hasLeft = true
+        stopListening?.()
+        clearTimeout(timer)
+        try {
+          signal?.throwIfAborted()
+          client.scope.checkOpen()
+          resolve(this.start(step, beginning))
+        } catch (error) {
+          reject(error)
+        }
+      }
+      const applicant = { hasLeft: false, start }
+      const stopListening = signal && client.onAbort(signal, start)
+      const leftMs = settings.deadlineMs === Infinity ? Infinity : Math.max(0, settings.deadlineMs - nowMs())
+      const timer = leftMs < MAX_TIMEOUT_MS ? setTimeout(start, leftMs) : undefined
+      client.admission.queue(applicant, isRetry)
+    })
+  }
+
+  private stepAfter(failed: ActiveTxn): BeginStep {
+    const history = (failed.retryHistory ?? new RetryHistory(this.client.engine)).add(failed.txn, failed.retryCause)
     return (beginning) => this.step(beginning, history, true)
   }
 
@@ -68,11 +112,7 @@ export class TransactionStarter {
     const txn = transactions.begin(beginning.settings, parent?.txn, history?.earlier, isRepeatable)
     const active = new ActiveTxn(parent?.client ?? client, txn, parent, beginning.signal)
     active.retryHistory = history
+    if (parent) txn.awaitsTurn = parent.root.retryHistory?.childrenTakeTurns === true
     return active
   }
-}
-
-function atWork(active: ActiveTxn): ActiveTxn {
-  active.isAtWork = true
-  return active
 }

@@ -6,6 +6,7 @@ import { Procedure, repeatable } from '../../runtime/memory/wait.js'
 import type { IndexedMethod } from '../../storage/indexes/indexed-method.js'
 import type { AccessMethod, MethodCursor } from '../../storage/methods/access-method.js'
 import { countRange, deleteRange, getMany } from '../../storage/methods/bulk.js'
+import { editRecord } from '../../storage/methods/edit.js'
 import { openMethod } from '../../storage/methods/index.js'
 import type { Queue } from '../../storage/methods/queue.js'
 import { statOf } from '../../storage/methods/stat.js'
@@ -27,12 +28,14 @@ import {
   type ScanRequest,
 } from '../backend.js'
 import type { IndexDefinition } from '../types/index.js'
-import { checkEpoch, type ActiveTxn, type Step } from './active-txn.js'
+import type { ActiveTxn } from './active-txn.js'
+import { checkEpoch, type Step } from './txn-steps.js'
 import { Consumer } from './consumer.js'
 import type { EngineClient } from './engine-client.js'
 import { LocalIndex } from './index-backend.js'
 import type { LoneWrites } from './lone-write.js'
 import { Effect, LocalOperation, type OperationSource } from './operation.js'
+import { takeTurn } from './retry-history.js'
 import { LocalScan } from './scan.js'
 import { LocalValueReader, LocalValueWriter } from './streams.js'
 
@@ -52,6 +55,7 @@ function databaseSteps(method: AccessMethod, mayWrite: () => boolean): StepTable
     expiryOf: [Effect.Reads, (call) => (method as IndexedMethod).expiryOf(call)],
     getAt: [Effect.Reads, (call) => new Procedure(method.getAt!(call))],
     put: [Effect.Writes, (call) => method.put(call)],
+    edit: [Effect.Writes, (call) => editRecord(method, call)],
     delete: [Effect.Writes, (call) => method.delete(call)],
     append: [Effect.Writes, (call) => method.append!(call)],
     truncate: [Effect.Writes, (call) => new Procedure(method.truncate(call))],
@@ -173,6 +177,7 @@ export class LocalDatabase implements BackendDatabase, OperationSource {
       const { txn } = call
       checkEpoch(txn, thread.epoch)
       if (this.epoch !== thread.epoch) this.checkSameFile()
+      if (txn?.awaitsTurn) takeTurn(this.client.engine, txn)
       if (txn?.isReplica && (effect === Effect.Writes || call.forUpdate)) group.refuseWrite()
       return step(call)
     }

@@ -5,6 +5,7 @@ import { nap } from '../../runtime/memory/region.js'
 import type { Procedure } from '../../runtime/memory/wait.js'
 import { handleClosed, type HandleScope } from '../handle-scope.js'
 import type { Session } from '../session.js'
+import { Admission } from './admission.js'
 
 const MAX_BACK_OFF_MS = 8
 
@@ -21,13 +22,15 @@ export class EngineClient {
   readonly engine: Engine
   readonly scope: HandleScope
   readonly open: Closable[] = []
+  readonly admission: Admission
   /** The calls that wait under each signal. They share a listener, since Node warns of a leak past ten. */
-  private readonly signals = new Map<AbortSignal, { procedures: Set<Procedure<unknown>>; wake: () => void }>()
+  private readonly signals = new Map<AbortSignal, { callbacks: Set<() => void>; listener: () => void }>()
 
   constructor(session: Session, scope: HandleScope) {
     this.session = session
     this.engine = session.engine
     this.scope = scope
+    this.admission = new Admission(this.engine, () => this.open.length === 0)
   }
 
   /**
@@ -52,7 +55,7 @@ export class EngineClient {
   await<T>(procedure: Procedure<T>, interrupt?: Interrupt, signal?: AbortSignal): Promise<T> {
     const { driver } = this.engine
     if (!signal) return driver.run(procedure, interrupt)
-    const stopListening = this.listen(signal, procedure)
+    const stopListening = this.onAbort(signal, () => driver.sleeper.nudge(procedure.awaited))
     return driver.run(procedure, interrupt).finally(stopListening)
   }
 
@@ -81,24 +84,25 @@ export class EngineClient {
 
   unregister(closable: Closable): void {
     const last = this.open.pop()!
+    if (this.open.length === 0) this.admission.noteIdle()
     if (last === closable) return
     this.open[closable.place] = last
     last.place = closable.place
   }
 
-  private listen(signal: AbortSignal, procedure: Procedure<unknown>): () => void {
-    const { procedures, wake } = cached(this.signals, signal, () => {
-      const procedures = new Set<Procedure<unknown>>()
-      const wake = (): void => procedures.forEach(({ awaited }) => this.engine.driver.sleeper.nudge(awaited))
-      signal.addEventListener('abort', wake)
-      return { procedures, wake }
+  /** Returns the function that stops listening. */
+  onAbort(signal: AbortSignal, callback: () => void): () => void {
+    const { callbacks, listener } = cached(this.signals, signal, () => {
+      const callbacks = new Set<() => void>()
+      const listener = (): void => callbacks.forEach((each) => each())
+      signal.addEventListener('abort', listener)
+      return { callbacks, listener }
     })
-    procedures.add(procedure)
+    callbacks.add(callback)
     return () => {
-      procedures.delete(procedure)
-      if (procedures.size > 0) return
+      if (!callbacks.delete(callback) || callbacks.size > 0) return
       this.signals.delete(signal)
-      signal.removeEventListener('abort', wake)
+      signal.removeEventListener('abort', listener)
     }
   }
 }

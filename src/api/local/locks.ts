@@ -9,6 +9,7 @@ import type { BackendLocks, EncodedLockRequest } from '../backend.js'
 import type { DeadlockPolicy, LockMode, LockOptions } from '../types/index.js'
 import type { ActiveTxn } from './active-txn.js'
 import type { EngineClient } from './engine-client.js'
+import { takeTurn } from './retry-history.js'
 
 /** A request's arguments. One object is reused, until a request that has to wait keeps it. */
 interface Get {
@@ -91,8 +92,13 @@ export class LocalLocks implements BackendLocks {
     return this.client.session.ask('lock', 'detect', policy)
   }
 
-  private readonly getStep = ({ locker, object, mode, options }: Get): Outcome<LockHandle> =>
-    this.client.engine.locks.own.get(this.requesterOf(locker, options), object, mode)
+  private readonly getStep = ({ locker, object, mode, options }: Get): Outcome<LockHandle> => {
+    const { engine } = this.client
+    const requester = this.requesterOf(locker, options)
+    const txn = requester.slot < LockLimit.FirstPlainLocker ? this.transactionOf(locker)?.txn : undefined
+    if (txn?.awaitsTurn) takeTurn(engine, txn)
+    return engine.locks.own.get(requester, object, mode)
+  }
 
   private readonly putStep = ({ entry, generation, epoch }: LockHandle): void => {
     const { locks, thread } = this.client.engine

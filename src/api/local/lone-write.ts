@@ -1,3 +1,4 @@
+import { Fifo } from '../../common/fifo.js'
 import { StepMode } from '../../runtime/memory/driver.js'
 import { nowMs } from '../../runtime/clock.js'
 import type { Call } from '../../storage/records/call.js'
@@ -6,7 +7,7 @@ import { atomically, leavesEngineRunning } from '../../regions/txn/atomically.js
 import type { TxnSettings } from '../../regions/txn/txn.js'
 import { isRetryable, type Finish } from '../backend.js'
 import type { HandleScope } from '../handle-scope.js'
-import { checkFinal, type Step } from './active-txn.js'
+import { checkFinal, type Step } from './txn-steps.js'
 import type { EngineClient } from './engine-client.js'
 
 /** Further async writes wait in a private queue, so that `Promise.all` of any number fits the shared tables. */
@@ -67,8 +68,7 @@ const attemptWrite = (write: { attempt(): Outcome<void> }): Outcome<void> => wri
 export class LoneWrites {
   private readonly client: EngineClient
   private inFlight = 0
-  private waiting: Array<() => void> = []
-  private nextWaiting = 0
+  private readonly waiting = new Fifo<() => void>()
 
   constructor(client: EngineClient) {
     this.client = client
@@ -103,7 +103,8 @@ export class LoneWrites {
         }
       }
     } finally {
-      this.admitNext()
+      this.inFlight--
+      this.waiting.shift()?.()
       client.scope.endCall()
     }
     const result = finish(write.result, call)
@@ -111,14 +112,5 @@ export class LoneWrites {
     const turn = driver.turnIfDue(4)
     if (turn) await turn
     return result
-  }
-
-  private admitNext(): void {
-    this.inFlight--
-    if (this.nextWaiting === this.waiting.length) return
-    this.waiting[this.nextWaiting++]()
-    if (this.nextWaiting * 2 < this.waiting.length) return
-    this.waiting = this.waiting.slice(this.nextWaiting)
-    this.nextWaiting = 0
   }
 }

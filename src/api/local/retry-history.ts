@@ -10,9 +10,18 @@ import { databaseNameOf } from '../../storage/records/descriptor.js'
  */
 const FIRST_RETRY_IN_TURN = 2
 
+/** A step, before a child's first: waits until the children that have begun their work, but for its ancestors, have ended. */
+export function takeTurn({ locks }: Engine, child: Txn): void {
+  const turn = Bytes.from(Buffer.from(`the turn of the children of transaction ${child.root.id}`))
+  locks.records.lock(child, CATALOG_FILE, turn, turn.length, Mode.Write)
+  child.awaitsTurn = false
+}
+
 /** What the next attempt of a transaction keeps of those that failed, so that it cannot starve. */
 export class RetryHistory {
   earlier: Attempt | undefined = undefined
+  /** Its children have deadlocked with each other, and would again if they ran as they did. */
+  childrenTakeTurns = false
   private readonly engine: Engine
   private readonly conflicts: ConflictedKey[] = []
   private turn: Bytes | undefined = undefined
@@ -22,7 +31,8 @@ export class RetryHistory {
     this.engine = engine
   }
 
-  add(failed: Txn): this {
+  add(failed: Txn, cause: unknown): this {
+    this.childrenTakeTurns ||= this.engine.locks.waits.siblingDeadlocks.has(cause as object)
     const { contested, crowdedFile } = failed.history
     this.earlier = { age: failed.age, contested }
     if (failed.conflict) this.conflicts.push(failed.conflict)
@@ -33,8 +43,8 @@ export class RetryHistory {
     return this
   }
 
-  hasLocksFor(txn: Txn): boolean {
-    return this.turn !== undefined || (txn.visibility.snapshot !== undefined && this.conflicts.length > 0)
+  get hasLocks(): boolean {
+    return this.turn !== undefined || this.conflicts.length > 0
   }
 
   /**
@@ -44,8 +54,7 @@ export class RetryHistory {
     const { locks, transactions } = this.engine
     const { turn } = this
     if (turn) locks.records.lock(txn, CATALOG_FILE, turn, turn.length, Mode.Write)
-    if (!txn.visibility.snapshot) return
     for (const { fileId, key } of this.conflicts) locks.records.lock(txn, fileId, key, key.length, Mode.Write)
-    transactions.renewSnapshot(txn)
+    if (txn.visibility.snapshot) transactions.renewSnapshot(txn)
   }
 }

@@ -196,6 +196,14 @@ export type Database<K = any, V = any> = Readable<K, Entry<K, V>> & {
     getAt(recordNumber: number, options?: ReadOptions): Promise<Entry<K, V> | undefined>
     /** Stores the value. Among sorted duplicates, storing the same pair again is DB_KEYEXIST. */
     put(key: KeyArgument<K>, value: V, options?: PutOptions): Promise<void>
+    /** Locks the key, stores what `change` returns and returns it; undefined deletes. `change` may run again. */
+    update(
+      key: KeyArgument<K>,
+      change: (value: V | undefined) => V | undefined,
+      options?: PutOptions,
+    ): Promise<V | undefined>
+    /** Adds to a number, which is 0 if the key is missing, and returns the sum. `by` defaults to 1. */
+    increment(key: KeyArgument<K>, by?: number, options?: InTxn): Promise<number>
     /** Removes every value of the key, and tells whether there was one. */
     delete(key: KeyArgument<K>, options?: InTxn): Promise<boolean>
     /** Deletes all records of the range or none, and counts them. It needs a prefix or a bound. */

@@ -60,6 +60,8 @@ export interface TxnStat extends RegionStat {
   commits: number
   /** Prepared transactions that recovery brought back (st_nrestores). */
   restores: number
+  /** Attempts of `transaction` that had to wait to start, because those under way contended for locks. */
+  admissionWaits: number
   /** Expired records that the transaction actor has deleted. */
   expirations: number
   /** st_txnarray */
@@ -109,6 +111,8 @@ export interface LockStat extends RegionStat {
   txnTimeoutMs: number
   /** st_ntxntimeouts */
   txnTimeouts: number
+  /** Conflicting locks that a request went past, because their holder's commit was in the log already. */
+  passedEarly: number
 }
 
 export interface BufferCounts {

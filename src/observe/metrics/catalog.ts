@@ -35,6 +35,7 @@ const txn = {
   begins: counter('begins', 'Transactions begun'),
   aborts: counter('aborts', 'Transactions aborted'),
   commits: counter('commits', 'Transactions committed'),
+  admissionWaits: counter('admission_waits', 'Attempts that had to wait to start, because others contended'),
   restores: counter('restores', 'Prepared transactions that recovery brought back'),
   expirations: counter('expirations', 'Expired records that the transaction actor has deleted'),
 } satisfies Group<TxnStat, RegionStat>
@@ -60,6 +61,7 @@ const lock = {
   lockTimeoutMs: gauge('lock_timeout', 'The longest wait allowed for a lock, or 0', 'seconds'),
   lockTimeouts: counter('lock_timeouts', 'Waits ended by the lock timeout'),
   txnTimeoutMs: gauge('txn_timeout', 'The time allowed to a transaction, or 0', 'seconds'),
+  passedEarly: counter('passed_early', 'Locks passed while their commit was in the log but not yet final'),
   txnTimeouts: counter('txn_timeouts', 'Waits ended by the transaction timeout'),
 } satisfies Group<LockStat, RegionStat>
 

@@ -39,7 +39,7 @@ export function forEachWaiter(table: LockTable, visit: (entry: number) => void, 
     const partition = partitionOf(hash)
     if (!evenIfAboutToWait && region.words[partition + Partition.Waiters] === 0) continue
     mutexes.uncounted(() => mutexes.lock(partition))
-    const entries = region.words[partition + Partition.Waiters] > 0 ? table.entriesOf(partition) : []
+    const entries = region.words[partition + Partition.Waiters] > 0 ? table.chains.entriesOf(partition) : []
     for (const entry of entries) if (region.words[entry + Entry.Status] === Status.Waiting) visit(entry)
     mutexes.unlock(partition)
   }

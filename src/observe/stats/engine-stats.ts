@@ -81,6 +81,7 @@ export class EngineStats {
         aborts: read(Counter.Aborts),
         commits: read(Counter.Commits),
         restores: read(Counter.Restores),
+        admissionWaits: read(Counter.AdmissionWaits),
         expirations: read(Counter.ExpiredRecords),
         transactions: open.sort((a, b) => a.id - b.id),
         ...this.region(Counter.TxnRegion, table.sizeBytes, clear),
@@ -140,6 +141,7 @@ export class EngineStats {
         lockTimeouts: read(Counter.LockTimeouts),
         txnTimeoutMs,
         txnTimeouts: read(Counter.TxnTimeouts),
+        passedEarly: read(Counter.LocksPassed),
         ...this.region(Counter.LockRegion, table.arena.regionBytes, clear),
       }
     })

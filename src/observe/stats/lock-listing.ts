@@ -48,7 +48,7 @@ export function listLocks({ locks: { table, describer }, thread, transactions }:
   const locks: ListedLock[] = []
   for (let hash = 0; hash < LockLimit.Partitions; hash++) {
     table.mutexes.uncounted(() => table.mutexes.lock(partitionOf(hash)))
-    for (const entry of table.entriesOf(partitionOf(hash))) {
+    for (const entry of table.chains.entriesOf(partitionOf(hash))) {
       const locker = lockerAt(words[entry + Entry.Locker])
       const space = words[entry + Entry.Space]
       const mode = describer.modeOf(entry)

@@ -1,6 +1,6 @@
 import { MAX_LOCK_OBJECTS, MAX_LOCKS } from '../../common/options/limits.js'
 import type { ClowderError } from '../../common/errors.js'
-import { Bell, Counter, Slot } from '../../runtime/memory/control-layout.js'
+import { Counter } from '../../runtime/memory/control-layout.js'
 import { Gauge } from '../../runtime/memory/gauge.js'
 import { Mutexes } from '../../runtime/memory/mutexes.js'
 import type { Region } from '../../runtime/memory/region.js'
@@ -8,10 +8,10 @@ import type { Thread } from '../../runtime/memory/thread.js'
 import { channelOf } from '../../runtime/memory/wait.js'
 import { Arena, regionFull } from './arena.js'
 import { Conflicts } from './conflicts.js'
+import { LockChains } from './lock-chains.js'
 import {
   Entry,
   Locker,
-  LockLimit,
   LockWord,
   Mode,
   Partition,
@@ -52,8 +52,6 @@ export interface Requester {
 
 /** What `request` returns in place of a wait, for a requester with `noWait`. */
 export const REFUSED = 0
-/** A partition asks for more buckets when it has this many objects for each. */
-export const MAX_LOAD = 4
 
 /** Grants, queues and releases locks, on the caller's thread. `lock-layout.ts` has the invariants. */
 export class LockTable {
@@ -65,6 +63,7 @@ export class LockTable {
   readonly lockers: Lockers
   readonly modes: LockModes
   readonly queues: LockQueues
+  readonly chains: LockChains
   readonly conflicts: Conflicts
   readonly locks: Gauge
   readonly objects: Gauge
@@ -99,6 +98,7 @@ export class LockTable {
     this.lockers = new Lockers(region, this.mutexes, lockerGauge, thread.slot, settings.maxLockers)
     this.modes = new LockModes(settings.lockConflicts)
     this.queues = new LockQueues(words)
+    this.chains = new LockChains(words, this.queues, thread)
     this.conflicts = new Conflicts(words, this.modes, this.lockers, this.queues)
     this.thread = thread
     this.words = words
@@ -123,7 +123,7 @@ export class LockTable {
     observer?.requesting()
     this.counters[Counter.LockRequests]++
     this.mutexes.lock(partition)
-    const link = this.findName()
+    const link = this.chains.linkOf(name)
     const result = words[link] === 0 ? this.addAlone(link, requester.slot, mode) : this.join(link, requester, mode)
     observer?.requested(result)
     this.mutexes.release(partition)
@@ -218,42 +218,6 @@ export class LockTable {
 
   // The rest is for holders of the partition's mutex.
 
-  bucketOf(hash: number): number {
-    const partition = partitionOf(hash)
-    return (
-      this.words[partition + Partition.Buckets] +
-      ((hash >>> LockLimit.PartitionBits) & this.words[partition + Partition.BucketMask])
-    )
-  }
-
-  /** The word that points to the lone entry or the queue of `name`, or else the one at the end of its chain. */
-  findName(): number {
-    const { name, words } = this
-    let link = this.bucketOf(name.hash)
-    while (words[link] !== 0 && !name.matches(words, words[link])) link = words[link] + Entry.Next
-    return link
-  }
-
-  /** The lone entries and the queues. */
-  objectsOf(partition: number): number[] {
-    const words = this.words
-    const objects = []
-    const first = words[partition + Partition.Buckets]
-    for (let bucket = first; bucket <= first + words[partition + Partition.BucketMask]; bucket++) {
-      for (let object = words[bucket]; object !== 0; object = words[object + Entry.Next]) objects.push(object)
-    }
-    return objects
-  }
-
-  entriesOf(partition: number): number[] {
-    const entries = []
-    for (const object of this.objectsOf(partition)) {
-      if (this.words[object + Entry.Status] !== Status.Queue) entries.push(object)
-      else for (const entry of this.queues.members(object)) entries.push(entry)
-    }
-    return entries
-  }
-
   /** Ends a wait without the lock. `reason` is a block of text, or 0. */
   reject(entry: number, status: Status, reason: number): void {
     this.words[entry + Entry.Detail] = reason
@@ -285,12 +249,7 @@ export class LockTable {
   }
 
   private removeObject(object: number): void {
-    const words = this.words
-    const hash = words[object + Entry.Hash]
-    let link = this.bucketOf(hash)
-    while (words[link] !== object) link = words[link] + Entry.Next
-    words[link] = words[object + Entry.Next]
-    words[partitionOf(hash) + Partition.Objects]--
+    this.chains.remove(object)
     this.objects.lower()
   }
 
@@ -373,13 +332,8 @@ export class LockTable {
   }
 
   private addAlone(link: number, locker: number, mode: number): number {
-    const words = this.words
-    const partition = partitionOf(this.name.hash)
-    const entry = (words[link] = this.newEntry(0, locker, mode))
-    words[entry + Entry.Next] = 0
-    if (++words[partition + Partition.Objects] === (words[partition + Partition.BucketMask] + 1) * MAX_LOAD) {
-      this.thread.ring(Slot.Locks, Bell.GrowTable)
-    }
+    const entry = this.newEntry(0, locker, mode)
+    this.chains.add(link, entry)
     return entry
   }
 

@@ -33,6 +33,8 @@ export type Obstacle = Wait | ClowderError
 export class LockWaits {
   /** The errors that have broken a cycle within one transaction tree. */
   readonly siblingDeadlocks = new WeakSet<object>()
+  /** How many of this thread's async requests for records wait. */
+  sleeping = 0
   private readonly table: LockTable
   private readonly thread: Thread
   private readonly describer: LockDescriber
@@ -46,6 +48,7 @@ export class LockWaits {
     this.describer = describer
     this.words = table.region.words
     this.blockedOn = perThreadWord(thread.slot) + PerThread.BlockedOn
+    thread.onNewEpoch.push(() => (this.sleeping = 0))
   }
 
   /**
@@ -92,10 +95,13 @@ export class LockWaits {
     const blocks = this.thread.parks
     // Another call may release a granted lock, or end its locker, before this one hears of it.
     const isGone = (): boolean => words[entry + Entry.Generation] !== generation
+    const sleeps = blocks || isOwnLock ? 0 : 1
+    this.sleeping += sleeps
     this.hasParked ||= blocks
     this.beginWait(entry, requester, blocks)
 
     const end = (cancelled: boolean): void => {
+      this.sleeping -= sleeps
       if (blocks) Atomics.store(words, this.blockedOn, 0)
       if (isOwnLock) lockers.lock(requester.slot)
       let error: Error | undefined
@@ -182,7 +188,7 @@ export class LockWaits {
   /** The first few entries that conflict with a request for the table's name. The caller holds the partition's mutex. */
   inTheWayOfName(locker: number, mode: number): number[] {
     const { conflicts } = this.table
-    const object = this.words[this.table.findName()]
+    const object = this.words[this.table.chains.linkOf(this.table.name)]
     return object === 0 ? [] : conflicts.before(object).filter((entry) => conflicts.between(entry, locker, mode))
   }
 

@@ -1,6 +1,7 @@
 import type { Region } from '../../runtime/memory/region.js'
 import type { Thread } from '../../runtime/memory/thread.js'
 import { Escalation } from './escalation.js'
+import { Gaps } from './gaps.js'
 import { LockDescriber, type LockNaming } from './lock-describer.js'
 import { LockTable, type LockSettings } from './lock-table.js'
 import { LockWaits } from './lock-waits.js'
@@ -18,6 +19,7 @@ export class Locks {
   readonly ranges: Ranges
   readonly scans: ScanLocks
   readonly spans: SpanLocks
+  readonly gaps: Gaps
   readonly records: RecordLocks
   readonly own: OwnLocks
 
@@ -29,6 +31,7 @@ export class Locks {
     this.spans = new SpanLocks(this.table, this.waits, this.ranges)
     const escalation = new Escalation(this.table, this.ranges, this.spans, naming)
     this.scans = new ScanLocks(this.table, this.ranges, this.spans, escalation)
+    this.gaps = new Gaps(this.table, this.ranges)
     this.records = new RecordLocks(this, escalation)
     this.own = new OwnLocks(this.table, this.waits, thread, settings.instance)
   }

@@ -102,7 +102,7 @@ export class OwnLocks {
     const table = this.table
     const partition = partitionOf(table.name.set(Space.Own, object.view, 0, object.length).hash)
     table.mutexes.lock(partition)
-    const found = this.words[table.findName()]
+    const found = this.words[table.chains.linkOf(table.name)]
     const isQueue = this.words[found + Entry.Status] === Status.Queue
     const held = (found === 0 ? [] : isQueue ? table.queues.members(found) : [found])
       .filter((entry) => this.isHeld(entry))

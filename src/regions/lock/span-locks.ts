@@ -128,7 +128,7 @@ export class SpanLocks {
     for (let hash = 0; hash < LockLimit.Partitions; hash++) {
       const partition = partitionOf(hash)
       table.mutexes.lock(partition)
-      const found = words[partition + Partition.Objects] !== 0 && table.entriesOf(partition).some(isFound)
+      const found = words[partition + Partition.Objects] !== 0 && table.chains.entriesOf(partition).some(isFound)
       table.mutexes.unlock(partition)
       if (found) return true
     }

@@ -51,6 +51,10 @@ export class Txn implements RecordRequester {
   isRepeatable = false
   /** It began on a site that took no writes, so it reads a snapshot and may change nothing. */
   isReplica = false
+  /** Of a child whose tree has deadlocked with itself before: it has yet to wait for its siblings to end. */
+  awaitsTurn = false
+  /** Of a root: it may have locks on records of a queue, which then only it can consume. */
+  hasReadQueue = false
   changeCount = 0
   /** The unresolved ones. */
   children: Set<Txn> | undefined = undefined
@@ -86,6 +90,11 @@ export class Txn implements RecordRequester {
 
   get wayOut(): string | undefined {
     return this.settings.wayOut
+  }
+
+  /** Whether the tree has an unresolved transaction that is not this one or its ancestor. */
+  get hasSiblings(): boolean {
+    return this.parent !== undefined && (this.parent.children!.size > 1 || this.parent.hasSiblings)
   }
 
   get locksReads(): boolean {

@@ -45,6 +45,7 @@ export class Writers {
 
   /** How many have ever finished. It tells whether a snapshot was taken after some moment. */
   get finishedCount(): number {
+    fence()
     return this.doubles[TxnWord.WritersFinished >> 1]
   }
 

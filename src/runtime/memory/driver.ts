@@ -108,7 +108,7 @@ export class Driver {
         } else {
           giveUp = false
           value?.meanwhile!()
-          const turn = this.turnIfDue(EventLoop.CallsPerClockRead / 4)
+          const turn = this.turnIfDue(EventLoop.CallsPerClockRead / (value ? 1 : 4))
           if (turn) await turn
         }
       }

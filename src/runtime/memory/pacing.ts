@@ -47,6 +47,13 @@ export const enum EventLoop {
   SleepsAfterVainTurns = 16,
 }
 
+export const enum Admitting {
+  /** With this much idle time and few retries, more may run. A deadlock is broken well within it. */
+  WindowMs = 10,
+  /** A transaction that finds the table full waits for room until none has ended for this long, and then gets ENOMEM. */
+  FullTableMs = 10_000,
+}
+
 export const enum CommitActor {
   /** Callers that commit in a loop ring again within this time, so the thread spins for them. */
   NextCommitMs = 0.15,

@@ -61,7 +61,7 @@ export class Queue implements KeyedMethod {
   constructor(file: DatabaseFile) {
     const { storage, descriptor, records } = file
     this.file = file
-    this.ranges = new EnlistedRanges(records, (txn) => this.enlist(txn))
+    this.ranges = new EnlistedRanges(records, (txn) => this.enlistReader(txn))
     this.storage = storage
     this.records = records
     this.tree = this.records.tree as QueueTree
@@ -111,7 +111,7 @@ export class Queue implements KeyedMethod {
   }
 
   get(call: Call): Outcome<boolean> {
-    this.enlist(call.txn)
+    this.enlistReader(call.txn)
     return this.records.lookUp(call)
   }
 
@@ -149,6 +149,11 @@ export class Queue implements KeyedMethod {
 
   cursor(): MethodCursor {
     return new KeyedCursor(this)
+  }
+
+  private enlistReader(txn: Txn | undefined): void {
+    if (txn) txn.root.hasReadQueue = true
+    this.enlist(txn)
   }
 
   private enlist(txn: Txn | undefined): void {

@@ -9,6 +9,20 @@ export const enum Expiry {
   Keep = -1,
 }
 
+/** Makes a record's new value from its old one, for `update` and `increment`. */
+export interface Edit {
+  /** Whether it runs a caller's own code, which must not run inside the gate. */
+  readonly isCallers: boolean
+  /** Finds the old value in the call, if there is one, and leaves the new one there. It must not throw. */
+  run(found: boolean, call: Call): Edited
+}
+
+export const enum Edited {
+  Unchanged,
+  Replaced,
+  Deleted,
+}
+
 /** The arguments of one operation, encoded. A thread reuses one, until an operation that has to wait keeps it. */
 export class Call {
   txn: Txn | undefined = undefined
@@ -20,6 +34,8 @@ export class Call {
   snapshot: Visibility | undefined = undefined
   /** For `put`: the time of day, in whole milliseconds, or an `Expiry`. */
   expiresAt: number = Expiry.Never
+  /** For `update`. */
+  edit: Edit | undefined = undefined
   /** For `getAt`. */
   recordNumber = 0
   readonly key = new Bytes()

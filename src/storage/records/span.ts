@@ -30,6 +30,8 @@ export class Span {
   high: Bytes | undefined
   readonly reverse: boolean
   isDone = false
+  /** How many the scan has passed since its last record. */
+  tombstones = 0
 
   /** The span takes the keys over, and changes them. */
   constructor(low: Bytes | undefined, high: Bytes | undefined, reverse: boolean) {
@@ -47,6 +49,7 @@ export class Span {
     this.low.assign(low)
     this.high = high && (this.high ?? new Bytes()).assign(high)
     this.isDone = isDone
+    this.tombstones = 0
     return this
   }
 

@@ -5,6 +5,7 @@ import type { Thread } from '../../runtime/memory/thread.js'
 import { Forest } from '../btree/forest.js'
 import type { Group } from '../../regions/txn/group.js'
 import { Transactions } from '../../regions/txn/transactions.js'
+import { TombstoneRuns } from './tombstone-runs.js'
 import { TreeReader } from './tree-reader.js'
 import { TreeScanner } from './tree-scanner.js'
 import { TreeWriter } from './tree-writer.js'
@@ -32,8 +33,9 @@ export class StorageAccess {
     this.transactions = new Transactions(thread, log, locks, group, maxTransactions, (change) =>
       this.writer.undo(change),
     )
-    this.reader = new TreeReader(log, this.transactions.snapshots, thread)
-    this.scanner = new TreeScanner(this.reader, locks.scans, this.transactions.table.writers)
-    this.writer = new TreeWriter(this.forest, locks, this.transactions)
+    this.reader = new TreeReader(log, this.transactions, thread)
+    const runs = new TombstoneRuns(locks, this.transactions.table, group)
+    this.scanner = new TreeScanner(this.reader, locks.scans, this.transactions.table.writers, runs)
+    this.writer = new TreeWriter(this.forest, locks, runs, this.transactions)
   }
 }

@@ -1,15 +1,24 @@
-import type { Bytes } from '../../common/bytes.js'
+import { Bytes } from '../../common/bytes.js'
 import { Direction, LogReader } from '../../regions/log/log-reader.js'
 import type { Log } from '../../regions/log/log.js'
 import { RecordType } from '../../regions/log/record-layout.js'
+import { nowMs } from '../../runtime/clock.js'
+import { EventLoop } from '../../runtime/memory/pacing.js'
 import type { Thread } from '../../runtime/memory/thread.js'
+import { pause, type Wait } from '../../runtime/memory/wait.js'
 import { ChangeField, changeField, revertValue } from '../btree/change-record.js'
 import { LeafField, payloadOf, stampLsn, stampWriter, Tag, tagOf, valueLength } from '../btree/node-layout.js'
 import { search } from '../btree/node-search.js'
 import { isWellFormed, malformedRecord } from '../btree/record-check.js'
 import type { Tree } from '../btree/tree.js'
 import type { Snapshots } from '../../regions/txn/snapshots.js'
+import type { Transactions } from '../../regions/txn/transactions.js'
+import type { TxnTable } from '../../regions/txn/txn-table.js'
 import type { Visibility } from '../../regions/txn/visibility.js'
+import { ChainMarks, type Mark } from './chain-marks.js'
+
+/** A shorter walk costs less than finding its mark. */
+const HOPS_PER_MARK = 64
 
 /**
  * What `olderVersion` returns if the log no longer has the old version, because the newer one has been committed
@@ -23,13 +32,22 @@ export class TreeReader {
   wentBack = false
   private readonly log: Log
   private readonly snapshots: Snapshots
+  private readonly table: TxnTable
+  private readonly thread: Thread
   private readonly versions: LogReader
+  private readonly marks: ChainMarks
 
-  constructor(log: Log, snapshots: Snapshots, thread: Thread) {
+  constructor(log: Log, { snapshots, table }: Transactions, thread: Thread) {
+    this.table = table
+    this.thread = thread
+    this.marks = new ChainMarks(table)
     this.log = log
     this.snapshots = snapshots
     this.versions = new LogReader(log, Direction.Scattered)
-    thread.onNewEpoch.push(() => this.versions.forget())
+    thread.onNewEpoch.push(
+      () => this.versions.forget(),
+      () => this.marks.forgetAll(),
+    )
   }
 
   /** A step: appends what the cell holds to `out` and returns its tag, which is `Tombstone` if there is no value. */
@@ -52,7 +70,7 @@ export class TreeReader {
       }
       if (path.isLeafUnchanged()) {
         if (hiddenLsn < 0) break
-        this.wentBack = (tag = this.olderVersion(hiddenLsn, visibility, out, start)) !== READ_AGAIN
+        this.wentBack = (tag = this.olderVersion(tree, key, hiddenLsn, visibility, out, start)) !== READ_AGAIN
         if (this.wentBack) break
       }
       // The next descent may have to wait, and the step then runs again on the same `out`.
@@ -64,9 +82,13 @@ export class TreeReader {
 
   /**
    * Takes the value of a hidden change, which `out` holds from `start` on, back through the log, a change at a time.
+   * On a long way it marks its place, and lets an async caller's event loop turn.
    */
-  olderVersion(hiddenLsn: number, visibility: Visibility, out: Bytes, start: number): number {
-    for (let lsn = hiddenLsn; ;) {
+  olderVersion(tree: Tree, key: Bytes, hiddenLsn: number, visibility: Visibility, out: Bytes, start: number): number {
+    const { childAborts } = this.table
+    let mark: Mark | undefined
+    let pauseAtMs = Infinity
+    for (let lsn = hiddenLsn, hops = 1; ; hops++) {
       let record
       try {
         record = this.versions.read(lsn)
@@ -76,10 +98,40 @@ export class TreeReader {
         throw error
       }
       const stamp = record.at + ChangeField.Stamp
+      const writer = stampWriter(record.view, stamp)
       lsn = stampLsn(record.view, stamp)
       const isSound = record.type === RecordType.Change && lsn < record.lsn && isWellFormed(record)
       if (!isSound || !revertValue(record, out, start)) throw malformedRecord(this.log, record.lsn)
-      if (!visibility.hidesEarlier(lsn, stampWriter(record.view, stamp))) return changeField(record, ChangeField.OldTag)
+      if (!visibility.hidesEarlier(lsn, writer)) return changeField(record, ChangeField.OldTag)
+      if (hops % HOPS_PER_MARK !== 0) continue
+      if (!mark) {
+        const name = this.marks.nameOf(tree, key)
+        const earlier = this.marks.find(visibility, name)
+        const holds = earlier !== undefined && this.marks.holds(visibility, earlier)
+        // A walk that has lost its place once might never end if it paused again.
+        if (!this.thread.parks && (holds || !earlier)) pauseAtMs = nowMs() + EventLoop.SliceMs
+        mark = holds ? earlier : { name, lsn: Infinity, writer, value: new Bytes(), childAborts }
+        this.marks.keep(visibility, mark)
+      }
+      if (mark.lsn < lsn) {
+        lsn = mark.lsn
+        out.length = start
+        out.append(mark.value.view, 0, mark.value.length)
+        continue
+      }
+      mark.value.length = 0
+      mark.value.append(out.view, start, out.length - start)
+      Object.assign(mark, { lsn, writer })
+      if (nowMs() < pauseAtMs) continue
+      out.length = start
+      throw this.pauseAt(visibility, mark)
     }
+  }
+
+  private pauseAt(visibility: Visibility, mark: Mark): Wait {
+    const wait = pause()
+    // Other walks may have crowded it out meanwhile.
+    wait.onReady = () => this.marks.keep(visibility, mark)
+    return wait
   }
 }

@@ -18,6 +18,7 @@ import { Fence } from '../btree/path.js'
 import type { Tree } from '../btree/tree.js'
 import type { Writers } from '../../regions/txn/writers.js'
 import type { Batch, Reading, Span } from './span.js'
+import type { TombstoneRuns } from './tombstone-runs.js'
 import { copyVisibleRun } from './visible-run.js'
 import { READ_AGAIN, type TreeReader } from './tree-reader.js'
 
@@ -46,9 +47,14 @@ export class TreeScanner {
   private readonly reader: TreeReader
   private readonly scans: ScanLocks
   private readonly writers: Writers
+  private readonly runs: TombstoneRuns
   private readonly next = new Bytes()
+  /** Of the last run: where in its leaf it began, and how many tombstones it met before any record. */
+  private firstCell = 0
+  private leadingTombstones = 0
 
-  constructor(reader: TreeReader, scans: ScanLocks, writers: Writers) {
+  constructor(reader: TreeReader, scans: ScanLocks, writers: Writers, runs: TombstoneRuns) {
+    this.runs = runs
     this.reader = reader
     this.scans = scans
     this.writers = writers
@@ -62,16 +68,23 @@ export class TreeScanner {
   scan(tree: Tree, reading: Reading, span: Span, batch: Batch, max: number, lockKey: KeyLocker | undefined): void {
     const { txn } = reading
     const next = this.next
+    const locksRanges = lockKey !== undefined && txn !== undefined && txn.locksReads
+    this.runs.skip(tree, reading, span, locksRanges)
+    if (span.isDone) return batch.clear()
     // If a leaf changes faster than it can be copied, each try copies fewer records.
     for (let bite = max; ; bite = (bite + 1) >> 1) {
       batch.clear()
       const hasRoot = tree.descend(span.reverse ? span.high : span.low, span.reverse)
       const reach = hasRoot ? this.copyRun(tree, reading, span, batch, bite, txn && lockKey) : Reach.End
       if (reach === Reach.Stale) continue
-      if (lockKey && txn?.locksReads) {
+      if (locksRanges) {
         const low = span.reverse && reach !== Reach.End ? next : span.low
         this.scans.cover(txn, tree.fileId, low, !span.reverse && reach !== Reach.End ? next : span.high)
         if (hasRoot ? !tree.path.isLeafUnchanged() : tree.root !== 0) continue
+      }
+      if (hasRoot && this.leadingTombstones + span.tombstones > 0) {
+        const fence = batch.count === 0 && reach === Reach.NextLeaf ? next : undefined
+        this.runs.note(tree, reading, span, this.firstCell, this.leadingTombstones, fence)
       }
       this.pass(tree, span, reach)
       let last: Reach = reach
@@ -121,6 +134,8 @@ export class TreeScanner {
     const step = span.reverse ? -1 : 1
     const first = span.reverse ? high - 1 : low
     const end = span.reverse ? low - 1 : high
+    this.firstCell = first
+    this.leadingTombstones = 0
     let index =
       visibility.snapshot && !reading.forUpdate
         ? copyVisibleRun(view, offset, first, end, visibility.snapshot.oldestVisible, batch, max)
@@ -142,12 +157,15 @@ export class TreeScanner {
           isHidden = false
         }
       }
-      if (tag === Tag.Tombstone && !isHidden) continue
+      if (tag === Tag.Tombstone && !isHidden) {
+        if (batch.count === 0) this.leadingTombstones++
+        continue
+      }
       const valueStart = appendKey(view, offset, index, bytes).length
       batch.endKey()
       bytes.append(view, payload + LeafField.Value, valueLength(tag))
       if (isHidden && !path.isLeafUnchanged()) return Reach.Stale
-      if (isHidden) tag = this.reader.olderVersion(lsn, visibility, bytes, valueStart)
+      if (isHidden) tag = this.reader.olderVersion(tree, this.next, lsn, visibility, bytes, valueStart)
       if (tag === READ_AGAIN) return Reach.Stale
       if (tag === Tag.Tombstone) batch.clear()
       else batch.endRecord()

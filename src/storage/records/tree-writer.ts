@@ -26,6 +26,7 @@ import { splitToward } from '../btree/split.js'
 import type { Tree } from '../btree/tree.js'
 import type { Transactions } from '../../regions/txn/transactions.js'
 import type { Txn } from '../../regions/txn/txn.js'
+import type { TombstoneRuns } from './tombstone-runs.js'
 
 export const enum Rule {
   Always = 0,
@@ -45,13 +46,15 @@ export class TreeWriter {
   addedIndex = -1
   private readonly forest: Forest
   private readonly locks: Locks
+  private readonly runs: TombstoneRuns
   private readonly transactions: Transactions
   private readonly undoKey = new Bytes()
   private readonly undoValue = new Bytes()
 
-  constructor(forest: Forest, locks: Locks, transactions: Transactions) {
+  constructor(forest: Forest, locks: Locks, runs: TombstoneRuns, transactions: Transactions) {
     this.forest = forest
     this.locks = locks
+    this.runs = runs
     this.transactions = transactions
   }
 
@@ -80,6 +83,7 @@ export class TreeWriter {
       }
       const writer = this.transactions.writerOf(txn)
       if (!this.latchWithRoom(tree, key, found, oldTag, tag)) continue
+      if (oldTag === Tag.Tombstone) this.runs.cut(tree, key)
       if (rule & Rule.Isolated && scans.exist(tree.fileId) && scans.isScanned(txn, tree.fileId, key)) {
         pool.unlatchUnchanged(frame)
         scans.awaitScanners(txn, tree.fileId, key)
@@ -136,6 +140,7 @@ export class TreeWriter {
         continue
       }
       if (!this.latchWithRoom(tree, key, found, tagOf(path.view, payload), tag)) continue
+      if (tagOf(path.view, payload) === Tag.Tombstone) this.runs.cut(tree, key)
       value.length = 0
       value.append(path.view, payload + LeafField.Value, valueLength(tagOf(path.view, payload)))
       if (!revertValue(change, value, 0)) {
