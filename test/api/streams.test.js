@@ -96,6 +96,16 @@ test('streams are part of their transaction', async () => {
   await expectNoPieces(env, db)
 })
 
+test('a streamed value is indexed by its key, and expires', async () => {
+  const env = await openEnvironment()
+  const db = await env.openDatabase('files', { ...BINARY, expiry: true, indexes: { byName: { key: '$key.1' } } })
+  await db.putStream([1, 'a'], [value], { ttlMs: 1e9 })
+  await db.putStream([2, 'b'], [value], { ttlMs: 1 })
+  await expect.poll(() => db.getStream([2, 'b']).then((stream) => stream?.destroy())).toBeUndefined()
+  expect(await db.index('byName').keys().toArray()).toEqual(['a'])
+  expect((await buffer(await db.getStream([1, 'a']))).equals(value)).toBe(true)
+})
+
 test('what cannot be streamed is refused', async () => {
   const env = await openEnvironment()
   const db = await env.openDatabase('files', BINARY)
