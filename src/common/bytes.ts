@@ -112,16 +112,22 @@ function copyNatively(source: DataView, from: number, target: DataView, to: numb
 /** The two runs may overlap only within one view, and with the target first. */
 export function copyBytes(source: DataView, from: number, target: DataView, to: number, length: number): void {
   if (length >= NATIVE_COPY_BYTES && source !== target) return copyNatively(source, from, target, to, length)
+  if (length < 4) {
+    for (let done = 0; done < length; done++) target.setUint8(to + done, source.getUint8(from + done))
+    return
+  }
+  // The last word may overlap the one before it, which saves a loop over single bytes.
+  const last = length - 4
+  const lastWord = source.getInt32(from + last, true)
   let done = 0
-  for (; done + 8 <= length; done += 8) {
+  for (; done + 12 <= last; done += 16) {
     target.setInt32(to + done, source.getInt32(from + done, true), true)
     target.setInt32(to + done + 4, source.getInt32(from + done + 4, true), true)
+    target.setInt32(to + done + 8, source.getInt32(from + done + 8, true), true)
+    target.setInt32(to + done + 12, source.getInt32(from + done + 12, true), true)
   }
-  if (done + 4 <= length) {
-    target.setInt32(to + done, source.getInt32(from + done, true), true)
-    done += 4
-  }
-  for (; done < length; done++) target.setUint8(to + done, source.getUint8(from + done))
+  for (; done < last; done += 4) target.setInt32(to + done, source.getInt32(from + done, true), true)
+  target.setInt32(to + last, lastWord, true)
 }
 
 export function commonPrefixLength(a: DataView, aStart: number, b: DataView, bStart: number, limit: number): number {

@@ -1,4 +1,4 @@
-// Reads any MessagePack through msgpackr: rare types, bytes that other programs wrote, and bytes that are malformed.
+// Reads through msgpackr the forms of MessagePack that our writer never makes, such as a loaded dump may hold.
 import { createRequire } from 'node:module'
 import type * as Msgpackr from 'msgpackr'
 import { ClowderError, corrupt } from '../errors.js'

@@ -11,6 +11,8 @@ const SHARING_CHARS = 13
 /** No string keeps more than this many times its own size alive. */
 const MAX_SHARING_RATIO = 16
 const MAX_WINDOW_BYTES = 4096
+/** The entries of a Map are a level here, and not for the writer. */
+const MAX_READ_DEPTH = 2 * MAX_DEPTH
 const NOT_ASCII = 0x80808080 | 0
 
 /** Thrown for input that is left to msgpackr. It is made once, since a stack trace costs more than decoding does. */
@@ -18,14 +20,19 @@ const UNUSUAL = new Error('not one of the usual forms of MessagePack')
 
 export function readValue(source: Buffer, start: number, end: number, view?: DataView): unknown {
   if (view === undefined) return readUnpadded(source, start, end)
-  const reader = new Reader(source, view, start, end)
   try {
-    const value = reader.read(0)
-    if (reader.at === end) return value
+    return readOwnForms(source, start, end, view)
   } catch {
-    // msgpackr decodes it, or reports that it is malformed.
+    return unpack(source, start, end)
   }
-  return unpack(source, start, end)
+}
+
+/** Reads all that our writer makes. It may throw at other forms, and throws at malformed bytes. */
+export function readOwnForms(source: Buffer, start: number, end: number, view: DataView): unknown {
+  const reader = new Reader(source, view, start, end)
+  const value = reader.read(0)
+  if (reader.at !== end) throw UNUSUAL
+  return value
 }
 
 /** The reader loads whole words, so it needs bytes after the value. */
@@ -176,7 +183,7 @@ class Reader {
   }
 
   private array(count: number, depth: number): unknown[] {
-    if (depth >= MAX_DEPTH || count > this.end - this.at) throw UNUSUAL
+    if (depth >= MAX_READ_DEPTH || count > this.end - this.at) throw UNUSUAL
     if (this.view.getUint8(this.at) === Token.Float64) return this.floats(count, depth)
     const array = new Array<unknown>(count)
     for (let index = 0; index < count; index++) array[index] = this.read(depth + 1)
@@ -198,14 +205,18 @@ class Reader {
   }
 
   private object(count: number, depth: number): object {
-    if (depth >= MAX_DEPTH) throw UNUSUAL
-    if (count > MAX_LAYOUT_PROPERTIES) return this.dictionary(count, depth)
+    if (depth >= MAX_READ_DEPTH) throw UNUSUAL
+    if (count > MAX_LAYOUT_PROPERTIES) return this.dictionary({}, count, depth)
     const { source, view } = this
     const values = new Array<unknown>(count)
     let layout = EMPTY_LAYOUT
     for (let index = 0; index < count; index++) {
-      const token = view.getUint8(this.at++)
-      const length = token >> 5 === Token.FixString >> 5 ? token - Token.FixString : this.longNameLength(token)
+      const token = view.getUint8(this.at)
+      const isShort = token >> 5 === Token.FixString >> 5
+      if (!isShort && token !== Token.String8)
+        return this.dictionary(layout.build(values.slice(0, index)), count - index, depth)
+      this.at++
+      const length = isShort ? token - Token.FixString : this.size(0)
       const longer = extend(layout, source, view, this.take(length), length)
       if (longer === undefined) throw UNUSUAL
       layout = longer
@@ -214,17 +225,12 @@ class Reader {
     return layout.build(values)
   }
 
-  private longNameLength(token: number): number {
-    if (token !== Token.String8) throw UNUSUAL
-    return this.size(0)
-  }
-
-  private dictionary(count: number, depth: number): object {
-    const object: Record<string, unknown> = {}
+  /** Adds the next `count` properties, whatever their names. */
+  private dictionary(object: object, count: number, depth: number): object {
     for (let index = 0; index < count; index++) {
       const name = this.read(depth + 1)
       if (typeof name !== 'string' || name === '__proto__' || this.at > this.end) throw UNUSUAL
-      object[name] = this.read(depth + 1)
+      ;(object as Record<string, unknown>)[name] = this.read(depth + 1)
     }
     return object
   }
@@ -244,6 +250,9 @@ class Reader {
     if (type === Extension.Timestamp && size === 12 && Math.abs(view.getInt32(at + 4)) < 2 ** 16) {
       return new Date(view.getInt32(at) / 1e6 + (view.getInt32(at + 4) * 2 ** 32 + view.getUint32(at + 8)) * 1000)
     }
+    if (type === Extension.MarkedString) return source.utf8Slice(at, at + size)
+    if (type === Extension.Bigint && size > 8)
+      return BigInt.asIntN(8 * size, BigInt(`0x${source.toString('hex', at, at + size)}`))
     if (type !== Extension.TypedArray || size === 0 || source[at] >= TYPED_ARRAYS.length) throw UNUSUAL
     const kind = TYPED_ARRAYS[source[at]] as 'Uint8Array'
     return new globalThis[kind](new Uint8Array(source.subarray(at + 1, at + size)).buffer)
@@ -251,8 +260,12 @@ class Reader {
 
   private marked(type: number, depth: number): unknown {
     if (type === Extension.Undefined) return undefined
-    const parts = depth < MAX_DEPTH && (type === Extension.Set || type === Extension.Map) && this.read(depth + 1)
-    if (!Array.isArray(parts)) throw UNUSUAL
-    return type === Extension.Set ? new Set(parts) : new Map(parts as Array<[unknown, unknown]>)
+    const token = this.view.getUint8(this.at)
+    if (token >> 4 !== Token.FixArray >> 4 && token >> 1 !== Token.Array16 >> 1) throw UNUSUAL
+    const parts = this.read(depth) as Array<[unknown, unknown]>
+    if (type === Extension.Set) return new Set(parts)
+    if (type === Extension.Map) return new Map(parts)
+    if (type === Extension.ObjectEntries) return Object.fromEntries(parts)
+    throw UNUSUAL
   }
 }

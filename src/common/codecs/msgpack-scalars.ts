@@ -1,7 +1,7 @@
 import type { Bytes } from '../bytes.js'
 import { Extension, FIX_STRING_LIMIT, Token } from './msgpack-format.js'
 import { appendBytes } from './raw.js'
-import { appendText } from './text.js'
+import { appendText, putAscii } from './text.js'
 
 const BYTE_ORDER_MARK = 0xfeff
 const MAX_HEADER_BYTES = 5
@@ -28,6 +28,16 @@ export function writeSizedHeader(token8: Token, size: number, out: Bytes): void 
 }
 
 export function writeString(text: string, out: Bytes): void {
+  const chars = text.length
+  if (chars >= FIX_STRING_LIMIT) return writeAnyString(text, out)
+  out.reserve(1 + chars)
+  const { view, length } = out
+  if (!putAscii(text, view, length + 1)) return writeAnyString(text, out)
+  view.setUint8(length, Token.FixString | chars)
+  out.length = length + 1 + chars
+}
+
+function writeAnyString(text: string, out: Bytes): void {
   if (text.length > 0 && text.charCodeAt(0) === BYTE_ORDER_MARK) {
     writeSizedHeader(Token.Extension8, Buffer.byteLength(text), out)
     return appendText(text, out.appendByte(Extension.MarkedString))

@@ -20,15 +20,19 @@ export function appendText(text: string, out: Bytes): void {
   const chars = text.length
   if (chars > LOOP_WRITE_CHARS) return appendLongText(text, out)
   out.reserve(chars)
-  const { view, length } = out
+  if (putAscii(text, out.view, out.length)) out.length += chars
+  else appendByCharacter(text, out)
+}
+
+/** Writes a byte for each character, and returns whether those are the text's UTF-8. */
+export function putAscii(text: string, view: DataView, at: number): boolean {
   let seen = 0
-  for (let i = 0; i < chars; i++) {
+  for (let i = 0; i < text.length; i++) {
     const code = text.charCodeAt(i)
     seen |= code
-    view.setUint8(length + i, code)
+    view.setUint8(at + i, code)
   }
-  if (seen < 0x80) out.length = length + chars
-  else appendByCharacter(text, out)
+  return seen < 0x80
 }
 
 const halfOfPair = (): Refusal => new Refusal('a string with half of a surrogate pair', 'Repair it with toWellFormed()')

@@ -1,4 +1,4 @@
-import { compareBytes, copyBytes, type Bytes } from '../../common/bytes.js'
+import { commonPrefixLength, compareBytes, copyBytes, type Bytes } from '../../common/bytes.js'
 import { countOf, NodeField, prefixLengthOf, restLength, SlotField, slotOf, slotsOffset } from './node-layout.js'
 
 /** Flipping a head's top bit makes signed comparison agree with byte order. */
@@ -22,22 +22,42 @@ export function search(view: DataView, page: number, key: Bytes): number {
   const first = firstHeadAtLeast(view, slots, count, head)
   if (first === count || view.getInt32(slots + first * SlotField.Size, true) !== head) return ~first
   const isAlone = first + 1 === count || view.getInt32(slots + (first + 1) * SlotField.Size, true) !== head
+  return searchEqualHeads(view, page, key, first, isAlone ? first + 1 : count)
+}
+
+/**
+ * Goes on from `low`, whose head is the key's. Every key between two others shares as much with the wanted one as both
+ * of those do, so a long shared beginning is not compared again and again.
+ */
+function searchEqualHeads(view: DataView, page: number, key: Bytes, low: number, high: number): number {
+  const prefixLength = prefixLengthOf(view, page)
+  const slots = page + slotsOffset(prefixLength)
+  const head = view.getInt32(slots + low * SlotField.Size, true)
+  const length = key.length - prefixLength
   const rest = prefixLength + SlotField.HeadBytes
-  let low = first
-  let high = isAlone ? first + 1 : count
+  let sharedWithLow = 0
+  let sharedWithHigh = 0
   while (low < high) {
     const middle = (low + high) >> 1
     const slot = slots + middle * SlotField.Size
     let order = 1
+    let same = 0
     if (view.getInt32(slot + SlotField.Head, true) === head) {
       const slotLength = view.getUint16(slot + SlotField.KeyLength, true)
       const cell = page + view.getUint16(slot + SlotField.Cell, true)
-      order =
-        compareBytes(view, cell, restLength(slotLength), key.view, rest, restLength(length)) || slotLength - length
+      const limit = restLength(Math.min(slotLength, length))
+      same = Math.min(sharedWithLow, sharedWithHigh)
+      same += commonPrefixLength(view, cell + same, key.view, rest + same, limit - same)
+      order = same < limit ? view.getUint8(cell + same) - key.view.getUint8(rest + same) : slotLength - length
     }
     if (order === 0) return middle
-    if (order < 0) low = middle + 1
-    else high = middle
+    if (order < 0) {
+      low = middle + 1
+      sharedWithLow = same
+    } else {
+      high = middle
+      sharedWithHigh = same
+    }
   }
   return ~low
 }

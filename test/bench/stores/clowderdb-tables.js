@@ -1,5 +1,13 @@
 // TPC-C's tables as one database each. Transactions that only read use a snapshot.
 
+/** The ranges of release 0.1.0, which `--build` may name, have no `toArray`. */
+export async function toArray(range) {
+  if (range.toArray) return range.toArray()
+  const entries = []
+  for await (const entry of range) entries.push(entry)
+  return entries
+}
+
 export async function openTables(env, schema) {
   const dbs = {}
   for (const name of Object.keys(schema)) dbs[name] = await env.openDatabase(name)
@@ -11,10 +19,8 @@ export async function openTables(env, schema) {
     update: (table, key, row, changes) => dbs[table].put(key, Object.assign(row, changes), { txn }),
     remove: (table, key) => dbs[table].delete(key, { txn }),
     async range(table, prefix, from, to, options) {
-      const rows = []
       const range = dbs[table].range({ gte: [...prefix, from], lt: [...prefix, to], txn, ...options })
-      for await (const { value } of range) rows.push(value)
-      return rows
+      return (await toArray(range)).map(({ value }) => value)
     },
   })
 

@@ -1,7 +1,7 @@
 import { join } from 'node:path'
 import { fileURLToPath, pathToFileURL } from 'node:url'
 import { Missing } from '../data.js'
-import { openTables } from './clowderdb-tables.js'
+import { openTables, toArray } from './clowderdb-tables.js'
 
 const THIS_BUILD = fileURLToPath(new URL('../../..', import.meta.url))
 const USER_INDEXES = {
@@ -70,11 +70,7 @@ export async function openStore(job) {
         await db.put(from, values[0], { txn })
         await db.put(to, values[1], { txn })
       }),
-    async rangeAsync(gte, limit) {
-      const entries = []
-      for await (const entry of db.range({ gte, limit })) entries.push(entry)
-      return entries
-    },
+    rangeAsync: (gte, limit) => toArray(db.range({ gte, limit })),
     moveOne: (from, to) =>
       env.transaction(async (txn) => {
         await db.put(from, (await db.get(from, { txn })) - 1, { txn })

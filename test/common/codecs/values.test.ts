@@ -5,8 +5,10 @@ import { runInNewContext } from 'node:vm'
 import fc from 'fast-check'
 import { Packr } from 'msgpackr'
 import { describe, expect, test } from 'vitest'
+import { Bytes } from '../../../src/common/bytes.js'
 import { keyCodecs, valueCodecs } from '../../../src/common/codecs/index.js'
 import { unpack } from '../../../src/common/codecs/msgpack-library.js'
+import { readOwnForms } from '../../../src/common/codecs/msgpack-reader.js'
 import { MAX_LAYOUTS, USES_BEFORE_COMPILING } from '../../../src/common/codecs/object-layouts.js'
 import { seedOr } from '../../support/seeds.js'
 import { bytes, decode, edgeNumber, encode, expectRefusal, nest, roundTrip, text } from './helpers.js'
@@ -27,7 +29,7 @@ function tree(leaves, name, branches = () => []) {
   })).value
 }
 
-const name = fc.oneof(text, fc.constantFrom('__proto__', 'constructor', 'toJSON', '7'))
+const name = fc.oneof(text, fc.constantFrom('__proto__', 'constructor', 'toJSON', '7', 'long'.repeat(70)))
 const jsonLeaves = [fc.constant(null), fc.boolean(), edgeNumber, text]
 
 describe('msgpack', () => {
@@ -56,11 +58,13 @@ describe('msgpack', () => {
     ])
   }
 
-  test('every supported value comes back unchanged, and as msgpackr reads it', () => {
+  test('every supported value comes back unchanged, with msgpackr and without', () => {
     const check = (each) => {
       expectExact(msgpack, each)
       const stored = encode(msgpack, each)
       deepStrictEqual(unpack(stored, 0, stored.length), each)
+      const padded = Bytes.from(stored)
+      deepStrictEqual(readOwnForms(padded.buffer, 0, padded.length, padded.view), each)
     }
     fc.assert(fc.property(anyValue(), check), { seed: seedOr(1), numRuns: 2000 })
   })
