@@ -21,7 +21,7 @@ test('every entry point exports what is documented and no more, and require gets
     }`
   const { stdout } = await runNode(scratchApplication(), '--input-type=commonjs', '-e', `(async () => {${script}})()`)
   expect(stdout.trim().split('\n').sort()).toEqual([
-    'clowderdb ClowderError EID_BROADCAST EID_INVALID open openTemporary',
+    'clowderdb ClowderError EID_BROADCAST EID_INVALID open openTemporary restore',
     'clowderdb/keyv KeyvClowder',
     'clowderdb/level ClowderLevel',
     'clowderdb/metrics PROMETHEUS_CONTENT_TYPE observeMetrics prometheusText',
