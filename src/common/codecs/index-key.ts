@@ -18,19 +18,25 @@ function writePart(part: unknown, out: Bytes): void {
   else writeElement(part === 0 ? 0 : part, out, 1, Array.isArray(part) ? [] : undefined)
 }
 
-/** It throws a `Refusal`. In a tuple, the refusal's path starts with the element's position. */
+/** It throws a `Refusal`, whose path starts with the position of the part. */
+export function writeIndexTuple(parts: readonly unknown[], out: Bytes): void {
+  out.appendByte(Tag.Array)
+  let index = 0
+  try {
+    for (; index < parts.length; index++) writePart(parts[index], out)
+  } catch (error) {
+    throw within(error, index)
+  }
+  out.appendByte(Tag.End).appendByte(Tag.End)
+}
+
+/** It throws a `Refusal`. */
 export function writeIndexKey(key: unknown, out: Bytes): void {
   if (Array.isArray(key)) {
     checkArray(key)
-    out.appendByte(Tag.Array)
-    let index = 0
-    try {
-      for (; index < key.length; index++) writePart(key[index], out)
-    } catch (error) {
-      throw within(error, index)
-    }
-    out.appendByte(Tag.End)
-  } else writePart(key, out)
+    return writeIndexTuple(key, out)
+  }
+  writePart(key, out)
   out.appendByte(Tag.End)
 }
 

@@ -3,6 +3,7 @@ import type { IndexEntry } from './entry-layout.js'
 import { NO_ENTRIES } from './entry-maker.js'
 import type { IndexedRecord } from './indexed-record.js'
 import type { SecondaryIndex } from './secondary-index.js'
+import { giveBytes } from './spare-bytes.js'
 
 export interface EntryChange {
   readonly index: SecondaryIndex
@@ -33,6 +34,7 @@ export function entryChanges(
     for (let from = 0, to = 0; from < old.length || to < wanted.length;) {
       const order = from === old.length ? 1 : to === wanted.length ? -1 : old[from].key.compare(wanted[to].key)
       if (order !== 0) changes.push({ index, entry: order < 0 ? old[from] : wanted[to], isAdded: order > 0 })
+      else for (const same of [old[from], wanted[to]]) giveBytes(same.key)
       if (order <= 0) from++
       if (order >= 0) to++
     }

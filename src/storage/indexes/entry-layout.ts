@@ -2,7 +2,7 @@
 //
 // 1. An entry's key is the index key and then the record's key. So writers of different records lock different keys.
 // 2. In a unique index, an index key with no null stands alone, and its lock decides which record gets it.
-// 3. An entry's value is the length of its index key, and then whatever its key leaves out of the record's key.
+// 3. An entry's value is the length of its index key, and then the record's key unless the entry's key has that.
 // 4. The index is whole once its Counts tree has the record `BUILT_KEY`, which commits with its catalog entry.
 import { Bytes } from '../../common/bytes.js'
 
@@ -33,7 +33,7 @@ export function readRecordKey(view: DataView, keyStart: number, valueStart: numb
   const start = Math.min(valueStart, keyStart + view.getUint16(valueStart + EntryField.IndexKeyBytes, true))
   const rest = Math.min(end, valueStart + EntryField.RecordKey)
   out.length = 0
-  return out.append(view, start, valueStart - start).append(view, rest, end - rest)
+  return start < valueStart ? out.append(view, start, valueStart - start) : out.append(view, rest, end - rest)
 }
 
 /**

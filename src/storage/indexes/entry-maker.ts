@@ -1,5 +1,5 @@
 import { Bytes } from '../../common/bytes.js'
-import { hasNull, KEY_TYPES, writeIndexKey } from '../../common/codecs/index-key.js'
+import { hasNull, KEY_TYPES, writeIndexKey, writeIndexTuple } from '../../common/codecs/index-key.js'
 import { Refusal } from '../../common/codecs/refusal.js'
 import { invalid, type ClowderError } from '../../common/errors.js'
 import { pathsOf } from '../../common/options/index-definition.js'
@@ -9,6 +9,7 @@ import type { DatabaseFile } from '../methods/database-file.js'
 import type { IndexDescriptor } from '../records/descriptor.js'
 import type { IndexEntry } from './entry-layout.js'
 import { fieldAt, type Field, type IndexedRecord } from './indexed-record.js'
+import { takeBytes } from './spare-bytes.js'
 
 /** Of one record in one index. Several arrays in a compound key multiply. */
 const MAX_ENTRIES = 65536
@@ -70,9 +71,10 @@ export class EntryMaker {
 
   private entryOf(record: IndexedRecord, parts: unknown[]): IndexEntry {
     const indexKey = this.isTuple ? parts : parts[0]
-    const key = new Bytes()
+    const key = takeBytes()
     try {
-      writeIndexKey(indexKey, key)
+      if (this.isTuple) writeIndexTuple(parts, key)
+      else writeIndexKey(indexKey, key)
     } catch (error) {
       if (!(error instanceof Refusal)) throw error
       const field = this.isTuple ? this.fields[error.path[0] as number] : this.fields[0]

@@ -2,19 +2,24 @@ import { Bytes } from '../../common/bytes.js'
 import { hasNull, readIndexKey } from '../../common/codecs/index-key.js'
 import { Mode } from '../../regions/lock/lock-layout.js'
 import { perform, Procedure, type Outcome, type Steps } from '../../runtime/memory/wait.js'
-import { maxKeyBytes } from '../btree/node-layout.js'
+import { maxKeyBytes, Tag } from '../btree/node-layout.js'
 import { hasPassed, momentOf } from '../expiry/expiry-times.js'
 import type { RangeReader } from '../methods/access-method.js'
 import { spanBetween } from '../methods/key-ranges.js'
 import { pastPacked } from '../methods/packed-key.js'
 import type { Call } from '../records/call.js'
 import { Batch, type Bounds, type Reading, type Span } from '../records/span.js'
-import { readRecordKey, SCANNED_TRAILER_BYTES } from './entry-layout.js'
+import { EntryField, readRecordKey, SCANNED_TRAILER_BYTES } from './entry-layout.js'
 import type { IndexedMethod } from './indexed-method.js'
 import type { SecondaryIndex } from './secondary-index.js'
 
 /** A batch takes no further record once it has this many bytes. */
 const FULL_BATCH_BYTES = 256 * 1024
+/** Of an entry, as a guess that saves a batch from growing. */
+const USUAL_ENTRY_BYTES = 32
+
+const recordKey = new Bytes()
+const value = new Bytes()
 
 /**
  * Reads records in the order of an index, for one scan or one call. It reads entries, and then the record of each,
@@ -24,8 +29,6 @@ export class IndexRanges implements RangeReader {
   private readonly method: IndexedMethod
   private readonly name: string
   private readonly found = new Batch()
-  private readonly recordKey = new Bytes()
-  private readonly value = new Bytes(256)
   /** Set by `spanOf`. */
   private index = undefined as unknown as SecondaryIndex
 
@@ -62,7 +65,7 @@ export class IndexRanges implements RangeReader {
   }
 
   private *find(reading: Reading, indexKey: Bytes, batch: Batch): Steps<void> {
-    const { found, value } = this
+    const { found } = this
     const span = yield* perform(() => this.spanOf(reading, { gte: indexKey, lte: indexKey, reverse: false }))
     const { entries, descriptor } = this.index
     const { buffer, length } = indexKey
@@ -84,6 +87,8 @@ export class IndexRanges implements RangeReader {
   }
 
   private *fillSteadily(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
+    this.found.clear()
+    this.found.bytes.reserve(max * USUAL_ENTRY_BYTES)
     for (batch.clear(); ; yield) {
       yield* this.index.entries.skim(reading, span, this.found, max)
       yield* this.fetch(reading, span, batch)
@@ -96,53 +101,68 @@ export class IndexRanges implements RangeReader {
     const { found } = this
     const moment = this.method.times ? momentOf(reading) : 0
     let next = 0
-    const hasMore = (): boolean => next < found.count && batch.bytes.length < FULL_BATCH_BYTES
-    const fetchSome = (): Outcome<boolean | undefined> => {
-      for (; hasMore(); next++) {
-        const outcome = this.read(reading, next, moment, batch.skipsValues)
-        if (outcome instanceof Procedure) return outcome
-        if (outcome) this.add(next, batch)
+    const fetchSome = (): Outcome<boolean> => {
+      this.method.file.records.checkLive()
+      for (; next < found.count && batch.offsets[2 * batch.count] < FULL_BATCH_BYTES; next++) {
+        const large = this.addRecord(reading, next, moment, batch)
+        if (large) return large
       }
-      return undefined
+      return false
     }
-    // Only a large value makes the step return a result.
-    for (let wasFound; (wasFound = yield* perform(fetchSome)) !== undefined; next++) if (wasFound) this.add(next, batch)
+    while (yield* perform(fetchSome)) next++
+    batch.bytes.length = batch.offsets[2 * batch.count]
     this.index.checkKeptUp()
     if (next < found.count) span.moveBeyond(found.key(next - 1))
   }
 
-  /** A step: reads the record of an entry. Only a reader of uncommitted data can find an entry that has none. */
-  private read(reading: Reading, entry: number, moment: number, skipsValue: boolean): Outcome<boolean> {
+  /**
+   * A step, which returns the rest of the work for a large value. It may leave bytes after the batch's last record.
+   * Only a reader of uncommitted data can find an entry that has no record.
+   */
+  private addRecord(reading: Reading, entry: number, moment: number, batch: Batch): Procedure<boolean> | undefined {
     const { times, file } = this.method
-    const { txn, forUpdate } = reading
-    const { bytes, offsets } = this.found
-    const key = readRecordKey(
-      bytes.view,
-      offsets[2 * entry],
-      offsets[2 * entry + 1],
-      offsets[2 * entry + 2],
-      this.recordKey,
-    )
-    if (times) {
-      if (txn && (forUpdate || txn.locksReads)) file.records.lock(txn, key, forUpdate ? Mode.Write : Mode.Read)
-      if (hasPassed(times.timeOf(reading.visibility, key), moment)) return false
+    const { txn, forUpdate, visibility } = reading
+    const { skipsValues } = batch
+    const key = this.startRecord(entry, batch)
+    if (txn && (forUpdate || (txn.locksReads && (times || !skipsValues)))) {
+      file.records.lock(txn, key, forUpdate ? Mode.Write : Mode.Read)
     }
-    this.value.length = 0
-    return (skipsValue && !forUpdate) || file.records.getAs(reading, key, this.value, skipsValue)
+    if (times && hasPassed(times.timeOf(visibility, key), moment)) return undefined
+    if (skipsValues && !forUpdate) return void batch.endRecord()
+    const { reader, writer } = file.storage
+    const tag = reader.read(file.records.tree, visibility, key, batch.bytes)
+    if (txn && forUpdate && reader.wentBack) throw writer.snapshotConflict(txn, file.records.fileId, key)
+    if (tag === Tag.Overflow && !skipsValues) return new Procedure(this.addLarge(reading, key.clone(), batch))
+    if (tag !== Tag.Tombstone) batch.endRecord()
+    return undefined
   }
 
-  private add(entry: number, batch: Batch): void {
-    const { recordKey, value } = this
+  private *addLarge({ txn, visibility }: Reading, key: Bytes, batch: Batch): Steps<boolean> {
+    const large = new Bytes()
+    if (yield* perform(() => this.method.file.records.read(visibility, txn, key, large))) {
+      batch.bytes.length = batch.offsets[2 * batch.count + 1]
+      batch.bytes.append(large.view, 0, large.length)
+      batch.endRecord()
+    }
+    return true
+  }
+
+  /** Writes what stands for the key in the batch, and returns the record's own key. */
+  private startRecord(entry: number, batch: Batch): Bytes {
     const { bytes } = batch
+    const { offsets } = this.found
     const { view } = this.found.bytes
-    const start = this.found.offsets[2 * entry]
-    const valueStart = this.found.offsets[2 * entry + 1]
-    bytes.append(view, start, Math.min(view.getUint16(valueStart, true), valueStart - start))
-    bytes.append(recordKey.view, 0, recordKey.length).reserve(SCANNED_TRAILER_BYTES)
+    const start = offsets[2 * entry]
+    const valueStart = offsets[2 * entry + 1]
+    const end = offsets[2 * entry + 2]
+    const rest = valueStart + EntryField.RecordKey
+    bytes.length = batch.offsets[2 * batch.count]
+    bytes.append(view, start, valueStart - start)
+    if (end > rest) bytes.append(view, rest, end - rest)
+    bytes.reserve(SCANNED_TRAILER_BYTES)
     bytes.view.setUint16(bytes.length, valueStart - start, true)
     bytes.length += SCANNED_TRAILER_BYTES
     batch.endKey()
-    bytes.append(value.view, 0, value.length)
-    batch.endRecord()
+    return readRecordKey(view, start, valueStart, end, recordKey)
   }
 }

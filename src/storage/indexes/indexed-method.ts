@@ -1,5 +1,6 @@
 import type { IndexStat } from '../../api/types/database-stats.js'
 import { Mode } from '../../regions/lock/lock-layout.js'
+import { eagerly } from '../../runtime/memory/eagerly.js'
 import { perform, Procedure, type Outcome, type Steps } from '../../runtime/memory/wait.js'
 import { numberKey } from '../btree/number-key.js'
 import { ExpiryTimes, hasPassed, momentOf } from '../expiry/expiry-times.js'
@@ -62,18 +63,18 @@ export class IndexedMethod implements KeyedMethod {
   put(call: Call): Outcome<boolean> {
     this.inner.lock(call)
     if (this.isBare) return this.inner.put(call)
-    return new Procedure(this.writer.put(call, call.noOverwrite ? Rule.IfAbsent : Rule.Always))
+    return eagerly(this.writer.put(call, call.noOverwrite ? Rule.IfAbsent : Rule.Always))
   }
 
   update(call: Call): Outcome<boolean> {
     this.inner.lock(call)
     call.expiresAt = Expiry.Keep
-    return this.isBare ? this.inner.update(call) : new Procedure(this.writer.put(call, Rule.IfPresent))
+    return this.isBare ? this.inner.update(call) : eagerly(this.writer.put(call, Rule.IfPresent))
   }
 
   delete(call: Call): Outcome<boolean> {
     this.inner.lock(call)
-    return this.isBare ? this.inner.delete(call) : new Procedure(this.writer.delete(call))
+    return this.isBare ? this.inner.delete(call) : eagerly(this.writer.delete(call))
   }
 
   /** For a recno database. */
@@ -136,8 +137,10 @@ export class IndexedMethod implements KeyedMethod {
   private *putLast(call: Call): Steps<number> {
     let number = yield* this.inner.highestNumber!(call.txn!)
     // A put may have taken the next number since.
-    do numberKey((number = numberAfter(number)), call.key)
-    while (!(yield* this.writer.put(call, Rule.IfAbsent)))
+    do {
+      numberKey((number = numberAfter(number)), call.key)
+      yield* perform(() => this.inner.lock(call))
+    } while (!(yield* this.writer.put(call, Rule.IfAbsent)))
     return number
   }
 }

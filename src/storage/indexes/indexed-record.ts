@@ -22,8 +22,8 @@ export function fieldAt(path: string): Field {
  */
 export class IndexedRecord {
   readonly key: Bytes
+  readonly value: Bytes
   private readonly file: DatabaseFile
-  private readonly value: Bytes
   private decodedKey: unknown = undefined
   private decodedValue: unknown = undefined
 

@@ -1,4 +1,4 @@
-import { Bytes } from '../../common/bytes.js'
+import type { Bytes } from '../../common/bytes.js'
 import { Mode } from '../../regions/lock/lock-layout.js'
 import type { Txn } from '../../regions/txn/txn.js'
 import { perform, type Steps } from '../../runtime/memory/wait.js'
@@ -11,6 +11,7 @@ import { entryChanges, type EntryChange } from './entry-changes.js'
 import type { IndexSet } from './index-set.js'
 import { IndexedRecord } from './indexed-record.js'
 import type { SecondaryIndex } from './secondary-index.js'
+import { giveBytes, takeBytes } from './spare-bytes.js'
 
 /** Entries between two chances for other work to run. */
 const ENTRIES_PER_TURN = 64
@@ -49,6 +50,7 @@ export class RecordWriter {
     const isLive = old !== undefined && !old.isExpired
     if (rule & (isLive ? Rule.IfAbsent : Rule.IfPresent)) return false
     const changes = entryChanges(indexes, old?.record, new IndexedRecord(this.file, key, call.value))
+    if (old) giveBytes(old.record.value)
     if (changes.some(isUniqueClaim)) yield* this.claim(txn, key, changes)
     yield* perform(() => (old ? method.update(call) : method.put(call)))
     const oldTime = old?.time ?? Expiry.Never
@@ -78,6 +80,7 @@ export class RecordWriter {
 
   /** For a build: gives a record the entries that it lacks in one index. It takes the lock itself. */
   *addTo(index: SecondaryIndex, txn: Txn, key: Bytes): Steps<void> {
+    yield* perform(() => this.file.records.lock(txn, key, Mode.Read))
     const stored = yield* this.read(txn, key, false, [index])
     if (!stored || (stored.isExpired && (yield* this.deleteIfExpired(txn, key)))) return
     const changes = entryChanges([index], undefined, stored.record)
@@ -85,6 +88,7 @@ export class RecordWriter {
     yield* this.apply(txn, key, changes)
   }
 
+  /** The caller holds the lock that `forUpdate` asks for. */
   private *read(
     txn: Txn,
     key: Bytes,
@@ -92,9 +96,10 @@ export class RecordWriter {
     indexes: readonly SecondaryIndex[],
   ): Steps<Stored | undefined> {
     const { file, times } = this
-    const value = new Bytes()
+    const value = takeBytes()
     const skipsValue = !indexes.some(readsValues)
-    if (!(yield* perform(() => file.records.get(txn, key, forUpdate, value, skipsValue)))) return undefined
+    if (!(yield* perform(() => file.records.getLocked(txn, key, forUpdate, value, skipsValue))))
+      return void giveBytes(value)
     const record = new IndexedRecord(file, key, value)
     if (!times) return { record, time: Expiry.Never, isExpired: false }
     const reading = file.records.readingOf(txn, forUpdate)
@@ -105,6 +110,7 @@ export class RecordWriter {
   private *remove(call: Call, { record, time }: Stored): Steps<void> {
     const txn = call.txn!
     const changes = entryChanges(this.indexes.current(), record, undefined)
+    giveBytes(record.value)
     yield* perform(() => this.method.delete(call))
     if (time !== Expiry.Never) yield* this.times!.change(txn, call.key, time, Expiry.Never)
     yield* this.apply(txn, call.key, changes)
@@ -148,6 +154,7 @@ export class RecordWriter {
       }
     }
     for (yield* perform(applySome); done < changes.length; yield* perform(applySome)) yield
+    for (const { entry } of changes) giveBytes(entry.key)
   }
 }
 

@@ -5,6 +5,7 @@ import { describeKey } from '../../common/codecs/index.js'
 import { ClowderError, codeOf } from '../../common/errors.js'
 import { quote } from '../../common/printable.js'
 import { FileState } from '../../regions/buffer/file-table.js'
+import { Mode } from '../../regions/lock/lock-layout.js'
 import type { Txn } from '../../regions/txn/txn.js'
 import type { Visibility } from '../../regions/txn/visibility.js'
 import { perform, type Outcome, type Steps } from '../../runtime/memory/wait.js'
@@ -88,14 +89,16 @@ export class SecondaryIndex {
     return owner.compare(recordKey) === 0 ? undefined : owner
   }
 
+  /** `rivalFor` has locked a unique entry. */
   add(txn: Txn, entry: IndexEntry, recordKey: Bytes): Outcome<boolean> {
-    return this.entries.put(txn, entry.key, writeEntryValue(entry, recordKey, value), Rule.IfAbsent)
+    if (!entry.isUnique) this.entries.lock(txn, entry.key, Mode.Write)
+    return this.entries.store(txn, entry.key, writeEntryValue(entry, recordKey, value), Rule.IfAbsent)
   }
 
   /** Until a build has reached a record, the record's entries are missing, and a unique one may be another's. */
   remove(txn: Txn, entry: IndexEntry, recordKey: Bytes): Outcome<boolean> {
-    if (entry.isUnique && this.rivalFor(txn, entry, recordKey)) return false
-    return this.entries.delete(txn, entry.key)
+    if (!entry.isUnique) return this.entries.delete(txn, entry.key)
+    return !this.rivalFor(txn, entry, recordKey) && this.entries.erase(txn, entry.key)
   }
 
   /** Undefined if it is not whole in what the reader sees, or is dropped meanwhile. */

@@ -99,8 +99,13 @@ export class Keyspace {
 
   /** Puts the value in `out`, after taking whatever lock the transaction's isolation asks for. */
   get(txn: Txn | undefined, key: Bytes, forUpdate: boolean, out: Bytes, skipsValue = false): Outcome<boolean> {
-    const { reader, writer } = this.storage
     if (txn && (forUpdate || txn.locksReads)) this.lock(txn, key, forUpdate ? Mode.Write : Mode.Read)
+    return this.getLocked(txn, key, forUpdate, out, skipsValue)
+  }
+
+  /** `get`, for a caller that holds that lock. */
+  getLocked(txn: Txn | undefined, key: Bytes, forUpdate: boolean, out: Bytes, skipsValue: boolean): Outcome<boolean> {
+    const { reader, writer } = this.storage
     const found = this.read(this.visibilityOf(txn, forUpdate), txn, key, out, skipsValue)
     if (forUpdate && txn && reader.wentBack) throw writer.snapshotConflict(txn, this.fileId, key)
     return found
