@@ -28,7 +28,7 @@ function decodePiece(encoded: Uint8Array): Piece {
   const bytesAt = NAME_AT + encoded[NAME_LENGTH_AT]
   const position = encoded.length >= bytesAt ? viewOf(encoded).getFloat64(0, true) : NaN
   if (!Number.isSafeInteger(position) || position < 0)
-    throw invalid('the replication message is damaged: it is no piece')
+    throw invalid('the replication message is damaged: it is not a piece of a copy')
   const bytes = Buffer.from(encoded.buffer, encoded.byteOffset, encoded.length)
   return { file: bytes.toString('latin1', NAME_AT, bytesAt), position, bytes: bytes.subarray(bytesAt) }
 }

@@ -27,7 +27,7 @@ import { Edit, editBytes, EditField, StructureField } from './structure-record.j
 // the record and inside the page, whatever the record says.
 
 export const malformedRecord = (log: Log, lsn: number): ClowderError =>
-  corrupt(`the log record in ${log.files.placeOf(lsn)} makes no sense`)
+  corrupt(`the log record in ${log.files.placeOf(lsn)} is malformed`)
 
 /** Whether the record's type is known, and its lengths agree with each other and with its file's pages. */
 export function isWellFormed(record: LogRecord): boolean {

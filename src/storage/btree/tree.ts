@@ -154,7 +154,7 @@ export class Tree {
       frame = child
       version = pool.version
     }
-    throw corrupt(`the tree under ${pool.placeOf(fileId, root)} runs in a circle`)
+    throw corrupt(`the tree under ${pool.placeOf(fileId, root)} has a cycle`)
   }
 
   /**
