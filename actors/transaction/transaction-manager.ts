@@ -133,6 +133,7 @@ export class TransactionManager implements Actor, TransactionService {
   async rollBackThread(slot: number): Promise<void> {
     const { driver, thread, transactions } = this.engine
     this.holds.releaseThread(slot)
+    this.engine.retention.releaseFeedsOf(slot)
     await driver.run(rollBackThread(this.engine, slot))
     // A thread that died as it waited for its commit to be durable may not have asked for the sync.
     const { table } = transactions
@@ -149,8 +150,15 @@ export class TransactionManager implements Actor, TransactionService {
   }
 
   async holdForCopy(slot: number): Promise<{ hold: Hold; checkpoint: Checkpoint }> {
-    const { hold } = this.holds.take(slot, HoldKind.Copy, this.checkpointer.last.neededFrom)
-    return { hold, checkpoint: await this.checkpointer.lastWhenTidy() }
+    const { driver, retention } = this.engine
+    const take = (): [Hold, number] => {
+      const forConsumers = retention.neededByConsumers()
+      const logFrom = Math.min(this.checkpointer.last.neededFrom, forConsumers)
+      return [this.holds.take(slot, HoldKind.Copy, logFrom).hold, forConsumers]
+    }
+    const [hold, forConsumers] = await driver.run(perform(take))
+    const checkpoint = await this.checkpointer.lastWhenTidy()
+    return { hold, checkpoint: { ...checkpoint, neededFrom: Math.min(checkpoint.neededFrom, forConsumers) } }
   }
 
   holdForVerify(slot: number): Promise<Hold> {

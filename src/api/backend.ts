@@ -7,6 +7,7 @@ import type { TxnSettings } from '../regions/txn/txn.js'
 import type { Call } from '../storage/records/call.js'
 import type { Descriptor, IndexDescriptor } from '../storage/records/descriptor.js'
 import type { Batch, Bounds } from '../storage/records/span.js'
+import type { BackendFeeds } from './feed-backend.js'
 import type { HandleScope } from './handle-scope.js'
 import type {
   ActorStat,
@@ -32,6 +33,7 @@ export interface Backend {
   readonly scope: HandleScope
   readonly locks: BackendLocks
   readonly stats: BackendStats
+  readonly feeds: BackendFeeds
   /** These two are given to callers as they are. */
   readonly statistics: Statistics
   readonly replication: Replication

@@ -1,7 +1,10 @@
 import { MAX_NAME_BYTES, UNSET_OPTIONS, type Descriptor } from '../storage/records/descriptor.js'
-import { invalid } from '../common/errors.js'
+import { ClowderError, invalid } from '../common/errors.js'
+import { DEFAULT_MAX_COMMIT_BYTES } from '../common/options/limits.js'
+import { decodePosition, encodePosition } from '../common/position.js'
 import { describeValue, quote } from '../common/printable.js'
 import {
+  checkChangesOptions,
   checkDatabaseOptions,
   checkPrintStatOptions,
   checkProfileOptions,
@@ -10,10 +13,14 @@ import {
   checkTransactionOptions,
 } from '../common/options/options.js'
 import { noSuchDatabase } from '../engine/catalog.js'
+import { noSuchConsumer } from '../engine/feed/consumers.js'
+import { checkFeedable } from '../engine/feed/feed-switch.js'
 import { bufferStatLines, lockStatLines, logStatLines, repStatLines, txnStatLines } from '../observe/stats/print.js'
 import type {
   ActorStat,
   BufferStat,
+  ChangeFeed,
+  ChangesOptions,
   Database,
   DatabaseOptions,
   Environment,
@@ -21,6 +28,7 @@ import type {
   LockManager,
   LockStat,
   LogStat,
+  Position,
   PrintStatOptions,
   Profile,
   ProfileOptions,
@@ -37,6 +45,7 @@ import type {
   TxnStat,
 } from './types/index.js'
 import type { Backend, BackendStats } from './backend.js'
+import { ChangeFeedHandle } from './change-feed.js'
 import { DatabaseHandle } from './database.js'
 import { checkIndexesFor, ensureIndexes } from './index-schema.js'
 import { LockManagerHandle } from './lock-manager.js'
@@ -78,7 +87,7 @@ export class EnvironmentHandle implements Environment {
   async openDatabase(name: string, options?: DatabaseOptions): Promise<Queue & Database> {
     const backend = this.#backend
     checkName(name)
-    const { create = true, readOnly = false, indexes, ...wanted } = checkDatabaseOptions(options)
+    const { create = true, readOnly = false, indexes, changeFeed, ...wanted } = checkDatabaseOptions(options)
     let descriptor = await this.#tracked(() => backend.findDatabase(name))
     if (!descriptor && create && !readOnly && !backend.scope.readOnly) {
       // Release 0.1.0 takes any mention of `expiry` for damage.
@@ -88,10 +97,12 @@ export class EnvironmentHandle implements Environment {
         expiry: wanted.expiry || undefined,
       })
       checkIndexesFor({ ...creation, name }, indexes)
+      if (changeFeed) checkFeedable(name, creation)
       descriptor = await this.#tracked(() => backend.findDatabase(name, creation))
     }
     if (!descriptor) throw noSuchDatabase(name)
     checkAgreement(descriptor, wanted)
+    if (changeFeed !== undefined) await this.#turnFeed(descriptor, changeFeed, readOnly)
     const database = EnvironmentHandle.databaseOf(this, descriptor, readOnly)
     await ensureIndexes(DatabaseHandle.openDatabaseOf(database), indexes)
     // One class serves every kind, and its key and value types are the caller's to claim.
@@ -100,6 +111,39 @@ export class EnvironmentHandle implements Environment {
 
   openSequence(name: string, options?: SequenceOptions): Promise<Sequence> {
     return this.#tracked(() => this.#sequences.open(checkName(name, 'sequence'), checkSequenceOptions(options)))
+  }
+
+  async position(): Promise<Position> {
+    return encodePosition(await this.#tracked(() => this.#backend.feeds.position()))
+  }
+
+  changes(options: ChangesOptions): ChangeFeed {
+    const { scope, feeds } = this.#backend
+    const {
+      databases,
+      after,
+      until,
+      consumer,
+      maxCommitBytes = DEFAULT_MAX_COMMIT_BYTES,
+      signal,
+    } = checkChangesOptions(options)
+    const request = {
+      databases: [...new Set(databases.map((name) => checkName(name)))],
+      after: after === undefined ? undefined : decodePosition(after, 'after'),
+      until: until === undefined ? Infinity : decodePosition(until, 'until'),
+      consumer: consumer === undefined ? undefined : checkName(consumer, 'consumer'),
+      maxCommitBytes,
+    }
+    return new ChangeFeedHandle(scope, feeds, request, signal)
+  }
+
+  removeConsumer(name: string): Promise<void> {
+    const { scope, feeds } = this.#backend
+    return this.#tracked(async () => {
+      checkName(name, 'consumer')
+      scope.checkWritable()
+      if (!(await feeds.removeConsumer(name))) throw noSuchConsumer(name)
+    })
   }
 
   listDatabases(): Promise<string[]> {
@@ -225,13 +269,24 @@ export class EnvironmentHandle implements Environment {
     }
   }
 
+  #turnFeed(descriptor: Descriptor, isOn: boolean, readOnly: boolean): Promise<void> {
+    const { scope, feeds } = this.#backend
+    return this.#tracked(async () => {
+      if (isOn) checkFeedable(descriptor.name, descriptor)
+      if ((await feeds.isOn(descriptor)) === isOn) return
+      scope.checkWritable()
+      if (readOnly) throw new ClowderError('EACCES', `readOnly cannot change the feed of ${quote(descriptor.name)}`)
+      await feeds.turn(descriptor, isOn)
+    })
+  }
+
   async #tracked<T>(call: () => Promise<T>): Promise<T> {
     this.#backend.scope.checkOpen()
     return this.#backend.scope.track(call())
   }
 }
 
-export function checkName(name: unknown, kind: 'database' | 'sequence' = 'database'): string {
+export function checkName(name: unknown, kind: 'database' | 'sequence' | 'consumer' = 'database'): string {
   if (typeof name !== 'string' || name === '' || !name.isWellFormed()) {
     throw invalid(`a ${kind}'s name must be a string that is not empty, not ${describeValue(name)}`)
   }

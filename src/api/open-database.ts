@@ -9,6 +9,15 @@ import { RecordCodec } from './record-codec.js'
 import { planBeginning, TransactionHandle } from './transaction.js'
 import type { InTxn } from './types/index.js'
 
+/** A call's transaction, named or ambient, once it and the handle are known to be usable. */
+export function transactionOf(scope: HandleScope, { txn }: InTxn): BackendTransaction | undefined {
+  scope.checkOpen()
+  if (txn === null || (txn === undefined && !scope.isAmbient)) return undefined
+  const found = txn ? TransactionHandle.backendOf(txn, scope) : enclosingTransaction(scope, 'txn')
+  found?.checkUsable()
+  return found
+}
+
 /** What a database handle shares with its cursors and ranges: the backend, the encodings and the checks. */
 export class OpenDatabase {
   readonly scope: HandleScope
@@ -27,13 +36,8 @@ export class OpenDatabase {
     this.readOnly = readOnly
   }
 
-  /** The call's transaction, named or ambient, once it and this handle are known to be usable. */
-  transactionOf({ txn }: InTxn): BackendTransaction | undefined {
-    this.scope.checkOpen()
-    if (txn === null || (txn === undefined && !this.scope.isAmbient)) return undefined
-    const found = txn ? TransactionHandle.backendOf(txn, this.scope) : enclosingTransaction(this.scope, 'txn')
-    found?.checkUsable()
-    return found
+  transactionOf(options: InTxn): BackendTransaction | undefined {
+    return transactionOf(this.scope, options)
   }
 
   /** For a write of several operations whose caller has given no transaction. */

@@ -51,7 +51,7 @@ export class Engine extends StorageAccess {
     this.memory = memory
     this.directory = directory
     this.features = new RequiredFeatures(thread, log, this.group)
-    this.retention = new LogRetention(this, settings)
+    this.retention = new LogRetention(this, settings, this.features)
     this.recorder = thread.observer = new Recorder(new Region(memory.recorder), thread, locks.table)
     this.driver = new Driver(thread, slot < Slot.FirstCaller)
   }

@@ -1,8 +1,10 @@
 import type { LogHolderReason } from '../api/types/index.js'
 import { LogWord } from '../regions/log/log-layout.js'
-import { Slot } from '../runtime/memory/control-layout.js'
+import { Slot, ThreadWord, threadWord } from '../runtime/memory/control-layout.js'
 import type { StorageAccess } from '../storage/records/storage-access.js'
 import type { Checkpoint } from './control-file.js'
+import { Consumers } from './feed/consumers.js'
+import type { RequiredFeatures } from './required-features.js'
 import type { Settings } from './settings.js'
 
 /** Something that keeps the log from `position` on. */
@@ -12,10 +14,14 @@ export interface LogHolder {
   threadSlot?: number
   /** Of a transaction, its slot in their table. */
   slot?: number
+  /** Of a consumer. */
+  name?: string
 }
 
 /** The holders that the transaction actor sets by hand. A restart forgets them. */
 const WORD_OF = { backup: LogWord.HeldForBackup, archive: LogWord.HeldForArchive } as const
+
+const feedWord = (threadSlot: number): number => (threadWord(threadSlot) + ThreadWord.FeedPosition) >> 1
 
 /**
  * Tracks everything that needs old log, and is the only one to remove log files. Any thread may list the holders.
@@ -25,8 +31,14 @@ const WORD_OF = { backup: LogWord.HeldForBackup, archive: LogWord.HeldForArchive
 export class LogRetention {
   private readonly storage: StorageAccess
   private readonly settings: Settings
+  private readonly features: RequiredFeatures
+  /** Where each of this thread's open feeds is. */
+  private readonly feeds = new Map<object, number>()
+  /** Of this run, oldest first, as far back as there is log. Only the transaction actor has any. */
+  private checkpoints: Array<Pick<Checkpoint, 'neededFrom' | 'redoFrom'>> = []
 
-  constructor(storage: StorageAccess, settings: Settings) {
+  constructor(storage: StorageAccess, settings: Settings, features: RequiredFeatures) {
+    this.features = features
     this.storage = storage
     this.settings = settings
   }
@@ -49,6 +61,26 @@ export class LogRetention {
     return this.settings.logArchive === undefined ? 0 : end - (archived ?? end)
   }
 
+  /** 0 lets go. It outlives a restart, and needs no step. */
+  holdForFeed(feed: object, position: number): void {
+    const { control, slot } = this.storage.thread
+    if (position === 0) this.feeds.delete(feed)
+    else this.feeds.set(feed, position)
+    let oldest = 0
+    for (const each of this.feeds.values()) oldest = Math.min(oldest || each, each)
+    control.doubles[feedWord(slot)] = oldest
+  }
+
+  /** For a thread that has ended. */
+  releaseFeedsOf(threadSlot: number): void {
+    this.storage.thread.control.doubles[feedWord(threadSlot)] = 0
+  }
+
+  /** A step. It includes those whose log is gone, which hold nothing. */
+  consumers(): Array<{ name: string; place: number }> {
+    return this.features.has('changeFeed') ? new Consumers(this.storage).list() : []
+  }
+
   /** A step. The oldest comes first. */
   holders(): LogHolder[] {
     const { group, log, thread, transactions } = this.storage
@@ -61,6 +93,15 @@ export class LogRetention {
       const reason = threadSlot === Slot.Replication ? 'replica' : 'snapshot'
       holders.push({ reason, position: table.versions.pinOf(threadSlot), threadSlot })
     }
+    const readers = this.consumers().map(({ name, place }): LogHolder => ({
+      reason: 'consumer',
+      position: place,
+      name,
+    }))
+    for (let threadSlot = Slot.FirstCaller; threadSlot < thread.slotsUsed; threadSlot++) {
+      readers.push({ reason: 'feed', position: thread.control.doubles[feedWord(threadSlot)], threadSlot })
+    }
+    for (const reader of readers) if (reader.position >= log.start) holders.push(reader)
     const forReplicas = group.neededFrom(maxRetainedLog)
     if (forReplicas !== Infinity) {
       holders.push({ reason: 'replica', position: Math.max(1, forReplicas), threadSlot: Slot.Replication })
@@ -78,6 +119,10 @@ export class LogRetention {
     const { log, transactions } = this.storage
     const { logAutoRemove, logFileSize } = this.settings
     if (!logAutoRemove) return
+    const { neededFrom, redoFrom } = checkpoint
+    const older = this.checkpoints.filter((each) => each.redoFrom >= log.start && each.neededFrom < neededFrom)
+    const same = this.checkpoints.find((each) => each.neededFrom === neededFrom)
+    this.checkpoints = [...older, same ?? { neededFrom, redoFrom }]
     // These two positions cover all transactions and snapshots, including those that have ended or begun since.
     const forEngine = Math.min(checkpoint.neededFrom, transactions.table.versions.oldestVisible)
     // The archive may have gone on since, but the next run knows only what the checkpoint says.
@@ -89,8 +134,22 @@ export class LogRetention {
     if (needed - log.start > logFileSize) log.removeBefore(needed)
   }
 
+  /** A step: where the log of a copy must start, if the consumers are to go on in it. A record starts there. */
+  neededByConsumers(): number {
+    const { log } = this.storage
+    const places = this.consumers().map(({ place }) => place)
+    const starts = [...places, ...places.map((place) => this.neededAfter(place))]
+    return starts.reduce((oldest, lsn) => (lsn > log.start ? Math.min(oldest, lsn) : oldest), Infinity)
+  }
+
+  /** A transaction that commits after the position may have begun long before it. An earlier checkpoint says how long. */
+  private neededAfter(position: number): number {
+    return this.checkpoints.findLast(({ redoFrom }) => redoFrom <= position)?.neededFrom ?? 0
+  }
+
   private keptFor({ reason, position }: LogHolder): number {
     const limit = this.storage.log.end - this.settings.maxRetainedLog
-    return reason === 'archive' ? Math.max(position, limit) : position
+    if (reason === 'archive') return Math.max(position, limit)
+    return reason === 'feed' || reason === 'consumer' ? Math.max(this.neededAfter(position), limit) : position
   }
 }

@@ -72,6 +72,8 @@ export class Replay {
         this.apply(record)
         this.options.onApplied?.(record)
       }
+      // A feed that was woken as a writer finished may have looked before the position had passed its commit.
+      this.storage.log.feeds.noteFinishedWriter()
     }
     for (yield* perform(applyBatch); hasWork(); yield* perform(applyBatch)) yield
   }

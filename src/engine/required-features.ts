@@ -82,12 +82,14 @@ export class RequiredFeatures {
   adopt(names: string[]): void {
     checkFeatures("the master's log", names)
     const bits = featureBits(names)
+    if (names.includes('changeFeed')) this.log.feeds.noteSwitch()
     if ((this.listed & bits) !== bits) this.list(bits)
   }
 
   /** For recovery, which has just read the control file. */
   load({ features = [] }: Checkpoint): void {
     Atomics.store(this.group.words, GroupWord.RequiredFeatures, featureBits(features))
+    if (this.has('changeFeed')) this.log.feeds.noteSwitch()
   }
 
   /** Replaces the control file. It keeps the mutex while it waits for the syncs, and a restart frees that. */

@@ -12,6 +12,7 @@ import type { ActiveTxn } from './active-txn.js'
 import { TransactionStarter } from './begin.js'
 import { LocalDatabase } from './database.js'
 import { EngineClient } from './engine-client.js'
+import { LocalFeeds } from './feeds.js'
 import { LocalLocks } from './locks.js'
 import { LoneWrites } from './lone-write.js'
 import { ReplicationHandle } from './replication.js'
@@ -24,6 +25,7 @@ export class LocalBackend implements Backend {
   readonly client: EngineClient
   readonly locks: BackendLocks
   readonly stats: BackendStats
+  readonly feeds: LocalFeeds
   readonly statistics: Statistics
   readonly replication: Replication
   private readonly starter: TransactionStarter
@@ -43,6 +45,7 @@ export class LocalBackend implements Backend {
     this.replication = new ReplicationHandle(client, board, this.onClose)
     this.starter = new TransactionStarter(client)
     this.loneWrites = new LoneWrites(client)
+    this.feeds = new LocalFeeds(client, this.loneWrites)
     this.release = release
   }
 
@@ -122,6 +125,7 @@ export class LocalBackend implements Backend {
   async close(): Promise<void> {
     const { open, engine } = this.client
     const { driver, log, thread } = engine
+    this.feeds.closeAll()
     driver.sleeper.pollSoon()
     this.client.admission.close()
     try {

@@ -41,6 +41,8 @@ export interface DatabaseOptions {
   indexes?: Record<string, IndexDefinition> | undefined
   /** Lets records have a `ttlMs`. It is set at creation, and rules out `recordNumbers`. */
   expiry?: boolean | undefined
+  /** Turns the change feed on or off, also for a database that exists. Stored. Not for queues, duplicates or `renumber`. */
+  changeFeed?: boolean | undefined
 }
 
 /** It is stored with the database, so every thread, site and tool keeps the index up. */

@@ -1,3 +1,4 @@
+import type { ChangeFeed, ChangesOptions, Position } from './changes.js'
 import type { Database, DatabaseOptions, Queue, Recno } from './databases.js'
 import type { DeadlockPolicy, LockManager } from './locks.js'
 import type { Profile, ProfileOptions } from './profile.js'
@@ -53,7 +54,7 @@ export interface EnvironmentOptions {
   /** A directory that receives the log, within a second of each commit, for `restore`. */
   logArchive?: string | undefined
   /**
-   * The most log, in bytes, kept for old snapshots and lagging replicas; 1 GiB unless set. It does not limit writers.
+   * The most log, in bytes, kept for old snapshots, change feeds and replicas; 1 GiB unless set. It does not limit writers.
    */
   maxRetainedLog?: number | undefined
   /**
@@ -99,6 +100,13 @@ export interface Environment extends AsyncDisposable {
   removeDatabase(name: string): Promise<void>
   /** Creates the sequence if it is missing. Sequences and databases have separate names. */
   openSequence(name: string, options?: SequenceOptions): Promise<Sequence>
+
+  /** Covers every commit that has returned. Reads that start afterwards see all commits up to it. */
+  position(): Promise<Position>
+  /** Commits to the named databases: whole, in order, each once, and only when nothing can take them back. */
+  changes(options: ChangesOptions): ChangeFeed
+  /** Forgets a consumer's place, so that no more log is kept for it. */
+  removeConsumer(name: string): Promise<void>
 
   /**
    * Runs `work` in a transaction, waits for the operations that it started, and commits. A throw aborts.

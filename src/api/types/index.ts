@@ -1,4 +1,5 @@
 export type { ErrorCode, Lock } from '../../common/errors.js'
+export type * from './changes.js'
 export type { BtreeStat, DatabaseStat, DatabaseStatOptions, HashStat, IndexStat, QueueStat } from './database-stats.js'
 export type * from './databases.js'
 export type * from './diagnostics.js'

@@ -1,3 +1,5 @@
+import type { Position } from './changes.js'
+
 export interface StatOptions {
   /** After reading, sets totals to 0 and peaks to their present level (DB_STAT_CLEAR). Concurrent events still count. */
   clear?: boolean | undefined
@@ -134,7 +136,19 @@ export interface BufferStat extends RegionStat, BufferCounts {
   databases: Record<string, BufferCounts>
 }
 
-export type LogHolderReason = 'checkpoint' | 'transaction' | 'snapshot' | 'replica' | 'backup' | 'archive'
+export type LogHolderReason =
+  'checkpoint' | 'transaction' | 'snapshot' | 'replica' | 'backup' | 'archive' | 'feed' | 'consumer'
+
+/** A named consumer of a change feed. */
+export interface ConsumerStat {
+  name: string
+  /** Where it has stopped. */
+  position: Position
+  /** The log after that position, whichever databases it concerns. */
+  lagBytes: number
+  /** Some of that log is gone, so it will get DB_POSITION_TOO_OLD. */
+  isTooOld: boolean
+}
 
 export interface LogStat extends RegionStat {
   /** The end of the log. */
@@ -154,6 +168,7 @@ export interface LogStat extends RegionStat {
   archiveFailures: number
   /** How often the archive went on after log that it had lost. A restore cannot pass such a gap. */
   archiveGaps: number
+  consumers: ConsumerStat[]
   /** What needs the oldest part of the log that is still needed. `id` is a transaction's. */
   retainedBy: {
     reason: LogHolderReason

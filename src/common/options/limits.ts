@@ -13,6 +13,8 @@ export const MIN_RECOVERY_LOG = 1024 * 1024
 /** About what recovery redoes in a second. */
 export const DEFAULT_MAX_RECOVERY_LOG = 96 * 1024 * 1024
 
+export const DEFAULT_MAX_COMMIT_BYTES = 256 * 1024 * 1024
+
 export const MIN_PAGE_BYTES = 512
 export const MAX_PAGE_BYTES = 65_536
 

@@ -1,6 +1,7 @@
 // One function for each bag of options. Each returns the bag that it was given, or throws EINVAL.
 import { invalid } from '../errors.js'
 import type {
+  ChangesOptions,
   ConsumeOptions,
   DatabaseOptions,
   DatabaseStatOptions,
@@ -94,6 +95,7 @@ const checkEachDatabaseOption = optionsChecker<DatabaseOptions>('openDatabase', 
   extentSize: is.integer(0, MAX_INT32),
   indexes: rule('an object with a definition for each name', isDefinitions),
   expiry: is.boolean,
+  changeFeed: is.boolean,
 })
 
 const TYPES_BY_OPTION: ReadonlyArray<[keyof DatabaseOptions, DatabaseType[]]> = [
@@ -213,6 +215,24 @@ export const checkPageOptions = optionsChecker<PageOptions<unknown>>(
   { ...RANGE_RULES, limit: is.integer(1), after: is.string },
   ['limit'],
 )
+
+export const checkChangesOptions = optionsChecker<ChangesOptions>(
+  'changes',
+  {
+    databases: rule(
+      'a list of at least one name',
+      (names) => is.strings.accepts(names) && (names as string[]).length > 0,
+    ),
+    after: is.string,
+    until: is.string,
+    consumer: is.string,
+    maxCommitBytes: is.integer(1),
+    signal: is.signal,
+  },
+  ['databases'],
+)
+
+export const checkAcknowledgeOptions = optionsChecker<InTxn>('acknowledge', { txn: is.transaction })
 
 export const checkSequenceOptions = optionsChecker<SequenceOptions>('openSequence', {
   start: rule('a safe integer', Number.isSafeInteger),

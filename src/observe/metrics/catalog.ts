@@ -158,6 +158,10 @@ export const CATALOG = {
   buffer,
   'buffer.database': bufferCounts,
   log: { ...log, retainedBy: gauge('retained_by', '1 for what needs the oldest log') },
+  consumer: {
+    lagBytes: gauge('lag', "Log after a change feed consumer's place", 'bytes'),
+    isTooOld: gauge('too_old', '1 once log that the consumer needs is gone'),
+  },
   'log.position': {
     file: gauge('file', 'The log file that a position is in'),
     offset: gauge('offset', 'The offset of a position in its log file', 'bytes'),

@@ -22,9 +22,9 @@ export interface Sample {
 
 type GroupName = keyof typeof CATALOG
 
-const OWN_LABELS = ['actor', 'database', 'key', 'position', 'reason', 'region', 'role']
+const OWN_LABELS = ['actor', 'database', 'feed_consumer', 'key', 'position', 'reason', 'region', 'role']
 const ROLES = ['none', 'master', 'client']
-const REASONS = ['checkpoint', 'transaction', 'snapshot', 'replica', 'backup', 'archive']
+const REASONS = ['checkpoint', 'transaction', 'snapshot', 'replica', 'backup', 'archive', 'feed', 'consumer']
 
 /** By group and field, with their full names. */
 const NAMED = new Map(
@@ -86,6 +86,9 @@ export function readMetrics(env: Environment, { labels: common, databaseStats = 
   for (const [database, counts] of Object.entries(buffer.databases)) add('buffer.database', counts, { database })
   add('log', log)
   for (const reason of REASONS) add('log', { retainedBy: Number(log.retainedBy.reason === reason) }, { reason })
+  for (const { name, lagBytes, isTooOld } of log.consumers) {
+    add('consumer', { lagBytes, isTooOld: Number(isTooOld) }, { feed_consumer: name })
+  }
   const positions = {
     current: log.current,
     durable: log.durable,

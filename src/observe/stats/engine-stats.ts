@@ -1,5 +1,6 @@
 import { databaseNameOf } from '../../storage/records/descriptor.js'
 import { FileCounter, Frame, FrameState, Slab } from '../../regions/buffer/buffer-layout.js'
+import { encodePosition } from '../../common/position.js'
 import type { Engine } from '../../engine/engine.js'
 import { LogWord } from '../../regions/log/log-layout.js'
 import { Counter, Slot } from '../../runtime/memory/control-layout.js'
@@ -174,6 +175,12 @@ export class EngineStats {
     const { log, transactions } = this.#engine
     const { durable } = log
     const retainedBy = this.#retainer()
+    const consumers = this.#engine.retention.consumers().map(({ name, place }) => ({
+      name,
+      position: encodePosition(place),
+      lagBytes: log.end - place,
+      isTooOld: place < log.start,
+    }))
     const files = log.files.list().length
     return this.counters.exclusively(() => ({
       current: this.lsnOf(log.end),
@@ -186,6 +193,7 @@ export class EngineStats {
       archiveLagBytes: this.#engine.retention.archiveLagBytes,
       archiveFailures: this.counters.read(Counter.ArchiveFailures, clear),
       archiveGaps: this.counters.read(Counter.ArchiveGaps, clear),
+      consumers,
       retainedBy,
       ...this.region(Counter.LogRegion, LogWord.Size * 4, clear),
     }))
@@ -224,9 +232,10 @@ export class EngineStats {
   }
 
   #retainer(): LogStat['retainedBy'] {
-    const [{ reason, position, slot, threadSlot }] = this.#engine.retention.holders()
+    const [{ reason, position, slot, threadSlot, name: consumer }] = this.#engine.retention.holders()
     const lsn = this.lsnOf(position)
     if (threadSlot !== undefined) return { reason, lsn, threadId: this.#engine.thread.nodeThreadId(threadSlot) }
+    if (consumer !== undefined) return { reason, lsn, name: consumer }
     if (slot === undefined) return { reason, lsn }
     const { id, name, threadId } = this.#transaction(slot)
     return { reason, lsn, id, name, threadId }

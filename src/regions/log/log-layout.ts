@@ -37,6 +37,9 @@ export const enum LogWord {
   /** Where a recovery would start, and how much it may have to redo, or 0 for no limit. `RecoveryLimit` has them. */
   RedoFrom = 56,
   MaxRecoveryLog = 58,
+  /** `FeedSignals` has these two. */
+  FeedSwitches = 60,
+  FeedReaders = 61,
   /** 1 while the log is a replication master's, to which this site may only append copies. */
   IsCopy = 62,
   Ring = 64,

@@ -5,6 +5,7 @@ import { Mutexes } from '../../runtime/memory/mutexes.js'
 import { fence, type Region } from '../../runtime/memory/region.js'
 import type { Thread } from '../../runtime/memory/thread.js'
 import { Wait } from '../../runtime/memory/wait.js'
+import { FeedSignals } from './feed-signals.js'
 import { LogFiles, type Extent } from './log-files.js'
 import { LogFileField, LogRing, LogWord } from './log-layout.js'
 import { LogLimit, recordChecksum, RecordField, RecordType } from './record-layout.js'
@@ -39,6 +40,7 @@ export class Log {
   readonly files: LogFiles
   readonly region: Region
   readonly recoveryLimit: RecoveryLimit
+  readonly feeds: FeedSignals
   /** Where this thread builds the record that it appends next. */
   readonly draft = new LogRecord()
   private readonly thread: Thread
@@ -54,6 +56,7 @@ export class Log {
     this.doubles = region.doubles
     this.mutexes = new Mutexes(region.words, thread, Counter.LogRegion)
     this.files = new LogFiles(directory, fileBytes, region.doubles)
+    this.feeds = new FeedSignals(region.words, thread)
     this.recoveryLimit = new RecoveryLimit(region.doubles, thread)
     thread.onNewEpoch.push(() => {
       this.files.close()

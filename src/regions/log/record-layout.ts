@@ -24,10 +24,12 @@ export const enum RecordType {
   Acknowledged = 9,
   /** The names of features that later records may depend on, as JSON. */
   Features = 10,
+  /** Says that an earlier change in its chain, one with whole values, has been undone. Only change feeds read it. */
+  Undone = 11,
 }
 
 /** A record of any other type is never skipped: it may have changed the meaning of all that follows. */
-export const isKnownRecordType = (type: number): boolean => type >= RecordType.Change && type <= RecordType.Features
+export const isKnownRecordType = (type: number): boolean => type >= RecordType.Change && type <= RecordType.Undone
 
 export const enum CommitFlag {
   /** The commit is final only once the replication group has acknowledged it. */
@@ -46,6 +48,12 @@ export const enum AcknowledgedField {
   Position = 24,
   OldestVisible = 32,
   Size = 40,
+}
+
+/** A double: the position of the change. */
+export const enum UndoneField {
+  Change = 24,
+  Size = 32,
 }
 
 /** Byte offsets in every record. */

@@ -71,6 +71,11 @@ export class LogRecord {
     return this
   }
 
+  /** For a record that is being built. */
+  addFlags(flags: number): void {
+    this.words[RecordField.Type >> 2] |= flags << 8
+  }
+
   end(lengthBytes: number): this {
     const aligned = alignRecord(lengthBytes)
     for (let pad = lengthBytes; pad < aligned; pad++) this.view.setUint8(pad, 0)

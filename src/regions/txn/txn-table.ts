@@ -26,7 +26,7 @@ export class TxnTable {
 
   constructor(log: Log, lockers: Lockers, thread: Thread, maxTransactions: number) {
     this.region = log.region
-    this.writers = new Writers(this.region, lockers)
+    this.writers = new Writers(log, lockers)
     this.versions = new OldVersions(this.region, this.writers, thread)
     this.words = this.region.words
     this.doubles = this.region.doubles

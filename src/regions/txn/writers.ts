@@ -1,5 +1,7 @@
-import { fence, type Region } from '../../runtime/memory/region.js'
+import { fence } from '../../runtime/memory/region.js'
 import type { Lockers } from '../lock/lockers.js'
+import type { FeedSignals } from '../log/feed-signals.js'
+import type { Log } from '../log/log.js'
 import { TxnWord, Writer, writerWord } from './txn-layout.js'
 
 /** The table of unfinished writers. The caller holds the transaction mutex to open, close or list them. */
@@ -7,8 +9,10 @@ export class Writers {
   private readonly words: Int32Array
   private readonly doubles: Float64Array
   private readonly lockers: Lockers
+  private readonly feeds: FeedSignals
 
-  constructor(region: Region, lockers: Lockers) {
+  constructor({ region, feeds }: Log, lockers: Lockers) {
+    this.feeds = feeds
     this.lockers = lockers
     this.words = region.words
     this.doubles = region.doubles
@@ -94,6 +98,7 @@ export class Writers {
     fence()
     this.doubles[(writerWord(writer) + Writer.First) >> 1] = 0
     this.moveTo(writer, --this.words[TxnWord.WriterCount])
+    this.feeds.noteFinishedWriter()
   }
 
   private ticketOf(writer: number): number {

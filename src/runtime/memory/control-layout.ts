@@ -61,6 +61,8 @@ export const enum ThreadWord {
   NodeThreadId = 20,
   /** Tells the slot's present member from all its others. 0 while it has none. */
   Ticket = 21,
+  /** A double: the oldest position of the thread's open change feeds, or 0. `LogRetention` has it. */
+  FeedPosition = 30,
   /** A bit for each channel that has been signalled since the thread last looked. */
   Signals = 32,
   Counters = Signals + Channel.Count / 32,
@@ -154,6 +156,8 @@ export const enum Topic {
   Queues = 4,
   /** The replication group has acknowledged more, or the site has opened as master. */
   Group = 8,
+  /** A writer has finished while a change feed waits for one. */
+  Feed = 1 << 8,
 }
 
 export const threadWord = (slot: number): number => Control.Threads + slot * ThreadWord.Size

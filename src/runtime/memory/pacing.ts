@@ -30,6 +30,8 @@ export const enum Polls {
   WatchMs = 100,
   /** For the short states that wake nobody when they end: a write to the log, or the actor's release of a commit's locks. */
   UnannouncedMs = 1,
+  /** Waking a change feed costs a writer a system call, so a busy feed naps instead of asking for that more often. */
+  FeedWakeMs = 1,
   /** The actors' periodic work. Sooner would cost idle CPU; later would let tombstones and unsynced log pile up. */
   TickMs = 100,
   IdleTickMs = 500,

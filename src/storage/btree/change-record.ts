@@ -28,6 +28,8 @@ export const enum ChangeFlag {
   TreeMask = 7,
   /** The leaf has a record or a tombstone with this key already. */
   Replaces = 8,
+  /** The values share nothing, because a change feed reads them. */
+  WholeValues = 16,
 }
 
 export const changeField = (record: LogRecord, field: ChangeField): number =>

@@ -18,6 +18,8 @@ export const enum MetaField {
   SavedKeys = 96,
   SavedRecords = 104,
   HighestSwept = 112,
+  /** A double: the log position at which the database's change feed was turned on, or 0 while it is off. */
+  FeedStart = 120,
   Map = 128,
 }
 

@@ -4,7 +4,7 @@ import { pageBytesOf } from '../../regions/buffer/file-id.js'
 import type { PagePool } from '../../regions/buffer/page-pool.js'
 import type { Log } from '../../regions/log/log.js'
 import { Action } from './action.js'
-import { META_PAGE, rootField, type TreeId } from './meta-layout.js'
+import { META_PAGE, MetaField, rootField, TreeId } from './meta-layout.js'
 import { newPageBuffer, startNode } from './node-edit.js'
 import { childOf, countOf, levelOf } from './node-layout.js'
 import { search } from './node-search.js'
@@ -25,6 +25,8 @@ export class Tree {
   readonly path: Path
   private readonly log: Log
   private knownRoot = 0
+  private hasFeed = false
+  private feedSwitchesSeen = 0
 
   constructor(pool: PagePool, log: Log, path: Path, fileId: number, id: TreeId) {
     this.fileId = fileId
@@ -40,8 +42,20 @@ export class Tree {
     return (this.knownRoot ||= this.metaWord(rootField(this.id)))
   }
 
+  /** Whether a change feed needs whole values of this tree. It is for writers, whose locks keep the answer true. */
+  get feedsChanges(): boolean {
+    const { switches } = this.log.feeds
+    if (switches !== this.feedSwitchesSeen) {
+      const holdsValues = this.id === TreeId.Records || this.id === TreeId.Buckets || this.id === TreeId.Overflow
+      this.hasFeed = holdsValues && this.metaDouble(MetaField.FeedStart) !== 0
+      this.feedSwitchesSeen = switches
+    }
+    return this.hasFeed
+  }
+
   forget(): void {
-    this.knownRoot = 0
+    this.knownRoot = this.feedSwitchesSeen = 0
+    this.hasFeed = false
   }
 
   metaWord(offset: number): number {

@@ -1,5 +1,5 @@
 import { Bytes } from '../../common/bytes.js'
-import { perform, Wait, type Steps } from '../../runtime/memory/wait.js'
+import { perform, Procedure, Wait, type Steps } from '../../runtime/memory/wait.js'
 import { TreeId } from '../btree/meta-layout.js'
 import { countOf, LeafField, payloadOf, Tag, tagOf } from '../btree/node-layout.js'
 import { readKey, search } from '../btree/node-search.js'
@@ -47,13 +47,15 @@ export class Overflow {
     })
   }
 
-  /** For a value whose record has been deleted or replaced. */
+  /** For a value whose record has been deleted or replaced. A change feed needs the value in the log. */
   discard(txn: Txn, ref: OverflowRef): Steps<unknown> {
-    return perform(() => this.mark(txn, ref.id))
+    return perform<unknown>(() =>
+      this.tree.feedsChanges ? new Procedure(this.remove(txn, ref)) : this.mark(txn, ref.id),
+    )
   }
 
   /** Deletes each piece, which puts the whole value in the log again. */
-  remove(txn: Txn, { id, length }: OverflowRef): Steps<boolean> {
+  private remove(txn: Txn, { id, length }: OverflowRef): Steps<boolean> {
     return this.inBatches(0, this.piecesIn(length), (number) => {
       this.delete(txn, pieceKey(id, number, wanted))
       return number + 1

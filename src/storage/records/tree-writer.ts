@@ -4,7 +4,7 @@ import { quote } from '../../common/printable.js'
 import { PageField } from '../../regions/buffer/page-header.js'
 import { describeKey } from '../../common/codecs/index.js'
 import type { Locks } from '../../regions/lock/locks.js'
-import { RecordType } from '../../regions/log/record-layout.js'
+import { RecordType, UndoneField } from '../../regions/log/record-layout.js'
 import type { LogRecord } from '../../regions/log/record.js'
 import { applyChange, ChangeField, changeField, ChangeFlag, fileOfRecord, revertValue } from '../btree/change-record.js'
 import type { Forest } from '../btree/forest.js'
@@ -66,6 +66,7 @@ export class TreeWriter {
     const { path, pool, log } = this.forest
     const { scans } = this.locks
     log.recoveryLimit.admit()
+    const { feedsChanges } = tree
     for (;;) {
       if (!tree.descend(key, false)) {
         if (rule & Rule.IfPresent) return Tag.Tombstone
@@ -95,6 +96,7 @@ export class TreeWriter {
       }
       const parts = this.draft(RecordType.Change, writer, tree, key, found, oldTag, tag)
       const { words } = log.draft
+      if (feedsChanges) log.draft.addFlags(ChangeFlag.WholeValues)
       words[ChangeField.Stamp >> 2] = found < 0 ? 0 : view.getInt32(payload, true)
       words[(ChangeField.Stamp >> 2) + 1] = found < 0 ? 0 : view.getInt32(payload + 4, true)
       this.endDraft(parts, payload + LeafField.Value, valueLength(oldTag), value, valueStart, tag)
@@ -152,8 +154,17 @@ export class TreeWriter {
       this.endDraft(parts, 0, 0, value.view, 0, tag)
       pool.markDirty(path.frame)
       log.append()
-      return this.applyDraft()
+      this.applyDraft()
+      if (change.flags & ChangeFlag.WholeValues) this.logUndone(change)
+      return
     }
+  }
+
+  /** An aborted child's changes stay in the chain of a transaction tree that may yet commit. */
+  private logUndone({ lsn, writer }: LogRecord): void {
+    const { log } = this.forest
+    log.draft.begin(RecordType.Undone, writer).end(UndoneField.Size).view.setFloat64(UndoneField.Change, lsn, true)
+    log.append(this.transactions.table.writers.chainWord(writer))
   }
 
   snapshotConflict(txn: Txn, fileId: number, key: Bytes): ClowderError {
@@ -216,7 +227,7 @@ export class TreeWriter {
     const { draft } = this.forest.log
     const length = valueLength(tag)
     // A large value's id is logged whole, since `takeBlobId` counts on the length of that record.
-    const shorter = tag === Tag.Overflow ? 0 : Math.min(oldLength, length)
+    const shorter = tag === Tag.Overflow || draft.flags & ChangeFlag.WholeValues ? 0 : Math.min(oldLength, length)
     const head = commonPrefixLength(view, old, value, start, shorter)
     const tail = commonSuffixLength(view, old + oldLength, value, start + length, shorter - head)
     const newPart = parts + oldLength - head - tail

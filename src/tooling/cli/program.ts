@@ -1,6 +1,7 @@
 import { Command, CommanderError } from 'commander'
 import { messageOf } from '../../common/errors.js'
 import { VERSION } from '../../common/version.js'
+import { addChanges } from './commands/changes.js'
 import { addDump } from './commands/dump.js'
 import { addLoad } from './commands/load.js'
 import { addBackup, addCheckpoint, addRecover, addVerify } from './commands/maintenance.js'
@@ -25,6 +26,7 @@ const COMMANDS: Array<(program: Command, terminal: Terminal) => void> = [
   addDelete,
   addDump,
   addLoad,
+  addChanges,
   addVerify,
   addRecover,
   addCheckpoint,

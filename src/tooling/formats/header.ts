@@ -70,6 +70,7 @@ export function headerLines({ name, format, hasKeys, isSequences, settings }: He
     key_encoding: keyEncoding !== 'binary' && !isNumbered(type) && keyEncoding,
     value_encoding: valueEncoding !== 'binary' && valueEncoding,
     expiry: settings.expiry,
+    change_feed: settings.changeFeed,
   }
   return [
     ...Object.entries(values).flatMap(([keyword, value]) => (value ? `${keyword}=${value === true ? 1 : value}` : [])),
@@ -145,6 +146,7 @@ const KEYWORDS = new Map<string, Keyword>(
     value_encoding: (value, { settings }) => (settings.valueEncoding = oneOf(value, ...VALUE_ENCODINGS)),
     expiry: (value, { settings }) => (settings.expiry = flag(value) || undefined),
     index: addIndex,
+    change_feed: (value, { settings }) => (settings.changeFeed = flag(value) || undefined),
     // These describe Berkeley DB's own files, and change no record.
     h_nelem: number,
     db_lorder: number,

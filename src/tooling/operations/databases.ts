@@ -24,9 +24,15 @@ export const decodedHandle = ({ env }: Job, descriptor: Descriptor): Database<un
 export const rawHandle = ({ env }: Job, descriptor: Descriptor): Database<unknown, unknown> =>
   EnvironmentHandle.databaseOf(env, descriptor, false, true)
 
-export async function settingsWithIndexes(job: Job, descriptor: Descriptor): Promise<Settings> {
+/** Those of the descriptor, and those that can change. */
+export async function allSettingsOf(job: Job, descriptor: Descriptor): Promise<Settings> {
   const indexes = await decodedHandle(job, descriptor).listIndexes()
-  return { ...settingsOf(descriptor), ...(Object.keys(indexes).length > 0 && { indexes }) }
+  const changeFeed = await EnvironmentHandle.backendOf(job.env).feeds.isOn(descriptor)
+  return {
+    ...settingsOf(descriptor),
+    ...(Object.keys(indexes).length > 0 && { indexes }),
+    ...(changeFeed && { changeFeed }),
+  }
 }
 
 /** People type text, also where the encoding wants bytes. */

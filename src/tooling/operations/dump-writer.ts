@@ -87,7 +87,7 @@ export class DumpWriter {
       line({ key, value, ...(time > 0 && { expires: new Date(time) }), ...(isFirst && options && { options }) })
       if (this.#output.isFull) await this.#flush()
     }
-    if (this.#count === 0 && (settings.indexes ?? settings.expiry)) line({ options })
+    if (this.#count === 0 && (settings.indexes ?? settings.expiry ?? settings.changeFeed)) line({ options })
   }
 
   async #writeText(descriptor: Descriptor, stored: Settings, records: DumpRecords, format: ByteFormat): Promise<void> {
@@ -95,7 +95,13 @@ export class DumpWriter {
     const output = this.#output
     const settings = {
       ...stored,
-      ...(berkeley && { keyEncoding: undefined, valueEncoding: undefined, indexes: undefined, expiry: undefined }),
+      ...(berkeley && {
+        keyEncoding: undefined,
+        valueEncoding: undefined,
+        indexes: undefined,
+        expiry: undefined,
+        changeFeed: undefined,
+      }),
     }
     for (const line of headerLines({ name: this.#shownName, format, hasKeys, settings })) output.line(line)
     for await (const { key, value, expiresMs: time = 0 } of records) {

@@ -2,7 +2,7 @@ import type { Descriptor } from '../../storage/records/descriptor.js'
 import { is, optionsChecker } from '../../common/options/options.js'
 import { expiryOf } from '../../api/internals.js'
 import type { Database, Transaction } from '../../api/types/index.js'
-import { decodedHandle, descriptorsOf, rawHandle, settingsWithIndexes } from './databases.js'
+import { decodedHandle, descriptorsOf, rawHandle, allSettingsOf } from './databases.js'
 import { DumpWriter, type DumpArgs, type DumpRecord, type DumpRecords } from './dump-writer.js'
 import type { Job } from './job.js'
 import { sequencesOf } from './sequences.js'
@@ -18,7 +18,7 @@ export async function dump(job: Job, given: DumpArgs): Promise<{ renumbered: str
   const args = checkArgs(given)
   const descriptors = await descriptorsOf(job, args.name)
   // An index that is made after the snapshot may not hold for the snapshot's records.
-  const settings = await Promise.all(descriptors.map((descriptor) => settingsWithIndexes(job, descriptor)))
+  const settings = await Promise.all(descriptors.map((descriptor) => allSettingsOf(job, descriptor)))
   const txn = job.env.begin({ isolation: 'snapshot', name: 'clowder dump', timeoutMs: 0 })
   try {
     const writer = new DumpWriter(job, args)

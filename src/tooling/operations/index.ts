@@ -5,6 +5,7 @@ import type { Job } from './job.js'
 /** What tools can ask of an environment. Each checks its own arguments, which may have come over the socket as JSON. */
 const OPERATIONS = {
   backup: async () => (await import('./maintenance.js')).backup,
+  changes: async () => (await import('./changes.js')).changes,
   checkpoint: async () => (await import('./maintenance.js')).checkpoint,
   count: async () => (await import('./records.js')).count,
   databases: async () => (await import('./records.js')).databases,
@@ -14,8 +15,10 @@ const OPERATIONS = {
   holdLog: async () => (await import('./maintenance.js')).holdLog,
   keys: async () => (await import('./records.js')).keys,
   load: async () => (await import('./load.js')).load,
+  position: async () => (await import('./changes.js')).position,
   profile: async () => (await import('./profile.js')).profile,
   put: async () => (await import('./records.js')).put,
+  removeConsumer: async () => (await import('./changes.js')).removeConsumer,
   sample: async () => (await import('./profile.js')).sample,
   stat: async () => (await import('./stat.js')).stat,
   verify: async () => (await import('./verify.js')).verify,

@@ -24,6 +24,7 @@ const TYPE_NAMES: Record<RecordType, string> = {
   [RecordType.Generation]: 'generation',
   [RecordType.Acknowledged]: 'acknowledged',
   [RecordType.Features]: 'features',
+  [RecordType.Undone]: 'undone',
 }
 
 const EDIT_NAMES: Record<Edit, string> = {

@@ -5,7 +5,7 @@ import { errorToData, invalid } from '../../common/errors.js'
 import { printable, quote } from '../../common/printable.js'
 import { dataFileName } from '../../regions/buffer/file-id.js'
 import { is, optionsChecker } from '../../common/options/options.js'
-import { decodedHandle, descriptorsOf, findDescriptor, forEncoding, settingsWithIndexes } from './databases.js'
+import { decodedHandle, descriptorsOf, findDescriptor, forEncoding, allSettingsOf } from './databases.js'
 import { isNumbered, type Settings } from '../formats/header.js'
 import { parseTaggedJson, toTaggedJson } from '../formats/tagged-json.js'
 import type { Transaction } from '../../api/types/index.js'
@@ -102,7 +102,7 @@ export async function databases(
 ): Promise<Array<Settings & { name: string; file: string }>> {
   const describe = async (descriptor: Descriptor) => ({
     name: descriptor.name,
-    ...(await settingsWithIndexes(job, descriptor)),
+    ...(await allSettingsOf(job, descriptor)),
     file: dataFileName(descriptor.fileId),
   })
   return Promise.all((await descriptorsOf(job, checkName(args).name)).map(describe))
