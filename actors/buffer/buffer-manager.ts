@@ -70,11 +70,12 @@ export class BufferManager implements Actor, BufferService {
     }
   }
 
-  tidy(removed: number[], trimmed: number[]): Promise<void> {
-    return this.onDisk(async () => {
-      for (const fileId of trimmed) this.truncate(fileId)
-      for (const fileId of removed) this.remove(fileId)
-    })
+  removeFiles(fileIds: number[]): Promise<void> {
+    return this.onDisk(async () => fileIds.forEach((fileId) => this.remove(fileId)))
+  }
+
+  cutFile(fileId: number, redoFrom: number): Promise<boolean> {
+    return this.onDisk(async () => this.truncate(fileId, redoFrom))
   }
 
   async close(): Promise<void> {
@@ -152,10 +153,10 @@ export class BufferManager implements Actor, BufferService {
   }
 
   /** A page that cannot be written cannot be evicted either, so any failure but a full disk stops the environment. */
-  private async onDisk(job: () => Promise<void>): Promise<void> {
+  private async onDisk<T>(job: () => Promise<T>): Promise<T> {
     const { thread } = this.engine
     try {
-      await this.disk.run(() => {
+      return await this.disk.run(() => {
         thread.throwIfStopped()
         return job()
       })
@@ -166,13 +167,16 @@ export class BufferManager implements Actor, BufferService {
   }
 
   /** This runs between two writes, so no page past the new end can be on its way to the disk. */
-  private truncate(fileId: number): void {
+  private truncate(fileId: number, redoFrom: number): boolean {
     const { pool } = this.engine
+    const cached = pool.frames.lookup(fileId, META_PAGE)
+    if (cached !== 0) pool.awaitUnlatched(cached)
     const meta = pool.find(fileId, META_PAGE)
     const count = meta && pool.viewOf(meta).getUint32(pool.offsetOf(meta) + MetaField.PageCount, true)
-    if (meta === 0 || !pool.isUnchanged(meta, pool.version)) return
+    if (meta === 0 || !pool.isUnchanged(meta, pool.version) || pool.files.trimmedAt(fileId) >= redoFrom) return false
     const file = pool.dataFiles.get(fileId, false)
     if (file.size() > count * pageBytesOf(fileId)) file.truncate(count * pageBytesOf(fileId))
+    return true
   }
 
   private remove(fileId: number): void {

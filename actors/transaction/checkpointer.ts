@@ -3,10 +3,11 @@ import { DEFAULT_MAX_RECOVERY_LOG } from '../../src/common/options/limits.js'
 import { Serial } from '../../src/common/serial.js'
 import { MARK_SHARE, WRITE_BACK_SHARE } from '../../src/regions/log/recovery-limit.js'
 import { FrameState, Frame } from '../../src/regions/buffer/buffer-layout.js'
-import { pageBytesOf } from '../../src/regions/buffer/file-id.js'
+import { fileSlotOf, pageBytesOf } from '../../src/regions/buffer/file-id.js'
 import { FileState } from '../../src/regions/buffer/file-table.js'
 import { holdsOwnPages, listedFileIds } from '../../src/regions/buffer/own-files.js'
 import { perform } from '../../src/runtime/memory/wait.js'
+import { MetaField, TreeId } from '../../src/storage/btree/meta-layout.js'
 import { Role } from '../../src/regions/txn/group-layout.js'
 import type { Checkpoint } from '../../src/engine/control-file.js'
 import type { Engine } from '../../src/engine/engine.js'
@@ -25,6 +26,7 @@ interface Mark {
 }
 
 const FILES_PER_CHECKPOINT = 4
+const MAX_TRIES_TO_CUT = 8
 const MAX_FILES_PER_CHECKPOINT = 12
 
 /**
@@ -38,6 +40,8 @@ export class Checkpointer {
   private readonly purge: Purge
   private readonly upkeep: Upkeep
   private readonly holds: Holds
+  /** By file slot: the checkpoint after which the file was last cut. */
+  private readonly cutAt = new Map<number, number>()
   /** Oldest first. */
   private readonly marks: Mark[] = []
   private readonly saves = new Serial()
@@ -68,7 +72,9 @@ export class Checkpointer {
   get isDue(): boolean {
     const { logFileSize, maxRecoveryLog } = this.engine.settings
     const logged = this.bytesToRedo
-    if (logged < FILES_PER_CHECKPOINT * logFileSize || !this.fullRuns.isIdle) return false
+    if (!this.fullRuns.isIdle) return false
+    if (this.followsTrim) return true
+    if (logged < FILES_PER_CHECKPOINT * logFileSize) return false
     // Whoever allows a longer recovery than usual wants fewer checkpoints, and has room for their log.
     const mostBytes = MAX_FILES_PER_CHECKPOINT * logFileSize * Math.max(1, maxRecoveryLog / DEFAULT_MAX_RECOVERY_LOG)
     return logged >= mostBytes || logged >= this.dirtyBytes
@@ -135,6 +141,13 @@ export class Checkpointer {
     await this.saves.drained()
   }
 
+  /** A replica's files shrink soon after its master's, however little is logged. */
+  private get followsTrim(): boolean {
+    const { group, pool } = this.engine
+    if (group.role !== Role.Client || this.holds.has(HoldKind.Copy)) return false
+    return this.uncutFiles.some((fileId) => pool.files.isLive(fileId))
+  }
+
   private get bytesToRedo(): number {
     return this.engine.group.appliedEnd - this.latest.redoFrom
   }
@@ -150,9 +163,8 @@ export class Checkpointer {
     const { settings } = this.engine
     const startMs = performance.now()
     await this.upkeep.removeTombstones()
-    // Files shrink only here, before the point from which recovery redoes, so redo never meets a page that was cut off.
     const isCopied = this.holds.has(HoldKind.Copy)
-    const trimmed = isCopied ? [] : await this.upkeep.trimFiles()
+    if (!isCopied) await this.upkeep.trimFiles()
     const removed = isCopied ? [] : this.strays
     const mark = await this.addMark(removed)
     // Writers would reach their limit during one long write, so that goes mark by mark.
@@ -168,7 +180,28 @@ export class Checkpointer {
       await this.saves.run(async () => this.marks.includes(mark) && this.marks.splice(this.marks.indexOf(mark), 1))
       throw error
     }
-    if (removed.length + trimmed.length > 0) await this.buffers.call('tidy', removed, trimmed)
+    if (removed.length > 0) await this.buffers.call('removeFiles', removed)
+    if (!isCopied) await this.cutFiles(mark.checkpoint.redoFrom)
+  }
+
+  /** The files whose page count has fallen since they were last cut to it. */
+  private get uncutFiles(): number[] {
+    const { files } = this.engine.pool
+    return files.ids().filter((fileId) => files.trimmedAt(fileId) >= (this.cutAt.get(fileSlotOf(fileId)) ?? 1))
+  }
+
+  /** Only a trim before the point from which recovery redoes counts, so redo never meets a page that was cut off. */
+  private async cutFiles(redoFrom: number): Promise<void> {
+    const { driver, forest, pool } = this.engine
+    for (const fileId of this.uncutFiles.filter((id) => pool.files.isLive(id) && pool.files.trimmedAt(id) < redoFrom)) {
+      // The buffer actor needs the meta page in the cache, and unlatched.
+      const fetch = (): number => forest.tree(fileId, TreeId.Records).metaWord(MetaField.PageCount)
+      for (let tries = 0; tries < MAX_TRIES_TO_CUT; tries++) {
+        await driver.run(perform(fetch)).catch(() => undefined)
+        if (await this.buffers.call('cutFile', fileId, redoFrom)) break
+      }
+      this.cutAt.set(fileSlotOf(fileId), redoFrom)
+    }
   }
 
   /** Deletes the files of removed databases ahead of their checkpoint. Recovery passes over a file that is gone. */
@@ -178,7 +211,7 @@ export class Checkpointer {
     if (removed.length === 0 || (await driver.run(perform(() => log.writeIfRoom())))) return false
     const { written } = log
     await driver.run(perform(() => log.makeDurable(written)))
-    await this.buffers.call('tidy', removed, [])
+    await this.buffers.call('removeFiles', removed)
     return true
   }
 

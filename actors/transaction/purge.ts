@@ -8,7 +8,7 @@ import { RecordType } from '../../src/regions/log/record-layout.js'
 import type { LogRecord } from '../../src/regions/log/record.js'
 import { perform, type Steps } from '../../src/runtime/memory/wait.js'
 import { ChangeField, changeField, fileOfRecord } from '../../src/storage/btree/change-record.js'
-import { moveLastPage } from '../../src/storage/btree/compact.js'
+import { moveLastPage } from '../../src/storage/btree/relocate.js'
 import { purgeAround } from '../../src/storage/btree/merge.js'
 import { Tag } from '../../src/storage/btree/node-layout.js'
 import { search } from '../../src/storage/btree/node-search.js'
@@ -98,17 +98,16 @@ export class Purge {
     if (this.position >= tombstonesUntil) this.position = Math.max(this.position, oldestWriter)
   }
 
-  /** Gives up the free pages at the end of each file that has been purged, and returns those files. */
-  *trimFiles(): Steps<number[]> {
+  /** Gives up the free pages at the end of each file that has been purged. */
+  *trimFiles(): Steps<void> {
     const { forest, pool } = this.storage
-    const trimmed = new Set<number>()
     for (const fileId of this.storage.group.mayTidy ? this.purgedFiles : []) {
       const trim = (): boolean => pool.files.isLive(fileId) && forest.tree(fileId, TreeId.Records).act(trimFreePages)
       const trees = [TreeId.Queue, TreeId.Overflow].map((id) => forest.tree(fileId, id))
       const move = (): boolean => pool.files.isLive(fileId) && this.hasRoom() && moveLastPage(trees)
       try {
         const mayMove = yield* perform(() => this.hasFreeExtent(fileId))
-        do for (; yield* perform(trim); yield) trimmed.add(fileId)
+        do while (yield* perform(trim)) yield
         while (mayMove && (yield* perform(move)))
       } catch (error) {
         if (!isFailedRead(error) && codeOf(error) !== 'DB_CORRUPT') throw error
@@ -116,7 +115,6 @@ export class Purge {
       }
       this.purgedFiles.delete(fileId)
     }
-    return [...trimmed]
   }
 
   private hasRoom(): boolean {

@@ -4,6 +4,7 @@ import { codeOf } from '../../src/common/errors.js'
 import { Serial } from '../../src/common/serial.js'
 import { Catalog, CATALOG_FILE } from '../../src/engine/catalog.js'
 import { Archiver } from './archiver.js'
+import { serveCheckpointRequests } from '../../src/engine/checkpoint-requests.js'
 import { Checkpointer } from './checkpointer.js'
 import type { Checkpoint } from '../../src/engine/control-file.js'
 import type { Engine } from '../../src/engine/engine.js'
@@ -70,6 +71,7 @@ export class TransactionManager implements Actor, TransactionService {
   }
 
   async answer(bells: number): Promise<void> {
+    if (bells & Bell.Checkpoint) void serveCheckpointRequests(this.engine, () => this.checkpointOnRequest())
     if (bells & Bell.Maintain) await this.maintain()
   }
 
@@ -207,6 +209,10 @@ export class TransactionManager implements Actor, TransactionService {
     await this.checkpointIfAble()
   }
 
+  renameDatabase(database: Descriptor, name: string, lockTimeoutMs: number): Promise<void> {
+    return this.engine.driver.run(this.catalog.rename(database, name, lockTimeoutMs))
+  }
+
   async listDatabases(): Promise<string[]> {
     return (await this.engine.driver.run(this.catalog.list())).flatMap(({ name, index }) => (index ? [] : [name]))
   }
@@ -277,6 +283,13 @@ export class TransactionManager implements Actor, TransactionService {
     if (features.has('expiry') && this.sweeps.isIdle && maySweep()) {
       await this.sweeps.run(() => driver.run(this.sweeper.run(maySweep)))
     }
+  }
+
+  /** It waits for any verification, beside which it would have to do without its purge. */
+  private async checkpointOnRequest(): Promise<boolean> {
+    await this.upkeep.drained()
+    await this.checkpointIfAble()
+    return this.retryAtMs === 0
   }
 
   private checkpointIfAble(): Promise<void> {

@@ -26,9 +26,8 @@ export class Upkeep {
     if (this.verifications === 0) await this.turns.run(() => this.engine.driver.run(this.purge.run()))
   }
 
-  /** Returns the files that have become shorter. */
-  async trimFiles(): Promise<number[]> {
-    return this.verifications === 0 ? this.turns.run(() => this.engine.driver.run(this.purge.trimFiles())) : []
+  async trimFiles(): Promise<void> {
+    if (this.verifications === 0) await this.turns.run(() => this.engine.driver.run(this.purge.trimFiles()))
   }
 
   /** No page is freed by a purge or a trim while `work` runs. */

@@ -4,6 +4,7 @@
 import type { Bytes } from '../common/bytes.js'
 import { codeOf, type Lock } from '../common/errors.js'
 import type { TxnSettings } from '../regions/txn/txn.js'
+import type { CompactionProgress } from '../storage/methods/compaction.js'
 import type { Call } from '../storage/records/call.js'
 import type { Descriptor, IndexDescriptor } from '../storage/records/descriptor.js'
 import type { Batch, Bounds } from '../storage/records/span.js'
@@ -20,6 +21,7 @@ import type {
   LockMode,
   LockOptions,
   LockStat,
+  CompactResult,
   LogStat,
   Profile,
   Replication,
@@ -42,6 +44,7 @@ export interface Backend {
   findDatabase(name: string, creation?: DatabaseOptions): Promise<Descriptor | undefined>
   listDatabases(): Promise<string[]>
   removeDatabase(descriptor: Descriptor): Promise<void>
+  renameDatabase(descriptor: Descriptor, name: string): Promise<void>
   database(descriptor: Descriptor, readOnly: boolean): BackendDatabase
   /** Undefined if the environment has never had a sequence. */
   findSequences(): Promise<BackendSequences | undefined>
@@ -200,6 +203,9 @@ export interface BackendDatabase extends Operations<DatabaseResults>, BackendRan
   listIndexes(): Promise<IndexDescriptor[]>
   createIndex(name: string, definition: IndexDefinition): Promise<void>
   dropIndex(index: IndexDescriptor): Promise<void>
+  /** It keeps `progress` up to date. */
+  compact(signal: AbortSignal | undefined, progress?: CompactionProgress): Promise<CompactResult>
+  compactSync(): CompactResult
 }
 
 /** Reads one value as it was when it was opened. */

@@ -24,6 +24,7 @@ import type {
   DatabaseType,
   Entry,
   Index,
+  CompactResult,
   IndexDefinition,
   InTxn,
   PutOptions,
@@ -34,6 +35,7 @@ import type {
 import { asIs, type BackendConsumer, type BackendTransaction, type Operation } from './backend.js'
 import { CursorHandle } from './cursor.js'
 import { IndexHandle } from './index-handle.js'
+import { compact, compactSync, type CompactOptions } from './compact.js'
 import { checkIndexable, createIndex, dropIndex, listIndexes } from './index-schema.js'
 import { Increment, Update, type ValueEdit } from './edits.js'
 import type { OpenDatabase } from './open-database.js'
@@ -290,6 +292,14 @@ export class DatabaseHandle extends ReadableHandle<Entry<unknown, unknown>> {
 
   dropIndex(name: string): Promise<void> {
     return dropIndex(this.#database, name)
+  }
+
+  compact(options?: CompactOptions): Promise<CompactResult> {
+    return compact(this.#database, options)
+  }
+
+  compactSync(options?: CompactOptions): CompactResult {
+    return compactSync(this.#database, options)
   }
 
   listIndexes(): Promise<Record<string, IndexDefinition>> {

@@ -161,6 +161,18 @@ export class EnvironmentHandle implements Environment {
     })
   }
 
+  renameDatabase(from: string, to: string): Promise<void> {
+    const backend = this.#backend
+    return this.#tracked(async () => {
+      checkName(from)
+      checkName(to)
+      backend.scope.checkWritable()
+      const descriptor = await backend.findDatabase(from)
+      if (!descriptor) throw noSuchDatabase(from)
+      return backend.renameDatabase(descriptor, to)
+    })
+  }
+
   transaction<T>(work: (txn: Transaction) => T | Promise<T>, options?: TransactionOptions & RetryOptions): Promise<T> {
     return runTransaction(this.#backend, work, options)
   }

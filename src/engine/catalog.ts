@@ -1,5 +1,6 @@
 import {
   DEFAULT_PAGE_BYTES,
+  descriptorOf,
   differentIndex,
   indexPageBytes,
   type Descriptor,
@@ -63,7 +64,10 @@ export class Catalog {
     const descriptors = yield* this.list()
     const live = new Set([CATALOG_FILE, ...descriptors.map(({ fileId }) => fileId)])
     for (const fileId of files.ids()) if (!live.has(fileId)) files.setState(fileId, FileState.Unused)
-    for (const descriptor of descriptors) this.enter(descriptor, FileState.Live)
+    for (const descriptor of descriptors) {
+      this.enter(descriptor, FileState.Live)
+      files.replaceText(descriptor.fileId, JSON.stringify(descriptor))
+    }
     return descriptors
   }
 
@@ -84,17 +88,21 @@ export class Catalog {
         wanted.set(entry.fileId, { state, text: JSON.stringify(entry), entry })
     }
     const isAnother = (fileId: number): boolean => {
-      const { state, text } = wanted.get(fileId)!
+      const { state, text, entry } = wanted.get(fileId)!
       if (files.stateOf(fileId) === FileState.Unused) return files.mayHaveBeenUsed(fileId)
-      return files.textOf(fileId) !== text || (files.isLive(fileId) && state === FileState.Reserved)
+      // Within an epoch, a removal is seen before the slot's next database is. So another name is a rename.
+      const name = isNewEpoch ? entry.name : (descriptorOf(files, fileId)?.name ?? '')
+      const known = name === entry.name ? text : JSON.stringify({ ...entry, name })
+      return files.textOf(fileId) !== known || (files.isLive(fileId) && state === FileState.Reserved)
     }
     if (!isNewEpoch && [...wanted.keys()].some(isAnother)) return false
     for (const fileId of files.ids()) {
       const isGone = fileId !== CATALOG_FILE && (!wanted.has(fileId) || isAnother(fileId))
       if (isGone) files.setState(fileId, FileState.Unused)
     }
-    for (const [fileId, { state, entry }] of wanted) {
+    for (const [fileId, { state, text, entry }] of wanted) {
       if (files.stateOf(fileId) < state || isNewEpoch) this.enter(entry, state)
+      if (files.textOf(fileId) !== text) files.replaceText(fileId, text)
     }
     return true
   }
@@ -141,6 +149,15 @@ export class Catalog {
     yield* this.retrying('removeDatabase', lockTimeoutMs, (txn) =>
       this.change(txn, this.removeEntry(database, txn), (removed) => this.forget(removed)),
     )
+  }
+
+  /** The file and its id stay, so it waits for none of the database's users, and their handles go on working. */
+  *rename(database: Descriptor, name: string, lockTimeoutMs: number): Steps<void> {
+    const { files } = this.storage.pool
+    const txn = yield* this.begin('renameDatabase', lockTimeoutMs)
+    yield* this.change(txn, this.renameEntry(database, name, txn), (renamed) => {
+      if (files.isLive(renamed.fileId)) files.replaceText(renamed.fileId, JSON.stringify(renamed))
+    })
   }
 
   /**
@@ -286,6 +303,23 @@ export class Catalog {
       pool.files.setState(fileId, FileState.Unused)
       throw error
     }
+  }
+
+  private *renameEntry({ name: from, fileId }: Descriptor, name: string, txn: Txn): Steps<Descriptor> {
+    // In a fixed order, so that two renames cannot deadlock.
+    for (const each of [from, name].sort()) yield* this.find(each, txn)
+    const [source, target] = [yield* this.find(from, txn), yield* this.find(name, txn)]
+    if (target?.fileId === fileId) return target
+    if (source?.fileId !== fileId) throw noSuchDatabase(from)
+    if (target) {
+      const detail = `there is a database named ${quote(name)} already. Remove it first, or choose another name.`
+      throw new ClowderError('DB_KEYEXIST', detail)
+    }
+    const renamed = { ...source, name }
+    // In this order, a replica never sees the file without an entry.
+    yield* perform(() => this.entries.put(txn, entryKeyOf(renamed), textBytes(JSON.stringify(renamed))))
+    yield* perform(() => this.entries.delete(txn, entryKeyOf(source)))
+    return renamed
   }
 
   private *removeEntry(database: Descriptor, txn: Txn): Steps<Descriptor[]> {

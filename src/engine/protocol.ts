@@ -19,8 +19,10 @@ export interface BufferService {
   markDirtyPages(mark: number): Promise<void>
   /** Makes durable every page that was dirty at the mark, except in `skipped` files. ENOSPC stops nothing. */
   flush(mark: number, skipped?: number[]): Promise<void>
-  /** After a checkpoint: deletes the files of removed databases, and cuts the free pages off the ends of others. */
-  tidy(removed: number[], trimmed: number[]): Promise<void>
+  /** Deletes the files of removed databases, and drops their pages. */
+  removeFiles(fileIds: number[]): Promise<void>
+  /** After a checkpoint: cuts a file to its page count, unless that is changing or has fallen since `redoFrom`. */
+  cutFile(fileId: number, redoFrom: number): Promise<boolean>
 }
 
 export interface LockService {
@@ -56,6 +58,8 @@ export interface TransactionService {
   ): Promise<Descriptor | undefined>
   /** Does nothing if that database is gone, even if another has its name, so a restart may ask it again. */
   removeDatabase(database: Descriptor, lockTimeoutMs: number): Promise<void>
+  /** Does nothing if that database has the new name already, so a restart may ask it again. */
+  renameDatabase(database: Descriptor, name: string, lockTimeoutMs: number): Promise<void>
   listDatabases(): Promise<string[]>
   listIndexes(database: Descriptor): Promise<IndexDescriptor[]>
   /** These two do nothing if it has been done already, so a restart may ask them again. */

@@ -61,6 +61,10 @@ export class LocalBackend implements Backend {
     return this.client.session.ask('transaction', 'removeDatabase', descriptor, this.scope.defaults.lockTimeoutMs)
   }
 
+  renameDatabase(descriptor: Descriptor, name: string): Promise<void> {
+    return this.client.session.ask('transaction', 'renameDatabase', descriptor, name, this.scope.defaults.lockTimeoutMs)
+  }
+
   database(descriptor: Descriptor, readOnly: boolean): LocalDatabase {
     return new LocalDatabase(this.client, this.loneWrites, descriptor, readOnly)
   }

@@ -2,11 +2,14 @@ import { isDeepStrictEqual } from 'node:util'
 import type { Bytes } from '../../common/bytes.js'
 import { invalid } from '../../common/errors.js'
 import { quote } from '../../common/printable.js'
+import { compactDatabase } from '../../engine/compaction.js'
+import { StepMode } from '../../runtime/memory/driver.js'
 import { Procedure, repeatable } from '../../runtime/memory/wait.js'
 import type { IndexedMethod } from '../../storage/indexes/indexed-method.js'
 import type { AccessMethod, MethodCursor } from '../../storage/methods/access-method.js'
 import { countRange, deleteRange, getMany } from '../../storage/methods/bulk.js'
 import { editRecord } from '../../storage/methods/edit.js'
+import { noProgress, type CompactionProgress } from '../../storage/methods/compaction.js'
 import { openMethod } from '../../storage/methods/index.js'
 import type { Queue } from '../../storage/methods/queue.js'
 import { statOf } from '../../storage/methods/stat.js'
@@ -27,7 +30,7 @@ import {
   type Operations,
   type ScanRequest,
 } from '../backend.js'
-import type { IndexDefinition } from '../types/index.js'
+import type { CompactResult, IndexDefinition } from '../types/index.js'
 import type { ActiveTxn } from './active-txn.js'
 import { checkEpoch, type Step } from './txn-steps.js'
 import { Consumer } from './consumer.js'
@@ -90,11 +93,13 @@ export class LocalDatabase implements BackendDatabase, OperationSource {
   private readonly steps: StepTable<DatabaseResults>
   /** The last epoch in which the descriptor's file was known to be this database's. */
   private epoch = 0
+  private tenancy: number
 
   constructor(client: EngineClient, loneWrites: LoneWrites, descriptor: Descriptor, readOnly: boolean) {
     const { engine, scope } = client
     this.client = client
     this.descriptor = descriptor
+    this.tenancy = engine.pool.files.tenancyOf(descriptor.fileId)
     this.method = openMethod(engine, descriptor)
     this.loneWrites = loneWrites
     this.steps = databaseSteps(this.method, () => !readOnly && !scope.readOnly && engine.group.mayWrite)
@@ -171,6 +176,19 @@ export class LocalDatabase implements BackendDatabase, OperationSource {
     return session.ask('transaction', 'dropIndex', await this.checkedDescriptor(), index, scope.defaults.lockTimeoutMs)
   }
 
+  async compact(signal: AbortSignal | undefined, progress = noProgress()): Promise<CompactResult> {
+    const interrupt = this.client.interruptOf(signal)
+    const compaction = repeatable(() => this.compaction(progress, () => interrupt.aborted))
+    const result = await this.client.await(compaction, interrupt, signal)
+    if (!result) throw interrupt.reason
+    return result
+  }
+
+  compactSync(): CompactResult {
+    const start = (): Procedure<CompactResult | undefined> => this.compaction(noProgress(), () => false)
+    return this.client.engine.driver.call(start, undefined, StepMode.Repeatable)!
+  }
+
   operationOf<T, R>(effect: Effect, step: Step<T>, finish: Finish<T, R>): LocalOperation<T, R> {
     const { group, thread } = this.client.engine
     const checked: Step<T> = (call) => {
@@ -184,6 +202,12 @@ export class LocalDatabase implements BackendDatabase, OperationSource {
     return new LocalOperation(this.client, this.loneWrites, effect, checked, finish)
   }
 
+  /** A step. After a restart it starts over, and passes quickly over the pages that it has packed. */
+  private compaction(progress: CompactionProgress, mustStop: () => boolean): Procedure<CompactResult | undefined> {
+    this.checkSameFile()
+    return new Procedure(compactDatabase(this.client.engine, this.descriptor.fileId, progress, mustStop))
+  }
+
   private async checkedDescriptor(): Promise<Descriptor> {
     await this.client.engine.driver.run(repeatable(() => this.checkSameFile()))
     return this.descriptor
@@ -193,9 +217,13 @@ export class LocalDatabase implements BackendDatabase, OperationSource {
   private checkSameFile(): void {
     const { pool, thread } = this.client.engine
     const present = descriptorOf(pool.files, this.descriptor.fileId)
-    if (!isDeepStrictEqual(present, JSON.parse(JSON.stringify(this.descriptor)))) {
+    const tenancy = pool.files.tenancyOf(this.descriptor.fileId)
+    // A file that has been in the table all along is the same database, even if it has been renamed.
+    const name = tenancy === this.tenancy ? present?.name : this.descriptor.name
+    if (!isDeepStrictEqual(present, JSON.parse(JSON.stringify({ ...this.descriptor, name })))) {
       throw invalid(`${quote(this.descriptor.name)} has been removed or replaced. Call openDatabase again.`)
     }
+    this.tenancy = tenancy
     this.epoch = thread.epoch
   }
 }

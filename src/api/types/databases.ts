@@ -188,6 +188,9 @@ export type Database<K = any, V = any> = Readable<K, Entry<K, V>> & {
   /** Builds it while others write. A conflict with `unique` is DB_KEYEXIST, names both records and leaves no index. */
   createIndex(name: string, definition: IndexDefinition): Promise<void>
   dropIndex(name: string): Promise<void>
+  /** Gives free space back to the file system while others read and write, and wipes what deleted records have left. */
+  compact(options?: { signal?: AbortSignal | undefined }): Promise<CompactResult>
+  compactSync(options?: { signal?: AbortSignal | undefined }): CompactResult
   listIndexes(): Promise<Record<string, IndexDefinition>>
 } & WithSync<{
     /** The key's value, or its first one if it has duplicates; undefined if it has none. */
@@ -257,3 +260,9 @@ export type Cursor<K = any, V = any> = Disposable & { close(): void } & WithSync
     /** Removes the value under the cursor, and tells whether it was still there. */
     delete(): Promise<boolean>
   }>
+
+/** The sizes of a database's file and those of its indexes, together. */
+export interface CompactResult {
+  bytesBefore: number
+  bytesAfter: number
+}

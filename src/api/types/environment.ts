@@ -98,6 +98,8 @@ export interface Environment extends AsyncDisposable {
   openDatabase<K = any, V = any>(name: string, options?: DatabaseOptions): Promise<Database<K, V>>
   listDatabases(): Promise<string[]>
   removeDatabase(name: string): Promise<void>
+  /** Durable and atomic. Open handles go on working, with their old `name`. DB_KEYEXIST if `to` is taken. */
+  renameDatabase(from: string, to: string): Promise<void>
   /** Creates the sequence if it is missing. Sequences and databases have separate names. */
   openSequence(name: string, options?: SequenceOptions): Promise<Sequence>
 

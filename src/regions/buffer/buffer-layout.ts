@@ -18,6 +18,10 @@ export const enum BufferWord {
   SlabsCut = 1,
   /** A bit for each size class whose free list has run low. */
   LowClasses = 2,
+  /** See `checkpoint-requests.ts`. */
+  CheckpointsAsked = 3,
+  CheckpointsTried = 4,
+  CheckpointsTaken = 5,
   /** For each size class, how many free frames a waiter last said that it needs at once. */
   FreeNeeds = 8,
   FreeHeads = 16,
@@ -31,7 +35,15 @@ export const enum BufferWord {
   FileOwners = FileStates + 4096,
   /** Raised after one of a database's indexes has changed its state. */
   IndexRevisions = FileOwners + 4096,
-  FileTexts = IndexRevisions + 4096,
+  /** Raised, under the latch of the page that says so, when one of a file's roots moves. */
+  RootMoves = IndexRevisions + 4096,
+  /** Odd while a file's text is being replaced. */
+  TextRevisions = RootMoves + 4096,
+  /** Raised when a slot is given to a file. */
+  Tenancies = TextRevisions + 4096,
+  /** Doubles: the position of the last record of this epoch that lowered a file's page count, or 0. */
+  TrimmedAt = Tenancies + 4096,
+  FileTexts = TrimmedAt + 2 * 4096,
   /** A row for each thread; row 0 holds the baselines. */
   FileCounters = FileTexts + 4096 * 512,
 }
@@ -156,5 +168,6 @@ export function clearBufferMemory({ table, slabs }: BufferMemory): void {
     }
   }
   words.fill(0, 0, BufferWord.FileIds)
+  words.fill(0, BufferWord.TrimmedAt, BufferWord.FileTexts)
   words.fill(0, layout.slabClasses, layout.frames)
 }

@@ -1,5 +1,5 @@
 import { ClowderError, type ErrorCode } from '../../common/errors.js'
-import type { Region } from '../../runtime/memory/region.js'
+import { fence, loadAcquire, type Region } from '../../runtime/memory/region.js'
 import type { Thread } from '../../runtime/memory/thread.js'
 import { BufferWord, FileCounter, FileText, type BufferMemory } from './buffer-layout.js'
 import { FileLimit, fileSlotOf, generationOf, makeFileId } from './file-id.js'
@@ -86,7 +86,43 @@ export class FileTable {
 
   textOf(fileId: number): string | undefined {
     if (this.stateOf(fileId) === FileState.Unused) return undefined
-    return this.region.readText(BufferWord.FileTexts + fileSlotOf(fileId) * FileText.Words)
+    const slot = fileSlotOf(fileId)
+    for (; ; this.thread.throwIfStopped()) {
+      const revision = Atomics.load(this.words, BufferWord.TextRevisions + slot)
+      const text = this.region.readText(BufferWord.FileTexts + slot * FileText.Words)
+      fence()
+      if (revision % 2 === 0 && Atomics.load(this.words, BufferWord.TextRevisions + slot) === revision) return text
+    }
+  }
+
+  /** For a database that has been renamed, and for recovery, which may follow a thread that died in here. */
+  replaceText(fileId: number, text: string): void {
+    const slot = fileSlotOf(fileId)
+    Atomics.or(this.words, BufferWord.TextRevisions + slot, 1)
+    fence()
+    this.region.writeText(BufferWord.FileTexts + slot * FileText.Words, FileText.Words, text)
+    Atomics.add(this.words, BufferWord.TextRevisions + slot, 1)
+  }
+
+  /** It stays the same for as long as the file is in the table, whatever its name. */
+  tenancyOf(fileId: number): number {
+    return this.words[BufferWord.Tenancies + fileSlotOf(fileId)]
+  }
+
+  rootMoves(fileId: number): number {
+    return loadAcquire(this.words, BufferWord.RootMoves + fileSlotOf(fileId))
+  }
+
+  noteRootMove(fileId: number): void {
+    Atomics.add(this.words, BufferWord.RootMoves + fileSlotOf(fileId), 1)
+  }
+
+  trimmedAt(fileId: number): number {
+    return this.region.doubles[(BufferWord.TrimmedAt >> 1) + fileSlotOf(fileId)]
+  }
+
+  noteTrim(fileId: number, lsn: number): void {
+    this.region.doubles[(BufferWord.TrimmedAt >> 1) + fileSlotOf(fileId)] = lsn
   }
 
   /** An id for a new file, which `put` must take before this is called again. */
@@ -121,7 +157,8 @@ export class FileTable {
     const slot = fileSlotOf(fileId)
     if (this.stateOf(fileId) === FileState.Unused) {
       for (let counter = 0; counter < FileCounter.Size; counter++) this.count(fileId, counter, true)
-      this.region.writeText(BufferWord.FileTexts + slot * FileText.Words, FileText.Words, text)
+      this.replaceText(fileId, text)
+      this.words[BufferWord.Tenancies + slot]++
       this.words[BufferWord.FileIds + slot] = fileId
       this.words[BufferWord.FileOwners + slot] = owner
     }

@@ -10,6 +10,7 @@ import type { LogRecord } from '../../regions/log/record.js'
 import { Topic } from '../../runtime/memory/control-layout.js'
 import { Wait } from '../../runtime/memory/wait.js'
 import { fileOfRecord } from './change-record.js'
+import { signalEdit } from './file-signals.js'
 import { heapStart, slotsEnd } from './node-edit.js'
 import { editFits, malformedRecord } from './record-check.js'
 import { applyEdit, Edit, editBytes, EditField, forEachEdit, StructureField } from './structure-record.js'
@@ -160,10 +161,11 @@ export class Action {
   private apply(record: LogRecord, pages: Set<number>, isRedo: boolean): void {
     const { pool } = this
     this.isApplied = this.isHalfApplied = true
-    forEachEdit(record, (edit, _kind, page) => {
+    forEachEdit(record, (edit, kind, page) => {
       if (!pages.has(page)) return
       const frame = this.frames.get(page)!
       if (isRedo && !editFits(record.view, edit, pool.viewOf(frame), pool.offsetOf(frame))) this.refuse(record)
+      if (kind === Edit.SetWord) signalEdit(pool.files, record, edit, pool.viewOf(frame), pool.offsetOf(frame))
       applyEdit(record.view, edit, pool.viewOf(frame), pool.offsetOf(frame))
       pool.viewOf(frame).setFloat64(pool.offsetOf(frame) + PageField.Lsn, record.lsn, true)
     })

@@ -7,7 +7,7 @@ import type { Bytes } from '../../common/bytes.js'
 export const HASH_BYTES = 4
 export const HASH_VALUES = 2 ** 32
 
-/** The directory is a radix tree from bucket numbers to root pages. An entry, once set, never changes. */
+/** The directory is a radix tree from bucket numbers to root pages. Only compaction changes an entry that is set. */
 export const enum DirectoryField {
   Type = 16,
   /** 0 where the entries are buckets, and not directory pages. */

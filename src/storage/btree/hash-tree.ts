@@ -1,7 +1,7 @@
 import { Bytes } from '../../common/bytes.js'
 import { LogLimit } from '../../regions/log/record-layout.js'
 import type { Action } from './action.js'
-import { addBucket, lookUpBucket } from './bucket-directory.js'
+import { addBucket, bucketLink, lookUpBucket } from './bucket-directory.js'
 import {
   bucketOf,
   HASH_BYTES,
@@ -28,14 +28,14 @@ const node = newPageBuffer()
 const divider = new Bytes()
 
 /**
- * Linear hashing. Each bucket is a small tree whose root never moves: one leaf, until it overflows. Together they
+ * Linear hashing. Each bucket is a small tree whose root only compaction moves: one leaf, until it overflows. Together they
  * hold the keys in order, so everything that works on a tree works here, and a split moves no key past a scan.
  */
 export class HashTree extends Tree {
   /** How many there were at the last descent. */
   buckets = 0
   private bucket = 0
-  /** The root page of each bucket that this thread has been to. */
+  /** For each bucket that this thread has been to: its root page, and `rootMoves` at that time. */
   private roots = new Int32Array(0)
 
   /** The share of all hashes that belongs to the bucket of the last descent. */
@@ -59,6 +59,10 @@ export class HashTree extends Tree {
     })
   }
 
+  override rootLink(action: Action): [page: number, field: number] {
+    return bucketLink(action, this.bucket)
+  }
+
   override fence(depth: number, high: boolean, out: Bytes): Fence {
     const fence = super.fence(depth, high, out)
     if (fence !== Fence.None) return fence
@@ -74,7 +78,8 @@ export class HashTree extends Tree {
       let hasArrived = false
       if (buckets > 0) {
         const root = this.rootOf((this.bucket = bucketOf(hash, buckets)))
-        hasArrived = this.descendFrom(root, this.pool.fix(this.fileId, root), key, before)
+        const frame = root === 0 ? 0 : this.fixRoot(root)
+        hasArrived = frame !== 0 && this.descendFrom(root, frame, key, before)
       }
       this.buckets = this.metaWord(MetaField.Buckets)
       if (this.buckets === buckets && (hasArrived || buckets === 0)) return hasArrived
@@ -135,13 +140,22 @@ export class HashTree extends Tree {
     return depth
   }
 
+  /** 0 if roots have moved. The bucket may then be gone. */
   private rootOf(bucket: number): number {
-    if (bucket >= this.roots.length) {
-      const larger = new Int32Array(2 * this.buckets)
+    const { roots } = this
+    const isKnown = 2 * bucket < roots.length && roots[2 * bucket] !== 0 && roots[2 * bucket + 1] === this.rootMoves
+    return isKnown ? roots[2 * bucket] : this.lookUp(bucket)
+  }
+
+  private lookUp(bucket: number): number {
+    if (2 * bucket >= this.roots.length) {
+      const larger = new Int32Array(4 * this.buckets)
       larger.set(this.roots)
       this.roots = larger
     }
-    return (this.roots[bucket] ||= lookUpBucket(this, bucket))
+    const root = this.unlessRootsMove(() => lookUpBucket(this, bucket, () => this.haveRootsMoved()))
+    this.roots[2 * bucket + 1] = this.rootMoves
+    return (this.roots[2 * bucket] = root)
   }
 }
 

@@ -128,12 +128,12 @@ function merge({ path, pool, pageBytes }: Tree, action: Action, parentDepth: num
 }
 
 /** Moves a latched root's only child up into it, unless it is so full that it would have to move down again. */
-function dropLevel({ path, pool, pageBytes }: Tree, action: Action): boolean {
+export function dropLevel({ path, pool, pageBytes }: Tree, action: Action, fill = ROOMY): boolean {
   const number = path.pages[1]
   const frame = action.latch(number)
   const view = pool.viewOf(frame)
   const page = pool.offsetOf(frame)
-  if (slotsOffset(0) + bytesUnderPrefix(view, page, 0) > pageBytes * ROOMY) return false
+  if (slotsOffset(0) + bytesUnderPrefix(view, page, 0) > pageBytes * fill) return false
   startNode(node, pageBytes, levelOf(view, page), node, 0, 0)
   if (levelOf(view, page) > 0) node.setInt32(NodeField.FirstChild, childOf(view, page, 0), true)
   appendCells(node, view, page, 0, countOf(view, page))

@@ -11,7 +11,7 @@ export const enum MetaField {
   FreeCount = 48,
   /** No page before this one is free. */
   FreeHint = 52,
-  /** The root page of each tree, or 0 until it has one. A root never moves. There is room for eight. */
+  /** The root page of each tree, or 0 until it has one. Only compaction moves a root. There is room for eight. */
   Roots = 56,
   Buckets = 88,
   /** Doubles. What the last full `stat` counted, and the highest number whose tombstone has left a queue. */

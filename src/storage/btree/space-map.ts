@@ -63,17 +63,24 @@ export function trimFreePages(action: Action): boolean {
   const before = latchMeta(action)
   let count = before
   for (; count > 1 && before - count < MAX_TRIMMED; count--) {
-    const [map, offset] = placeOfBit(pageBytes, count - 1)
-    if (map === count - 1) continue
-    if ((action.word(map, offset) & (1 << ((count - 1) & 31))) === 0) break
+    if ((count - 1) % pagesPerMap(pageBytes) === 0) continue
+    if (!isFreePage(action, count - 1)) break
     setFree(action, count - 1, false)
   }
   if (count < before) action.setWord(META_PAGE, MetaField.PageCount, count)
   return count < before
 }
 
-/** Returns the file's page count. */
-function latchMeta(action: Action): number {
+export function hasFreePageBefore(action: Action, page: number): boolean {
+  const count = latchMeta(action)
+  return action.word(META_PAGE, MetaField.FreeCount) > 0 && lowestFreePage(action, count) < page
+}
+
+export const isFreePage = (action: Action, page: number): boolean =>
+  (action.word(...placeOfBit(pageBytesOf(action.fileId), page)) & (1 << (page & 31))) !== 0
+
+/** Waits while the file is being verified, and returns its page count. */
+export function latchMeta(action: Action): number {
   const count = action.word(META_PAGE, MetaField.PageCount)
   const isThawed = (): boolean => action.pool.files.stateOf(action.fileId) !== FileState.Frozen
   if (!isThawed()) throw new Wait(isThawed, Topic.Pages)

@@ -1,6 +1,7 @@
-import { Bytes, commonPrefixLength } from '../../common/bytes.js'
+import { Bytes } from '../../common/bytes.js'
 import type { Action } from './action.js'
 import { TreeId } from './meta-layout.js'
+import { sharedLength } from './node-cells.js'
 import { appendCells, bytesNeeded, cellBytes, continuesRun, freeBytes, newPageBuffer, startNode } from './node-edit.js'
 import {
   BRANCH_PAYLOAD_BYTES,
@@ -29,15 +30,13 @@ const lastLeft = new Bytes()
 const lowFence = new Bytes()
 const highFence = new Bytes()
 
-const sharedLength = (a: Bytes, b: Bytes): number =>
-  commonPrefixLength(a.view, 0, b.view, 0, Math.min(a.length, b.length))
-
 /**
  * Takes one step toward room for `key` in the leaf of the last descent: it splits the lowest page whose parent has
  * room for a separator, or adds a level. It may also do nothing, if a page has changed. The caller descends again.
+ * With `fromDepth` it starts at that branch of the path, which must be full.
  */
-export function splitToward(tree: Tree, key: Bytes): void {
-  for (let depth = tree.path.depth; depth > 0; depth--) {
+export function splitToward(tree: Tree, key: Bytes, fromDepth = tree.path.depth): void {
+  for (let depth = fromDepth; depth > 0; depth--) {
     const low = tree.fence(depth, false, lowFence)
     const high = tree.fence(depth, true, highFence)
     if (low === Fence.Stale || high === Fence.Stale) return
@@ -130,8 +129,8 @@ function middleOf(view: DataView, page: number): number {
   return index
 }
 
-/** The root stays where it is, so its content moves down into a new only child. */
-function addLevel({ path, pool, pageBytes }: Tree, action: Action): void {
+/** A split never moves the root, so its content moves down into a new only child. */
+export function addLevel({ path, pool, pageBytes }: Tree, action: Action): void {
   if (!path.tryLatch(action, 0)) return
   const view = pool.viewOf(path.frames[0])
   const root = pool.offsetOf(path.frames[0])

@@ -27,6 +27,8 @@ export class Tree {
   private knownRoot = 0
   private hasFeed = false
   private feedSwitchesSeen = 0
+  /** How often a root of the file had moved when this thread last looked. */
+  protected rootMoves = 0
 
   constructor(pool: PagePool, log: Log, path: Path, fileId: number, id: TreeId) {
     this.fileId = fileId
@@ -111,9 +113,44 @@ export class Tree {
    * end of the tree. False if the tree has no root. The caller checks that the leaf is unchanged when it is done.
    */
   descend(key: Bytes | undefined, before: boolean): boolean {
-    const { root } = this
-    if (root === 0) return false
-    while (!this.descendFrom(root, this.pool.fix(this.fileId, root), key, before));
+    for (;;) {
+      const { root } = this
+      if (root === 0) return false
+      const frame = this.fixRoot(root)
+      if (frame !== 0 && this.descendFrom(root, frame, key, before)) return true
+    }
+  }
+
+  /** The page and the field there that lead to the root of the last descent. */
+  rootLink(_action: Action): [page: number, field: number] {
+    return [META_PAGE, rootField(this.id)]
+  }
+
+  /** The frame of a page that was a root, or 0 if it may have ceased to be one. A later move changes its version. */
+  protected fixRoot(root: number): number {
+    const frame = this.pool.find(this.fileId, root) || this.fetchRoot(root)
+    return this.haveRootsMoved() ? 0 : frame
+  }
+
+  private fetchRoot(root: number): number {
+    return this.unlessRootsMove(() => this.pool.fix(this.fileId, root))
+  }
+
+  /** For reading pages whose numbers this thread remembers. After a move they may hold anything, or be cut off. */
+  protected unlessRootsMove(read: () => number): number {
+    try {
+      return read()
+    } catch (error) {
+      if (!this.haveRootsMoved()) throw error
+      return 0
+    }
+  }
+
+  protected haveRootsMoved(): boolean {
+    const moves = this.pool.files.rootMoves(this.fileId)
+    if (moves === this.rootMoves) return false
+    this.rootMoves = moves
+    this.knownRoot = 0
     return true
   }
 

@@ -22,6 +22,10 @@ const OVERWRITES_PER_PROBE = 16
 
 const boundary = new Bytes()
 
+/** In keys if there is a fill factor, and else in bytes. */
+export const loadPerBucket = (pageBytes: number, fillFactor: number): number =>
+  fillFactor || (pageBytes - NodeField.Prefix) * PAGE_LOAD
+
 const randomHash = (): number => (Math.random() * HASH_VALUES) | 0
 
 /**
@@ -36,6 +40,7 @@ export class HashKeyspace extends Keyspace {
   private readonly loadPerBucket: number
   private load = 0
   private hasProbed = false
+  private bucketsSeen = 0
   private overwritesUntilProbe = 0
   /** It changes only after a probe, so that a step which has waited for the leaf comes back to it. */
   private probedHash = randomHash()
@@ -43,12 +48,15 @@ export class HashKeyspace extends Keyspace {
   constructor(storage: StorageAccess, tree: HashTree, fillFactor: number, options: KeyspaceOptions) {
     super(storage, tree, options)
     this.countsKeys = fillFactor > 0
-    this.loadPerBucket = fillFactor || (tree.pageBytes - NodeField.Prefix) * PAGE_LOAD
+    this.loadPerBucket = loadPerBucket(tree.pageBytes, fillFactor)
   }
 
   /** The table grows before the put, since a step that has stored its record must not wait and run again. */
   override store(txn: Txn, key: Bytes, value: Bytes, rule: Rule): Outcome<boolean> {
     if (this.overwritesUntilProbe <= 0) this.probe()
+    // Compaction has taken buckets away, and the estimate is of the records that there once were.
+    if (this.tree.buckets < this.bucketsSeen) this.load = Math.min(this.load, this.capacity)
+    this.bucketsSeen = this.tree.buckets
     for (let splits = 0; splits < MAX_SPLITS_PER_PUT && this.isCrowded; splits++) {
       this.checkLive()
       this.tree.splitNextBucket()

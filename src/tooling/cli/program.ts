@@ -4,7 +4,7 @@ import { VERSION } from '../../common/version.js'
 import { addChanges } from './commands/changes.js'
 import { addDump } from './commands/dump.js'
 import { addLoad } from './commands/load.js'
-import { addBackup, addCheckpoint, addRecover, addVerify } from './commands/maintenance.js'
+import { addBackup, addCheckpoint, addCompact, addRecover, addVerify } from './commands/maintenance.js'
 import { addPrintlog } from './commands/printlog.js'
 import { addProfile } from './commands/profile.js'
 import { addCount, addDelete, addGet, addLs, addPut } from './commands/records.js'
@@ -30,6 +30,7 @@ const COMMANDS: Array<(program: Command, terminal: Terminal) => void> = [
   addVerify,
   addRecover,
   addCheckpoint,
+  addCompact,
   addBackup,
   addRestore,
   addPrintlog,

@@ -7,6 +7,7 @@ const OPERATIONS = {
   backup: async () => (await import('./maintenance.js')).backup,
   changes: async () => (await import('./changes.js')).changes,
   checkpoint: async () => (await import('./maintenance.js')).checkpoint,
+  compact: async () => (await import('./compact.js')).compact,
   count: async () => (await import('./records.js')).count,
   databases: async () => (await import('./records.js')).databases,
   delete: async () => (await import('./records.js')).remove,

@@ -124,7 +124,7 @@ test('a database that the recovered log creates and removes is gone before its i
   expect(fs.existsSync(rig.pathOf(db))).toBe(false)
 
   const after = await Threadless.recover({}, rig.home)
-  expect(after.asked).toContain('buffer tidy')
+  expect(after.asked).toContain('buffer removeFiles')
   const [successor, writer] = [await after.database('successor'), after.caller()]
   expect(successor.fileId).toBe(db.fileId)
   await after.answering(writer.write(successor, [['key', 'kept']]))

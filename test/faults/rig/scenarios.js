@@ -222,6 +222,21 @@ async function indexes(run) {
   await run.commit(change(10))
 }
 
+/** Packs and moves the pages of two kinds, roots among them, around an unfinished transaction. */
+async function compaction(run) {
+  const { env } = run
+  for (const type of ['btree', 'hash']) {
+    const db = await run.create(type, { ...SMALL_PAGES, type })
+    await run.commit(churn(run, db, 150, { deletes: 0 }))
+    await run.commit(churn(run, db, 2, { bytes: 1500, deletes: 0 }))
+    await run.commit(churn(run, db, 300, { deletes: 4 }))
+    await env.checkpoint()
+    await abort(env, (txn) => churn(run, db, 5)(txn).then(() => db.compact()))
+    await run.step(() => env.renameDatabase(type, `compacted ${type}`))
+    await run.commit(churn(run, db, 10))
+  }
+}
+
 export const SCENARIOS = {
   littleOfEverything,
   splitsAndMerges,
@@ -232,6 +247,7 @@ export const SCENARIOS = {
   eviction,
   logFiles,
   catalog,
+  compaction,
   sequence,
   indexes,
   hash: keyedKind({ type: 'hash' }, 150),

@@ -54,6 +54,21 @@ export function addCheckpoint(program: Command, terminal: Terminal): void {
     })
 }
 
+export function addCompact(program: Command, terminal: Terminal): void {
+  const command = environmentCommand(program, 'compact')
+    .description('give free space back to the file system while others read and write')
+    .argument('[names...]', 'the databases (default: all)')
+    .action((names: string[]) =>
+      useEnvironment(command, terminal, async (connection) => {
+        const all = async (): Promise<string[]> => (await connection.call('databases', {})).map(({ name }) => name)
+        for (const name of names.length > 0 ? names : await all()) {
+          const sizes = await connection.call('compact', { name }, { progress: terminal.progress })
+          await terminal.print([`${quote(name)}: ${sizes.bytesBefore} bytes before, ${sizes.bytesAfter} after`])
+        }
+      }),
+    )
+}
+
 export function addBackup(program: Command, terminal: Terminal): void {
   const command = environmentCommand(program, 'backup')
     .description('make a consistent copy while writers go on')

@@ -1,0 +1,48 @@
+import type { CompactResult } from '../api/types/index.js'
+import { dataFileName } from '../regions/buffer/file-id.js'
+import { databaseRemoved } from '../regions/buffer/file-table.js'
+import { Role } from '../regions/txn/group-layout.js'
+import { perform, type Steps } from '../runtime/memory/wait.js'
+import { FileCompaction, type CompactionProgress } from '../storage/methods/compaction.js'
+import { requestCheckpoint } from './checkpoint-requests.js'
+import type { Engine } from './engine.js'
+
+/** Compacts a database's file and those of its indexes. Undefined if `mustStop` has ended it early. */
+export function* compactDatabase(
+  engine: Engine,
+  fileId: number,
+  progress: CompactionProgress,
+  mustStop: () => boolean,
+): Steps<CompactResult | undefined> {
+  const { features, group, pool } = engine
+  const checkpoint = (): Steps<void> => {
+    progress.phase = 'checkpointing'
+    return requestCheckpoint(engine)
+  }
+  const fileIds = (): number[] => {
+    if (!pool.files.isLive(fileId)) throw databaseRemoved()
+    return [fileId, ...pool.files.indexesOf(fileId)]
+  }
+  const bytesOnDisk = (): number => fileIds().reduce((bytes, id) => bytes + sizeOf(engine, id), 0)
+
+  yield* perform(() => group.admitWriter())
+  // The files that it leaves are of format 1, but a running replica must know that roots can move.
+  if (group.role !== Role.None) yield* perform(() => features.require('compaction'))
+  const bytesAtStart = bytesOnDisk()
+  // Its purge removes the tombstones, and frees the large values, that no snapshot needs.
+  yield* checkpoint()
+  const bytesBefore = Math.max(bytesAtStart, bytesOnDisk())
+  for (const id of fileIds()) yield* new FileCompaction(engine, id, progress, mustStop).run()
+  if (mustStop()) return undefined
+  yield* checkpoint()
+  return { bytesBefore, bytesAfter: bytesOnDisk() }
+}
+
+function sizeOf({ directory }: Engine, fileId: number): number {
+  const file = directory.openIfPresent(dataFileName(fileId))
+  try {
+    return file?.size() ?? 0
+  } finally {
+    file?.close()
+  }
+}
