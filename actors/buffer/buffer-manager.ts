@@ -1,5 +1,6 @@
 import { Serial } from '../../src/common/serial.js'
 import { Frame, FrameState, Slab } from '../../src/regions/buffer/buffer-layout.js'
+import { CacheGrowth } from './cache-growth.js'
 import { Clock } from './clock.js'
 import { dataFileName, pageBytesOf } from '../../src/regions/buffer/file-id.js'
 import { DirtyAges } from './dirty-ages.js'
@@ -20,6 +21,7 @@ export class BufferManager implements Actor, BufferService {
   private readonly engine: Engine
   private readonly words: Int32Array
   private readonly clock: Clock
+  private readonly growth: CacheGrowth
   private readonly ages: DirtyAges
   private readonly writer: PageWriter
   /** Two writes of one page must not overtake each other. */
@@ -32,6 +34,7 @@ export class BufferManager implements Actor, BufferService {
     this.engine = engine
     this.words = engine.pool.frames.region.words
     this.clock = new Clock(engine.pool)
+    this.growth = new CacheGrowth(engine.pool.frames)
     this.ages = new DirtyAges(engine.pool.frames)
     this.writer = new PageWriter(engine.pool, this.ages, async (lsn) => {
       // Once the engine has stopped, steps give up halfway. The copy may then be of a page that was never filled, and
@@ -43,6 +46,7 @@ export class BufferManager implements Actor, BufferService {
 
   async answer(bells: number): Promise<void> {
     if (bells & Bell.ReadPages) this.readPages()
+    if (bells & (Bell.WarmSlabs | Bell.Evict) && this.growth.growIfDue()) this.engine.thread.broadcast(Topic.Pages)
     if (bells & Bell.WarmSlabs) this.warmSlabs()
     if (bells & Bell.Evict) await Promise.all(this.engine.pool.frames.takeLowClasses().map((c) => this.refill(c)))
   }
@@ -101,8 +105,8 @@ export class BufferManager implements Actor, BufferService {
    */
   private warmSlabs(): void {
     const { memory, pool } = this.engine
-    const { segments, slabs } = memory.buffers
-    const end = Math.min(slabs, pool.frames.slabsCut + 2 * Slab.WarmedAtOnce)
+    const { segments } = memory.buffers
+    const end = Math.min(pool.frames.slabLimit, pool.frames.slabsCut + 2 * Slab.WarmedAtOnce)
     for (let slab = Math.max(this.slabsWarmed, pool.frames.slabsCut); slab < end; slab++) {
       const segment = segments[Math.floor(slab / Slab.PerSegment)]
       const words = new Int32Array(segment, (slab % Slab.PerSegment) * Slab.Bytes, Slab.Bytes / 4)
@@ -114,24 +118,27 @@ export class BufferManager implements Actor, BufferService {
 
   private async refill(sizeClass: number): Promise<void> {
     const { pool, thread } = this.engine
-    const wanted = pool.frames.freeTarget(sizeClass) - pool.frames.freeCount(sizeClass)
+    const wanted = pool.frames.freeTarget(sizeClass) - pool.frames.availableCount(sizeClass)
     if (wanted <= 0) return thread.broadcast(Topic.Pages)
     const { evicted, dirty } = this.clock.sweep(sizeClass, wanted)
     this.evicted(evicted)
-    if (dirty.length === 0 || this.cleaning.has(sizeClass)) return
+    if (this.cleaning.has(sizeClass)) return
+    // A batch costs two syncs however small it is, so it takes along what the hand will come to next.
+    const ahead = this.clock.dirtyAhead(sizeClass)
+    if (dirty.length === 0 && ahead.length < pool.frames.freeTarget(sizeClass) / 2) return
     this.cleaning.add(sizeClass)
     try {
-      await this.writeVictims(dirty)
+      await this.writeVictims([...new Set([...dirty, ...ahead])].reverse())
     } catch (error) {
       if (!(error instanceof NoRoomError)) throw error
       // Readers can go on for as long as the cache has clean pages to give up.
       this.evicted(this.clock.sweep(sizeClass, wanted, false).evicted)
-      if (pool.frames.freeCount(sizeClass) < pool.frames.freeNeeded(sizeClass)) throw thread.fail(error)
+      if (pool.frames.availableCount(sizeClass) < pool.frames.freeNeeded(sizeClass)) throw thread.fail(error)
     } finally {
       this.cleaning.delete(sizeClass)
     }
     this.evicted(this.clock.evict(dirty.filter((frame) => this.words[frame + Frame.Used] === 0)))
-    if (pool.frames.freeCount(sizeClass) === 0) pool.frames.askForFrames(sizeClass)
+    if (pool.frames.availableCount(sizeClass) === 0) pool.frames.askForFrames(sizeClass)
   }
 
   /** Wakes waiters only if something was evicted. Otherwise they would ask again at once, and both sides would spin. */
@@ -145,7 +152,7 @@ export class BufferManager implements Actor, BufferService {
     const { driver, log } = this.engine
     const noRoom = await driver.run(perform(() => log.writeIfRoom()))
     if (noRoom) throw noRoom
-    await this.write([...frames])
+    await this.write(frames)
   }
 
   private async write(frames: number[]): Promise<void> {

@@ -1,5 +1,7 @@
-import { Frame, FrameState, Latch } from '../../src/regions/buffer/buffer-layout.js'
+import { Frame, framesPerSlab, FrameState, Latch } from '../../src/regions/buffer/buffer-layout.js'
 import type { PagePool } from '../../src/regions/buffer/page-pool.js'
+
+const SWEEPS_AHEAD = 4
 
 export interface Sweep {
   evicted: number
@@ -45,6 +47,24 @@ export class Clock {
       else if (!frames.recut(slab, sizeClass) && dirty.length > 0) found++
     }
     return sweep
+  }
+
+  /**
+   * The dirty pages that the hand will take on its next few sweeps, nearest first. If they are written now, those sweeps
+   * free frames at once, and no writer waits for a sync.
+   */
+  dirtyAhead(sizeClass: number): number[] {
+    const { frames } = this.pool
+    const { words } = this
+    const slabs = frames.slabsCut
+    const reach = Math.min(slabs >> 2, Math.ceil((SWEEPS_AHEAD * frames.freeTarget(sizeClass)) / framesPerSlab(sizeClass)))
+    const dirty = []
+    for (let distance = 1; distance <= reach; distance++) {
+      for (const frame of frames.framesOf((this.hand + distance) % slabs)) {
+        if (words[frame + Frame.State] === FrameState.Dirty && words[frame + Frame.Used] === 0) dirty.push(frame)
+      }
+    }
+    return dirty
   }
 
   /** Evicts those of the frames that are clean and unlatched, and returns how many. */

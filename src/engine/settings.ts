@@ -8,12 +8,13 @@ import {
   MAX_LOCKS,
   MAX_TRANSACTIONS,
 } from '../common/options/limits.js'
+import { USUAL_CACHE_BYTES } from '../regions/buffer/cache-size.js'
 import type { FileSystemSource } from '../runtime/fs/file-system.js'
 import { identityOf } from '../runtime/fs/identity.js'
 import type { EnvironmentOptions } from '../api/types/index.js'
 
 const DEFAULTS = {
-  cacheSize: 64 * 1024 * 1024,
+  cacheSize: USUAL_CACHE_BYTES,
   maxLocks: MAX_LOCKS,
   maxLockers: MAX_LOCKERS,
   maxLockObjects: MAX_LOCK_OBJECTS,
@@ -42,6 +43,8 @@ export interface Settings extends SharedOptions, Purpose {
   home: string
   /** Which directory was at that path. Undefined if it is on no real disk. */
   homeIdentity: string | undefined
+  /** No `cacheSize` was given, so the cache follows the memory that the process may use. */
+  cacheGrows: boolean
   /** Tells this run of this environment from every other. */
   instance: number
   /** Of the copy of the package that started it. */
@@ -68,6 +71,7 @@ export function settingsFor(
     ...(Object.fromEntries(given) as Partial<SharedOptions>),
     home,
     homeIdentity: identityOf(home),
+    cacheGrows: options.cacheSize === undefined,
     instance,
     version: VERSION,
     fileSystem,

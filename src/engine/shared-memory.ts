@@ -7,9 +7,10 @@ import {
   slabsFor,
   type BufferMemory,
 } from '../regions/buffer/buffer-layout.js'
+import { allowedMemory, cacheBounds, USUAL_CACHE_BYTES } from '../regions/buffer/cache-size.js'
 import { thawAllFiles } from '../regions/buffer/file-table.js'
 import { clearLockMemory, LOCK_REGION_WORDS } from '../regions/lock/lock-layout.js'
-import { checkAddressSpace } from '../runtime/memory/address-space.js'
+import { addressSpaceLeft, checkAddressSpace } from '../runtime/memory/address-space.js'
 import { reclaim } from '../runtime/memory/reclaim.js'
 import { Control, Slot } from '../runtime/memory/control-layout.js'
 import { Region } from '../runtime/memory/region.js'
@@ -56,7 +57,11 @@ const RESIDENT_BYTES = 4 * 1024 * 1024
 const separators = new WeakMap<SharedMemory, ArrayBuffer>()
 const ResizableBuffer = ArrayBuffer as new (bytes: number, options: { maxByteLength: number }) => ArrayBuffer
 
-function reserve(cacheSize: number): SharedMemory {
+/** The environments whose caches grow, among those that this thread has set up and not yet let go of. */
+const growing = new WeakSet<SharedMemory>()
+let growingCount = 0
+
+function reserve(cacheSize: number, firstBytes = cacheSize): SharedMemory {
   const purpose = `an environment with a cache of ${cacheSize} bytes`
   const sizes = [...Object.values(REGION_WORDS), new BufferLayout(slabsFor(cacheSize)).words]
   checkAddressSpace(
@@ -65,7 +70,7 @@ function reserve(cacheSize: number): SharedMemory {
   )
   try {
     const regions = Object.entries(REGION_WORDS).map(([name, words]) => [name, Region.allocate(words)])
-    const memory = { ...Object.fromEntries(regions), buffers: allocateBufferMemory(cacheSize) } as SharedMemory
+    const memory = { ...Object.fromEntries(regions), buffers: allocateBufferMemory(firstBytes, cacheSize) } as SharedMemory
     separators.set(memory, new ResizableBuffer(0, { maxByteLength: SEPARATOR_BYTES }))
     return memory
   } catch (error) {
@@ -76,13 +81,29 @@ function reserve(cacheSize: number): SharedMemory {
   }
 }
 
+function reserveGrowing(): SharedMemory {
+  const { firstBytes, ceilingBytes } = cacheBounds(allowedMemory(), growingCount)
+  let memory
+  try {
+    // Where address space is scarce, a ceiling would take what other environments need.
+    memory = reserve(addressSpaceLeft() === Infinity ? ceilingBytes : USUAL_CACHE_BYTES, firstBytes)
+  } catch {
+    // A system that does not overcommit refuses the ceiling.
+    memory = reserve(USUAL_CACHE_BYTES, firstBytes)
+  }
+  growing.add(memory)
+  growingCount++
+  return memory
+}
+
 /** For each thread that lets go of the regions. */
-export function reclaimSharedMemory({ buffers }: SharedMemory): void {
-  reclaim(RESIDENT_BYTES + cacheBytesUsed(buffers))
+export function reclaimSharedMemory(memory: SharedMemory): void {
+  if (growing.delete(memory)) growingCount--
+  reclaim(RESIDENT_BYTES + cacheBytesUsed(memory.buffers))
 }
 
 export function allocateSharedMemory(settings: Settings): SharedMemory {
-  const memory = reserve(settings.cacheSize)
+  const memory = settings.cacheGrows ? reserveGrowing() : reserve(settings.cacheSize)
   new Int32Array(memory.control)[Control.SlotsUsed] = Slot.FirstCaller
   clearLockMemory(memory.locks, 0)
   return memory

@@ -25,7 +25,7 @@ export interface EnvironmentOptions {
   readOnly?: boolean | undefined
   /** Calls made while `transaction`'s function runs belong to it with no `{ txn }`, and a `transaction` there nests. */
   ambient?: boolean | undefined
-  /** Memory for pages, in bytes; 64 MiB unless set. */
+  /** Memory for pages, in bytes. Unset, it grows as it fills, up to a quarter of what the process may use. */
   cacheSize?: number | undefined
   /** 'sync' unless set. */
   durability?: Durability | undefined

@@ -128,7 +128,7 @@ export interface BufferCounts {
 }
 
 export interface BufferStat extends RegionStat, BufferCounts {
-  /** In bytes. */
+  /** In bytes. Unless `cacheSize` was given, it rises as the cache fills. */
   cacheSize: number
   dirtyPages: number
   evictions: number

@@ -1,4 +1,5 @@
 import type { Engine } from '../../engine/engine.js'
+import { Slab } from '../../regions/buffer/buffer-layout.js'
 import { Entry } from '../../regions/lock/lock-layout.js'
 import { nowMs } from '../../runtime/clock.js'
 import { Profiling } from '../recorder/recorder-layout.js'
@@ -16,7 +17,7 @@ const termsOf = ({ locks, driver }: Engine): LockTerms => ({
 })
 
 export const profileOf = (raw: RawRecording, engine: Engine): Profile =>
-  analyse(decode(raw, termsOf(engine), engine.settings.cacheSize))
+  analyse(decode(raw, termsOf(engine), engine.pool.frames.slabLimit * Slab.Bytes))
 
 /** The lock waits under way, with no profile needed. Their times are whole milliseconds, and end at 0. */
 export function currentWaits(engine: Engine): Wait[] {

@@ -1,5 +1,5 @@
 import { databaseNameOf } from '../../storage/records/descriptor.js'
-import { FileCounter, Frame, FrameState, Slab } from '../../regions/buffer/buffer-layout.js'
+import { BufferLayout, FileCounter, Frame, FrameState, Slab } from '../../regions/buffer/buffer-layout.js'
 import { encodePosition } from '../../common/position.js'
 import type { Engine } from '../../engine/engine.js'
 import { LogWord } from '../../regions/log/log-layout.js'
@@ -151,7 +151,7 @@ export class EngineStats {
   buffer(clear: boolean): BufferStat {
     const { frames, files } = this.#engine.pool
     const { words } = frames.region
-    const cacheSize = frames.layout.slabs * Slab.Bytes
+    const cacheSize = frames.slabLimit * Slab.Bytes
     const dirtyPages = frames.select((frame) => words[frame + Frame.State] === FrameState.Dirty).length
     return this.counters.exclusively(() => {
       const databases = files.ids().flatMap((fileId) => {
@@ -166,7 +166,7 @@ export class EngineStats {
         dirtyPages,
         evictions: this.counters.read(Counter.Evictions, clear),
         databases: Object.fromEntries(databases),
-        ...this.region(Counter.BufferRegion, cacheSize + (frames.layout.words - frames.layout.slabClasses) * 4, clear),
+        ...this.region(Counter.BufferRegion, cacheSize + new BufferLayout(frames.slabLimit).tableBytes, clear),
       }
     })
   }

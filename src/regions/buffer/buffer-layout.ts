@@ -22,6 +22,10 @@ export const enum BufferWord {
   CheckpointsAsked = 3,
   CheckpointsTried = 4,
   CheckpointsTaken = 5,
+  /** How many slabs may be cut. Only the actor raises it, and a restart keeps it. */
+  SlabLimit = 6,
+  /** How many more reads must be quick before async callers read pages themselves. */
+  SlowReadDebt = 7,
   /** For each size class, how many free frames a waiter last said that it needs at once. */
   FreeNeeds = 8,
   FreeHeads = 16,
@@ -132,6 +136,11 @@ export class BufferLayout {
     return this.frames + (index * this.slabs + slab) * Frame.Size
   }
 
+  /** Of the parts whose size follows the cache's. */
+  get tableBytes(): number {
+    return (this.words - this.slabClasses) * 4
+  }
+
   indexOf(frame: number): number {
     return (((frame - this.frames) >> 3) / this.slabs) | 0
   }
@@ -141,17 +150,25 @@ export class BufferLayout {
   }
 }
 
+/** Until some reads have been timed, the disk may be slow. */
+const FIRST_READ_DEBT = 8
+
 export const framesPerSlab = (sizeClass: number): number => Slab.MaxFrames >> sizeClass
 
 export const slabsFor = (cacheBytes: number): number => Math.max(Slab.MinCount, Math.ceil(cacheBytes / Slab.Bytes))
 
-export function allocateBufferMemory(cacheBytes: number): BufferMemory {
-  const slabs = slabsFor(cacheBytes)
+/** The cache may grow to `ceilingBytes`. Until it does, the difference costs address space alone. */
+export function allocateBufferMemory(cacheBytes: number, ceilingBytes = cacheBytes): BufferMemory {
+  const slabs = slabsFor(ceilingBytes)
   const segments = []
   for (let left = slabs; left > 0; left -= Slab.PerSegment) {
     segments.push(new SharedArrayBuffer(Math.min(left, Slab.PerSegment) * Slab.Bytes + Slab.SlackBytes))
   }
-  return { table: Region.allocate(new BufferLayout(slabs).words), segments, slabs }
+  const table = Region.allocate(new BufferLayout(slabs).words)
+  const words = new Int32Array(table)
+  words[BufferWord.SlabLimit] = slabsFor(cacheBytes)
+  words[BufferWord.SlowReadDebt] = FIRST_READ_DEBT
+  return { table, segments, slabs }
 }
 
 export const cacheBytesUsed = ({ table }: BufferMemory): number =>
@@ -167,7 +184,9 @@ export function clearBufferMemory({ table, slabs }: BufferMemory): void {
       words.fill(0, frame, frame + Frame.Size)
     }
   }
-  words.fill(0, 0, BufferWord.FileIds)
+  words.fill(0, 0, BufferWord.SlabLimit)
+  words.fill(0, BufferWord.FreeNeeds, BufferWord.FileIds)
   words.fill(0, BufferWord.TrimmedAt, BufferWord.FileTexts)
-  words.fill(0, layout.slabClasses, layout.frames)
+  // Most of a large cache's page table has never been touched, and writing to it would cost memory.
+  for (let word = layout.slabClasses; word < layout.frames; word++) if (words[word] !== 0) words[word] = 0
 }

@@ -131,6 +131,14 @@ export class FrameTable {
     return Atomics.load(this.words, BufferWord.SlabsCut)
   }
 
+  get slabLimit(): number {
+    return Atomics.load(this.words, BufferWord.SlabLimit)
+  }
+
+  set slabLimit(slabs: number) {
+    Atomics.store(this.words, BufferWord.SlabLimit, slabs)
+  }
+
   classOf(slab: number): number {
     return this.words[this.layout.slabClasses + slab]
   }
@@ -146,7 +154,12 @@ export class FrameTable {
   /** Every frame that passes the test, as far as a look without latches can tell. */
   select(test: (frame: number) => boolean): number[] {
     const frames = []
-    for (let slab = 0, end = this.slabsCut; slab < end; slab++) frames.push(...this.framesOf(slab).filter(test))
+    for (let slab = 0, end = this.slabsCut; slab < end; slab++) {
+      for (let index = framesPerSlab(this.classOf(slab)) - 1; index >= 0; index--) {
+        const frame = this.layout.frameOf(slab, index)
+        if (test(frame)) frames.push(frame)
+      }
+    }
     return frames
   }
 
@@ -154,9 +167,14 @@ export class FrameTable {
     return Atomics.load(this.words, BufferWord.FreeCounts + sizeClass)
   }
 
+  /** With those of the slabs that have yet to be cut. */
+  availableCount(sizeClass: number): number {
+    return this.freeCount(sizeClass) + (this.slabLimit - this.slabsCut) * framesPerSlab(sizeClass)
+  }
+
   /** How many free frames the actor keeps ready for a size class that is in demand. */
   freeTarget(sizeClass: number): number {
-    const share = Math.min(1024, (this.layout.slabs * framesPerSlab(sizeClass)) >> 4)
+    const share = Math.min(1024, (this.words[BufferWord.SlabLimit] * framesPerSlab(sizeClass)) >> 4)
     return Math.max(2, share, this.words[BufferWord.FreeNeeds + sizeClass])
   }
 
@@ -183,7 +201,7 @@ export class FrameTable {
 
   private takeFree(sizeClass: number): number {
     const words = this.words
-    const uncut = this.layout.slabs - words[BufferWord.SlabsCut]
+    const uncut = words[BufferWord.SlabLimit] - words[BufferWord.SlabsCut]
     if (words[BufferWord.FreeHeads + sizeClass] === 0 && uncut > 0) {
       this.cut(words[BufferWord.SlabsCut], sizeClass)
       const cut = Atomics.add(words, BufferWord.SlabsCut, 1) + 1

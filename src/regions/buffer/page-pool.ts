@@ -1,11 +1,12 @@
 import { codeOf, corrupt } from '../../common/errors.js'
+import { nowMs } from '../../runtime/clock.js'
 import type { Directory } from '../../runtime/fs/directory.js'
 import { Bell, Counter, Slot, Topic } from '../../runtime/memory/control-layout.js'
 import { Stall } from '../../runtime/memory/observer.js'
 import { fence, loadAcquire, storeRelease } from '../../runtime/memory/region.js'
 import type { Thread } from '../../runtime/memory/thread.js'
 import { Wait } from '../../runtime/memory/wait.js'
-import { FileCounter, Frame, FrameState, Latch, Slab, type BufferMemory } from './buffer-layout.js'
+import { BufferWord, FileCounter, Frame, FrameState, Latch, Slab, type BufferMemory } from './buffer-layout.js'
 import { DataFiles } from './data-files.js'
 import { dataFileName, fileSlotOf, pageBytesOf, sizeClassOf } from './file-id.js'
 import { databaseRemoved, fileCounterRow, FileTable } from './file-table.js'
@@ -16,6 +17,16 @@ const LATCH_SPINS = 1000
 /** A latch is held for microseconds, so nobody is notified of its release: a waiter naps and looks again. */
 const LATCH_NAP_MS = 0.05
 const NAPS_PER_CHECK = 64
+
+/**
+ * A page that the system has in its own cache is read in less time than it takes to wake the actor. So an async caller
+ * reads for itself while reads are that quick. After a slow one the actor reads, until it has seen one quick read for
+ * each `DEBT_MS_PER_READ` that the slow one took. That bounds the share of an event loop that a slow disk can block.
+ */
+const QUICK_READ_MS = 0.05
+const CHECK_MS_PER_BYTE = 2e-6
+const DEBT_MS_PER_READ = 0.02
+const MAX_READ_DEBT = 512
 
 /** The page cache, as one thread reads and changes pages in it. `buffer-layout.ts` has the invariants. */
 export class PagePool {
@@ -176,7 +187,7 @@ export class PagePool {
   /** Fills a loading frame from its file and unlatches it. If that fails the frame is freed. */
   load(frame: number): void {
     const words = this.words
-    const startMs = this.thread.beginStall()
+    const startMs = nowMs()
     try {
       this.read(
         words[frame + Frame.File],
@@ -185,6 +196,7 @@ export class PagePool {
         this.viewOf(frame),
         this.offsetOf(frame),
       )
+      this.noteReadTime(nowMs() - startMs, pageBytesOf(words[frame + Frame.File]))
       this.thread.endStall(Stall.PageRead, startMs)
       words[frame + Frame.State] = FrameState.Clean
       words[frame + Frame.Used] = 1
@@ -236,9 +248,21 @@ export class PagePool {
     return `page ${page} of ${this.dataFiles.directory.pathOf(dataFileName(fileId))}`
   }
 
+  private get areReadsQuick(): boolean {
+    return this.words[BufferWord.SlowReadDebt] === 0
+  }
+
+  /** Threads race here, which costs at worst a read on the wrong thread. */
+  private noteReadTime(ms: number, pageBytes: number): void {
+    const debt = this.words[BufferWord.SlowReadDebt]
+    const isSlow = ms > QUICK_READ_MS + pageBytes * CHECK_MS_PER_BYTE
+    if (isSlow) this.words[BufferWord.SlowReadDebt] = Math.max(debt, Math.min(ms / DEBT_MS_PER_READ, MAX_READ_DEBT))
+    else if (debt > 0) this.words[BufferWord.SlowReadDebt] = debt - 1
+  }
+
   private fixSlowly(fileId: number, page: number): number {
     for (let missed = false; ;) {
-      const readsItself = this.thread.doesOwnIo || this.readsNextMissItself
+      const readsItself = this.thread.doesOwnIo || this.readsNextMissItself || this.areReadsQuick
       const cached = this.frames.lookup(fileId, page)
       const frame = cached !== 0 ? -cached : this.install(fileId, page, readsItself ? this.thread.slot : Slot.Buffers)
       if (frame > 0) {
@@ -280,7 +304,7 @@ export class PagePool {
     const needed = 1 + this.stillClaimed().length
     throw new Wait(() => {
       // Others may take the freed frames first, so an unlucky waiter asks again each time that it looks.
-      if (this.frames.freeCount(sizeClass) >= needed) return !this.frames.isReadQueueFull
+      if (this.frames.availableCount(sizeClass) >= needed) return !this.frames.isReadQueueFull
       this.frames.askForFrames(sizeClass, needed)
       return false
     }, Topic.Pages)

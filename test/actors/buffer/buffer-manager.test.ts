@@ -1,5 +1,7 @@
 import fs from 'node:fs'
 import { expect, test } from 'vitest'
+import { BufferWord } from '../../../src/regions/buffer/buffer-layout.js'
+import { nap } from '../../../src/runtime/memory/region.js'
 import { Bell, Counter, Slot } from '../../../src/runtime/memory/control-layout.js'
 import { Counters } from '../../../src/runtime/memory/counters.js'
 import { perform } from '../../../src/runtime/memory/wait.js'
@@ -38,6 +40,17 @@ test('it reads the pages that an async caller misses', async () => {
 
   expect(await caller.get(db, 'key')).toBe('value')
   expect(rig.bells('buffer')).toBe(0)
+})
+
+test('an async caller reads for itself while reads are quick, and a slow one hands them back to the actor', async () => {
+  const { rig, db } = await coldDatabase()
+  const caller = rig.caller()
+  const { pool, thread } = caller.engine
+  pool.frames.region.words[BufferWord.SlowReadDebt] = 0
+  const { faultOf } = pool
+  pool.faultOf = (...page) => (nap(2), faultOf(...page))
+  expect(await rig.answering(caller.get(db, 'key'))).toBe('value')
+  expect([thread.slot, Slot.Buffers].map((slot) => countOf(caller, slot, Counter.PagesRead))).toEqual([1, 1])
 })
 
 test('a page that it cannot read is an error for the caller, each time', async () => {

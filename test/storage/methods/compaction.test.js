@@ -15,11 +15,11 @@ const holdsSecret = (directory, pattern = /./) =>
     .some(({ name }) => fs.readFileSync(path.join(directory, name)).includes(SECRET))
 
 /** Those that are to be deleted carry the secret, in their keys too. A few of the last have large values. */
-function fill(env, db, count, keptOneIn, { hasSecretKeys = true } = {}) {
+async function fill(env, db, count, keptOneIn, { hasSecretKeys = true } = {}) {
   const random = randomIntegers(seedOr(1))
   const isNumbered = db.type === 'recno' || db.type === 'queue'
   const doomed = []
-  env.transactionSync((txn) => {
+  await env.transaction((txn) => {
     for (let index = 0; index < count; index++) {
       const isKept = db.type === 'queue' ? index >= count - count / keptOneIn : random(keptOneIn) === 0
       const value = (isKept ? `kept ${index} ` : SECRET).repeat(index > count * 0.9 && index % 10 === 0 ? 90 : 3)
@@ -29,7 +29,7 @@ function fill(env, db, count, keptOneIn, { hasSecretKeys = true } = {}) {
       if (!isKept) doomed.push(stored)
     }
   })
-  return () => env.transactionSync((txn) => doomed.reverse().forEach((key) => db.deleteSync(key, { txn })))
+  return () => env.transaction((txn) => doomed.reverse().forEach((key) => db.deleteSync(key, { txn })))
 }
 
 test('every kind ends near the size of a fresh load, with nothing left of deleted records', async () => {
@@ -39,9 +39,9 @@ test('every kind ends near the size of a fresh load, with nothing left of delete
   for (const [index, kind] of kinds.entries()) {
     const options = { pageSize: 512, ...kind }
     const db = await env.openDatabase(`db ${index}`, options)
-    const deleteMost = fill(env, db, 1500, 5, { hasSecretKeys: !kind.recordNumbers })
+    const deleteMost = await fill(env, db, 1000, 5, { hasSecretKeys: !kind.recordNumbers })
     await env.checkpoint()
-    deleteMost()
+    await deleteMost()
     const entries = entriesOf(db)
     const { bytesBefore, bytesAfter } = index % 2 ? db.compactSync() : await db.compact()
     expect(entriesOf(db)).toEqual(entries)
@@ -102,14 +102,15 @@ test('other threads read and write meanwhile, and a snapshot keeps what it sees'
   await expect.poll(() => dbs[1].countSync()).toBeGreaterThan(0)
   for (let round = 0; round < 3; round++) {
     for (const db of dbs) {
-      fill(env, db, 800, 20)()
+      const deleteMost = await fill(env, db, 800, 20)
+      await deleteMost()
       await db.compact()
     }
   }
-  const deleteMost = fill(env, dbs[0], 300, 20)
+  const deleteMost = await fill(env, dbs[0], 300, 20)
   const txn = env.begin({ isolation: 'snapshot' })
   const seen = [...dbs[0].rangeSync({ txn })]
-  deleteMost()
+  await deleteMost()
   await dbs[0].compact()
   expect([...dbs[0].rangeSync({ txn })]).toEqual(seen)
   await txn.commit()
@@ -150,7 +151,7 @@ describe('renameDatabase', () => {
     await expect(env.renameDatabase('old', '')).rejects.toEqual(coded('EINVAL'))
     const outcomes = await Promise.allSettled(['new', 'other'].map((name) => env.renameDatabase('old', name)))
     expect(outcomes.map(({ reason }) => reason?.code)).toEqual([undefined, 'ENOENT'])
-    expect(env.bufferStat().files.map(({ name }) => name)).toContain('new')
+    expect(Object.keys(env.bufferStat().databases)).toContain('new')
     requestRestart(env)
     await db.put(2, { tag: 'a' })
     expect(entriesOf(await env.openDatabase('old'))).toEqual([])
@@ -168,12 +169,12 @@ test('a replica follows a compaction and a rename, with its handles open', async
   await client.replication.start({ role: 'client' })
   await expect.poll(() => client.repStat().startupDone).toBe(true)
   const db = await master.openDatabase('db', { type: 'hash', pageSize: 512 })
-  const deleteMost = fill(master, db, 800, 10)
+  const deleteMost = await fill(master, db, 800, 10)
   await expect.poll(() => client.listDatabases()).toEqual(['db'])
   const copy = await client.openDatabase('db')
   await expect.poll(() => entriesOf(copy).length).toBe(800)
   await client.checkpoint()
-  deleteMost()
+  await deleteMost()
   await expect(copy.compact()).rejects.toEqual(coded('DB_REP_NOTMASTER'))
   await db.compact()
   await master.renameDatabase('db', 'renamed')

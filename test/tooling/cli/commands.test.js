@@ -100,3 +100,13 @@ test('backup, printlog, recover and verify, on a sound copy and on a damaged one
   const stdout = expect.stringMatching(/^"cats": page 1 of .* checksum.*\ndatabases checked: 2, problems found: 1\n$/)
   expect(await closed('verify')).toMatchObject({ status: 1, stdout })
 })
+
+test('compact reports the sizes of each database, or of those named', async () => {
+  const env = await openEnvironment()
+  const [db] = [await env.openDatabase('large'), await env.openDatabase('small')]
+  for (let key = 0; key < 100; key++) await db.put(key, 'x'.repeat(2000))
+  await db.deleteRange({ lt: 99 })
+  const { status, stdout } = await on(env.home)('compact')
+  expect([status, stdout]).toEqual([0, expect.stringMatching(/^"large": \d{6} bytes before, 16384 after\n"small": .*\n$/)])
+  expect(await on(env.home)('compact', 'typo')).toMatchObject({ status: 3, stderr: expect.stringMatching(/ENOENT/) })
+})
