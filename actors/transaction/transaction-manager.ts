@@ -106,12 +106,12 @@ export class TransactionManager implements Actor, TransactionService {
     const knowsRole = (group.role === Role.Client) === (checkpoint.isFollowing ?? false)
     // Files that no database owns go before a new database can be given the id of one.
     const { strays } = this.checkpointer
-    for (const fileId of strays) engine.pool.files.retire(fileId)
     if (!knowsRole) await this.checkpoint()
     else if (strays.length > 0) await this.checkpointIfAble()
     // Callers usually need not wait for it. But if crashes keep cutting it off, each recovery takes longer than the last.
     else if (logBytes > MAX_LOG_LEFT_TO_REDO) await this.checkpointIfAble()
     else if (!isClean) void this.checkpointIfAble()
+    if (this.retryAtMs > 0) for (const fileId of strays) engine.pool.files.retire(fileId)
     const cause = engine.thread.epoch > 1 ? 'restart' : 'open'
     if (!isClean || cause === 'restart')
       engine.events.post('recovery', { cause, durationMs: performance.now() - startMs, logBytes })
