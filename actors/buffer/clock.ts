@@ -57,7 +57,10 @@ export class Clock {
     const { frames } = this.pool
     const { words } = this
     const slabs = frames.slabsCut
-    const reach = Math.min(slabs >> 2, Math.ceil((SWEEPS_AHEAD * frames.freeTarget(sizeClass)) / framesPerSlab(sizeClass)))
+    const reach = Math.min(
+      slabs >> 2,
+      Math.ceil((SWEEPS_AHEAD * frames.freeTarget(sizeClass)) / framesPerSlab(sizeClass)),
+    )
     const dirty = []
     for (let distance = 1; distance <= reach; distance++) {
       for (const frame of frames.framesOf((this.hand + distance) % slabs)) {

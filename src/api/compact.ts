@@ -17,7 +17,11 @@ function signalOf(database: OpenDatabase, options: unknown): AbortSignal | undef
   return signal
 }
 
-export async function compact(database: OpenDatabase, options: unknown, progress?: CompactionProgress): Promise<CompactResult> {
+export async function compact(
+  database: OpenDatabase,
+  options: unknown,
+  progress?: CompactionProgress,
+): Promise<CompactResult> {
   return database.scope.track(database.backend.compact(signalOf(database, options), progress))
 }
 

@@ -20,7 +20,10 @@ export function* requestCheckpoint({ pool, thread }: StorageAccess): Steps<void>
 }
 
 /** For the transaction actor. `checkpoint` says whether it succeeded. */
-export async function serveCheckpointRequests(storage: StorageAccess, checkpoint: () => Promise<boolean>): Promise<void> {
+export async function serveCheckpointRequests(
+  storage: StorageAccess,
+  checkpoint: () => Promise<boolean>,
+): Promise<void> {
   const { pool, thread } = storage
   const { words } = pool.frames.region
   const asked = Atomics.load(words, BufferWord.CheckpointsAsked)

@@ -70,7 +70,10 @@ function reserve(cacheSize: number, firstBytes = cacheSize): SharedMemory {
   )
   try {
     const regions = Object.entries(REGION_WORDS).map(([name, words]) => [name, Region.allocate(words)])
-    const memory = { ...Object.fromEntries(regions), buffers: allocateBufferMemory(firstBytes, cacheSize) } as SharedMemory
+    const memory = {
+      ...Object.fromEntries(regions),
+      buffers: allocateBufferMemory(firstBytes, cacheSize),
+    } as SharedMemory
     separators.set(memory, new ResizableBuffer(0, { maxByteLength: SEPARATOR_BYTES }))
     return memory
   } catch (error) {

@@ -57,6 +57,7 @@ export function nextCacheBytes(bytes: number, { allowedBytes, residentBytes, ava
   const step = Math.max(LEAST_CACHE_BYTES, bytes / 16)
   if (availableBytes < allowedBytes / 8 + step) return bytes
   if (bytes + step <= allowedBytes / 2 - residentBytes) return bytes + step
-  const isModest = bytes < Math.min(USUAL_CACHE_BYTES, allowedBytes / 4) && residentBytes + step <= (allowedBytes * 3) / 4
+  const isModest =
+    bytes < Math.min(USUAL_CACHE_BYTES, allowedBytes / 4) && residentBytes + step <= (allowedBytes * 3) / 4
   return isModest ? bytes + step : bytes
 }

@@ -146,7 +146,7 @@ export const enum Bell {
   RequestWaitChanged = 512,
   SurveySites = 1024,
   WriteLog = 1 << 14,
-  Checkpoint = 16384,
+  Checkpoint = 1 << 17,
 }
 
 /** Events that are told to every thread that waits for one. */

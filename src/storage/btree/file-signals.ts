@@ -18,7 +18,9 @@ export function signalEdit(files: FileTable, record: LogRecord, edit: number, vi
     if (before !== 0 && view.getUint8(page + NodeField.Type) === PageType.Directory) files.noteRootMove(fileId)
   } else if (field === MetaField.PageCount) {
     if (isLowered) files.noteTrim(fileId, record.lsn)
-  } else if (field === MetaField.Buckets ? isLowered : field >= MetaField.Roots && field < MetaField.Buckets && before !== 0) {
+  } else if (
+    field === MetaField.Buckets ? isLowered : field >= MetaField.Roots && field < MetaField.Buckets && before !== 0
+  ) {
     files.noteRootMove(fileId)
   }
 }

@@ -106,7 +106,10 @@ export class Packer extends TreeWalk {
       const room = freeBytes(view, parent) + SlotField.Size + cellBytes(view, parent, slotOf(view, parent, index))
       if (bytesNeeded(view, parent, separator.length, BRANCH_PAYLOAD_BYTES) > room) return Dealt.ParentIsFull
       action.nodeImage(pages[0], this.build(pair, 0, cut, low, separator, firstChild))
-      action.nodeImage(pages[1], this.build(pair, rightStart(pair, cut), cells.length, separator, high, childIn(cells[cut])))
+      action.nodeImage(
+        pages[1],
+        this.build(pair, rightStart(pair, cut), cells.length, separator, high, childIn(cells[cut])),
+      )
       action.remove(path.pages[depth], index)
       action.link(path.pages[depth], index, separator, pages[1])
       return Dealt.Apart

@@ -12,7 +12,11 @@ function fillByTurns(sizesMib, allowedMib, otherMib, availableMib = Infinity) {
   for (let before = ''; before !== (before = sizes.join());) {
     for (const [index, size] of sizes.entries()) {
       const residentBytes = sizes.reduce((sum, each) => sum + each, otherMib * MIB)
-      sizes[index] = nextCacheBytes(size, { allowedBytes: allowedMib * MIB, residentBytes, availableBytes: availableMib * MIB })
+      sizes[index] = nextCacheBytes(size, {
+        allowedBytes: allowedMib * MIB,
+        residentBytes,
+        availableBytes: availableMib * MIB,
+      })
     }
   }
   return sizes.map((size) => size / MIB)

@@ -34,8 +34,19 @@ async function fill(env, db, count, keptOneIn, { hasSecretKeys = true } = {}) {
 
 test('every kind ends near the size of a fresh load, with nothing left of deleted records', async () => {
   const env = await openEnvironment()
-  const kinds = [{}, { type: 'hash' }, { type: 'hash', fillFactor: 4 }, { type: 'recno' }, { type: 'queue', extentSize: 9999 }]
-  kinds.push({ duplicates: 'sorted' }, { type: 'hash', duplicates: 'unsorted' }, { recordNumbers: true }, { type: 'recno', renumber: true })
+  const kinds = [
+    {},
+    { type: 'hash' },
+    { type: 'hash', fillFactor: 4 },
+    { type: 'recno' },
+    { type: 'queue', extentSize: 9999 },
+  ]
+  kinds.push(
+    { duplicates: 'sorted' },
+    { type: 'hash', duplicates: 'unsorted' },
+    { recordNumbers: true },
+    { type: 'recno', renumber: true },
+  )
   for (const [index, kind] of kinds.entries()) {
     const options = { pageSize: 512, ...kind }
     const db = await env.openDatabase(`db ${index}`, options)
@@ -47,7 +58,8 @@ test('every kind ends near the size of a fresh load, with nothing left of delete
     expect(entriesOf(db)).toEqual(entries)
 
     const fresh = await env.openDatabase(`fresh ${index}`, options)
-    const store = (txn, { key, value }) => (typeof key === 'number' ? fresh.appendSync(value, { txn }) : fresh.putSync(key, value, { txn }))
+    const store = (txn, { key, value }) =>
+      typeof key === 'number' ? fresh.appendSync(value, { txn }) : fresh.putSync(key, value, { txn })
     const inKeyOrder = entries.toSorted((a, b) => (a.key < b.key ? -1 : 1))
     env.transactionSync((txn) => inKeyOrder.forEach((entry) => store(txn, entry)))
     const freshBytes = (await fresh.compact()).bytesBefore
@@ -121,7 +133,9 @@ test('other threads read and write meanwhile, and a snapshot keeps what it sees'
 test('it takes indexes along, can be aborted, outlasts a restart, and is refused where it cannot run', async () => {
   const env = await openEnvironment()
   const db = await env.openDatabase('db', { indexes: { byTag: { key: 'tag' } } })
-  env.transactionSync((txn) => Array.from({ length: 2000 }, (_, key) => db.putSync(key, { tag: key % 9 ? SECRET : 'kept' }, { txn })))
+  env.transactionSync((txn) =>
+    Array.from({ length: 2000 }, (_, key) => db.putSync(key, { tag: key % 9 ? SECRET : 'kept' }, { txn })),
+  )
   await env.checkpoint()
   env.transactionSync((txn) => Array.from({ length: 2000 }, (_, key) => key % 9 && db.deleteSync(key, { txn })))
   const controller = new AbortController()

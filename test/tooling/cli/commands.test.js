@@ -105,8 +105,12 @@ test('compact reports the sizes of each database, or of those named', async () =
   const env = await openEnvironment()
   const [db] = [await env.openDatabase('large'), await env.openDatabase('small')]
   for (let key = 0; key < 100; key++) await db.put(key, 'x'.repeat(2000))
+  await env.checkpoint()
   await db.deleteRange({ lt: 99 })
   const { status, stdout } = await on(env.home)('compact')
-  expect([status, stdout]).toEqual([0, expect.stringMatching(/^"large": \d{6} bytes before, 16384 after\n"small": .*\n$/)])
+  expect([status, stdout]).toEqual([
+    0,
+    expect.stringMatching(/^"large": \d{6} bytes before, 16384 after\n"small": .*\n$/),
+  ])
   expect(await on(env.home)('compact', 'typo')).toMatchObject({ status: 3, stderr: expect.stringMatching(/ENOENT/) })
 })
