@@ -1,5 +1,6 @@
 import type { IndexStat } from '../../api/types/database-stats.js'
 import { Mode } from '../../regions/lock/lock-layout.js'
+import { Sees } from '../../regions/txn/visibility.js'
 import { eagerly } from '../../runtime/memory/eagerly.js'
 import { perform, Procedure, type Outcome, type Steps } from '../../runtime/memory/wait.js'
 import { numberKey } from '../btree/number-key.js'
@@ -52,7 +53,9 @@ export class IndexedMethod implements KeyedMethod {
   get(call: Call): Outcome<boolean> {
     if (!this.times) return this.inner.get(call)
     const reading = this.file.records.readingFor(call)
-    return new Procedure(this.file.steadily(reading, (steady) => this.getUnexpired(call, steady)))
+    return reading.visibility.sees === Sees.Committed
+      ? this.getInSnapshot(call, reading)
+      : this.getUnexpired(call, reading, momentOf(reading))
   }
 
   /** For a database with expiry, and a caller whose snapshot or lock keeps the record still. */
@@ -125,13 +128,31 @@ export class IndexedMethod implements KeyedMethod {
     return this.times === undefined && this.indexes.current().length === 0
   }
 
-  private *getUnexpired(call: Call, reading: Reading): Steps<boolean> {
+  /** A step, for a reader whose lock or snapshot keeps the record and its time together. */
+  private getUnexpired({ key, value, skipsValue }: Call, reading: Reading, moment: number): Outcome<boolean> {
     const { records } = this.file
-    const { key, value, skipsValue } = call
-    const { visibility } = reading
-    const read = (): Outcome<boolean> => records.getAs(reading, key, value, skipsValue)
+    const { txn, forUpdate, visibility } = reading
+    if (txn && (forUpdate || txn.locksReads)) records.lock(txn, key, forUpdate ? Mode.Write : Mode.Read)
+    const isExpired = hasPassed(this.times!.timeOf(visibility, key), moment)
+    if (!forUpdate) return !isExpired && records.read(visibility, txn, key, value, skipsValue)
+    // A snapshot must learn that it is behind, also for a record that it takes to be expired.
+    const found = records.getLocked(txn, key, true, value, skipsValue || isExpired)
+    return !isExpired && found
+  }
+
+  /** A step, for a reader with neither. Only a large value needs its snapshot for longer than this step. */
+  private getInSnapshot(call: Call, reading: Reading): Outcome<boolean> {
+    const { file } = this
+    const { transactions } = file.storage
     const moment = momentOf(reading)
-    return (yield* perform(read)) && !hasPassed(yield* perform(() => this.times!.timeOf(visibility, key)), moment)
+    const visibility = transactions.takeSnapshot(call.txn)
+    try {
+      const found = this.getUnexpired(call, { txn: call.txn, visibility, forUpdate: false }, moment)
+      if (!(found instanceof Procedure)) return found
+    } finally {
+      transactions.snapshots.release(visibility.snapshot!)
+    }
+    return new Procedure(file.steadily(reading, (steady) => perform(() => this.getUnexpired(call, steady, moment))))
   }
 
   private *putLast(call: Call): Steps<number> {

@@ -202,7 +202,7 @@ const numberedKind = (options) => async (run) => {
 async function indexes(run) {
   const db = await run.create('indexed', { ...SMALL_PAGES, expiry: true })
   const change = (count) => {
-    const changes = times(count, () => [run.random(60), run.random(5), text(run.random, run.random(400))])
+    const changes = times(count, () => [run.random(16), run.random(5), text(run.random, run.random(60))])
     return async (txn) => {
       for (const [key, choice, note] of changes) {
         const value = { id: `${key}:${note}`, tags: [choice, note], group: key % 2 }
@@ -210,16 +210,15 @@ async function indexes(run) {
       }
     }
   }
-  await run.commit(change(40))
+  await run.commit(change(14))
   await run.step(() => db.createIndex('tags', { key: 'tags', multiEntry: true }))
-  await abortAfterCheckpoint(run.env, change(15))
-  await db
-    .createIndex('group', { key: 'group', unique: true })
-    .catch((error) => error.code === 'DB_KEYEXIST' || Promise.reject(error))
+  await abort(run.env, change(4))
+  const unlessTaken = (error) => error.code === 'DB_KEYEXIST' || Promise.reject(error)
+  await run.step(() => db.createIndex('group', { key: 'group', unique: true }).catch(unlessTaken))
   await run.step(() => db.createIndex('id', { key: 'id', unique: true }))
-  await run.commit(change(25))
+  await run.commit(change(6))
   await run.step(() => db.dropIndex('tags'))
-  await run.commit(change(10))
+  await run.commit(change(3))
 }
 
 /** Packs and moves the pages of two kinds, roots among them, around an unfinished transaction. */

@@ -132,6 +132,17 @@ export async function queueWithBothTypes(env: clowderdb.Environment): Promise<vo
   jobs.consumeSync()?.value satisfies { task: string } | undefined
 }
 
+export async function indexesAndExpiry(env: clowderdb.Environment): Promise<void> {
+  const indexes = { byCity: { key: ['city', 'age'], unique: undefined } } as const
+  const users = await env.openDatabase<number, { city: string }>('users', { indexes, expiry: true })
+  await users.put(1, { city: 'Oslo' }, { ttlMs: undefined })
+  const byCity = users.index<[string, number]>('byCity')
+  byCity.getSync(['Oslo', 1] as const) satisfies
+    { key: number; value: { city: string }; indexKey: [string, number] } | undefined
+  // @ts-expect-error Only a bound may be a prefix.
+  byCity.hasSync(['Oslo'])
+}
+
 export async function adapters(env: clowderdb.Environment, meter: Meter): Promise<void> {
   observeMetrics(env, meter)
   await new Keyv<number>(new KeyvClowder(env), { namespace: 'n' }).set('a', 1)

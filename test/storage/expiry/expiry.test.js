@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest'
+import { expiryOf, putUntil } from '../../../dist/src/api/internals.js'
 import { coded } from '../../support/environments.js'
 import { sharedEnvironments } from '../../support/shared-environments.js'
 import { until } from '../../support/waiting.js'
@@ -110,6 +111,29 @@ test('an expired record gives up its unique key, and a live one does not', async
     await expect(db.put('dan', { email: 'c' }, { txn })).rejects.toEqual(coded('DB_KEYEXIST'))
   })
   expect(await db.stat()).toMatchObject({ records: 2, expiredRecords: 0 })
+})
+
+test('update and increment keep the time and the indexes, and start afresh on an expired record', async () => {
+  const { db } = await create({ indexes: { n: { key: 'n', unique: true } } })
+  const time = 4_000_000_000_000
+  const large = 'x'.repeat(200_000)
+  await Promise.all([
+    putUntil(db, 'count', 1, {}, time),
+    putUntil(db, 'user', { n: 1, large }, {}, time),
+    db.put('other', { n: 3 }),
+  ])
+  expect([await db.increment('count'), db.updateSync('user', (user) => ({ ...user, n: 2 })).n]).toEqual([2, 2])
+  await expect(db.update('user', () => ({ n: 3 }))).rejects.toEqual(coded('DB_KEYEXIST', /unique index/))
+  expect([await expiryOf(db, 'count'), await expiryOf(db, 'user'), await db.get('user')]).toEqual([
+    time,
+    time,
+    { n: 2, large },
+  ])
+  expect(db.index('n').keysSync().toArray()).toEqual([2, 3])
+  await db.update('user', (user) => user, HOUR)
+  expect(await expiryOf(db, 'user')).toBeLessThan(time)
+  await putUntil(db, 'count', 7, {}, 1)
+  expect([db.incrementSync('count'), await expiryOf(db, 'count')]).toEqual([1, 0])
 })
 
 test('streams take and obey a time', async () => {
