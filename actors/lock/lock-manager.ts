@@ -16,7 +16,9 @@ import type { Actor } from '../actor.js'
 const MAX_LOCKERS_ANNOUNCED = 16
 const MAX_CHARS_ANNOUNCED = 1000
 
-/** Breaks deadlocks, times waits out, grows the lock table, runs profiles, and clears up after threads that have ended. */
+/**
+ * Breaks deadlocks, times waits out, grows the lock table, runs profiles, and clears up after threads that have ended.
+ */
 export class LockManager implements Actor, LockService {
   readonly detector: Detector
   private readonly engine: Engine

@@ -10,7 +10,8 @@ export function parkedRequestOf(words: Int32Array, thread: number): number {
 }
 
 /**
- * Which waiting requests must end before which. It pins each request as the search comes to it, so no cycle is a phantom.
+ * Which waiting requests must end before which. It pins each request as the search comes to it, so no cycle is a
+ * phantom.
  *
  * A request waits for the requests of each locker in its way, and of that locker's transaction tree as far as the two
  * are not related, since a child's locks pass to its parent. With `withQueues` it also waits for the requests ahead of

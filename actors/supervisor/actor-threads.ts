@@ -18,7 +18,7 @@ export const portsOf = (start: ActorStart): MessagePort[] => [...start.serves, .
 
 interface ActorThread {
   worker: Worker
-  /** Settles once the thread has made its reservations, or has ended. */
+  /** Resolves once the thread has made its reservations, or has ended. */
   online: Promise<unknown>
   onEnds: Map<number, (cause: unknown) => void>
 }

@@ -55,14 +55,19 @@ export class Standby {
     void this.seekSupervisor()
   }
 
-  /** For when this thread cannot go on. The member would be taken for dead, so it must be stopped first. */
+  /**
+   * For when the standby cannot go on. Its end would look like the member's death, so the member must be stopped first.
+   */
   fail(cause: unknown): void {
     this.thread.fail(cause)
-    // A thread cannot wake itself, and this one speaks for the member's slot.
+    // This thread uses the member's slot, and a wake-up skips the sender's own slot. So it notifies directly.
     Atomics.notify(this.thread.control.words, threadWord(this.member.slot) + ThreadWord.Wake)
   }
 
-  /** A supervisor writes one line, with the name of its channel if that is news. Others only look, and hang up. */
+  /**
+   * A supervisor writes one line, with the name of its channel if that has changed. Anyone else only checks for life,
+   * and disconnects.
+   */
   private listenTo(socket: Socket): void {
     let line = ''
     socket.on('data', (chunk: Buffer) => {

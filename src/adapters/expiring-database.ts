@@ -1,4 +1,3 @@
-import { fileURLToPath } from 'node:url'
 import { open } from '../api/open.js'
 import type { Database, DatabaseOptions, Environment, EnvironmentOptions, InTxn } from '../api/types/index.js'
 import { invalid } from '../common/errors.js'
@@ -71,9 +70,7 @@ export class ExpiringDatabase<K, V> {
 
   async #open(): Promise<Opened<K, V>> {
     const target = this.#target
-    const env = isEnvironment(target)
-      ? target
-      : await open(target instanceof URL ? fileURLToPath(target) : target, this.#envOptions)
+    const env = isEnvironment(target) ? target : await open(target, this.#envOptions)
     try {
       return { env, db: await env.openDatabase<K, V>(this.#name, this.#options) }
     } catch (error) {

@@ -3,12 +3,12 @@
 // works in this process's shared memory.
 import type { Bytes } from '../common/bytes.js'
 import { codeOf, type Lock } from '../common/errors.js'
+import type { StoredCommit } from '../engine/feed/log-follower.js'
 import type { TxnSettings } from '../regions/txn/txn.js'
 import type { CompactionProgress } from '../storage/methods/compaction.js'
 import type { Call } from '../storage/records/call.js'
 import type { Descriptor, IndexDescriptor } from '../storage/records/descriptor.js'
 import type { Batch, Bounds } from '../storage/records/span.js'
-import type { BackendFeeds } from './feed-backend.js'
 import type { HandleScope } from './handle-scope.js'
 import type {
   ActorStat,
@@ -310,4 +310,34 @@ export interface BackendLocks {
   vec(locker: number, requests: EncodedLockRequest[], options?: LockOptions): Promise<Array<Lock | undefined>>
   vecSync(locker: number, requests: EncodedLockRequest[], options?: LockOptions): Array<Lock | undefined>
   detect(policy: DeadlockPolicy | undefined): Promise<number>
+}
+
+// ---- Change feeds. Positions are numbers here.
+
+export interface FeedRequest {
+  readonly databases: readonly string[]
+  readonly after: number | undefined
+  readonly until: number
+  readonly consumer: string | undefined
+  readonly maxCommitBytes: number
+}
+
+export interface BackendFeeds {
+  position(): Promise<number>
+  isOn(descriptor: Descriptor): Promise<boolean>
+  turn(descriptor: Descriptor, isOn: boolean): Promise<void>
+  /** A feed with no stored or given place starts at this call. */
+  open(request: FeedRequest): BackendFeed
+  /** False if there is no such consumer. */
+  removeConsumer(name: string): Promise<boolean>
+}
+
+export interface BackendFeed {
+  /** Of the request's databases. It rejects if the feed cannot start. */
+  readonly descriptors: Promise<Descriptor[]>
+  /** At least one commit, or none at the end, and once the feed or its environment is closed. One call at a time. */
+  read(): Promise<StoredCommit[]>
+  acknowledge(position: number, txn: BackendTransaction | undefined): Promise<void>
+  /** It ends a `read` that waits. */
+  close(): void
 }

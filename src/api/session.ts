@@ -14,7 +14,10 @@ import { ownerIsAlive } from '../runtime/ownership/index.js'
 import { Diagnostics } from './diagnostics.js'
 import { SupervisorLink } from './supervisor-link.js'
 
-/** The last member's leaving closes its socket a moment before the answer comes. */
+/**
+ * When the last member leaves, its socket closes a moment before the answer arrives. This is how long it waits for
+ * that.
+ */
 const ANSWER_GRACE_MS = 2000
 
 const sessions = new Set<Session>()
@@ -34,11 +37,11 @@ function tidyUpAtExit(): void {
       removeTemporaryDirectorySync(engine.settings.home)
       continue
     }
-    // Commits of durability 'none' are owed nothing at an exit, but keeping them costs one write.
+    // Commits of durability 'none' need not survive an exit, but keeping them costs only one write.
     try {
       engine.driver.attempt((log) => log.write(log.end), engine.log, StepMode.Once, true)
     } catch {
-      // The environment has failed, and has said so to its callers.
+      // The environment has failed, and its callers have had the error already.
     }
   }
 }
@@ -101,7 +104,7 @@ export class Session {
     await this.ask('transaction', 'release', hold).catch(() => undefined)
   }
 
-  /** Leaving otherwise disconnects them. */
+  /** Waits for connected tools to finish. Leaving without this disconnects them. */
   async outlastTools(): Promise<void> {
     if (!this.hasFailed) await this.#supervisor.call('outlastTools').catch(() => undefined)
   }
@@ -118,7 +121,7 @@ export class Session {
     try {
       if (!this.hasFailed) await this.#supervisor.call('detach')
     } catch (error) {
-      // The supervisor went without an answer, and nothing of this member's is left to lose.
+      // The supervisor ended without an answer. This member has nothing left open, so that is no error.
       if (codeOf(error) !== 'DB_RESTARTED') throw error
     } finally {
       // The timer would keep the regions' memory.

@@ -142,7 +142,9 @@ export class LogRetention {
     return starts.reduce((oldest, lsn) => (lsn > log.start ? Math.min(oldest, lsn) : oldest), Infinity)
   }
 
-  /** A transaction that commits after the position may have begun long before it. An earlier checkpoint says how long. */
+  /**
+   * A transaction that commits after the position may have begun long before it. An earlier checkpoint says how long.
+   */
   private neededAfter(position: number): number {
     return this.checkpoints.findLast(({ redoFrom }) => redoFrom <= position)?.neededFrom ?? 0
   }

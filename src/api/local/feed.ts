@@ -11,7 +11,7 @@ import type { Txn } from '../../regions/txn/txn.js'
 import type { Interrupt } from '../../runtime/memory/driver.js'
 import { Procedure, repeatable, type Outcome } from '../../runtime/memory/wait.js'
 import type { Descriptor } from '../../storage/records/descriptor.js'
-import type { BackendFeed, FeedRequest } from '../feed-backend.js'
+import type { BackendFeed, FeedRequest } from '../backend.js'
 import type { ActiveTxn } from './active-txn.js'
 import type { EngineClient } from './engine-client.js'
 
@@ -145,9 +145,9 @@ export class LocalFeed implements BackendFeed, Interrupt {
   }
 
   /**
-   * A consumer whose databases are idle has nothing to acknowledge, and would fall behind the log of the others. So if it
-   * has acknowledged all that it was given, its place moves on by itself. That write is later in the log than the new
-   * place, so no crash or failover keeps the place and loses the log before it.
+   * A consumer whose databases are idle has nothing to acknowledge, and would fall behind the log of the others. So if
+   * it has acknowledged all that it was given, its place moves on by itself. That write is later in the log than the
+   * new place, so no crash or failover keeps the place and loses the log before it.
    */
   private skipOtherLog(position: number): void {
     const { host, given } = this
@@ -160,7 +160,8 @@ export class LocalFeed implements BackendFeed, Interrupt {
       const place = host.consumers.placeOf(name, txn) ?? 0
       if (place >= given && place < position) host.consumers.store(txn, name, position)
     }
-    // It may wait for a transaction of the feed's own reader, so nothing waits for it. After a failure the next one makes up.
+    // It may wait for a transaction of the feed's own reader, so nothing waits for it. After a failure the next one
+    // makes up.
     host.write(undefined, skip).catch(() => undefined)
   }
 }

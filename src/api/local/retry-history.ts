@@ -10,7 +10,10 @@ import { databaseNameOf } from '../../storage/records/descriptor.js'
  */
 const FIRST_RETRY_IN_TURN = 2
 
-/** A step, before a child's first: waits until the children that have begun their work, but for its ancestors, have ended. */
+/**
+ * A step, before a child's first: waits until the children that have begun their work, but for its ancestors, have
+ * ended.
+ */
 export function takeTurn({ locks }: Engine, child: Txn): void {
   const turn = Bytes.from(Buffer.from(`the turn of the children of transaction ${child.root.id}`))
   locks.records.lock(child, CATALOG_FILE, turn, turn.length, Mode.Write)

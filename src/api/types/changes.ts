@@ -6,7 +6,9 @@ export type Position = string
 export interface ChangesOptions {
   /** Each must have `changeFeed`. */
   databases: readonly string[]
-  /** Unset: where `consumer` stopped, or else at this call. One whose log is gone is DB_POSITION_TOO_OLD, never a gap. */
+  /**
+   * Unset: where `consumer` stopped, or else at this call. One whose log is gone is DB_POSITION_TOO_OLD, never a gap.
+   */
   after?: Position | undefined
   /** The feed ends after the commits up to this position, instead of waiting for more. */
   until?: Position | undefined

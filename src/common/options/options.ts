@@ -165,7 +165,7 @@ const checkAnyPutOptions = optionsChecker<PutOptions>('put', {
   ),
 })
 
-/** The short way for the bags that every get and put passes: a literal with at most `txn` and one boolean `flag`. */
+/** The fast check for the options of `get` and `put`: an object literal with at most `txn` and one boolean `flag`. */
 function isPlainlyValid(options: unknown, flag: string | undefined): boolean {
   if (!isObject(options) || options.constructor !== Object) return false
   for (const name in options) {

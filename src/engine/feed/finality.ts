@@ -12,7 +12,9 @@ export interface CommitRecord {
   end: number
 }
 
-/** Decides for commits, and for places in the log, whether they are final. Methods that are not generators are steps. */
+/**
+ * Decides for commits, and for places in the log, whether they are final. Methods that are not generators are steps.
+ */
 export class Finality {
   private readonly storage: StorageAccess
   private reader: LogReader | undefined = undefined

@@ -25,7 +25,9 @@ export class LogFollower {
   private readonly descriptors: readonly Descriptor[]
   private scanner: CommitScanner
   private lineage: number
-  /** Where to go on if this site's log is replaced by its master's. 0 if the master's may lack a commit that was given. */
+  /**
+   * Where to go on if this site's log is replaced by its master's. 0 if the master's may lack a commit that was given.
+   */
   private resumeAt: number
   private wakeAskedMs = -Infinity
 

@@ -108,7 +108,9 @@ export class LoggedChanges {
     }
   }
 
-  /** One change for each key, in the order in which the keys were first changed. It throws if the commit cannot be told. */
+  /**
+   * One change for each key, in the order in which the keys were first changed. It throws if the commit cannot be told.
+   */
   net(end: number): StoredChange[] {
     const { maxCommitBytes } = this.sources
     if (this.refusal) throw this.refusal(encodePosition(end))

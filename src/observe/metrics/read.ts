@@ -10,7 +10,10 @@ export type Labels = Record<string, string>
 export interface MetricsOptions {
   /** Added to every sample, as to tell environments apart. */
   labels?: Labels | undefined
-  /** Results of `db.stat` by database name. That call may walk every page, so the caller decides how often to renew them. */
+  /**
+   * Results of `db.stat` by database name. That call may walk every page, so the caller decides how often to renew
+   * them.
+   */
   databaseStats?: Record<string, DatabaseStat> | undefined
 }
 

@@ -47,17 +47,17 @@ export function assignBlame(waits: readonly RecordedWait[]): Hold[] {
   const periods = new Map<Lock, Period[]>()
   for (const [lock, queue] of groupBy(waits, lockOf)) periods.set(lock, periodsOf(queue))
   const stalls = new Map<number, Stall[]>()
-  for (const [family, own] of groupBy(waits, (wait) => wait.waiter.family)) stalls.set(family, stallsOf(own))
+  for (const [rootId, own] of groupBy(waits, (wait) => wait.waiter.rootId)) stalls.set(rootId, stallsOf(own))
 
   const chain: number[] = []
   const charge = (hold: Hold, startMs: number, endMs: number, waiters: number): void => {
-    const { family } = hold.claim
+    const { rootId } = hold.claim
     let ownMs = endMs - startMs
     // If a transaction tree comes up twice in the chain, it is deadlocked or its siblings block each other. The charge
     // then stays with it.
-    if (chain.length < MAX_CHAIN && ownMs * waiters > NEGLIGIBLE_MS && !chain.includes(family)) {
-      chain.push(family)
-      overlaps(stalls.get(family), startMs, endMs, (stall, stallStartMs, stallEndMs) =>
+    if (chain.length < MAX_CHAIN && ownMs * waiters > NEGLIGIBLE_MS && !chain.includes(rootId)) {
+      chain.push(rootId)
+      overlaps(stalls.get(rootId), startMs, endMs, (stall, stallStartMs, stallEndMs) =>
         overlaps(periods.get(stall.lock), stallStartMs, stallEndMs, ({ holds }, fromMs, toMs) => {
           ownMs -= toMs - fromMs
           for (const next of holds) charge(next, fromMs, toMs, waiters / holds.length)
@@ -111,7 +111,7 @@ function periodsOf(waits: RecordedWait[]): Period[] {
       const inTheWay = wait.holders.length > 0 ? wait.holders : wait.queued
       if (inTheWay.length > 0) holds = inTheWay.map(holdOf)
       for (const hold of holds) {
-        hold.awaited ||= hold.claim.threadId === waiter.threadId && hold.claim.family !== waiter.family
+        hold.awaited ||= hold.claim.threadId === waiter.threadId && hold.claim.rootId !== waiter.rootId
       }
     } else {
       waiting.delete(waiter.locker)

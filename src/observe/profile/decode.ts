@@ -165,7 +165,7 @@ export class WaitDecoder {
     reader.at += ClaimRecord.Size
     return {
       locker: doubles[(claim + ClaimRecord.Locker) >> 1],
-      family: doubles[(claim + ClaimRecord.Family) >> 1],
+      rootId: doubles[(claim + ClaimRecord.RootId) >> 1],
       name: reader.text('utf8'),
       threadId: words[claim + ClaimRecord.ThreadId],
       mode: this.#terms.modes.nameOf(space, words[claim + ClaimRecord.Mode]),

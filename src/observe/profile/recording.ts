@@ -5,7 +5,7 @@ import type { Frame, LockedObject, Profile, WaitOutcome } from '../../api/types/
 export interface Claim {
   locker: number
   /** The id of its top-level transaction, or its own. A transaction is stuck while any of its descendants waits. */
-  family: number
+  rootId: number
   name?: string
   threadId: number
   mode: LockMode

@@ -94,7 +94,7 @@ export const enum WaitRecord {
 export const enum ClaimRecord {
   /** Doubles. */
   Locker = 0,
-  Family = 2,
+  RootId = 2,
   ThreadId = 4,
   Mode = 5,
   Stack = 6,

@@ -114,7 +114,10 @@ export class RecordingControl {
     this.deadlocks.add(target.words, 0, end)
   }
 
-  /** What makes `entry` wait for `next`: a lock of its transaction tree, its place in the queue, or a lock of its thread. */
+  /**
+   * What makes `entry` wait for `next`: a lock of its transaction tree, its place in the queue, or a lock of its
+   * thread.
+   */
   private linkBetween(entry: number, next: number): number | undefined {
     const { lockers, region } = this.table
     const lockerOf = (other: number): number => region.words[other + Entry.Locker]

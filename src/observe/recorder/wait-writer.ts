@@ -19,7 +19,9 @@ export interface Target {
   doubles: Float64Array
 }
 
-/** Copies a waiting request, and who stands in its way, out of the lock table. The caller holds its partition's mutex. */
+/**
+ * Copies a waiting request, and who stands in its way, out of the lock table. The caller holds its partition's mutex.
+ */
 export class WaitWriter {
   private readonly table: LockTable
   private readonly thread: Thread
@@ -115,7 +117,7 @@ export class WaitWriter {
     const note = noteOf(entry)
     const hasStack = this.notes[note + Note.Generation] === ((locks[entry + Entry.Generation] + 1) | 0)
     doubles[(claim + ClaimRecord.Locker) >> 1] = lockers.idOf(slot)
-    doubles[(claim + ClaimRecord.Family) >> 1] = lockers.idOf(lockers.rootOf(slot))
+    doubles[(claim + ClaimRecord.RootId) >> 1] = lockers.idOf(lockers.rootOf(slot))
     words[claim + ClaimRecord.ThreadId] = this.thread.nodeThreadId(lockers.threadOf(slot) || lockers.creatorOf(slot))
     words[claim + ClaimRecord.Mode] = this.modeOf(entry)
     words[claim + ClaimRecord.Stack] = hasStack ? this.notes[note + Note.Stack] : 0

@@ -70,8 +70,8 @@ export class Conflicts {
   }
 
   /**
-   * The locks that a locker and its ancestors hold on an object, valid until the next call. It searches the shorter
-   * of their lists and the object's. It must run on the locker's thread, or for the caller's own objects under its mutex.
+   * The locks that a locker and its ancestors hold on an object, valid until the next call. It searches the shorter of
+   * their lists and the object's. It must run on the locker's thread, or for the caller's own objects under its mutex.
    */
   heldByLineOf(queue: number, locker: number): number[] {
     const { queues, words, found } = this

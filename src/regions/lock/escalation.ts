@@ -12,7 +12,10 @@ import { spanKindOf, type SpanLocks } from './span-locks.js'
 const MAX_CLUSTERS = 128
 /** Fewer key locks of one mode in one database are left as they are. */
 const FEWEST_KEYS_MERGED = ESCALATION_STEP / 16
-/** A transaction that keeps this many key locks, because others are among them or they are hashed, takes the database whole. */
+/**
+ * A transaction that keeps this many key locks, because others are among them or they are hashed, takes the database
+ * whole.
+ */
 const MAX_KEY_LOCKS = 131072
 
 /** Keeps a large transaction's share of the lock table small, by replacing its locks with the ranges that they span. */

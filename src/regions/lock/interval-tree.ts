@@ -83,7 +83,9 @@ export class IntervalTrees {
     return nodes
   }
 
-  /** Negative, zero or positive as the node starts before, at or after the key. An undefined key is the end of all keys. */
+  /**
+   * Negative, zero or positive as the node starts before, at or after the key. An undefined key is the end of all keys.
+   */
   compareLow(node: number, key: Key | undefined): number {
     return key ? this.compareTo(this.words[node + Interval.Low], key) : -1
   }

@@ -148,7 +148,9 @@ export const enum Entry {
   InlineNameBytes = 52,
   Previous = 26,
   Thread = 27,
-  /** For a waiter: its timeout, or 0 if its deadline is its transaction's. Once rejected: a block with the reason, or 0. */
+  /**
+   * For a waiter: its timeout, or 0 if its deadline is its transaction's. Once rejected: a block with the reason, or 0.
+   */
   Detail = 28,
   /** For a waiter: the low 32 bits of the `nowMs` clock, or 0 in its first moment. */
   QueuedAtMs = 29,
@@ -157,7 +159,9 @@ export const enum Entry {
   Size = 32,
 }
 
-/** It has an entry's size and place in a chain, with the same hash, space, status and generation, and a member's name. */
+/**
+ * It has an entry's size and place in a chain, with the same hash, space, status and generation, and a member's name.
+ */
 export const enum Queue {
   /** The first of each list. Holders in other modes come before the readers, who may be many. */
   Holders = 4,
@@ -235,7 +239,9 @@ export const enum Gap {
   Finished = 12,
 }
 
-/** The name of an entry that waits for a range. Only its first two words count as the name; the rest is for messages. */
+/**
+ * The name of an entry that waits for a range. Only its first two words count as the name; the rest is for messages.
+ */
 export const enum RangeWait {
   Range = 0,
   Serial = 1,

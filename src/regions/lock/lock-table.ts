@@ -160,7 +160,10 @@ export class LockTable {
     return status
   }
 
-  /** Passes a held lock from a child to its parent, which may let a sibling go on. Returns a request that still waits, or 0. */
+  /**
+   * Passes a held lock from a child to its parent, which may let a sibling go on. Returns a request that still waits,
+   * or 0.
+   */
   passUp(entry: number, parent: number): number {
     const words = this.words
     const partition = partitionOf(words[entry + Entry.Hash])
@@ -184,7 +187,9 @@ export class LockTable {
     return waiter
   }
 
-  /** For a lock in a queue whose locker has just got a ticket. Of a mode's committed locks, the queue keeps the latest. */
+  /**
+   * For a lock in a queue whose locker has just got a ticket. Of a mode's committed locks, the queue keeps the latest.
+   */
   letPass(entry: number): void {
     const { lockers, words } = this
     const partition = partitionOf(words[entry + Entry.Hash])

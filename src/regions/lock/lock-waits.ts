@@ -185,7 +185,9 @@ export class LockWaits {
     table.reject(entry, Status.SelfDeadlocked, table.arena.storeText(reason))
   }
 
-  /** The first few entries that conflict with a request for the table's name. The caller holds the partition's mutex. */
+  /**
+   * The first few entries that conflict with a request for the table's name. The caller holds the partition's mutex.
+   */
   inTheWayOfName(locker: number, mode: number): number[] {
     const { conflicts } = this.table
     const object = this.words[this.table.chains.linkOf(this.table.name)]

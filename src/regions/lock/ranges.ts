@@ -35,7 +35,9 @@ export class Ranges {
     this.words = table.region.words
   }
 
-  /** Takes the database's mutex for the length of `work`. After an unintended error it stays held, until the restart. */
+  /**
+   * Takes the database's mutex for the length of `work`. After an unintended error it stays held, until the restart.
+   */
   guarded<T>(fileId: number, work: (line: number) => T): T {
     const { mutexes } = this.table
     const line = databaseLine(fileId)
@@ -72,7 +74,8 @@ export class Ranges {
   add(locker: number, fileId: number, kind: RangeKind, low: Key, high: Key | undefined): number {
     const { table, trees, words } = this
     const line = databaseLine(fileId)
-    // The oldest transaction's comes first: it is the likeliest to outlast a deadlock, so those behind it wake the least.
+    // The oldest transaction's comes first: it is the likeliest to outlast a deadlock, so those behind it wake the
+    // least.
     const range = trees.create(low, high, table.lockers.ageOf(locker))
     words[range + Range.Kind] = kind
     words[range + Range.Tree] = TREES[kind]

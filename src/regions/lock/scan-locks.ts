@@ -77,7 +77,9 @@ export class ScanLocks {
     })
   }
 
-  /** A range of the locker's that covers the keys, or else one that touches them, or 0. An ancestor's lets siblings in. */
+  /**
+   * A range of the locker's that covers the keys, or else one that touches them, or 0. An ancestor's lets siblings in.
+   */
   private ownNeighbour(requester: RecordRequester, line: number, low: Key, high: Key | undefined): number {
     const { ranges } = this
     const { trees } = ranges

@@ -46,7 +46,10 @@ export class SpanLocks {
     return loadAcquire(this.words, databaseLine(fileId) + DatabaseLine.SpanCount) !== 0
   }
 
-  /** A step: waits for spans in the way of a lock on the key's first bytes. True if the requester's own makes it needless. */
+  /**
+   * A step: waits for spans in the way of a lock on the key's first bytes. True if the requester's own makes it
+   * needless.
+   */
   pass(requester: Requester, fileId: number, key: Bytes, length: number, mode: Mode): boolean {
     const { ranges } = this
     const name = length === key.length ? key : { view: key.view, length }
@@ -117,7 +120,10 @@ export class SpanLocks {
     return this.ranges.trees.find(databaseLine(fileId) + DatabaseLine.Spans, low, high, Meets.Overlapping, conflicts)
   }
 
-  /** Shows `accept` the key locks of others that conflict with this mode, each under its partition's mutex, until it agrees. */
+  /**
+   * Shows `accept` the key locks of others that conflict with this mode, each under its partition's mutex, until it
+   * agrees.
+   */
   findKeyInTheWay(locker: number, fileId: number, mode: Mode, accept: (entry: number) => boolean): boolean {
     const { table, words } = this
     const isFound = (entry: number): boolean =>
@@ -150,7 +156,7 @@ export class SpanLocks {
     return mode === Mode.Write ? find(DatabaseLine.Scans) || find(DatabaseLine.CommittedScans) : 0
   }
 
-  /** An ancestor's span does not count: it keeps strangers out, but not the locker's siblings. */
+  /** An ancestor's span does not count: it keeps other transactions out, but not the locker's siblings. */
   private grants(span: number, locker: number, mode: Mode): boolean {
     const { ranges } = this
     return (

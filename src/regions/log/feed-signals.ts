@@ -10,7 +10,9 @@ const enum Readers {
   Waiting,
 }
 
-/** What writers and the readers of change feeds tell each other. While there is no feed, it costs a writer two loads. */
+/**
+ * What writers and the readers of change feeds tell each other. While there is no feed, it costs a writer two loads.
+ */
 export class FeedSignals {
   private readonly words: Int32Array
   private readonly thread: Thread
@@ -29,7 +31,9 @@ export class FeedSignals {
     Atomics.add(this.words, LogWord.FeedSwitches, 1)
   }
 
-  /** Call it after readers can see that the writer has finished. Only the first one after a reader's last look wakes it. */
+  /**
+   * Call it after readers can see that the writer has finished. Only the first one after a reader's last look wakes it.
+   */
   noteFinishedWriter(): void {
     if (this.words[LogWord.FeedReaders] === Readers.None) return
     const was: Readers = Atomics.compareExchange(this.words, LogWord.FeedReaders, Readers.Waiting, Readers.Awake)

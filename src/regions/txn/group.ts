@@ -8,7 +8,10 @@ import type { Thread } from '../../runtime/memory/thread.js'
 import { until, Wait, type Steps } from '../../runtime/memory/wait.js'
 import { GroupWord, Role, Waits } from './group-layout.js'
 
-/** A sleeper looks ten times a second anyway, which is exact enough for a timeout this long and saves each commit a timer. */
+/**
+ * A sleeper looks ten times a second anyway, which is exact enough for a timeout this long and saves each commit a
+ * timer.
+ */
 const COARSE_TIMEOUT_MS = 1000
 
 export const unknownOutcome = (why: string): ClowderError =>
@@ -44,7 +47,10 @@ export class Group {
     return role === Role.None || role === Role.Master
   }
 
-  /** Whether background work may write. Records that a closing master could not ship would make its log differ from the next master's. */
+  /**
+   * Whether background work may write. Records that a closing master could not ship would make its log differ from the
+   * next master's.
+   */
   get mayTidy(): boolean {
     return this.mayWrite && this.words[GroupWord.IsClosing] === 0
   }
@@ -158,7 +164,10 @@ export class Group {
     if (!isDone()) throw unknownOutcome(`too few sites had the commit within ${this.double(GroupWord.AckTimeoutMs)} ms`)
   }
 
-  /** Tells clients, and any later recovery, what is acknowledged and below which oldest visible position tombstones may go. */
+  /**
+   * Tells clients, and any later recovery, what is acknowledged and below which oldest visible position tombstones may
+   * go.
+   */
   announce(oldestVisible: number): void {
     const { draft } = this.log
     draft.begin(RecordType.Acknowledged).end(AcknowledgedField.Size)

@@ -36,7 +36,9 @@ export class ChainMarks {
     return this.marks.get(visibility)?.get(name)
   }
 
-  /** A child's abort frees its keys, so others may have committed to this one since, and only a snapshot hides those. */
+  /**
+   * A child's abort frees its keys, so others may have committed to this one since, and only a snapshot hides those.
+   */
   holds(visibility: Visibility, { lsn, writer, childAborts }: Mark): boolean {
     return (
       visibility.hides(lsn, writer) && (visibility.snapshot !== undefined || childAborts === this.table.childAborts)

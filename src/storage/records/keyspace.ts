@@ -58,7 +58,7 @@ export class Keyspace {
     this.lockScanned = locksKeys ? (...args) => this.lockForScan(...args) : undefined
   }
 
-  /** Each step asks again, since the one that it waited for may have been the database's removal. */
+  /** Each step checks again, since the transaction that it waited for may have removed the database. */
   checkLive(code: ErrorCode = 'EINVAL'): void {
     if (!this.storage.pool.files.isLive(this.fileId)) throw databaseRemoved(code)
   }
@@ -67,11 +67,13 @@ export class Keyspace {
     if (this.isolated !== Rule.Always) {
       this.storage.locks.records.lock(txn, this.fileId, key, this.lockLength?.(key) ?? key.length, mode)
     }
-    // Only the lock keeps a removal from following this check.
+    // The check comes after the lock, because only the lock keeps the database from being removed afterwards.
     this.checkLive()
   }
 
-  /** A step: changes the file for a caller that holds no lock on it. A removal waits for the meta page's latch instead. */
+  /**
+   * A step: changes the file for a caller that holds no lock on it. A removal waits for the meta page's latch instead.
+   */
   actUnlocked(work: (action: Action) => void): void {
     this.tree.act((action) => {
       action.latch(META_PAGE)
@@ -242,7 +244,7 @@ export class Keyspace {
   ): Outcome<boolean> {
     const { writer, transactions } = this.storage
     const { snapshot } = txn.visibility
-    // Past its expiry, a snapshot can no longer tell that a key has been deleted since.
+    // An expired snapshot can no longer detect that a key has been deleted since it was taken.
     if (snapshot) transactions.snapshots.check(snapshot)
     const oldTag = writer.change(this.tree, txn, key, value, 0, tag, rule | this.isolated)
     if (rule & (oldTag === Tag.Tombstone ? Rule.IfPresent : Rule.IfAbsent)) return false
@@ -271,7 +273,7 @@ export class Keyspace {
     const { reader, transactions, pool } = this.storage
     const start = out.length
     const checkLive = (): void => this.checkLive(visibility.snapshot && 'DB_SNAPSHOT_TOO_OLD')
-    // All of a value has been in the log, so no room is set aside on the word of a longer one.
+    // Every value has been in the log, so a length beyond the log's end is damage. No memory is reserved for it.
     if (ref.length < this.storage.log.end && (yield* this.overflow.read(visibility, ref, out, checkLive))) return true
     if (visibility.snapshot) throw corrupt(`a large value under ${pool.placeOf(this.fileId, META_PAGE)} lacks a piece`)
     const ownSnapshot = transactions.takeSnapshot(txn)

@@ -26,7 +26,9 @@ import { READ_AGAIN, type TreeReader } from './tree-reader.js'
 const LONG_SCAN_RECORDS = 64
 const READ_AHEAD_TRIGGER = 8
 const READ_AHEAD_LEAVES = 24
-/** A step goes on into further leaves only up to these, so that it stays short and its batch in the processor's cache. */
+/**
+ * A step goes on into further leaves only up to these, so that it stays short and its batch in the processor's cache.
+ */
 const MAX_STEP_LEAVES = 16
 const MAX_STEP_BYTES = 24 * 1024
 

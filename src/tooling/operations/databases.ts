@@ -35,6 +35,6 @@ export async function allSettingsOf(job: Job, descriptor: Descriptor): Promise<S
   }
 }
 
-/** People type text, also where the encoding wants bytes. */
+/** Converts text to bytes where the encoding needs bytes. */
 export const forEncoding = (encoding: string, value: unknown): unknown =>
   encoding === 'binary' && typeof value === 'string' && value.isWellFormed() ? Buffer.from(value) : value

@@ -24,7 +24,7 @@ describe('blame', () => {
   })
 
   it('passes through a holder whose nested transaction is waiting', () => {
-    const child = claim(9, 'child', { family: quick.locker })
+    const child = claim(9, 'child', { rootId: quick.locker })
     expect(blameIn(wait(a, child, 0, 50, [slow]), wait(b, late, 0, 51, [quick]))).toEqual({ slow: 100, quick: 1 })
   })
 

@@ -4,7 +4,7 @@ export const object = (key, database = 'accounts') => ({ database, key })
 
 export const claim = (locker, name, more = {}) => ({
   locker,
-  family: locker,
+  rootId: locker,
   name,
   threadId: locker,
   mode: 'write',
