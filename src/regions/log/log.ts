@@ -2,6 +2,7 @@ import { nowMs } from '../../runtime/clock.js'
 import { NoRoomError, type Directory, type File } from '../../runtime/fs/directory.js'
 import { Bell, Counter, Slot, Topic } from '../../runtime/memory/control-layout.js'
 import { Mutexes } from '../../runtime/memory/mutexes.js'
+import { Polls } from '../../runtime/memory/pacing.js'
 import { fence, type Region } from '../../runtime/memory/region.js'
 import type { Thread } from '../../runtime/memory/thread.js'
 import { Wait } from '../../runtime/memory/wait.js'
@@ -22,8 +23,6 @@ const ZERO_AHEAD_BYTES = 256 * 1024
 const WRITER_POLL_MS = 1
 /** With this much unwritten, the actor writes it, so that a large transaction seldom stops for a full ring. */
 const WRITE_BEHIND_BYTES = 512 * 1024
-/** The actor gives up in silence on a full disk. A caller that has waited this long writes, and hears of it. */
-const WRITE_BEHIND_PATIENCE_MS = 1000
 const ZEROS = Buffer.alloc(ZERO_AHEAD_BYTES)
 
 /** The zeros only save time, so a disk that has no room for them still takes the records that fit. */
@@ -113,7 +112,7 @@ export class Log {
     if (this.thread.doesOwnIo || hasRoom()) return
     this.thread.ring(Slot.Commits, Bell.WriteLog)
     const wait = new Wait(hasRoom, Topic.Log)
-    wait.deadlineMs = nowMs() + WRITE_BEHIND_PATIENCE_MS
+    wait.deadlineMs = nowMs() + Polls.WriteBehindMs
     wait.onReady = () => void (hasRoom() || this.write(this.end))
     throw wait
   }

@@ -32,6 +32,8 @@ export const enum Polls {
   UnannouncedMs = 1,
   /** Waking a change feed costs a writer a system call, so a busy feed naps instead of asking for that more often. */
   FeedWakeMs = 1,
+  /** On a full disk the actor gives up writing the log. A caller that has waited this long writes, and hears of it. */
+  WriteBehindMs = 1000,
   /** The actors' periodic work. Sooner would cost idle CPU; later would let tombstones and unsynced log pile up. */
   TickMs = 100,
   IdleTickMs = 500,
