@@ -136,9 +136,11 @@ describe('large values', () => {
       for (let key = 0; key < count; key++) db.putSync(key, value.subarray(0, bytes))
       await env.checkpoint()
       const before = logged(env)
+      const { pagesWritten } = env.bufferStat()
       await remove()
       await expectNoPieces(env, db)
       expect(logged(env) - before).toBeLessThan(count * bytes * 0.1)
+      if (count === 1) expect(env.bufferStat().pagesWritten - pagesWritten).toBeLessThan(20)
     }
   })
 

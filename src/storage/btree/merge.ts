@@ -82,7 +82,8 @@ function shrinkPath(tree: Tree): boolean {
 }
 
 /** Moves the child after separator `index` of the latched parent into the child before it, if they fit together. */
-function merge({ path, pool, pageBytes }: Tree, action: Action, parentDepth: number, index: number): boolean {
+function merge(tree: Tree, action: Action, parentDepth: number, index: number): boolean {
+  const { path, pool, pageBytes } = tree
   const parentView = pool.viewOf(path.frames[parentDepth])
   const parent = pool.offsetOf(path.frames[parentDepth])
   if (index < 0 || index >= countOf(parentView, parent)) return false
@@ -100,9 +101,7 @@ function merge({ path, pool, pageBytes }: Tree, action: Action, parentDepth: num
   const [kept, emptied] = right.count === 0 ? [left, right] : [right, left]
   // The leaf that stays then needs no change, so its records are not logged again.
   if (level === 0 && emptied.count === 0 && kept.prefixLength === prefixLength) {
-    freePage(action, emptied.number)
-    if (kept === right) action.setWord(path.pages[parentDepth], childField(parentView, parent, index), right.number)
-    action.remove(path.pages[parentDepth], index)
+    unlink(tree, action, parentDepth, index, emptied.number)
     return true
   }
   readKey(parentView, parent, index, separator)
@@ -125,6 +124,35 @@ function merge({ path, pool, pageBytes }: Tree, action: Action, parentDepth: num
   action.nodeImage(left.number, node)
   action.remove(path.pages[parentDepth], index)
   return true
+}
+
+/**
+ * A step: frees the leaf of the last descent with all its records, which spares writing it out empty. False if it has
+ * changed, or has no neighbour that can take over its keys unchanged.
+ */
+export function dropLeaf(tree: Tree): boolean {
+  const { path, pool } = tree
+  const above = path.depth - 1
+  const drop = (action: Action): boolean => {
+    if (!path.tryLatch(action, above) || !path.tryLatch(action, path.depth)) return false
+    const [view, parent] = [pool.viewOf(path.frames[above]), pool.offsetOf(path.frames[above])]
+    if (countOf(view, parent) === 0) return false
+    const child = path.children[above]
+    const neighbour = action.latch(childOf(view, parent, child > 0 ? child - 1 : 1))
+    if (prefixLengthOf(pool.viewOf(neighbour), pool.offsetOf(neighbour)) > 0) return false
+    unlink(tree, action, above, Math.max(0, child - 1), path.pages[path.depth])
+    return true
+  }
+  return above >= 0 && tree.act(drop)
+}
+
+/** Frees one of the two leaves around separator `index` of the latched parent. The other gets the keys of both. */
+function unlink({ path, pool }: Tree, action: Action, parentDepth: number, index: number, leaf: number): void {
+  const [view, parent] = [pool.viewOf(path.frames[parentDepth]), pool.offsetOf(path.frames[parentDepth])]
+  const right = childOf(view, parent, index + 1)
+  freePage(action, leaf)
+  if (leaf !== right) action.setWord(path.pages[parentDepth], childField(view, parent, index), right)
+  action.remove(path.pages[parentDepth], index)
 }
 
 /** Moves a latched root's only child up into it, unless it is so full that it would have to move down again. */

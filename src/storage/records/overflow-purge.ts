@@ -4,7 +4,7 @@ import { RecordType } from '../../regions/log/record-layout.js'
 import type { LogRecord } from '../../regions/log/record.js'
 import { perform, type Steps } from '../../runtime/memory/wait.js'
 import { ChangeField, changeField, ChangeFlag, fileOfRecord } from '../btree/change-record.js'
-import { mergeAround } from '../btree/merge.js'
+import { dropLeaf, mergeAround } from '../btree/merge.js'
 import { TreeId } from '../btree/meta-layout.js'
 import { countOf, payloadOf, stampLsn, Tag, tagOf } from '../btree/node-layout.js'
 import { lowerBound, readKey } from '../btree/node-search.js'
@@ -91,7 +91,8 @@ export class OverflowPurge {
       for (let count = 0; count < LEAVES_PER_STEP && from.length > 0; count++) {
         const cells = this.visitLeaf(tree, from, end, (_, index) => index)
         if (!cells) continue
-        const isRemoved = tree.act((action) => {
+        const isWhole = cells.results.length === countOf(path.view, path.offset)
+        const isRemoved = (isWhole && dropLeaf(tree)) || tree.act((action) => {
           if (!path.tryLatch(action, path.depth)) return false
           for (const index of cells.results.reverse()) action.remove(path.pages[path.depth], index)
           return true
