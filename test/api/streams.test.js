@@ -144,6 +144,16 @@ describe('large values', () => {
     }
   })
 
+  test('are read ahead from the disk', async () => {
+    const first = await openEnvironment()
+    await (await first.openDatabase('files', BINARY)).put('a', value)
+    await first.close()
+    const env = await openEnvironment({}, first.home)
+    expect((await buffer(await (await env.openDatabase('files')).getStream('a'))).equals(value)).toBe(true)
+    const { misses, pagesRead } = env.bufferStat().databases.files
+    expect(misses).toBeLessThan(pagesRead / 2)
+  })
+
   test('stay when their deletion is undone, by a child or by its parent', async () => {
     const env = await openEnvironment()
     const db = await env.openDatabase('files', BINARY)

@@ -92,11 +92,13 @@ export class OverflowPurge {
         const cells = this.visitLeaf(tree, from, end, (_, index) => index)
         if (!cells) continue
         const isWhole = cells.results.length === countOf(path.view, path.offset)
-        const isRemoved = (isWhole && dropLeaf(tree)) || tree.act((action) => {
-          if (!path.tryLatch(action, path.depth)) return false
-          for (const index of cells.results.reverse()) action.remove(path.pages[path.depth], index)
-          return true
-        })
+        const isRemoved =
+          (isWhole && dropLeaf(tree)) ||
+          tree.act((action) => {
+            if (!path.tryLatch(action, path.depth)) return false
+            for (const index of cells.results.reverse()) action.remove(path.pages[path.depth], index)
+            return true
+          })
         if (!isRemoved) continue
         mergeAround(tree, from, true)
         from.assign(cells.next)

@@ -12,6 +12,8 @@ import { Rule } from './tree-writer.js'
 
 /** Bytes moved between two chances for other work to run. */
 const BATCH_BYTES = 64 * 1024
+/** With more than this many still to come, the actor reads their leaves ahead. */
+const READ_AHEAD_PIECES = 36
 
 // Scratch space. No step leaves anything in these for the next.
 const wanted = new Bytes()
@@ -105,7 +107,10 @@ export class Overflow {
     return this.inBatches(first, end, (number) => {
       check()
       const next = this.copyRun(ref, number, end, out)
-      if (next > number) return next
+      if (next > number) {
+        if (this.piecesIn(ref.length) - next > READ_AHEAD_PIECES) this.storage.scanner.readAhead(this.tree, 1)
+        return next
+      }
       // A piece that has been deleted may still be there for this reader.
       const tag = this.storage.reader.read(this.tree, visibility, pieceKey(ref.id, number, wanted), out)
       return tag === this.lengthOf(ref, number) ? number + 1 : number

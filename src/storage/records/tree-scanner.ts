@@ -207,7 +207,8 @@ export class TreeScanner {
     return isPastSpan ? Reach.End : Reach.NextLeaf
   }
 
-  private readAhead({ path, pool, fileId }: Tree, step: number): void {
+  /** Has the actor read the leaves that follow the one of the last descent, or with a `step` of -1 precede it. */
+  readAhead({ path, pool, fileId }: Tree, step: number): void {
     if (path.depth === 0) return
     const frame = path.frames[path.depth - 1]
     const view = pool.viewOf(frame)
