@@ -56,6 +56,7 @@ const tpcc = (settings, run, job) =>
 function applicationRows(settings) {
   const ycsb = (run, job) => call('workloads/ycsb', run, { ...objects(settings, 5), shape: 'ycsb', ...job })
   const mix = (name, title) => row(`ycsb-${name}`, title, [LMDB, ROCKS], ycsb('mix', { mix: name }), { needs: 'ycsb' })
+  const longer = { warmUpSeconds: 3 * settings.warmUpSeconds, seconds: 2 * settings.seconds }
   const large = (id, size, valueBytes) => {
     const job = { valueBytes, records: Math.ceil((200 * settings.records) / valueBytes), ...DEFAULT_CACHE }
     const titles = { load: `${size} values: load`, get: `${size} values: get`, scan: `${size} values: scan` }
@@ -75,7 +76,7 @@ function applicationRows(settings) {
     ...parts('index', [SQLITE], call('workloads/indexes', 'indexed', objects(settings, 20)),
       { put: 'put with three indexes', page: 'a page of 50 by index' }),
     row('tpcc', 'TPC-C, durable', [SQLITE],
-      tpcc(settings, 'tpcc', { threads: settings.threads, clients: 16, durability: 'sync' }), { needs: 'tpcc' }),
+      tpcc(settings, 'tpcc', { threads: settings.threads, clients: 16, durability: 'sync', ...longer }), { needs: 'tpcc' }),
   ]
 }
 
@@ -87,7 +88,7 @@ function shapeRows(settings) {
     text: 'text beyond ASCII',
     many: 'many shapes',
   }
-  const job = { ...objects(settings, 10), warmUpSeconds: settings.warmUpSeconds / 4, seconds: settings.seconds / 2 }
+  const job = { ...objects(settings, 20), warmUpSeconds: settings.warmUpSeconds / 4, seconds: settings.seconds / 2 }
   return Object.entries(shapes).flatMap(([shape, name]) =>
     parts(shape, [LMDB], call('workloads/ycsb', 'inTurn', { ...job, shape }), {
       insert: `${name}: insert`,

@@ -7,7 +7,7 @@ import { BASELINE, PEERS } from './catalog.js'
 import { CACHE_BYTES } from './data.js'
 
 /** A peer with less than this share of the best peer's rate in the first round sits the others out. */
-const CONTENDING_SHARE = 0.6
+const CONTENDING_SHARE = 0.75
 
 const JOB_DEFAULTS = { threads: 1, type: 'btree', durability: 'write', cacheBytes: CACHE_BYTES }
 
