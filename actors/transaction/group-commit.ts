@@ -19,6 +19,7 @@ export class GroupCommit implements Actor, CommitService {
   private readonly ticker: Ticker
   private strandedTimer: NodeJS.Timeout | undefined = undefined
   private ticksUnsynced = 0
+  private ticketAtLastTick = 0
   private groupsUntilSpin = 0
   private logStart = 0
   private isSyncing = false
@@ -52,12 +53,16 @@ export class GroupCommit implements Actor, CommitService {
   /** It takes no mutex unless there is work, so that an idle actor never collides with a caller. */
   async tick(): Promise<void> {
     const { log, thread } = this.engine
+    const { commits } = this.engine.transactions
     thread.checkOthers()
     // Recovery may still be rebuilding the transaction table.
     if (Atomics.load(thread.control.words, Control.CallerState) <= 0) return
     this.closeRemovedFiles()
     this.ticksUnsynced = log.durable < log.end ? this.ticksUnsynced + 1 : 0
-    if (this.ticksUnsynced > TICKS_PER_SYNC && (await this.hasRoom())) await this.commitGroup()
+    // A caller may have put off its write, or its ring, and then have frozen its event loop.
+    const isOverdue = this.ticksUnsynced > 0 && !commits.isFinal(this.ticketAtLastTick)
+    this.ticketAtLastTick = commits.lastTicket
+    if ((isOverdue || this.ticksUnsynced > TICKS_PER_SYNC) && (await this.hasRoom())) await this.commitGroup()
     else this.watchForStrandedCommits()
   }
 

@@ -6,6 +6,7 @@ import type { Procedure } from '../../runtime/memory/wait.js'
 import { handleClosed, type HandleScope } from '../handle-scope.js'
 import type { Session } from '../session.js'
 import { Admission } from './admission.js'
+import { QueuedCommits } from './queued-commits.js'
 
 const MAX_BACK_OFF_MS = 8
 
@@ -23,6 +24,7 @@ export class EngineClient {
   readonly scope: HandleScope
   readonly open: Closable[] = []
   readonly admission: Admission
+  private readonly commits: QueuedCommits
   /** The calls that wait under each signal. They share a listener, since Node warns of a leak past ten. */
   private readonly signals = new Map<AbortSignal, { callbacks: Set<() => void>; listener: () => void }>()
 
@@ -30,6 +32,7 @@ export class EngineClient {
     this.session = session
     this.engine = session.engine
     this.scope = scope
+    this.commits = QueuedCommits.of(this.engine)
     this.admission = new Admission(this.engine, () => this.open.length === 0)
   }
 
@@ -54,6 +57,7 @@ export class EngineClient {
   /** Awaits a procedure. An aborted `signal` wakes it, so that it sees its interrupt. */
   await<T>(procedure: Procedure<T>, interrupt?: Interrupt, signal?: AbortSignal): Promise<T> {
     const { driver } = this.engine
+    if (QueuedCommits.takes(procedure)) return this.commits.await(procedure) as Promise<T>
     if (!signal) return driver.run(procedure, interrupt)
     const stopListening = this.onAbort(signal, () => driver.sleeper.nudge(procedure.awaited))
     return driver.run(procedure, interrupt).finally(stopListening)

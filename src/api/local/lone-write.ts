@@ -3,8 +3,9 @@ import { StepMode } from '../../runtime/memory/driver.js'
 import { nowMs } from '../../runtime/clock.js'
 import type { Call } from '../../storage/records/call.js'
 import { perform, Procedure, Wait, type Outcome, type Steps } from '../../runtime/memory/wait.js'
-import { atomically, leavesEngineRunning } from '../../regions/txn/atomically.js'
-import type { TxnSettings } from '../../regions/txn/txn.js'
+import { leavesEngineRunning, orAbort } from '../../regions/txn/atomically.js'
+import { QueuedCommit } from '../../regions/txn/commit-queue.js'
+import type { Txn, TxnSettings } from '../../regions/txn/txn.js'
 import { isRetryable, type Finish } from '../backend.js'
 import type { HandleScope } from '../handle-scope.js'
 import { checkFinal, type Step } from './txn-steps.js'
@@ -22,6 +23,8 @@ class LoneWrite<T> {
   private readonly client: EngineClient
   private readonly step: Step<T>
   private readonly call: Call
+  /** The rest of an async write of several steps, which is awaited together with the thread's other commits. */
+  private commit: Procedure<void> | undefined = undefined
 
   constructor(client: EngineClient, step: Step<T>, call: Call) {
     this.client = client
@@ -43,7 +46,7 @@ class LoneWrite<T> {
     } catch (error) {
       outcome = new Procedure(this.after(error))
     }
-    if (outcome instanceof Procedure) return new Procedure(atomically(transactions, txn, this.finish(outcome.steps)))
+    if (outcome instanceof Procedure) return new Procedure(this.finish(txn, outcome.steps))
     this.result = outcome
     return transactions.commit(txn)
   }
@@ -57,8 +60,21 @@ class LoneWrite<T> {
     })
   }
 
-  private *finish(steps: Steps<T>): Steps<void> {
-    this.result = yield* steps
+  takeCommit(): Procedure<void> | undefined {
+    const { commit } = this
+    this.commit = undefined
+    return commit
+  }
+
+  private *finish(txn: Txn, steps: Steps<T>): Steps<void> {
+    const { thread, transactions } = this.client.engine
+    this.result = yield* orAbort(transactions, txn, steps)
+    const commit = transactions.commit(txn)
+    if (!(commit instanceof Procedure)) return
+    if (thread.parks || !(commit instanceof QueuedCommit)) return yield* commit.steps
+    commit.epoch = thread.epoch
+    commit.firstStep = () => this.attempt()
+    this.commit = commit
   }
 }
 
@@ -95,8 +111,10 @@ export class LoneWrites {
     try {
       for (;;) {
         try {
-          const outcome = driver.attempt(attemptWrite, write, StepMode.Repeatable)
-          if (outcome instanceof Procedure) await client.await(outcome, signal && client.interruptOf(signal), signal)
+          let outcome = driver.attempt(attemptWrite, write, StepMode.Repeatable)
+          for (; outcome instanceof Procedure; outcome = write.takeCommit()) {
+            await client.await(outcome, signal && client.interruptOf(signal), signal)
+          }
           break
         } catch (error) {
           if (!isRetryable(error)) throw error

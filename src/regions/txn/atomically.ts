@@ -7,15 +7,19 @@ import type { Txn } from './txn.js'
 export const leavesEngineRunning = (error: unknown): boolean =>
   error instanceof ClowderError && error.code !== 'DB_RESTARTED' && error.code !== 'DB_RUNRECOVERY'
 
-/** Commits the transaction if `work` succeeds, and aborts it if not. */
-export function* atomically<T>(transactions: Transactions, txn: Txn, work: Steps<T>): Steps<T> {
-  let result
+/** Aborts the transaction if `work` fails. */
+export function* orAbort<T>(transactions: Transactions, txn: Txn, work: Steps<T>): Steps<T> {
   try {
-    result = yield* work
+    return yield* work
   } catch (error) {
     if (leavesEngineRunning(error)) yield* transactions.abort(txn)
     throw error
   }
+}
+
+/** Commits the transaction if `work` succeeds, and aborts it if not. */
+export function* atomically<T>(transactions: Transactions, txn: Txn, work: Steps<T>): Steps<T> {
+  const result = yield* orAbort(transactions, txn, work)
   const commit = transactions.commit(txn)
   if (commit instanceof Procedure) yield* commit.steps
   return result

@@ -2,9 +2,10 @@ import { ClowderError, codeOf } from '../../common/errors.js'
 import { Stall } from '../../runtime/memory/observer.js'
 import { fence } from '../../runtime/memory/region.js'
 import type { Thread } from '../../runtime/memory/thread.js'
-import type { Steps } from '../../runtime/memory/wait.js'
+import { Procedure, type Steps } from '../../runtime/memory/wait.js'
 import type { Lockers } from '../lock/lockers.js'
 import type { Log } from '../log/log.js'
+import { Role } from './group-layout.js'
 import type { Group } from './group.js'
 import { Need, TxnSlot, txnSlotWord, TxnState, TxnWord } from './txn-layout.js'
 import type { TxnTable } from './txn-table.js'
@@ -15,6 +16,18 @@ export interface Needs {
   written: number
   durable: number
   acknowledged: number
+}
+
+/** The rest of a commit that has entered the queue. */
+export class QueuedCommit extends Procedure<void> {
+  readonly txn: Txn
+  readonly needs: Needs
+
+  constructor(steps: Steps<void>, txn: Txn, needs: Needs) {
+    super(steps)
+    this.txn = txn
+    this.needs = needs
+  }
 }
 
 /**
@@ -90,13 +103,18 @@ export class CommitQueue {
       // Later commits may be all that the group has failed to answer.
       if (codeOf(error) !== 'DB_REP_UNKNOWN_OUTCOME') throw error
     }
-    this.table.lock()
-    this.makeFinal()
-    this.table.unlock()
+    this.advance()
     if (!this.isFinal(ticket)) throw unconfirmedRead()
   }
 
-  /** Makes the safe commits final. True if this one is among them and it falls to the caller to release its locks. */
+  /** Makes the safe commits final. */
+  advance(): void {
+    this.table.lock()
+    this.makeFinal()
+    this.table.unlock()
+  }
+
+  /** Does the same. True if this one is among them and it falls to the caller to release its locks. */
   claim(slot: number, id: number): boolean {
     const { lockers, table } = this
     table.lock()
@@ -107,12 +125,36 @@ export class CommitQueue {
     return isOurs
   }
 
+  /** The same for the leading ones among several of this thread's own. Returns how many are the caller's to release. */
+  claimLeading(commits: readonly QueuedCommit[], start: number): number {
+    const { lockers, table } = this
+    let end = start
+    table.lock()
+    this.makeFinal()
+    for (; end < commits.length; end++) {
+      const { slot, id, epoch } = commits[end].txn
+      if (epoch !== this.thread.epoch || lockers.idOf(slot) !== id || table.stateOf(slot) !== TxnState.Final) break
+      table.setState(slot, TxnState.Finishing)
+    }
+    table.unlock()
+    return end - start
+  }
+
+  get lastTicket(): number {
+    return this.doubles[TxnWord.LastTicket >> 1]
+  }
+
+  /** Whether a commit that entered now would wait for no sync and no other site. */
+  get onlyAwaitsWrites(): boolean {
+    return this.group.role === Role.None && this.doubles[(TxnWord.Needs + Need.Durable) >> 1] <= this.log.durable
+  }
+
   /** The slots whose commits probably need no more than the log up to this position. */
   within(position: number): number[] {
     return this.table.slots().filter((slot) => {
       const state = this.table.stateOf(slot)
       const needs = (txnSlotWord(slot) + TxnSlot.Needs) >> 1
-      const end = Math.max(this.doubles[needs + Need.Durable / 2], this.doubles[needs + Need.Acknowledged / 2])
+      const end = Math.max(...[Need.Written, Need.Durable, Need.Acknowledged].map((need) => this.doubles[needs + need / 2]))
       return (state === TxnState.Committing || state === TxnState.Final) && end <= position
     })
   }

@@ -11,7 +11,8 @@ import { Polls } from '../../runtime/memory/pacing.js'
 import { fence } from '../../runtime/memory/region.js'
 import type { Thread } from '../../runtime/memory/thread.js'
 import { perform, Procedure, Wait, type Outcome, type Steps } from '../../runtime/memory/wait.js'
-import { CommitQueue, unconfirmedRead, type Needs } from './commit-queue.js'
+import { CommitBatch } from './commit-batch.js'
+import { CommitQueue, QueuedCommit, unconfirmedRead, type Needs } from './commit-queue.js'
 import { Role, Waits } from './group-layout.js'
 import type { Group } from './group.js'
 import { QueueSignals } from './queue-signals.js'
@@ -38,7 +39,10 @@ const UNDO_BATCH = 32
 /** Begins, commits, aborts and prepares transactions, on the caller's thread. */
 export class Transactions {
   readonly table: TxnTable
+  /** Set by whoever awaits this thread's async commits. It finishes those that are final. */
+  onWritten: () => void = () => {}
   readonly commits: CommitQueue
+  readonly batch: CommitBatch
   readonly snapshots: Snapshots
   readonly queues: QueueSignals
   readonly everything: Visibility
@@ -52,6 +56,7 @@ export class Transactions {
 
   constructor(thread: Thread, log: Log, locks: Locks, group: Group, maxTransactions: number, undo: Undo) {
     this.table = new TxnTable(log, locks.table.lockers, thread, maxTransactions)
+    this.batch = new CommitBatch(thread)
     this.commits = new CommitQueue(this.table, locks.table.lockers, log, group, thread)
     this.snapshots = new Snapshots(this.table, group, thread)
     this.queues = new QueueSignals(this.table.region.words, thread)
@@ -68,6 +73,7 @@ export class Transactions {
 
   /** `isRepeatable` says that the work has no effects outside the database, so that it may pass commits' locks. */
   begin(settings: TxnSettings, parent?: Txn, earlier?: Attempt, isRepeatable = false): Txn {
+    if (!isRepeatable || settings.noWait || settings.isolation === 'snapshot') this.writePutOff()
     const slot = this.table.open(parent?.slot ?? 0, parent?.age ?? earlier?.age ?? 0, settings.name)
     const txn = this.adopt(slot, settings, parent)
     txn.isRepeatable = parent ? parent.isRepeatable : isRepeatable && !this.group.blocksTransport
@@ -122,6 +128,7 @@ export class Transactions {
 
   /** The caller releases the snapshot of the result. */
   takeSnapshot(txn?: Txn): Visibility {
+    this.writePutOff()
     return new Visibility(this.table.writers, Sees.Snapshot, this.snapshots.take(txn?.slot), txn)
   }
 
@@ -148,11 +155,12 @@ export class Transactions {
     if (deadlock) return new Procedure(this.refuseCommit(txn, deadlock))
     const end = txn.writer === 0 ? 0 : this.logCommit(txn)
     const { durability } = txn.settings
-    if (durability === 'write') this.log.write(end)
-    const isSafe = end === 0 || (durability !== 'sync' && group.hasAcknowledged(end))
+    const isPutOff = durability === 'write' && end !== 0 && commits.onlyAwaitsWrites && this.batch.putsOffWrite(end)
+    if (durability === 'write' && !isPutOff) this.log.write(end)
+    const isSafe = end === 0 || (durability !== 'sync' && !isPutOff && group.hasAcknowledged(end))
     if (isSafe && commits.isFinal(lockers.dependencyOf(txn.slot))) return this.finish(txn, Counter.Commits)
     const needs = {
-      written: 0,
+      written: isPutOff ? end : 0,
       durable: durability === 'sync' ? end : 0,
       acknowledged: group.role === Role.None ? 0 : end,
     }
@@ -161,7 +169,7 @@ export class Transactions {
     // From here on any thread may release its locks.
     fence()
     lockers.setThread(txn.slot, 0)
-    return new Procedure(this.finishWhenSafe(txn, needs))
+    return new QueuedCommit(this.finishWhenSafe(txn, needs), txn, needs)
   }
 
   /** Plays the changes of the transaction and its children backward, then releases its locks. */
@@ -230,6 +238,31 @@ export class Transactions {
   /** Releases the locks of a commit in the queue, if it is final and no other thread does. */
   finishCommit(slot: number, id: number): void {
     if (this.commits.claim(slot, id)) this.release(slot, Counter.Commits)
+  }
+
+  /** Finishes the leading ones that are final, among this thread's own commits from `start` on, and counts them. */
+  finishLeading(commits: readonly QueuedCommit[], start: number): number {
+    const count = this.commits.claimLeading(commits, start)
+    for (let index = start; index < start + count; index++) {
+      this.close(commits[index].txn)
+      this.release(commits[index].txn.slot, Counter.Commits)
+    }
+    return count
+  }
+
+  /**
+   * Ends this thread's commits that only wait for a write which it has put off. It comes before whatever could tell the
+   * difference, so a caller finds its own earlier calls done although it has not awaited them. False if there are none.
+   */
+  writePutOff(): boolean {
+    const { unwritten } = this.batch
+    if (unwritten === 0) return false
+    this.thread.harden()
+    this.batch.unwritten = 0
+    this.log.write(unwritten)
+    this.commits.advance()
+    this.onWritten()
+    return true
   }
 
   /** For a transaction whose thread has ended, once its changes are undone. */

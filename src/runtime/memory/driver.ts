@@ -38,6 +38,8 @@ const GAVE_UP = new ClowderError('EINVAL', 'the caller gave up waiting')
  * starts with `attempt`, which makes no promise.
  */
 export class Driver {
+  /** Does what this thread has put off until its event loop runs, which a blocking call may be waiting for. */
+  beforeParking: () => void = () => {}
   readonly sleeper: Sleeper
   private readonly thread: Thread
   private readonly restart: Wait
@@ -146,8 +148,14 @@ export class Driver {
       const { done, value } = this.advance(procedure, true, false)
       if (done) return value
       if (value?.meanwhile) value.meanwhile()
-      else if (value) this.sleeper.park(value, value === this.restart ? State.Restarting : procedure.epoch)
+      else if (value === this.restart) this.sleeper.park(value, State.Restarting)
+      else if (value) this.park(value, procedure.epoch)
     }
+  }
+
+  private park(wait: Wait, epoch: number): void {
+    this.beforeParking()
+    this.sleeper.park(wait, epoch)
   }
 
   /** If it throws with the procedure not failed, the stack has overflowed, and what the procedure holds is stranded. */

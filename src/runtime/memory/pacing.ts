@@ -51,6 +51,13 @@ export const enum EventLoop {
   SleepsAfterVainTurns = 16,
 }
 
+export const enum Batching {
+  /** A thread with many commits under way asks for a sync after this many, so that the disk and the thread overlap. */
+  CommitsPerRing = 32,
+  /** After a write that was put off has found no company, this many are made at once. Each try costs a microsecond. */
+  WritesAfterLoneTry = 64,
+}
+
 export const enum Admitting {
   /** With this much idle time and few retries, more may run. A deadlock is broken well within it. */
   WindowMs = 10,

@@ -32,12 +32,15 @@ export class TreeReader {
   wentBack = false
   private readonly log: Log
   private readonly snapshots: Snapshots
+  private readonly transactions: Transactions
   private readonly table: TxnTable
   private readonly thread: Thread
   private readonly versions: LogReader
   private readonly marks: ChainMarks
 
-  constructor(log: Log, { snapshots, table }: Transactions, thread: Thread) {
+  constructor(log: Log, transactions: Transactions, thread: Thread) {
+    const { snapshots, table } = transactions
+    this.transactions = transactions
     this.table = table
     this.thread = thread
     this.marks = new ChainMarks(table)
@@ -85,6 +88,7 @@ export class TreeReader {
    * On a long way it marks its place, and lets an async caller's event loop turn.
    */
   olderVersion(tree: Tree, key: Bytes, hiddenLsn: number, visibility: Visibility, out: Bytes, start: number): number {
+    if (!visibility.snapshot && this.transactions.writePutOff()) return READ_AGAIN
     const { childAborts } = this.table
     let mark: Mark | undefined
     let pauseAtMs = Infinity

@@ -1,0 +1,101 @@
+import { ClowderError } from '../../common/errors.js'
+import { cached } from '../../common/lists.js'
+import type { Engine } from '../../engine/engine.js'
+import { QueuedCommit } from '../../regions/txn/commit-queue.js'
+import { StepMode } from '../../runtime/memory/driver.js'
+import type { Procedure } from '../../runtime/memory/wait.js'
+
+interface Caller {
+  resolve: () => void
+  reject: (error: unknown) => void
+}
+
+const byEngine = new WeakMap<Engine, QueuedCommits>()
+
+/**
+ * Awaits a thread's async commits together. Only the oldest runs its own steps and sleeps; when it is done, one step
+ * finishes all that have become final with it.
+ */
+export class QueuedCommits {
+  private readonly engine: Engine
+  private commits: QueuedCommit[] = []
+  private callers: Caller[] = []
+  /** Those before it have ended. */
+  private next = 0
+  private isDraining = false
+
+  private constructor(engine: Engine) {
+    this.engine = engine
+    engine.transactions.onWritten = this.sweepStep
+    engine.driver.beforeParking = () => this.catchUp()
+  }
+
+  static of(engine: Engine): QueuedCommits {
+    return cached(byEngine, engine, () => new QueuedCommits(engine))
+  }
+
+  /**
+   * A commit that waits for other sites has a timeout of its own, and so runs by itself. So does a lone write that has
+   * changed nothing, since after a restart it starts over and may wait for a lock.
+   */
+  static takes(procedure: Procedure<unknown>): procedure is QueuedCommit {
+    if (!(procedure instanceof QueuedCommit) || procedure.needs.acknowledged !== 0) return false
+    return procedure.txn.writer !== 0 || procedure.firstStep === undefined
+  }
+
+  await(commit: QueuedCommit): Promise<void> {
+    const { log, transactions } = this.engine
+    const done = new Promise<void>((resolve, reject) => this.callers.push({ resolve, reject }))
+    this.commits.push(commit)
+    if (commit.needs.durable > log.durable) transactions.batch.askForSync()
+    if (!this.isDraining) void this.drain()
+    return done
+  }
+
+  private async drain(): Promise<void> {
+    const { driver, transactions } = this.engine
+    this.isDraining = true
+    while (this.next < this.commits.length) {
+      const { end } = transactions.batch
+      if (end) await end
+      if (this.next === this.commits.length) break
+      const { resolve, reject } = this.callers[this.next]
+      const commit = this.commits[this.next++]
+      await driver.run(commit).then(resolve, reject)
+      this.sweep()
+    }
+    this.isDraining = false
+  }
+
+  private sweep(): void {
+    if (this.next < this.commits.length) this.ifRunning(this.sweepStep)
+    if (this.next * 2 < this.commits.length) return
+    this.commits = this.commits.slice(this.next)
+    this.callers = this.callers.slice(this.next)
+    this.next = 0
+  }
+
+  private catchUp(): void {
+    const { transactions } = this.engine
+    transactions.batch.ringIfOwed()
+    if (transactions.batch.unwritten !== 0) this.ifRunning(() => transactions.writePutOff())
+  }
+
+  /** After a restart or a failure, each commit finds out for itself what has become of it. */
+  private ifRunning(step: () => unknown): void {
+    const { driver, thread } = this.engine
+    try {
+      if (thread.state === thread.epoch) driver.attempt(step, undefined, StepMode.Once)
+    } catch (error) {
+      if (!(error instanceof ClowderError)) throw error
+    }
+  }
+
+  private readonly sweepStep = (): void => this.finishFinal()
+
+  /** A step. */
+  private finishFinal(): void {
+    const end = this.next + this.engine.transactions.finishLeading(this.commits, this.next)
+    while (this.next < end) this.callers[this.next++].resolve()
+  }
+}
