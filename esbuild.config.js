@@ -81,16 +81,16 @@ async function survey() {
 const { exported, core } = await survey()
 const bundleOf = (file) => (core.has(file) ? 'core' : Object.keys(BUNDLES).find((name) => BUNDLES[name].test(file)))
 const modulesOf = (bundle) => modules.filter((file) => bundleOf(file) === bundle)
-const libraryOf = (root, file) => `${root}/lib/${bundleOf(file)}.cjs`
+const libraryOf = (file) => `dist/lib/${bundleOf(file)}.cjs`
 
 /** An ES module, to be at `from`, that passes on the exports of a module in a bundle. */
-function forwarder(root, from, file) {
+function forwarder(from, file) {
   const names = exported.get(file).join(', ')
-  return `import bundle from '${specifier(from, libraryOf(root, file))}'\nexport const { ${names} } = bundle['${file}']()\n`
+  return `import bundle from '${specifier(from, libraryOf(file))}'\nexport const { ${names} } = bundle['${file}']()\n`
 }
 
 /** Leaves the modules of other bundles where they are. A dynamic import of one loads that bundle only when it runs. */
-const linkBundles = (root, outfile, own) => ({
+const linkBundles = (outfile, own) => ({
   name: 'link bundles',
   setup(plugin) {
     plugin.onResolve({ filter: /^\./ }, ({ path: target, resolveDir, namespace, kind }) => {
@@ -100,7 +100,7 @@ const linkBundles = (root, outfile, own) => ({
       return bundleOf(file) === own ? undefined : { path: file, namespace: 'forwarder' }
     })
     plugin.onLoad({ filter: /./, namespace: 'forwarder' }, ({ path: file }) => ({
-      contents: forwarder(root, outfile, file),
+      contents: forwarder(outfile, file),
     }))
     // A bundler that turns this file into an ES module would break `require`, before `open` could say what to do.
     plugin.onResolve({ filter: /^node:/ }, ({ path: name }) => ({ path: name.slice(5), namespace: 'built-in' }))
@@ -113,7 +113,7 @@ const linkBundles = (root, outfile, own) => ({
 const MODULE_URL =
   "const moduleUrl = typeof __filename === 'string' ? process.getBuiltinModule('node:url').pathToFileURL(__filename).href : undefined;"
 
-function compile({ root, isChecked }, outfile, own, options) {
+function compile(outfile, own, options) {
   const isModule = outfile.endsWith('.js')
   return build({
     ...COMMON,
@@ -123,9 +123,9 @@ function compile({ root, isChecked }, outfile, own, options) {
     // Every thread parses the core as it starts, and the comments are in the source maps.
     minifyWhitespace: true,
     lineLimit: 160,
-    define: { CHECKED_BUILD: String(isChecked), ...(isModule ? {} : { 'import.meta.url': 'moduleUrl' }) },
+    define: isModule ? {} : { 'import.meta.url': 'moduleUrl' },
     banner: { js: isModule ? '' : `'use strict';\n${MODULE_URL}` },
-    plugins: [linkBundles(root, outfile, own)],
+    plugins: [linkBundles(outfile, own)],
     ...options,
   })
 }
@@ -135,37 +135,36 @@ function compile({ root, isChecked }, outfile, own, options) {
  * only when it is first asked for. The core's all run at once, as constants of one function: V8 then folds the calls
  * between them, where it would load and check an imported function on every call.
  */
-function buildBundle(variant, name) {
+function buildBundle(name) {
   const files = modulesOf(name)
   const imports = name === 'core' ? files.map((file, index) => `import * as m${index} from './${file}'\n`).join('') : ''
   const getters = files.map((file, index) => `'${file}': () => ${imports ? `m${index}` : `require('./${file}')`}`)
   const contents = `${imports}module.exports = { ${getters.join(',\n')} }`
-  return compile(variant, `${variant.root}/lib/${name}.cjs`, name, { stdin: { contents, resolveDir: COMPILED } })
+  return compile(`dist/lib/${name}.cjs`, name, { stdin: { contents, resolveDir: COMPILED } })
 }
 
-function buildProgram(variant, file, outfile) {
-  return compile(variant, `${variant.root}/${outfile}`, undefined, { entryPoints: [`./${COMPILED}/${file}`] })
+function buildProgram(file, outfile) {
+  return compile(`dist/${outfile}`, undefined, { entryPoints: [`./${COMPILED}/${file}`] })
 }
 
-async function buildVariant(variant) {
+async function buildAll() {
   const threadFile = (file) => `threads/${path.basename(file, '.js')}${POOL_TASKS.includes(file) ? '.js' : '.cjs'}`
   await Promise.all([
-    ...['core', ...Object.keys(BUNDLES)].map((name) => buildBundle(variant, name)),
-    ...threads.map((file) => buildProgram(variant, file, threadFile(file))),
-    buildProgram(variant, COMMAND, 'bin/clowder.js'),
+    ...['core', ...Object.keys(BUNDLES)].map((name) => buildBundle(name)),
+    ...threads.map((file) => buildProgram(file, threadFile(file))),
+    buildProgram(COMMAND, 'bin/clowder.js'),
   ])
   // Only tests import these, and the package leaves them out.
-  const { root } = variant
-  for (const file of modules) write(`${root}/${file}`, forwarder(root, `${root}/${file}`, file))
+  for (const file of modules) write(`dist/${file}`, forwarder(`dist/${file}`, file))
 }
 
 /** Both forms lead to the same bundle and the same declarations, so `import` and `require` give the same things. */
 function writeEntryPoints() {
   for (const [name, file] of Object.entries(ENTRY_POINTS)) {
-    const library = specifier(`dist/${name}.cjs`, libraryOf('dist', file))
+    const library = specifier(`dist/${name}.cjs`, libraryOf(file))
     const names = exported.get(file)
     const assignments = names.map((each) => `exports.${each} = entry.${each}\n`).join('')
-    write(`dist/${name}.js`, forwarder('dist', `dist/${name}.js`, file))
+    write(`dist/${name}.js`, forwarder(`dist/${name}.js`, file))
     write(`dist/${name}.cjs`, `'use strict'\nconst entry = require('${library}')['${file}']()\n${assignments}`)
     for (const extension of ['d.ts', 'd.cts']) write(`dist/${name}.${extension}`, `export * from './types/${file}'\n`)
   }
@@ -188,8 +187,4 @@ function copyTypes() {
 for (const name of fs.readdirSync('dist')) if (name !== '.compiled') fs.rmSync(`dist/${name}`, { recursive: true })
 writeEntryPoints()
 copyTypes()
-await Promise.all([
-  buildVariant({ root: 'dist', isChecked: false }),
-  // The fault tests run on this one, which asserts the engine's invariants as it goes.
-  buildVariant({ root: 'dist/checked', isChecked: true }),
-])
+await buildAll()

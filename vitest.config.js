@@ -8,6 +8,7 @@ const project = (name, timeoutMs, include, exclude = []) => ({
     name,
     include: [include],
     exclude: [...configDefaults.exclude, ...exclude],
+    setupFiles: ['test/support/checked.js'],
     // These end a hang. No test asserts on speed.
     testTimeout: timeoutMs,
     hookTimeout: timeoutMs,

@@ -1,7 +1,6 @@
 import type { Log } from '../../src/regions/log/log.js'
+import { Polls } from '../../src/runtime/memory/pacing.js'
 
-const TICK_MS = 100
-const IDLE_TICK_MS = 500
 /** The environment counts as idle once its log has not grown for this many ticks. */
 const IDLE_TICKS = 20
 
@@ -30,7 +29,7 @@ export class Ticker {
       this.start()
       void this.tick()
     }
-    this.timer = setTimeout(tick, this.ticksIdle < IDLE_TICKS ? TICK_MS : IDLE_TICK_MS)
+    this.timer = setTimeout(tick, this.ticksIdle < IDLE_TICKS ? Polls.TickMs : Polls.IdleTickMs)
   }
 
   stop(): void {

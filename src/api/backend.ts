@@ -6,6 +6,7 @@ import { codeOf, type Lock } from '../common/errors.js'
 import type { StoredCommit } from '../engine/feed/log-follower.js'
 import type { TxnSettings } from '../regions/txn/txn.js'
 import type { CompactionProgress } from '../storage/methods/compaction.js'
+import { Gate } from '../runtime/memory/control-layout.js'
 import type { Call } from '../storage/records/call.js'
 import type { Descriptor, IndexDescriptor } from '../storage/records/descriptor.js'
 import type { Batch, Bounds } from '../storage/records/span.js'
@@ -93,6 +94,8 @@ export type Phase = 'open' | 'prepared' | 'committing' | 'aborting' | 'committed
 
 const RETRYABLE = new Set<string | undefined>(['DB_LOCK_DEADLOCK', 'DB_SNAPSHOT_CONFLICT', 'DB_RESTARTED'])
 
+export const STRANDED: number = Gate.Broken
+
 /** Whether running the whole transaction again may succeed. */
 export const isRetryable = (error: unknown): boolean => RETRYABLE.has(codeOf(error))
 
@@ -119,6 +122,13 @@ export interface BackendTransaction {
   readonly wasRestarted: boolean
   /** Of a root. Only the handles use it. */
   callbacks: AfterCommit[] | undefined
+
+  /**
+   * For a caller whose stack has overflowed, so that it can call nothing: it sets this, and stores `STRANDED` in the
+   * first element of `alarm`. The backend then aborts the transaction.
+   */
+  isStranded: boolean
+  readonly alarm: Int32Array
 
   checkOpen(): void
   /** Before each read or write. */

@@ -9,3 +9,6 @@ export function promised<T>(start: () => Promise<T>): Promise<T> {
 
 export const isThenable = (value: unknown): value is PromiseLike<unknown> =>
   typeof (value as { then?: unknown } | null | undefined)?.then === 'function'
+
+/** Awaiting it makes no call, and goes on with an empty stack. */
+export const RESOLVED = Promise.resolve()

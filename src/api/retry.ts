@@ -6,9 +6,9 @@ import { Naps } from '../runtime/memory/pacing.js'
 import { nap } from '../runtime/memory/region.js'
 import { runCallbacks, runCallbacksSync } from './after-commit.js'
 import { runWithin } from './ambient.js'
-import { isRetryable, type Backend, type BackendTransaction, type Beginning } from './backend.js'
+import { isRetryable, STRANDED, type Backend, type BackendTransaction, type Beginning } from './backend.js'
 import type { HandleScope } from './handle-scope.js'
-import { isThenable } from './promised.js'
+import { isThenable, RESOLVED } from './promised.js'
 import { planBeginning, TransactionHandle } from './transaction.js'
 import type { RetryOptions, Transaction, TransactionOptions } from './types/index.js'
 
@@ -97,6 +97,8 @@ export function runTransactionSync<T>(backend: Backend, work: (txn: Transaction)
       try {
         if (txn.canEnd) txn.abortWhenPossible()
       } catch (abortError) {
+        txn.isStranded = txn.phase === 'open' && (abortError as ClowderError).code === undefined
+        if (txn.isStranded) txn.alarm[0] = STRANDED
         error = abortError
       }
       const backOffMs = (retries ??= new Retries(backend.scope, beginning, options)).after(txn, error)
@@ -123,6 +125,8 @@ export async function runTransaction<T>(
       return result
     } catch (thrown) {
       let error = thrown
+      // The function may have thrown before its first await, because the stack is full.
+      await RESOLVED
       try {
         if (txn.canEnd) await txn.abort()
       } catch (abortError) {

@@ -5,13 +5,16 @@ import { StepMode, type Interrupt } from '../../runtime/memory/driver.js'
 import { Procedure, repeatable, type Outcome } from '../../runtime/memory/wait.js'
 import { Role } from '../../regions/txn/group-layout.js'
 import type { Txn, TxnSettings } from '../../regions/txn/txn.js'
-import { isRetryable, type AfterCommit, type BackendTransaction, type Phase } from '../backend.js'
+import { isRetryable, STRANDED, type AfterCommit, type BackendTransaction, type Phase } from '../backend.js'
 import type { HandleScope } from '../handle-scope.js'
 import type { Closable, EngineClient } from './engine-client.js'
 import type { RetryHistory } from './retry-history.js'
 import { abortStep, checkFinal, commitStep, lockAheadStep, prepareStep, surviving, type Step } from './txn-steps.js'
 
-/** The caller's side of a transaction: it keeps its operations in call order, and ends it exactly once. */
+/**
+ * The caller's side of a transaction: it keeps its operations in call order, and ends it exactly once. If ending it fails
+ * with no code, the stack has overflowed, perhaps before the engine heard of the end, and only a restart frees its locks.
+ */
 export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
   readonly client: EngineClient
   readonly scope: HandleScope
@@ -23,6 +26,8 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
   place = 0
   /** Whether `transaction` runs async work in it. Its parent must not commit half of that. */
   isAtWork = false
+  isStranded = false
+  readonly alarm: Int32Array
   retryCause: unknown = undefined
   callbacks: AfterCommit[] | undefined = undefined
   /** Of a retry. */
@@ -42,6 +47,7 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
     this.client = client
     this.scope = client.scope
     this.txn = txn
+    this.alarm = client.engine.thread.gate
     this.parent = parent
     this.signal = signal && parent?.signal ? AbortSignal.any([signal, parent.signal]) : (signal ?? parent?.signal)
     client.register(this)
@@ -82,11 +88,10 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
   }
 
   /** For `transaction`, before it calls the function. */
-  setToWork(): this {
+  setToWork(): void {
     this.isAtWork = true
     this.isAdmitted = !this.parent
     if (this.isAdmitted) this.client.admission.enter()
-    return this
   }
 
   checkOpen(): void {
@@ -155,6 +160,7 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
     try {
       this.client.engine.driver.call(commitStep, this, StepMode.Repeatable)
     } catch (error) {
+      if (this.txn.isOpen && (error as ClowderError).code === undefined) this.alarm[0] = STRANDED
       return this.commitFailed(error)
     }
     this.end('committed')
@@ -177,6 +183,7 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
       this.stopContending()
       if (outcome instanceof Procedure) await client.scope.track(client.await(outcome))
     } catch (error) {
+      if (this.txn.isOpen && (error as ClowderError).code === undefined) this.alarm[0] = STRANDED
       return this.commitFailed(error)
     }
     this.end('committed')
@@ -189,6 +196,7 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
     try {
       this.client.engine.driver.call(abortStep, this, StepMode.Repeatable)
     } catch (error) {
+      if (this.txn.isOpen && (error as ClowderError).code === undefined) this.alarm[0] = STRANDED
       this.abortFailed(error)
     } finally {
       this.end('aborted')
@@ -239,6 +247,11 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
     driver.call((txn) => locks.table.lockers.handOver(surviving(this.client, txn).slot, 0), this.txn)
   }
 
+  /** After a restart. */
+  endIfStranded(): void {
+    if (this.isStranded) this.end('aborted')
+  }
+
   async abandon(): Promise<void> {
     if (this.phase === 'prepared') this.discard()
     else if (this.phase === 'open' && !this.parent) await this.abort()
@@ -284,6 +297,7 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
       if (!this.txn.isOpen) this.stopContending()
       await undone
     } catch (error) {
+      if (this.txn.isOpen && (error as ClowderError).code === undefined) this.alarm[0] = STRANDED
       this.abortFailed(error)
     } finally {
       this.end('aborted')
@@ -402,6 +416,7 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
   private end(phase: Phase): void {
     const { client, txn } = this
     if (this.children) for (const child of this.children) child.end(phase)
+    this.isStranded = false
     this.phase = phase
     if (this.parent) this.parent.children!.delete(this)
     client.unregister(this)

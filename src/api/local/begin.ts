@@ -9,13 +9,21 @@ import { checkEpoch } from './txn-steps.js'
 import type { EngineClient } from './engine-client.js'
 import { RetryHistory } from './retry-history.js'
 
+/** The call that begins it. */
+const enum Caller {
+  Begin,
+  Transaction,
+  TransactionSync,
+}
+
 type BeginStep = (beginning: Beginning) => ActiveTxn
 
 /** Begins the transactions of one environment handle. */
 export class TransactionStarter {
   private readonly client: EngineClient
-  private readonly beginStep = (beginning: Beginning): ActiveTxn => this.step(beginning, undefined, false)
-  private readonly firstStep = (beginning: Beginning): ActiveTxn => this.step(beginning, undefined, true)
+  private readonly beginStep = this.stepFor(Caller.Begin, undefined)
+  private readonly blockingStep = this.stepFor(Caller.TransactionSync, undefined)
+  private readonly asyncStep = this.stepFor(Caller.Transaction, undefined)
 
   constructor(client: EngineClient) {
     this.client = client
@@ -26,14 +34,14 @@ export class TransactionStarter {
   }
 
   beginAttemptSync(beginning: Beginning, failed: ActiveTxn | undefined): ActiveTxn {
-    if (!failed) this.client.backOff()
-    const step = failed ? this.stepAfter(failed) : this.firstStep
+    this.client.awaitTurn(beginning.settings.durability)
+    const step = failed ? this.stepAfter(Caller.TransactionSync, failed) : this.blockingStep
     return this.client.engine.driver.call(step, beginning, StepMode.Repeatable)
   }
 
   /** A child is part of work that has been admitted already. */
   beginAttempt(beginning: Beginning, failed: ActiveTxn | undefined): ActiveTxn | Promise<ActiveTxn> {
-    const step = failed ? this.stepAfter(failed) : this.firstStep
+    const step = failed ? this.stepAfter(Caller.Transaction, failed) : this.asyncStep
     if (beginning.parent || this.client.admission.isOpen()) return this.start(step, beginning)
     this.client.scope.checkOpen()
     return this.startWhenAdmitted(step, beginning, failed !== undefined)
@@ -64,13 +72,10 @@ export class TransactionStarter {
   private start(step: BeginStep, beginning: Beginning): ActiveTxn | Promise<ActiveTxn> {
     const { driver } = this.client.engine
     const begun = driver.attempt(step, beginning, StepMode.Repeatable)
-    if (!(begun instanceof Procedure)) return begun.setToWork()
+    if (!(begun instanceof Procedure)) return begun
     // While the engine restarts it still counts, or every waiting transaction would be let in.
     this.client.admission.enter()
-    return driver
-      .run(begun)
-      .then((active) => active.setToWork())
-      .finally(() => this.client.admission.leave(false))
+    return driver.run(begun).finally(() => this.client.admission.leave(false))
   }
 
   /** One whose `timeoutMs` has passed waits no longer, and goes on as it would have had it started at once. */
@@ -98,21 +103,24 @@ export class TransactionStarter {
     })
   }
 
-  private stepAfter(failed: ActiveTxn): BeginStep {
-    const history = (failed.retryHistory ?? new RetryHistory(this.client.engine)).add(failed.txn, failed.retryCause)
-    return (beginning) => this.step(beginning, history, true)
+  private stepAfter(caller: Caller, failed: ActiveTxn): BeginStep {
+    const history = failed.retryHistory ?? new RetryHistory(this.client.engine)
+    return this.stepFor(caller, history.add(failed.txn, failed.retryCause))
   }
 
-  private step(beginning: Beginning, history: RetryHistory | undefined, isRepeatable: boolean): ActiveTxn {
-    const { client } = this
-    const { thread, transactions } = client.engine
-    const parent = beginning.parent as ActiveTxn | undefined
-    client.scope.checkOpen()
-    checkEpoch(parent?.txn, thread.epoch)
-    const txn = transactions.begin(beginning.settings, parent?.txn, history?.earlier, isRepeatable)
-    const active = new ActiveTxn(parent?.client ?? client, txn, parent, beginning.signal)
-    active.retryHistory = history
-    if (parent) txn.awaitsTurn = parent.root.retryHistory?.childrenTakeTurns === true
-    return active
+  private stepFor(caller: Caller, history: RetryHistory | undefined): BeginStep {
+    return (beginning) => {
+      const { client } = this
+      const { thread, transactions } = client.engine
+      const parent = beginning.parent as ActiveTxn | undefined
+      client.scope.checkOpen()
+      checkEpoch(parent?.txn, thread.epoch)
+      const txn = transactions.begin(beginning.settings, parent?.txn, history?.earlier, caller !== Caller.Begin)
+      const active = new ActiveTxn(parent?.client ?? client, txn, parent, beginning.signal)
+      active.retryHistory = history
+      if (parent) txn.awaitsTurn = parent.root.retryHistory?.childrenTakeTurns === true
+      if (caller === Caller.Transaction) active.setToWork()
+      return active
+    }
   }
 }

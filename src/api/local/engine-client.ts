@@ -1,20 +1,21 @@
 import { cached } from '../../common/lists.js'
 import type { Engine } from '../../engine/engine.js'
+import { Waits } from '../../regions/txn/group-layout.js'
 import { StepMode, type Interrupt } from '../../runtime/memory/driver.js'
 import { nap } from '../../runtime/memory/region.js'
 import type { Procedure } from '../../runtime/memory/wait.js'
 import { handleClosed, type HandleScope } from '../handle-scope.js'
 import type { Session } from '../session.js'
+import type { Durability } from '../types/index.js'
 import { Admission } from './admission.js'
 import { QueuedCommits } from './queued-commits.js'
-
-const MAX_BACK_OFF_MS = 8
 
 /** Something that `close` must end: an open transaction. */
 export interface Closable {
   /** Its index in the client's list. */
   place: number
   abandon(): Promise<void>
+  endIfStranded(): void
 }
 
 /** One environment handle's use of the engine: its open transactions, and its waits. */
@@ -32,20 +33,17 @@ export class EngineClient {
     this.session = session
     this.engine = session.engine
     this.scope = scope
+    this.engine.thread.onNewEpoch.push(() => [...this.open].forEach((active) => active.endIfStranded()))
     this.commits = QueuedCommits.of(this.engine)
     this.admission = new Admission(this.engine, () => this.open.length === 0)
   }
 
-  /**
-   * Called before a blocking transaction. In a lock convoy every lock passes to a sleeping thread, so each transaction
-   * costs a wake-up, and only fewer contenders end that. So a thread that has just been in a convoy naps, if at least
-   * half of the running transactions still wait.
-   */
-  backOff(): void {
-    const { locks, transactions } = this.engine
-    if (!locks.waits.wasInConvoy() || this.open.length > 0) return
-    const { waiters } = locks.table
-    if (waiters > 0 && 2 * waiters >= transactions.table.active) nap(Math.random() * MAX_BACK_OFF_MS)
+  /** Before a blocking transaction. Commits that wait for the disk or for other sites gain by being many at once. */
+  awaitTurn(durability: Durability): void {
+    const { driver, group, locks, transactions } = this.engine
+    if (!locks.turns.isCrowded(transactions.table.active)) return
+    if (this.open.length > 0 || durability === 'sync' || group.waits !== Waits.Nothing) return
+    nap(driver.call(() => locks.turns.book(), undefined, StepMode.Repeatable))
   }
 
   /** Runs a step that waits for nothing but, at worst, a restart. */

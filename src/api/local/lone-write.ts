@@ -1,4 +1,5 @@
 import { Fifo } from '../../common/fifo.js'
+import { Gate } from '../../runtime/memory/control-layout.js'
 import { StepMode } from '../../runtime/memory/driver.js'
 import { nowMs } from '../../runtime/clock.js'
 import type { Call } from '../../storage/records/call.js'
@@ -9,6 +10,7 @@ import type { Txn, TxnSettings } from '../../regions/txn/txn.js'
 import { isRetryable, type Finish } from '../backend.js'
 import type { HandleScope } from '../handle-scope.js'
 import { checkFinal, type Step } from './txn-steps.js'
+import { RESOLVED } from '../promised.js'
 import type { EngineClient } from './engine-client.js'
 
 /** Further async writes wait in a private queue, so that `Promise.all` of any number fits the shared tables. */
@@ -91,7 +93,7 @@ export class LoneWrites {
   }
 
   runSync<T>(step: Step<T>, call: Call): T {
-    this.client.backOff()
+    this.client.awaitTurn(this.client.scope.defaults.durability)
     for (const write = new LoneWrite(this.client, step, call); ;) {
       try {
         this.client.engine.driver.call(attemptWrite, write, StepMode.Repeatable)
@@ -104,19 +106,23 @@ export class LoneWrites {
 
   async run<T, R>(step: Step<T>, finish: Finish<T, R>, call: Call, signal: AbortSignal | undefined): Promise<R> {
     const { client } = this
-    const { driver } = client.engine
+    const { driver, thread } = client.engine
     const write = new LoneWrite(client, step, call)
     client.scope.beginCall()
     if (this.inFlight++ >= MAX_WRITES_IN_FLIGHT) await new Promise<void>((go) => this.waiting.push(go))
     try {
       for (;;) {
+        let outcome: Outcome<void> = undefined
         try {
-          let outcome = driver.attempt(attemptWrite, write, StepMode.Repeatable)
+          outcome = driver.attempt(attemptWrite, write, StepMode.Repeatable)
           for (; outcome instanceof Procedure; outcome = write.takeCommit()) {
             await client.await(outcome, signal && client.interruptOf(signal), signal)
           }
           break
         } catch (error) {
+          // A stack overflow may have dropped the rest of the write, and would keep the clean-up below from running.
+          if (outcome && !outcome.hasFailed) thread.gate[0] = Gate.Broken
+          await RESOLVED
           if (!isRetryable(error)) throw error
         }
       }

@@ -1,3 +1,4 @@
+import { isStackOverflow } from '../errors.js'
 import { SLACK_BYTES, viewOf } from '../bytes.js'
 import { Extension, Token, TYPED_ARRAYS } from './msgpack-format.js'
 import { unpack } from './msgpack-library.js'
@@ -22,7 +23,8 @@ export function readValue(source: Buffer, start: number, end: number, view?: Dat
   if (view === undefined) return readUnpadded(source, start, end)
   try {
     return readOwnForms(source, start, end, view)
-  } catch {
+  } catch (error) {
+    if (isStackOverflow(error)) throw error
     return unpack(source, start, end)
   }
 }

@@ -7,15 +7,14 @@ import { fence, loadAcquire, storeRelease } from '../../runtime/memory/region.js
 import type { Thread } from '../../runtime/memory/thread.js'
 import { Wait } from '../../runtime/memory/wait.js'
 import { BufferWord, FileCounter, Frame, FrameState, Latch, Slab, type BufferMemory } from './buffer-layout.js'
+import { IS_CHECKED } from '../../runtime/memory/holdings.js'
+import { Naps, Spins } from '../../runtime/memory/pacing.js'
 import { DataFiles } from './data-files.js'
 import { dataFileName, fileSlotOf, pageBytesOf, sizeClassOf } from './file-id.js'
 import { databaseRemoved, fileCounterRow, FileTable } from './file-table.js'
 import { FrameTable } from './frame-table.js'
 import { isPageIntact, pageLsn } from './page-header.js'
 
-const LATCH_SPINS = 1000
-/** A latch is held for microseconds, so nobody is notified of its release: a waiter naps and looks again. */
-const LATCH_NAP_MS = 0.05
 const NAPS_PER_CHECK = 64
 
 /**
@@ -137,6 +136,7 @@ export class PagePool {
   tryLatch(frame: number, version: number): boolean {
     const latched = Atomics.compareExchange(this.words, frame + Frame.Latch, version, version | this.thread.slot)
     fence()
+    if (IS_CHECKED && latched === version) this.noteLatched(frame)
     return latched === version
   }
 
@@ -152,6 +152,7 @@ export class PagePool {
     for (;;) {
       const frame = this.install(fileId, page, this.thread.slot)
       if (frame > 0) {
+        if (IS_CHECKED) this.noteLatched(frame)
         this.claimed = [...this.stillClaimed().filter((other) => other !== frame), frame]
         return frame
       }
@@ -219,8 +220,8 @@ export class PagePool {
     for (let tries = 1; ; tries++) {
       const version = Atomics.load(words, frame + Frame.Latch)
       if ((version & Latch.OwnerMask) === 0 || words[frame + Frame.State] === FrameState.Loading) return version
-      if (tries < LATCH_SPINS) continue
-      Atomics.wait(words, frame + Frame.Latch, version, LATCH_NAP_MS)
+      if (tries < Spins.ForLatch) continue
+      Atomics.wait(words, frame + Frame.Latch, version, Naps.ForLatchMs)
       if (tries % NAPS_PER_CHECK === 0) this.thread.throwIfStopped()
     }
   }
@@ -325,6 +326,12 @@ export class PagePool {
   }
 
   /** A reader holds no lock, so its database may be removed, and the file emptied, at any moment. */
+  /** The buffer actor keeps frames latched while it writes them. */
+  private noteLatched(frame: number): void {
+    const holding = { what: 'a latch', words: this.words, word: frame + Frame.Latch, ownerMask: Latch.OwnerMask }
+    if (this.thread.slot !== Slot.Buffers) this.thread.holdings.note(holding)
+  }
+
   private read(fileId: number, page: number, bytes: Buffer, view: DataView, offset: number): void {
     try {
       this.readChecked(fileId, page, bytes, view, offset)

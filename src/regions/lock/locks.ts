@@ -10,6 +10,7 @@ import { Ranges } from './ranges.js'
 import { RecordLocks } from './record-locks.js'
 import { ScanLocks } from './scan-locks.js'
 import { SpanLocks } from './span-locks.js'
+import { ThreadTurns } from './thread-turns.js'
 
 /** One thread's parts of the lock manager, put together. */
 export class Locks {
@@ -21,6 +22,7 @@ export class Locks {
   readonly spans: SpanLocks
   readonly gaps: Gaps
   readonly records: RecordLocks
+  readonly turns: ThreadTurns
   readonly own: OwnLocks
 
   constructor(region: Region, thread: Thread, settings: LockSettings, naming: LockNaming) {
@@ -33,6 +35,7 @@ export class Locks {
     this.scans = new ScanLocks(this.table, this.ranges, this.spans, escalation)
     this.gaps = new Gaps(this.table, this.ranges)
     this.records = new RecordLocks(this, escalation)
+    this.turns = new ThreadTurns(this.table, this.waits)
     this.own = new OwnLocks(this.table, this.waits, thread, settings.instance)
   }
 }

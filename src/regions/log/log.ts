@@ -19,8 +19,6 @@ const NATIVE_COPY_WORDS = 96
 /** A small write that lengthens its file makes the next sync write the inode too, so zeros go ahead of such writes. */
 const SMALL_WRITE_BYTES = 32 * 1024
 const ZERO_AHEAD_BYTES = 256 * 1024
-/** A writer wakes nobody who waits for it outside its mutex. */
-const WRITER_POLL_MS = 1
 /** With this much unwritten, the actor writes it, so that a large transaction seldom stops for a full ring. */
 const WRITE_BEHIND_BYTES = 512 * 1024
 const ZEROS = Buffer.alloc(ZERO_AHEAD_BYTES)
@@ -205,7 +203,7 @@ export class Log {
     const isWriting = (): boolean => this.mutexes.owner(LogWord.WriteMutex) !== 0
     if (!this.mutexes.tryLock(LogWord.WriteMutex)) {
       const wait = new Wait(() => !isWriting(), Topic.Log)
-      wait.deadlineMs = nowMs() + WRITER_POLL_MS
+      wait.deadlineMs = nowMs() + Polls.UnannouncedMs
       throw wait
     }
     try {
@@ -214,6 +212,7 @@ export class Log {
       this.mutexes.unlock(LogWord.WriteMutex)
     }
     if (!this.mutexes.tryLock(LogWord.SyncMutex)) throw this.waitForSyncer(lsn)
+    this.thread.holdings.keepLast()
     return true
   }
 

@@ -1,5 +1,5 @@
 import path from 'node:path'
-import { ClowderError, codeOf, messageOf, type ErrorCode } from '../../common/errors.js'
+import { ClowderError, codeOf, isStackOverflow, messageOf, type ErrorCode } from '../../common/errors.js'
 import type { FileSystem, OpenFile } from './file-system.js'
 import { withBlockingSyncs, type Syncing } from './syncing.js'
 
@@ -23,6 +23,7 @@ const discardedName = (): string => `.clowderdb-removed-${Math.floor(Math.random
 export class NoRoomError extends ClowderError {}
 
 export function ioError(action: string, file: string, cause: unknown): ClowderError {
+  if (isStackOverflow(cause)) throw cause
   const code = CODES[codeOf(cause) ?? ''] ?? 'EIO'
   const Kind = code === 'ENOSPC' && action !== 'sync' ? NoRoomError : ClowderError
   return new Kind(code, `could not ${action} ${file} (${messageOf(cause)})`, { cause })

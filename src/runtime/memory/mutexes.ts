@@ -1,4 +1,5 @@
 import { Counter } from './control-layout.js'
+import { IS_CHECKED } from './holdings.js'
 import { Stall } from './observer.js'
 import { Naps, Spins } from './pacing.js'
 import { storeRelease } from './region.js'
@@ -30,6 +31,7 @@ export class Mutexes {
   tryLock(word: number): boolean {
     if (Atomics.compareExchange(this.words, word, 0, this.slot) !== 0) return false
     this.counters[this.waitCounter + 1]++
+    if (IS_CHECKED) this.noteTaken(word)
     return true
   }
 
@@ -62,10 +64,15 @@ export class Mutexes {
     return Atomics.load(this.words, word) & ~CONTENDED
   }
 
+  private noteTaken(word: number): void {
+    this.thread.holdings.note({ what: 'a mutex', words: this.words, word, ownerMask: ~CONTENDED })
+  }
+
   private lockContended(word: number): void {
     const startMs = this.thread.beginStall()
     this.counters[this.waitCounter]++
     this.spinThenSleep(word)
+    if (IS_CHECKED) this.noteTaken(word)
     this.thread.endStall(Stall.FirstMutex + this.waitCounter / 2, startMs)
   }
 

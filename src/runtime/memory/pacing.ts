@@ -51,6 +51,13 @@ export const enum EventLoop {
   SleepsAfterVainTurns = 16,
 }
 
+export const enum Turns {
+  /** Some hundred short transactions, so that the wake-up and the meetings at the change of turn cost a tenth. */
+  SliceMs = 1.5,
+  /** For this long after its turn, a thread books another on less evidence than a convoy. */
+  RememberedMs = 20,
+}
+
 export const enum Batching {
   /** A thread with many commits under way asks for a sync after this many, so that the disk and the thread overlap. */
   CommitsPerRing = 32,

@@ -13,6 +13,7 @@ import {
   threadWord,
   type Topic,
 } from './control-layout.js'
+import { Holdings, IS_CHECKED } from './holdings.js'
 import type { Observer, Stall } from './observer.js'
 import { loadAcquire, Region, storeRelease } from './region.js'
 import type { Procedure } from './wait.js'
@@ -31,6 +32,7 @@ export class Thread {
   readonly slot: number
   readonly control: Region
   readonly counters: Float64Array
+  readonly holdings: Holdings
   /** Its gate word, for code that must not make a call because the stack has overflowed. */
   readonly gate: Int32Array
   /** The epoch that this thread's private state belongs to. */
@@ -59,6 +61,7 @@ export class Thread {
 
   constructor(control: SharedArrayBuffer, slot: number) {
     this.slot = slot
+    this.holdings = new Holdings(slot)
     this.control = new Region(control)
     this.words = this.control.words
     this.gateWord = threadWord(slot) + ThreadWord.Gate
@@ -113,6 +116,7 @@ export class Thread {
   }
 
   leave(): void {
+    if (IS_CHECKED) this.checkHoldings()
     storeRelease(this.words, this.gateWord, Gate.Outside)
   }
 
@@ -232,6 +236,12 @@ export class Thread {
     this.isRetired = true
     this.epoch = RETIRED_EPOCH
     this.stopAnswering()
+  }
+
+  /** After a restart has been asked for, what a step leaves held no longer matters. */
+  private checkHoldings(): void {
+    const leftOver = this.holdings.leftOver()
+    if (leftOver && this.state === this.epoch) this.fail(`a step has ended holding ${leftOver}`)
   }
 
   private enterNewState(state: number): boolean {

@@ -1,6 +1,6 @@
 import type { Bytes } from '../../common/bytes.js'
 import { describeKey, valueCodecs } from '../../common/codecs/index.js'
-import { corrupt } from '../../common/errors.js'
+import { corrupt, isStackOverflow } from '../../common/errors.js'
 import { isKeyPath } from '../../common/options/index-definition.js'
 import { quote } from '../../common/printable.js'
 import type { DatabaseFile } from '../methods/database-file.js'
@@ -52,7 +52,8 @@ export class IndexedRecord {
     const { name, valueEncoding } = this.file.descriptor
     try {
       return valueCodecs[valueEncoding].decode(this.value.buffer, 0, this.value.length)
-    } catch {
+    } catch (error) {
+      if (isStackOverflow(error)) throw error
       throw corrupt(`the value of ${describeKey(this.decodeKey())} in ${quote(name)} is not valid '${valueEncoding}'`)
     }
   }

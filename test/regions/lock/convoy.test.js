@@ -1,4 +1,6 @@
 import { expect, onTestFinished, test, vi } from 'vitest'
+import { engineClientOf } from '../../../dist/src/api/internals.js'
+import { ThreadTurns } from '../../../dist/src/regions/lock/thread-turns.js'
 import { openEnvironment } from '../../support/environments.js'
 import { newLockers } from '../../support/locking.js'
 import { inThread } from '../../support/threads.js'
@@ -19,22 +21,37 @@ async function passThroughQueue(env, queued) {
   locks.put(lock)
 }
 
-function napsBeforeTransaction(env) {
-  const wait = vi.spyOn(Atomics, 'wait')
-  onTestFinished(() => wait.mockRestore())
-  wait.mockClear()
-  // Sleeping for a mutex is on a region, and a nap on a word of its own.
-  return env.transactionSync(() => wait.mock.calls.filter(([words]) => words.length === 1).length)
+function turnsBefore(env, options) {
+  const book = vi.spyOn(ThreadTurns.prototype, 'book')
+  onTestFinished(() => book.mockRestore())
+  book.mockClear()
+  return env.transactionSync(() => book.mock.calls.length, options)
 }
 
-test('a thread that has been in a convoy stands back once, before its next blocking transaction', async () => {
+test('a thread that has been in a convoy books one turn, before its next blocking transaction', async () => {
   const env = await openEnvironment()
   await passThroughQueue(env, ['next', 'still waiting'])
-  expect([napsBeforeTransaction(env), napsBeforeTransaction(env)]).toEqual([1, 0])
+  expect([turnsBefore(env), turnsBefore(env)]).toEqual([1, 0])
 })
 
 test('it goes straight on if nobody waits any more', async () => {
   const env = await openEnvironment()
   await passThroughQueue(env, ['next'])
-  expect(napsBeforeTransaction(env)).toBe(0)
+  expect(turnsBefore(env)).toBe(0)
+})
+
+test('so it does if its commit will wait for a sync, which others can share', async () => {
+  const env = await openEnvironment()
+  await passThroughQueue(env, ['next', 'still waiting'])
+  expect(turnsBefore(env, { durability: 'sync' })).toBe(0)
+})
+
+test('each turn starts when the one booked before it ends', async () => {
+  const env = await openEnvironment()
+  const client = engineClientOf(env)
+  const sleepsMs = client.step(() => Array.from({ length: 2000 }, () => client.engine.locks.turns.book()))
+  expect(sleepsMs[0]).toBe(0)
+  expect(Math.max(...sleepsMs)).toBeLessThan(2000 * 1.5)
+  expect(env.txnStat().admissionWaits).toBe(sleepsMs.filter((ms) => ms > 0).length)
+  expect(env.txnStat().admissionWaits).toBeGreaterThan(0)
 })

@@ -50,18 +50,20 @@ test.each([
   expect(env.lockStat().lockTimeouts).toBe(0)
 })
 
-test('one transaction writes 600,000 keys to each of two databases while another holds a key in both', async () => {
+test.for(['btree', 'hash'])('one transaction writes 600,000 keys to each of two %s databases', async (type) => {
   const env = await environmentWith()
-  const dbs = [await newDatabase(env), await newDatabase(env)]
+  const dbs = [await newDatabase(env, {}, { type }), await newDatabase(env, {}, { type })]
   const small = env.begin()
   for (const db of dbs) await db.put('small', 1, { txn: small })
   env.lockStat({ clear: true })
   const huge = env.transaction(async (txn) => {
     for (let key = 0; key < 600_000; key++) for (const db of dbs) await db.put(key, key, { txn })
   })
-  await expect.poll(() => env.lockStat().conflicts, { timeout: 120_000 }).toBe(1)
+  // Hashed keys span nothing, so there it must wait to have the database to itself.
+  if (type === 'hash') await expect.poll(() => env.lockStat().conflicts, { timeout: 120_000 }).toBe(1)
+  else await huge
   await small.commit()
   await huge
-  expect(env.lockStat().peakLocks).toBeLessThan(200_000)
+  expect(env.lockStat().peakLocks).toBeLessThan(type === 'hash' ? 200_000 : 20_000)
   for (const db of dbs) expect([await db.get('small'), await db.get(599_999)]).toEqual([1, 599_999])
 })
