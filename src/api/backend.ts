@@ -136,6 +136,8 @@ export interface BackendTransaction {
   /** Before a retry's function runs: takes the locks that keep it from failing as earlier attempts did. */
   lockAhead(): void | Promise<void>
   lockAheadSync(): void
+  /** Before the abort of an attempt whose result and error go to nobody. That need not wait for commits that it has read. */
+  expectRetry(): void
   commit(): Promise<void>
   commitSync(): void
   abort(): Promise<void>

@@ -324,7 +324,7 @@ export class DatabaseHandle extends ReadableHandle<Entry<unknown, unknown>> {
   }
 
   #editing(txn: BackendTransaction | undefined, key: unknown, edit: ValueEdit, options: PutOptions): Planned<unknown> {
-    const call = this.#database.newCall(txn, true)
+    const call = this.#database.scope.takeCall(true)
     this.#codec.encodeKey(key, call.key, true)
     call.edit = edit
     call.noOverwrite = options.noOverwrite === true

@@ -75,8 +75,9 @@ export class HandleScope {
 
   /** Makes `close` wait for a call. Its failure still reaches the caller, or counts as unhandled. */
   track<T>(call: Promise<T>): Promise<T> {
-    this.beginCall()
-    return call.finally(() => this.endCall())
+    const tracked = call.finally(() => this.endCall())
+    this.calls++
+    return tracked
   }
 
   beginCall(): void {

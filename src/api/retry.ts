@@ -32,6 +32,12 @@ class Retries {
     this.limit = beginning.parent ? 0 : (options?.retries ?? Infinity)
   }
 
+  /** Before the abort. If it gives up after this, it is for a signal, a timeout or a close, whose errors tell nothing. */
+  before(txn: BackendTransaction): void {
+    const hasLost = txn.retryCause !== undefined && codeOf(txn.retryCause) !== 'DB_RESTARTED'
+    if (hasLost && this.count < this.limit) txn.expectRetry()
+  }
+
   /** Returns how long to wait before the next attempt, or throws what the caller should get. */
   after(txn: BackendTransaction, error: unknown): number {
     const { settings, signal } = this.beginning
@@ -95,6 +101,7 @@ export function runTransactionSync<T>(backend: Backend, work: (txn: Transaction)
     } catch (thrown) {
       let error = thrown
       try {
+        ;(retries ??= new Retries(backend.scope, beginning, options)).before(txn)
         if (txn.canEnd) txn.abortWhenPossible()
       } catch (abortError) {
         txn.isStranded = txn.phase === 'open' && (abortError as ClowderError).code === undefined
@@ -127,12 +134,13 @@ export async function runTransaction<T>(
       let error = thrown
       // The function may have thrown before its first await, because the stack is full.
       await RESOLVED
+      ;(retries ??= new Retries(backend.scope, beginning, options)).before(txn)
       try {
         if (txn.canEnd) await txn.abort()
       } catch (abortError) {
         error = abortError
       }
-      const backOffMs = (retries ??= new Retries(backend.scope, beginning, options)).after(txn, error)
+      const backOffMs = retries.after(txn, error)
       await (backOffMs < 1 ? nextTurn() : sleep(backOffMs))
     }
   }

@@ -118,7 +118,7 @@ export class RequiredFeatures {
 
   private lockControl(): void {
     const { mutexes } = this
-    if (mutexes.tryLock(LogWord.ControlMutex)) return
+    if (mutexes.tryLockAcrossSteps(LogWord.ControlMutex)) return
     throw new Wait(() => mutexes.owner(LogWord.ControlMutex) === 0, Topic.Log)
   }
 

@@ -23,7 +23,8 @@ test.for(['transfers', 'one key', 'scan, then insert'])('a burst of %s makes few
   const work = {
     transfers: (txn) => add(db, random(100), -1, txn).then(() => add(db, random(100), 1, txn)),
     'one key': (txn) => add(db, 'n', 1, txn),
-    'scan, then insert': async (txn) => db.put(((await db.keys({ reverse: true, limit: 1, txn }).toArray())[0] ?? 0) + 1, 1, { txn }),
+    'scan, then insert': async (txn) =>
+      db.put(((await db.keys({ reverse: true, limit: 1, txn }).toArray())[0] ?? 0) + 1, 1, { txn }),
   }[kind]
   env.txnStat({ clear: true })
   await many(3000, () => env.transaction(work))
@@ -86,22 +87,28 @@ test('waiting to start is no lock timeout, but a signal, a close and a set limit
   expect((await last).at(-1)).toEqual(coded('EINVAL', /closed/))
 })
 
-test.for(['keys', 'ranges', 'own locks', 'begin'])('children that deadlock over %s take turns next time', async (kind) => {
-  const env = await environmentWith()
-  const db = await newDatabase(env)
-  const take = {
-    ranges: async (key, txn) => db.put([key, await db.count({ txn })], 1, { txn }),
-    'own locks': (key, txn) => env.locks.get(txn.id, key, 'write'),
-  }[kind] ?? ((key, txn) => db.increment(key, 1, { txn }))
-  const takeAll = async (keys, txn) => {
-    for (const key of keys) await take(key, txn)
-  }
-  const child = (keys, parent) => {
-    if (kind !== 'begin') return env.transaction((txn) => takeAll(keys, txn), { parent })
-    const txn = env.begin({ parent })
-    return takeAll(keys, txn).then(() => txn.commit())
-  }
-  let attempts = 0
-  await env.transaction((parent) => (attempts++, Promise.all([child('ab', parent), child('ba', parent)])), { retries: 5 })
-  expect(attempts).toBe(2)
-})
+test.for(['keys', 'ranges', 'own locks', 'begin'])(
+  'children that deadlock over %s take turns next time',
+  async (kind) => {
+    const env = await environmentWith()
+    const db = await newDatabase(env)
+    const take =
+      {
+        ranges: async (key, txn) => db.put([key, await db.count({ txn })], 1, { txn }),
+        'own locks': (key, txn) => env.locks.get(txn.id, key, 'write'),
+      }[kind] ?? ((key, txn) => db.increment(key, 1, { txn }))
+    const takeAll = async (keys, txn) => {
+      for (const key of keys) await take(key, txn)
+    }
+    const child = (keys, parent) => {
+      if (kind !== 'begin') return env.transaction((txn) => takeAll(keys, txn), { parent })
+      const txn = env.begin({ parent })
+      return takeAll(keys, txn).then(() => txn.commit())
+    }
+    let attempts = 0
+    await env.transaction((parent) => (attempts++, Promise.all([child('ab', parent), child('ba', parent)])), {
+      retries: 5,
+    })
+    expect(attempts).toBe(2)
+  },
+)

@@ -30,11 +30,16 @@ test('no thread loses an update, and none deadlocks', async () => {
   const env = await environmentWith()
   const { name } = await newDatabase(env)
   env.lockStat({ clear: true })
-  await inThreads(env, 2, async ({ env }, { name }) => {
-    const db = await env.openDatabase(name)
-    await Promise.all(Array.from({ length: 500 }, () => db.update('n', (n = 0) => n + 1)))
-    for (let count = 0; count < 500; count++) db.incrementSync('n')
-  }, { name })
+  await inThreads(
+    env,
+    2,
+    async ({ env }, { name }) => {
+      const db = await env.openDatabase(name)
+      await Promise.all(Array.from({ length: 500 }, () => db.update('n', (n = 0) => n + 1)))
+      for (let count = 0; count < 500; count++) db.incrementSync('n')
+    },
+    { name },
+  )
   expect([await (await env.openDatabase(name)).get('n'), env.lockStat().deadlocks]).toEqual([2000, 0])
 })
 
@@ -60,7 +65,10 @@ test('what cannot be done is refused, and changes nothing', async () => {
   const env = await environmentWith()
   const records = { text: 'x', nothing: null, large: Number.MAX_SAFE_INTEGER }
   const db = await newDatabase(env, records)
-  const [bytes, duplicates] = [await newDatabase(env, {}, { valueEncoding: 'binary' }), await newDatabase(env, {}, { duplicates: 'sorted' })]
+  const [bytes, duplicates] = [
+    await newDatabase(env, {}, { valueEncoding: 'binary' }),
+    await newDatabase(env, {}, { duplicates: 'sorted' }),
+  ]
   for (const [call, message] of [
     [() => db.increment('text'), /"text" in .* holds "x"/],
     [() => db.increment('nothing'), /holds null/],

@@ -10,10 +10,13 @@ import { inWorker } from './rig/in-worker.js'
 const seed = seedOr(1)
 const FAULTS = Object.keys(PASSING_FAULTS)
 
-test.for([seed, seed + 1, seed + 2])('no crash takes back what a chain of commits has returned (seed %i)', async (seed) => {
-  const { passedEarly, states } = await inWorker('./chains.js', 'cutChains', seed, { rounds: 14 })
-  expect(Math.min(passedEarly, states)).toBeGreaterThan(20)
-})
+test.for([seed, seed + 1, seed + 2])(
+  'no crash takes back what a chain of commits has returned (seed %i)',
+  async (seed) => {
+    const { passedEarly, states } = await inWorker('./chains.js', 'cutChains', seed, { rounds: 14 })
+    expect(Math.min(passedEarly, states)).toBeGreaterThan(20)
+  },
+)
 
 test.for(FAULTS)('the power cuts notice when %s', async (fault) => {
   await expect(inWorker('./chains.js', 'cutChains', 1, { fault, rounds: 20 })).rejects.toThrow(/a crash took back/)

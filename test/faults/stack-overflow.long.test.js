@@ -27,11 +27,12 @@ test.for(['none', 'sync'])('a stack overflow at any depth of a call leaves nothi
   const env = await openEnvironment({ durability })
   const db = await env.openDatabase('data')
   const twice = (txn) => ['a', 'b'].forEach((key) => db.incrementSync(key, 1, { txn }))
+  const twiceAsync = (txn) => db.increment('a', 1, { txn }).then(() => db.increment('b', 1, { txn }))
   const pending = []
   const calls = {
     transactionSync: () => env.transactionSync(twice),
     nested: () => env.transactionSync((parent) => env.transactionSync(twice, { parent })),
-    transaction: () => (pending[pending.length] = env.transaction(twice)),
+    transaction: () => (pending[pending.length] = env.transaction(twiceAsync)),
     putSync: () => db.putSync('c', 'x'.repeat(5000)),
     put: () => (pending[pending.length] = db.put('c', 'x'.repeat(5000))),
     rangeSync: () => env.transactionSync((txn) => [...db.rangeSync({ txn })]),
@@ -42,7 +43,7 @@ test.for(['none', 'sync'])('a stack overflow at any depth of a call leaves nothi
     await call()
     const errors = climb(call)
     for (const { reason } of await Promise.allSettled(pending.splice(0))) if (reason) errors.push(reason)
-    expect(new Set(errors.map((error) => error.name)), name).toEqual(new Set(['RangeError']))
+    expect(new Set(errors.map((error) => error.message)), name).toEqual(new Set(['Maximum call stack size exceeded']))
     await expect.poll(() => [env.txnStat().active, env.lockStat().locks], { message: name }).toEqual([0, 0])
     expect(await db.get('a'), name).toBe(await db.get('b'))
   }

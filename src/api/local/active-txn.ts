@@ -149,6 +149,10 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
     return this.doom !== undefined || this.aborted || this.phase === 'aborted'
   }
 
+  expectRetry(): void {
+    this.txn.willRunAgain = true
+  }
+
   commitSync(): void {
     this.checkEndable()
     if (this.queue || this.children) this.checkFinished()

@@ -4,6 +4,7 @@ import type { Engine } from '../../engine/engine.js'
 import { QueuedCommit } from '../../regions/txn/commit-queue.js'
 import { StepMode } from '../../runtime/memory/driver.js'
 import type { Procedure } from '../../runtime/memory/wait.js'
+import { RESOLVED } from '../promised.js'
 
 interface Caller {
   resolve: () => void
@@ -45,16 +46,19 @@ export class QueuedCommits {
 
   await(commit: QueuedCommit): Promise<void> {
     const { log, transactions } = this.engine
-    const done = new Promise<void>((resolve, reject) => this.callers.push({ resolve, reject }))
-    this.commits.push(commit)
     if (commit.needs.durable > log.durable) transactions.batch.askForSync()
     if (!this.isDraining) void this.drain()
-    return done
+    return new Promise((resolve, reject) => {
+      this.callers[this.commits.length] = { resolve, reject }
+      this.commits[this.commits.length] = commit
+    })
   }
 
   private async drain(): Promise<void> {
     const { driver, transactions } = this.engine
     this.isDraining = true
+    // The caller has yet to add its commit, and its stack may be all but full.
+    await RESOLVED
     while (this.next < this.commits.length) {
       const { end } = transactions.batch
       if (end) await end

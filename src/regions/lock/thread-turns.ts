@@ -33,7 +33,8 @@ export class ThreadTurns {
     const hasWaited = conflicts !== this.conflictsSeen
     this.conflictsSeen = conflicts
     // A share that only decayed would become a denormal number, whose arithmetic is slow.
-    if (hasWaited || this.waitingShare > WEIGHT / 64) this.waitingShare += WEIGHT * (Number(hasWaited) - this.waitingShare)
+    if (hasWaited || this.waitingShare > WEIGHT / 64)
+      this.waitingShare += WEIGHT * (Number(hasWaited) - this.waitingShare)
     if (!hasWaited) return false
     const { waiters } = this.table
     const isConvoy = this.waits.wasInConvoy() && waiters > 0 && 2 * waiters >= active

@@ -211,8 +211,7 @@ export class Log {
     } finally {
       this.mutexes.unlock(LogWord.WriteMutex)
     }
-    if (!this.mutexes.tryLock(LogWord.SyncMutex)) throw this.waitForSyncer(lsn)
-    this.thread.holdings.keepLast()
+    if (!this.mutexes.tryLockAcrossSteps(LogWord.SyncMutex)) throw this.waitForSyncer(lsn)
     return true
   }
 

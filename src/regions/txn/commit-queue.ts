@@ -154,7 +154,9 @@ export class CommitQueue {
     return this.table.slots().filter((slot) => {
       const state = this.table.stateOf(slot)
       const needs = (txnSlotWord(slot) + TxnSlot.Needs) >> 1
-      const end = Math.max(...[Need.Written, Need.Durable, Need.Acknowledged].map((need) => this.doubles[needs + need / 2]))
+      const end = Math.max(
+        ...[Need.Written, Need.Durable, Need.Acknowledged].map((need) => this.doubles[needs + need / 2]),
+      )
       return (state === TxnState.Committing || state === TxnState.Final) && end <= position
     })
   }

@@ -178,12 +178,13 @@ export class Transactions {
     const { root, changes } = txn
     root.revision++
     if (changes) {
-      if (changes.last !== 0) this.table.noteChildAbort()
+      const hasChanged = changes.last !== 0
       for (let count = 1; changes.last !== 0;) {
         changes.dropLast(yield* perform(() => this.undoAt(changes.last)))
         root.madeTombstones = true
         if (count++ % UNDO_BATCH === 0) yield
       }
+      if (hasChanged) this.table.noteChildAbort()
     } else if (txn.writer !== 0) {
       if (txn.isPrepared) this.unprepare(txn)
       const end = yield* this.rollBack(txn.writer)
@@ -192,7 +193,7 @@ export class Transactions {
       if (txn.isPrepared) yield* perform(() => this.log.makeDurable(end))
       if (this.group.role !== Role.None) this.group.ship()
     }
-    const dependency = txn.parent ? 0 : this.locks.table.lockers.dependencyOf(txn.slot)
+    const dependency = txn.parent || txn.willRunAgain ? 0 : this.locks.table.lockers.dependencyOf(txn.slot)
     this.finish(txn, Counter.Aborts)
     // Its caller may throw an error that tells what it has read.
     yield* this.commits.awaitFinal(dependency)

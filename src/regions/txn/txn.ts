@@ -49,6 +49,8 @@ export class Txn implements RecordRequester {
   isPrepared = false
   /** Its caller runs it again if need be, and shows nobody what it has read until it has ended. */
   isRepeatable = false
+  /** It has lost a conflict and will run again, so nothing that it has read reaches its caller. */
+  willRunAgain = false
   /** It began on a site that took no writes, so it reads a snapshot and may change nothing. */
   isReplica = false
   /** Of a child whose tree has deadlocked with itself before: it has yet to wait for its siblings to end. */

@@ -133,13 +133,15 @@ export class Driver {
       return this.overdue ? this.nextTurn : undefined
     }
     this.sliceStartMs = nowMs()
-    this.nextTurn = new Promise((resolve) => {
-      setImmediate(() => {
-        this.nextTurn = undefined
-        this.overdue = false
-        resolve()
-      })
+    // A stack overflow inside the promise's executor would leave a rejected promise here for good.
+    let turned: (() => void) | undefined
+    const turn = new Promise<void>((resolve) => (turned = resolve))
+    setImmediate(() => {
+      this.nextTurn = undefined
+      this.overdue = false
+      turned?.()
     })
+    this.nextTurn = turn
     return undefined
   }
 

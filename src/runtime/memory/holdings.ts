@@ -23,11 +23,6 @@ export class Holdings {
     this.taken.push(holding)
   }
 
-  /** For the one that a step has taken last, and means to keep until a later step. */
-  keepLast(): void {
-    this.taken.pop()
-  }
-
   /** At the end of a step: names one that it still holds. */
   leftOver(): string | undefined {
     const held = this.taken.find((each) => this.isHeld(each))

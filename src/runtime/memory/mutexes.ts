@@ -29,9 +29,15 @@ export class Mutexes {
   }
 
   tryLock(word: number): boolean {
+    const isTaken = this.tryLockAcrossSteps(word)
+    if (IS_CHECKED && isTaken) this.noteTaken(word)
+    return isTaken
+  }
+
+  /** For a mutex that is kept through a wait for the disk. Others must only ever try it. */
+  tryLockAcrossSteps(word: number): boolean {
     if (Atomics.compareExchange(this.words, word, 0, this.slot) !== 0) return false
     this.counters[this.waitCounter + 1]++
-    if (IS_CHECKED) this.noteTaken(word)
     return true
   }
 

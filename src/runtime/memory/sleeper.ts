@@ -147,8 +147,8 @@ export class Sleeper {
       if (isDone) pending.resume()
       else this.add(pending)
     }
-    this.isTurning = true
     setImmediate(look)
+    this.isTurning = true
   }
 
   private add(pending: Pending): void {
@@ -214,8 +214,8 @@ export class Sleeper {
 
   private queuePoll(): void {
     if (this.pollQueued) return
-    this.pollQueued = true
     queueMicrotask(this.pollNow)
+    this.pollQueued = true
   }
 
   private poll(): void {

@@ -10,6 +10,7 @@ const MAX_MARKS = 1024
 /** A hidden version that a walk has come to, with its value. */
 export interface Mark {
   readonly name: string
+  readonly reader: Visibility
   lsn: number
   writer: number
   value: Bytes
@@ -22,7 +23,8 @@ export interface Mark {
  */
 export class ChainMarks {
   private readonly table: TxnTable
-  private marks = new WeakMap<Visibility, Map<string, Mark>>()
+  /** Under this object itself are the latest marks of all readers, since each range has a new snapshot. */
+  private marks = new WeakMap<object, Map<string, Mark>>()
 
   constructor(table: TxnTable) {
     this.table = table
@@ -33,23 +35,22 @@ export class ChainMarks {
   }
 
   find(visibility: Visibility, name: string): Mark | undefined {
-    return this.marks.get(visibility)?.get(name)
+    return this.marks.get(visibility)?.get(name) ?? this.marks.get(this)?.get(name)
   }
 
-  /**
-   * A child's abort frees its keys, so others may have committed to this one since, and only a snapshot hides those.
-   */
-  holds(visibility: Visibility, { lsn, writer, childAborts }: Mark): boolean {
-    return (
-      visibility.hides(lsn, writer) && (visibility.snapshot !== undefined || childAborts === this.table.childAborts)
-    )
+  /** A child's abort frees its keys, so others may have committed to this one since. Only an older snapshot hides those. */
+  holds(visibility: Visibility, { reader, lsn, writer, childAborts }: Mark): boolean {
+    const isOwnSnapshot = reader === visibility && visibility.snapshot !== undefined
+    return visibility.hides(lsn, writer) && (isOwnSnapshot || childAborts === this.table.childAborts)
   }
 
-  keep(visibility: Visibility, mark: Mark): void {
-    const marks = cached(this.marks, visibility, () => new Map<string, Mark>())
-    marks.delete(mark.name)
-    if (marks.size >= MAX_MARKS) marks.delete(marks.keys().next().value!)
-    marks.set(mark.name, mark)
+  keep(mark: Mark): void {
+    for (const owner of [mark.reader, this]) {
+      const marks = cached(this.marks, owner, () => new Map<string, Mark>())
+      marks.delete(mark.name)
+      if (marks.size >= MAX_MARKS) marks.delete(marks.keys().next().value!)
+      marks.set(mark.name, mark)
+    }
   }
 
   forgetAll(): void {

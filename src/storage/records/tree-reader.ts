@@ -113,9 +113,11 @@ export class TreeReader {
         const earlier = this.marks.find(visibility, name)
         const holds = earlier !== undefined && this.marks.holds(visibility, earlier)
         // A walk that has lost its place once might never end if it paused again.
-        if (!this.thread.parks && (holds || !earlier)) pauseAtMs = nowMs() + EventLoop.SliceMs
-        mark = holds ? earlier : { name, lsn: Infinity, writer, value: new Bytes(), childAborts }
-        this.marks.keep(visibility, mark)
+        if (!this.thread.parks && (holds || earlier?.reader !== visibility)) pauseAtMs = nowMs() + EventLoop.SliceMs
+        mark = holds
+          ? { ...earlier, reader: visibility, value: earlier.value.clone() }
+          : { name, reader: visibility, lsn: Infinity, writer, value: new Bytes(), childAborts }
+        this.marks.keep(mark)
       }
       if (mark.lsn < lsn) {
         lsn = mark.lsn
@@ -128,14 +130,14 @@ export class TreeReader {
       Object.assign(mark, { lsn, writer })
       if (nowMs() < pauseAtMs) continue
       out.length = start
-      throw this.pauseAt(visibility, mark)
+      throw this.pauseAt(mark)
     }
   }
 
-  private pauseAt(visibility: Visibility, mark: Mark): Wait {
+  private pauseAt(mark: Mark): Wait {
     const wait = pause()
     // Other walks may have crowded it out meanwhile.
-    wait.onReady = () => this.marks.keep(visibility, mark)
+    wait.onReady = () => this.marks.keep(mark)
     return wait
   }
 }

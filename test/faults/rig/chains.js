@@ -46,7 +46,11 @@ export async function cutChains(seed, { fault, rounds = 10 } = {}) {
         operations.some(([action, key, value]) => action === 'append' && lists[key]?.includes(value)),
       )
       const read = survivors.flatMap(({ operations }) => operations.filter(([action]) => action === 'r'))
-      const missing = chains.lostFrom(lists, () => true, read.map(([, key, list]) => [key, list]))
+      const missing = chains.lostFrom(
+        lists,
+        () => true,
+        read.map(([, key, list]) => [key, list]),
+      )
       assert.deepEqual(missing, [], 'a commit survived without one that it had read')
     }
   }

@@ -50,8 +50,14 @@ describe('with thousands on one key or queue, each costs a few looks', () => {
     await db.put('key', 0, { txn: first })
     const controllers = times(COUNT, () => new AbortController())
     const txns = controllers.map(({ signal }) => env.begin({ signal }))
-    const calls = txns.map((txn) => db.get('key', { txn, forUpdate: kind !== 'readers' }).then(() => txn.commit(), () => txn.abort()))
-    if (kind.includes('called off')) for (const [index, controller] of controllers.entries()) await (controller.abort(), calls[index])
+    const calls = txns.map((txn) =>
+      db.get('key', { txn, forUpdate: kind !== 'readers' }).then(
+        () => txn.commit(),
+        () => txn.abort(),
+      ),
+    )
+    if (kind.includes('called off'))
+      for (const [index, controller] of controllers.entries()) await (controller.abort(), calls[index])
     await first.commit()
     await Promise.all(calls)
     expectFew(work)
@@ -75,7 +81,12 @@ test('a deadlock is found beside, and through, a long queue', async () => {
   const [older, younger] = [env.begin(), env.begin()]
   await db.get('hot', { txn: older })
   await db.put('other', 1, { txn: younger })
-  const crowd = times(1000, () => env.begin()).map((txn) => db.put('hot', 1, { txn }).then(() => txn.commit(), () => txn.abort()))
+  const crowd = times(1000, () => env.begin()).map((txn) =>
+    db.put('hot', 1, { txn }).then(
+      () => txn.commit(),
+      () => txn.abort(),
+    ),
+  )
   const behind = db.get('hot', { txn: younger }).then(() => younger.commit())
   // Each writer that heads the queue is the youngest of a cycle.
   await db.put('other', 2, { txn: older })

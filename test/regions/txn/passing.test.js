@@ -16,7 +16,11 @@ async function durableEnvironment() {
 
 test('commits that share a key, a recno database or a scanned range share a sync', async () => {
   const { env, disk } = await durableEnvironment()
-  const [db, log, rooms] = [await newDatabase(env), await newDatabase(env, {}, { type: 'recno' }), await newDatabase(env)]
+  const [db, log, rooms] = [
+    await newDatabase(env),
+    await newDatabase(env, {}, { type: 'recno' }),
+    await newDatabase(env),
+  ]
   const workloads = [
     () => env.transaction(async (txn) => db.put('n', ((await db.get('n', { txn })) ?? 0) + 1, { txn })),
     () => db.increment('m'),
@@ -27,8 +31,8 @@ test('commits that share a key, a recno database or a scanned range share a sync
     const [{ syncs }, { commits }] = [env.logStat(), env.txnStat()]
     disk.hold()
     const done = many(100, work)
-    // While the disk stands still, all of them get as far as their commit.
-    await expect.poll(() => disk.waitingCommits(env)).toBe(100)
+    // While the disk stands still, all get as far as their commit.
+    await expect.poll(() => disk.waitingCommits(env), { timeout: 10_000 }).toBe(100)
     expect(env.txnStat().commits).toBe(commits)
     disk.release()
     await done

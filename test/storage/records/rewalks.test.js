@@ -31,23 +31,27 @@ const WAYS = {
   'with no transaction': (_, all) => all(undefined),
 }
 
-test.for(Object.keys(WAYS).flatMap((way) => [{ way, reverse: false }, { way, reverse: true }, { way, type: 'hash' }]))(
-  'taking the first record and deleting it $way visits few cells ($reverse $type)',
-  async ({ way, reverse, type }) => {
-    const env = await environmentWith()
-    const db = await newDatabase(env, {}, { type })
-    fill(env, db, 2000)
-    const keepsTombstones = db.range()
-    const visits = countCalls(Visibility, 'hides')
-    let taken = 0
-    WAYS[way](env, (txn) => {
-      for (let key; ([key] = db.keysSync({ limit: 1, reverse, txn }), key !== undefined); taken++) db.deleteSync(key, { txn })
-    })
-    expect([taken, await db.count()]).toEqual([2000, 0])
-    expect(visits.calls / taken).toBeLessThan(50)
-    expect(await keepsTombstones.toArray()).toHaveLength(2000)
-  },
-)
+test.for(
+  Object.keys(WAYS).flatMap((way) => [
+    { way, reverse: false },
+    { way, reverse: true },
+    { way, type: 'hash' },
+  ]),
+)('taking the first record and deleting it $way visits few cells ($reverse $type)', async ({ way, reverse, type }) => {
+  const env = await environmentWith()
+  const db = await newDatabase(env, {}, { type })
+  fill(env, db, 2000)
+  const keepsTombstones = db.range()
+  const visits = countCalls(Visibility, 'hides')
+  let taken = 0
+  WAYS[way](env, (txn) => {
+    for (let key; ([key] = db.keysSync({ limit: 1, reverse, txn })), key !== undefined; taken++)
+      db.deleteSync(key, { txn })
+  })
+  expect([taken, await db.count()]).toEqual([2000, 0])
+  expect(visits.calls / taken).toBeLessThan(50)
+  expect(await keepsTombstones.toArray()).toHaveLength(2000)
+})
 
 test(`scans that jump over tombstones agree with a model (seed ${seedOr(1)})`, async () => {
   const env = await environmentWith()
@@ -59,8 +63,12 @@ test(`scans that jump over tombstones agree with a model (seed ${seedOr(1)})`, a
   const check = (keys, txn) => {
     const [gte, reverse, limit] = [random(2) * random(400), random(2) === 0, 1 + random(3)]
     const lt = gte + random(2) * random(400) + 1
-    const all = [...keys].filter((key) => key >= gte && (lt === gte + 1 || key < lt)).sort((a, b) => (reverse ? b - a : a - b))
-    expect([...db.keysSync({ gte, lt: lt === gte + 1 ? undefined : lt, reverse, limit, txn })]).toEqual(all.slice(0, limit))
+    const all = [...keys]
+      .filter((key) => key >= gte && (lt === gte + 1 || key < lt))
+      .sort((a, b) => (reverse ? b - a : a - b))
+    expect([...db.keysSync({ gte, lt: lt === gte + 1 ? undefined : lt, reverse, limit, txn })]).toEqual(
+      all.slice(0, limit),
+    )
   }
   const change = (keys, parent, depth) => {
     const [txn, own] = [env.begin({ parent }), new Set(keys)]
@@ -100,31 +108,39 @@ test('a serializable scan locks the tombstones that it jumps over', async () => 
   const txn = env.begin()
   const visits = countCalls(Visibility, 'hides')
   expect([await db.count({ txn }), visits.calls < 10]).toEqual([1, true])
-  expect(await outcomeOf(env.transaction((txn) => db.put(250, 1, { txn }), { noWait: true }))).toBe('DB_LOCK_NOTGRANTED')
+  expect(await outcomeOf(env.transaction((txn) => db.put(250, 1, { txn }), { noWait: true }))).toBe(
+    'DB_LOCK_NOTGRANTED',
+  )
   await txn.commit()
   await db.put(250, 1)
   expect(await db.keys().toArray()).toEqual([250, 499])
   await keepsTombstones.return()
 })
 
-test.for(['a snapshot', 'a plain read'])('%s walks a long chain of versions once, and lets timers run', async (reader) => {
-  const env = await environmentWith()
-  const db = await newDatabase(env, { key: 'then' })
-  const txn = env.begin({ isolation: 'snapshot' })
-  const [writing, reading] = reader === 'a snapshot' ? [{}, { txn }] : [{ txn }, {}]
-  for (let version = 0; version < 30_000; version++) db.putSync('key', version, writing)
-  const reads = countCalls(LogReader, 'read')
-  let readsAtTurn
-  setImmediate(() => (readsAtTurn = reads.calls))
-  expect(await db.get('key', reading)).toBe('then')
-  expect(readsAtTurn).toBeLessThan(30_000)
-  reads.calls = 0
-  db.putSync('key', 'later', writing)
-  expect([db.getSync('key', reading), await db.range(reading).toArray()]).toEqual(['then', [{ key: 'key', value: 'then' }]])
-  expect(reads.calls).toBeLessThan(500)
-  await txn.commit()
-  expect(await db.get('key')).toBe('later')
-})
+test.for(['a snapshot', 'a plain read'])(
+  '%s walks a long chain of versions once, and lets timers run',
+  async (reader) => {
+    const env = await environmentWith()
+    const db = await newDatabase(env, { key: 'then' })
+    const txn = env.begin({ isolation: 'snapshot' })
+    const [writing, reading] = reader === 'a snapshot' ? [{}, { txn }] : [{ txn }, {}]
+    for (let version = 0; version < 30_000; version++) db.putSync('key', version, writing)
+    const reads = countCalls(LogReader, 'read')
+    let readsAtTurn
+    setImmediate(() => (readsAtTurn = reads.calls))
+    expect(await db.get('key', reading)).toBe('then')
+    expect(readsAtTurn).toBeLessThan(30_000)
+    reads.calls = 0
+    db.putSync('key', 'later', writing)
+    expect([db.getSync('key', reading), await db.range(reading).toArray()]).toEqual([
+      'then',
+      [{ key: 'key', value: 'then' }],
+    ])
+    expect(reads.calls).toBeLessThan(500)
+    await txn.commit()
+    expect(await db.get('key')).toBe('later')
+  },
+)
 
 test("a plain read does not go by its mark once a child's abort has let another commit to the key", async () => {
   const env = await environmentWith()
