@@ -1,4 +1,5 @@
 import { ClowderError } from '../../common/errors.js'
+import { wallClockMs } from '../../runtime/clock.js'
 import type { Thread } from '../../runtime/memory/thread.js'
 import type { Group } from './group.js'
 import type { TxnTable } from './txn-table.js'
@@ -11,6 +12,8 @@ export interface Snapshot {
   /** Everything before this position is in the snapshot. */
   readonly oldestVisible: number
   readonly finishedWriters: number
+  /** The time of day, which decides what has expired. */
+  readonly timeMs: number
   /** Which log its positions are in. */
   readonly lineage: number
   /** For the list of open snapshots. */
@@ -59,6 +62,7 @@ export class Snapshots {
       unfinished,
       oldestVisible,
       finishedWriters: writers.finishedCount,
+      timeMs: wallClockMs(),
       lineage,
       older: this.newest,
       newer: undefined,

@@ -20,16 +20,14 @@ const NOTHING = new Bytes()
 const entry = new Bytes()
 const stored = new Bytes()
 
-const moments = new WeakMap<object, number>()
+const moments = new WeakMap<Txn, number>()
 
-/** The time of day as a reader sees it. A transaction tree or a snapshot keeps the one at which it first asks. */
+/** The time of day as a reader sees it: that of its snapshot, or the one at which its transaction tree first asked. */
 export function momentOf({ txn, visibility }: Reading): number {
-  const reader = txn?.root ?? visibility.snapshot
-  let moment = reader && moments.get(reader)
-  if (moment === undefined) {
-    moment = wallClockMs()
-    if (reader) moments.set(reader, moment)
-  }
+  const { snapshot } = txn?.visibility ?? visibility
+  if (snapshot || !txn) return snapshot?.timeMs ?? wallClockMs()
+  let moment = moments.get(txn.root)
+  if (moment === undefined) moments.set(txn.root, (moment = wallClockMs()))
   return moment
 }
 

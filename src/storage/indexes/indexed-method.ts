@@ -55,7 +55,7 @@ export class IndexedMethod implements KeyedMethod {
     const reading = this.file.records.readingFor(call)
     return reading.visibility.sees === Sees.Committed
       ? this.getInSnapshot(call, reading)
-      : this.getUnexpired(call, reading, momentOf(reading))
+      : this.getUnexpired(call, reading)
   }
 
   /** For a database with expiry, and a caller whose snapshot or lock keeps the record still. */
@@ -129,11 +129,11 @@ export class IndexedMethod implements KeyedMethod {
   }
 
   /** A step, for a reader whose lock or snapshot keeps the record and its time together. */
-  private getUnexpired({ key, value, skipsValue }: Call, reading: Reading, moment: number): Outcome<boolean> {
+  private getUnexpired({ key, value, skipsValue }: Call, reading: Reading): Outcome<boolean> {
     const { records } = this.file
     const { txn, forUpdate, visibility } = reading
     if (txn && (forUpdate || txn.locksReads)) records.lock(txn, key, forUpdate ? Mode.Write : Mode.Read)
-    const isExpired = hasPassed(this.times!.timeOf(visibility, key), moment)
+    const isExpired = hasPassed(this.times!.timeOf(visibility, key), momentOf(reading))
     if (!forUpdate) return !isExpired && records.read(visibility, txn, key, value, skipsValue)
     // A snapshot must learn that it is behind, also for a record that it takes to be expired.
     const found = records.getLocked(txn, key, true, value, skipsValue || isExpired)
@@ -144,15 +144,14 @@ export class IndexedMethod implements KeyedMethod {
   private getInSnapshot(call: Call, reading: Reading): Outcome<boolean> {
     const { file } = this
     const { transactions } = file.storage
-    const moment = momentOf(reading)
     const visibility = transactions.takeSnapshot(call.txn)
     try {
-      const found = this.getUnexpired(call, { txn: call.txn, visibility, forUpdate: false }, moment)
+      const found = this.getUnexpired(call, { txn: call.txn, visibility, forUpdate: false })
       if (!(found instanceof Procedure)) return found
     } finally {
       transactions.snapshots.release(visibility.snapshot!)
     }
-    return new Procedure(file.steadily(reading, (steady) => perform(() => this.getUnexpired(call, steady, moment))))
+    return new Procedure(file.steadily(reading, (steady) => perform(() => this.getUnexpired(call, steady))))
   }
 
   private *putLast(call: Call): Steps<number> {

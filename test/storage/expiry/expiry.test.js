@@ -92,7 +92,7 @@ test('a put replaces the time, and a cursor keeps it', async () => {
   expect([cursor.updateSync(5), db.getSync('a')]).toEqual([false, undefined])
 })
 
-test.each(['serializable', 'snapshot'])('a %s transaction keeps the time of its first read', async (isolation) => {
+test.each(['serializable', 'snapshot'])('a %s transaction keeps its time', async (isolation) => {
   const { env, db } = await create({ indexes: { n: { key: 'n' } } })
   const txn = await readerOf(env, db, 'a', (txn) => db.hasSync('a', { txn }), isolation)
   await until(() => !db.hasSync('a'))
@@ -100,6 +100,15 @@ test.each(['serializable', 'snapshot'])('a %s transaction keeps the time of its 
   await until(async () => (await db.stat()).expiredRecords === (isolation === 'snapshot' ? 0 : 1))
   expect([await db.get('a', { txn }), await db.index('n').count({ txn })]).toEqual([{ n: -1 }, 1])
   await txn.commit()
+})
+
+test('a range keeps the time of its call', async () => {
+  const { env, db } = await create()
+  let range
+  const findsAfterRange = () => ((range?.return(), (range = db.rangeSync())), db.hasSync('a'))
+  await (await readerOf(env, db, 'a', findsAfterRange)).abort()
+  await until(() => !db.hasSync('a'))
+  expect(range.toArray()).toHaveLength(1)
 })
 
 test('an expired record gives up its unique key, and a live one does not', async () => {
