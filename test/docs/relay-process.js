@@ -1,5 +1,6 @@
 // Counts up in a database and relays its feed, until it is killed. Given a count, it kills itself after publishing that
 // many commits, before it has acknowledged the last.
+import { setTimeout as sleep } from 'node:timers/promises'
 import { connect } from '@nats-io/transport-node'
 import { open } from 'clowderdb'
 import { relay } from '../../docs/examples/jetstream-relay.js'
@@ -24,4 +25,4 @@ const watched = {
 const connection = await connect({ servers })
 void relay(watched, connection, { databases: ['counts'], stream: 'counts', subject: 'counts' })
 while (env.logStat().consumers.length === 0) await new Promise(setImmediate)
-for (;;) await db.put('count', ((await db.get('count')) ?? 0) + 1)
+for (; ; await sleep(5)) await db.put('count', ((await db.get('count')) ?? 0) + 1)
