@@ -253,7 +253,12 @@ export class Checkpointer {
     const redoFrom = Math.min(log.stableEnd(), group.appliedEnd)
     const writers = table.writers
       .list()
-      .map((writer) => ({ writer, first: table.writers.firstOf(writer), last: table.writers.lastOf(writer) }))
+      .map((writer) => ({
+        writer,
+        first: table.writers.firstOf(writer),
+        last: table.writers.lastOf(writer),
+        files: table.writers.filesOf(writer),
+      }))
       .filter(({ last }) => last !== 0)
     const { lastId } = table
     table.unlock()

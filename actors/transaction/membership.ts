@@ -53,7 +53,7 @@ export function* beginGeneration(engine: Engine): Steps<Replay | undefined> {
   log.draft.begin(RecordType.Generation).end(RecordField.Body)
   log.append()
   group.ship()
-  if (inherited) yield* resolveWriters(engine, (writer) => inherited.isPending(writer))
+  if (inherited) yield* resolveWriters(engine, { isUndecided: (writer) => inherited.isPending(writer) })
   return inherited
 }
 

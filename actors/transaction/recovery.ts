@@ -19,6 +19,7 @@ import type { Engine } from '../../src/engine/engine.js'
 import { Replay } from '../../src/engine/replay.js'
 import { GroupWord, Role } from '../../src/regions/txn/group-layout.js'
 
+const ALL_FILES = ~0
 const LONG_LOG_BYTES = 32 * 1024 * 1024
 
 /**
@@ -69,9 +70,10 @@ export function* redoLog(storage: StorageAccess, catalog: Catalog, checkpoint: C
   if (group.role === Role.Client) {
     group.setDouble(GroupWord.Acknowledged, Math.max(group.acknowledged, checkpoint.acknowledged ?? 0))
   }
-  for (const { writer, first, last } of checkpoint.writers) {
+  for (const { writer, first, last, files = ALL_FILES } of checkpoint.writers) {
     writers.reopen(writer, first)
     writers.setLast(writer, last)
+    writers.noteFiles(writer, files)
   }
   const replay = new Replay(storage, { from: checkpoint.redoFrom, mayBeRemoved: (fileId) => fileId !== CATALOG_FILE })
   yield* replay.run(log.end)
@@ -85,8 +87,15 @@ export function* redoLog(storage: StorageAccess, catalog: Catalog, checkpoint: C
   }
 }
 
+export interface Exceptions {
+  /** Its commit waits for the group. */
+  isUndecided?: (writer: number) => boolean
+  /** The caller will roll it back. */
+  isLeftForLater?: (writer: number) => boolean
+}
+
 /** Decides each unfinished writer by its last record: it is prepared and is restored, or it is rolled back. */
-export function* resolveWriters(storage: StorageAccess, isUndecided?: (writer: number) => boolean): Steps<void> {
+export function* resolveWriters(storage: StorageAccess, { isUndecided, isLeftForLater }: Exceptions): Steps<void> {
   const { log, transactions } = storage
   const { table } = transactions
   const reader = new LogReader(log, Direction.Backward)
@@ -100,14 +109,21 @@ export function* resolveWriters(storage: StorageAccess, isUndecided?: (writer: n
       } catch (error) {
         throw error instanceof ClowderError ? error : malformedRecord(log, last)
       }
-      continue
-    }
-    if (type !== RecordType.Commit && type !== RecordType.Abort) yield* transactions.rollBack(writer)
-    table.lock()
-    table.writers.close(writer)
-    table.versions.noteTombstones(log.end)
-    table.unlock()
+    } else if (type === RecordType.Commit || type === RecordType.Abort) closeWriter(storage, writer)
+    else if (!isLeftForLater?.(writer)) yield* rollBackWriter(storage, writer)
   }
+}
+
+export function* rollBackWriter(storage: StorageAccess, writer: number): Steps<void> {
+  yield* storage.transactions.rollBack(writer)
+  closeWriter(storage, writer)
+}
+
+function closeWriter({ log, transactions: { table } }: StorageAccess, writer: number): void {
+  table.lock()
+  table.writers.close(writer)
+  table.versions.noteTombstones(log.end)
+  table.unlock()
 }
 
 function restorePrepared(

@@ -9,6 +9,7 @@ import { Checkpointer } from './checkpointer.js'
 import type { Checkpoint } from '../../src/engine/control-file.js'
 import type { Engine } from '../../src/engine/engine.js'
 import { HoldKind, Holds, type Hold } from '../../src/engine/holds.js'
+import { LateRollback } from './late-rollback.js'
 import { beginGeneration, openGeneration, readMembership } from './membership.js'
 import type { BufferService, TransactionService } from '../../src/engine/protocol.js'
 import { isFailedRead, Purge } from './purge.js'
@@ -56,6 +57,7 @@ export class TransactionManager implements Actor, TransactionService {
   private readonly creating: string[] = []
   /** When to try again a checkpoint that has failed, or 0. */
   private retryAtMs = 0
+  private lateRollback: Promise<void> | undefined = undefined
 
   constructor(engine: Engine, buffers: Caller<BufferService>) {
     this.engine = engine
@@ -78,7 +80,7 @@ export class TransactionManager implements Actor, TransactionService {
   async recover(): Promise<void> {
     const startMs = performance.now()
     const engine = this.engine
-    const { driver, forest, group, log } = engine
+    const { driver, group, log } = engine
     if (engine.thread.isProfiled) engine.recorder.endWaitsOfLastEpoch()
     await driver.run(perform(() => readMembership(engine)))
     let repairing: Promise<void> | undefined
@@ -94,9 +96,7 @@ export class TransactionManager implements Actor, TransactionService {
     if (repairing || hasPageCopies(engine.directory)) await repair()
     await driver.run(redoLog(engine, this.catalog, checkpoint))
     if (group.role === Role.None) {
-      await driver.run(resolveWriters(engine))
-      if (log.end === LogLimit.FirstLsn) await driver.run(perform(() => forest.createFile(CATALOG_FILE)))
-      await driver.run(this.catalog.publish())
+      await this.recoverAlone()
     } else {
       // What becomes of unfinished writers is for a master to say.
       await driver.run(this.catalog.follow(true))
@@ -251,7 +251,7 @@ export class TransactionManager implements Actor, TransactionService {
   async shutDown(): Promise<void> {
     this.ticker.stop()
     this.checkpointer.limitWriters(false)
-    await Promise.allSettled([this.sweeps.drained(), ...this.builds])
+    await Promise.allSettled([this.sweeps.drained(), ...this.builds, this.lateRollback])
     await this.upkeep.drained()
     await this.checkpointer.drained()
     const { group, log } = this.engine
@@ -310,6 +310,22 @@ export class TransactionManager implements Actor, TransactionService {
       // They would wait for a checkpoint that may need them to delete something first.
       this.checkpointer.limitWriters(false)
     }
+  }
+
+  /** Outside a group, a site settles its unfinished transactions by itself. */
+  private async recoverAlone(): Promise<void> {
+    const { engine } = this
+    const { driver, forest, log, thread } = engine
+    const late = new LateRollback(engine)
+    // After a restart callers are waiting already, and with no timeout, which a wait for a lock would have.
+    await driver.run(resolveWriters(engine, { isLeftForLater: (writer) => thread.epoch === 1 && late.takes(writer) }))
+    if (log.end === LogLimit.FirstLsn) await driver.run(perform(() => forest.createFile(CATALOG_FILE)))
+    await driver.run(this.catalog.publish())
+    const isLocked = await driver.run(late.lock())
+    this.lateRollback = driver.run(late.run())
+    // It fails only if the engine stops or restarts, and callers hear of that.
+    if (isLocked) this.lateRollback.catch(() => undefined)
+    else await this.lateRollback
   }
 
   private async maintain(): Promise<void> {

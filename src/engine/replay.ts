@@ -3,6 +3,7 @@ import { Direction, LogReader } from '../regions/log/log-reader.js'
 import { AcknowledgedField, CommitFlag, RecordType } from '../regions/log/record-layout.js'
 import type { LogRecord } from '../regions/log/record.js'
 import { GroupWord, Role } from '../regions/txn/group-layout.js'
+import { fileBit } from '../regions/txn/writers.js'
 import { perform, type Steps } from '../runtime/memory/wait.js'
 import { fileOfRecord } from '../storage/btree/change-record.js'
 import { isWellFormed } from '../storage/btree/record-check.js'
@@ -109,6 +110,7 @@ export class Replay {
     this.redo(record)
     // A checkpoint may have been taken between a writer's end and the advance of the position.
     if (writer !== 0 && table.writers.firstOf(writer) !== 0) {
+      if (record.type === RecordType.Change) table.writers.noteFiles(writer, fileBit(fileOfRecord(record)))
       table.writers.setLast(writer, record.lsn)
       this.noteEnd(record)
     }

@@ -21,7 +21,12 @@ test('the relay publishes each commit exactly once, although its process is kill
 
   const [env, connection] = [await openEnvironment({}, home), await connect({ servers: url })]
   onTestFinished(() => connection.close())
-  await relay(env, connection, { databases: ['counts'], stream: 'counts', subject: 'counts', until: await env.position() })
+  await relay(env, connection, {
+    databases: ['counts'],
+    stream: 'counts',
+    subject: 'counts',
+    until: await env.position(),
+  })
   const { streams } = await jetstreamManager(connection)
   const { messages } = (await streams.info('counts')).state
   const numbers = Array.from({ length: messages }, (_, index) => index + 1)

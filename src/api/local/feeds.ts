@@ -11,6 +11,7 @@ import type { EngineClient } from './engine-client.js'
 import { LocalFeed, type FeedHost } from './feed.js'
 import type { LoneWrites } from './lone-write.js'
 import { Effect, LocalOperation } from './operation.js'
+import { takeTurn } from './retry-history.js'
 import { checkEpoch, type Step } from './txn-steps.js'
 
 /** The change feeds of one environment handle. */
@@ -68,6 +69,7 @@ export class LocalFeeds implements BackendFeeds, FeedHost {
     const { group, thread } = client.engine
     const step: Step<T> = ({ txn }) => {
       checkEpoch(txn, thread.epoch)
+      if (txn!.awaitsTurn) takeTurn(client.engine, txn!)
       if (txn!.isReplica) group.refuseWrite()
       return work(txn!)
     }

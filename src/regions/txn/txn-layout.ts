@@ -60,6 +60,8 @@ export const enum Writer {
   Last = 2,
   /** Its index in `WriterOrder`. */
   Place = 4,
+  /** The `fileBit` of each file that it has changed. It is set before the change is logged. */
+  Files = 5,
   /** A double: its locker's ticket. */
   Ticket = 6,
   Size = 16,

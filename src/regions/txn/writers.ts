@@ -1,8 +1,15 @@
 import { fence } from '../../runtime/memory/region.js'
+import { fileSlotOf } from '../buffer/file-id.js'
 import type { Lockers } from '../lock/lockers.js'
 import type { FeedSignals } from '../log/feed-signals.js'
 import type { Log } from '../log/log.js'
 import { TxnWord, Writer, writerWord } from './txn-layout.js'
+
+/** Files share bits, except that the catalog has one to itself. */
+export function fileBit(fileId: number): number {
+  const slot = fileSlotOf(fileId)
+  return slot === 0 ? 1 : 2 << (slot % 31)
+}
 
 /** The table of unfinished writers. The caller holds the transaction mutex to open, close or list them. */
 export class Writers {
@@ -61,6 +68,14 @@ export class Writers {
     this.doubles[this.chainWord(writer) >> 1] = lsn
   }
 
+  filesOf(writer: number): number {
+    return this.words[writerWord(writer) + Writer.Files]
+  }
+
+  noteFiles(writer: number, bits: number): void {
+    this.words[writerWord(writer) + Writer.Files] |= bits
+  }
+
   /** For `Log.append`. */
   chainWord(writer: number): number {
     return writerWord(writer) + Writer.Last
@@ -107,6 +122,7 @@ export class Writers {
 
   private start(writer: number, first: number): void {
     this.setTicket(writer, 0)
+    this.words[writerWord(writer) + Writer.Files] = 0
     this.setLast(writer, 0)
     this.doubles[(writerWord(writer) + Writer.First) >> 1] = first
   }

@@ -3,6 +3,7 @@ import { corrupt } from '../../common/errors.js'
 import { pageBytesOf } from '../../regions/buffer/file-id.js'
 import type { PagePool } from '../../regions/buffer/page-pool.js'
 import type { Log } from '../../regions/log/log.js'
+import { fileBit } from '../../regions/txn/writers.js'
 import { Action } from './action.js'
 import { META_PAGE, MetaField, rootField, TreeId } from './meta-layout.js'
 import { newPageBuffer, startNode } from './node-edit.js'
@@ -19,6 +20,7 @@ const emptyLeaf = newPageBuffer()
  */
 export class Tree {
   readonly fileId: number
+  readonly fileBit: number
   readonly id: TreeId
   readonly pageBytes: number
   readonly pool: PagePool
@@ -32,6 +34,7 @@ export class Tree {
 
   constructor(pool: PagePool, log: Log, path: Path, fileId: number, id: TreeId) {
     this.fileId = fileId
+    this.fileBit = fileBit(fileId)
     this.id = id
     this.pageBytes = pageBytesOf(fileId)
     this.pool = pool

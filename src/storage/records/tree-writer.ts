@@ -83,6 +83,7 @@ export class TreeWriter {
         continue
       }
       const writer = this.transactions.writerOf(txn)
+      this.transactions.table.writers.noteFiles(writer, tree.fileBit)
       if (!this.latchWithRoom(tree, key, found, oldTag, tag)) continue
       if (oldTag === Tag.Tombstone) this.runs.cut(tree, key)
       if (rule & Rule.Isolated && scans.exist(tree.fileId) && scans.isScanned(txn, tree.fileId, key)) {
@@ -117,6 +118,7 @@ export class TreeWriter {
    * change is in effect, so undoing it twice does no harm, and recovery need not know how far an abort had come.
    */
   undo(change: LogRecord): void {
+    if (this.forest.pool.files.wasRemoved(fileOfRecord(change))) return
     try {
       this.restore(change)
     } catch (error) {
