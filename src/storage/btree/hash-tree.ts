@@ -104,6 +104,13 @@ export class HashTree extends Tree {
     purgeAround(this, writeBoundary((firstHash - 1) | 0, divider), 0)
   }
 
+  /** Compaction may have taken buckets away too. */
+  protected override haveRootsMoved(): boolean {
+    if (!super.haveRootsMoved()) return false
+    this.buckets = 0
+    return true
+  }
+
   /** Moves all from the divider on into a new tree, and returns its root. */
   private cutAlongPath(action: Action): number {
     const { path, pool } = this
