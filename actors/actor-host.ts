@@ -20,6 +20,7 @@ export class ActorHost {
     port.on('message', ({ id, start }: ActorOrder) => {
       void this.orders.run(async () => (start ? this.start(id, start) : void this.stop(id)))
     })
+    port.postMessage('ready')
   }
 
   private async start(id: number, start: ActorStart): Promise<void> {

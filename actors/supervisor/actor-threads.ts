@@ -1,5 +1,7 @@
 import type { MessagePort, Worker } from 'node:worker_threads'
 import type { ActorEnd, ActorName, ActorOrder, ActorStart } from '../../src/engine/protocol.js'
+import { setTimeout } from '../../src/runtime/clock.js'
+import { isForWantOfDescriptors } from '../../src/runtime/fs/descriptors.js'
 
 /** An actor that has been started. */
 export interface ActorHandle {
@@ -18,10 +20,14 @@ export const portsOf = (start: ActorStart): MessagePort[] => [...start.serves, .
 
 interface ActorThread {
   worker: Worker
-  /** Resolves once the thread has made its reservations, or has ended. */
+  /** Resolves once the thread has made its reservations and loaded its code, or has ended. */
   online: Promise<unknown>
   onEnds: Map<number, (cause: unknown) => void>
+  /** Until the thread is ready. An order hands over ports, so it cannot be sent to a second thread. */
+  heldOrders: ActorOrder[] | undefined
 }
+
+const SPAWN_AGAIN_MS = 100
 
 /**
  * One thread for each kind of actor, shared by all environments. One that has died is replaced when it is next needed.
@@ -41,14 +47,15 @@ export class ActorThreads implements ActorLauncher {
   }
 
   launch(start: ActorStart, onEnd: (cause: unknown) => void): ActorHandle {
-    const { worker, onEnds } = this.threadOf(start.actor)
+    const thread = this.threadOf(start.actor)
+    const { worker, onEnds } = thread
     const id = ++this.lastId
     const ended = new Promise((resolve) => onEnds.set(id, resolve)).then(onEnd)
-    worker.postMessage({ id, start } satisfies ActorOrder, portsOf(start))
+    send(thread, { id, start })
     return {
       threadId: worker.threadId,
       stop() {
-        if (onEnds.has(id)) worker.postMessage({ id } satisfies ActorOrder)
+        if (onEnds.has(id)) send(thread, { id })
         return ended
       },
     }
@@ -57,21 +64,44 @@ export class ActorThreads implements ActorLauncher {
   private threadOf(actor: ActorName): ActorThread {
     const known = this.threads.get(actor)
     if (known) return known
-    const worker = this.spawn(actor)
-    const online = new Promise((resolve) => worker.once('online', resolve).once('exit', resolve))
-    const thread: ActorThread = { worker, online, onEnds: new Map() }
-    const end = (id: number, cause: unknown): void => {
-      thread.onEnds.get(id)?.(cause)
-      thread.onEnds.delete(id)
-    }
-    let cause: unknown = 'its thread ended'
-    worker.on('message', ({ id, crash }: ActorEnd) => end(id, crash))
-    worker.on('error', (error) => (cause = error))
-    worker.on('exit', () => {
-      this.threads.delete(actor)
-      for (const id of thread.onEnds.keys()) end(id, cause)
-    })
+    let onOnline!: () => void
+    const online = new Promise<void>((resolve) => (onOnline = resolve))
+    const thread: ActorThread = { worker: this.spawn(actor), online, onEnds: new Map(), heldOrders: [] }
+    this.follow(actor, thread, onOnline)
     this.threads.set(actor, thread)
     return thread
   }
+
+  private follow(actor: ActorName, thread: ActorThread, onOnline: () => void): void {
+    const { worker, onEnds } = thread
+    const end = (id: number, cause: unknown): void => {
+      onEnds.get(id)?.(cause)
+      onEnds.delete(id)
+    }
+    let cause: unknown = 'its thread ended'
+    worker.on('error', (error) => (cause = error))
+    worker.on('message', (message: ActorEnd | 'ready') => {
+      if (message !== 'ready') return end(message.id, message.crash)
+      const orders = thread.heldOrders ?? []
+      thread.heldOrders = undefined
+      for (const order of orders) send(thread, order)
+      onOnline()
+    })
+    worker.on('exit', () => {
+      // `open` returns before the lock actor's thread has started, and the program may then use up its descriptors.
+      if (actor === 'lock' && thread.heldOrders && isForWantOfDescriptors(cause)) {
+        const again = (): void => this.follow(actor, Object.assign(thread, { worker: this.spawn(actor) }), onOnline)
+        return void setTimeout(again, SPAWN_AGAIN_MS)
+      }
+      this.threads.delete(actor)
+      for (const { start } of thread.heldOrders ?? []) for (const port of start ? portsOf(start) : []) port.close()
+      for (const id of onEnds.keys()) end(id, cause)
+      onOnline()
+    })
+  }
+}
+
+function send({ worker, heldOrders }: ActorThread, order: ActorOrder): void {
+  if (heldOrders) heldOrders.push(order)
+  else worker.postMessage(order, order.start ? portsOf(order.start) : [])
 }

@@ -75,6 +75,8 @@ export class SupervisorHost {
       throw error
     })
     await this.supervise(settings, memory, claim, false)
+    // A thread that is still loading would fail if the program went on to use up its descriptors.
+    await this.parts.actors.prepare(['buffer', 'commit'])
     report({ started: true })
   }
 

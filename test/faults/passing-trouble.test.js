@@ -31,8 +31,6 @@ test.skipIf(process.platform === 'win32')(
       const env = await open('data', { logFileSize: 16384, cacheSize: 2 ** 20 })
       const dbs = []
       for (let index = 0; index < 8; index++) dbs.push(await env.openDatabase('db' + index))
-      await Promise.all([dbs[0].put(0, 0), env.locks.detect(), env.checkpoint()])
-      dbs[0].getSync(0)
       const held = []
       function takeAll() {
         try { for (;;) held.push(fs.openSync('/dev/null', 'r')) } catch {}
@@ -46,6 +44,7 @@ test.skipIf(process.platform === 'win32')(
       let bytes = 0
       for (let key = 0; key < 40; key++) bytes += dbs[key % 8].getSync(key).length
       for (const descriptor of held) fs.closeSync(descriptor)
+      await env.locks.detect()
       console.log(bytes, env.actorStat()[0].restarts, (await env.verify()).problems.length)
       await env.close()`,
     })

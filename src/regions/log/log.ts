@@ -29,6 +29,8 @@ function zeroAhead(file: File, position: number, length: number): void {
     file.write(ZEROS, 0, length, position)
   } catch (error) {
     if (!(error instanceof NoRoomError)) throw error
+    // What little room there is may be needed by a checkpoint.
+    file.truncate(position)
   }
 }
 

@@ -5,7 +5,7 @@
  */
 import fs from 'node:fs'
 import os from 'node:os'
-import { codeOf } from '../../common/errors.js'
+import { codeOf, messageOf } from '../../common/errors.js'
 
 /** One for a file, and one for its directory. */
 const SPARES = 2
@@ -25,6 +25,16 @@ const spares: number[] = []
 let reservations = 0
 
 const isOutOfDescriptors = (error: unknown): boolean => codeOf(error) === 'EMFILE' || codeOf(error) === 'ENFILE'
+
+/** For a thread that could not start. With no descriptor, Node may only say that it cannot find a module. */
+export function isForWantOfDescriptors(cause: unknown): boolean {
+  try {
+    fs.closeSync(fs.openSync(os.devNull, 'r'))
+    return /\bE[MN]FILE\b/.test(messageOf(cause))
+  } catch (error) {
+    return isOutOfDescriptors(error)
+  }
+}
 
 /** Keeps spares on this thread until the returned function is called. */
 export function reserveDescriptors(): () => void {
