@@ -50,8 +50,8 @@ export class Clock {
   }
 
   /**
-   * The dirty pages that the hand will take on its next few sweeps, nearest first. If they are written now, those sweeps
-   * free frames at once, and no writer waits for a sync.
+   * The dirty pages that the hand will take on its next few sweeps, nearest first. If they are written now, those
+   * sweeps free frames at once, and no writer waits for a sync.
    */
   dirtyAhead(sizeClass: number): number[] {
     const { frames } = this.pool

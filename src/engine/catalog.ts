@@ -44,8 +44,8 @@ export const noSuchDatabase = (name: string): ClowderError =>
   new ClowderError('ENOENT', `there is no database named ${quote(name)}`)
 
 /**
- * The databases and their indexes, in a B-tree of their own, changed in ordinary transactions. A data file that the catalog
- * does not name is deleted by the next checkpoint, which is all that makes creation and removal crash-safe.
+ * The databases and their indexes, in a B-tree of their own, changed in ordinary transactions. A data file that the
+ * catalog does not name is deleted by the next checkpoint, which is all that makes creation and removal crash-safe.
  */
 export class Catalog {
   private readonly storage: StorageAccess
@@ -107,7 +107,10 @@ export class Catalog {
     return true
   }
 
-  /** A step: completes the creations and removals that the replication group has acknowledged after their callers gave up. */
+  /**
+   * A step: completes the creations and removals that the replication group has acknowledged after their callers gave
+   * up.
+   */
   completeAcknowledged(safeEnd: number): void {
     while (this.inDoubt.length > 0 && this.inDoubt[0].end <= safeEnd) this.inDoubt.shift()!.complete()
   }
@@ -344,9 +347,10 @@ export class Catalog {
       yield* perform(() => this.entries.delete(txn, entryKeyOf(descriptor)))
     }
     for (const { fileId } of descriptors.toReversed()) {
-      // Those who wait for the lock must find it gone, yet the file has to stay until the commit is safe.
+      // Those who wait for the lock must find the database removed. Yet its file has to stay until the commit is safe.
       pool.files.setState(fileId, FileState.Reserved)
-      // An action that holds no lock, and has not seen that, holds the meta page's latch until it is in the log.
+      // An action with no lock may have missed the change of state. It holds the meta page's latch until it is logged,
+      // so this waits for that latch.
       const meta = pool.frames.lookup(fileId, META_PAGE)
       if (meta !== 0) pool.awaitUnlatched(meta)
     }

@@ -41,7 +41,9 @@ export interface DatabaseOptions {
   indexes?: Record<string, IndexDefinition> | undefined
   /** Lets records have a `ttlMs`. It is set at creation, and rules out `recordNumbers`. */
   expiry?: boolean | undefined
-  /** Turns the change feed on or off, also for a database that exists. Stored. Not for queues, duplicates or `renumber`. */
+  /**
+   * Turns the change feed on or off, also for a database that exists. Stored. Not for queues, duplicates or `renumber`.
+   */
   changeFeed?: boolean | undefined
 }
 
@@ -233,7 +235,9 @@ export type Queue<V = any> = Recno<V> &
 
 type Found<K, V> = Promise<Entry<K, V> | undefined>
 
-/** A position in a database, valid until its transaction ends. When a move returns undefined, the position is unchanged. */
+/**
+ * A position in a database, valid until its transaction ends. When a move returns undefined, the position is unchanged.
+ */
 export type Cursor<K = any, V = any> = Disposable & { close(): void } & WithSync<{
     first(): Found<K, V>
     last(): Found<K, V>

@@ -41,7 +41,9 @@ export interface EnvironmentOptions {
   lockTimeoutMs?: number | undefined
   /** The time allowed to each transaction. Unset or 0, there is no limit. */
   txnTimeoutMs?: number | undefined
-  /** How long `open` waits for another process to let go of the directory, before DB_IN_USE. Unset, it does not wait. */
+  /**
+   * How long `open` waits for another process to let go of the directory, before DB_IN_USE. Unset, it does not wait.
+   */
   waitMs?: number | undefined
   /** Who loses a deadlock; 'youngest' unless set. With 'manual', deadlocks last until `locks.detect` is called. */
   deadlockPolicy?: DeadlockPolicy | 'manual' | undefined
@@ -54,7 +56,8 @@ export interface EnvironmentOptions {
   /** A directory that receives the log, within a second of each commit, for `restore`. */
   logArchive?: string | undefined
   /**
-   * The most log, in bytes, kept for old snapshots, change feeds and replicas; 1 GiB unless set. It does not limit writers.
+   * The most log, in bytes, kept for old snapshots, change feeds and replicas; 1 GiB unless set. It does not limit
+   * writers.
    */
   maxRetainedLog?: number | undefined
   /**

@@ -1,7 +1,9 @@
 import type { Position } from './changes.js'
 
 export interface StatOptions {
-  /** After reading, sets totals to 0 and peaks to their present level (DB_STAT_CLEAR). Concurrent events still count. */
+  /**
+   * After reading, sets totals to 0 and peaks to their present level (DB_STAT_CLEAR). Concurrent events still count.
+   */
   clear?: boolean | undefined
 }
 
@@ -204,7 +206,8 @@ export type StatisticOperation = 'addOne' | 'add' | 'subtract' | 'set' | 'multip
 
 /**
  * Integer counters by name, common to all threads and modelled on RedBase's StatisticsMgr. GETPAGE, PAGEFOUND,
- * PAGENOTFOUND, READPAGE, WRITEPAGE and FLUSHPAGES are the cache's. A bad call is STAT_INVALID_ARGS or STAT_UNKNOWN_KEY.
+ * PAGENOTFOUND, READPAGE, WRITEPAGE and FLUSHPAGES are the cache's. A bad call is STAT_INVALID_ARGS or
+ * STAT_UNKNOWN_KEY.
  */
 export interface Statistics {
   /** Changes a counter atomically, creating it at 0 first if need be. 'divide' drops the fraction. */

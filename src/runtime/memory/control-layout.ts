@@ -33,7 +33,9 @@ export const enum Gate {
   /** In a step that has changed nothing shared, so that the thread's death needs no recovery. */
   Reading = 1,
   Writing = 2,
-  /** Outside, after a stack overflow that may have left shared state half changed. Whoever sees it asks for a restart. */
+  /**
+   * Outside, after a stack overflow that may have left shared state half changed. Whoever sees it asks for a restart.
+   */
   Broken = 3,
 }
 

@@ -47,7 +47,9 @@ function isWiped(view: DataView, page: number): boolean {
   return true
 }
 
-/** Writes the page at `depth` of the last descent without its garbage. Returns its number then, or 0 if it had changed. */
+/**
+ * Writes the page at `depth` of the last descent without its garbage. Returns its number then, or 0 if it had changed.
+ */
 function rewrite(tree: Tree, action: Action, depth: number, mayMove: boolean): number {
   const { path, pool } = tree
   if ((mayMove && depth > 0 && !path.tryLatch(action, depth - 1)) || !path.tryLatch(action, depth)) return 0

@@ -2,7 +2,10 @@ import { Bytes } from '../../common/bytes.js'
 import { Fence } from './path.js'
 import type { Tree } from './tree.js'
 
-/** Goes through a tree's leaves in order while others change it. It keeps its place by key, and holds nothing between steps. */
+/**
+ * Goes through a tree's leaves in order while others change it. It keeps its place by key, and holds nothing between
+ * steps.
+ */
 export abstract class TreeWalk {
   isDone = false
   leavesPassed = 0
