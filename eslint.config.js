@@ -85,6 +85,19 @@ export default defineConfig(
       ],
     },
   },
+  {
+    files: ['{src,actors,workers}/**/*.ts'],
+    ignores: ['src/regions/**'],
+    rules: {
+      'no-restricted-syntax': [
+        'error',
+        {
+          selector: 'ImportSpecifier[imported.name=/^(Buffer|Group|Lock|Log|Txn)Word$/]',
+          message: "A region's words are private to its folder. Give the region a method.",
+        },
+      ],
+    },
+  },
   { files: ['src/api/types/**', 'test/**'], rules: { '@typescript-eslint/no-explicit-any': 'off' } },
   { files: ['**/*.cjs'], rules: { '@typescript-eslint/no-require-imports': 'off' } },
 )

@@ -3,7 +3,7 @@ import type { LockService, TransactionService } from '../../src/engine/protocol.
 import type { Caller } from '../../src/engine/rpc.js'
 import { nowMs } from '../../src/runtime/clock.js'
 import { Detector, type Verdict } from './detector.js'
-import { LockWord } from '../../src/regions/lock/lock-layout.js'
+import { fenceWaiters, promiseLook } from '../../src/regions/lock/lock-layout.js'
 import { growTable } from './table-growth.js'
 import { Bell } from '../../src/runtime/memory/control-layout.js'
 import { LockActor } from '../../src/runtime/memory/pacing.js'
@@ -76,18 +76,18 @@ export class LockManager implements Actor, LockService {
   /** After a ring it promises a look at all soon, so that the next waiters need not ring for their deadlines. */
   private look(policy: DeadlockPolicy, wasRung: boolean): Promise<Verdict> {
     const { driver, locks } = this.engine
-    const { doubles, words } = locks.table.region
+    const { region } = locks.table
     const look = (): Verdict => {
-      // A waiter that a look at all misses must find this withdrawn, and ring. The atomic write keeps the two in order.
-      if (!wasRung) doubles[LockWord.NextLookMs >> 1] = Infinity
-      Atomics.add(words, LockWord.Waiters, 0)
+      // A waiter that a look at all misses must find this withdrawn, and ring.
+      if (!wasRung) promiseLook(region, Infinity)
+      fenceWaiters(region.words)
       const startMs = nowMs()
       const verdict = wasRung ? this.detector.lookAtNew(policy, startMs) : this.detector.lookAtAll(policy, startMs)
       const now = nowMs()
       if (!wasRung) this.restsUntilMs = now + Math.min((now - startMs) * LockActor.RestPerLook, LockActor.LongestRestMs)
       const dueMs = Math.min(verdict.nextDeadlineMs, now + LockActor.LookAgainMs)
       if (wasRung || verdict.waiters > 0) this.lookBy(Math.max(dueMs, this.restsUntilMs), now)
-      doubles[LockWord.NextLookMs >> 1] = this.timerDueMs
+      promiseLook(region, this.timerDueMs)
       return verdict
     }
     return driver.run(perform(look))

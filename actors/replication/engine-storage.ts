@@ -18,7 +18,7 @@ import { nowMs } from '../../src/runtime/clock.js'
 import { Slot } from '../../src/runtime/memory/control-layout.js'
 import type { Outcome } from '../../src/runtime/memory/wait.js'
 import { isWellFormed } from '../../src/storage/btree/record-check.js'
-import { GroupWord, Role } from '../../src/regions/txn/group-layout.js'
+import { Role } from '../../src/regions/txn/group-layout.js'
 import { IncomingCopy, OutgoingCopy, type CopyListener } from './copy-files.js'
 import { BLANK_TOKEN, type History } from '../../src/replication/protocol/history.js'
 import { MAX_BODY_BYTES, NOWHERE } from '../../src/replication/protocol/messages.js'
@@ -72,8 +72,7 @@ export class EngineStorage implements SiteStorage {
     const { group, thread } = this.engine
     this.step(() => {
       first?.()
-      group.words[GroupWord.WantedRole] = role
-      Atomics.store(group.words, GroupWord.WantsRestart, 1)
+      group.wantRestartAs(role)
       thread.requestRestart()
     })
     this.step(() => {})
@@ -154,11 +153,11 @@ export class EngineStorage implements SiteStorage {
   }
 
   retain(position: number): void {
-    this.engine.group.setDouble(GroupWord.RetainFrom, position === NOWHERE ? 0 : Math.max(1, position))
+    this.engine.group.retainFrom = position === NOWHERE ? 0 : Math.max(1, position)
   }
 
   holdUnshipped(position: number): void {
-    this.engine.group.setDouble(GroupWord.ShipFrom, position)
+    this.engine.group.shipFrom = position
   }
 
   oldestVisible(): number {
@@ -179,7 +178,7 @@ export class EngineStorage implements SiteStorage {
 
   demote(): void {
     const { group } = this.engine
-    const isClient = this.step(() => group.role === Role.Client && group.words[GroupWord.WantedRole] !== Role.Master)
+    const isClient = this.step(() => group.role === Role.Client && group.wantedRole !== Role.Master)
     this.wantsPromotion = false
     if (!isClient) this.restartAs(Role.Client)
   }
@@ -212,7 +211,7 @@ export class EngineStorage implements SiteStorage {
   private noteHistory(history: History): void {
     this.history = history
     const firstTerm = history.find(({ generation }) => generation > 0)
-    this.engine.group.setDouble(GroupWord.FirstTermStart, firstTerm?.start ?? 0)
+    this.engine.group.firstTermStart = firstTerm?.start ?? 0
   }
 
   private readRecords(from: number, maxBytes: number): LogChunk {

@@ -16,7 +16,7 @@ import type { Notice, ReplicationService, TransportAddress } from '../../src/rep
 import { StatusBoard } from '../../src/replication/status-board.js'
 import { Statuses } from './statuses.js'
 import { EngineStats } from '../../src/observe/stats/engine-stats.js'
-import { GroupWord, Role } from '../../src/regions/txn/group-layout.js'
+import { Role } from '../../src/regions/txn/group-layout.js'
 import type { JoinOptions, Lsn, ProcessResult, SiteOptions, StartOptions } from '../../src/api/types/index.js'
 import type { Actor } from '../actor.js'
 import { RunningSite, type Carrier, type Surroundings } from './replication-site.js'
@@ -75,7 +75,7 @@ export class ReplicationManager implements Actor, ReplicationService {
   async answer(bells: number): Promise<void> {
     if (bells & Bell.RequestWaitChanged) this.running?.readRequestWait()
     if (bells & Bell.SurveySites) {
-      const durationMs = this.surroundings.engine.group.double(GroupWord.AckTimeoutMs)
+      const durationMs = this.surroundings.engine.group.ackTimeoutMs
       this.running?.step((site) => site.startSurvey(durationMs))
     }
     this.running?.step((site) => site.ship())
@@ -163,7 +163,7 @@ export class ReplicationManager implements Actor, ReplicationService {
 
   async shutDown(): Promise<void> {
     const running = this.running
-    this.surroundings.engine.group.words[GroupWord.IsClosing] = 1
+    this.surroundings.engine.group.noteClosing()
     for (let steps = 0; this.isManaged && running && steps < HANDOVER_STEPS; steps++) {
       running.step((site) => site.ship())
       if (running.site.isDelivered) break
@@ -186,7 +186,7 @@ export class ReplicationManager implements Actor, ReplicationService {
   }
 
   private connect(address: TransportAddress | undefined): void {
-    this.surroundings.engine.group.words[GroupWord.TransportSlot] = address?.slot ?? 0
+    this.surroundings.engine.group.transportSlot = address?.slot ?? 0
     this.transport.connect(address)
     this.running?.step(() => {})
   }

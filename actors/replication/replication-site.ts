@@ -15,7 +15,7 @@ import { Site } from '../../src/replication/protocol/site.js'
 import { encodeMessage, type Packet } from '../../src/replication/protocol/wire.js'
 import type { Notice } from '../../src/replication/service.js'
 import { StatusBoard, type Status } from '../../src/replication/status-board.js'
-import { GroupWord, NO_SITE, Role, Waits } from '../../src/regions/txn/group-layout.js'
+import { NO_SITE, Role, Waits } from '../../src/regions/txn/group-layout.js'
 
 /** How messages leave: through the manager's network, or the application's `send`. */
 export interface Carrier {
@@ -76,13 +76,13 @@ export class RunningSite {
 
   async start(role: 'master' | 'client', settings: Settings, ackTimeoutMs: number): Promise<void> {
     const { group } = this.surroundings.engine
-    group.setDouble(GroupWord.AckTimeoutMs, ackTimeoutMs)
+    group.ackTimeoutMs = ackTimeoutMs
     this.step((site) => {
       if (role === 'client') site.startAsClient(settings)
       else site.startAsMaster(settings)
       this.settings = settings
-      if (role === 'master' && group.words[GroupWord.WantedRole] === Role.Master)
-        group.words[GroupWord.Waits] = this.waits()
+      if (role === 'master' && group.wantedRole === Role.Master)
+        group.waits = this.waits()
     })
     await this.promotion
   }
@@ -196,17 +196,19 @@ export class RunningSite {
     const { group, thread } = engine
     const position = Math.min(storage.acknowledged, this.site.isMaster ? this.carrier.sentEnd() : Infinity)
     if (position <= group.acknowledged) return
-    group.setDouble(GroupWord.Acknowledged, position)
+    group.acknowledged = position
     thread.broadcast(Topic.Group)
   }
 
   private publishSurvey(): void {
     const { group, thread } = this.surroundings.engine
     const { survey } = this.site
-    if (!survey && group.words[GroupWord.SharedFeatures] === 0) return
+    if (!survey && group.sharedFeatures === 0) return
     const shared = survey ? featureBits(survey.features) : 0
-    if (survey) group.words[GroupWord.SiteLackingFeatures] = survey.lacking ?? NO_SITE
-    if (Atomics.exchange(group.words, GroupWord.SharedFeatures, shared) !== shared) thread.broadcast(Topic.Group)
+    if (survey) group.siteLackingFeatures = survey.lacking ?? NO_SITE
+    if (group.sharedFeatures === shared) return
+    group.sharedFeatures = shared
+    thread.broadcast(Topic.Group)
   }
 
   private waits(): Waits {
@@ -223,8 +225,8 @@ export class RunningSite {
     if (!isCurrent()) return
     // This is one step, because a restart in between would forget the wait of a site that is not to become master.
     storage.step(() => {
-      group.words[GroupWord.Waits] = this.waits()
-      group.words[GroupWord.WantedRole] = Role.Master
+      group.waits = this.waits()
+      group.wantedRole = Role.Master
     })
     await transactions.call('promote')
     this.step((site) => site.ship())

@@ -1,5 +1,4 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { deserialize, serialize } from 'node:v8'
 import { MessageChannel, type MessagePort, type Worker } from 'node:worker_threads'
 import { codeOf } from '../../src/common/errors.js'
 import type { Membership } from '../../src/engine/engine.js'
@@ -8,7 +7,7 @@ import { Slot } from '../../src/runtime/memory/control-layout.js'
 import { Region } from '../../src/runtime/memory/region.js'
 import { restarted } from '../../src/runtime/memory/thread.js'
 import type { TransportAddress } from '../../src/replication/service.js'
-import { GroupWord } from '../../src/regions/txn/group-layout.js'
+import { GroupState } from '../../src/regions/txn/group-state.js'
 import type { StartOptions } from '../../src/api/types/index.js'
 
 type AnyService = Record<string, (...args: unknown[]) => unknown>
@@ -43,14 +42,14 @@ export interface ReplicationThreadParts {
  */
 export class ReplicationThread {
   private readonly parts: ReplicationThreadParts
-  private readonly region: Region
+  private readonly group: GroupState
   private actor: { worker: Worker; peer: Peer<AnyService> } | undefined = undefined
   private revival: Promise<unknown> | undefined = undefined
   private stoppedFor: Error | undefined = undefined
 
   constructor(parts: ReplicationThreadParts) {
     this.parts = parts
-    this.region = new Region(parts.shared.memory.replication)
+    this.group = new GroupState(new Region(parts.shared.memory.replication))
   }
 
   get isRunning(): boolean {
@@ -112,16 +111,11 @@ export class ReplicationThread {
 
   /** It is kept in the region, where a supervisor that takes over from this one finds it. */
   private get entry(): Entry {
-    const { bytes, words } = this.region
-    const length = words[GroupWord.EntryBytes]
-    const start = GroupWord.Entry * 4
-    return length === 0 ? {} : (deserialize(Buffer.from(bytes.subarray(start, start + length))) as Entry)
+    return (this.group.entry as Entry | undefined) ?? {}
   }
 
   private set entry(entry: Entry) {
-    const { bytes, words } = this.region
-    words[GroupWord.EntryBytes] = 0
-    words[GroupWord.EntryBytes] = serialize(entry).copy(bytes, GroupWord.Entry * 4)
+    this.group.entry = entry
   }
 
   private remember(method: string, args: unknown[]): void {

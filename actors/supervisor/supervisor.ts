@@ -23,7 +23,7 @@ import {
 } from '../../src/runtime/memory/control-layout.js'
 import { Region } from '../../src/runtime/memory/region.js'
 import { Thread } from '../../src/runtime/memory/thread.js'
-import { GroupWord, Role } from '../../src/regions/txn/group-layout.js'
+import { GroupState } from '../../src/regions/txn/group-state.js'
 import { clearPin } from '../../src/regions/txn/txn-layout.js'
 import { ACTOR_SLOTS, ActorGroup } from './actor-group.js'
 import type { ActorLauncher } from './actor-threads.js'
@@ -227,9 +227,7 @@ export class Supervisor {
 
   /** What the actor knew of the group died with it, so the site recovers as a client that knows no master. */
   private forgetReplication(): void {
-    const group = new Int32Array(this.memory.replication)
-    group[GroupWord.WantedRole] = Role.Client
-    for (const word of [GroupWord.IsMaster, GroupWord.HasMaster, GroupWord.StartupDone]) group[word] = 0
+    new GroupState(new Region(this.memory.replication)).forgetMaster()
     this.words.fill(0, threadWord(Slot.Replication), threadWord(Slot.Replication) + ThreadWord.Counters)
   }
 
@@ -254,7 +252,7 @@ export class Supervisor {
   }
 
   private async recoverInPlace(): Promise<void> {
-    const changesRole = Atomics.exchange(new Int32Array(this.memory.replication), GroupWord.WantsRestart, 0) === 1
+    const changesRole = new GroupState(new Region(this.memory.replication)).takeWantedRestart()
     const isForOverflow = Atomics.exchange(this.words, Control.Overflowed, 0) === 1
     if (!this.restartIsExplained && !changesRole && !isForOverflow) this.countCrash()
     this.restartIsExplained = false

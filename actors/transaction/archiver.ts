@@ -3,7 +3,6 @@ import { Serial } from '../../src/common/serial.js'
 import { ArchiveWriter } from '../../src/engine/archive/archive-writer.js'
 import type { Checkpoint } from '../../src/engine/control-file.js'
 import type { Engine } from '../../src/engine/engine.js'
-import { LogWord } from '../../src/regions/log/log-layout.js'
 import { leavesEngineRunning } from '../../src/regions/txn/atomically.js'
 import { Role } from '../../src/regions/txn/group-layout.js'
 import { nextTurn, nowMs } from '../../src/runtime/clock.js'
@@ -106,7 +105,7 @@ export class Archiver {
     await driver.run(
       perform(() => {
         retention.hold('archive', writer.neededFrom)
-        log.region.doubles[LogWord.Archived >> 1] = writer.end
+        log.marks.archived = writer.end
       }),
     )
   }
@@ -118,7 +117,7 @@ export class Archiver {
     this.directory ??= new Directory(path, await loadFileSystem(settings.fileSystem))
     if (this.isStopped) throw restarted()
     const writer = new ArchiveWriter(this.directory, log, this.hasArchived || group.role !== Role.None)
-    const isEmptied = log.region.doubles[LogWord.Archived >> 1] > writer.end
+    const isEmptied = log.marks.archived > writer.end
     if (writer.lost || isEmptied) {
       thread.counters[Counter.ArchiveGaps]++
       const what = writer.lost ? `lacks the log from ${writer.lost.from} to ${writer.lost.to}` : 'has lost files'

@@ -2,7 +2,7 @@
 import { RecordField, RecordType } from '../../src/regions/log/record-layout.js'
 import { Slot, Topic } from '../../src/runtime/memory/control-layout.js'
 import { until, Wait, type Steps } from '../../src/runtime/memory/wait.js'
-import { GroupWord, Role } from '../../src/regions/txn/group-layout.js'
+import { Role } from '../../src/regions/txn/group-layout.js'
 import type { Catalog } from '../../src/engine/catalog.js'
 import type { Engine } from '../../src/engine/engine.js'
 import { resolveWriters } from './recovery.js'
@@ -14,26 +14,26 @@ import { COPY_PREFIX, installCopy, readSiteFile, removeFiles } from '../../src/e
  */
 export function readMembership({ directory, group, log, thread, transactions: { table } }: Engine): void {
   if (installCopy(directory)) {
-    group.words[GroupWord.Lineage]++
-    group.setDouble(GroupWord.Acknowledged, 0)
+    group.lineage++
+    group.acknowledged = 0
     table.versions.forgetPositions()
   }
   const isFirstOpen = thread.epoch === 1
   if (isFirstOpen) removeFiles(directory, COPY_PREFIX)
   const site = readSiteFile(directory)
-  group.words[GroupWord.Role] = site ? Role.Client : Role.None
+  group.role = site ? Role.Client : Role.None
   log.isCopy = site !== undefined
-  group.setDouble(GroupWord.Applied, 0)
+  group.applied = 0
   if (site && isFirstOpen) {
-    group.setDouble(GroupWord.Generation, site.generation)
-    group.setDouble(GroupWord.RetainFrom, 1)
+    group.setGeneration(site.generation)
+    group.retainFrom = 1
   }
-  if (site && group.words[GroupWord.WantedRole] === Role.Master) return
+  if (site && group.wantedRole === Role.Master) return
   table.versions.setPin(Slot.Replication, 0)
-  group.setDouble(GroupWord.ShipFrom, 0)
-  group.words[GroupWord.Waits] = 0
+  group.shipFrom = 0
+  group.waits = 0
   if (site) table.forgetOwnersBeforeRestart()
-  else group.setDouble(GroupWord.RetainFrom, 0)
+  else group.retainFrom = 0
 }
 
 /** Opens a generation. A client must have applied all its log. Returns the inherited commits, if it was one. */
@@ -43,8 +43,8 @@ export function* beginGeneration(engine: Engine): Steps<Replay | undefined> {
   const inherited = group.role === Role.Client ? new Replay(engine, { from: group.appliedEnd }) : undefined
   table.lock()
   log.isCopy = false
-  group.setDouble(GroupWord.Applied, 0)
-  group.words[GroupWord.Role] = inherited ? Role.Opening : Role.Master
+  group.applied = 0
+  group.role = inherited ? Role.Opening : Role.Master
   // The position that this site had as a client does not cover the other clients' snapshots.
   if (inherited) table.versions.publish(0)
   else group.announce(table.versions.oldestVisible)
@@ -64,7 +64,7 @@ export function* openGeneration({ group, thread }: Engine, catalog: Catalog, inh
   inherited.finishAcknowledged()
   group.announce(0)
   yield* catalog.publish()
-  Atomics.store(group.words, GroupWord.Role, Role.Master)
+  group.role = Role.Master
   thread.broadcast(Topic.Group)
   group.ship()
 }

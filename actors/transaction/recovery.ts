@@ -17,7 +17,7 @@ import { CONTROL_FILE, readControl, writingControl, type Checkpoint } from '../.
 import { CATALOG_FILE, type Catalog } from '../../src/engine/catalog.js'
 import type { Engine } from '../../src/engine/engine.js'
 import { Replay } from '../../src/engine/replay.js'
-import { GroupWord, Role } from '../../src/regions/txn/group-layout.js'
+import { Role } from '../../src/regions/txn/group-layout.js'
 
 const ALL_FILES = ~0
 const LONG_LOG_BYTES = 32 * 1024 * 1024
@@ -68,7 +68,7 @@ export function* redoLog(storage: StorageAccess, catalog: Catalog, checkpoint: C
   const { group, log, transactions } = storage
   const { writers } = transactions.table
   if (group.role === Role.Client) {
-    group.setDouble(GroupWord.Acknowledged, Math.max(group.acknowledged, checkpoint.acknowledged ?? 0))
+    group.acknowledged = Math.max(group.acknowledged, checkpoint.acknowledged ?? 0)
   }
   for (const { writer, first, last, files = ALL_FILES } of checkpoint.writers) {
     writers.reopen(writer, first)

@@ -22,7 +22,7 @@ import { nowMs } from '../../src/runtime/clock.js'
 import { withBackgroundSyncs } from '../../src/runtime/fs/syncing.js'
 import { Bell, Slot } from '../../src/runtime/memory/control-layout.js'
 import { perform, type Steps } from '../../src/runtime/memory/wait.js'
-import { GroupWord, Role } from '../../src/regions/txn/group-layout.js'
+import { Role } from '../../src/regions/txn/group-layout.js'
 import { rollBackThread } from './orphans.js'
 import { Ticker } from './ticker.js'
 import { Upkeep } from './upkeep.js'
@@ -100,7 +100,7 @@ export class TransactionManager implements Actor, TransactionService {
     } else {
       // What becomes of unfinished writers is for a master to say.
       await driver.run(this.catalog.follow(true))
-      if (group.words[GroupWord.WantedRole] === Role.Master) await this.promote()
+      if (group.wantedRole === Role.Master) await this.promote()
     }
     // The control file must say that this site follows before it takes another's records.
     const knowsRole = (group.role === Role.Client) === (checkpoint.isFollowing ?? false)

@@ -1,5 +1,5 @@
 import { ClowderError } from '../common/errors.js'
-import { BufferWord } from '../regions/buffer/buffer-layout.js'
+import { CheckpointTickets } from '../regions/buffer/checkpoint-tickets.js'
 import { Bell, Slot, Topic } from '../runtime/memory/control-layout.js'
 import { until, Wait, type Steps } from '../runtime/memory/wait.js'
 import type { StorageAccess } from '../storage/records/storage-access.js'
@@ -8,11 +8,11 @@ import type { StorageAccess } from '../storage/records/storage-access.js'
 
 /** Has the transaction actor purge and take a checkpoint, and waits for that. */
 export function* requestCheckpoint({ pool, thread }: StorageAccess): Steps<void> {
-  const { words } = pool.frames.region
-  const ticket = Atomics.add(words, BufferWord.CheckpointsAsked, 1) + 1
+  const tickets = new CheckpointTickets(pool.frames.region.words)
+  const ticket = tickets.take()
   thread.ring(Slot.Transactions, Bell.Checkpoint)
-  yield* until(new Wait(() => Atomics.load(words, BufferWord.CheckpointsTried) >= ticket, Topic.Pages))
-  if (Atomics.load(words, BufferWord.CheckpointsTaken) >= ticket) return
+  yield* until(new Wait(() => tickets.wasTried(ticket), Topic.Pages))
+  if (tickets.hasSucceeded(ticket)) return
   throw new ClowderError(
     'ENOSPC',
     `a checkpoint of ${pool.dataFiles.directory.path} found no room, or could not read a file. env.checkpoint() says which.`,
@@ -25,10 +25,8 @@ export async function serveCheckpointRequests(
   checkpoint: () => Promise<boolean>,
 ): Promise<void> {
   const { pool, thread } = storage
-  const { words } = pool.frames.region
-  const asked = Atomics.load(words, BufferWord.CheckpointsAsked)
-  const raise = (word: BufferWord): unknown => Atomics.store(words, word, Math.max(asked, words[word]))
-  if (await checkpoint()) raise(BufferWord.CheckpointsTaken)
-  raise(BufferWord.CheckpointsTried)
+  const tickets = new CheckpointTickets(pool.frames.region.words)
+  const { last } = tickets
+  tickets.answer(last, await checkpoint())
   thread.broadcast(Topic.Pages)
 }

@@ -1,5 +1,5 @@
 import type { LogHolderReason } from '../api/types/index.js'
-import { LogWord } from '../regions/log/log-layout.js'
+import type { Copier } from '../regions/log/log-marks.js'
 import { Slot, ThreadWord, threadWord } from '../runtime/memory/control-layout.js'
 import type { StorageAccess } from '../storage/records/storage-access.js'
 import type { Checkpoint } from './control-file.js'
@@ -17,9 +17,6 @@ export interface LogHolder {
   /** Of a consumer. */
   name?: string
 }
-
-/** The holders that the transaction actor sets by hand. A restart forgets them. */
-const WORD_OF = { backup: LogWord.HeldForBackup, archive: LogWord.HeldForArchive } as const
 
 const feedWord = (threadSlot: number): number => (threadWord(threadSlot) + ThreadWord.FeedPosition) >> 1
 
@@ -43,21 +40,21 @@ export class LogRetention {
     this.settings = settings
   }
 
-  /** 0 lets go. */
-  hold(reason: keyof typeof WORD_OF, position: number): void {
-    this.storage.log.region.doubles[WORD_OF[reason] >> 1] = position
+  /** For the holders that the transaction actor sets by hand. 0 lets go, and so does a restart. */
+  hold(reason: Copier, position: number): void {
+    this.storage.log.marks.holdFor(reason, position)
   }
 
   /** From where the archive needs the log. A run without `logArchive` forgets that once the log has gone. */
   get heldForArchive(): number | undefined {
     const { log } = this.storage
-    const position = log.region.doubles[LogWord.HeldForArchive >> 1]
+    const position = log.marks.heldFor('archive')
     return position !== 0 && (position >= log.start || this.settings.logArchive !== undefined) ? position : undefined
   }
 
   get archiveLagBytes(): number {
-    const { end, region } = this.storage.log
-    const archived = region.doubles[LogWord.Archived >> 1] || this.heldForArchive
+    const { end, marks } = this.storage.log
+    const archived = marks.archived || this.heldForArchive
     return this.settings.logArchive === undefined ? 0 : end - (archived ?? end)
   }
 
@@ -107,7 +104,7 @@ export class LogRetention {
       holders.push({ reason: 'replica', position: Math.max(1, forReplicas), threadSlot: Slot.Replication })
     }
     for (const reason of ['backup', 'archive'] as const) {
-      holders.push({ reason, position: log.region.doubles[WORD_OF[reason] >> 1] })
+      holders.push({ reason, position: log.marks.heldFor(reason) })
     }
     // The others hold a checkpoint back, so it comes after those that are as old.
     holders.push({ reason: 'checkpoint', position: table.lastCheckpoint.lsn })

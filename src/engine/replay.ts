@@ -2,7 +2,7 @@ import { codeOf } from '../common/errors.js'
 import { Direction, LogReader } from '../regions/log/log-reader.js'
 import { AcknowledgedField, CommitFlag, RecordType } from '../regions/log/record-layout.js'
 import type { LogRecord } from '../regions/log/record.js'
-import { GroupWord, Role } from '../regions/txn/group-layout.js'
+import { Role } from '../regions/txn/group-layout.js'
 import { fileBit } from '../regions/txn/writers.js'
 import { perform, type Steps } from '../runtime/memory/wait.js'
 import { fileOfRecord } from '../storage/btree/change-record.js'
@@ -57,7 +57,7 @@ export class Replay {
     this.reader = new LogReader(log, Direction.Forward)
     this.isClient = group.role === Role.Client
     this.position = options.from
-    if (this.isClient) group.setDouble(GroupWord.Applied, this.position)
+    if (this.isClient) group.applied = this.position
     const lasts = writers.list().map((writer) => writers.lastOf(writer))
     for (const last of lasts.sort((a, b) => a - b)) if (last < this.position) this.noteEnd(this.reader.read(last))
   }
@@ -115,7 +115,7 @@ export class Replay {
       this.noteEnd(record)
     }
     this.position = record.lsn + record.length
-    if (this.isClient) group.setDouble(GroupWord.Applied, this.position)
+    if (this.isClient) group.applied = this.position
   }
 
   /** Learns what the master must have known when it wrote the record. */
@@ -126,7 +126,7 @@ export class Replay {
     if (type === RecordType.Acknowledged) {
       this.learn(record.view.getFloat64(record.at + AcknowledgedField.Position, true))
       this.expireSnapshots(record.view.getFloat64(record.at + AcknowledgedField.OldestVisible, true))
-    } else if (type === RecordType.Structure && record.lsn < group.double(GroupWord.FirstTermStart)) {
+    } else if (type === RecordType.Structure && record.lsn < group.firstTermStart) {
       this.expireSnapshots(writers.oldest(record.lsn))
     } else if (writer !== 0 && record.previous === 0 && writers.firstOf(writer) !== 0) {
       this.learn(this.pending.find((pending) => pending.writer === writer)?.end ?? 0)
@@ -160,7 +160,7 @@ export class Replay {
 
   private learn(acknowledged: number): void {
     const { group } = this.storage
-    group.setDouble(GroupWord.Acknowledged, Math.max(acknowledged, group.acknowledged))
+    group.acknowledged = Math.max(acknowledged, group.acknowledged)
     this.finishAcknowledged()
   }
 

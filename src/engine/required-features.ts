@@ -1,16 +1,14 @@
 import { nowMs } from '../runtime/clock.js'
 import { ClowderError } from '../common/errors.js'
 import { checkFeatures, featureBit, featureBits, featuresIn, isNameList, type Feature } from '../common/features.js'
-import { LogWord } from '../regions/log/log-layout.js'
 import type { Log } from '../regions/log/log.js'
 import { RecordType } from '../regions/log/record-layout.js'
 import type { LogRecord } from '../regions/log/record.js'
-import { GroupWord, NO_SITE, Role } from '../regions/txn/group-layout.js'
+import { NO_SITE, Role } from '../regions/txn/group-layout.js'
 import type { Group } from '../regions/txn/group.js'
 import { NoRoomError } from '../runtime/fs/directory.js'
 import { withBackgroundSyncs, withBlockingSyncs, type Syncing } from '../runtime/fs/syncing.js'
-import { Bell, Counter, Slot, Topic } from '../runtime/memory/control-layout.js'
-import { Mutexes } from '../runtime/memory/mutexes.js'
+import { Bell, Slot, Topic } from '../runtime/memory/control-layout.js'
 import type { Thread } from '../runtime/memory/thread.js'
 import { perform, Wait, type Steps } from '../runtime/memory/wait.js'
 import { readControl, writingControl, type Checkpoint } from './control-file.js'
@@ -37,13 +35,11 @@ export class RequiredFeatures {
   private readonly thread: Thread
   private readonly log: Log
   private readonly group: Group
-  private readonly mutexes: Mutexes
 
   constructor(thread: Thread, log: Log, group: Group) {
     this.thread = thread
     this.log = log
     this.group = group
-    this.mutexes = new Mutexes(log.region.words, thread, Counter.LogRegion)
   }
 
   /** Those that the control file lists. */
@@ -66,7 +62,7 @@ export class RequiredFeatures {
   require(feature: Feature): void {
     const { group, log } = this
     const bit = featureBit(feature)
-    if (Atomics.load(log.region.words, LogWord.LoggedFeatures) & bit) return
+    if (log.marks.hasLoggedFeature(bit)) return
     group.admitWriter()
     if ((this.listed & bit) === 0) {
       if (group.role !== Role.None) this.awaitOtherSites(feature)
@@ -75,7 +71,7 @@ export class RequiredFeatures {
     // Once in each epoch, since a crash may have come between the control file and the record.
     log.draft.begin(RecordType.Features).endWithJson([feature])
     log.append()
-    Atomics.or(log.region.words, LogWord.LoggedFeatures, bit)
+    log.marks.noteLoggedFeature(bit)
   }
 
   /** A step, for a replica that is about to append a `Features` record with these names. */
@@ -88,13 +84,13 @@ export class RequiredFeatures {
 
   /** For recovery, which has just read the control file. */
   load({ features = [] }: Checkpoint): void {
-    Atomics.store(this.group.words, GroupWord.RequiredFeatures, featureBits(features))
+    this.group.requiredFeatures = featureBits(features)
     if (this.has('changeFeed')) this.log.feeds.noteSwitch()
   }
 
   /** Replaces the control file. It keeps the mutex while it waits for the syncs, and a restart frees that. */
   *saveCheckpoint(checkpoint: Checkpoint): Steps<void> {
-    yield* perform(() => this.lockControl())
+    yield* perform(() => this.log.marks.lockControlFile())
     yield* withBackgroundSyncs(
       this.thread,
       this.replaceControl(0, () => checkpoint),
@@ -102,7 +98,7 @@ export class RequiredFeatures {
   }
 
   private get listed(): number {
-    return Atomics.load(this.group.words, GroupWord.RequiredFeatures)
+    return this.group.requiredFeatures
   }
 
   private list(bits: number): void {
@@ -112,14 +108,8 @@ export class RequiredFeatures {
       if (!checkpoint) throw new ClowderError('ENOENT', `the control file of ${directory.path} has been removed`)
       return checkpoint
     }
-    this.lockControl()
+    this.log.marks.lockControlFile()
     withBlockingSyncs(this.replaceControl(bits, current))
-  }
-
-  private lockControl(): void {
-    const { mutexes } = this
-    if (mutexes.tryLockAcrossSteps(LogWord.ControlMutex)) return
-    throw new Wait(() => mutexes.owner(LogWord.ControlMutex) === 0, Topic.Log)
   }
 
   /** Frees the mutex, which the caller has taken. */
@@ -127,8 +117,7 @@ export class RequiredFeatures {
     try {
       yield* this.write(checkpointOf(), this.listed | added)
     } finally {
-      this.mutexes.unlock(LogWord.ControlMutex)
-      this.thread.broadcast(Topic.Log)
+      this.log.marks.unlockControlFile()
     }
   }
 
@@ -138,23 +127,23 @@ export class RequiredFeatures {
     } catch (error) {
       throw error instanceof NoRoomError ? error : this.thread.fail(error)
     }
-    Atomics.store(this.group.words, GroupWord.RequiredFeatures, bits)
+    this.group.requiredFeatures = bits
   }
 
   /** Returns if every site has said that it knows the feature. Otherwise the replication actor asks them. */
   private awaitOtherSites(feature: Feature): void {
     const { group, thread } = this
-    const isShared = (): boolean => (Atomics.load(group.words, GroupWord.SharedFeatures) & featureBit(feature)) !== 0
+    const isShared = (): boolean => (group.sharedFeatures & featureBit(feature)) !== 0
     if (isShared()) return
     const deadlock = group.selfDeadlock()
     if (deadlock) throw deadlock
     thread.ring(Slot.Replication, Bell.SurveySites)
     const wait = new Wait(isShared, Topic.Group)
-    wait.deadlineMs = nowMs() + group.double(GroupWord.AckTimeoutMs)
+    wait.deadlineMs = nowMs() + group.ackTimeoutMs
     wait.cancel = () => {}
     wait.onReady = () => {
       if (isShared()) return
-      const id = group.words[GroupWord.SiteLackingFeatures]
+      const id = group.siteLackingFeatures
       throw new ClowderError(
         'DB_VERSION_MISMATCH',
         `this is the group's first use of the feature "${feature}", and ${id === NO_SITE ? 'a site' : `site ${id}`} ` +

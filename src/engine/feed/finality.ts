@@ -2,7 +2,7 @@
 // acknowledged it, so nothing can take a final commit back.
 import { Direction, LogReader } from '../../regions/log/log-reader.js'
 import { LogLimit, RecordType } from '../../regions/log/record-layout.js'
-import { GroupWord, Role, Waits } from '../../regions/txn/group-layout.js'
+import { Role, Waits } from '../../regions/txn/group-layout.js'
 import { perform, until, type Steps } from '../../runtime/memory/wait.js'
 import type { StorageAccess } from '../../storage/records/storage-access.js'
 
@@ -52,7 +52,7 @@ export class Finality {
   /** The log up to here is that of every later master. */
   get groupsEnd(): number {
     const { group } = this.storage
-    return Math.max(group.acknowledged, group.double(GroupWord.FirstTermStart), LogLimit.FirstLsn)
+    return Math.max(group.acknowledged, group.firstTermStart, LogLimit.FirstLsn)
   }
 
   private appliedEnd(): number {

@@ -6,7 +6,7 @@
  * 2. A thread alone writes its row of stalls.
  * 3. A record is listed on its shelf only once it is whole, so a thread may die at any point.
  */
-import { LockWord } from '../../regions/lock/lock-layout.js'
+import { entryNumber, LOCK_REGION_WORDS } from '../../regions/lock/lock-layout.js'
 import { Threads } from '../../runtime/memory/control-layout.js'
 import { Stall } from '../../runtime/memory/observer.js'
 
@@ -132,5 +132,5 @@ export const PENDING = STALL_ROWS + Threads.Max * StallRow.Size * 2
 export const NOTES = PENDING + Pending.Slots * Pending.Size
 
 /** Entries are 32 words long, so no two have the same note. */
-export const noteOf = (entry: number): number => NOTES + ((entry - LockWord.Arena) >> 5) * Note.Size
-export const RECORDER_WORDS = noteOf(LockWord.Size) + Note.Size
+export const noteOf = (entry: number): number => NOTES + entryNumber(entry) * Note.Size
+export const RECORDER_WORDS = noteOf(LOCK_REGION_WORDS) + Note.Size

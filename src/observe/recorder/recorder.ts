@@ -1,4 +1,4 @@
-import { Entry, LockWord, Status } from '../../regions/lock/lock-layout.js'
+import { arenaEnd, Entry, LOCK_REGION_WORDS, Status } from '../../regions/lock/lock-layout.js'
 import type { LockTable } from '../../regions/lock/lock-table.js'
 import { nowMs } from '../../runtime/clock.js'
 import { Control, Slot } from '../../runtime/memory/control-layout.js'
@@ -109,13 +109,13 @@ export class Recorder implements Observer {
       this.waitEnded(words[slot + Pending.Entry], Status.Withdrawn)
       words[slot + Pending.Entry] = words[slot + Pending.Words] = 0
     }
-    this.clearNotes(LockWord.Size)
+    this.clearNotes(LOCK_REGION_WORDS)
   }
 
   /** Only words that are set are written, so that untouched pages stay uncommitted. */
-  clearNotes(arenaEnd = LockWord.Arena + this.locks[LockWord.ArenaUsed]): void {
+  clearNotes(end = arenaEnd(this.locks)): void {
     const { words } = this.region
-    for (let note = NOTES, last = noteOf(arenaEnd); note <= last; note += Note.Size) {
+    for (let note = NOTES, last = noteOf(end); note <= last; note += Note.Size) {
       if (words[note + Note.Generation] !== 0 || words[note + Note.StartMs + 1] !== 0)
         words.fill(0, note, note + Note.Size)
     }

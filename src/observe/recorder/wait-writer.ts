@@ -1,14 +1,4 @@
-import {
-  Entry,
-  Interval,
-  Locker,
-  LockerFlag,
-  LockWord,
-  modeOfRange,
-  Range,
-  RangeWait,
-  Status,
-} from '../../regions/lock/lock-layout.js'
+import { Entry, Interval, LockerFlag, lockerNameWord, modeOfRange, Range, RangeWait, Status } from '../../regions/lock/lock-layout.js'
 import type { LockTable } from '../../regions/lock/lock-table.js'
 import type { Thread } from '../../runtime/memory/thread.js'
 import { ClaimRecord, NO_BYTES, Note, noteOf, WaitRecord, wordAfterBytes } from './recorder-layout.js'
@@ -123,7 +113,7 @@ export class WaitWriter {
     words[claim + ClaimRecord.Stack] = hasStack ? this.notes[note + Note.Stack] : 0
     let named = slot
     while (named !== 0 && !lockers.has(named, LockerFlag.HasName)) named = lockers.parentOf(named)
-    const name = LockWord.LockerNames + named * Locker.NameWords
+    const name = lockerNameWord(named)
     return this.copy(words, claim + ClaimRecord.Size, name + 1, named === 0 ? NO_BYTES : locks[name])
   }
 

@@ -2,7 +2,7 @@ import { databaseNameOf } from '../../storage/records/descriptor.js'
 import { BufferLayout, FileCounter, Frame, FrameState, Slab } from '../../regions/buffer/buffer-layout.js'
 import { encodePosition } from '../../common/position.js'
 import type { Engine } from '../../engine/engine.js'
-import { LogWord } from '../../regions/log/log-layout.js'
+import { LOG_REGION_WORDS } from '../../regions/log/log-layout.js'
 import { Counter, Slot } from '../../runtime/memory/control-layout.js'
 import { Counters } from '../../runtime/memory/counters.js'
 import { TxnState } from '../../regions/txn/txn-layout.js'
@@ -195,7 +195,7 @@ export class EngineStats {
       archiveGaps: this.counters.read(Counter.ArchiveGaps, clear),
       consumers,
       retainedBy,
-      ...this.region(Counter.LogRegion, LogWord.Size * 4, clear),
+      ...this.region(Counter.LogRegion, LOG_REGION_WORDS * 4, clear),
     }))
   }
 

@@ -18,7 +18,7 @@ export const enum BufferWord {
   SlabsCut = 1,
   /** A bit for each size class whose free list has run low. */
   LowClasses = 2,
-  /** See `checkpoint-requests.ts`. */
+  /** See `checkpoint-tickets.ts`. */
   CheckpointsAsked = 3,
   CheckpointsTried = 4,
   CheckpointsTaken = 5,

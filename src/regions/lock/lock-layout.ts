@@ -269,6 +269,19 @@ export const enum RangeKind {
 
 export const LOCK_REGION_WORDS: number = LockWord.Size
 
+export const lockerNameWord = (slot: number): number => LockWord.LockerNames + slot * Locker.NameWords
+/** Entries are 32 words apart, so this numbers them from 0. */
+export const entryNumber = (entry: number): number => (entry - LockWord.Arena) >> 5
+export const arenaEnd = (words: Int32Array): number => LockWord.Arena + words[LockWord.ArenaUsed]
+
+/** For the actor: when it will next look at the waiters unasked. */
+export function promiseLook({ doubles }: { doubles: Float64Array }, atMs: number): void {
+  doubles[LockWord.NextLookMs >> 1] = atMs
+}
+
+/** For the actor: keeps the stores before it ahead of its reading of the waiters. */
+export const fenceWaiters = (words: Int32Array): unknown => Atomics.add(words, LockWord.Waiters, 0)
+
 export const lockerWord = (slot: number): number => LockWord.Lockers + slot * Locker.Size
 export const creatorOfLocker = (words: Int32Array, slot: number): number => words[lockerWord(slot) + Locker.Creator]
 export const perThreadWord = (slot: number): number => LockWord.Threads + slot * PerThread.Size

@@ -60,3 +60,6 @@ export const enum LogFileField {
   Checksum = 16,
   Records = 4096,
 }
+
+export const LOG_REGION_WORDS: number = LogWord.Size
+

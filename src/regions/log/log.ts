@@ -9,6 +9,7 @@ import { Wait } from '../../runtime/memory/wait.js'
 import { FeedSignals } from './feed-signals.js'
 import { LogFiles, type Extent } from './log-files.js'
 import { LogFileField, LogRing, LogWord } from './log-layout.js'
+import { LogMarks } from './log-marks.js'
 import { LogLimit, recordChecksum, RecordField, RecordType } from './record-layout.js'
 import { LogRecord } from './record.js'
 import { RecoveryLimit } from './recovery-limit.js'
@@ -40,6 +41,7 @@ export class Log {
   readonly region: Region
   readonly recoveryLimit: RecoveryLimit
   readonly feeds: FeedSignals
+  readonly marks: LogMarks
   /** Where this thread builds the record that it appends next. */
   readonly draft = new LogRecord()
   private readonly thread: Thread
@@ -56,6 +58,7 @@ export class Log {
     this.mutexes = new Mutexes(region.words, thread, Counter.LogRegion)
     this.files = new LogFiles(directory, fileBytes, region.doubles)
     this.feeds = new FeedSignals(region.words, thread)
+    this.marks = new LogMarks(region, thread)
     this.recoveryLimit = new RecoveryLimit(region.doubles, thread)
     thread.onNewEpoch.push(() => {
       this.files.close()

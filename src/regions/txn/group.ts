@@ -7,6 +7,8 @@ import type { Region } from '../../runtime/memory/region.js'
 import type { Thread } from '../../runtime/memory/thread.js'
 import { until, Wait, type Steps } from '../../runtime/memory/wait.js'
 import { GroupWord, Role, Waits } from './group-layout.js'
+import { GroupState } from './group-state.js'
+import { GroupStatus } from './group-status.js'
 
 /**
  * A sleeper looks ten times a second anyway, which is exact enough for a timeout this long and saves each commit a
@@ -21,24 +23,17 @@ export const unknownOutcome = (why: string): ClowderError =>
   )
 
 /** What the engine knows of replication. `group-layout.ts` has the invariants. */
-export class Group {
-  readonly region: Region
-  readonly words: Int32Array
-  private readonly doubles: Float64Array
+export class Group extends GroupState {
+  readonly status: GroupStatus
   private readonly thread: Thread
   private readonly log: Log
   private willShip = false
 
   constructor(region: Region, thread: Thread, log: Log) {
-    this.region = region
-    this.words = region.words
-    this.doubles = region.doubles
+    super(region)
+    this.status = new GroupStatus(region, thread)
     this.thread = thread
     this.log = log
-  }
-
-  get role(): Role {
-    return this.words[GroupWord.Role]
   }
 
   /** Whether new transactions and the actors may change pages. */
@@ -55,21 +50,9 @@ export class Group {
     return this.mayWrite && this.words[GroupWord.IsClosing] === 0
   }
 
-  get waits(): Waits {
-    return this.words[GroupWord.Waits]
-  }
-
-  get lineage(): number {
-    return this.words[GroupWord.Lineage]
-  }
-
-  get acknowledged(): number {
-    return this.doubles[GroupWord.Acknowledged >> 1]
-  }
-
   /** The pages hold every record before this position. */
   get appliedEnd(): number {
-    return this.doubles[GroupWord.Applied >> 1] || this.log.end
+    return this.applied || this.log.end
   }
 
   /** Commits that end by this position wait for nothing more. */
@@ -77,18 +60,10 @@ export class Group {
     return this.waits === Waits.Nothing ? this.log.durable : Math.min(this.log.durable, this.acknowledged)
   }
 
-  double(word: GroupWord): number {
-    return this.doubles[word >> 1]
-  }
-
-  setDouble(word: GroupWord, value: number): void {
-    this.doubles[word >> 1] = value
-  }
-
   /** The oldest position that must be kept for other sites. */
   neededFrom(maxRetainedLog: number): number {
-    const retained = Math.max(this.double(GroupWord.RetainFrom) || Infinity, this.log.end - maxRetainedLog)
-    return Math.min(retained, this.double(GroupWord.ShipFrom) || Infinity)
+    const retained = Math.max(this.retainFrom || Infinity, this.log.end - maxRetainedLog)
+    return Math.min(retained, this.shipFrom || Infinity)
   }
 
   /** A step: returns if this site takes writes, waits if it soon will, and otherwise throws. */
@@ -128,7 +103,7 @@ export class Group {
 
   /** Whether the current call blocks the event loop on which commits are to be sent. */
   get blocksTransport(): boolean {
-    return this.thread.parks && this.words[GroupWord.TransportSlot] === this.thread.slot && this.role !== Role.None
+    return this.thread.parks && this.transportSlot === this.thread.slot && this.role !== Role.None
   }
 
   /** The error for a commit that would do so. */
@@ -161,7 +136,7 @@ export class Group {
     if (isDone()) return
     // The actor itself ends a send that takes too long.
     yield* until(this.waits === Waits.Sending ? new Wait(isDone, Topic.Group) : this.within(isDone))
-    if (!isDone()) throw unknownOutcome(`too few sites had the commit within ${this.double(GroupWord.AckTimeoutMs)} ms`)
+    if (!isDone()) throw unknownOutcome(`too few sites had the commit within ${this.ackTimeoutMs} ms`)
   }
 
   /**
@@ -177,7 +152,7 @@ export class Group {
   }
 
   private within(ready: () => boolean): Wait {
-    const timeoutMs = this.double(GroupWord.AckTimeoutMs)
+    const timeoutMs = this.ackTimeoutMs
     if (timeoutMs >= COARSE_TIMEOUT_MS) {
       const untilMs = nowMs() + timeoutMs
       return new Wait(() => ready() || nowMs() > untilMs, Topic.Group)

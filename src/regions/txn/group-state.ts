@@ -1,0 +1,166 @@
+import { deserialize, serialize } from 'node:v8'
+import type { Region } from '../../runtime/memory/region.js'
+import { GroupWord, Role, type Waits } from './group-layout.js'
+
+/** The replication region's words by name. `group-layout.ts` says what each means, and who writes it. */
+export class GroupState {
+  protected readonly words: Int32Array
+  protected readonly doubles: Float64Array
+  private readonly bytes: Uint8Array
+
+  constructor({ words, doubles, bytes }: Region) {
+    this.words = words
+    this.doubles = doubles
+    this.bytes = bytes
+  }
+
+  get role(): Role {
+    return this.words[GroupWord.Role]
+  }
+
+  set role(role: Role) {
+    Atomics.store(this.words, GroupWord.Role, role)
+  }
+
+  get wantedRole(): Role {
+    return this.words[GroupWord.WantedRole]
+  }
+
+  set wantedRole(value: Role) {
+    this.words[GroupWord.WantedRole] = value
+  }
+
+  get waits(): Waits {
+    return this.words[GroupWord.Waits]
+  }
+
+  set waits(value: Waits) {
+    this.words[GroupWord.Waits] = value
+  }
+
+  get lineage(): number {
+    return this.words[GroupWord.Lineage]
+  }
+
+  set lineage(value: number) {
+    this.words[GroupWord.Lineage] = value
+  }
+
+  get transportSlot(): number {
+    return this.words[GroupWord.TransportSlot]
+  }
+
+  set transportSlot(value: number) {
+    this.words[GroupWord.TransportSlot] = value
+  }
+
+  get siteLackingFeatures(): number {
+    return this.words[GroupWord.SiteLackingFeatures]
+  }
+
+  set siteLackingFeatures(value: number) {
+    this.words[GroupWord.SiteLackingFeatures] = value
+  }
+
+  get requiredFeatures(): number {
+    return Atomics.load(this.words, GroupWord.RequiredFeatures)
+  }
+
+  set requiredFeatures(bits: number) {
+    Atomics.store(this.words, GroupWord.RequiredFeatures, bits)
+  }
+
+  get sharedFeatures(): number {
+    return Atomics.load(this.words, GroupWord.SharedFeatures)
+  }
+
+  set sharedFeatures(bits: number) {
+    Atomics.store(this.words, GroupWord.SharedFeatures, bits)
+  }
+
+  get ackTimeoutMs(): number {
+    return this.doubles[GroupWord.AckTimeoutMs >> 1]
+  }
+
+  set ackTimeoutMs(value: number) {
+    this.doubles[GroupWord.AckTimeoutMs >> 1] = value
+  }
+
+  get acknowledged(): number {
+    return this.doubles[GroupWord.Acknowledged >> 1]
+  }
+
+  set acknowledged(value: number) {
+    this.doubles[GroupWord.Acknowledged >> 1] = value
+  }
+
+  get applied(): number {
+    return this.doubles[GroupWord.Applied >> 1]
+  }
+
+  set applied(value: number) {
+    this.doubles[GroupWord.Applied >> 1] = value
+  }
+
+  get firstTermStart(): number {
+    return this.doubles[GroupWord.FirstTermStart >> 1]
+  }
+
+  set firstTermStart(value: number) {
+    this.doubles[GroupWord.FirstTermStart >> 1] = value
+  }
+
+  get retainFrom(): number {
+    return this.doubles[GroupWord.RetainFrom >> 1]
+  }
+
+  set retainFrom(value: number) {
+    this.doubles[GroupWord.RetainFrom >> 1] = value
+  }
+
+  get shipFrom(): number {
+    return this.doubles[GroupWord.ShipFrom >> 1]
+  }
+
+  set shipFrom(value: number) {
+    this.doubles[GroupWord.ShipFrom >> 1] = value
+  }
+
+  /** The calls that put this site in touch with its group, for a supervisor that takes over. */
+  get entry(): unknown {
+    const start = GroupWord.Entry * 4
+    const length = this.words[GroupWord.EntryBytes]
+    return length === 0 ? undefined : deserialize(Buffer.from(this.bytes.subarray(start, start + length)))
+  }
+
+  set entry(entry: unknown) {
+    this.words[GroupWord.EntryBytes] = 0
+    this.words[GroupWord.EntryBytes] = serialize(entry).copy(this.bytes, GroupWord.Entry * 4)
+  }
+
+  /** For recovery, before anyone reads the status. */
+  setGeneration(generation: number): void {
+    this.doubles[GroupWord.Generation >> 1] = generation
+  }
+
+  noteClosing(): void {
+    this.words[GroupWord.IsClosing] = 1
+  }
+
+  /** Marks the coming restart as a change of role. */
+  wantRestartAs(role: Role): void {
+    this.wantedRole = role
+    Atomics.store(this.words, GroupWord.WantsRestart, 1)
+  }
+
+  /** Whether the restart under way is a change of role. It says so once. */
+  takeWantedRestart(): boolean {
+    return Atomics.exchange(this.words, GroupWord.WantsRestart, 0) === 1
+  }
+
+  /** The site will recover as a client that knows no master. */
+  forgetMaster(): void {
+    this.wantedRole = Role.Client
+    for (const word of [GroupWord.IsMaster, GroupWord.HasMaster, GroupWord.StartupDone]) this.words[word] = 0
+  }
+}
