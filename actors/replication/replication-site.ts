@@ -81,8 +81,7 @@ export class RunningSite {
       if (role === 'client') site.startAsClient(settings)
       else site.startAsMaster(settings)
       this.settings = settings
-      if (role === 'master' && group.wantedRole === Role.Master)
-        group.waits = this.waits()
+      if (role === 'master' && group.wantedRole === Role.Master) group.waits = this.waits()
     })
     await this.promotion
   }

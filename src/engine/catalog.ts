@@ -210,7 +210,7 @@ export class Catalog {
   private *withoutWriters({ fileId }: Descriptor, lockTimeoutMs: number, work: () => void): Steps<void> {
     const { locks, transactions } = this.storage
     const step = (txn: Txn): void => {
-      locks.spans.lockWhole(txn, fileId, Mode.Read)
+      locks.zones.lockWhole(txn, fileId, Mode.Read)
       work()
     }
     yield* this.retrying('createIndex', lockTimeoutMs, (txn) =>
@@ -334,8 +334,8 @@ export class Catalog {
   private *removeIndexEntry(database: Descriptor, index: IndexDescriptor, txn: Txn): Steps<Descriptor[]> {
     yield* this.lockIndexes(database, txn)
     if (!(yield* this.indexesOf(database)).some(({ fileId }) => fileId === index.fileId)) return []
-    yield* perform(() => this.storage.locks.spans.lockWhole(txn, database.fileId, Mode.Read))
-    yield* perform(() => this.storage.locks.spans.lockWhole(txn, index.fileId, Mode.Write))
+    yield* perform(() => this.storage.locks.zones.lockWhole(txn, database.fileId, Mode.Read))
+    yield* perform(() => this.storage.locks.zones.lockWhole(txn, index.fileId, Mode.Write))
     yield* new SecondaryIndex(new DatabaseFile(this.storage, database), index).markDropped(txn)
     return yield* this.removeFiles([index], txn)
   }
@@ -343,7 +343,7 @@ export class Catalog {
   private *removeFiles(descriptors: Descriptor[], txn: Txn): Steps<Descriptor[]> {
     const { pool, locks } = this.storage
     for (const descriptor of descriptors) {
-      yield* perform(() => locks.spans.lockWhole(txn, descriptor.fileId, Mode.Write))
+      yield* perform(() => locks.zones.lockWhole(txn, descriptor.fileId, Mode.Write))
       yield* perform(() => this.entries.delete(txn, entryKeyOf(descriptor)))
     }
     for (const { fileId } of descriptors.toReversed()) {

@@ -31,7 +31,7 @@ test('truncating logs nothing if the database goes before it has the lock', asyn
   const { db, caller, engine, removeBefore } = await start()
   await caller.write(db, numbered(10, 'value'))
   const { end } = engine.log
-  removeBefore(engine.locks.spans, 'lockWhole')
+  removeBefore(engine.locks.zones, 'lockWhole')
   await expect(engine.driver.run(caller.records(db).clear(caller.begin()))).rejects.toEqual(removed)
   expect(engine.log.end).toBe(end)
 })

@@ -32,7 +32,7 @@ export function switchFeed(
   isOn: boolean,
 ): void {
   if (isOn) features.require('changeFeed')
-  locks.spans.lockWhole(txn, records.fileId, Mode.Write)
+  locks.zones.lockWhole(txn, records.fileId, Mode.Write)
   if ((feedStartOf(records) !== 0) === isOn) return
   records.tree.act((action) => setMetaDouble(action, MetaField.FeedStart, isOn ? log.end : 0))
   log.feeds.noteSwitch()

@@ -1,4 +1,13 @@
-import { Entry, Interval, LockerFlag, lockerNameWord, modeOfRange, Range, RangeWait, Status } from '../../regions/lock/lock-layout.js'
+import {
+  Entry,
+  Interval,
+  LockerFlag,
+  lockerNameWord,
+  modeOfRange,
+  Range,
+  RangeWait,
+  Status,
+} from '../../regions/lock/lock-layout.js'
 import type { LockTable } from '../../regions/lock/lock-table.js'
 import type { Thread } from '../../runtime/memory/thread.js'
 import { ClaimRecord, NO_BYTES, Note, noteOf, WaitRecord, wordAfterBytes } from './recorder-layout.js'

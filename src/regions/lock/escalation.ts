@@ -6,7 +6,7 @@ import { DatabaseLine, Entry, Interval, isWholeRange, Locker, Mode, RangeKind, S
 import type { LockTable } from './lock-table.js'
 import { ESCALATION_STEP, FEWEST_SCANS_MERGED, type RecordRequester } from './locking-history.js'
 import type { Ranges } from './ranges.js'
-import { spanKindOf, type SpanLocks } from './span-locks.js'
+import { zoneKindOf, type ZoneLocks } from './zone-locks.js'
 
 /** How many ranges take the place of a transaction's locks of one kind in one database. */
 const MAX_CLUSTERS = 128
@@ -18,18 +18,18 @@ const FEWEST_KEYS_MERGED = ESCALATION_STEP / 16
  */
 const MAX_KEY_LOCKS = 131072
 
-/** Keeps a large transaction's share of the lock table small, by replacing its locks with the ranges that they span. */
+/** Keeps a large transaction's share of the lock table small, by replacing its locks with the zones that they cover. */
 export class Escalation {
   private readonly table: LockTable
   private readonly ranges: Ranges
-  private readonly spans: SpanLocks
+  private readonly zones: ZoneLocks
   private readonly naming: LockNaming
   private readonly words: Int32Array
 
-  constructor(table: LockTable, ranges: Ranges, spans: SpanLocks, naming: LockNaming) {
+  constructor(table: LockTable, ranges: Ranges, zones: ZoneLocks, naming: LockNaming) {
     this.table = table
     this.ranges = ranges
-    this.spans = spans
+    this.zones = zones
     this.naming = naming
     this.words = table.region.words
   }
@@ -49,7 +49,7 @@ export class Escalation {
       }
     }
     if (keptHere >= ESCALATION_STEP / 4 && (kept + 1 >= MAX_KEY_LOCKS || this.isHalfFull())) {
-      this.spans.lockWhole(requester, fileId, words[current + Entry.Mode])
+      this.zones.lockWhole(requester, fileId, words[current + Entry.Mode])
     }
     requester.history.locks = kept
     requester.history.mergeKeysAt = Math.min(
@@ -89,18 +89,18 @@ export class Escalation {
       const keys = entries.filter(isKey)
       left += keys.length
       if (keys.length < FEWEST_KEYS_MERGED || !this.naming.isOrdered(fileId)) continue
-      const spans = entries.filter((entry) => this.isRange(entry, spanKindOf(mode)))
+      const zones = entries.filter((entry) => this.isRange(entry, zoneKindOf(mode)))
       const clusters = this.clustersOf([
         ...keys,
-        ...spans.filter((entry) => !isWholeRange(words, ranges.ofEntry(entry))),
+        ...zones.filter((entry) => !isWholeRange(words, ranges.ofEntry(entry))),
       ])
       const taken = ranges.guarded(fileId, (line) => {
-        // From here on, whoever gets a key lock waits for this mutex to look for spans.
-        Atomics.add(words, line + DatabaseLine.SpanCount, 1)
+        // From here on, whoever gets a key lock waits for this mutex to look for zones.
+        Atomics.add(words, line + DatabaseLine.ZoneCount, 1)
         try {
-          return this.add(locker, fileId, spanKindOf(mode), this.withoutConflicts(locker, fileId, mode, clusters))
+          return this.add(locker, fileId, zoneKindOf(mode), this.withoutConflicts(locker, fileId, mode, clusters))
         } finally {
-          Atomics.sub(words, line + DatabaseLine.SpanCount, 1)
+          Atomics.sub(words, line + DatabaseLine.ZoneCount, 1)
         }
       })
       const released = new Set(taken.flatMap((cluster) => cluster.entries))
@@ -112,10 +112,10 @@ export class Escalation {
   }
 
   private withoutConflicts(locker: number, fileId: number, mode: Mode, clusters: Cluster[]): Cluster[] {
-    const { spans, words } = this
+    const { zones, words } = this
     const { view } = this.table.region
-    const free = new Set(clusters.filter(({ low, high }) => spans.inTheWayOf(locker, fileId, low, high, mode) === 0))
-    spans.findKeyInTheWay(locker, fileId, mode, (entry) => {
+    const free = new Set(clusters.filter(({ low, high }) => zones.inTheWayOf(locker, fileId, low, high, mode) === 0))
+    zones.findKeyInTheWay(locker, fileId, mode, (entry) => {
       const isBefore = ({ view: bound, length }: Cluster['low']): boolean =>
         compareBytes(view, words[entry + Entry.Name] * 4, words[entry + Entry.NameBytes], bound, 0, length) < 0
       const cluster = clusters.find(({ high }) => !high || isBefore(high))

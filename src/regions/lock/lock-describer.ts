@@ -115,7 +115,7 @@ export class LockDescriber {
     if (words[entry + Entry.Space] >= 0) return 'it'
     const range = words[words[entry + Entry.Name] + RangeWait.Range]
     const kind = words[range + Range.Kind]
-    if (kind < RangeKind.SpanRead) return kind === RangeKind.Scanned ? 'a scanned range there' : 'it'
+    if (kind < RangeKind.ZoneRead) return kind === RangeKind.Scanned ? 'a scanned range there' : 'it'
     if (!isWholeRange(words, range)) return 'a range of keys there, in place of its many locks on single keys'
     return words[range + Range.Pending] === 0 ? 'the whole database' : 'the next turn at the whole database'
   }

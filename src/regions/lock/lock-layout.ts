@@ -86,14 +86,14 @@ export const enum DatabaseLine {
   Mutex = 0,
   /** These three are read without the mutex, so that a database with no such locks costs its users one load. */
   ScanCount = 1,
-  SpanCount = 2,
+  ZoneCount = 2,
   GapCount = 3,
   Serial = 4,
   /** The roots of interval trees. A scan moves to the second when a writer finds that its owner has a ticket. */
   Scans = 5,
   CommittedScans = 6,
   Intents = 7,
-  Spans = 8,
+  Zones = 8,
   Gaps = 9,
   /** Doubles: the latest ticket among the committed scans, and where the log ended when a gap last grew. */
   ScanTicket = 10,
@@ -263,8 +263,8 @@ export const enum RangeKind {
   /** A key whose writer waits for scanners; it keeps new ones from starving it. */
   WriteIntent,
   /** These stand for a lock on every key inside. One with no bounds locks the whole database, against scans too. */
-  SpanRead,
-  SpanWrite,
+  ZoneRead,
+  ZoneWrite,
 }
 
 export const LOCK_REGION_WORDS: number = LockWord.Size
@@ -292,13 +292,13 @@ export const partitionOf = (hash: number): number =>
   LockWord.Partitions + (hash & (LockLimit.Partitions - 1)) * Partition.Size
 
 export const isWholeRange = (words: Int32Array, range: number): boolean =>
-  words[range + Range.Kind] >= RangeKind.SpanRead &&
+  words[range + Range.Kind] >= RangeKind.ZoneRead &&
   words[range + Interval.High] === 0 &&
   words[words[range + Interval.Low]] === 0
 
 /** What the holder of a range does with its keys. */
 export const modeOfRange = (words: Int32Array, range: number): Mode =>
-  words[range + Range.Kind] === RangeKind.Scanned || words[range + Range.Kind] === RangeKind.SpanRead
+  words[range + Range.Kind] === RangeKind.Scanned || words[range + Range.Kind] === RangeKind.ZoneRead
     ? Mode.Read
     : Mode.Write
 

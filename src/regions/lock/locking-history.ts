@@ -1,6 +1,6 @@
 import type { Requester } from './lock-table.js'
 
-/** After each this many key locks, a transaction replaces them with the spans that they cover. */
+/** After each this many key locks, a transaction replaces them with the zones that they cover. */
 export const ESCALATION_STEP = 16384
 /** After each this many scanned ranges, a transaction checks whether it should merge them. */
 export const FEWEST_SCANS_MERGED = 128

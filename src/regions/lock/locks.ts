@@ -9,7 +9,7 @@ import { OwnLocks } from './own-locks.js'
 import { Ranges } from './ranges.js'
 import { RecordLocks } from './record-locks.js'
 import { ScanLocks } from './scan-locks.js'
-import { SpanLocks } from './span-locks.js'
+import { ZoneLocks } from './zone-locks.js'
 import { ThreadTurns } from './thread-turns.js'
 
 /** One thread's parts of the lock manager, put together. */
@@ -19,7 +19,7 @@ export class Locks {
   readonly describer: LockDescriber
   readonly ranges: Ranges
   readonly scans: ScanLocks
-  readonly spans: SpanLocks
+  readonly zones: ZoneLocks
   readonly gaps: Gaps
   readonly records: RecordLocks
   readonly turns: ThreadTurns
@@ -30,9 +30,9 @@ export class Locks {
     this.describer = new LockDescriber(this.table, thread, naming)
     this.waits = new LockWaits(this.table, thread, this.describer)
     this.ranges = new Ranges(this.table, this.waits)
-    this.spans = new SpanLocks(this.table, this.waits, this.ranges)
-    const escalation = new Escalation(this.table, this.ranges, this.spans, naming)
-    this.scans = new ScanLocks(this.table, this.ranges, this.spans, escalation)
+    this.zones = new ZoneLocks(this.table, this.waits, this.ranges)
+    const escalation = new Escalation(this.table, this.ranges, this.zones, naming)
+    this.scans = new ScanLocks(this.table, this.ranges, this.zones, escalation)
     this.gaps = new Gaps(this.table, this.ranges)
     this.records = new RecordLocks(this, escalation)
     this.turns = new ThreadTurns(this.table, this.waits)

@@ -14,7 +14,7 @@ export interface Want {
   key: Bytes | RangeWait.WantsRange | RangeWait.WantsWhole
 }
 
-const TREES = [DatabaseLine.Scans, DatabaseLine.Intents, DatabaseLine.Spans, DatabaseLine.Spans]
+const TREES = [DatabaseLine.Scans, DatabaseLine.Intents, DatabaseLine.Zones, DatabaseLine.Zones]
 
 /**
  * The range locks of each database. Each range also holds an ordinary lock on a name of its own, and is waited for by
@@ -148,7 +148,7 @@ export class Ranges {
     if (kind === RangeKind.WriteIntent) return
     Atomics.add(
       this.words,
-      line + (kind === RangeKind.Scanned ? DatabaseLine.ScanCount : DatabaseLine.SpanCount),
+      line + (kind === RangeKind.Scanned ? DatabaseLine.ScanCount : DatabaseLine.ZoneCount),
       change,
     )
   }

@@ -7,14 +7,14 @@ import type { LockWaits } from './lock-waits.js'
 import type { RecordRequester } from './locking-history.js'
 import type { Ranges } from './ranges.js'
 import type { ScanLocks } from './scan-locks.js'
-import type { SpanLocks } from './span-locks.js'
+import type { ZoneLocks } from './zone-locks.js'
 
 interface Parts {
   table: LockTable
   waits: LockWaits
   ranges: Ranges
   scans: ScanLocks
-  spans: SpanLocks
+  zones: ZoneLocks
 }
 
 /** Transactions' locks on keys. A key need not exist to be locked, which is what keeps a missing key missing. */
@@ -23,25 +23,25 @@ export class RecordLocks {
   private readonly waits: LockWaits
   private readonly ranges: Ranges
   private readonly scans: ScanLocks
-  private readonly spans: SpanLocks
+  private readonly zones: ZoneLocks
   private readonly escalation: Escalation
   private readonly words: Int32Array
 
-  constructor({ table, waits, ranges, scans, spans }: Parts, escalation: Escalation) {
+  constructor({ table, waits, ranges, scans, zones }: Parts, escalation: Escalation) {
     this.table = table
     this.waits = waits
     this.ranges = ranges
     this.scans = scans
-    this.spans = spans
+    this.zones = zones
     this.escalation = escalation
     this.words = table.region.words
   }
 
   /** A step: locks the first `length` bytes of the key. */
   lock(requester: RecordRequester, fileId: number, key: Bytes, length: number, wanted: Mode): void {
-    const { spans, table } = this
+    const { zones, table } = this
     const { history } = requester
-    if (spans.exist(fileId) && spans.pass(requester, fileId, key, length, wanted)) return
+    if (zones.exist(fileId) && zones.pass(requester, fileId, key, length, wanted)) return
     const { hash } = table.name.set(fileId, key.view, 0, length)
     const mode = history.contested?.has(hash) ? Mode.Write : wanted
     let entry = table.request(requester, mode)
@@ -52,7 +52,7 @@ export class RecordLocks {
       throw this.waits.outcomeOf(entry, requester, mode)
     }
     if (this.words[entry + Entry.References] === 1) history.locks++
-    if (spans.exist(fileId)) spans.pass(requester, fileId, key, length, wanted)
+    if (zones.exist(fileId)) zones.pass(requester, fileId, key, length, wanted)
     if (history.locks >= history.mergeKeysAt) this.escalation.mergeKeys(requester, entry)
   }
 
@@ -105,12 +105,12 @@ export class RecordLocks {
   private isNeedless(entry: number, parent: number): boolean {
     const words = this.words
     const fileId = words[entry + Entry.Space]
-    if (fileId < 0 || !this.spans.exist(fileId)) return false
+    if (fileId < 0 || !this.zones.exist(fileId)) return false
     const name = new Bytes().append(
       this.table.region.view,
       words[entry + Entry.Name] * 4,
       words[entry + Entry.NameBytes],
     )
-    return this.spans.covers(parent, fileId, name, words[entry + Entry.Mode])
+    return this.zones.covers(parent, fileId, name, words[entry + Entry.Mode])
   }
 }

@@ -6,7 +6,7 @@ import { DatabaseLine, databaseLine, Mode, RangeKind, RangeWait } from './lock-l
 import type { LockTable } from './lock-table.js'
 import type { RecordRequester } from './locking-history.js'
 import type { Ranges } from './ranges.js'
-import type { SpanLocks } from './span-locks.js'
+import type { ZoneLocks } from './zone-locks.js'
 
 /** A scanner looks for a range of its own among this many neighbours. If it misses one, it only gets a second. */
 const NEIGHBOURS_SEARCHED = 32
@@ -23,14 +23,14 @@ const any = (): boolean => true
 export class ScanLocks {
   private readonly table: LockTable
   private readonly ranges: Ranges
-  private readonly spans: SpanLocks
+  private readonly zones: ZoneLocks
   private readonly escalation: Escalation
   private readonly words: Int32Array
 
-  constructor(table: LockTable, ranges: Ranges, spans: SpanLocks, escalation: Escalation) {
+  constructor(table: LockTable, ranges: Ranges, zones: ZoneLocks, escalation: Escalation) {
     this.table = table
     this.ranges = ranges
-    this.spans = spans
+    this.zones = zones
     this.escalation = escalation
     this.words = table.region.words
   }
@@ -44,7 +44,7 @@ export class ScanLocks {
     const { ranges } = this
     const { history, slot } = requester
     ranges.guarded(fileId, (line) => {
-      const whole = this.spans.wholeInTheWay(slot, fileId, Mode.Read)
+      const whole = this.zones.wholeInTheWay(slot, fileId, Mode.Read)
       if (whole !== 0) throw ranges.waitFor(whole, requester, { mode: Mode.Read, key: RangeWait.WantsRange })
       const own = this.ownNeighbour(requester, line, low, high)
       if (own !== 0 && ranges.trees.covers(own, low, high)) return

@@ -10,10 +10,10 @@ export const HELD_BEFORE = -1
 
 /**
  * A step: takes a key's write lock if nobody is in the way. It returns `REFUSED` if somebody is, and the entry of a
- * new lock, which the caller may release if it makes no use of it. It waits only for a span that covers the key.
+ * new lock, which the caller may release if it makes no use of it. It waits only for a zone that covers the key.
  */
-export function tryLock({ table, spans }: Locks, requester: RecordRequester, fileId: number, key: Bytes): number {
-  const isCovered = (): boolean => spans.exist(fileId) && spans.pass(requester, fileId, key, key.length, Mode.Write)
+export function tryLock({ table, zones }: Locks, requester: RecordRequester, fileId: number, key: Bytes): number {
+  const isCovered = (): boolean => zones.exist(fileId) && zones.pass(requester, fileId, key, key.length, Mode.Write)
   if (isCovered()) return HELD_BEFORE
   table.name.set(fileId, key.view, 0, key.length)
   const entry = table.request(

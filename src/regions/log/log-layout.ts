@@ -62,4 +62,3 @@ export const enum LogFileField {
 }
 
 export const LOG_REGION_WORDS: number = LogWord.Size
-

@@ -202,7 +202,7 @@ export class Keyspace {
   *clear(txn: Txn): Steps<number> {
     const { locks, scanner, transactions } = this.storage
     yield* perform(() => {
-      if (this.isolated) locks.spans.lockWhole(txn, this.fileId, Mode.Write)
+      if (this.isolated) locks.zones.lockWhole(txn, this.fileId, Mode.Write)
       this.checkLive()
     })
     const reading = { txn, visibility: transactions.everything, forUpdate: false }

@@ -20,16 +20,16 @@ import type { LockTable, Requester } from './lock-table.js'
 import type { LockWaits } from './lock-waits.js'
 import { NO_KEY, type Ranges } from './ranges.js'
 
-export const spanKindOf = (mode: Mode): RangeKind => (mode === Mode.Write ? RangeKind.SpanWrite : RangeKind.SpanRead)
+export const zoneKindOf = (mode: Mode): RangeKind => (mode === Mode.Write ? RangeKind.ZoneWrite : RangeKind.ZoneRead)
 
 /**
- * Locks that stand for a lock on every key of a span, or of a whole database.
+ * Locks that stand for a lock on every key of a zone, or of a whole database.
  *
- * There are no intent locks. Whoever takes a span publishes it, and then searches the table for key locks in its way.
- * Whoever gets a key lock looks for spans afterwards. A whole-database lock is pending, which holds back newcomers,
+ * There are no intent locks. Whoever takes a zone publishes it, and then searches the table for key locks in its way.
+ * Whoever gets a key lock looks for zones afterwards. A whole-database lock is pending, which holds back newcomers,
  * while it waits for each lock in its way in turn.
  */
-export class SpanLocks {
+export class ZoneLocks {
   private readonly table: LockTable
   private readonly waits: LockWaits
   private readonly ranges: Ranges
@@ -43,11 +43,11 @@ export class SpanLocks {
   }
 
   exist(fileId: number): boolean {
-    return loadAcquire(this.words, databaseLine(fileId) + DatabaseLine.SpanCount) !== 0
+    return loadAcquire(this.words, databaseLine(fileId) + DatabaseLine.ZoneCount) !== 0
   }
 
   /**
-   * A step: waits for spans in the way of a lock on the key's first bytes. True if the requester's own makes it
+   * A step: waits for zones in the way of a lock on the key's first bytes. True if the requester's own makes it
    * needless.
    */
   pass(requester: Requester, fileId: number, key: Bytes, length: number, mode: Mode): boolean {
@@ -55,27 +55,27 @@ export class SpanLocks {
     const name = length === key.length ? key : { view: key.view, length }
     return ranges.guarded(fileId, (line) => {
       let obstacle = 0
-      const own = ranges.trees.findAt(line + DatabaseLine.Spans, name, (span) => {
-        if (obstacle === 0 && this.conflicts(span, requester.slot, fileId, mode)) obstacle = span
-        return this.grants(span, requester.slot, mode)
+      const own = ranges.trees.findAt(line + DatabaseLine.Zones, name, (zone) => {
+        if (obstacle === 0 && this.conflicts(zone, requester.slot, fileId, mode)) obstacle = zone
+        return this.grants(zone, requester.slot, mode)
       })
       if (own === 0 && obstacle !== 0) throw ranges.waitFor(obstacle, requester, { mode, key })
       return own !== 0
     })
   }
 
-  /** Whether the locker has a span that makes this lock on a key needless. */
+  /** Whether the locker has a zone that makes this lock on a key needless. */
   covers(locker: number, fileId: number, name: Key, mode: Mode): boolean {
     const { ranges } = this
-    const grants = (span: number): boolean => this.grants(span, locker, mode)
-    return ranges.guarded(fileId, (line) => ranges.trees.findAt(line + DatabaseLine.Spans, name, grants) !== 0)
+    const grants = (zone: number): boolean => this.grants(zone, locker, mode)
+    return ranges.guarded(fileId, (line) => ranges.trees.findAt(line + DatabaseLine.Zones, name, grants) !== 0)
   }
 
   /** A step: locks the whole database. */
   lockWhole(requester: Requester, fileId: number, mode: Mode): void {
     const { ranges, table, words } = this
     const { slot } = requester
-    const kind = spanKindOf(mode)
+    const kind = zoneKindOf(mode)
     let own = 0
     const giveUp = (): void => void (own !== 0 && ranges.release(own))
     const onEnd = (granted: boolean): void => void (granted || requester.noWait || giveUp())
@@ -114,10 +114,10 @@ export class SpanLocks {
     return this.findWhole(databaseLine(fileId), (whole) => this.conflicts(whole, locker, fileId, mode))
   }
 
-  /** Another's span that conflicts with locking these keys, or 0. */
+  /** Another's zone that conflicts with locking these keys, or 0. */
   inTheWayOf(locker: number, fileId: number, low: Key, high: Key | undefined, mode: Mode): number {
-    const conflicts = (span: number): boolean => this.conflicts(span, locker, fileId, mode)
-    return this.ranges.trees.find(databaseLine(fileId) + DatabaseLine.Spans, low, high, Meets.Overlapping, conflicts)
+    const conflicts = (zone: number): boolean => this.conflicts(zone, locker, fileId, mode)
+    return this.ranges.trees.find(databaseLine(fileId) + DatabaseLine.Zones, low, high, Meets.Overlapping, conflicts)
   }
 
   /**
@@ -143,9 +143,9 @@ export class SpanLocks {
 
   private findWhole(line: number, accept: (whole: number) => boolean): number {
     return this.ranges.trees.findAt(
-      line + DatabaseLine.Spans,
+      line + DatabaseLine.Zones,
       NO_KEY,
-      (span) => isWholeRange(this.words, span) && accept(span),
+      (zone) => isWholeRange(this.words, zone) && accept(zone),
     )
   }
 
@@ -156,21 +156,21 @@ export class SpanLocks {
     return mode === Mode.Write ? find(DatabaseLine.Scans) || find(DatabaseLine.CommittedScans) : 0
   }
 
-  /** An ancestor's span does not count: it keeps other transactions out, but not the locker's siblings. */
-  private grants(span: number, locker: number, mode: Mode): boolean {
+  /** An ancestor's zone does not count: it keeps other transactions out, but not the locker's siblings. */
+  private grants(zone: number, locker: number, mode: Mode): boolean {
     const { ranges } = this
     return (
-      ranges.kindOf(span) >= spanKindOf(mode) &&
-      this.words[span + Range.Pending] === 0 &&
-      ranges.lockerOf(span) === locker
+      ranges.kindOf(zone) >= zoneKindOf(mode) &&
+      this.words[zone + Range.Pending] === 0 &&
+      ranges.lockerOf(zone) === locker
     )
   }
 
   /** A pending lock waits for those who are in the database already, so it must let them finish. */
-  private conflicts(span: number, locker: number, fileId: number, mode: Mode): boolean {
-    if (mode === Mode.Read && this.ranges.kindOf(span) === RangeKind.SpanRead) return false
-    if (!this.ranges.blocks(span, locker)) return false
-    return this.words[span + Range.Pending] === 0 || !this.holdsAnyIn(fileId, locker)
+  private conflicts(zone: number, locker: number, fileId: number, mode: Mode): boolean {
+    if (mode === Mode.Read && this.ranges.kindOf(zone) === RangeKind.ZoneRead) return false
+    if (!this.ranges.blocks(zone, locker)) return false
+    return this.words[zone + Range.Pending] === 0 || !this.holdsAnyIn(fileId, locker)
   }
 
   private holdsAnyIn(fileId: number, locker: number): boolean {
