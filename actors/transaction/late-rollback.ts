@@ -58,7 +58,7 @@ export class LateRollback {
     try {
       const txn = (this.txn = transactions.begin(SETTINGS))
       for (const fileId of pool.files.ids().filter((fileId) => changed & fileBit(fileId))) {
-        yield* perform(() => locks.spans.lockWhole(txn, fileId, Mode.Write))
+        yield* perform(() => locks.zones.lockWhole(txn, fileId, Mode.Write))
         transactions.queues.enlist(txn, queueLineOf(fileId))
       }
       return true
