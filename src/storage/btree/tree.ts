@@ -168,6 +168,7 @@ export class Tree {
     const index = path.children[depth - 1] + step
     if (index < 0 || index > countOf(view, offset)) return false
     const page = childOf(view, offset, index)
+    pool.prefetch(this.fileId, page)
     const frame = pool.find(this.fileId, page)
     if (frame === 0 || !pool.isUnchanged(parent, path.versions[depth - 1])) return false
     path.children[depth - 1] = index
