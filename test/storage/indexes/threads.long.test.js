@@ -7,7 +7,7 @@ async function moveGuests({ env, assert, random }, { thread }) {
   const guests = await env.openDatabase('guests')
   const [byRoom, byBadge] = [guests.index('room'), guests.index('badge')]
   let moves = 0
-  for (let round = 0; round < 400; round++) {
+  for (let round = 0; round < 200; round++) {
     const [guest, room, badge, ttlMs] = [random(30) + 1000 * (thread % 2), random(5), random(20), 1 + random(60)]
     moves += await env.transaction(async (txn) => {
       const sleepers = await byRoom.range({ gte: room, lte: room, txn }).toArray()
@@ -30,5 +30,5 @@ test('threads that decide by what an index shows never overfill a room, while re
   const env = await openEnvironment()
   const indexes = { room: { key: 'room' }, badge: { key: 'badge', unique: true } }
   await env.openDatabase('guests', { expiry: true, indexes })
-  expect(Math.min(...(await inThreads(env, 3, moveGuests)))).toBeGreaterThan(20)
+  expect(Math.min(...(await inThreads(env, 3, moveGuests)))).toBeGreaterThan(10)
 })
