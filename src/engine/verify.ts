@@ -8,9 +8,10 @@ import { FileState } from '../regions/buffer/file-table.js'
 import { checkRecords } from '../storage/methods/check.js'
 import { openMethod } from '../storage/methods/index.js'
 import { Topic } from '../runtime/memory/control-layout.js'
-import type { Steps } from '../runtime/memory/wait.js'
+import { perform, type Steps } from '../runtime/memory/wait.js'
 import { META_PAGE } from '../storage/btree/meta-layout.js'
 import { FileCheck } from '../storage/btree/verify-file.js'
+import { feedProblems } from './feed/feed-check.js'
 
 /** Checks every file. Writers go on, except that one which must split a page waits for its file's turn to end. */
 export function* verifyEnvironment(storage: StorageAccess): Steps<string[]> {
@@ -62,6 +63,7 @@ export function* verifyFile(storage: StorageAccess, fileId: number): Steps<strin
         : yield* checkRecords(openMethod(storage, descriptor), reading)
       if (problem) check.report(META_PAGE, `leads to ${problem}`)
     }
+    for (const problem of yield* perform(() => feedProblems(storage, fileId))) check.report(META_PAGE, problem)
   } finally {
     transactions.snapshots.release(visibility.snapshot!)
   }

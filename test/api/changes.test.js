@@ -3,6 +3,7 @@ import { Readable } from 'node:stream'
 import { open } from 'clowderdb'
 import { prometheusText } from 'clowderdb/metrics'
 import { expect, test } from 'vitest'
+import { EnvironmentHandle } from '../../dist/src/api/environment.js'
 import { coded, openEnvironment, requestRestart, scratchDirectory } from '../support/environments.js'
 import { engineOf, formatOf } from '../support/features.js'
 import { inThread } from '../support/threads.js'
@@ -114,6 +115,30 @@ test('an expiry shows as a delete', async () => {
     [{ database: 'db', key: 'key', value: { name: 'brief' }, previous: undefined }],
     [{ database: 'db', key: 'key', value: undefined, previous: { name: 'brief' } }],
   ])
+})
+
+test('it goes on through a compaction, and ends at a new name', async () => {
+  const { env, db } = await start()
+  await env.transaction((txn) =>
+    Promise.all(Array.from({ length: 60 }, (_, key) => db.put(key, String(key).repeat(2000), { txn }))),
+  )
+  await db.deleteRange({ lt: 59 })
+  const feed = env.changes({ databases: ['db'] })
+  await db.compact()
+  await db.put(59, 'short')
+  await env.renameDatabase('db', 'other')
+  expect((await feed.next()).value.changes).toEqual([
+    { database: 'db', key: 59, value: 'short', previous: '59'.repeat(2000) },
+  ])
+  await expect(feed.next()).rejects.toEqual(coded('ENOENT', /"db" was removed or renamed/))
+})
+
+test('verify finds a consumer whose place is not in the log', async () => {
+  const { env } = await start()
+  const { feeds } = EnvironmentHandle.backendOf(env)
+  await feeds.write(undefined, (txn) => feeds.consumers.store(txn, 'lost', 2 ** 40))
+  expect((await env.verify()).problems).toEqual([expect.stringMatching(/the catalog.*consumer "lost"/)])
+  await env.removeConsumer('lost')
 })
 
 test('it waits for commits of any thread, through a restart, until it is ended', async () => {
