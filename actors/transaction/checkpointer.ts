@@ -45,7 +45,10 @@ export class Checkpointer {
   /** Oldest first. */
   private readonly marks: Mark[] = []
   private readonly saves = new Serial()
-  /** A file is cut to its page count, which a second trim must not lower before the first one's checkpoint has done that. */
+  /**
+   * A file is cut to its page count, which a second trim must not lower before the first one's checkpoint has done
+   * that.
+   */
   private readonly fullRuns = new Serial()
   private latest!: Checkpoint
   private limitsWriters = false
@@ -68,7 +71,9 @@ export class Checkpointer {
     this.limitWriters(this.limitsWriters)
   }
 
-  /** Whether `run` is worth its cost. It writes every dirty page twice, so it waits until the log has grown by as much. */
+  /**
+   * Whether `run` is worth its cost. It writes every dirty page twice, so it waits until the log has grown by as much.
+   */
   get isDue(): boolean {
     const { logFileSize, maxRecoveryLog } = this.engine.settings
     const logged = this.bytesToRedo
@@ -98,7 +103,7 @@ export class Checkpointer {
     return [...new Set([...cached, ...stored])]
   }
 
-  /** Only while something calls `keepUp`, or they would wait for ever. */
+  /** Writers are held back only while something calls `keepUp`. Otherwise they would wait for ever. */
   limitWriters(limits: boolean): void {
     const { log, settings } = this.engine
     this.limitsWriters = limits
@@ -167,7 +172,7 @@ export class Checkpointer {
     if (!isCopied) await this.upkeep.trimFiles()
     const removed = isCopied ? [] : this.strays
     const mark = await this.addMark(removed)
-    // Writers would reach their limit during one long write, so that goes mark by mark.
+    // One long write of all pages would let writers reach their limit, so the pages are written one mark at a time.
     const isShort = this.dirtyBytes < settings.maxRecoveryLog / 2
     try {
       while (this.marks.includes(mark)) {
@@ -219,7 +224,7 @@ export class Checkpointer {
     const add = (): Mark => {
       const checkpoint = this.capture()
       const mark = { checkpoint, removed, noted: this.buffers.call('markDirtyPages', checkpoint.redoFrom) }
-      // `save` hears of a failure, if it comes to that.
+      // If this fails, `save` gets the error when it awaits the promise.
       mark.noted.catch(() => undefined)
       this.marks.push(mark)
       return mark

@@ -37,7 +37,7 @@ export class GroupCommit implements Actor, CommitService {
 
   async makeLogDurable(lsn: number): Promise<void> {
     const { driver, log, thread } = this.engine
-    // A blocking sync spares two wake-ups, but would hold up the commits of other environments.
+    // A blocking sync saves two wake-ups, but would delay the commits of other environments.
     const step = (): boolean => {
       if (thread.isShared) return log.beginSync(lsn + 1)
       log.makeDurable(lsn + 1)
@@ -113,7 +113,7 @@ export class GroupCommit implements Actor, CommitService {
     }, CommitActor.StrandedMs)
   }
 
-  /** A log file that a checkpoint has removed keeps its blocks for as long as it is open. */
+  /** A removed log file keeps its disk blocks for as long as it is open. */
   private closeRemovedFiles(): void {
     const { log } = this.engine
     if (this.isSyncing || log.start === this.logStart) return

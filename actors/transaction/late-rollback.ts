@@ -24,8 +24,9 @@ const SETTINGS: TxnSettings = {
 }
 
 /**
- * Rolls back, after `open` has returned, the unfinished transactions that would hold it up. Readers that take no lock do
- * not see their changes anyway. Their locks were lost in the crash, so it locks each database that they may have changed.
+ * Rolls back, after `open` has returned, the unfinished transactions that would hold it up. Readers that take no lock
+ * do not see their changes anyway. Their locks were lost in the crash, so it locks each database that they may have
+ * changed.
  */
 export class LateRollback {
   private readonly storage: StorageAccess
@@ -50,7 +51,9 @@ export class LateRollback {
     return lsn !== 0
   }
 
-  /** Once the file table is complete. False if a prepared transaction is in the way, so that `open` must wait for `run`. */
+  /**
+   * Once the file table is complete. False if a prepared transaction is in the way, so that `open` must wait for `run`.
+   */
   *lock(): Steps<boolean> {
     const { locks, pool, transactions } = this.storage
     if (this.writers.length === 0) return true

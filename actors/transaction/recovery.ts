@@ -41,7 +41,8 @@ export function* openFiles(
 
 function* createEnvironment(log: StorageAccess['log']): Syncing<Checkpoint> {
   const { directory } = log.files
-  // A crash in the middle of this function leaves a log with no record. Anything more is somebody's data.
+  // A crash in this function can leave a log with no records, which is safe to replace. A log with records holds data,
+  // and is not.
   const hasRecords = log.files
     .list()
     .some((first) => log.files.file(first).size() > LogFileField.Records + LogLimit.FirstLsn)

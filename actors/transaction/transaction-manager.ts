@@ -98,7 +98,7 @@ export class TransactionManager implements Actor, TransactionService {
     if (group.role === Role.None) {
       await this.recoverAlone()
     } else {
-      // What becomes of unfinished writers is for a master to say.
+      // Only a master decides whether unfinished writers commit or abort.
       await driver.run(this.catalog.follow(true))
       if (group.wantedRole === Role.Master) await this.promote()
     }
@@ -108,7 +108,8 @@ export class TransactionManager implements Actor, TransactionService {
     const { strays } = this.checkpointer
     if (!knowsRole) await this.checkpoint()
     else if (strays.length > 0) await this.checkpointIfAble()
-    // Callers usually need not wait for it. But if crashes keep cutting it off, each recovery takes longer than the last.
+    // `open` usually need not wait for the checkpoint. But if crashes keep interrupting it, each recovery takes longer
+    // than the last.
     else if (logBytes > MAX_LOG_LEFT_TO_REDO) await this.checkpointIfAble()
     else if (!isClean) void this.checkpointIfAble()
     if (this.retryAtMs > 0) for (const fileId of strays) engine.pool.files.retire(fileId)
@@ -331,7 +332,7 @@ export class TransactionManager implements Actor, TransactionService {
   private async maintain(): Promise<void> {
     if (!this.ticker.isRunning) return
     const { checkpointer, upkeep } = this
-    // Also a purge with nothing to do moves its position on, which a mark needs if it is to let old log go.
+    // Even a purge with no work advances its position. A mark needs that before old log can be removed.
     const purges = upkeep.isIdle && (this.purge.hasWork || checkpointer.isMarkDue)
     const isDue = this.retryAtMs > 0 ? nowMs() > this.retryAtMs : checkpointer.isDue
     if (isDue && this.retryAtMs > 0) this.retryAtMs = Infinity

@@ -136,7 +136,10 @@ export interface BackendTransaction {
   /** Before a retry's function runs: takes the locks that keep it from failing as earlier attempts did. */
   lockAhead(): void | Promise<void>
   lockAheadSync(): void
-  /** Before the abort of an attempt whose result and error go to nobody. That need not wait for commits that it has read. */
+  /**
+   * Before the abort of an attempt whose result and error go to nobody. That need not wait for commits that it has
+   * read.
+   */
   expectRetry(): void
   commit(): Promise<void>
   commitSync(): void
@@ -294,7 +297,9 @@ export interface BackendSequences {
   peek(name: string): Promise<number | undefined>
   /** The same for all of them. */
   list(): Promise<Map<string, number>>
-  /** Durably reserves `count` numbers, or as many as are left, and none below `atLeast`. It creates a missing sequence. */
+  /**
+   * Durably reserves `count` numbers, or as many as are left, and none below `atLeast`. It creates a missing sequence.
+   */
   reserve(name: string, count: number, atLeast: number): Promise<NumberBlock>
   reserveSync(name: string, count: number, atLeast: number): NumberBlock
 }

@@ -32,7 +32,9 @@ class Retries {
     this.limit = beginning.parent ? 0 : (options?.retries ?? Infinity)
   }
 
-  /** Before the abort. If it gives up after this, it is for a signal, a timeout or a close, whose errors tell nothing. */
+  /**
+   * Before the abort. If it gives up after this, it is for a signal, a timeout or a close, whose errors tell nothing.
+   */
   before(txn: BackendTransaction): void {
     const hasLost = txn.retryCause !== undefined && codeOf(txn.retryCause) !== 'DB_RESTARTED'
     if (hasLost && this.count < this.limit) txn.expectRetry()

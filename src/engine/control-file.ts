@@ -23,7 +23,10 @@ export const enum ControlField {
 export interface Checkpoint extends LogBounds {
   /** Tombstones made before this position have been purged. */
   purgeFrom: number
-  /** The transaction trees that were unfinished at `redoFrom`. Release 0.1.0 does not say which `files` each had changed. */
+  /**
+   * The transaction trees that were unfinished at `redoFrom`. Release 0.1.0 does not say which `files` each had
+   * changed.
+   */
   writers: Array<{ writer: number; first: number; last: number; files?: number }>
   lastId: number
   timeMs: number

@@ -12,8 +12,9 @@ import type { RetryHistory } from './retry-history.js'
 import { abortStep, checkFinal, commitStep, lockAheadStep, prepareStep, surviving, type Step } from './txn-steps.js'
 
 /**
- * The caller's side of a transaction: it keeps its operations in call order, and ends it exactly once. If ending it fails
- * with no code, the stack has overflowed, perhaps before the engine heard of the end, and only a restart frees its locks.
+ * The caller's side of a transaction: it keeps its operations in call order, and ends it exactly once. If ending it
+ * fails with no code, the stack has overflowed, perhaps before the engine heard of the end, and only a restart frees
+ * its locks.
  */
 export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
   readonly client: EngineClient

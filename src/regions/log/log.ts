@@ -15,9 +15,12 @@ import { LogRecord } from './record.js'
 import { RecoveryLimit } from './recovery-limit.js'
 
 const RING_WORD_MASK = LogRing.Bytes / 4 - 1
-/** From here on V8's own copy makes up for the cost of calling it. */
+/** From this length on, V8's own copy is faster than a loop. */
 const NATIVE_COPY_WORDS = 96
-/** A small write that lengthens its file makes the next sync write the inode too, so zeros go ahead of such writes. */
+/**
+ * A small write that lengthens its file makes the next sync write the inode too. So the file is extended with zeros
+ * ahead of such writes.
+ */
 const SMALL_WRITE_BYTES = 32 * 1024
 const ZERO_AHEAD_BYTES = 256 * 1024
 /** With this much unwritten, the actor writes it, so that a large transaction seldom stops for a full ring. */
@@ -175,7 +178,7 @@ export class Log {
     }
   }
 
-  /** A step that ends once the log is durable up to `lsn`. Whoever syncs takes along all who wait. */
+  /** A step that ends once the log is durable up to `lsn`. One sync serves all who wait. */
   makeDurable(lsn: number): void {
     const wait = this.syncOrWait(lsn)
     if (wait) throw wait
@@ -307,7 +310,7 @@ export class Log {
     return new Wait(() => this.mutexes.owner(LogWord.SyncMutex) === 0 || this.durable >= lsn, Topic.Log)
   }
 
-  /** The system may have dropped the pages of a sync that failed, and would call a second one a success. */
+  /** After a failed sync the system may have dropped the pages, and would report success for a second sync. */
   private refuseAfterFailure(): void {
     if (this.thread.state < 0) throw this.thread.failure()
   }

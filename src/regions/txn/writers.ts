@@ -36,7 +36,10 @@ export class Writers {
     return first !== 0 && lsn >= first
   }
 
-  /** For an unfinished change: whether its commit is logged and the locker may read it without its lock, as its dependent. */
+  /**
+   * For an unfinished change: whether its commit is logged and the locker may read it without its lock, as its
+   * dependent.
+   */
   pass(locker: number, lsn: number, writer: number): boolean {
     const ticket = this.ticketOf(writer)
     fence()

@@ -16,7 +16,9 @@ export const enum Spins {
 }
 
 export const enum Naps {
-  /** A sleep for a mutex doubles from the first to the longest, so that a wake-up which `release` missed costs little. */
+  /**
+   * A sleep for a mutex doubles from the first to the longest, so that a wake-up which `release` missed costs little.
+   */
   FirstForMutexMs = 0.5,
   LongestForMutexMs = 32,
   /** Latches wake nobody, so a thread that has spun in vain sleeps as briefly as the system allows. */
@@ -28,7 +30,10 @@ export const enum Naps {
 export const enum Polls {
   /** A waiting thread makes sure that there is still an engine to wait for. It also bounds any missed wake-up. */
   WatchMs = 100,
-  /** For the short states that wake nobody when they end: a write to the log, or the actor's release of a commit's locks. */
+  /**
+   * For the short states that wake nobody when they end: a write to the log, or the actor's release of a commit's
+   * locks.
+   */
   UnannouncedMs = 1,
   /** Waking a change feed costs a writer a system call, so a busy feed naps instead of asking for that more often. */
   FeedWakeMs = 1,
@@ -68,7 +73,9 @@ export const enum Batching {
 export const enum Admitting {
   /** With this much idle time and few retries, more may run. A deadlock is broken well within it. */
   WindowMs = 10,
-  /** A transaction that finds the table full waits for room until none has ended for this long, and then gets ENOMEM. */
+  /**
+   * A transaction that finds the table full waits for room until none has ended for this long, and then gets ENOMEM.
+   */
   FullTableMs = 10_000,
 }
 
@@ -79,7 +86,9 @@ export const enum CommitActor {
   GroupsAfterVainSpin = 8,
   /** How long messages may wait while the thread spins from one group to the next. */
   RunMs = 2,
-  /** How long a caller has to finish its own commit once that is safe. Its event loop may be frozen, and it holds locks. */
+  /**
+   * How long a caller has to finish its own commit once that is safe. Its event loop may be frozen, and it holds locks.
+   */
   StrandedMs = 5,
 }
 

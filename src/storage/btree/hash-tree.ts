@@ -28,8 +28,8 @@ const node = newPageBuffer()
 const divider = new Bytes()
 
 /**
- * Linear hashing. Each bucket is a small tree whose root only compaction moves: one leaf, until it overflows. Together they
- * hold the keys in order, so everything that works on a tree works here, and a split moves no key past a scan.
+ * Linear hashing. Each bucket is a small tree whose root only compaction moves: one leaf, until it overflows. Together
+ * they hold the keys in order, so everything that works on a tree works here, and a split moves no key past a scan.
  */
 export class HashTree extends Tree {
   /** How many there were at the last descent. */

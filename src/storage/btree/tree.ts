@@ -157,7 +157,10 @@ export class Tree {
     return true
   }
 
-  /** Moves `path` on to the leaf after its own, or with -1 before it. False unless that is cached, under the same parent. */
+  /**
+   * Moves `path` on to the leaf after its own, or with -1 before it. False unless that is cached, under the same
+   * parent.
+   */
   stepAside(step: number): boolean {
     const { pool, path } = this
     const { depth } = path

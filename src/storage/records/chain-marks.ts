@@ -38,7 +38,9 @@ export class ChainMarks {
     return this.marks.get(visibility)?.get(name) ?? this.marks.get(this)?.get(name)
   }
 
-  /** A child's abort frees its keys, so others may have committed to this one since. Only an older snapshot hides those. */
+  /**
+   * A child's abort frees its keys, so others may have committed to this one since. Only an older snapshot hides those.
+   */
   holds(visibility: Visibility, { reader, lsn, writer, childAborts }: Mark): boolean {
     const isOwnSnapshot = reader === visibility && visibility.snapshot !== undefined
     return visibility.hides(lsn, writer) && (isOwnSnapshot || childAborts === this.table.childAborts)
