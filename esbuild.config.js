@@ -35,6 +35,8 @@ const BUNDLES = {
   metrics: /^src\/observe\/metrics\//,
   profile: /^src\/observe\/profile\//,
   replication: /^(actors|src)\/replication\//,
+  // What a thread runs before it loads the core.
+  boot: /^actors\/boot\//,
   actors: /^actors\//,
   occasional: /^src\//,
 }
@@ -86,7 +88,10 @@ const libraryOf = (file) => `dist/lib/${bundleOf(file)}.cjs`
 /** An ES module, to be at `from`, that passes on the exports of a module in a bundle. */
 function forwarder(from, file) {
   const names = exported.get(file).join(', ')
-  return `import bundle from '${specifier(from, libraryOf(file))}'\nexport const { ${names} } = bundle['${file}']()\n`
+  const library = specifier(from, libraryOf(file))
+  // In CommonJS, each `import` of a bundle would start by copying all that the bundle exports.
+  const load = from.endsWith('.cjs') ? `const bundle = require('${library}')` : `import bundle from '${library}'`
+  return `${load}\nexport const { ${names} } = bundle['${file}']()\n`
 }
 
 /** Leaves the modules of other bundles where they are. A dynamic import of one loads that bundle only when it runs. */
@@ -103,7 +108,15 @@ const linkBundles = (outfile, own) => ({
       contents: forwarder(outfile, file),
     }))
     // A bundler that turns this file into an ES module would break `require`, before `open` could say what to do.
-    plugin.onResolve({ filter: /^node:/ }, ({ path: name }) => ({ path: name.slice(5), namespace: 'built-in' }))
+    plugin.onResolve({ filter: /^node:/ }, ({ path: name, namespace }) => ({
+      path: name.slice(5),
+      namespace: namespace === 'built-in-exports' ? 'built-in' : 'built-in-exports',
+    }))
+    // Each importer of a CommonJS module copies all its exports, so only this one imports it.
+    plugin.onLoad({ filter: /./, namespace: 'built-in-exports' }, ({ path: name }) => {
+      const names = Object.keys(process.getBuiltinModule(`node:${name}`)).filter((key) => /^[a-z]\w*$/i.test(key))
+      return { contents: `export { default, ${names.join(', ')} } from 'node:${name}'` }
+    })
     plugin.onLoad({ filter: /./, namespace: 'built-in' }, ({ path: name }) => ({
       contents: `module.exports = process.getBuiltinModule('node:${name}')`,
     }))

@@ -1,6 +1,6 @@
+import { once } from 'node:events'
 import { parentPort, workerData } from 'node:worker_threads'
-import { ActorHost } from '../actors/actor-host.js'
-import { FaultScope } from '../actors/fault-scope.js'
+import { loadCore } from '../actors/boot/code-cache.js'
 import type { CreateActor } from '../actors/running-actor.js'
 import type { ActorName } from '../src/engine/protocol.js'
 
@@ -24,7 +24,13 @@ const ACTORS: Record<ActorName, () => Promise<CreateActor>> = {
   },
 }
 
-void ACTORS[workerData as ActorName]().then((create) => {
-  new ActorHost(parentPort!, create)
+async function main(): Promise<void> {
+  const [codeCache] = (await once(parentPort!, 'message')) as [Uint8Array | undefined]
+  if (codeCache) loadCore(codeCache)
+  const { ActorHost } = await import('../actors/actor-host.js')
+  const { FaultScope } = await import('../actors/fault-scope.js')
+  new ActorHost(parentPort!, await ACTORS[workerData as ActorName]())
   process.on('uncaughtException', FaultScope.report).on('unhandledRejection', FaultScope.report)
-})
+}
+
+void main()

@@ -1,24 +1,12 @@
-import { workerData, type Worker } from 'node:worker_threads'
-import { FaultScope } from '../actors/fault-scope.js'
-import { RECOVERERS } from '../actors/supervisor/actor-group.js'
-import { ActorThreads } from '../actors/supervisor/actor-threads.js'
-import { SupervisorHost } from '../actors/supervisor/supervisor-host.js'
-import type { ActorName, SupervisorStart } from '../src/engine/protocol.js'
-import { spawnThread } from '../src/runtime/threads/spawn.js'
+import { Worker, workerData } from 'node:worker_threads'
+import { loadCore } from '../actors/boot/code-cache.js'
+import type { SupervisorStart } from '../src/engine/protocol.js'
 
-const { address, needsActors } = workerData as SupervisorStart
+const { address, firstActor } = workerData as SupervisorStart
 
-// An actor's heap is small, and a larger young generation would only add to the resident size.
-const spawnActor = (actor: ActorName): Worker => spawnThread('actor', actor, actor, { maxYoungGenerationSizeMb: 4 })
+// `open` waits for this one, so it starts while this thread compiles the core for both.
+const early = firstActor && new Worker(new URL(firstActor.url), firstActor.options)
+const codeCache = loadCore()
+early?.postMessage(codeCache)
 
-const actors = new ActorThreads(spawnActor)
-if (needsActors) void actors.prepare(RECOVERERS)
-
-new SupervisorHost({
-  address,
-  actors,
-  spawnTool: ({ home, isOpenedByTool }) => spawnThread('tool', 'tool', { home, isOpenedByTool }),
-  spawnReplication: () => spawnThread('replication', 'replication'),
-  exit: () => process.exit(),
-})
-process.on('uncaughtException', FaultScope.report).on('unhandledRejection', FaultScope.report)
+void import('../actors/supervisor/main.js').then(({ runSupervisors }) => runSupervisors(address, codeCache, early))

@@ -8,9 +8,7 @@ import { Role } from '../../src/regions/txn/group-layout.js'
 import { nextTurn, nowMs } from '../../src/runtime/clock.js'
 import { Directory } from '../../src/runtime/fs/directory.js'
 import { makeDirectory } from '../../src/runtime/fs/make-directory.js'
-import { loadFileSystem } from '../../src/runtime/fs/node-file-system.js'
 import { Counter } from '../../src/runtime/memory/control-layout.js'
-import { restarted } from '../../src/runtime/memory/thread.js'
 import { perform } from '../../src/runtime/memory/wait.js'
 
 /** A round costs several syncs. With the wait for a tick, a commit is archived well within a second. */
@@ -27,7 +25,6 @@ export class Archiver {
   private writer: ArchiveWriter | undefined = undefined
   /** Whether an archive that ends before the log starts may be this environment's. */
   private hasArchived = false
-  private isStopped = false
   private nextRoundMs = 0
   /** What was last reported, until a round succeeds. */
   private problem: string | undefined = undefined
@@ -58,7 +55,6 @@ export class Archiver {
   }
 
   stop(): void {
-    this.isStopped = true
     this.dropWriter()
   }
 
@@ -111,11 +107,10 @@ export class Archiver {
   }
 
   private async attach(path: string): Promise<ArchiveWriter> {
-    const { group, log, settings, thread } = this.engine
+    const { group, log, thread } = this.engine
     // Only once: if the directory goes later, its disk may have been unmounted.
     if (!this.directory) makeDirectory(path)
-    this.directory ??= new Directory(path, await loadFileSystem(settings.fileSystem))
-    if (this.isStopped) throw restarted()
+    this.directory ??= new Directory(path, this.engine.fileSystem)
     const writer = new ArchiveWriter(this.directory, log, this.hasArchived || group.role !== Role.None)
     const isEmptied = log.marks.archived > writer.end
     if (writer.lost || isEmptied) {

@@ -1,4 +1,3 @@
-import { randomBytes } from 'node:crypto'
 import fs from 'node:fs'
 import path from 'node:path'
 import { types } from 'node:util'
@@ -96,7 +95,7 @@ class Restoration {
   private async buildAndPublish(plan: RestorePlan, isNew: boolean): Promise<void> {
     const { target } = this
     const draft = this.directoryOf(
-      isNew ? `${target.path}.${UNFINISHED}-${randomBytes(4).toString('hex')}` : target.pathOf(UNFINISHED),
+      isNew ? `${target.path}.${UNFINISHED}-${process.getBuiltinModule('node:crypto').randomBytes(4).toString('hex')}` : target.pathOf(UNFINISHED),
     )
     makeDirectory(path.dirname(draft.path))
     try {

@@ -6,7 +6,7 @@ import { newSupervisorAddress, SupervisorLease, type SupervisorAddress } from '.
 import { clearInterval, setInterval, type Timer } from '../runtime/clock.js'
 import { checkAddressSpace } from '../runtime/memory/address-space.js'
 import { newToken } from '../runtime/ownership/index.js'
-import { couldNotStart, spawnThread, THREAD_BYTES } from '../runtime/threads/spawn.js'
+import { couldNotStart, planActorThread, spawnThread, THREAD_BYTES } from '../runtime/threads/spawn.js'
 
 /** The supervisor and the four that it starts. */
 const THREADS = 5
@@ -99,7 +99,8 @@ function spawnSupervisor(lease: SupervisorLease, needsActors: boolean): void {
   const { generation } = lease
   try {
     if (needsActors) checkAddressSpace(THREADS * THREAD_BYTES, "the engine's threads")
-    spawnThread('supervisor', 'supervisor', { address: own, needsActors } satisfies SupervisorStart)
+    const firstActor = needsActors ? planActorThread('transaction') : undefined
+    spawnThread('supervisor', 'supervisor', { address: own, firstActor } satisfies SupervisorStart)
       .on('error', (error) => (lastCrash = error))
       .on('exit', () => lease.noteEnd(generation))
       .unref()

@@ -31,6 +31,8 @@ export class Engine extends StorageAccess {
   readonly settings: Settings
   readonly memory: SharedMemory
   readonly events: EventBoard
+  /** An actor uses no other, since this is the one that is cut off when it stops. */
+  readonly fileSystem: FileSystem
   readonly directory: Directory
   readonly features: RequiredFeatures
   readonly retention: LogRetention
@@ -49,6 +51,7 @@ export class Engine extends StorageAccess {
     this.settings = settings
     this.events = new EventBoard(memory.events)
     this.memory = memory
+    this.fileSystem = fileSystem
     this.directory = directory
     this.features = new RequiredFeatures(thread, log, this.group)
     this.retention = new LogRetention(this, settings, this.features)

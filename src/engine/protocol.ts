@@ -1,6 +1,7 @@
 import type { MessagePort } from 'node:worker_threads'
 import type { Descriptor, IndexDescriptor } from '../storage/records/descriptor.js'
 import type { ErrorData } from '../common/errors.js'
+import type { ThreadPlan } from '../runtime/threads/spawn.js'
 import type { Owner } from '../runtime/ownership/index.js'
 import type { RawRecording } from '../observe/recorder/recording-control.js'
 import type { DatabaseOptions, DeadlockPolicy, IndexDefinition } from '../api/types/index.js'
@@ -115,8 +116,8 @@ export interface Hello {
 
 export interface SupervisorStart {
   address: SupervisorAddress
-  /** False for a thread that may only ever stand by. */
-  needsActors: boolean
+  /** The transaction actor's thread, unless the supervisor's may only ever stand by. */
+  firstActor: ThreadPlan | undefined
 }
 
 /** To start an environment, or to stand by for a member of one. */

@@ -122,7 +122,5 @@ export const nodeFileSystem: FileSystem = {
 }
 
 export async function loadFileSystem(source: FileSystemSource | undefined): Promise<FileSystem> {
-  if (!source) return nodeFileSystem
-  const module = (await import(source.url)) as { createFileSystem(data: unknown): FileSystem }
-  return module.createFileSystem(source.data)
+  return source ? (await import('./import-file-system.js')).importFileSystem(source) : nodeFileSystem
 }

@@ -1,4 +1,4 @@
-import { Worker, type ResourceLimits } from 'node:worker_threads'
+import { Worker, type ResourceLimits, type WorkerOptions } from 'node:worker_threads'
 import { ClowderError, codeOf, messageOf } from '../../common/errors.js'
 import { threadFile } from '../../common/package-files.js'
 import { checkAddressSpace } from '../memory/address-space.js'
@@ -9,22 +9,41 @@ const CODE_RANGE_MIB = 32
 /** The address space of a new thread: its code range, stack, heap and arena for malloc. */
 export const THREAD_BYTES = (CODE_RANGE_MIB + 96) * 1024 * 1024
 
-/** Starts one of the engine's threads from `workers/<file>.ts`. */
-export function spawnThread(file: string, name: string, workerData?: unknown, limits?: ResourceLimits): Worker {
+/** How to start a thread. It can be posted to another. */
+export interface ThreadPlan {
+  url: string
+  options: WorkerOptions
+}
+
+function planThread(file: string, name: string, workerData: unknown, limits?: ResourceLimits): ThreadPlan {
+  const options = {
+    ...inheritedOptions(process.execArgv, process.env),
+    name: `clowderdb ${name}`,
+    workerData,
+    resourceLimits: { codeRangeSizeMb: CODE_RANGE_MIB, ...limits },
+  }
+  return { url: threadFile(file).href, options }
+}
+
+function spawn({ url, options }: ThreadPlan): Worker {
   // V8 aborts the process if a thread's reservations fail.
   checkAddressSpace(THREAD_BYTES, 'another thread')
-  const url = threadFile(file)
   try {
-    return new Worker(url, {
-      ...inheritedOptions(process.execArgv, process.env),
-      name: `clowderdb ${name}`,
-      workerData,
-      resourceLimits: { codeRangeSizeMb: CODE_RANGE_MIB, ...limits },
-    })
+    return new Worker(new URL(url), options)
   } catch (error) {
     throw couldNotStart(error)
   }
 }
+
+/** An actor's heap holds next to nothing, and a larger nursery would only add to the resident size. */
+export const planActorThread = (actor: string): ThreadPlan =>
+  planThread('actor', actor, actor, { maxYoungGenerationSizeMb: 4 })
+
+export const spawnActorThread = (actor: string): Worker => spawn(planActorThread(actor))
+
+/** Starts one of the engine's threads from `workers/<file>.ts`. */
+export const spawnThread = (file: string, name: string, workerData?: unknown): Worker =>
+  spawn(planThread(file, name, workerData))
 
 export function couldNotStart(cause: unknown): ClowderError {
   const isShortage = codeOf(cause) === 'ERR_WORKER_INIT_FAILED' || codeOf(cause) === 'ERR_WORKER_OUT_OF_MEMORY'
