@@ -22,10 +22,8 @@ const CALLS: Record<ActorName, ActorName[]> = {
   transaction: ['buffer'],
 }
 
-/** Recovery may need these, besides the transaction actor. */
-const HELPERS: ActorName[] = ['buffer', 'commit']
-/** A clean open needs no helper and is over by then. Until then, starting their threads would take a core from it. */
-const HELPERS_DELAY_MS = 60
+/** Recovery does not need the lock actor, whose start would take a core from those that `open` waits for. */
+export const RECOVERERS: ActorName[] = ['transaction', 'buffer', 'commit']
 
 /** One environment's actors of one epoch. */
 export class ActorGroup {
@@ -58,14 +56,8 @@ export class ActorGroup {
       this.peers.set(actor, new Peer(portTo(actor)))
       for (const callee of CALLS[actor]) start.calls[callee] = portTo(callee)
     }
-    this.start('transaction')
-    const startHelpers = (): void => HELPERS.forEach((actor) => starts.has(actor) && this.start(actor))
-    const timer = this.launcher.isCold?.(HELPERS) ? setTimeout(startHelpers, HELPERS_DELAY_MS) : void startHelpers()
-    try {
-      await this.peer('transaction').call('recover')
-    } finally {
-      clearTimeout(timer)
-    }
+    for (const actor of RECOVERERS) this.start(actor)
+    await this.peer('transaction').call('recover')
     for (const actor of starts.keys()) this.start(actor)
   }
 

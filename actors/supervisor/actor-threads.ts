@@ -14,8 +14,6 @@ export interface ActorHandle {
 export interface ActorLauncher {
   /** `onEnd` is called once, whether the actor was stopped or has crashed. */
   launch(start: ActorStart, onEnd: (cause: unknown) => void): ActorHandle
-  /** Whether launching these would have to start threads. */
-  isCold?(actors: readonly ActorName[]): boolean
 }
 
 export const portsOf = (start: ActorStart): MessagePort[] => [...start.serves, ...Object.values(start.calls)]
@@ -46,10 +44,6 @@ export class ActorThreads implements ActorLauncher {
   /** Starts these threads ahead of their use. */
   prepare(actors: readonly ActorName[]): Promise<unknown> {
     return Promise.all(actors.map((actor) => this.threadOf(actor).online))
-  }
-
-  isCold(actors: readonly ActorName[]): boolean {
-    return actors.some((actor) => !this.threads.has(actor))
   }
 
   launch(start: ActorStart, onEnd: (cause: unknown) => void): ActorHandle {

@@ -3,6 +3,7 @@ import type { ActorName } from '../../src/engine/protocol.js'
 import type { SupervisorAddress } from '../../src/engine/supervisor-lease.js'
 import { spawnActorThread, spawnThread } from '../../src/runtime/threads/spawn.js'
 import { FaultScope } from '../fault-scope.js'
+import { RECOVERERS } from './actor-group.js'
 import { ActorThreads } from './actor-threads.js'
 import { SupervisorHost } from './supervisor-host.js'
 
@@ -14,7 +15,7 @@ export function runSupervisors(address: SupervisorAddress, codeCache: unknown, e
     early = undefined
     return worker
   })
-  if (early) void actors.prepare(['transaction'])
+  if (early) void actors.prepare(RECOVERERS)
   new SupervisorHost({
     address,
     actors,

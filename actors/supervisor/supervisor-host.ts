@@ -9,6 +9,7 @@ import { nowMs, sleep } from '../../src/runtime/clock.js'
 import { removeTemporaryDirectory } from '../../src/runtime/fs/temporary-directory.js'
 import { addressSpaceLeft } from '../../src/runtime/memory/address-space.js'
 import { claimDirectory, type Claim } from '../../src/runtime/ownership/index.js'
+import { postOnce } from '../../src/runtime/threads/post-once.js'
 import { FaultScope } from '../fault-scope.js'
 import { ACTOR_NAMES } from './actor-group.js'
 import type { ActorThreads } from './actor-threads.js'
@@ -53,11 +54,7 @@ export class SupervisorHost {
   }
 
   private receive({ replyTo, job }: SupervisorRequest): void {
-    const report: Report = (message) => {
-      const channel = new BroadcastChannel(replyTo)
-      channel.postMessage(message)
-      channel.close()
-    }
+    const report: Report = (message) => postOnce(replyTo, message)
     if (!job) return this.standbys.get(replyTo)?.cancel()
     const work = 'supervise' in job ? this.start(job.supervise, report) : this.standBy(job.standBy, replyTo, report)
     void work.catch((error: unknown) => report({ error: errorToData(error) })).finally(() => this.giveBackLease())

@@ -156,7 +156,9 @@ export class Supervisor {
       if (this.taken.size > 0 || this.isStopped) return
       try {
         await this.replication.shutDown(() => this.state > 0)
-        if (this.state > 0) await this.actors.peer('transaction').call('shutDown')
+        // Nobody will open a temporary environment's files again.
+        const leavesFiles = !this.settings.isTemporary || this.settings.logArchive !== undefined
+        if (this.state > 0 && leavesFiles) await this.actors.peer('transaction').call('shutDown')
       } finally {
         await this.stop()
       }

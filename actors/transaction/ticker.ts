@@ -29,7 +29,9 @@ export class Ticker {
       this.start()
       void this.tick()
     }
-    this.timer = setTimeout(tick, this.ticksIdle < IDLE_TICKS ? Polls.TickMs : Polls.IdleTickMs)
+    // Idle environments tick at the same moments, so that their thread wakes once for all of them.
+    const idleMs = Polls.IdleTickMs - ((Math.round(performance.now()) + Polls.TickMs) % Polls.IdleTickMs) + Polls.TickMs
+    this.timer = setTimeout(tick, this.ticksIdle < IDLE_TICKS ? Polls.TickMs : idleMs)
   }
 
   stop(): void {

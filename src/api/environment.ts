@@ -88,19 +88,16 @@ export class EnvironmentHandle implements Environment {
     const backend = this.#backend
     checkName(name)
     const { create = true, readOnly = false, indexes, changeFeed, ...wanted } = checkDatabaseOptions(options)
-    let descriptor = await this.#tracked(() => backend.findDatabase(name))
-    if (!descriptor && create && !readOnly && !backend.scope.readOnly) {
-      // Release 0.1.0 takes any mention of `expiry` for damage.
-      const creation = checkDatabaseOptions({
-        ...wanted,
-        type: wanted.type ?? 'btree',
-        expiry: wanted.expiry || undefined,
-      })
-      checkIndexesFor({ ...creation, name }, indexes)
-      if (changeFeed) checkFeedable(name, creation)
-      descriptor = await this.#tracked(() => backend.findDatabase(name, creation))
+    let creation: DatabaseOptions | undefined
+    let refusal: unknown
+    try {
+      if (create && !readOnly && !backend.scope.readOnly) creation = planCreation(name, wanted, indexes, changeFeed)
+    } catch (error) {
+      // Options that could not create a database may still suit the one that exists.
+      refusal = error
     }
-    if (!descriptor) throw noSuchDatabase(name)
+    const descriptor = await this.#tracked(() => backend.findDatabase(name, creation))
+    if (!descriptor) throw (refusal as Error | undefined) ?? noSuchDatabase(name)
     checkAgreement(descriptor, wanted)
     if (changeFeed !== undefined) await this.#turnFeed(descriptor, changeFeed, readOnly)
     const database = EnvironmentHandle.databaseOf(this, descriptor, readOnly)
@@ -305,6 +302,19 @@ export function checkName(name: unknown, kind: 'database' | 'sequence' | 'consum
   const bytes = Buffer.byteLength(name)
   if (bytes > MAX_NAME_BYTES) throw invalid(`a ${kind}'s name has ${bytes} bytes, and the limit is ${MAX_NAME_BYTES}`)
   return name
+}
+
+function planCreation(
+  name: string,
+  wanted: DatabaseOptions,
+  indexes: DatabaseOptions['indexes'],
+  changeFeed: boolean | undefined,
+): DatabaseOptions {
+  // Release 0.1.0 takes any mention of `expiry` for damage.
+  const creation = checkDatabaseOptions({ ...wanted, type: wanted.type ?? 'btree', expiry: wanted.expiry || undefined })
+  checkIndexesFor({ ...creation, name }, indexes)
+  if (changeFeed) checkFeedable(name, creation)
+  return creation
 }
 
 function checkAgreement(descriptor: Descriptor, wanted: DatabaseOptions): void {

@@ -95,7 +95,9 @@ class Restoration {
   private async buildAndPublish(plan: RestorePlan, isNew: boolean): Promise<void> {
     const { target } = this
     const draft = this.directoryOf(
-      isNew ? `${target.path}.${UNFINISHED}-${process.getBuiltinModule('node:crypto').randomBytes(4).toString('hex')}` : target.pathOf(UNFINISHED),
+      isNew
+        ? `${target.path}.${UNFINISHED}-${process.getBuiltinModule('node:crypto').randomBytes(4).toString('hex')}`
+        : target.pathOf(UNFINISHED),
     )
     makeDirectory(path.dirname(draft.path))
     try {

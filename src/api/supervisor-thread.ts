@@ -6,6 +6,7 @@ import { newSupervisorAddress, SupervisorLease, type SupervisorAddress } from '.
 import { clearInterval, setInterval, type Timer } from '../runtime/clock.js'
 import { checkAddressSpace } from '../runtime/memory/address-space.js'
 import { newToken } from '../runtime/ownership/index.js'
+import { postOnce } from '../runtime/threads/post-once.js'
 import { couldNotStart, planActorThread, spawnThread, THREAD_BYTES } from '../runtime/threads/spawn.js'
 
 /** The supervisor and the four that it starts. */
@@ -74,12 +75,7 @@ export class SupervisorTask {
   }
 
   #post(job: SupervisorJob | undefined): void {
-    const channel = new BroadcastChannel(this.#address.channel)
-    try {
-      channel.postMessage({ replyTo: this.#replies.name, job } satisfies SupervisorRequest)
-    } finally {
-      channel.close()
-    }
+    postOnce(this.#address.channel, { replyTo: this.#replies.name, job } satisfies SupervisorRequest)
   }
 }
 

@@ -47,6 +47,8 @@ export interface Caller<Service> {
 /** A service on another thread. comlink's calls never settle if that thread dies, so `abandon` settles them. */
 export class Peer<Service> implements Caller<Service> {
   private readonly remote: Remote<Dispatcher>
+  /** Each use of a proxy's property would make another proxy. */
+  private readonly send: Remote<Dispatcher>['call']
   private readonly pending = new Set<(error: Error) => void>()
   private readonly onBusy: ((isBusy: boolean) => void) | undefined
   private abandonedFor: Error | undefined = undefined
@@ -54,6 +56,7 @@ export class Peer<Service> implements Caller<Service> {
 
   constructor(channel: Channel, onBusy?: (isBusy: boolean) => void) {
     this.remote = wrap<Dispatcher>(channel as unknown as Endpoint)
+    this.send = this.remote.call
     this.onBusy = onBusy
   }
 
@@ -66,7 +69,7 @@ export class Peer<Service> implements Caller<Service> {
         if ('error' in reply) reject(errorFromData(reply.error))
         else resolve(reply.value as ResultOf<Service, M>)
       }
-      this.remote.call(method, args).then(answer, (error: unknown) => answer({ error: errorToData(error) }))
+      this.send(method, args).then(answer, (error: unknown) => answer({ error: errorToData(error) }))
     })
   }
 

@@ -93,8 +93,9 @@ export class Mutexes {
       if (seen === 0) return
       if (Atomics.compareExchange(words, word, seen, seen | CONTENDED) !== seen) continue
       if (Atomics.wait(words, word, seen | CONTENDED, sleepMs) !== 'timed-out') continue
+      // The owner may be dead, and on a shared thread this wait holds up other environments too.
+      if (sleepMs >= Naps.LongestForMutexMs || this.thread.isShared) this.thread.throwIfStopped()
       if (sleepMs < Naps.LongestForMutexMs) sleepMs *= 2
-      else this.thread.throwIfStopped()
     }
   }
 }

@@ -6,8 +6,9 @@ test("abstract-level's own suite passes, with snapshots, has and getSync", async
   const { status, stdout, stderr } = await runNode(ROOT, 'test/adapters/level/abstract-suite.js', scratchDirectory())
   expect(stdout.match(/^not ok.*(\n .*)*/gm), stderr).toBeNull()
   expect(status, stderr).toBe(0)
-  for (const title of [/^# .*snapshot/m, /^# .*has\(\)/m, /^# .*getSync\(\)/m, /^# the environment is sound\nok/m]) {
+  for (const title of [/^# .*snapshot/m, /^# .*has\(\)/m, /^# .*getSync\(\)/m, /^# the environments are sound\nok/m]) {
     expect(stdout).toMatch(title)
   }
   expect(Number(/^# pass +(\d+)/m.exec(stdout)[1])).toBeGreaterThan(5000)
+  expect(Number(/at most (\d+) MiB/.exec(stdout)[1])).toBeLessThan(2048)
 })
