@@ -39,7 +39,9 @@ export class LateRollback {
     this.storage = storage
   }
 
-  /** A step: whether it takes on this unfinished writer. The catalog must be settled before anything else can be. */
+  /**
+   * A step: whether it takes on this unfinished writer. The catalog must be rolled back before anything else can be.
+   */
   takes(writer: number): boolean {
     const { log, transactions } = this.storage
     const { writers } = transactions.table

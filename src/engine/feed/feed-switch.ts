@@ -9,7 +9,7 @@ import type { Keyspace } from '../../storage/records/keyspace.js'
 import type { DatabaseOptions } from '../../api/types/index.js'
 import type { Engine } from '../engine.js'
 
-/** A change is told by its key, so the key must name one record, and always the same one. */
+/** A feed identifies a change by its key, so the key must name one record, and always the same one. */
 export function checkFeedable(name: string, { type, duplicates, renumber }: DatabaseOptions): void {
   const obstacle = type === 'queue' ? 'is a queue' : duplicates ? 'has duplicates' : renumber && 'has renumber'
   if (!obstacle) return

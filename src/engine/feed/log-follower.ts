@@ -81,7 +81,7 @@ export class LogFollower {
     }
   }
 
-  /** A commit that cannot be told ends the feed, but only after those before it have been given. */
+  /** A commit that cannot be reported ends the feed, but only after those before it have been delivered. */
   private takeFinal(): StoredCommit[] {
     const { found } = this.scanner
     const commits: StoredCommit[] = []

@@ -109,7 +109,8 @@ export class LoggedChanges {
   }
 
   /**
-   * One change for each key, in the order in which the keys were first changed. It throws if the commit cannot be told.
+   * One change for each key, in the order in which the keys were first changed. It throws if the commit cannot be
+   * reported.
    */
   net(end: number): StoredChange[] {
     const { maxCommitBytes } = this.sources

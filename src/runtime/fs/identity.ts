@@ -1,7 +1,7 @@
 import fs, { type BigIntStats } from 'node:fs'
 import { codeOf } from '../../common/errors.js'
 
-/** Tells a file from every other for as long as somebody has it open. After that the system may reuse its number. */
+/** Identifies a file for as long as somebody has it open. After that the system may reuse its number. */
 export const identityFrom = ({ dev, ino }: BigIntStats): string => `${dev.toString(36)}-${ino.toString(36)}`
 
 /** Undefined if nothing has that path. It takes no descriptor. */

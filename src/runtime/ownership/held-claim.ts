@@ -16,8 +16,8 @@ const RESTORE_AFTER_MS = 100
 export class Claim {
   readonly claimed = true
   /**
-   * Connections wait for its first 'connection' handler. Some close without a word, having only come to see whether
-   * the owner lives. An error on a connection only closes it.
+   * Connections wait for its first 'connection' handler. Some send nothing, since they only check that the owner is
+   * alive. An error on a connection only closes it.
    */
   readonly server: Server
   /** The socket's full path, for `ownerIsAlive`. It may be too long to connect to: use `connectToOwner`. */

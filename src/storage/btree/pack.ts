@@ -74,7 +74,7 @@ export class Packer extends TreeWalk {
     this.detours++
   }
 
-  /** Deals out anew the cells of the child that the descent took, and those of the next. */
+  /** Redistributes the cells of the child that the descent took, and those of the next child. */
   private dealChildrenOf(depth: number): Dealt {
     const { tree } = this
     const { path, pool } = tree

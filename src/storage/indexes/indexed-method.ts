@@ -58,7 +58,7 @@ export class IndexedMethod implements KeyedMethod {
       : this.getUnexpired(call, reading)
   }
 
-  /** For a database with expiry, and a caller whose snapshot or lock keeps the record still. */
+  /** For a database with expiry, and a caller whose snapshot or lock keeps the record from changing. */
   expiryOf(call: Call): number {
     return this.times!.timeOf(this.file.records.readingFor(call).visibility, call.key)
   }
