@@ -24,14 +24,14 @@ import { checkPermissions } from '../runtime/threads/permissions.js'
 import type { Environment, EnvironmentOptions } from './types/index.js'
 import { EnvironmentHandle } from './environment.js'
 import { LocalBackend } from './local/backend.js'
-import { Session } from './session.js'
+import { ThreadMembership } from './thread-membership.js'
 import { SupervisorTask } from './supervisor-thread.js'
 
 const RETRY_MS = 5
 const LOOK_FOR_OWNER_MS = 25
 
-/** This thread's session for each directory. Its opens and closes take turns. */
-const directories = new Map<string, { session?: Session; turns: Serial }>()
+/** This thread's membership for each directory. Its opens and closes take turns. */
+const directories = new Map<string, { membership?: ThreadMembership; turns: Serial }>()
 
 /**
  * Creates or opens the directory, runs recovery and starts the actors. From another thread of the same process it
@@ -83,35 +83,38 @@ export async function openOn(
   directories.set(home, entry)
   const inTurn = <T>(job: () => Promise<T>): Promise<T> =>
     entry.turns.run(job).finally(() => {
-      if (!entry.session && entry.turns.isIdle && directories.get(home) === entry) directories.delete(home)
+      if (!entry.membership && entry.turns.isIdle && directories.get(home) === entry) directories.delete(home)
     })
-  const release = (session: Session): Promise<void> =>
+  const release = (membership: ThreadMembership): Promise<void> =>
     inTurn(async () => {
-      if (--session.handles > 0) return
-      if (entry.session === session) entry.session = undefined
-      await session.leave().finally(() => session.engine.releaseMemory())
+      if (--membership.handles > 0) return
+      if (entry.membership === membership) entry.membership = undefined
+      await membership.leave().finally(() => membership.engine.releaseMemory())
     })
-  const session = await inTurn(async () => {
-    if (!entry.session || entry.session.hasFailed)
-      entry.session = await joinOrStart(
+  const membership = await inTurn(async () => {
+    if (!entry.membership || entry.membership.hasFailed)
+      entry.membership = await joinOrStart(
         { ...settingsFor(home, options, fileSystem, config.replication), ...purpose },
         waitUntilMs,
       )
-    entry.session.handles++
-    return entry.session
+    entry.membership.handles++
+    return entry.membership
   })
   try {
     // DB_CONFIG may have been edited for the next start. That must not lock out threads that join the running
     // environment.
     const own = Object.entries(asked).filter(([name]) => !(name in config.options))
-    checkJoinable(session.engine.settings, Object.fromEntries(own))
+    checkJoinable(membership.engine.settings, Object.fromEntries(own))
   } catch (error) {
-    await release(session)
+    await release(membership)
     throw error
   }
   // Writing the log early would protect nothing.
-  if (session.engine.settings.isTemporary) options.durability ??= 'none'
-  return new EnvironmentHandle(new LocalBackend(session, options, () => release(session)), path.resolve(givenHome))
+  if (membership.engine.settings.isTemporary) options.durability ??= 'none'
+  return new EnvironmentHandle(
+    new LocalBackend(membership, options, () => release(membership)),
+    path.resolve(givenHome),
+  )
 }
 
 function pathOf(home: unknown): string {
@@ -148,7 +151,7 @@ function resolveHome(home: string, mayCreate: boolean): string {
 }
 
 /** If the owner is in this process but refuses the join, it is shutting down, and the directory will soon be free. */
-async function joinOrStart(settings: Settings, waitUntilMs: number): Promise<Session> {
+async function joinOrStart(settings: Settings, waitUntilMs: number): Promise<ThreadMembership> {
   for (;;) {
     const owner = (await findOwner(settings.home)) ?? (await startSupervisor(settings))
     if (owner && !owner.sameProcess) {
@@ -156,9 +159,9 @@ async function joinOrStart(settings: Settings, waitUntilMs: number): Promise<Ses
       await sleep(Math.min(LOOK_FOR_OWNER_MS, waitUntilMs - nowMs()))
       continue
     }
-    const session = await Session.join(settings.home)
-    session?.diagnostics.start(session.engine.settings.instance === settings.instance)
-    if (session) return session
+    const membership = await ThreadMembership.join(settings.home)
+    membership?.diagnostics.start(membership.engine.settings.instance === settings.instance)
+    if (membership) return membership
     await sleep(RETRY_MS)
   }
 }

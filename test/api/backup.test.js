@@ -10,7 +10,7 @@ import { changeFile, filesOf } from '../support/files.js'
 const ACCOUNTS = 3000
 const SMALL = { cacheSize: 512 * 1024, logFileSize: 64 * 1024 }
 
-const sessionOf = (env) => engineClientOf(env).session
+const sessionOf = (env) => engineClientOf(env).membership
 const newPath = () => path.join(scratchDirectory(), 'new', 'copy')
 
 async function openBank(options) {

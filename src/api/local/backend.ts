@@ -6,7 +6,7 @@ import { repeatable } from '../../runtime/memory/wait.js'
 import { SEQUENCES, type Descriptor } from '../../storage/records/descriptor.js'
 import type { Backend, BackendLocks, BackendStats, Beginning } from '../backend.js'
 import { HandleScope } from '../handle-scope.js'
-import type { Session } from '../session.js'
+import type { ThreadMembership } from '../thread-membership.js'
 import type { DatabaseOptions, EnvironmentOptions, Profile, Replication, Statistics } from '../types/index.js'
 import type { ActiveTxn } from './active-txn.js'
 import { TransactionStarter } from './begin.js'
@@ -35,9 +35,9 @@ export class LocalBackend implements Backend {
   private readonly release: () => Promise<void>
 
   /** `close` ends with a call of `release`. */
-  constructor(session: Session, options: EnvironmentOptions, release: () => Promise<void>) {
-    this.scope = new HandleScope(session, options)
-    const client = (this.client = new EngineClient(session, this.scope))
+  constructor(membership: ThreadMembership, options: EnvironmentOptions, release: () => Promise<void>) {
+    this.scope = new HandleScope(membership, options)
+    const client = (this.client = new EngineClient(membership, this.scope))
     const board = new StatusBoard(client.engine)
     this.locks = new LocalLocks(client)
     this.stats = localStats(client, board)
@@ -50,19 +50,25 @@ export class LocalBackend implements Backend {
   }
 
   findDatabase(name: string, creation?: DatabaseOptions): Promise<Descriptor | undefined> {
-    return this.client.session.ask('transaction', 'openDatabase', name, creation, this.scope.defaults.lockTimeoutMs)
+    return this.client.membership.ask('transaction', 'openDatabase', name, creation, this.scope.defaults.lockTimeoutMs)
   }
 
   async listDatabases(): Promise<string[]> {
-    return (await this.client.session.ask('transaction', 'listDatabases')).filter((name) => name !== SEQUENCES)
+    return (await this.client.membership.ask('transaction', 'listDatabases')).filter((name) => name !== SEQUENCES)
   }
 
   removeDatabase(descriptor: Descriptor): Promise<void> {
-    return this.client.session.ask('transaction', 'removeDatabase', descriptor, this.scope.defaults.lockTimeoutMs)
+    return this.client.membership.ask('transaction', 'removeDatabase', descriptor, this.scope.defaults.lockTimeoutMs)
   }
 
   renameDatabase(descriptor: Descriptor, name: string): Promise<void> {
-    return this.client.session.ask('transaction', 'renameDatabase', descriptor, name, this.scope.defaults.lockTimeoutMs)
+    return this.client.membership.ask(
+      'transaction',
+      'renameDatabase',
+      descriptor,
+      name,
+      this.scope.defaults.lockTimeoutMs,
+    )
   }
 
   database(descriptor: Descriptor, readOnly: boolean): LocalDatabase {
@@ -104,24 +110,24 @@ export class LocalBackend implements Backend {
   }
 
   checkpoint(): Promise<void> {
-    return this.client.session.ask('transaction', 'checkpoint')
+    return this.client.membership.ask('transaction', 'checkpoint')
   }
 
   async backup(directory: string): Promise<void> {
-    return (await import('./backup.js')).backUp(this.client.session, directory)
+    return (await import('./backup.js')).backUp(this.client.membership, directory)
   }
 
   verify(): Promise<string[]> {
-    return this.client.session.ask('transaction', 'verify')
+    return this.client.membership.ask('transaction', 'verify')
   }
 
   startProfile(withStacks: boolean): Promise<void> {
-    return this.client.session.ask('lock', 'startProfile', withStacks)
+    return this.client.membership.ask('lock', 'startProfile', withStacks)
   }
 
   async stopProfile(): Promise<Profile> {
-    const { session, engine } = this.client
-    const raw = await session.ask('lock', 'stopProfile')
+    const { membership, engine } = this.client
+    const raw = await membership.ask('lock', 'stopProfile')
     return (await import('../../observe/profile/from-engine.js')).profileOf(raw, engine)
   }
 

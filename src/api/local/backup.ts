@@ -14,7 +14,7 @@ import { makeDirectory } from '../../runtime/fs/make-directory.js'
 import { loadFileSystem } from '../../runtime/fs/node-file-system.js'
 import { isLogFileName } from '../../regions/log/log-files.js'
 import { perform } from '../../runtime/memory/wait.js'
-import type { Session } from '../session.js'
+import type { ThreadMembership } from '../thread-membership.js'
 
 /** A folder, since making one fails if it exists on every kind of disk. It keeps two backups out of one directory. */
 const MARKER = 'backup-unfinished'
@@ -25,15 +25,18 @@ const SYNC_EVERY_BYTES = 16 * 1024 * 1024
 export type OnCopied = (bytes: number) => void
 
 /** Copies the environment into a directory that is new or empty. If that fails, it removes what it wrote. */
-export async function backUp(session: Session, destination: unknown, onCopied?: OnCopied): Promise<void> {
+export async function backUp(membership: ThreadMembership, destination: unknown, onCopied?: OnCopied): Promise<void> {
   if (typeof destination !== 'string' || destination === '' || destination.includes('\0')) {
     throw invalid(`backup needs the path of a directory, not ${describeValue(destination)}`)
   }
-  const directory = new Directory(path.resolve(destination), await loadFileSystem(session.engine.settings.fileSystem))
+  const directory = new Directory(
+    path.resolve(destination),
+    await loadFileSystem(membership.engine.settings.fileSystem),
+  )
   reserve(directory)
   try {
     // A restart releases the hold, so what was copied under it is useless, and the copy starts again.
-    while (!(await copy(session, directory, onCopied))) discard(directory)
+    while (!(await copy(membership, directory, onCopied))) discard(directory)
   } catch (error) {
     try {
       discard(directory)
@@ -74,9 +77,13 @@ function removeMarker(directory: Directory): void {
 }
 
 /** False if a restart cut it off. */
-async function copy(session: Session, directory: Directory, onCopied: OnCopied | undefined): Promise<boolean> {
-  const { engine } = session
-  const held = await session.ask('transaction', 'holdForCopy', engine.thread.slot)
+async function copy(
+  membership: ThreadMembership,
+  directory: Directory,
+  onCopied: OnCopied | undefined,
+): Promise<boolean> {
+  const { engine } = membership
+  const held = await membership.ask('transaction', 'holdForCopy', engine.thread.slot)
   const source = new CopySource(engine, held)
   const target = new CopyTarget(directory)
   try {
@@ -93,7 +100,7 @@ async function copy(session: Session, directory: Directory, onCopied: OnCopied |
       if (config) directory.replaceWhole(CONFIG_FILE, config)
       const evidence = await engine.driver.run(perform(() => readEvidence(engine.log, piece.durableTo)))
       // So that the two can be restored together as soon as this call returns.
-      if (engine.settings.logArchive !== undefined) await session.ask('transaction', 'archiveLog')
+      if (engine.settings.logArchive !== undefined) await membership.ask('transaction', 'archiveLog')
       // The copy is in no replication group.
       target.finish({ ...piece, acknowledged: undefined, evidence })
       return true
@@ -102,7 +109,7 @@ async function copy(session: Session, directory: Directory, onCopied: OnCopied |
     if (codeOf(error) === 'DB_RESTARTED') return false
     throw error
   } finally {
-    await session.release(held.hold)
+    await membership.release(held.hold)
     target.close()
   }
 }

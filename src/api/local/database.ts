@@ -156,12 +156,12 @@ export class LocalDatabase implements BackendDatabase, OperationSource {
   }
 
   async listIndexes(): Promise<IndexDescriptor[]> {
-    return this.client.session.ask('transaction', 'listIndexes', await this.checkedDescriptor())
+    return this.client.membership.ask('transaction', 'listIndexes', await this.checkedDescriptor())
   }
 
   async createIndex(name: string, definition: IndexDefinition): Promise<void> {
-    const { session, scope } = this.client
-    return session.ask(
+    const { membership, scope } = this.client
+    return membership.ask(
       'transaction',
       'createIndex',
       await this.checkedDescriptor(),
@@ -172,8 +172,14 @@ export class LocalDatabase implements BackendDatabase, OperationSource {
   }
 
   async dropIndex(index: IndexDescriptor): Promise<void> {
-    const { session, scope } = this.client
-    return session.ask('transaction', 'dropIndex', await this.checkedDescriptor(), index, scope.defaults.lockTimeoutMs)
+    const { membership, scope } = this.client
+    return membership.ask(
+      'transaction',
+      'dropIndex',
+      await this.checkedDescriptor(),
+      index,
+      scope.defaults.lockTimeoutMs,
+    )
   }
 
   async compact(signal: AbortSignal | undefined, progress = noProgress()): Promise<CompactResult> {

@@ -5,7 +5,7 @@ import { StepMode, type Interrupt } from '../../runtime/memory/driver.js'
 import { nap } from '../../runtime/memory/region.js'
 import type { Procedure } from '../../runtime/memory/wait.js'
 import { handleClosed, type HandleScope } from '../handle-scope.js'
-import type { Session } from '../session.js'
+import type { ThreadMembership } from '../thread-membership.js'
 import type { Durability } from '../types/index.js'
 import { Admission } from './admission.js'
 import { QueuedCommits } from './queued-commits.js'
@@ -20,7 +20,7 @@ export interface Closable {
 
 /** One environment handle's use of the engine: its open transactions, and its waits. */
 export class EngineClient {
-  readonly session: Session
+  readonly membership: ThreadMembership
   readonly engine: Engine
   readonly scope: HandleScope
   readonly open: Closable[] = []
@@ -29,9 +29,9 @@ export class EngineClient {
   /** The calls that wait under each signal. They share a listener, since Node warns of a leak past ten. */
   private readonly signals = new Map<AbortSignal, { callbacks: Set<() => void>; listener: () => void }>()
 
-  constructor(session: Session, scope: HandleScope) {
-    this.session = session
-    this.engine = session.engine
+  constructor(membership: ThreadMembership, scope: HandleScope) {
+    this.membership = membership
+    this.engine = membership.engine
     this.scope = scope
     this.engine.thread.onNewEpoch.push(() => [...this.open].forEach((active) => active.endIfStranded()))
     this.commits = QueuedCommits.of(this.engine)

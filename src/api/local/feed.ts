@@ -110,7 +110,7 @@ export class LocalFeed implements BackendFeed, Interrupt {
     const descriptors = []
     const list: FeedSource[] = []
     for (const name of databases) {
-      const descriptor = await client.session.ask('transaction', 'openDatabase', name, undefined, 0)
+      const descriptor = await client.membership.ask('transaction', 'openDatabase', name, undefined, 0)
       if (!descriptor) throw noSuchDatabase(name)
       const { start, treeId } = await this.host.startOf(descriptor)
       if (start === 0) throw invalid(`${quote(name)} has no change feed. Open it with { changeFeed: true } first.`)

@@ -89,7 +89,7 @@ export class LocalLocks implements BackendLocks {
   }
 
   detect(policy: DeadlockPolicy | undefined): Promise<number> {
-    return this.client.session.ask('lock', 'detect', policy)
+    return this.client.membership.ask('lock', 'detect', policy)
   }
 
   private readonly getStep = ({ locker, object, mode, options }: Get): Outcome<LockHandle> => {

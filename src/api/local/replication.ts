@@ -180,7 +180,7 @@ export class ReplicationHandle implements Replication {
     method: M,
     ...args: ArgumentsOf<ReplicationService, M>
   ): Promise<ResultOf<ReplicationService, M>> {
-    const result = await this.#client.session.replicate(method, args)
+    const result = await this.#client.membership.replicate(method, args)
     this.#transport?.drain()
     this.#notices?.drain()
     return result as ResultOf<ReplicationService, M>
@@ -222,7 +222,7 @@ export class ReplicationHandle implements Replication {
     this.#transport?.drain()
     this.#transport?.close()
     if (!this.#transport) return
-    await this.#client.session.replicate('dropTransport', [this.#transport.channel.name]).catch(() => undefined)
+    await this.#client.membership.replicate('dropTransport', [this.#transport.channel.name]).catch(() => undefined)
   }
 }
 

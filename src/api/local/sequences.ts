@@ -41,7 +41,7 @@ export class LocalSequences implements BackendSequences {
     this.client = client
     this.database = new LocalDatabase(
       client,
-      new LoneWrites(new EngineClient(client.session, scope)),
+      new LoneWrites(new EngineClient(client.membership, scope)),
       descriptor,
       false,
     )

@@ -1,6 +1,6 @@
 import { EnvironmentHandle } from '../../api/environment.js'
 import { LocalBackend } from '../../api/local/backend.js'
-import { Session } from '../../api/session.js'
+import { ThreadMembership } from '../../api/thread-membership.js'
 import type { Environment } from '../../api/types/index.js'
 
 /**
@@ -8,8 +8,8 @@ import type { Environment } from '../../api/types/index.js'
  * been edited since. Undefined if the environment is closing.
  */
 export async function joinAsGuest(home: string): Promise<Environment | undefined> {
-  const session = await Session.join(home, true)
-  if (!session) return undefined
-  const { timeouts } = session.engine.settings
-  return new EnvironmentHandle(new LocalBackend(session, timeouts, () => session.leave()), home)
+  const membership = await ThreadMembership.join(home, true)
+  if (!membership) return undefined
+  const { timeouts } = membership.engine.settings
+  return new EnvironmentHandle(new LocalBackend(membership, timeouts, () => membership.leave()), home)
 }

@@ -38,7 +38,7 @@ export class LocalConnection implements Connection {
     this.#cancel.abort(invalid('the tool has disconnected'))
     await Promise.allSettled([this.#running])
     await Promise.allSettled(this.#cleanUps.splice(0).map(async (cleanUp) => cleanUp()))
-    await engineClientOf(this.#env).session.outlastTools()
+    await engineClientOf(this.#env).membership.outlastTools()
     await this.#env.close()
   }
 }

@@ -6,7 +6,7 @@ import { settingsOf, type Settings } from '../formats/header.js'
 import type { Job } from './job.js'
 
 export async function findDescriptor({ context }: Job, name: string): Promise<Descriptor | undefined> {
-  return name === SEQUENCES ? undefined : context.session.ask('transaction', 'openDatabase', name, undefined, 0)
+  return name === SEQUENCES ? undefined : context.membership.ask('transaction', 'openDatabase', name, undefined, 0)
 }
 
 /** The database with this name or, with no name, all of them. */

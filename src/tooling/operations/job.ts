@@ -5,7 +5,7 @@ import { nowMs } from '../../runtime/clock.js'
 /** What an operation has to work with. It runs in the process that has the environment open. */
 export interface Job {
   readonly env: Environment
-  /** What is behind `env`: its session and engine. */
+  /** What is behind `env`: its membership and engine. */
   readonly context: EngineClient
   /** Aborted when the tool has gone, or the application is closing the environment and waits for this job to end. */
   readonly signal: AbortSignal

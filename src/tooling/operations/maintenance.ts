@@ -10,7 +10,7 @@ export function checkpoint({ env }: Job): Promise<void> {
 
 /** The directory must be absolute: the owner's current directory is not the tool's. */
 export function backup(job: Job, args: { directory: string }): Promise<void> {
-  return backUp(job.context.session, checkBackup(args).directory, (bytes) => {
+  return backUp(job.context.membership, checkBackup(args).directory, (bytes) => {
     job.signal.throwIfAborted()
     job.progress(`copying: ${Math.round(bytes / 2 ** 20)} MiB`)
   })
@@ -18,9 +18,9 @@ export function backup(job: Job, args: { directory: string }): Promise<void> {
 
 /** Puts the whole log in its files, and keeps them until the tool disconnects. Returns the log's end. */
 export async function holdLog(job: Job): Promise<number> {
-  const { session, engine } = job.context
-  const { hold } = await session.ask('transaction', 'holdForCopy', engine.thread.slot)
-  job.onDisconnect(() => session.release(hold))
+  const { membership, engine } = job.context
+  const { hold } = await membership.ask('transaction', 'holdForCopy', engine.thread.slot)
+  job.onDisconnect(() => membership.release(hold))
   const { end } = engine.log
   await job.env.flush()
   return end

@@ -1,4 +1,4 @@
-import { Session } from '../../api/session.js'
+import { ThreadMembership } from '../../api/thread-membership.js'
 import { errorToData, invalid, type ErrorData } from '../../common/errors.js'
 import type { Engine } from '../../engine/engine.js'
 import { verifyDatabase } from '../../engine/verify.js'
@@ -21,16 +21,16 @@ const stopped = (): Error => invalid('the verification was stopped')
 
 /** Checks one file of the environment that this process has open. */
 export async function runVerifyTask(task: VerifyTask): Promise<VerifyOutcome> {
-  let session
+  let membership
   try {
-    session = Atomics.load(task.stop, 0) === 0 ? await Session.join(task.home, true) : undefined
-    if (!session) throw stopped()
-    const { engine } = session
+    membership = Atomics.load(task.stop, 0) === 0 ? await ThreadMembership.join(task.home, true) : undefined
+    if (!membership) throw stopped()
+    const { engine } = membership
     return { problems: engine.driver.call(() => new Procedure(check(engine, task)), undefined) }
   } catch (error) {
     return { error: errorToData(error) }
   } finally {
-    await session?.leave()
+    await membership?.leave()
   }
 }
 

@@ -28,9 +28,9 @@ const checkArgs = optionsChecker<VerifyArgs>('verify', {
 /** Checks the databases in parallel, each on one thread of a pool. */
 export async function verify(job: Job, given: VerifyArgs): Promise<{ databases: number; problems: string[] }> {
   const { names = [], threads = Math.min(availableParallelism(), MAX_THREADS) } = checkArgs(given)
-  const { session, engine } = job.context
+  const { membership, engine } = job.context
   const named = await Promise.all([...new Set(names)].map((name) => descriptorsOf(job, name)))
-  const hold = await session.ask('transaction', 'holdForVerify', engine.thread.slot)
+  const hold = await membership.ask('transaction', 'holdForVerify', engine.thread.slot)
   try {
     // The file table needs no page, so a damaged catalog hides no database.
     const { files } = engine.pool
@@ -41,7 +41,7 @@ export async function verify(job: Job, given: VerifyArgs): Promise<{ databases: 
     const isDatabase = (fileId: number): boolean => fileId !== CATALOG_FILE && !descriptorOf(files, fileId)?.index
     return { databases: fileIds.filter(isDatabase).length, problems }
   } finally {
-    await session.release(hold)
+    await membership.release(hold)
   }
 }
 

@@ -12,7 +12,7 @@ import { openOnDisk } from './one-thread.js'
 import { checkState, recordMoments } from './power-cuts.js'
 import { SCENARIOS } from './scenarios.js'
 
-const archive = (env) => engineClientOf(env).session.ask('transaction', 'archiveLog')
+const archive = (env) => engineClientOf(env).membership.ask('transaction', 'archiveLog')
 
 /** `root` is a real directory, in which the folders of the faulty disk's files are made too. */
 function placesIn(root) {

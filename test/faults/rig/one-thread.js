@@ -12,7 +12,7 @@ import { GroupCommit } from '../../../dist/actors/transaction/group-commit.js'
 import { TransactionManager } from '../../../dist/actors/transaction/transaction-manager.js'
 import { EnvironmentHandle } from '../../../dist/src/api/environment.js'
 import { LocalBackend } from '../../../dist/src/api/local/backend.js'
-import { Session } from '../../../dist/src/api/session.js'
+import { ThreadMembership } from '../../../dist/src/api/thread-membership.js'
 import { errorFromData, errorToData } from '../../../dist/src/common/errors.js'
 import { Engine } from '../../../dist/src/engine/engine.js'
 import { settingsFor } from '../../../dist/src/engine/settings.js'
@@ -128,16 +128,16 @@ export async function openOnDisk(disk, { home = HOME, prepareMemory, ...options 
     close: stop,
   }
   const engine = new Engine(membership, disk)
-  const session = new Session(engine, link)
+  const joined = new ThreadMembership(engine, link)
   return {
-    env: new EnvironmentHandle(new LocalBackend(session, options, () => session.leave()), home),
+    env: new EnvironmentHandle(new LocalBackend(joined, options, () => joined.leave()), home),
     engine,
     supervisor,
     tick: () => hosts.commit.tick().then(() => hosts.transaction.tick()),
     crashActor: (name) => void hosts[name].stop(new Error('crashed on purpose')),
     unplug() {
       supervisor.thread.fail('it has been unplugged')
-      return session.leave()
+      return joined.leave()
     },
   }
 }

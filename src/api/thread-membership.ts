@@ -20,7 +20,7 @@ import { SupervisorLink } from './supervisor-link.js'
  */
 const ANSWER_GRACE_MS = 2000
 
-const sessions = new Set<Session>()
+const memberships = new Set<ThreadMembership>()
 
 function isOnlyMember({ thread }: Engine): boolean {
   for (let slot: number = Slot.FirstCaller; slot < thread.slotsUsed; slot++) {
@@ -30,7 +30,7 @@ function isOnlyMember({ thread }: Engine): boolean {
 }
 
 function tidyUpAtExit(): void {
-  for (const { engine } of sessions) {
+  for (const { engine } of memberships) {
     // A worker's supervisor ends with it, before it could remove the directory.
     if (engine.settings.isTemporary && isOnlyMember(engine) && !stopIfHomeIsLost(engine.settings, engine.thread)) {
       engine.thread.fail('its last thread has ended')
@@ -47,7 +47,7 @@ function tidyUpAtExit(): void {
 }
 
 /** A thread's membership of a running environment, shared by all its handles. It keeps no idle event loop alive. */
-export class Session {
+export class ThreadMembership {
   readonly engine: Engine
   readonly diagnostics: Diagnostics
   handles = 0
@@ -61,11 +61,11 @@ export class Session {
     this.#supervisor = supervisor
     supervisor.onLost = () => this.#lost()
     if (supervisor.isLost) this.#lost()
-    if (sessions.add(this).size === 1) process.on('exit', tidyUpAtExit)
+    if (memberships.add(this).size === 1) process.on('exit', tidyUpAtExit)
   }
 
   /** Undefined if the owner has gone or is going. */
-  static async join(home: string, isGuest = false): Promise<Session | undefined> {
+  static async join(home: string, isGuest = false): Promise<ThreadMembership | undefined> {
     const supervisor = await SupervisorLink.connect(home)
     if (!supervisor) return undefined
     try {
@@ -74,7 +74,7 @@ export class Session {
       if (attachment.ticket === undefined)
         engine.thread.supervisorIsAlive = () =>
           ownerIsAlive(attachment.ownerAddress) || stopIfHomeIsLost(engine.settings, engine.thread)
-      return new Session(engine, supervisor)
+      return new ThreadMembership(engine, supervisor)
     } catch (error) {
       await supervisor.close()
       if (codeOf(error) === 'DB_RESTARTED') return undefined
@@ -116,7 +116,7 @@ export class Session {
 
   async leave(): Promise<void> {
     this.#isLeaving = true
-    if (sessions.delete(this) && sessions.size === 0) process.off('exit', tidyUpAtExit)
+    if (memberships.delete(this) && memberships.size === 0) process.off('exit', tidyUpAtExit)
     this.engine.close()
     try {
       if (!this.hasFailed) await this.#supervisor.call('detach')
