@@ -12,6 +12,8 @@ const SPARES = 2
 /** Another thread may take the descriptor that this one has freed. With none left to free, it waits for one. */
 const PATIENCE_MS = 5000
 const NAP_MS = 10
+/** Well above what a thread that has failed gives back as it ends. */
+const DESCRIPTORS_FOR_A_THREAD = 24
 
 /** An open file that can do without its descriptor for a while. */
 export interface Lender {
@@ -28,11 +30,14 @@ const isOutOfDescriptors = (error: unknown): boolean => codeOf(error) === 'EMFIL
 
 /** For a thread that could not start. With no descriptor, Node may only say that it cannot find a module. */
 export function isForWantOfDescriptors(cause: unknown): boolean {
+  const taken: number[] = []
   try {
-    fs.closeSync(fs.openSync(os.devNull, 'r'))
+    while (taken.length < DESCRIPTORS_FOR_A_THREAD) taken.push(fs.openSync(os.devNull, 'r'))
     return /\bE[MN]FILE\b/.test(messageOf(cause))
   } catch (error) {
     return isOutOfDescriptors(error)
+  } finally {
+    for (const descriptor of taken) fs.closeSync(descriptor)
   }
 }
 
