@@ -6,7 +6,7 @@ import { wallClockMs } from '../../src/runtime/clock.js'
 import { Counter } from '../../src/runtime/memory/control-layout.js'
 import type { Steps } from '../../src/runtime/memory/wait.js'
 import type { IndexedMethod } from '../../src/storage/indexes/indexed-method.js'
-import { openIndexedMethod } from '../../src/storage/methods/index.js'
+import { openIndexedMethod } from '../../src/storage/open-method.js'
 import { descriptorOf } from '../../src/storage/records/descriptor.js'
 import type { StorageAccess } from '../../src/storage/records/storage-access.js'
 

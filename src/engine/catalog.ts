@@ -252,7 +252,6 @@ export class Catalog {
   }
 
   private *addEntry(name: string, options: DatabaseOptions, txn: Txn): Steps<Descriptor> {
-    const { pool } = this.storage
     const existing = yield* this.find(name, txn)
     if (existing) return existing
     const {

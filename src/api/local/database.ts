@@ -10,7 +10,7 @@ import type { AccessMethod, MethodCursor } from '../../storage/methods/access-me
 import { countRange, deleteRange, getMany } from '../../storage/methods/bulk.js'
 import { editRecord } from '../../storage/methods/edit.js'
 import { noProgress, type CompactionProgress } from '../../storage/methods/compaction.js'
-import { openMethod } from '../../storage/methods/index.js'
+import { openMethod } from '../../storage/open-method.js'
 import type { Queue } from '../../storage/methods/queue.js'
 import { statOf } from '../../storage/methods/stat.js'
 import type { Call } from '../../storage/records/call.js'

@@ -14,7 +14,7 @@ import type { DatabaseFile } from '../methods/database-file.js'
 import { Expiry } from '../records/call.js'
 import type { Keyspace } from '../records/keyspace.js'
 import { Batch, MAX_BATCH_RECORDS, Span, type Reading } from '../records/span.js'
-import { EXPIRY_KEY_BYTES, ExpiryPrefix, TIME_BYTES } from './expiry-layout.js'
+import { EXPIRY_KEY_BYTES, ExpiryPrefix, TIME_BYTES } from '../records/expiry-layout.js'
 
 const NOTHING = new Bytes()
 const entry = new Bytes()

@@ -51,7 +51,7 @@ export class EntryMaker {
 
   private combinationsOf(record: IndexedRecord, parts: unknown[]): unknown[][] {
     const choices = parts.map((part) =>
-      Array.isArray(part) ? [...new Set(part)].filter((each) => each !== undefined) : [part],
+      Array.isArray(part) ? [...new Set<unknown>(part)].filter((each) => each !== undefined) : [part],
     )
     const count = choices.reduce((product, { length }) => product * length, 1)
     if (count === 0) return []

@@ -13,7 +13,7 @@ import {
   valueLength,
 } from '../../storage/btree/node-layout.js'
 import { readKey, search } from '../../storage/btree/node-search.js'
-import { ExpiryPrefix } from '../../storage/expiry/expiry-layout.js'
+import { ExpiryPrefix } from '../../storage/records/expiry-layout.js'
 import { KeyFormat } from '../../storage/methods/key-format.js'
 import { LABEL_BYTES } from '../../storage/methods/tied-values.js'
 import type { Descriptor } from '../../storage/records/descriptor.js'
