@@ -71,6 +71,7 @@ export async function* write(env, writer) {
 const lasting = async (db) => (await db.range().toArray()).filter(({ value }) => value !== 'short-lived')
 
 export async function check(env) {
-  for await (const _ of copy(env, await env.position()));
+  const copying = copy(env, await env.position())
+  while (!(await copying.next()).done);
   assert.deepEqual(await lasting(await env.openDatabase('copy')), await lasting(await openSource(env)))
 }
