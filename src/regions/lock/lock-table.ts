@@ -130,6 +130,13 @@ export class LockTable {
     return result
   }
 
+  /** `request`, for a record lock that the requester is known to hold. */
+  requestAgain(requester: Requester, entry: number, mode: number): number {
+    if (this.thread.isProfiled) return this.request(requester, mode)
+    this.counters[Counter.LockRequests]++
+    return this.reference(entry)
+  }
+
   /** Gives up one reference to a held lock, or all of them. */
   release(entry: number, all: boolean): void {
     const words = this.words

@@ -38,5 +38,6 @@ export class LockingHistory {
 }
 
 export interface RecordRequester extends Requester {
+  readonly id: number
   readonly history: LockingHistory
 }

@@ -6,6 +6,7 @@ import type { LockTable } from './lock-table.js'
 import type { LockWaits } from './lock-waits.js'
 import type { RecordRequester } from './locking-history.js'
 import type { Ranges } from './ranges.js'
+import { RecentLocks } from './recent-locks.js'
 import type { ScanLocks } from './scan-locks.js'
 import type { ZoneLocks } from './zone-locks.js'
 
@@ -26,6 +27,7 @@ export class RecordLocks {
   private readonly zones: ZoneLocks
   private readonly escalation: Escalation
   private readonly words: Int32Array
+  private readonly recent: RecentLocks
 
   constructor({ table, waits, ranges, scans, zones }: Parts, escalation: Escalation) {
     this.table = table
@@ -35,6 +37,7 @@ export class RecordLocks {
     this.zones = zones
     this.escalation = escalation
     this.words = table.region.words
+    this.recent = new RecentLocks(this.words)
   }
 
   /** A step: locks the first `length` bytes of the key. */
@@ -42,9 +45,11 @@ export class RecordLocks {
     const { zones, table } = this
     const { history } = requester
     if (zones.exist(fileId) && zones.pass(requester, fileId, key, length, wanted)) return
-    const { hash } = table.name.set(fileId, key.view, 0, length)
+    const name = table.name.set(fileId, key.view, 0, length)
+    const { hash } = name
     const mode = history.contested?.has(hash) ? Mode.Write : wanted
-    let entry = table.request(requester, mode)
+    const known = this.recent.find(requester.id, name, mode)
+    let entry = known === 0 ? table.request(requester, mode) : table.requestAgain(requester, known, mode)
     if (entry < 0 && this.waits.isGrantedSoon(-entry)) entry = -entry
     if (entry <= 0) {
       if (mode === Mode.Write) (history.contested ??= new Set()).add(hash)
@@ -52,6 +57,7 @@ export class RecordLocks {
       throw this.waits.outcomeOf(entry, requester, mode)
     }
     if (this.words[entry + Entry.References] === 1) history.locks++
+    if (known === 0) this.recent.note(requester.id, name, entry)
     if (zones.exist(fileId)) zones.pass(requester, fileId, key, length, wanted)
     if (history.locks >= history.mergeKeysAt) this.escalation.mergeKeys(requester, entry)
   }

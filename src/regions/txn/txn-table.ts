@@ -105,7 +105,7 @@ export class TxnTable {
     words[base + TxnSlot.QueueLines] = restoredId === 0 ? 0 : ~0
     this.doubles[(base + TxnSlot.BeginLsn) >> 1] = this.log.end
     this.lockers.open(slot, id, age || id, parent, name)
-    this.unlock()
+    this.mutexes.release(TxnWord.Mutex)
     return slot
   }
 
@@ -118,7 +118,7 @@ export class TxnTable {
     words[txnSlotWord(slot) + TxnSlot.Next] = words[TxnWord.FreeSlots]
     words[TxnWord.FreeSlots] = slot
     words[TxnWord.Active]--
-    this.unlock()
+    this.mutexes.release(TxnWord.Mutex)
   }
 
   takeLockerId(): number {
@@ -140,7 +140,7 @@ export class TxnTable {
     this.lock()
     const writer = this.writers.open(this.log.end)
     this.setWriter(slot, writer)
-    this.unlock()
+    this.mutexes.release(TxnWord.Mutex)
     return writer
   }
 
@@ -148,7 +148,7 @@ export class TxnTable {
   finish(slot: number, madeTombstones: boolean): void {
     this.lock()
     this.closeWriter(slot, TxnState.Finishing, madeTombstones)
-    this.unlock()
+    this.mutexes.release(TxnWord.Mutex)
   }
 
   /** The caller holds the mutex. */

@@ -108,6 +108,20 @@ export function lowerBound(view: DataView, page: number, key: Bytes): number {
   return found < 0 ? ~found : found
 }
 
+export function hasKeyAt(view: DataView, page: number, index: number, key: Bytes): boolean {
+  const prefixLength = prefixLengthOf(view, page)
+  const length = key.length - prefixLength
+  const slot = slotOf(view, page, index)
+  if (view.getUint16(slot + SlotField.KeyLength, true) !== length) return false
+  const cell = page + view.getUint16(slot + SlotField.Cell, true)
+  const rest = restLength(length)
+  return (
+    view.getInt32(slot + SlotField.Head, true) === headOf(key.view, prefixLength, length) &&
+    commonPrefixLength(view, cell, key.view, prefixLength + SlotField.HeadBytes, rest) === rest &&
+    commonPrefixLength(view, page + NodeField.Prefix, key.view, 0, prefixLength) === prefixLength
+  )
+}
+
 export function appendKey(view: DataView, page: number, index: number, out: Bytes): Bytes {
   const prefixLength = prefixLengthOf(view, page)
   const slot = slotOf(view, page, index)

@@ -33,6 +33,17 @@ export class Path {
     this.pool = pool
   }
 
+  /** For a leaf that has just been fixed. Such a path serves to change that leaf, and for nothing that needs its parent. */
+  startAtLeaf(page: number, frame: number): void {
+    const { pool } = this
+    this.depth = 0
+    this.pages[0] = page
+    this.frames[0] = this.frame = frame
+    this.versions[0] = this.version = pool.version
+    this.view = pool.viewOf(frame)
+    this.offset = pool.offsetOf(frame)
+  }
+
   isLeafUnchanged(): boolean {
     return this.pool.isUnchanged(this.frame, this.version)
   }

@@ -36,6 +36,6 @@ export class StorageAccess {
     this.reader = new TreeReader(log, this.transactions, thread)
     const runs = new TombstoneRuns(locks, this.transactions.table, group)
     this.scanner = new TreeScanner(this.reader, locks.scans, this.transactions.table.writers, runs)
-    this.writer = new TreeWriter(this.forest, locks, runs, this.transactions)
+    this.writer = new TreeWriter(this.forest, locks, runs, this.reader.hints, this.transactions)
   }
 }

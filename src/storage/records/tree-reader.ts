@@ -16,6 +16,7 @@ import type { Transactions } from '../../regions/txn/transactions.js'
 import type { TxnTable } from '../../regions/txn/txn-table.js'
 import type { Visibility } from '../../regions/txn/visibility.js'
 import { ChainMarks, type Mark } from './chain-marks.js'
+import { LeafHints } from './leaf-hints.js'
 
 /** A shorter walk costs less than finding its mark. */
 const HOPS_PER_MARK = 64
@@ -30,6 +31,7 @@ export const READ_AGAIN = -1
 export class TreeReader {
   /** Whether the last `read` had to go past the version in the page. */
   wentBack = false
+  readonly hints = new LeafHints()
   private readonly log: Log
   private readonly snapshots: Snapshots
   private readonly transactions: Transactions
@@ -50,6 +52,7 @@ export class TreeReader {
     thread.onNewEpoch.push(
       () => this.versions.forget(),
       () => this.marks.forgetAll(),
+      () => this.hints.forget(),
     )
   }
 
@@ -70,6 +73,8 @@ export class TreeReader {
         if (visibility.hides(lsn, stampWriter(view, payload))) hiddenLsn = lsn
         tag = tagOf(view, payload)
         out.append(view, payload + LeafField.Value, valueLength(tag))
+        // That is how a reader with a lock sees, which often goes on to write.
+        if (visibility === this.transactions.everything && tag !== Tag.Tombstone) this.hints.note(tree, key, found)
       }
       if (path.isLeafUnchanged()) {
         if (hiddenLsn < 0) break

@@ -26,6 +26,7 @@ import { splitToward } from '../btree/split.js'
 import type { Tree } from '../btree/tree.js'
 import type { Transactions } from '../../regions/txn/transactions.js'
 import type { Txn } from '../../regions/txn/txn.js'
+import type { LeafHints } from './leaf-hints.js'
 import type { TombstoneRuns } from './tombstone-runs.js'
 
 export const enum Rule {
@@ -47,11 +48,13 @@ export class TreeWriter {
   private readonly forest: Forest
   private readonly locks: Locks
   private readonly runs: TombstoneRuns
+  private readonly hints: LeafHints
   private readonly transactions: Transactions
   private readonly undoKey = new Bytes()
   private readonly undoValue = new Bytes()
 
-  constructor(forest: Forest, locks: Locks, runs: TombstoneRuns, transactions: Transactions) {
+  constructor(forest: Forest, locks: Locks, runs: TombstoneRuns, hints: LeafHints, transactions: Transactions) {
+    this.hints = hints
     this.forest = forest
     this.locks = locks
     this.runs = runs
@@ -67,14 +70,14 @@ export class TreeWriter {
     const { scans } = this.locks
     log.recoveryLimit.admit()
     const { feedsChanges } = tree
-    for (;;) {
-      if (!tree.descend(key, false)) {
+    for (let hinted = this.hints.follow(tree, key); ; hinted = -1) {
+      if (hinted < 0 && !tree.descend(key, false)) {
         if (rule & Rule.IfPresent) return Tag.Tombstone
         tree.plantRoot()
         continue
       }
       const { view, offset, frame } = path
-      const found = search(view, offset, key)
+      const found = hinted < 0 ? search(view, offset, key) : hinted
       const payload = found < 0 ? 0 : payloadOf(view, offset, found)
       const oldTag = found < 0 ? Tag.Tombstone : tagOf(view, payload)
       if (found >= 0 && rule & Rule.Isolated && !this.passesSnapshot(tree, txn, key, payload)) continue
@@ -84,6 +87,8 @@ export class TreeWriter {
       }
       const writer = this.transactions.writerOf(txn)
       this.transactions.table.writers.noteFiles(writer, tree.fileBit)
+      // A split needs the pages above the leaf.
+      if (hinted >= 0 && valueLength(tag) - valueLength(oldTag) > freeBytes(view, offset)) continue
       if (!this.latchWithRoom(tree, key, found, oldTag, tag)) continue
       if (oldTag === Tag.Tombstone) this.runs.cut(tree, key)
       if (rule & Rule.Isolated && scans.exist(tree.fileId) && scans.isScanned(txn, tree.fileId, key)) {
