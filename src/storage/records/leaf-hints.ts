@@ -60,7 +60,9 @@ export class LeafHints {
     if (pool.find(fileId, page) !== frame || pool.version !== words[hint + Hint.Version]) return -1
     path.startAtLeaf(page, frame)
     const { view, offset } = path
-    return pageLsn(view, offset) === this.doubles[(hint + Hint.Lsn) >> 1] && hasKeyAt(view, offset, index, key) ? index : -1
+    return pageLsn(view, offset) === this.doubles[(hint + Hint.Lsn) >> 1] && hasKeyAt(view, offset, index, key)
+      ? index
+      : -1
   }
 
   forget(): void {
