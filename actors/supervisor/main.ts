@@ -7,7 +7,10 @@ import { RECOVERERS } from './actor-group.js'
 import { ActorThreads } from './actor-threads.js'
 import { SupervisorHost } from './supervisor-host.js'
 
-/** Makes this thread the supervisors'. `early` is the transaction actor's thread, if that has been started and given the cache. */
+/**
+ * Makes this thread the supervisors'. `early` is the transaction actor's thread, if that has been started and given the
+ * cache.
+ */
 export function runSupervisors(address: SupervisorAddress, codeCache: unknown, early: Worker | undefined): void {
   const actors = new ActorThreads((actor: ActorName) => {
     const worker = early ?? spawnActorThread(actor)

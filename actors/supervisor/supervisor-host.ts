@@ -78,7 +78,7 @@ export class SupervisorHost {
   }
 
   private async allocate(settings: Settings): Promise<SharedMemory> {
-    // What is left cannot be told while threads have yet to take their share.
+    // The address space that is left cannot be known until the starting threads have reserved theirs.
     if (addressSpaceLeft() !== Infinity) await this.parts.actors.prepare(ACTOR_NAMES)
     for (; ; await sleep(RECLAIM_POLL_MS)) {
       try {

@@ -31,7 +31,7 @@ import { ReplicationThread } from './replication-thread.js'
 
 type AnyService = Record<string, (...args: unknown[]) => unknown>
 
-/** Crashes of the engine's own making: more than this many within the window, and restarting is not helping. */
+/** If the engine crashes by itself more than this often within the window, restarting is not helping, and it stops. */
 const MAX_CRASHES = 5
 const CRASH_WINDOW_MS = 10_000
 
@@ -49,7 +49,7 @@ export class Supervisor {
   /** Starts, restarts and the stop, one at a time. */
   private readonly changes = new Serial()
   private readonly members = new Set<number>()
-  /** The slots of members, and of former ones whose leavings are still being cleared. */
+  /** The slots of members, and of former members whose locks and transactions are still being cleaned up. */
   private readonly taken = new Set<number>()
   private actors: ActorGroup
   private crashTimesMs: number[] = []
@@ -83,7 +83,9 @@ export class Supervisor {
     this.answerBell()
   }
 
-  /** Instead of `start`: recovers in place under the members that are still alive, and clears up after the rest. */
+  /**
+   * Instead of `start`: recovers in place while the surviving members stay attached, and cleans up after the dead ones.
+   */
   async takeOver(alive: number[]): Promise<void> {
     const slots = Array.from({ length: this.thread.slotsUsed }, (_, slot) => slot).slice(Slot.FirstCaller)
     const dead = slots.filter((slot) => !alive.includes(slot))
@@ -121,7 +123,7 @@ export class Supervisor {
     return { settings: this.settings, memory: this.memory, slot }
   }
 
-  /** For a member that has closed, or whose thread has ended. The last one's going shuts the environment down. */
+  /** For a member that has closed, or whose thread has ended. When the last one goes, the environment shuts down. */
   async dismiss(slot: number): Promise<void> {
     if (!this.members.delete(slot)) return
     if (this.vacate(slot) >= Gate.Writing) await this.restart()
@@ -130,7 +132,7 @@ export class Supervisor {
 
   /** Recovers in place, for a reason that is not the engine's fault. */
   restart(): Promise<void> {
-    // While a restart is under way no caller gets past the gate, so that one will do.
+    // If a restart is already under way, no caller has got past the gate since it began, so a second one is not needed.
     if (this.state > 0) {
       this.restartIsExplained = true
       this.thread.requestRestart()
@@ -192,10 +194,11 @@ export class Supervisor {
     return (this.words[counter] = last === 0x7fffffff ? 2 : last + 1)
   }
 
-  /** Returns where the slot's thread was. */
+  /** Returns the state of the thread's gate, which tells whether it died inside the engine. */
   private vacate(slot: number): Gate {
     Atomics.store(this.words, threadWord(slot) + ThreadWord.Ticket, 0)
-    // It may have died between setting a bell and waking the actor, and nobody rings a bell that is set.
+    // The thread may have died between setting a bell and waking the actor. Nobody else would wake it, since the bell
+    // is already set.
     for (let actor = 1; actor < Slot.FirstCaller; actor++)
       Atomics.notify(this.words, threadWord(actor) + ThreadWord.Bell)
     return Atomics.exchange(this.words, threadWord(slot) + ThreadWord.Gate, Gate.Outside)
@@ -211,7 +214,7 @@ export class Supervisor {
 
   private newActorGroup(): ActorGroup {
     const actors = new ActorGroup(this.launcher, (actor, cause) => {
-      // A crash in the middle of recovery would only come again.
+      // A crash during recovery would happen again in the next one, so it is not retried.
       if (this.isRecovering)
         return void actors.stop(this.thread.fail(`the ${actor} actor crashed: ${messageOf(cause)}`))
       this.lastCrash = `the ${actor} actor crashed: ${messageOf(cause)}`

@@ -102,7 +102,7 @@ export class EnvironmentHandle implements Environment {
     if (changeFeed !== undefined) await this.#turnFeed(descriptor, changeFeed, readOnly)
     const database = EnvironmentHandle.databaseOf(this, descriptor, readOnly)
     await ensureIndexes(DatabaseHandle.openDatabaseOf(database), indexes)
-    // One class serves every kind, and its key and value types are the caller's to claim.
+    // One class serves every kind of database. The caller states the key and value types, and nothing checks them.
     return database satisfies Record<keyof Queue, unknown> as Queue & Database
   }
 

@@ -26,7 +26,7 @@ export interface Membership {
   slot: number
 }
 
-/** One thread's way into the regions. Callers and actors run the same code on them. */
+/** One thread's access to the regions. Callers and actors run the same code on them. */
 export class Engine extends StorageAccess {
   readonly settings: Settings
   readonly memory: SharedMemory

@@ -33,7 +33,9 @@ export class Path {
     this.pool = pool
   }
 
-  /** For a leaf that has just been fixed. Such a path serves to change that leaf, and for nothing that needs its parent. */
+  /**
+   * For a leaf that has just been fixed. Such a path serves to change that leaf, and for nothing that needs its parent.
+   */
   startAtLeaf(page: number, frame: number): void {
     const { pool } = this
     this.depth = 0
