@@ -35,7 +35,7 @@ export class RevocableFileSystem {
   }
 
   private guard<T extends object>(real: T, overrides: Partial<T>): T {
-    return new Proxy(overrides as Record<PropertyKey, unknown>, {
+    return new Proxy<Record<PropertyKey, unknown>>(overrides, {
       get: (made, name) => {
         if (Object.hasOwn(made, name)) return made[name]
         const member = (real as Record<PropertyKey, unknown>)[name]

@@ -11,7 +11,9 @@ const MIB = 1024 * 1024
 const BALLAST_BYTES = 80 * MIB
 /** Less than this waits for more, so that a run of small environments shares a collection. */
 const PROMPT_BYTES = 64 * MIB
-const LINGER_MS = 500
+const LINGER_MS = 2000
+/** A prompt collection may find the last callbacks still holding on, so another follows. */
+const AGAIN_MS = 500
 
 let droppedBytes = 0
 let timer: Timer | undefined
@@ -21,10 +23,12 @@ export function reclaim(residentBytes: number): void {
   droppedBytes += residentBytes
   clearTimeout(timer)
   const isUrgent = addressSpaceLeft() !== Infinity
-  if (isUrgent || (droppedBytes >= PROMPT_BYTES && isWorthCollecting(4))) setImmediate(collect)
-  // Also after a prompt collection, which may find the last callbacks still holding on.
-  const isOwed = isUrgent || isWorthCollecting(16)
-  if (isOwed) timer = setTimeout(collect, LINGER_MS).unref()
+  if (isUrgent || (droppedBytes >= PROMPT_BYTES && isWorthCollecting(4))) {
+    setImmediate(collect)
+    timer = setTimeout(collect, AGAIN_MS).unref()
+  } else if (isWorthCollecting(16)) {
+    timer = setTimeout(collect, LINGER_MS).unref()
+  }
 }
 
 /** A collection costs in proportion to the heap, so a large one waits until there is more to gain. */
