@@ -5,19 +5,24 @@ import { nowMs } from '../../runtime/clock.js'
 import type { Call } from '../../storage/records/call.js'
 import { perform, Procedure, Wait, type Outcome, type Steps } from '../../runtime/memory/wait.js'
 import { leavesEngineRunning, orAbort } from '../../regions/txn/atomically.js'
-import { QueuedCommit } from '../../regions/txn/commit-queue.js'
 import type { Txn, TxnSettings } from '../../regions/txn/txn.js'
 import { isRetryable, type Finish } from '../backend.js'
 import type { HandleScope } from '../handle-scope.js'
 import { checkFinal, type Step } from './txn-steps.js'
 import { RESOLVED } from '../promised.js'
 import type { EngineClient } from './engine-client.js'
+import { QueuedCommits } from './queued-commits.js'
 
 /** Further async writes wait in a private queue, so that `Promise.all` of any number fits the shared tables. */
 const MAX_WRITES_IN_FLIGHT = 512
 
 const loneSettings = ({ defaults, txnTimeoutMs }: HandleScope): TxnSettings =>
   txnTimeoutMs === 0 ? defaults : { ...defaults, deadlineMs: nowMs() + txnTimeoutMs }
+
+interface AwaitedCommit {
+  procedure: Procedure<void>
+  ended: Promise<void>
+}
 
 /** A write in a transaction of its own, which runs again after a deadlock or a restart but is never applied twice. */
 class LoneWrite<T> {
@@ -26,7 +31,7 @@ class LoneWrite<T> {
   private readonly step: Step<T>
   private readonly call: Call
   /** The rest of an async write of several steps, which is awaited together with the thread's other commits. */
-  private commit: Procedure<void> | undefined = undefined
+  private commit: AwaitedCommit | undefined = undefined
 
   constructor(client: EngineClient, step: Step<T>, call: Call) {
     this.client = client
@@ -62,7 +67,7 @@ class LoneWrite<T> {
     })
   }
 
-  takeCommit(): Procedure<void> | undefined {
+  takeCommit(): AwaitedCommit | undefined {
     const { commit } = this
     this.commit = undefined
     return commit
@@ -73,10 +78,11 @@ class LoneWrite<T> {
     this.result = yield* orAbort(transactions, txn, steps)
     const commit = transactions.commit(txn)
     if (!(commit instanceof Procedure)) return
-    if (thread.parks || !(commit instanceof QueuedCommit)) return yield* commit.steps
     commit.epoch = thread.epoch
     commit.firstStep = () => this.attempt()
-    this.commit = commit
+    if (thread.parks || !QueuedCommits.takes(commit)) return yield* commit.steps
+    // It joins them in this step, since a blocking call may wait for its locks before any promise job has run.
+    this.commit = { procedure: commit, ended: this.client.await(commit) }
   }
 }
 
@@ -115,9 +121,10 @@ export class LoneWrites {
         let outcome: Outcome<void> = undefined
         try {
           outcome = driver.attempt(attemptWrite, write, StepMode.Repeatable)
-          for (; outcome instanceof Procedure; outcome = write.takeCommit()) {
-            await client.await(outcome, signal && client.interruptOf(signal), signal)
-          }
+          if (outcome instanceof Procedure) await client.await(outcome, signal && client.interruptOf(signal), signal)
+          const commit = write.takeCommit()
+          outcome = commit?.procedure
+          if (commit) await commit.ended
           break
         } catch (error) {
           // A stack overflow may have dropped the rest of the write, and would keep the clean-up below from running.

@@ -4,6 +4,7 @@ import { lowerBound, readKey } from '../btree/node-search.js'
 import { numberKey, readNumberKey } from '../btree/number-key.js'
 import { Fence } from '../btree/path.js'
 import type { Tree } from '../btree/tree.js'
+import type { Transactions } from '../../regions/txn/transactions.js'
 import type { Txn } from '../../regions/txn/txn.js'
 import type { Writers } from '../../regions/txn/writers.js'
 
@@ -32,6 +33,7 @@ const next = new Bytes()
  */
 export class QueueHead {
   private readonly tree: Tree
+  private readonly transactions: Transactions
   private readonly writers: Writers
   /** In order. The last has no end. */
   private stretches = [open(1, Infinity)]
@@ -40,9 +42,10 @@ export class QueueHead {
   /** The cell that `#findCell` found: its number, whether it is a tombstone, and its unfinished writer, if any. */
   private readonly cell = open(0, 0)
 
-  constructor(tree: Tree, writers: Writers) {
+  constructor(tree: Tree, transactions: Transactions) {
     this.tree = tree
-    this.writers = writers
+    this.transactions = transactions
+    this.writers = transactions.table.writers
   }
 
   forget(): void {
@@ -74,7 +77,7 @@ export class QueueHead {
       if (!this.findCell(stretch)) {
         if (stretch.to === Infinity) break
         stretches.splice(this.at, 1)
-      } else if (cell.writer !== 0 && (cell.isDeleted || cell.writer !== txn.root.writer)) {
+      } else if (cell.writer !== 0 && (cell.isDeleted || this.isHeld(cell, txn))) {
         this.setAside({ ...cell })
       } else if (this.hasPassedFreedRecords(txn)) {
         this.at = 0
@@ -85,8 +88,13 @@ export class QueueHead {
     return 0
   }
 
+  /** A transaction finds its own records, those of the commits that it depends on, and its thread's earlier ones. */
   private isHeld({ writer, first, isDeleted }: Stretch, txn: Txn): boolean {
-    return writer !== 0 && this.writers.firstOf(writer) === first && (isDeleted || writer !== txn.root.writer)
+    const { writers } = this
+    if (writer === 0 || writers.firstOf(writer) !== first) return false
+    if (isDeleted) return true
+    if (writer === txn.root.writer || writers.isPassedBy(txn.slot, writer)) return false
+    return !this.transactions.writePutOff() || writers.firstOf(writer) === first
   }
 
   /** Otherwise a record could be taken before an earlier one that was committed first, or together with it. */

@@ -68,7 +68,7 @@ export class Queue implements KeyedMethod {
     this.signals = storage.transactions.queues
     this.line = queueLineOf(descriptor.fileId)
     this.tailMutex = queueWord(this.line, QueueLine.TailMutex)
-    this.head = new QueueHead(this.tree, storage.transactions.table.writers)
+    this.head = new QueueHead(this.tree, storage.transactions)
   }
 
   /** Changes whenever a record may have become available. Read it before looking for one. */

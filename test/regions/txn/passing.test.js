@@ -1,4 +1,5 @@
-import { expect, onTestFinished, test } from 'vitest'
+import { expect, onTestFinished, test, vi } from 'vitest'
+import { engineClientOf } from '../../../dist/src/api/internals.js'
 import { coded, openEnvironment, scratchDirectory } from '../../support/environments.js'
 import { contentOf, newDatabase, outcomeOf } from '../../support/locking.js'
 import { HandGroup } from '../../replication/hand-group.js'
@@ -123,4 +124,36 @@ test("async commits of durability 'write' share writes, and their thread reads t
     await puts
   }
   await blocking.commit()
+})
+
+test('a consumer finds the records of a commit that it depends on', async () => {
+  const { env, disk } = await durableEnvironment()
+  const [db, jobs] = [await newDatabase(env), await newDatabase(env, {}, { type: 'queue' })]
+  disk.hold()
+  const append = env.transaction((txn) => Promise.all([db.put('jobs', 1, { txn }), jobs.append('job', { txn })]))
+  await expect.poll(() => disk.waitingCommits(env)).toBe(1)
+  expect(await jobs.consume()).toBeUndefined()
+  const taken = env.transaction(async (txn) => [await db.get('jobs', { txn }), (await jobs.consume({ txn }))?.value])
+  await expect.poll(() => disk.waitingCommits(env)).toBe(2)
+  disk.release()
+  expect(await taken).toEqual([1, 'job'])
+  await append
+})
+
+test("a consumer takes its thread's appends of durability 'write' in order, although they were not awaited", async () => {
+  const jobs = await newDatabase(await openEnvironment({ durability: 'write' }), {}, { type: 'queue' })
+  const appends = many(3, (job) => jobs.append(job))
+  jobs.appendSync(3)
+  expect([0, 1, 2, 3].map(() => jobs.consumeSync()?.value)).toEqual([0, 1, 2, 3])
+  await appends
+})
+
+test('an async write of several steps asks for its sync before a blocking call waits for its lock', async () => {
+  const { env } = await durableEnvironment()
+  const log = await newDatabase(env, {}, { type: 'recno' })
+  const rings = vi.spyOn(engineClientOf(env).engine.transactions.batch, 'ring')
+  const txn = env.begin()
+  const append = log.append('entry')
+  expect([log.getSync(1, { txn }), rings.mock.calls.length]).toEqual(['entry', 1])
+  await Promise.all([append, txn.commit()])
 })
