@@ -89,7 +89,7 @@ export class RecordLocks {
     const { table } = this
     const { lockers } = table
     for (const entry of lockers.entries(slot, Locker.RecordLocks)) {
-      if (this.isNeedless(entry, parent)) table.release(entry, true)
+      if (this.isNeedless(entry, parent)) this.ranges.releaseEntry(entry)
       else this.passUp(entry, parent)
     }
     lockers.lock(parent)
@@ -111,6 +111,9 @@ export class RecordLocks {
   private isNeedless(entry: number, parent: number): boolean {
     const words = this.words
     const fileId = words[entry + Entry.Space]
+    const range = this.ranges.ofEntry(entry)
+    if (range !== 0 && this.ranges.kindOf(range) === RangeKind.Scanned)
+      return this.scans.joinsParent(range, -fileId, parent)
     if (fileId < 0 || !this.zones.exist(fileId)) return false
     const name = new Bytes().append(
       this.table.region.view,

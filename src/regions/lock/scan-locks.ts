@@ -1,4 +1,5 @@
 import type { Bytes } from '../../common/bytes.js'
+import { codeOf } from '../../common/errors.js'
 import { Counter } from '../../runtime/memory/control-layout.js'
 import type { Escalation } from './escalation.js'
 import { Meets, type Key } from './interval-tree.js'
@@ -55,6 +56,28 @@ export class ScanLocks {
       history.noteScan(requester, line, own || ranges.add(slot, fileId, RangeKind.Scanned, low, high))
     })
     if (history.scans >= history.mergeScansAt) this.escalation.mergeScans(requester)
+  }
+
+  /**
+   * For a child that commits: whether a range of its parent's has grown to stand for this one. Ranges that piled up on
+   * the same keys would each be looked at by every write.
+   */
+  joinsParent(range: number, fileId: number, parent: number): boolean {
+    const { ranges } = this
+    const { trees } = ranges
+    return ranges.guarded(fileId, (line) => {
+      const [tree, low, high] = [line + DatabaseLine.Scans, trees.low(range), trees.high(range)]
+      let left = NEIGHBOURS_SEARCHED
+      const own = trees.find(tree, low, high, Meets.Touching, (each) => --left < 0 || ranges.lockerOf(each) === parent)
+      if (own === 0 || left < 0) return false
+      try {
+        trees.widen(tree, own, low, high)
+      } catch (error) {
+        if (codeOf(error) !== 'ENOMEM') throw error
+        return false
+      }
+      return true
+    })
   }
 
   /** For a writer that holds the leaf's latch: whether another transaction's scan of this key is in its way. */

@@ -22,6 +22,8 @@ class Pending {
   readonly resolve: () => void
   timer: Timer | undefined = undefined
   isExpired = false
+  /** How many came before it. */
+  arrival = 0
   next: Pending | undefined = undefined
   previous: Pending | undefined = undefined
 
@@ -61,6 +63,9 @@ export class Sleeper {
   /** For each ring of a topic, so that a signal need not search the others. */
   private readonly topics = new Set<Topic>()
   private signalled: number[] = []
+  /** Out of their rings, and about to be resumed. */
+  private over: Pending[] = []
+  private arrivals = 0
   private wakesSeen = -1
   private listening = false
   private pollQueued = false
@@ -131,7 +136,8 @@ export class Sleeper {
   /** Ends every wait, and leaves the slot's words to the next that has the slot. */
   abandon(): void {
     this.isAbandoned = true
-    for (const ring of [...this.rings.keys()]) this.resumeRing(ring, () => true)
+    for (const ring of [...this.rings.keys()]) this.searchRing(ring, () => true)
+    this.resumeInOrder()
     this.close()
   }
 
@@ -159,6 +165,7 @@ export class Sleeper {
       Atomics.or(this.words, this.base + ThreadWord.Topics, topic)
     }
     if (this.rings.size === 0) this.startWatching()
+    pending.arrival = this.arrivals++
     this.link(pending)
     if (pending.isOver(this.thread.state)) this.nudge(pending.wait)
     else if (!this.listening) this.queuePoll()
@@ -201,15 +208,24 @@ export class Sleeper {
     else if (this.rings.get(ring) === pending) this.rings.set(ring, next!)
   }
 
-  private resumeRing(ring: number, isOver: (pending: Pending) => boolean): void {
+  private searchRing(ring: number, isOver: (pending: Pending) => boolean): void {
     const first = this.rings.get(ring)
     const last = first?.previous
     for (let pending = first, next; pending; pending = next) {
       next = pending === last ? undefined : pending.next
       if (!isOver(pending)) continue
       this.unlink(pending)
-      pending.resume()
+      this.over.push(pending)
     }
+  }
+
+  /** Signals come in no order. Writes to one key that have waited for the same range must go on in that of their calls. */
+  private resumeInOrder(): void {
+    const { over } = this
+    if (over.length === 0) return
+    this.over = []
+    if (over.length > 1) over.sort((a, b) => a.arrival - b.arrival)
+    for (const pending of over) pending.resume()
   }
 
   private queuePoll(): void {
@@ -228,13 +244,14 @@ export class Sleeper {
     const isOver = (pending: Pending): boolean => pending.isOver(state)
     this.signalled = []
     if (signalled.includes(Channel.All)) {
-      for (const ring of [...this.rings.keys()]) this.resumeRing(ring, isOver)
+      for (const ring of [...this.rings.keys()]) this.searchRing(ring, isOver)
     } else {
       for (const channel of signalled) {
-        if (channel >= Channel.FirstNumbered) this.resumeRing(channel, isOver)
-        else for (const topic of this.topics) if (topic & (1 << channel)) this.resumeRing(-topic, isOver)
+        if (channel >= Channel.FirstNumbered) this.searchRing(channel, isOver)
+        else for (const topic of this.topics) if (topic & (1 << channel)) this.searchRing(-topic, isOver)
       }
     }
+    this.resumeInOrder()
     if (this.rings.size > 0) return this.listen(wakes)
     this.watch?.unref()
     this.topics.clear()

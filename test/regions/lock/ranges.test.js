@@ -2,6 +2,7 @@ import { describe, expect, test } from 'vitest'
 import { coded } from '../../support/environments.js'
 import { contentOf, errorOf, keysOf, newDatabase, outcomeOf, waiterCount } from '../../support/locking.js'
 import { sharedEnvironments } from '../../support/shared-environments.js'
+import { inThread } from '../../support/threads.js'
 import { until } from '../../support/waiting.js'
 
 const environmentWith = sharedEnvironments()
@@ -240,4 +241,50 @@ describe('a lock on the whole database', () => {
     expect(await late).toEqual(coded('EINVAL', /removed/))
     expect(contentOf(await env.openDatabase(db.name))).toEqual({})
   })
+})
+
+test('the scans of committed children join, and keep all their keys locked', async () => {
+  const env = await environmentWith()
+  const db = await newDatabase(env)
+  const parent = env.begin()
+  const before = env.lockStat().locks
+  for (let end = 1; end <= 200; end++) env.transactionSync((txn) => db.countSync({ gte: 0, lt: end, txn }), { parent })
+  expect(env.lockStat().locks - before).toBe(1)
+  const put = (key) => outcomeOf(env.transaction((txn) => db.put(key, 1, { txn }), { noWait: true }))
+  expect([await put(0), await put(199), await put(200)]).toEqual(['DB_LOCK_NOTGRANTED', 'DB_LOCK_NOTGRANTED', 'ok'])
+  await parent.commit()
+})
+
+test("writes that have waited for another thread's lock on the database apply in the order of their calls", async () => {
+  const env = await environmentWith()
+  const db = await newDatabase(env)
+  const stage = new Int32Array(new SharedArrayBuffer(4))
+  const truncating = inThread(
+    env,
+    async ({ env }, { name, stage }) => {
+      const db = await env.openDatabase(name)
+      for (let at = 0; at < 9; at += 3) {
+        const txn = env.begin()
+        db.truncateSync({ txn })
+        Atomics.store(stage, 0, at + 1)
+        while (Atomics.load(stage, 0) === at + 1) Atomics.wait(stage, 0, at + 1, 1)
+        txn.abortSync()
+        Atomics.store(stage, 0, at + 3)
+        while (Atomics.load(stage, 0) === at + 3) Atomics.wait(stage, 0, at + 3, 1)
+      }
+    },
+    { name: db.name, stage },
+  )
+  for (let at = 0; at < 9; at += 3) {
+    await until(() => Atomics.load(stage, 0) === at + 1)
+    const puts = [0, 1, 2, 3, 4].map((value) => db.put('key', value))
+    Atomics.store(stage, 0, at + 2)
+    // All are granted before this thread hears of the first.
+    while (Atomics.load(stage, 0) === at + 2) Atomics.wait(stage, 0, at + 2, 1)
+    await Promise.all(puts)
+    const last = db.getSync('key')
+    Atomics.store(stage, 0, 0)
+    expect(last).toBe(4)
+  }
+  await truncating
 })
