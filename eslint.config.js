@@ -32,6 +32,7 @@ const LAYERS = [
   'src/observe/metrics',
   'src/tooling/formats',
   'src/tooling/operations',
+  'src/tooling/salvage',
   'src/tooling/connection',
   'src/tooling/cli',
   'actors',

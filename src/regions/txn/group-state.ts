@@ -130,7 +130,7 @@ export class GroupState {
   get entry(): unknown {
     const start = GroupWord.Entry * 4
     const length = this.words[GroupWord.EntryBytes]
-    return length === 0 ? undefined : deserialize(Buffer.from(this.bytes.subarray(start, start + length)))
+    return length === 0 ? undefined : (deserialize(Buffer.from(this.bytes.subarray(start, start + length))) as unknown)
   }
 
   set entry(entry: unknown) {

@@ -57,7 +57,7 @@ class Salvage {
 
   async dump(): Promise<number> {
     const { args, sink } = this
-    for (const _ of this.history.replay()) {
+    for (const steps = this.history.replay(); !steps.next().done;) {
       sink.progress('reading the log')
       await nextTurn()
       sink.signal.throwIfAborted()

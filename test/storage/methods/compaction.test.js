@@ -80,7 +80,7 @@ test('keys of any length up to the limit are packed', async () => {
   const model = new Map()
   for (let round = 0; round < 4; round++) {
     env.transactionSync((txn) => {
-      for (const key of model.keys()) if (random(3) > 0) model.delete(key) && db.deleteSync(key, { txn })
+      for (const key of model.keys()) if (random(3) > 0 && model.delete(key)) db.deleteSync(key, { txn })
       for (let count = 0; count < 400; count++) {
         const key = `${random(4)}${'x'.repeat(random(3) * 60)}${random(9999)}`
         model.set(key, count)

@@ -44,5 +44,5 @@ test.each(['btree', 'hash'])('in a %s, it finds its record whatever has happened
     })
   }
   expect(new Map([...db.rangeSync()].map(({ key, value }) => [key, value]))).toEqual(model)
-  expect(await env.verify()).toEqual([])
+  expect(await env.verify()).toEqual({ problems: [] })
 })

@@ -74,13 +74,15 @@ test(`scans that jump over tombstones agree with a model (seed ${seedOr(1)})`, a
     const [txn, own] = [env.begin({ parent }), new Set(keys)]
     for (let step = random(12); step > 0; step--) {
       const [move, key] = [random(6), random(400)]
-      if (move === 0) for (let each = key; each < key + 120; each++) own.delete(each) && db.deleteSync(each, { txn })
-      else if (move === 1) db.putSync(key, own.add(key).size, { txn })
-      else if (move === 2 && depth < 2) {
-        const after = change(own, txn, depth + 1)
-        own.clear()
-        for (const each of after) own.add(each)
-      }
+      if (move === 0)
+        for (let each = key; each < key + 120; each++)
+          if (own.delete(each)) db.deleteSync(each, { txn })
+          else if (move === 1) db.putSync(key, own.add(key).size, { txn })
+          else if (move === 2 && depth < 2) {
+            const after = change(own, txn, depth + 1)
+            own.clear()
+            for (const each of after) own.add(each)
+          }
       for (const [keys, reader] of [[own, txn], [committed, undefined], ...snapshots]) check(keys, reader)
     }
     const commits = random(3) > 0
