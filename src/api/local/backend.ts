@@ -148,6 +148,7 @@ export class LocalBackend implements Backend {
       if (thread.state !== State.Failed && !(await driver.run(repeatable(() => log.writeIfRoom())))) await this.flush()
     } finally {
       for (const close of this.onClose) await close()
+      this.client.detach()
       await this.release()
     }
   }

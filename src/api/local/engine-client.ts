@@ -25,6 +25,9 @@ export class EngineClient {
   readonly scope: HandleScope
   readonly open: Closable[] = []
   readonly admission: Admission
+  /** As the thread's, but only while the handle is open. */
+  readonly onNewEpoch = [(): void => [...this.open].forEach((active) => active.endIfStranded())]
+  private readonly enterNewEpoch = (): void => this.onNewEpoch.forEach((forget) => forget())
   private readonly commits: QueuedCommits
   /** The calls that wait under each signal. They share a listener, since Node warns of a leak past ten. */
   private readonly signals = new Map<AbortSignal, { callbacks: Set<() => void>; listener: () => void }>()
@@ -33,9 +36,16 @@ export class EngineClient {
     this.membership = membership
     this.engine = membership.engine
     this.scope = scope
-    this.engine.thread.onNewEpoch.push(() => [...this.open].forEach((active) => active.endIfStranded()))
+    this.engine.thread.onNewEpoch.push(this.enterNewEpoch)
     this.commits = QueuedCommits.of(this.engine)
     this.admission = new Admission(this.engine, () => this.open.length === 0)
+  }
+
+  /** The engine may outlive the handle, and must not keep it in memory. */
+  detach(): void {
+    const { onNewEpoch } = this.engine.thread
+    const index = onNewEpoch.indexOf(this.enterNewEpoch)
+    if (index >= 0) onNewEpoch.splice(index, 1)
   }
 
   /** Before a blocking transaction. Commits that wait for the disk or for other sites gain by being many at once. */

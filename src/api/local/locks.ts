@@ -32,7 +32,7 @@ export class LocalLocks implements BackendLocks {
 
   constructor(client: EngineClient) {
     this.client = client
-    client.engine.thread.onNewEpoch.push(() => {
+    client.onNewEpoch.push(() => {
       this.lockers.clear()
       this.lastUsed = undefined
     })

@@ -2,7 +2,7 @@ import type { IndexStat } from '../../api/types/database-stats.js'
 import { Mode } from '../../regions/lock/lock-layout.js'
 import { Sees } from '../../regions/txn/visibility.js'
 import { eagerly } from '../../runtime/memory/eagerly.js'
-import { perform, Procedure, type Outcome, type Steps } from '../../runtime/memory/wait.js'
+import { perform, Procedure, Wait, type Outcome, type Steps } from '../../runtime/memory/wait.js'
 import { numberKey } from '../btree/number-key.js'
 import { ExpiryTimes, hasPassed, momentOf } from '../expiry/expiry-times.js'
 import { UnexpiredRanges } from '../expiry/unexpired-ranges.js'
@@ -148,6 +148,9 @@ export class IndexedMethod implements KeyedMethod {
     try {
       const found = this.getUnexpired(call, { txn: call.txn, visibility, forUpdate: false })
       if (!(found instanceof Procedure)) return found
+    } catch (error) {
+      // A long walk to an old version keeps its place only in a snapshot that lasts.
+      if (!(error instanceof Wait)) throw error
     } finally {
       transactions.snapshots.release(visibility.snapshot!)
     }

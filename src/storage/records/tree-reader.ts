@@ -94,7 +94,9 @@ export class TreeReader {
    */
   olderVersion(tree: Tree, key: Bytes, hiddenLsn: number, visibility: Visibility, out: Bytes, start: number): number {
     if (!visibility.snapshot && this.transactions.writePutOff()) return READ_AGAIN
-    const { childAborts } = this.table
+    let { childAborts } = this.table
+    // An abort that is counted already may have undone the change since the caller saw it.
+    if (!tree.path.isLeafUnchanged()) childAborts--
     let mark: Mark | undefined
     let pauseAtMs = Infinity
     for (let lsn = hiddenLsn, hops = 1; ; hops++) {
