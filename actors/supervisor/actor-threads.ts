@@ -55,7 +55,9 @@ export class ActorThreads implements ActorLauncher {
     return {
       threadId: worker.threadId,
       stop() {
-        if (onEnds.has(id)) send(thread, { id })
+        const held = thread.heldOrders?.find((order) => order.id === id)
+        if (held) giveUp(thread, held, 'it was stopped')
+        else if (onEnds.has(id)) send(thread, { id })
         return ended
       },
     }
@@ -74,14 +76,10 @@ export class ActorThreads implements ActorLauncher {
 
   private follow(actor: ActorName, thread: ActorThread, onOnline: () => void): void {
     const { worker, onEnds } = thread
-    const end = (id: number, cause: unknown): void => {
-      onEnds.get(id)?.(cause)
-      onEnds.delete(id)
-    }
     let cause: unknown = 'its thread ended'
     worker.on('error', (error) => (cause = error))
     worker.on('message', (message: ActorEnd | 'ready') => {
-      if (message !== 'ready') return end(message.id, message.crash)
+      if (message !== 'ready') return end(thread, message.id, message.crash)
       const orders = thread.heldOrders ?? []
       thread.heldOrders = undefined
       for (const order of orders) send(thread, order)
@@ -94,14 +92,31 @@ export class ActorThreads implements ActorLauncher {
         return void setTimeout(again, SPAWN_AGAIN_MS)
       }
       this.threads.delete(actor)
-      for (const { start } of thread.heldOrders ?? []) for (const port of start ? portsOf(start) : []) port.close()
-      for (const id of onEnds.keys()) end(id, cause)
+      for (const order of thread.heldOrders ?? []) giveUp(thread, order, cause)
+      for (const id of onEnds.keys()) end(thread, id, cause)
       onOnline()
     })
   }
 }
 
-function send({ worker, heldOrders }: ActorThread, order: ActorOrder): void {
-  if (heldOrders) heldOrders.push(order)
-  else worker.postMessage(order, order.start ? portsOf(order.start) : [])
+function end({ onEnds }: ActorThread, id: number, cause: unknown): void {
+  onEnds.get(id)?.(cause)
+  onEnds.delete(id)
+}
+
+/** For an actor whose order to start has not reached its thread. */
+function giveUp(thread: ActorThread, { id, start }: ActorOrder, cause: unknown): void {
+  thread.heldOrders = thread.heldOrders?.filter((order) => order.id !== id)
+  for (const port of start ? portsOf(start) : []) port.close()
+  end(thread, id, cause)
+}
+
+function send(thread: ActorThread, order: ActorOrder): void {
+  if (thread.heldOrders) return void thread.heldOrders.push(order)
+  try {
+    thread.worker.postMessage(order, order.start ? portsOf(order.start) : [])
+  } catch (error) {
+    // A port is closed once the actor at its other end has crashed, and can then not be handed over.
+    giveUp(thread, order, error)
+  }
 }

@@ -76,7 +76,9 @@ describe.each(
     for (const [name, value] of Object.entries(valid)) {
       expect(() => run({ [name.toUpperCase()]: value })).toThrow(einval(`Did you mean ${name}?`))
       expect(() => run({ [name[1] + name[0] + name.slice(2)]: value })).toThrow(einval(`Did you mean ${name}?`))
-      for (const wrong of [null, NaN, -1, Symbol(), typeof value === 'string' ? 1 : '1']) {
+      // null takes a call out of an ambient transaction.
+      const nulls = value === txn ? [] : [null]
+      for (const wrong of [...nulls, NaN, -1, Symbol(), typeof value === 'string' ? 1 : '1']) {
         expect(() => run({ ...valid, [name]: wrong })).toThrow(einval(`the option ${name} of`))
       }
     }
