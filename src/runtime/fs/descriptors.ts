@@ -7,8 +7,8 @@ import fs from 'node:fs'
 import os from 'node:os'
 import { codeOf, messageOf } from '../../common/errors.js'
 
-/** One for a file, and one for its directory. */
-const SPARES = 2
+/** A file and its directory need two. The rest make up for those that other threads take the moment they are freed. */
+const SPARES = 8
 /** Another thread may take the descriptor that this one has freed. With none left to free, it waits for one. */
 const PATIENCE_MS = 5000
 const NAP_MS = 10
