@@ -34,7 +34,7 @@ it('keeps a profile going while threads are killed', async () => {
     stacks: true,
   })
   expectClean(result)
-  expect(result.profile.blockers[0]).toMatchObject({ name: 'transfer', site: expect.stringContaining('bank.js') })
+  expect(result.profile.blockers[0]).toMatchObject({ name: 'transfer', site: expect.stringMatching(/bank\.[jt]s:\d+/) })
 })
 
 it('finds that the bank loses money at read committed', async () => {
