@@ -13,7 +13,13 @@ import { malformedRecord } from '../../src/storage/btree/record-check.js'
 import { restoreLocks, type SavedLock } from '../../src/regions/txn/saved-locks.js'
 import type { PrepareBody } from '../../src/regions/txn/transactions.js'
 import { MAX_XID_BYTES } from '../../src/regions/txn/txn-layout.js'
-import { CONTROL_FILE, readControl, writingControl, type Checkpoint } from '../../src/engine/control-file.js'
+import {
+  CONTROL_FILE,
+  readControl,
+  UNFINISHED_BACKUP,
+  writingControl,
+  type Checkpoint,
+} from '../../src/engine/control-file.js'
 import { CATALOG_FILE, type Catalog } from '../../src/engine/catalog.js'
 import type { Engine } from '../../src/engine/engine.js'
 import { Replay } from '../../src/engine/replay.js'
@@ -46,7 +52,8 @@ function* createEnvironment(log: StorageAccess['log']): Syncing<Checkpoint> {
   const hasRecords = log.files
     .list()
     .some((first) => log.files.file(first).size() > LogFileField.Records + LogLimit.FirstLsn)
-  if (hasRecords || listedFileIds(directory).some((fileId) => holdsOwnPages(directory, fileId))) {
+  const isBackup = directory.list().includes(UNFINISHED_BACKUP)
+  if (hasRecords || isBackup || listedFileIds(directory).some((fileId) => holdsOwnPages(directory, fileId))) {
     throw corrupt(`${directory.pathOf(CONTROL_FILE)} is missing, although the directory has data`)
   }
   const lsn = LogLimit.FirstLsn

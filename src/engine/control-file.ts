@@ -7,6 +7,11 @@ import { withBlockingSyncs, type Syncing } from '../runtime/fs/syncing.js'
 import type { LogBounds } from '../regions/log/log-tail.js'
 
 export const CONTROL_FILE = 'control'
+/**
+ * Keeps two backups out of one directory, and `open` out of one that has no control file yet. It is a folder, since
+ * making one fails if it exists on every kind of disk.
+ */
+export const UNFINISHED_BACKUP = 'backup-unfinished'
 
 /** Byte offsets. The checksum covers all that follows it, and the body is JSON. */
 export const enum ControlField {

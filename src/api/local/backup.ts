@@ -5,7 +5,7 @@ import { describeValue, printable } from '../../common/printable.js'
 import { fileIdOfName } from '../../regions/buffer/file-id.js'
 import { CONFIG_FILE } from '../../common/options/db-config.js'
 import { readEvidence } from '../../engine/archive/archive-index.js'
-import { CONTROL_FILE } from '../../engine/control-file.js'
+import { CONTROL_FILE, UNFINISHED_BACKUP } from '../../engine/control-file.js'
 import { CopySource } from '../../engine/copy-source.js'
 import { CopyTarget } from '../../engine/copy-target.js'
 import { nextTurn } from '../../runtime/clock.js'
@@ -16,8 +16,6 @@ import { isLogFileName } from '../../regions/log/log-files.js'
 import { perform } from '../../runtime/memory/wait.js'
 import type { ThreadMembership } from '../thread-membership.js'
 
-/** A folder, since making one fails if it exists on every kind of disk. It keeps two backups out of one directory. */
-const MARKER = 'backup-unfinished'
 /** A sync of much more would hold up the commits on the same disk. */
 const SYNC_EVERY_BYTES = 16 * 1024 * 1024
 
@@ -35,6 +33,7 @@ export async function backUp(membership: ThreadMembership, destination: unknown,
   )
   reserve(directory)
   try {
+    directory.sync()
     // A restart releases the hold, so what was copied under it is useless, and the copy starts again.
     while (!(await copy(membership, directory, onCopied))) discard(directory)
   } catch (error) {
@@ -55,11 +54,11 @@ function reserve(directory: Directory): void {
     invalid(
       `${printable(directory.path)} is not empty, and a backup overwrites nothing. Give a new or empty directory.`,
     )
-  const isEmpty = (): boolean => directory.list().every((name) => name === MARKER || name === 'lost+found')
+  const isEmpty = (): boolean => directory.list().every((name) => name === UNFINISHED_BACKUP || name === 'lost+found')
   makeDirectory(directory.path)
   if (!isEmpty()) throw notEmpty()
   try {
-    fs.mkdirSync(directory.pathOf(MARKER))
+    fs.mkdirSync(directory.pathOf(UNFINISHED_BACKUP))
   } catch (error) {
     throw codeOf(error) === 'EEXIST' ? notEmpty() : ioError('write in', directory.path, error)
   }
@@ -70,9 +69,9 @@ function reserve(directory: Directory): void {
 
 function removeMarker(directory: Directory): void {
   try {
-    fs.rmSync(directory.pathOf(MARKER), { recursive: true, force: true })
+    fs.rmSync(directory.pathOf(UNFINISHED_BACKUP), { recursive: true, force: true })
   } catch (error) {
-    throw ioError('remove', directory.pathOf(MARKER), error)
+    throw ioError('remove', directory.pathOf(UNFINISHED_BACKUP), error)
   }
 }
 

@@ -134,7 +134,9 @@ export class Thread {
       const gate = threadWord(slot) + ThreadWord.Gate
       if (Atomics.load(this.words, gate) !== Gate.Broken) continue
       this.restartAfterOverflow()
-      Atomics.compareExchange(this.words, gate, Gate.Broken, Gate.Outside)
+      // That restart may be over by now, and the gate broken anew.
+      if (Atomics.compareExchange(this.words, gate, Gate.Broken, Gate.Outside) === Gate.Broken)
+        this.restartAfterOverflow()
     }
   }
 

@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict'
+import path from 'node:path'
 import { randomIntegers } from '../../support/seeds.js'
 import { FaultyDisk } from './faulty-disk.js'
 import { Run } from './history.js'
@@ -36,6 +37,8 @@ export async function cutBackup(target, seed) {
       if (isDone || inCopy.some((file) => file.endsWith('control'))) {
         await checkState(FaultyDisk.holding(files), run.digests, { from, to: promise.to }, random, { home: target })
       } else if (inCopy.some((file) => file.includes('data.') || files.get(file).length > EMPTY_LOG_BYTES)) {
+        // The simulated disk has no folders. The backup makes this one on the real disk, before any file.
+        files.set(path.join(target, 'backup-unfinished'), Buffer.alloc(0))
         await assert.rejects(openOnDisk(FaultyDisk.holding(files), { home: target }), { code: 'DB_CORRUPT' })
       }
       await checkState(FaultyDisk.holding(files), run.digests, promise, random)
