@@ -6,6 +6,8 @@ import { coded, openEnvironment } from '../support/environments.js'
 
 const KEYS = 200
 const VALUE = 'v'.repeat(2000)
+/** Only the bytes that differ are logged, so the same value again would fill the log slowly. */
+const VALUES = [VALUE, VALUE.toUpperCase()]
 const KIB = 1024
 const SMALL = { logFileSize: 64 * KIB, maxRetainedLog: 4096 * KIB }
 
@@ -16,8 +18,9 @@ function bytesOf(env, prefix) {
 
 /** Overwrites the same keys until the log has grown by this many files. */
 async function overwrite(env, db, files) {
-  for (const end = env.logStat().current.file + files; env.logStat().current.file < end;) {
-    await env.transaction((txn) => Promise.all(Array.from({ length: KEYS }, (_, key) => db.put(key, VALUE, { txn }))))
+  for (let round = 0, end = env.logStat().current.file + files; env.logStat().current.file < end; round++) {
+    const value = VALUES[round % 2]
+    await env.transaction((txn) => Promise.all(Array.from({ length: KEYS }, (_, key) => db.put(key, value, { txn }))))
   }
 }
 

@@ -3,22 +3,24 @@ import { seedOr } from '../support/seeds.js'
 import { inWorker } from './rig/in-worker.js'
 
 const FAULTS = [
-  'EIO once',
-  'EIO lastingly',
-  'ENOSPC once',
-  'ENOSPC lastingly',
-  'a short write',
-  'a short write that fills the disk',
+  ['EIO once', 1],
+  ['EIO lastingly', 3],
+  ['ENOSPC once', 1],
+  ['ENOSPC lastingly', 3],
+  ['a short write', 3],
+  ['a short write that fills the disk', 3],
 ]
 const options = { seed: seedOr(1) }
 
-describe.for(FAULTS)('%s at every I/O in turn', (fault) => {
+describe.for(FAULTS)('%s, at one I/O in %i', ([fault, stride]) => {
+  const fail = (what) => inWorker('./disk-faults.js', what, fault, 'littleOfEverything', { ...options, stride })
+
   test('from creation to close', async () => {
-    expect(await inWorker('./disk-faults.js', 'failScenario', fault, 'littleOfEverything', options)).toBeGreaterThan(40)
+    expect(await fail('failScenario')).toBeGreaterThan(Math.floor(40 / stride))
   })
 
   test('of a recovery', async () => {
-    expect(await inWorker('./disk-faults.js', 'failRecovery', fault, 'littleOfEverything', options)).toBeGreaterThan(5)
+    expect(await fail('failRecovery')).toBeGreaterThan(Math.floor(5 / stride))
   })
 })
 

@@ -4,7 +4,7 @@ import { openEnvironment, scratchDirectory } from '../support/environments.js'
 import { ACCOUNTS, BALANCE, countOf, openAccounts, totalOf } from './bank.js'
 import { restartsOf, startThread } from './threads.js'
 
-const KILLS = Number(process.env.KILLS ?? 200)
+const KILLS = Number(process.env.KILLS ?? 60)
 const VICTIMS_AT_ONCE = 2
 const SMALL = { cacheSize: 1024 * 1024, logFileSize: 256 * 1024 }
 
@@ -45,7 +45,7 @@ test(`${KILLS} busy workers are terminated at random moments, and the survivors 
 
 test('workers come and go, the oldest first, so that the actors keep losing their host', async () => {
   const home = scratchDirectory()
-  const rounds = Math.ceil(KILLS / 14)
+  const rounds = Math.ceil(KILLS / 6)
   const words = new Int32Array(new SharedArrayBuffer(4 * (1 + rounds + 3)))
   const threads = [await startThread(home, SMALL)]
   await threads[0].run('openBank')

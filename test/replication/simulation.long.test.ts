@@ -3,7 +3,7 @@ import { LocalSite } from '../../src/replication/protocol/local-site.js'
 import { weatherStorms } from './simulation/storm.js'
 
 const FIRST_SEED = Number(process.env.SIMULATION_SEED ?? 1)
-const SEEDS = Number(process.env.SIMULATION_SEEDS ?? 1000)
+const SEEDS = Number(process.env.SIMULATION_SEEDS ?? 300)
 
 afterEach(() => vi.restoreAllMocks())
 

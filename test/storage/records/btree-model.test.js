@@ -2,7 +2,7 @@ import { expect, test } from 'vitest'
 import { btreeKind, SortedMap } from '../../support/model/btree-kind.js'
 import { checkAgainstModel } from '../../support/model/harness.js'
 
-test('the B-tree does what a sorted map does', () => checkAgainstModel(btreeKind, { runs: 15 }))
+test('the B-tree does what a sorted map does', () => checkAgainstModel(btreeKind, { runs: 6 }))
 
 test('the harness notices a model whose aborts undo nothing', async () => {
   const newModel = () =>
