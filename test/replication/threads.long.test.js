@@ -54,8 +54,10 @@ test('a managed site goes on when the thread that hosts its actors dies', async 
   await until(() => env.repStat().role === 'master')
   const db = await env.openDatabase('data')
   await db.put('before', 1)
+  const { generation } = env.repStat()
   await host.terminate()
-  await until(() => env.repStat().role === 'master' && env.repStat().generation === 2)
+  // An election that times out is held again, in a later generation.
+  await until(() => env.repStat().role === 'master' && env.repStat().generation > generation)
   await db.put('after', 2)
   expect(contentOf(db).flat()).toEqual(['after', 2, 'before', 1])
 })
