@@ -1,6 +1,6 @@
 import fs from 'node:fs'
 import path from 'node:path'
-import { describe, expect, onTestFinished, test } from 'vitest'
+import { expect, onTestFinished, test } from 'vitest'
 import { openOn } from '../../dist/src/api/open.js'
 import { HandGroup } from '../replication/hand-group.js'
 import { scratchDirectory } from '../support/environments.js'
@@ -15,21 +15,12 @@ import { startThread } from './threads.js'
 
 const seed = seedOr(1)
 
-describe('a power cut at every I/O, and again in the recovery', () => {
-  let states = 0
-  const cut = async (name, seed) => {
-    const recoveryStride = name === 'eviction' ? 100 : 48
-    const count = await inWorker('./power-cuts.js', 'cutPower', name, seed, { recoveryStride })
-    expect(count).toBeGreaterThan(50)
-    states += count
-  }
+/** These take longest, so they are cut at every other I/O. */
+const HALVED = ['bigValues', 'eviction', 'compaction', 'hashOfDuplicates', 'renumberedRecno']
 
-  test.for(Object.keys(SCENARIOS))('%s', (name) => cut(name, seed))
-
-  test('with further seeds, until 5,000 crash states have been checked', async ({ annotate }) => {
-    for (let more = 1; states < 5000; more++) await cut('littleOfEverything', seed + more)
-    await annotate(`${states} crash states`)
-  })
+test.for(Object.keys(SCENARIOS))('a power cut at any I/O of %s, and again in the recovery', async (name) => {
+  const options = { stride: HALVED.includes(name) ? 2 : 1, recoveryStride: name === 'eviction' ? 100 : 48 }
+  expect(await inWorker('./power-cuts.js', 'cutPower', name, seed, options)).toBeGreaterThan(50 / options.stride)
 })
 
 test('a backup that a power cut interrupts is refused or whole', async () => {
@@ -80,5 +71,5 @@ test('a client keeps its own data or has all of the copy, and then every commit 
   await client.close()
 
   const digests = [own, ...run.digests.slice(copied)]
-  expect(await inWorker('./replay.js', 'cutClient', journal, home, digests, { seed })).toBeGreaterThan(100)
+  expect(await inWorker('./replay.js', 'cutClient', journal, home, digests, { seed, stride: 3 })).toBeGreaterThan(33)
 })

@@ -232,11 +232,14 @@ it('keeps log syncs and page reads apart from locks, and notices a small cache',
   })
   const work = async () => {
     for (let count = 0; count < 2000; count++) big.getSync((count * 7919) % 10_000)
-    for (let count = 0; count < 3; count++)
+    for (let count = 0; count < 20; count++)
       await small.transaction((txn) => big.put(0, 0, { txn }), { durability: 'sync' })
   }
   const { causes, findings, totalWaitMs, regions } = await profiled(work, undefined, small)
-  expect([totalWaitMs, causes.logSync.waits]).toEqual([0, 3])
+  expect(totalWaitMs).toBe(0)
+  // A sync may be over before its commit has begun to wait.
+  expect(causes.logSync.waits).toBeGreaterThan(0)
+  expect(causes.logSync.waits).toBeLessThanOrEqual(20)
   expect(causes.pageRead.waits).toBeGreaterThan(1000)
   expect(Math.min(causes.pageRead.waitMs, causes.logSync.waitMs)).toBeGreaterThan(0)
   expect(findings.map(({ kind }) => kind)).toContain('small-cache')

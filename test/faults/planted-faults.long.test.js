@@ -2,8 +2,6 @@ import { expect, test } from 'vitest'
 import { seedOr } from '../support/seeds.js'
 import { inWorker } from './rig/in-worker.js'
 
-// A sample. `power-cuts.long.test.js` has every scenario.
-
 test('a power cut at any I/O loses nothing that was acknowledged', async () => {
   expect(await inWorker('./power-cuts.js', 'cutPower', 'littleOfEverything', seedOr(1))).toBeGreaterThan(80)
 })
