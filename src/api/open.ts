@@ -12,6 +12,7 @@ import { CONTROL_FILE } from '../engine/control-file.js'
 import type { SupervisorReport } from '../engine/protocol.js'
 import { checkJoinable, settingsFor, type Purpose, type Settings } from '../engine/settings.js'
 import { nowMs, sleep } from '../runtime/clock.js'
+import { letCollectionRun } from '../runtime/memory/reclaim.js'
 import type { FileSystemSource } from '../runtime/fs/file-system.js'
 import { makeDirectory } from '../runtime/fs/make-directory.js'
 import {
@@ -90,6 +91,7 @@ export async function openOn(
       if (--membership.handles > 0) return
       if (entry.membership === membership) entry.membership = undefined
       await membership.leave().finally(() => membership.engine.releaseMemory())
+      await letCollectionRun()
     })
   const membership = await inTurn(async () => {
     if (!entry.membership || entry.membership.hasFailed)
