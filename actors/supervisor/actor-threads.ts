@@ -2,6 +2,7 @@ import type { MessagePort, Worker } from 'node:worker_threads'
 import type { ActorEnd, ActorName, ActorOrder, ActorStart } from '../../src/engine/protocol.js'
 import { setTimeout } from '../../src/runtime/clock.js'
 import { isForWantOfDescriptors } from '../../src/runtime/fs/descriptors.js'
+import { Polls } from '../../src/runtime/memory/pacing.js'
 
 /** An actor that has been started. */
 export interface ActorHandle {
@@ -26,8 +27,6 @@ interface ActorThread {
   /** Until the thread is ready. An order hands over ports, so it cannot be sent to a second thread. */
   heldOrders: ActorOrder[] | undefined
 }
-
-const SPAWN_AGAIN_MS = 100
 
 /**
  * One thread for each kind of actor, shared by all environments. One that has died is replaced when it is next needed.
@@ -89,7 +88,7 @@ export class ActorThreads implements ActorLauncher {
       // `open` returns before the lock actor's thread has started, and the program may then use up its descriptors.
       if (actor === 'lock' && thread.heldOrders && isForWantOfDescriptors(cause)) {
         const again = (): void => this.follow(actor, Object.assign(thread, { worker: this.spawn(actor) }), onOnline)
-        return void setTimeout(again, SPAWN_AGAIN_MS)
+        return void setTimeout(again, Polls.SpawnMs)
       }
       this.threads.delete(actor)
       for (const order of thread.heldOrders ?? []) giveUp(thread, order, cause)

@@ -9,6 +9,7 @@ import { restarted } from '../../src/runtime/memory/thread.js'
 import type { TransportAddress } from '../../src/replication/service.js'
 import { GroupState } from '../../src/regions/txn/group-state.js'
 import type { StartOptions } from '../../src/api/types/index.js'
+import { Polls } from '../../src/runtime/memory/pacing.js'
 
 type AnyService = Record<string, (...args: unknown[]) => unknown>
 
@@ -94,7 +95,7 @@ export class ReplicationThread {
       .call('shutDown')
       .catch(() => undefined)
       .then(() => (isDone = true))
-    while (!isDone && mayWait()) await sleep(1)
+    while (!isDone && mayWait()) await sleep(Polls.UnannouncedMs)
   }
 
   async stop(error: Error): Promise<void> {

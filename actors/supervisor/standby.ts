@@ -11,8 +11,7 @@ import {
   type Claim,
   type StandbyHold,
 } from '../../src/runtime/ownership/index.js'
-
-const CLAIM_AGAIN_MS = 10
+import { Polls } from '../../src/runtime/memory/pacing.js'
 
 /**
  * A supervisor dies with the thread that started it. So where that is a worker, every other member has a standby, on a
@@ -89,7 +88,7 @@ export class Standby {
       while (this.watchers === 0 && this.isNeeded && !stopIfHomeIsLost(this.member.settings, this.thread)) {
         const claim = await claimDirectory(this.member.settings.home, true)
         if (claim.claimed) await this.supervise(claim)
-        await sleep(CLAIM_AGAIN_MS)
+        await sleep(Polls.StandbyMs)
       }
     } catch (error) {
       this.fail(error)
@@ -111,7 +110,7 @@ export class Standby {
   }
 
   private async retire(): Promise<void> {
-    while (this.isMember && isInsideGate(this.word(ThreadWord.Gate))) await sleep(1)
+    while (this.isMember && isInsideGate(this.word(ThreadWord.Gate))) await sleep(Polls.UnannouncedMs)
     this.hold!.release()
     this.report({ retired: true })
     this.onRetired!()

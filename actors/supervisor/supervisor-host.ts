@@ -17,12 +17,12 @@ import { Listener } from './listener.js'
 import { Standby } from './standby.js'
 import { Supervisor } from './supervisor.js'
 import { ToolThreads } from './tool-threads.js'
+import { Polls } from '../../src/runtime/memory/pacing.js'
 
 /** How long the threads stay after the last close, for the next open. */
 const LINGER_MS = 10_000
 /** The memory of a closed environment is free within this time, once every thread has collected it. */
 const RECLAIM_MS = 3000
-const RECLAIM_POLL_MS = 20
 
 export interface SupervisorHostParts {
   address: SupervisorAddress
@@ -80,7 +80,7 @@ export class SupervisorHost {
   private async allocate(settings: Settings): Promise<SharedMemory> {
     // The address space that is left cannot be known until the starting threads have reserved theirs.
     if (addressSpaceLeft() !== Infinity) await this.parts.actors.prepare(ACTOR_NAMES)
-    for (; ; await sleep(RECLAIM_POLL_MS)) {
+    for (; ; await sleep(Polls.AddressSpaceMs)) {
       try {
         return allocateSharedMemory(settings)
       } catch (error) {

@@ -28,6 +28,7 @@ import { clearPin } from '../../src/regions/txn/txn-layout.js'
 import { ACTOR_SLOTS, ActorGroup } from './actor-group.js'
 import type { ActorLauncher } from './actor-threads.js'
 import { ReplicationThread } from './replication-thread.js'
+import { Polls } from '../../src/runtime/memory/pacing.js'
 
 type AnyService = Record<string, (...args: unknown[]) => unknown>
 
@@ -287,7 +288,7 @@ export class Supervisor {
     const isInside = (slot: number): boolean =>
       isInsideGate(Atomics.compareExchange(this.words, threadWord(slot) + ThreadWord.Gate, Gate.Broken, Gate.Outside))
     const slots = (): number[] => [...this.members, ...(this.replication.isRunning ? [Slot.Replication] : [])]
-    while (slots().some(isInside)) await sleep(1)
+    while (slots().some(isInside)) await sleep(Polls.UnannouncedMs)
   }
 
   /** Every commit record that was appended survives, so a caller knows the outcome of a commit that was cut off. */

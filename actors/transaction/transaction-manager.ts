@@ -34,6 +34,7 @@ import { openIndexedMethod } from '../../src/storage/open-method.js'
 import type { DatabaseOptions, IndexDefinition } from '../../src/api/types/index.js'
 import type { Txn } from '../../src/regions/txn/txn.js'
 import type { Actor } from '../actor.js'
+import { Polls } from '../../src/runtime/memory/pacing.js'
 
 const MAX_LOG_LEFT_TO_REDO = 1024 * 1024 * 1024
 const RETRY_CHECKPOINT_MS = 1000
@@ -193,7 +194,7 @@ export class TransactionManager implements Actor, TransactionService {
     const isAhead = ({ fileId }: Descriptor): boolean =>
       !pool.files.isLive(fileId) && (!group.mayWrite || this.creating.includes(name))
     let found
-    while ((found = await driver.run(this.catalog.find(name))) && isAhead(found)) await sleep(1)
+    while ((found = await driver.run(this.catalog.find(name))) && isAhead(found)) await sleep(Polls.UnannouncedMs)
     this.catalog.completeAcknowledged(group.safeEnd)
     if (found || !options) return found
     if (options.expiry) await driver.run(perform(() => this.engine.features.require('expiry')))
@@ -223,7 +224,7 @@ export class TransactionManager implements Actor, TransactionService {
     // On a client, the file table follows the catalog after a moment.
     const isAhead = ({ fileId }: Descriptor): boolean => !pool.files.isLive(fileId) && !group.mayWrite
     let found
-    while ((found = await driver.run(this.catalog.indexesOf(database))).some(isAhead)) await sleep(1)
+    while ((found = await driver.run(this.catalog.indexesOf(database))).some(isAhead)) await sleep(Polls.UnannouncedMs)
     if (!pool.files.isLive(database.fileId)) throw databaseRemoved()
     return found
   }

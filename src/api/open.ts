@@ -27,8 +27,8 @@ import { EnvironmentHandle } from './environment.js'
 import { LocalBackend } from './local/backend.js'
 import { ThreadMembership } from './thread-membership.js'
 import { SupervisorTask } from './supervisor-thread.js'
+import { Polls } from '../runtime/memory/pacing.js'
 
-const RETRY_MS = 5
 const LOOK_FOR_OWNER_MS = 25
 
 /** This thread's membership for each directory. Its opens and closes take turns. */
@@ -164,7 +164,7 @@ async function joinOrStart(settings: Settings, waitUntilMs: number): Promise<Thr
     const membership = await ThreadMembership.join(settings.home)
     membership?.diagnostics.start(membership.engine.settings.instance === settings.instance)
     if (membership) return membership
-    await sleep(RETRY_MS)
+    await sleep(Polls.OpenMs)
   }
 }
 

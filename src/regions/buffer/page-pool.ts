@@ -15,8 +15,6 @@ import { databaseRemoved, fileCounterRow, FileTable } from './file-table.js'
 import { FrameTable } from './frame-table.js'
 import { isPageIntact, pageLsn } from './page-header.js'
 
-const NAPS_PER_CHECK = 64
-
 /**
  * A page that the system has in its own cache is read in less time than it takes to wake the actor. So an async caller
  * reads for itself while reads are that quick. After a slow one the actor reads, until it has seen one quick read for
@@ -222,7 +220,7 @@ export class PagePool {
       if ((version & Latch.OwnerMask) === 0 || words[frame + Frame.State] === FrameState.Loading) return version
       if (tries < Spins.ForLatch) continue
       Atomics.wait(words, frame + Frame.Latch, version, Naps.ForLatchMs)
-      if (tries % NAPS_PER_CHECK === 0) this.thread.throwIfStopped()
+      if (tries % Naps.ForLatchPerCheck === 0) this.thread.throwIfStopped()
     }
   }
 

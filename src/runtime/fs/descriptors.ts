@@ -6,12 +6,12 @@
 import fs from 'node:fs'
 import os from 'node:os'
 import { codeOf, messageOf } from '../../common/errors.js'
+import { Polls } from '../memory/pacing.js'
 
 /** A file and its directory need two. The rest make up for those that other threads take the moment they are freed. */
 const SPARES = 8
 /** Another thread may take the descriptor that this one has freed. With none left to free, it waits for one. */
 const PATIENCE_MS = 5000
-const NAP_MS = 10
 /** Well above what a thread that has failed gives back as it ends. */
 const DESCRIPTORS_FOR_A_THREAD = 24
 
@@ -61,8 +61,8 @@ export function withDescriptor<T>(call: () => T): T {
       if (!isOutOfDescriptors(error) || waitedMs >= PATIENCE_MS) throw error
     }
     if (freeOne()) continue
-    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, NAP_MS)
-    waitedMs += NAP_MS
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, Polls.DescriptorMs)
+    waitedMs += Polls.DescriptorMs
   }
 }
 

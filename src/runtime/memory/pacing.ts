@@ -23,6 +23,8 @@ export const enum Naps {
   LongestForMutexMs = 32,
   /** Latches wake nobody, so a thread that has spun in vain sleeps as briefly as the system allows. */
   ForLatchMs = 0.05,
+  /** After this many, a few milliseconds, it makes sure that the latch's holder has not died. */
+  ForLatchPerCheck = 64,
   /** The longest pause before a transaction that has lost many times runs again. */
   LongestBeforeRetryMs = 32,
 }
@@ -31,8 +33,8 @@ export const enum Polls {
   /** A waiting thread makes sure that there is still an engine to wait for. It also bounds any missed wake-up. */
   WatchMs = 100,
   /**
-   * For the short states that wake nobody when they end: a write to the log, or the actor's release of a commit's
-   * locks.
+   * For the short states that wake nobody when they end: a write to the log, the actor's release of a commit's
+   * locks, a step that a restart waits for, or a replica's redo of the catalog.
    */
   UnannouncedMs = 1,
   /** Waking a change feed costs a writer a system call, so a busy feed naps instead of asking for that more often. */
@@ -42,6 +44,22 @@ export const enum Polls {
   /** The actors' periodic work. Sooner would cost idle CPU; later would let tombstones and unsynced log pile up. */
   TickMs = 100,
   IdleTickMs = 500,
+  /** The system tells nobody when a descriptor is free, and a burst of connections lasts longer than this. */
+  DescriptorMs = 10,
+  /** A thread that could not start for want of descriptors. Each try costs tens of milliseconds. */
+  SpawnMs = 100,
+  /** Closed environments' address space comes back with a garbage collection, which takes about this long. */
+  AddressSpaceMs = 20,
+  /** A rival for the directory needs only a few system calls to win or lose. */
+  RivalMs = 2,
+  /** `open` waits for an owner that is starting or closing, and the delay adds to a deploy's pause. */
+  OpenMs = 5,
+  /** The same for a standby, whose member's calls wait meanwhile. */
+  StandbyMs = 10,
+  /** An owner's listen queue is full, and dialling sooner would keep it so. */
+  BusyOwnerMs = 20,
+  /** The command waits for an application that is opening or closing. Nobody notices this delay at a terminal. */
+  ToolMs = 25,
 }
 
 /** How async calls share their thread's event loop. */

@@ -3,8 +3,8 @@ import { ClowderError, codeOf } from '../../common/errors.js'
 import { sleep } from '../clock.js'
 import { tolerating } from './errors.js'
 import { openRoute } from './socket-path.js'
+import { Polls } from '../memory/pacing.js'
 
-const BUSY_RETRY_MS = 20
 const BUSY_LIMIT_MS = 2000
 
 /** 'busy' is a socket that listened but took no connection: its queue is full, or it was just closing. */
@@ -34,10 +34,10 @@ export async function isListening(folder: string, token: string): Promise<boolea
 
 /** Undefined if nothing listens there. */
 export async function dialPatiently(home: string, folder: string, token: string): Promise<Socket | undefined> {
-  for (let waitedMs = 0; waitedMs < BUSY_LIMIT_MS; waitedMs += BUSY_RETRY_MS) {
+  for (let waitedMs = 0; waitedMs < BUSY_LIMIT_MS; waitedMs += Polls.BusyOwnerMs) {
     const answer = await dial(folder, token)
     if (answer !== 'busy') return answer === 'dead' ? undefined : answer
-    await sleep(BUSY_RETRY_MS)
+    await sleep(Polls.BusyOwnerMs)
   }
   throw new ClowderError(
     'DB_IN_USE',

@@ -5,9 +5,9 @@ import { connectToOwner, findOwner } from '../../runtime/ownership/index.js'
 import type { EnvironmentOptions } from '../../api/types/index.js'
 import type { Connection } from './connection.js'
 import { RemoteConnection } from './remote-connection.js'
+import { Polls } from '../../runtime/memory/pacing.js'
 
 const ANSWER_TIMEOUT_MS = 20_000
-const RETRY_MS = 25
 
 export interface ConnectOptions {
   /** For an environment that nobody has open. Unless these say so, it is not created and no log file is removed. */
@@ -21,7 +21,7 @@ export interface ConnectOptions {
 /** Reaches the environment through its owner, or else opens it. An owner that is coming or going is waited for. */
 export async function connect(home: string, options: ConnectOptions = {}): Promise<Connection> {
   const { timeoutMs = ANSWER_TIMEOUT_MS } = options
-  for (const deadlineMs = nowMs() + timeoutMs; ; await sleep(RETRY_MS)) {
+  for (const deadlineMs = nowMs() + timeoutMs; ; await sleep(Polls.ToolMs)) {
     const owner = await findOwner(home)
     const connection = await (owner ? connectRemotely(home, owner.pid, timeoutMs) : openLocally(home, options))
     if (connection) return connection
