@@ -157,9 +157,9 @@ it.each([
   },
 ])('tells what was wanted from what was held: $held.key', async ({ hold, wait, wanted, held }) => {
   const { waits, blockers } = await profiled(() => contend(hold, wait), { stacks: true })
-  expect(waits).toMatchObject([{ ...wanted, site: expect.stringContaining('profile.test.ts') }])
+  expect(waits).toMatchObject([{ ...wanted, site: expect.stringContaining('profile.long.test.ts') }])
   expect(blockers).toEqual([
-    expect.objectContaining({ object: held, site: expect.stringContaining('profile.test.ts') }),
+    expect.objectContaining({ object: held, site: expect.stringContaining('profile.long.test.ts') }),
   ])
 })
 
