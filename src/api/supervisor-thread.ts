@@ -15,7 +15,7 @@ const THREADS = 5
 const WATCH_MS = 500
 
 /** Workers inherit the main thread's address under this key. Each copy of the package has threads of its own. */
-const MAIN_ADDRESS_KEY = `clowderdb ${VERSION} ${import.meta.url}`
+export const MAIN_ADDRESS_KEY = `clowderdb ${VERSION} ${import.meta.url}`
 
 const newChannelName = (): string => `clowderdb-${newToken()}`
 const inherited = getEnvironmentData(MAIN_ADDRESS_KEY) as SupervisorAddress | undefined

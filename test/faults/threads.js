@@ -1,9 +1,9 @@
-import { Worker } from 'node:worker_threads'
 import { onTestFinished } from 'vitest'
+import { startHostingWorker } from '../support/hosting-worker.js'
 
 /** A worker with the environment open. `run` calls one of `thread-jobs.js` there. It ends with the test. */
 export async function startThread(home, options = {}, fileSystem = undefined) {
-  const worker = new Worker(new URL('./thread-host.js', import.meta.url), { workerData: { home, options, fileSystem } })
+  const worker = startHostingWorker(new URL('./thread-host.js', import.meta.url), { home, options, fileSystem })
   onTestFinished(() => worker.terminate())
   // A worker's error may overtake the messages that it sent before, but its exit does not.
   let crash

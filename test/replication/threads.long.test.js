@@ -1,15 +1,15 @@
 import { once } from 'node:events'
-import { Worker } from 'node:worker_threads'
 import { expect, onTestFinished, test } from 'vitest'
 import { openOn } from '../../dist/src/api/open.js'
-import { killOneInside } from '../faults/threads.js'
+import { killOneInside, restartsOf } from '../faults/threads.js'
 import { coded, openEnvironment, scratchDirectory } from '../support/environments.js'
+import { startHostingWorker } from '../support/hosting-worker.js'
 import { PATIENCE_MS, until } from '../support/waiting.js'
 import { contentOf, HandGroup } from './hand-group.js'
 import { freePorts } from './network/helpers.js'
 
 async function startSiteThread(workerData) {
-  const worker = new Worker(new URL('site-thread.js', import.meta.url), { workerData })
+  const worker = startHostingWorker(new URL('site-thread.js', import.meta.url), workerData)
   onTestFinished(() => worker.terminate())
   await once(worker, 'message')
   return worker
@@ -55,9 +55,10 @@ test('a managed site goes on when the thread that hosts its actors dies', async 
   const db = await env.openDatabase('data')
   await db.put('before', 1)
   const { generation } = env.repStat()
+  const restarts = restartsOf(env)
   await host.terminate()
-  // An election that times out is held again, in a later generation.
   await until(() => env.repStat().role === 'master' && env.repStat().generation > generation)
+  expect(restartsOf(env)).toBe(restarts + 1)
   await db.put('after', 2)
   expect(contentOf(db).flat()).toEqual(['after', 2, 'before', 1])
 })
