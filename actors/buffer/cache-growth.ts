@@ -2,9 +2,7 @@ import { Slab } from '../../src/regions/buffer/buffer-layout.js'
 import { memoryUse, nextCacheBytes } from '../../src/regions/buffer/cache-size.js'
 import type { FrameTable } from '../../src/regions/buffer/frame-table.js'
 import { nowMs } from '../../src/runtime/clock.js'
-
-/** A cache that may not grow evicts all the time, and asking the system costs more than an eviction. */
-const ASK_AGAIN_MS = 1000
+import { Polls } from '../../src/runtime/memory/pacing.js'
 
 /** Raises the limit of a cache that is about to reach it, while the process has memory to spare. */
 export class CacheGrowth {
@@ -23,7 +21,7 @@ export class CacheGrowth {
     const use = memoryUse()
     const slabs = use ? Math.floor(nextCacheBytes(slabLimit * Slab.Bytes, use) / Slab.Bytes) : slabLimit
     if (slabs > slabLimit) this.frames.slabLimit = Math.min(slabs, layout.slabs)
-    else this.askAtMs = nowMs() + ASK_AGAIN_MS
+    else this.askAtMs = nowMs() + Polls.FreeMemoryMs
     return slabs > slabLimit
   }
 }

@@ -1,4 +1,3 @@
-import { codeOf } from '../../src/common/errors.js'
 import { CATALOG_FILE } from '../../src/engine/catalog.js'
 import type { Engine } from '../../src/engine/engine.js'
 import type { TransactionService } from '../../src/engine/protocol.js'
@@ -8,6 +7,7 @@ import { FileState } from '../../src/regions/buffer/file-table.js'
 import { RecordType } from '../../src/regions/log/record-layout.js'
 import type { LogRecord } from '../../src/regions/log/record.js'
 import { Bell, Slot } from '../../src/runtime/memory/control-layout.js'
+import { acrossRestarts } from '../../src/runtime/memory/restarts.js'
 import { perform, type Steps } from '../../src/runtime/memory/wait.js'
 import { ChangeFlag, fileOfRecord } from '../../src/storage/btree/change-record.js'
 import { TreeId } from '../../src/storage/btree/meta-layout.js'
@@ -45,7 +45,8 @@ export class Applier {
 
   /** Resolves when readers see all that is in the log, and acknowledged, at this moment. */
   catchUp(): Promise<void> {
-    if (!this.current) return (this.current = this.run().finally(() => (this.current = undefined)))
+    if (!this.current)
+      return (this.current = acrossRestarts(() => this.run()).finally(() => (this.current = undefined)))
     return (this.next ??= this.current.then(() => {
       this.next = undefined
       return this.catchUp()
@@ -60,14 +61,10 @@ export class Applier {
     for (let end = 0, epoch = 0; !this.isStopped;) {
       const logEnd = this.storage.logEnd()
       if (epoch !== this.engine.thread.epoch) [end, epoch] = [logEnd, this.engine.thread.epoch]
-      try {
-        await this.engine.driver.run(this.applyUpTo(end))
-        if (!this.isCatalogStale) return
-        if (!(await this.transactions.call('followCatalog'))) this.storage.restartAs(Role.Client)
-        this.isCatalogStale = false
-      } catch (error) {
-        if (codeOf(error) !== 'DB_RESTARTED') throw error
-      }
+      await this.engine.driver.run(this.applyUpTo(end))
+      if (!this.isCatalogStale) return
+      if (!(await this.transactions.call('followCatalog'))) this.storage.restartAs(Role.Client)
+      this.isCatalogStale = false
     }
   }
 

@@ -6,6 +6,7 @@ import type { TransactionService } from '../../src/engine/protocol.js'
 import type { Caller } from '../../src/engine/rpc.js'
 import { SITE_FILE } from '../../src/engine/site-files.js'
 import { Bell, Counter } from '../../src/runtime/memory/control-layout.js'
+import { Sites } from '../../src/runtime/memory/pacing.js'
 import { AppTransport } from './app-transport.js'
 import { EngineStorage } from './engine-storage.js'
 import type { Network, NetworkListener } from '../../src/replication/network/network.js'
@@ -13,7 +14,6 @@ import { openNetwork } from '../../src/replication/network/open-network.js'
 import type { Report, Settings } from '../../src/replication/protocol/local-site.js'
 import { decodeMessage } from '../../src/replication/protocol/wire.js'
 import type { Notice, ReplicationService, TransportAddress } from '../../src/replication/service.js'
-import { StatusBoard } from '../../src/replication/status-board.js'
 import { Statuses } from './statuses.js'
 import { EngineStats } from '../../src/observe/stats/engine-stats.js'
 import { Role } from '../../src/regions/txn/group-layout.js'
@@ -28,7 +28,6 @@ const DEFAULT_ACK_TIMEOUT_MS = 5000
  * it returns.
  */
 const HANDOVER_STEPS = 50
-const HANDOVER_STEP_MS = 5
 const MAX_WARNINGS = 64
 
 function settingsOf(
@@ -155,7 +154,7 @@ export class ReplicationManager implements Actor, ReplicationService {
       storage.restartAs(Role.None, () => {
         engine.directory.remove(SITE_FILE)
         engine.directory.sync()
-        new StatusBoard(engine).post({ isMaster: false, masterId: undefined, generation: 0, startupDone: false })
+        engine.group.status.post({ isMaster: false, masterId: undefined, generation: 0, startupDone: false })
         engine.events.post('role', { role: 'none', generation: 0 })
       })
     })
@@ -167,7 +166,7 @@ export class ReplicationManager implements Actor, ReplicationService {
     for (let steps = 0; this.isManaged && running && steps < HANDOVER_STEPS; steps++) {
       running.step((site) => site.ship())
       if (running.site.isDelivered) break
-      await sleep(HANDOVER_STEP_MS)
+      await sleep(Sites.HandoverMs)
     }
     await this.stop()
   }

@@ -4,8 +4,10 @@ import { featureBits } from '../../src/common/features.js'
 import type { Engine } from '../../src/engine/engine.js'
 import type { TransactionService } from '../../src/engine/protocol.js'
 import type { Caller } from '../../src/engine/rpc.js'
+import type { Status } from '../../src/regions/txn/group-status.js'
 import { nowMs } from '../../src/runtime/clock.js'
 import { Counter, Topic } from '../../src/runtime/memory/control-layout.js'
+import { Sites } from '../../src/runtime/memory/pacing.js'
 import { until, Wait } from '../../src/runtime/memory/wait.js'
 import { Applier } from './applier.js'
 import type { EngineStorage } from './engine-storage.js'
@@ -14,7 +16,7 @@ import type { Message } from '../../src/replication/protocol/messages.js'
 import { Site } from '../../src/replication/protocol/site.js'
 import { encodeMessage, type Packet } from '../../src/replication/protocol/wire.js'
 import type { Notice } from '../../src/replication/service.js'
-import { StatusBoard, type Status } from '../../src/replication/status-board.js'
+import { StatusBoard } from '../../src/replication/status-board.js'
 import { NO_SITE, Role, Waits } from '../../src/regions/txn/group-layout.js'
 
 /** How messages leave: through the manager's network, or the application's `send`. */
@@ -36,11 +38,6 @@ export interface Surroundings {
   notify: (notice: Notice) => void
 }
 
-/**
- * A client delays applying records. It can then apply several together, and does not compete for a core while its
- * master handles the ack.
- */
-const APPLY_DELAY_MS = 4
 const RANDOM_RANGE = 2 ** 48 - 1
 const NO_STATUS: Status = { isMaster: false, masterId: undefined, generation: 0, startupDone: false }
 
@@ -182,7 +179,7 @@ export class RunningSite {
     this.publishSurvey()
     this.publish()
     this.schedule()
-    if (!site.isMaster) this.applyTimer ??= setTimeout(() => this.apply(), APPLY_DELAY_MS)
+    if (!site.isMaster) this.applyTimer ??= setTimeout(() => this.apply(), Sites.BeforeApplyingMs)
   }
 
   private apply(): void {
@@ -257,7 +254,7 @@ export class RunningSite {
     }
     if (before && (Object.keys(NO_STATUS) as Array<keyof Status>).every((name) => status[name] === before[name])) return
     this.status = status
-    storage.step(() => this.board.post(status))
+    storage.step(() => this.surroundings.engine.group.status.post(status))
     if (isMaster !== before?.isMaster || status.masterId !== before.masterId) {
       const { masterId, generation } = status
       engine.events.post('role', { role: isMaster ? 'master' : 'client', masterId, generation })

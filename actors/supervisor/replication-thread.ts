@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { MessageChannel, type MessagePort, type Worker } from 'node:worker_threads'
-import { codeOf } from '../../src/common/errors.js'
 import type { Membership } from '../../src/engine/engine.js'
 import { Peer, serve } from '../../src/engine/rpc.js'
 import { Slot } from '../../src/runtime/memory/control-layout.js'
 import { Region } from '../../src/runtime/memory/region.js'
+import { acrossRestarts, isRestart } from '../../src/runtime/memory/restarts.js'
 import { restarted } from '../../src/runtime/memory/thread.js'
 import type { TransportAddress } from '../../src/replication/service.js'
 import { GroupState } from '../../src/regions/txn/group-state.js'
@@ -57,17 +57,14 @@ export class ReplicationThread {
     return this.actor !== undefined
   }
 
-  async call(method: string, args: unknown[]): Promise<unknown> {
-    for (;;) {
+  call(method: string, args: unknown[]): Promise<unknown> {
+    const send = async (): Promise<unknown> => {
       await this.revival
-      try {
-        const result = await this.send(method, args)
-        this.remember(method, args)
-        return result
-      } catch (error) {
-        if (codeOf(error) !== 'DB_RESTARTED' || this.stoppedFor) throw error
-      }
+      const result = await this.send(method, args)
+      this.remember(method, args)
+      return result
     }
+    return acrossRestarts(send, () => !this.stoppedFor)
   }
 
   /** Replaces an actor that has died, if it had been told how to reach a group. */
@@ -78,7 +75,7 @@ export class ReplicationThread {
       if (call) await this.send(call.method, call.args)
     }
     this.revival = tellAgain().catch((error: unknown) => {
-      if (codeOf(error) !== 'DB_RESTARTED') this.parts.onLost(error)
+      if (!isRestart(error)) this.parts.onLost(error)
     })
   }
 

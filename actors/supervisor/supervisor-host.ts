@@ -17,12 +17,7 @@ import { Listener } from './listener.js'
 import { Standby } from './standby.js'
 import { Supervisor } from './supervisor.js'
 import { ToolThreads } from './tool-threads.js'
-import { Polls } from '../../src/runtime/memory/pacing.js'
-
-/** How long the threads stay after the last close, for the next open. */
-const LINGER_MS = 10_000
-/** The memory of a closed environment is free within this time, once every thread has collected it. */
-const RECLAIM_MS = 3000
+import { Collecting, Naps, Polls } from '../../src/runtime/memory/pacing.js'
 
 export interface SupervisorHostParts {
   address: SupervisorAddress
@@ -49,7 +44,7 @@ export class SupervisorHost {
     this.lease = new SupervisorLease(parts.address)
     const requests = new BroadcastChannel(parts.address.channel)
     requests.onmessage = (event) => this.receive((event as MessageEvent).data as SupervisorRequest)
-    this.linger = setTimeout(() => this.lease.tryToEnd() && parts.exit(), LINGER_MS)
+    this.linger = setTimeout(() => this.lease.tryToEnd() && parts.exit(), Naps.IdleThreadsMs)
     this.lease.endStart()
   }
 
@@ -84,7 +79,7 @@ export class SupervisorHost {
       try {
         return allocateSharedMemory(settings)
       } catch (error) {
-        if (nowMs() > this.lastStopMs + RECLAIM_MS) throw error
+        if (nowMs() > this.lastStopMs + Collecting.EveryThreadMs) throw error
       }
     }
   }

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Worker } from 'node:worker_threads'
-import { ClowderError, codeOf, messageOf } from '../../src/common/errors.js'
+import { ClowderError, messageOf } from '../../src/common/errors.js'
 import { Serial } from '../../src/common/serial.js'
 import type { Membership } from '../../src/engine/engine.js'
 import { homeDirectory } from '../../src/engine/home-directory.js'
@@ -22,6 +22,7 @@ import {
   threadWord,
 } from '../../src/runtime/memory/control-layout.js'
 import { Region } from '../../src/runtime/memory/region.js'
+import { acrossRestarts } from '../../src/runtime/memory/restarts.js'
 import { Thread } from '../../src/runtime/memory/thread.js'
 import { GroupState } from '../../src/regions/txn/group-state.js'
 import { clearPin } from '../../src/regions/txn/txn-layout.js'
@@ -141,17 +142,13 @@ export class Supervisor {
     return this.changes.run(() => this.followState())
   }
 
-  async ask(actor: ActorName, method: string, args: unknown[]): Promise<unknown> {
-    for (;;) {
+  ask(actor: ActorName, method: string, args: unknown[]): Promise<unknown> {
+    const send = async (): Promise<unknown> => {
       while (!this.changes.isIdle) await this.changes.drained()
       if (this.isStopped) throw this.thread.failure()
-      try {
-        return await (this.actors.peer(actor) as Caller<AnyService>).call(method, ...args)
-      } catch (error) {
-        if (codeOf(error) !== 'DB_RESTARTED') throw error
-        await this.changes.run(() => this.followState())
-      }
+      return (this.actors.peer(actor) as Caller<AnyService>).call(method, ...args)
     }
+    return acrossRestarts(send, () => this.changes.run(() => this.followState()))
   }
 
   stopIfUnused(): Promise<void> {

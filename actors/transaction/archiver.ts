@@ -9,11 +9,9 @@ import { nextTurn, nowMs } from '../../src/runtime/clock.js'
 import { Directory } from '../../src/runtime/fs/directory.js'
 import { makeDirectory } from '../../src/runtime/fs/make-directory.js'
 import { Counter } from '../../src/runtime/memory/control-layout.js'
+import { Polls } from '../../src/runtime/memory/pacing.js'
 import { perform } from '../../src/runtime/memory/wait.js'
 
-/** A round costs several syncs. With the wait for a tick, a commit is archived well within a second. */
-const ROUND_INTERVAL_MS = 250
-const RETRY_INTERVAL_MS = 1000
 /** An event has room for a few times this. */
 const MAX_PROBLEM_CHARACTERS = 2000
 
@@ -82,7 +80,7 @@ export class Archiver {
       await this.copy(path, target)
       if (this.problem !== undefined) this.report(`the log archive ${path} is being written again`, false)
       this.problem = undefined
-      this.nextRoundMs = nowMs() + ROUND_INTERVAL_MS
+      this.nextRoundMs = nowMs() + Polls.ArchiveMs
     } catch (error) {
       if (!leavesEngineRunning(error)) throw error
       await this.noteFailure(path, errorToData(error).detail)
@@ -127,7 +125,7 @@ export class Archiver {
   private async noteFailure(path: string, cause: string): Promise<void> {
     const { driver, thread } = this.engine
     this.dropWriter()
-    this.nextRoundMs = nowMs() + RETRY_INTERVAL_MS
+    this.nextRoundMs = nowMs() + Polls.FailedDiskMs
     await driver.run(perform(() => thread.counters[Counter.ArchiveFailures]++))
     if (this.problem === undefined) {
       const kept = 'The log is kept for it, up to maxRetainedLog.'

@@ -37,7 +37,6 @@ import type { Actor } from '../actor.js'
 import { Polls } from '../../src/runtime/memory/pacing.js'
 
 const MAX_LOG_LEFT_TO_REDO = 1024 * 1024 * 1024
-const RETRY_CHECKPOINT_MS = 1000
 
 /** Recovers, checkpoints, purges, and keeps the catalog. The log is synced by `GroupCommit`, on another thread. */
 export class TransactionManager implements Actor, TransactionService {
@@ -308,7 +307,7 @@ export class TransactionManager implements Actor, TransactionService {
       await work()
     } catch (error) {
       if (codeOf(error) !== 'ENOSPC' && !isFailedRead(error)) throw error
-      this.retryAtMs = nowMs() + RETRY_CHECKPOINT_MS
+      this.retryAtMs = nowMs() + Polls.FailedDiskMs
       // They would wait for a checkpoint that may need them to delete something first.
       this.checkpointer.limitWriters(false)
     }

@@ -12,7 +12,7 @@ import { CONTROL_FILE } from '../engine/control-file.js'
 import type { SupervisorReport } from '../engine/protocol.js'
 import { checkJoinable, settingsFor, type Purpose, type Settings } from '../engine/settings.js'
 import { nowMs, sleep } from '../runtime/clock.js'
-import { letCollectionRun } from '../runtime/memory/reclaim.js'
+import { collected } from '../runtime/memory/reclaim.js'
 import type { FileSystemSource } from '../runtime/fs/file-system.js'
 import { makeDirectory } from '../runtime/fs/make-directory.js'
 import {
@@ -28,8 +28,6 @@ import { LocalBackend } from './local/backend.js'
 import { ThreadMembership } from './thread-membership.js'
 import { SupervisorTask } from './supervisor-thread.js'
 import { Polls } from '../runtime/memory/pacing.js'
-
-const LOOK_FOR_OWNER_MS = 25
 
 /** This thread's membership for each directory. Its opens and closes take turns. */
 const directories = new Map<string, { membership?: ThreadMembership; turns: Serial }>()
@@ -91,7 +89,7 @@ export async function openOn(
       if (--membership.handles > 0) return
       if (entry.membership === membership) entry.membership = undefined
       await membership.leave().finally(() => membership.engine.releaseMemory())
-      await letCollectionRun()
+      await collected()
     })
   const membership = await inTurn(async () => {
     if (!entry.membership || entry.membership.hasFailed)
@@ -158,7 +156,7 @@ async function joinOrStart(settings: Settings, waitUntilMs: number): Promise<Thr
     const owner = (await findOwner(settings.home)) ?? (await startSupervisor(settings))
     if (owner && !owner.sameProcess) {
       if (nowMs() >= waitUntilMs) throw inUseError(settings.home, owner)
-      await sleep(Math.min(LOOK_FOR_OWNER_MS, waitUntilMs - nowMs()))
+      await sleep(Math.min(Polls.OtherOwnerMs, waitUntilMs - nowMs()))
       continue
     }
     const membership = await ThreadMembership.join(settings.home)

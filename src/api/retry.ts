@@ -1,9 +1,10 @@
-import { ClowderError, codeOf, invalid } from '../common/errors.js'
+import { ClowderError, invalid } from '../common/errors.js'
 import { checkRetryOptions } from '../common/options/options.js'
 import { describeValue } from '../common/printable.js'
 import { nextTurn, nowMs, sleep } from '../runtime/clock.js'
 import { Naps } from '../runtime/memory/pacing.js'
 import { nap } from '../runtime/memory/region.js'
+import { isRestart, mayRunAgainAfter } from '../runtime/memory/restarts.js'
 import { runCallbacks, runCallbacksSync } from './after-commit.js'
 import { runWithin } from './ambient.js'
 import { isRetryable, STRANDED, type Backend, type BackendTransaction, type Beginning } from './backend.js'
@@ -36,7 +37,7 @@ class Retries {
    * Before the abort. If it gives up after this, it is for a signal, a timeout or a close, whose errors tell nothing.
    */
   before(txn: BackendTransaction): void {
-    const hasLost = txn.retryCause !== undefined && codeOf(txn.retryCause) !== 'DB_RESTARTED'
+    const hasLost = txn.retryCause !== undefined && !isRestart(txn.retryCause)
     if (hasLost && this.count < this.limit) txn.expectRetry()
   }
 
@@ -44,9 +45,7 @@ class Retries {
   after(txn: BackendTransaction, error: unknown): number {
     const { settings, signal } = this.beginning
     const cause = txn.retryCause ?? (isRetryable(error) ? error : undefined)
-    // A restart from before this attempt has ended something older, such as a locker, which no retry brings back.
-    const isPermanent = codeOf(cause) === 'DB_RESTARTED' && !txn.wasRestarted
-    if (!cause || isPermanent || txn.phase !== 'aborted' || this.count++ >= this.limit) throw error
+    if (!cause || !mayRunAgainAfter(cause, txn) || txn.phase !== 'aborted' || this.count++ >= this.limit) throw error
     signal?.throwIfAborted()
     this.scope.checkOpen()
     const leftMs = settings.deadlineMs - nowMs()

@@ -1,8 +1,9 @@
 import type { Socket } from 'node:net'
 import { BroadcastChannel, threadId } from 'node:worker_threads'
-import { ClowderError, codeOf, errorFromData } from '../common/errors.js'
+import { ClowderError, errorFromData } from '../common/errors.js'
 import type { Attachment, Hello, MemberService } from '../engine/protocol.js'
 import { Peer, type ArgumentsOf, type Caller, type MethodOf, type ResultOf } from '../engine/rpc.js'
+import { acrossRestarts } from '../runtime/memory/restarts.js'
 import { connectToOwner, newToken } from '../runtime/ownership/index.js'
 import { SupervisorTask } from './supervisor-thread.js'
 
@@ -70,14 +71,11 @@ export class SupervisorLink implements Caller<MemberService> {
     method: M,
     ...args: ArgumentsOf<MemberService, M>
   ): Promise<ResultOf<MemberService, M>> {
-    for (;;) {
-      const line = this.#line
-      try {
-        return await line.call(method, ...args)
-      } catch (error) {
-        if (line === this.#line || codeOf(error) !== 'DB_RESTARTED') throw error
-      }
-    }
+    let line: Line
+    return acrossRestarts(
+      () => (line = this.#line).call(method, ...args),
+      () => line !== this.#line,
+    )
   }
 
   abandon(error: Error): void {

@@ -5,14 +5,13 @@ import type { SupervisorJob, SupervisorReport, SupervisorRequest, SupervisorStar
 import { newSupervisorAddress, SupervisorLease, type SupervisorAddress } from '../engine/supervisor-lease.js'
 import { clearInterval, setInterval, type Timer } from '../runtime/clock.js'
 import { checkAddressSpace } from '../runtime/memory/address-space.js'
+import { Polls } from '../runtime/memory/pacing.js'
 import { newToken } from '../runtime/ownership/index.js'
 import { postOnce } from '../runtime/threads/post-once.js'
 import { couldNotStart, planActorThread, spawnThread, THREAD_BYTES } from '../runtime/threads/spawn.js'
 
 /** The supervisor and the four that it starts. */
 const THREADS = 5
-/** How often a thread that awaits a report makes sure that the supervisor's thread has not crashed. */
-const WATCH_MS = 500
 
 /** Workers inherit the main thread's address under this key. Each copy of the package has threads of its own. */
 export const MAIN_ADDRESS_KEY = `clowderdb ${VERSION} ${import.meta.url}`
@@ -39,7 +38,7 @@ export class SupervisorTask {
     this.#replies.unref()
     this.#watch = setInterval(() => {
       if (lease.generation !== generation) onReport({ error: errorToData(couldNotStart(lastCrash)) })
-    }, WATCH_MS)
+    }, Polls.SupervisorMs)
     this.#post(job)
   }
 
@@ -84,7 +83,7 @@ async function leaseOwnThread(needsActors: boolean): Promise<void> {
   while (!lease.take()) {
     if (lease.beginStart()) spawnSupervisor(lease, needsActors)
     const { generation } = lease
-    const keepAlive = setInterval(() => undefined, WATCH_MS)
+    const keepAlive = setInterval(() => undefined, Polls.SupervisorMs)
     await lease.started()
     clearInterval(keepAlive)
     if (lease.generation !== generation) throw couldNotStart(lastCrash)

@@ -63,8 +63,8 @@ export class Engine extends StorageAccess {
   releaseMemory(): void {
     this.pool.dropPages()
     this.forest.path.view = new DataView(new ArrayBuffer(0))
-    this.memory.buffers.segments = []
     reclaimSharedMemory(this.memory)
+    this.memory.buffers.segments = []
   }
 
   close(): void {

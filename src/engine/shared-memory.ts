@@ -102,7 +102,7 @@ function reserveGrowing(): SharedMemory {
 /** For each thread that lets go of the regions. */
 export function reclaimSharedMemory(memory: SharedMemory): void {
   if (growing.delete(memory)) growingCount--
-  reclaim(RESIDENT_BYTES + cacheBytesUsed(memory.buffers))
+  reclaim(memory.buffers.segments, RESIDENT_BYTES + cacheBytesUsed(memory.buffers))
 }
 
 export function allocateSharedMemory(settings: Settings): SharedMemory {

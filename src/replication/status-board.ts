@@ -2,26 +2,20 @@ import type { Engine } from '../engine/engine.js'
 import { Counter } from '../runtime/memory/control-layout.js'
 import type { EngineStats } from '../observe/stats/engine-stats.js'
 import { GROUP_REGION_WORDS } from '../regions/txn/group-layout.js'
-import type { GroupStatus, RequestWait, Status } from '../regions/txn/group-status.js'
+import type { GroupStatus, RequestWait } from '../regions/txn/group-status.js'
 import type { RepStat } from '../api/types/index.js'
-
-export type { RequestWait, Status }
 
 const DEFAULT_REQUEST_WAIT: RequestWait = { minMicroseconds: 40_000, maxMicroseconds: 1_280_000 }
 
-/** A site's status with its counters and settings. Each method is a step. */
+/** Reads a site's status with its counters and settings. Each method is a step. */
 export class StatusBoard {
   private readonly status: GroupStatus
-  /** In force until `setRequestWait`. */
+  /** In force until `GroupStatus.setRequestWait`. */
   private readonly firstWait: RequestWait
 
   constructor({ group, settings }: Engine) {
     this.firstWait = settings.replication.request ?? DEFAULT_REQUEST_WAIT
     this.status = group.status
-  }
-
-  post(status: Status): void {
-    this.status.post(status)
   }
 
   stat(stats: EngineStats, clear: boolean): RepStat {
@@ -43,9 +37,5 @@ export class StatusBoard {
       minMicroseconds: minMicroseconds || this.firstWait.minMicroseconds,
       maxMicroseconds: maxMicroseconds || this.firstWait.maxMicroseconds,
     }
-  }
-
-  setRequestWait(wait: RequestWait): void {
-    this.status.setRequestWait(wait)
   }
 }

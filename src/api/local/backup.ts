@@ -13,6 +13,7 @@ import { Directory, ioError } from '../../runtime/fs/directory.js'
 import { makeDirectory } from '../../runtime/fs/make-directory.js'
 import { loadFileSystem } from '../../runtime/fs/node-file-system.js'
 import { isLogFileName } from '../../regions/log/log-files.js'
+import { acrossRestarts } from '../../runtime/memory/restarts.js'
 import { perform } from '../../runtime/memory/wait.js'
 import type { ThreadMembership } from '../thread-membership.js'
 
@@ -35,7 +36,10 @@ export async function backUp(membership: ThreadMembership, destination: unknown,
   try {
     directory.sync()
     // A restart releases the hold, so what was copied under it is useless, and the copy starts again.
-    while (!(await copy(membership, directory, onCopied))) discard(directory)
+    await acrossRestarts(
+      () => copy(membership, directory, onCopied),
+      () => discard(directory),
+    )
   } catch (error) {
     try {
       discard(directory)
@@ -75,12 +79,7 @@ function removeMarker(directory: Directory): void {
   }
 }
 
-/** False if a restart cut it off. */
-async function copy(
-  membership: ThreadMembership,
-  directory: Directory,
-  onCopied: OnCopied | undefined,
-): Promise<boolean> {
+async function copy(membership: ThreadMembership, directory: Directory, onCopied: OnCopied | undefined): Promise<void> {
   const { engine } = membership
   const held = await membership.ask('transaction', 'holdForCopy', engine.thread.slot)
   const source = new CopySource(engine, held)
@@ -102,11 +101,8 @@ async function copy(
       if (engine.settings.logArchive !== undefined) await membership.ask('transaction', 'archiveLog')
       // The copy is in no replication group.
       target.finish({ ...piece, acknowledged: undefined, evidence })
-      return true
+      return
     }
-  } catch (error) {
-    if (codeOf(error) === 'DB_RESTARTED') return false
-    throw error
   } finally {
     await membership.release(held.hold)
     target.close()

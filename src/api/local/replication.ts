@@ -4,6 +4,7 @@ import { invalid } from '../../common/errors.js'
 import { describeValue } from '../../common/printable.js'
 import { is } from '../../common/options/options.js'
 import type { ArgumentsOf, MethodOf, ResultOf } from '../../engine/rpc.js'
+import type { RequestWait } from '../../regions/txn/group-status.js'
 import { queueMicrotask } from '../../runtime/clock.js'
 import { Bell, Slot } from '../../runtime/memory/control-layout.js'
 import { isBytes } from '../../common/codecs/shapes.js'
@@ -11,7 +12,7 @@ import { configuredElection, configuredJoin, configuredStart, type SiteConfig } 
 import { checkSiteId } from '../../replication/options.js'
 import { MAX_BODY_BYTES } from '../../replication/protocol/messages.js'
 import { noticeChannelOf, type Delivery, type Notice, type ReplicationService } from '../../replication/service.js'
-import type { RequestWait, StatusBoard } from '../../replication/status-board.js'
+import type { StatusBoard } from '../../replication/status-board.js'
 import type {
   ElectOptions,
   JoinOptions,
@@ -121,7 +122,7 @@ export class ReplicationHandle implements Replication {
       const given = `${describeValue(minMicroseconds)} and ${describeValue(maxMicroseconds)}`
       throw invalid(`setRequest needs whole microseconds from 1 up, the minimum first, not ${given}`)
     }
-    this.#client.step(() => this.#board.setRequestWait({ minMicroseconds, maxMicroseconds }))
+    this.#client.step(() => this.#client.engine.group.status.setRequestWait({ minMicroseconds, maxMicroseconds }))
     this.#client.engine.thread.ring(Slot.Replication, Bell.RequestWaitChanged)
   }
 

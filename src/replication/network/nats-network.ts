@@ -3,6 +3,7 @@ import { ClowderError, codeOf, messageOf } from '../../common/errors.js'
 import { sleep } from '../../runtime/clock.js'
 import { EID_BROADCAST } from '../protocol/messages.js'
 import type { Packet } from '../protocol/wire.js'
+import { Sites } from '../../runtime/memory/pacing.js'
 import { deriveKey, groupKey, MAX_BACKLOG_BYTES, type Network, type NetworkListener } from './network.js'
 import { SEAL_BYTES, Sealer, Unsealer } from './sealing.js'
 
@@ -14,11 +15,9 @@ export interface NatsOptions {
   nats: { servers: string[]; group: string; creds?: string | Uint8Array; nkeySeed?: string | Uint8Array }
 }
 
-const RECONNECT_MS = 250
-const RESUBSCRIBE_MS = 1000
 /** The client has no measure of its backlog, so a round trip is requested after this many bytes. */
 const FLUSH_EVERY_BYTES = 1024 * 1024
-const DEFAULTS = { reconnectTimeWait: RECONNECT_MS, pingInterval: 2000, timeout: 5000 }
+const DEFAULTS = { reconnectTimeWait: Sites.NatsReconnectMs, pingInterval: 2000, timeout: 5000 }
 
 async function loadNats(): Promise<typeof Nats> {
   try {
@@ -119,7 +118,7 @@ export class NatsNetwork implements Network {
   private subscribe(connection: Nats.NatsConnection, subject: string): void {
     let isRefused = false
     const tryAgain = async (): Promise<void> => {
-      await sleep(RESUBSCRIBE_MS, { ref: false })
+      await sleep(Sites.NatsResubscribeMs, { ref: false })
       if (!this.isClosed && !connection.isClosed()) this.subscribe(connection, subject)
     }
     connection.subscribe(subject, {
@@ -148,7 +147,7 @@ export class NatsNetwork implements Network {
   private async stayConnected(): Promise<void> {
     while (!this.isClosed) {
       await this.connection?.closed()
-      await sleep(4 * RECONNECT_MS, { ref: !this.isClosed })
+      await sleep(4 * Sites.NatsReconnectMs, { ref: !this.isClosed })
       if (this.isClosed) return
       await this.connect().catch((error) => this.listener.warn(`cannot connect to NATS: ${messageOf(error)}`))
     }

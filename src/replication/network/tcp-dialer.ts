@@ -1,6 +1,7 @@
 import { connect, type TLSSocket } from 'node:tls'
 import { codeOf } from '../../common/errors.js'
 import { clearTimeout, setTimeout, type Timer } from '../../runtime/clock.js'
+import { Sites } from '../../runtime/memory/pacing.js'
 import { deriveKey, MAX_BACKLOG_BYTES, type NetworkListener } from './network.js'
 
 export interface Address {
@@ -15,11 +16,8 @@ export const TLS_OPTIONS = {
   maxVersion: 'TLSv1.2',
 } as const
 
-/** The receiving end sends a byte this often. A connection that misses several is dead, whatever TCP thinks. */
-export const PULSE_MS = 1000
+/** A connection that misses several pulses is dead, whatever TCP thinks. */
 export const DEAD_AFTER_MS = 5000
-const MIN_REDIAL_MS = 50
-const MAX_REDIAL_MS = 1000
 
 /** It names both ends and goes into the key, so a site that answers at another's address is refused. */
 export const identityOf = (from: number, to: number): string => `${from}>${to}`
@@ -33,7 +31,7 @@ export class TcpDialer {
   private socket: TLSSocket | undefined = undefined
   private isUp = false
   private timer: Timer | undefined = undefined
-  private redialMs = MIN_REDIAL_MS
+  private redialMs: number = Sites.FirstRedialMs
 
   constructor(self: number, id: number, address: Address, key: Buffer, listener: NetworkListener) {
     const identity = identityOf(self, id)
@@ -68,7 +66,7 @@ export class TcpDialer {
     socket.on('error', (error: Error) => this.explain(error))
     socket.on('secureConnect', () => {
       this.isUp = true
-      this.redialMs = MIN_REDIAL_MS
+      this.redialMs = Sites.FirstRedialMs
       this.listener.connected(this.id)
     })
     socket.on('close', () => {
@@ -76,7 +74,7 @@ export class TcpDialer {
       this.socket = undefined
       this.isUp = false
       this.after(this.redialMs, () => this.dial())
-      this.redialMs = Math.min(MAX_REDIAL_MS, this.redialMs * 2)
+      this.redialMs = Math.min(Sites.LongestRedialMs, this.redialMs * 2)
     })
   }
 

@@ -5,9 +5,10 @@ import { ClowderError, codeOf, invalid, messageOf } from '../../common/errors.js
 import { clearInterval, setInterval, type Timer } from '../../runtime/clock.js'
 import { EID_BROADCAST } from '../protocol/messages.js'
 import type { Packet } from '../protocol/wire.js'
+import { Sites } from '../../runtime/memory/pacing.js'
 import { encodeFrame, FrameReader } from './frames.js'
 import { deriveKey, groupKey, type Network, type NetworkListener } from './network.js'
-import { type Address, DEAD_AFTER_MS, identityOf, PULSE_MS, TcpDialer, TLS_OPTIONS } from './tcp-dialer.js'
+import { type Address, DEAD_AFTER_MS, identityOf, TcpDialer, TLS_OPTIONS } from './tcp-dialer.js'
 
 export interface TcpOptions {
   envId: number
@@ -37,7 +38,7 @@ export class TcpNetwork implements Network {
     for (const [id, address] of options.addresses) {
       if (id !== options.envId) network.dialers.set(id, new TcpDialer(options.envId, id, address, key, listener))
     }
-    network.pulse = setInterval(() => network.sendPulse(), PULSE_MS)
+    network.pulse = setInterval(() => network.sendPulse(), Sites.PulseMs)
     return network
   }
 

@@ -1,9 +1,10 @@
-import { ClowderError, codeOf, isStackOverflow } from '../../common/errors.js'
+import { ClowderError, isStackOverflow } from '../../common/errors.js'
 import { nowMs, setImmediate } from '../clock.js'
 import { Gate, Slot, State } from './control-layout.js'
 import { EventLoop } from './pacing.js'
+import { isRestart, startOver } from './restarts.js'
 import { Sleeper } from './sleeper.js'
-import { restarted, type Thread } from './thread.js'
+import type { Thread } from './thread.js'
 import { perform, Procedure, Wait, type Outcome, type Steps } from './wait.js'
 
 /** Lets an async caller give up a wait that can be cancelled. */
@@ -195,7 +196,7 @@ export class Driver {
 
   /** The caller hears of a restart only once it has succeeded, since only then is all of the log durable. */
   private isCutOff(error: unknown): boolean {
-    return codeOf(error) === 'DB_RESTARTED' && this.thread.state !== this.thread.epoch
+    return isRestart(error) && this.thread.state !== this.thread.epoch
   }
 
   /** An error that the engine did not mean may have left a mutex held or a change half made. */
@@ -209,15 +210,6 @@ export class Driver {
     thread.gate[0] = Gate.Broken
     thread.checkOthers()
   }
-}
-
-/** Every procedure that a restart has cut off comes here, and either starts over or fails. */
-function startOver<T>(procedure: Procedure<T>, epoch: number): void {
-  for (const free of procedure.onDrop ?? []) free()
-  procedure.onDrop = undefined
-  if (!procedure.firstStep) throw restarted()
-  procedure.steps = perform(procedure.firstStep)
-  procedure.epoch = epoch
 }
 
 function withMode<A, T>(

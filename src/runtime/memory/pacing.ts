@@ -27,6 +27,12 @@ export const enum Naps {
   ForLatchPerCheck = 64,
   /** The longest pause before a transaction that has lost many times runs again. */
   LongestBeforeRetryMs = 32,
+  /** Before an owner puts its files back. A program that is removing the whole directory must find it empty at the end. */
+  BeforeRestoringOwnerMs = 100,
+  /** Deno sends on a later turn, and drops the message if the channel has been closed by then. */
+  BeforeClosingChannelMs = 20,
+  /** The engine's threads stay this long after the last close, since the next open would take 100 ms to start them. */
+  IdleThreadsMs = 10_000,
 }
 
 export const enum Polls {
@@ -60,6 +66,60 @@ export const enum Polls {
   BusyOwnerMs = 20,
   /** The command waits for an application that is opening or closing. Nobody notices this delay at a terminal. */
   ToolMs = 25,
+  /** `open` with `waitMs` looks whether the other process has let go. Each look costs that process a connection. */
+  OtherOwnerMs = 25,
+  /** Often enough for an environment to stop within a second of losing its directory. */
+  DirectoryMs = 400,
+  /** A thread that awaits a report makes sure that the supervisor's thread has not crashed, which is rare. */
+  SupervisorMs = 500,
+  /** A cache that may not grow evicts all the time, and asking the system costs more than an eviction. */
+  FreeMemoryMs = 1000,
+  /** A checkpoint or an archive that has failed is tried again. Somebody must first free space or repair the disk. */
+  FailedDiskMs = 1000,
+  /** A round of archiving costs several syncs. With the wait for a tick, a commit is archived well within a second. */
+  ArchiveMs = 250,
+}
+
+/** Garbage collections, which give back the memory of closed environments. */
+export const enum Collecting {
+  /** A little memory waits this long for more, so that a run of small environments shares a collection. */
+  GatherMs = 2000,
+  /** A collection takes a few milliseconds. If the memory is still there after this, something held on to it. */
+  AgainMs = 20,
+  /** The pause doubles with each try. Memory that outlasts this many is in use, and goes with a later collection. */
+  Tries = 5,
+  /** Handles hold the regions other than the cache, and the caller of `close` holds its handle until that has returned. */
+  AfterCloseMs = 500,
+  /** Every thread has had its tries by then, so an `open` that still finds no address space gives up. */
+  EveryThreadMs = 3000,
+}
+
+/** Between the sites of a replication group. */
+export const enum Sites {
+  /** A client then applies several records together, and does not compete for a core while its master handles the ack. */
+  BeforeApplyingMs = 4,
+  /** A closing master looks whether its clients have its last records. On a local network they do by the first look. */
+  HandoverMs = 5,
+  /** The receiving end of a connection sends a byte, since TCP takes minutes to notice a peer that has vanished. */
+  PulseMs = 1000,
+  /** The pause doubles from the first, for a site that is restarting, to the longest, for one that is down. */
+  FirstRedialMs = 50,
+  LongestRedialMs = 1000,
+  /** The client library's own two seconds would outlast an election. */
+  NatsReconnectMs = 250,
+  /** The server does not say when a refused subscription becomes allowed, and logs each refusal. */
+  NatsResubscribeMs = 1000,
+}
+
+export const enum Tools {
+  /** A line of progress is redrawn no more often than the eye follows, and not at all for work that ends sooner. */
+  ProgressMs = 100,
+  /** For work that only keeps counts. It is a little longer, so that no reading comes too early to be drawn. */
+  ReadProgressMs = 110,
+  /** A stress run looks at its clients, and so places its kills and its end to within this time. */
+  StressRoundMs = 10,
+  /** A stress client that never has to wait lets its thread's timers and messages run after this long. */
+  StressClientSliceMs = 2,
 }
 
 /** How async calls share their thread's event loop. */

@@ -12,13 +12,12 @@ import { Listener } from './listener.js'
 import { readRecord, type Owner } from './record.js'
 import { socketAddress, socketExists } from './socket-path.js'
 import { liveStandby } from './standbys.js'
-import { WATCH_MS } from './watch.js'
 import { Polls } from '../memory/pacing.js'
 
 /** An attempt is only repeated when a rival has come or gone in the middle of it. */
 const MAX_ATTEMPTS = 200
 /** How long the holder of the guard has to show who it is. It may be standing for election, or restoring its files. */
-const SHOW_WITHIN_MS = 4 * WATCH_MS
+const SHOW_WITHIN_MS = 4 * Polls.DirectoryMs
 
 /** Takes the existing directory, or says who has it. `layout.ts` argues why only one claimant can win. */
 export async function claimDirectory(givenHome: string, isStandby = false): Promise<Claim | Owner> {

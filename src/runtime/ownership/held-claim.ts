@@ -3,14 +3,13 @@ import type { Server } from 'node:net'
 import { join } from 'node:path'
 import { sleep } from '../clock.js'
 import { directoryLoss } from '../fs/identity.js'
+import { Naps } from '../memory/pacing.js'
 import { castBallot, makePrivateFolder, ownerOrVacate, tidyUp } from './folder.js'
 import type { Guard } from './guard.js'
 import { electedFolder, ownershipFolder } from './layout.js'
 import type { Listener } from './listener.js'
 import { socketAddress, usesPipes } from './socket-path.js'
 import { watch } from './watch.js'
-
-const RESTORE_AFTER_MS = 100
 
 /** The hold on a directory. It lasts until it is released or the thread that took it ends. */
 export class Claim {
@@ -66,7 +65,7 @@ export class Claim {
     const isElected = (): boolean => existsSync(join(electedFolder(folder), this.#token))
     if (hasSocket && isElected()) return
     // A program that is removing the whole directory must find it empty at the end.
-    await sleep(RESTORE_AFTER_MS, { ref: false })
+    await sleep(Naps.BeforeRestoringOwnerMs, { ref: false })
     if (this.#isReleased || this.#loss !== undefined) return
     makePrivateFolder(folder)
     if (!hasSocket) await this.#listener.rebind(folder, this.#token)

@@ -1,7 +1,5 @@
 import { clearInterval, setInterval } from '../clock.js'
-
-/** Often enough for an environment to stop within a second of losing its directory. */
-export const WATCH_MS = 400
+import { Polls } from '../memory/pacing.js'
 
 /** One timer serves all of a thread's checks, so that many idle environments wake it no more often than one. */
 const checks = new Set<() => void>()
@@ -18,7 +16,7 @@ export function watch(check: () => Promise<void>): () => void {
       .then(() => (isRunning = false))
   }
   checks.add(run)
-  timer ??= setInterval(() => checks.forEach((each) => each()), WATCH_MS)
+  timer ??= setInterval(() => checks.forEach((each) => each()), Polls.DirectoryMs)
   timer.unref()
   return () => {
     if (!checks.delete(run) || checks.size > 0) return

@@ -1,8 +1,6 @@
 import { BroadcastChannel } from 'node:worker_threads'
 import { setTimeout } from '../clock.js'
-
-/** Deno sends on a later turn, and drops the message if the channel has been closed by then. */
-const CLOSE_AFTER_MS = 20
+import { Naps } from '../memory/pacing.js'
 
 /** Sends one message to whoever listens on the channel. */
 export function postOnce(name: string, message: unknown): void {
@@ -10,7 +8,7 @@ export function postOnce(name: string, message: unknown): void {
   try {
     channel.postMessage(message)
   } finally {
-    setTimeout(() => channel.close(), CLOSE_AFTER_MS).unref()
+    setTimeout(() => channel.close(), Naps.BeforeClosingChannelMs).unref()
     channel.unref()
   }
 }

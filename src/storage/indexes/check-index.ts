@@ -2,6 +2,7 @@ import { Bytes } from '../../common/bytes.js'
 import { readIndexKey } from '../../common/codecs/index-key.js'
 import { describeKey } from '../../common/codecs/index.js'
 import { codeOf, errorToData } from '../../common/errors.js'
+import { leavesEngineRunning } from '../../regions/txn/atomically.js'
 import { perform, type Steps } from '../../runtime/memory/wait.js'
 import { DatabaseFile } from '../methods/database-file.js'
 import { descriptorOf, type IndexDescriptor } from '../records/descriptor.js'
@@ -27,10 +28,9 @@ export function* checkIndex(
   try {
     return (yield* perform(() => index.isBuilt(reading.visibility))) ? yield* compare(file, index, reading) : undefined
   } catch (error) {
-    const code = codeOf(error)
-    if (code === undefined || code === 'DB_RESTARTED' || code === 'DB_RUNRECOVERY') throw error
+    if (!leavesEngineRunning(error)) throw error
     if (!files.isLive(descriptor.fileId)) return undefined
-    if (code !== 'DB_CORRUPT' && code !== 'EINVAL') throw error
+    if (codeOf(error) !== 'DB_CORRUPT' && codeOf(error) !== 'EINVAL') throw error
     return `entries that cannot be compared with their records: ${errorToData(error).detail}`
   }
 }

@@ -1,6 +1,7 @@
 import type { EngineClient } from '../../api/local/engine-client.js'
 import type { Environment } from '../../api/types/index.js'
 import { nowMs } from '../../runtime/clock.js'
+import { Tools } from '../../runtime/memory/pacing.js'
 
 /** What an operation has to work with. It runs in the process that has the environment open. */
 export interface Job {
@@ -19,13 +20,11 @@ export interface Job {
   onDisconnect(cleanUp: () => Promise<unknown>): void
 }
 
-const PROGRESS_INTERVAL_MS = 100
-
 /** Passes on a report only now and then, and none of work that ends quickly. */
 export function throttled(report: (text: string) => void): (text: string) => void {
   let lastMs = nowMs()
   return (text) => {
-    if (nowMs() - lastMs < PROGRESS_INTERVAL_MS) return
+    if (nowMs() - lastMs < Tools.ProgressMs) return
     lastMs = nowMs()
     report(text)
   }

@@ -1,6 +1,7 @@
 import { codeOf } from '../../common/errors.js'
 import { open } from '../../index.js'
 import { nextTurn, nowMs } from '../../runtime/clock.js'
+import { Tools } from '../../runtime/memory/pacing.js'
 import { instrument, jittered } from './instrument.js'
 import { Jitter } from './jitter.js'
 import { Journal } from './journal.js'
@@ -41,7 +42,6 @@ export interface ThreadTask {
 
 /** How a transaction may end under load with nothing wrong. A step that lets one escape counts as done. */
 const EXPECTED_CODES = new Set(['DB_LOCK_DEADLOCK', 'DB_SNAPSHOT_CONFLICT', 'DB_LOCK_NOTGRANTED', 'DB_RESTARTED'])
-const YIELD_EVERY_MS = 2
 const OPERATIONS_STREAM = 0
 const JITTER_STREAM = 1
 
@@ -109,7 +109,7 @@ class ClientThread {
       const endMs = nowMs()
       this.#tally.count(thread, client, endMs - startMs)
       // Steps that never wait would otherwise keep the other clients' timers and wake-ups from running.
-      if (endMs - yieldedAtMs < YIELD_EVERY_MS) continue
+      if (endMs - yieldedAtMs < Tools.StressClientSliceMs) continue
       await nextTurn()
       yieldedAtMs = nowMs()
     }

@@ -2,6 +2,7 @@ import { Piscina } from 'piscina'
 import { builtFile } from '../../common/package-files.js'
 import type { Environment } from '../../api/types/index.js'
 import { nowMs, sleep } from '../../runtime/clock.js'
+import { Tools } from '../../runtime/memory/pacing.js'
 import { Control, Phase, type ThreadTask } from './clients.js'
 import type { Settings } from './options.js'
 import { seeded } from './random.js'
@@ -9,7 +10,6 @@ import type { Violation } from './result.js'
 import { type Counts, Tally } from './tally.js'
 import { violationFrom } from './thrown.js'
 
-const TICK_MS = 10
 /** Counted from when the thread that was killed last is back, so that work gets done on a slow machine too. */
 const MAX_MS_BEFORE_KILL = 400
 /** Beyond the lock timeout, by which any wait for a lock has ended. */
@@ -90,7 +90,7 @@ export class Round {
     const startMs = nowMs()
     let stopAtMs = runMs
     while (this.#running.size > 0) {
-      await sleep(TICK_MS)
+      await sleep(Tools.StressRoundMs)
       const elapsedMs = nowMs() - startMs
       if (signal?.aborted || this.#report.violations.length > 0) stopAtMs = Math.min(stopAtMs, elapsedMs)
       if (elapsedMs > stopAtMs + settings.lockTimeoutMs + STUCK_AFTER_MS) this.#giveUp()

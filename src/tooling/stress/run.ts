@@ -4,6 +4,7 @@ import { join, resolve } from 'node:path'
 import { ClowderError, codeOf, invalid, messageOf } from '../../common/errors.js'
 import { checkProfileFile, writeProfile } from '../../observe/profile/write-profile.js'
 import type { Environment } from '../../api/types/index.js'
+import { Tools } from '../../runtime/memory/pacing.js'
 import { openFor, runDoomedRound } from './doomed-round.js'
 import { ElleFile } from './history/elle.js'
 import { violationsOf } from './history/violations.js'
@@ -20,7 +21,6 @@ import { type BuiltInWorkload, contextOf } from './workload.js'
 /** Clients pause this often for a check, after which their history is forgotten. That bounds the memory of any run. */
 const ROUND_MS = 2000
 const MIN_ROUND_MS = 10
-const PROGRESS_EVERY_MS = 200
 const PROCESS_KILL_STREAM = -2
 
 /**
@@ -143,7 +143,7 @@ class Run {
   #showProgress({ ranMs, counts }: RoundReport): void {
     const nowMs = this.#ranMs + ranMs
     if (nowMs < this.#progressAtMs) return
-    this.#progressAtMs = nowMs + PROGRESS_EVERY_MS
+    this.#progressAtMs = nowMs + Tools.ProgressMs
     this.#options.onProgress?.({ seconds: nowMs / 1000, steps: totalOf(counts.steps) })
   }
 

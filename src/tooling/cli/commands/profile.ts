@@ -5,6 +5,7 @@ import type { Connection } from '../../connection/connection.js'
 import type { Profile } from '../../../api/types/index.js'
 import { collect, decimalBetween } from '../arguments.js'
 import { environmentCommand, useEnvironment } from '../environment.js'
+import { Tools } from '../../../runtime/memory/pacing.js'
 import type { Terminal } from '../terminal.js'
 
 interface Options {
@@ -13,8 +14,6 @@ interface Options {
   stacks?: boolean
   redact?: boolean
 }
-
-const PROGRESS_EVERY_MS = 200
 
 export function addProfile(program: Command, terminal: Terminal): void {
   const command = environmentCommand(program, 'profile')
@@ -52,7 +51,7 @@ async function record(connection: Connection, terminal: Terminal, seconds: numbe
     const endMs = nowMs() + seconds * 1000
     for (let leftMs; !isAnswered && !terminal.surroundings.signal.aborted && (leftMs = endMs - nowMs()) > 0;) {
       terminal.progress(`Recording process ${connection.pid}: ${Math.ceil(leftMs / 1000)} s left`)
-      await sleep(Math.min(leftMs, PROGRESS_EVERY_MS))
+      await sleep(Math.min(leftMs, Tools.ProgressMs))
     }
     return { done: true, value: undefined }
   }
