@@ -159,19 +159,22 @@ test('a token is URL-safe, outlives its record, and is refused if any character 
     expect(() => db.pageSync(options)).toThrow(coded('EINVAL', /limit/))
 })
 
-test('keys, count and has leave large values unread', async () => {
-  const { env, db } = await create({ valueEncoding: 'binary' })
-  for (const key of [1, 2, 3]) await db.put(key, Buffer.alloc(100_000))
-  await env.checkpoint()
-  const pagesReadBy = (read) => {
-    const { hits, misses } = env.bufferStat()
-    read()
-    const after = env.bufferStat()
-    return after.hits + after.misses - hits - misses
-  }
-  expect(pagesReadBy(() => db.getSync(1))).toBeGreaterThan(200)
-  expect(pagesReadBy(() => [db.keysSync().toArray(), db.countSync(), db.hasSync(1)])).toBeLessThan(50)
-})
+test.each([undefined, 'unsorted', 'sorted'])(
+  'keys, count and has read no value (duplicates: %s)',
+  async (duplicates) => {
+    const { env, db } = await create({ valueEncoding: 'binary', duplicates })
+    for (const key of [1, 2, 3]) await db.put(key, Buffer.alloc(100_000))
+    await env.checkpoint()
+    const pagesReadBy = (read) => {
+      const { hits, misses } = env.bufferStat()
+      read()
+      const after = env.bufferStat()
+      return after.hits + after.misses - hits - misses
+    }
+    expect(pagesReadBy(() => db.getSync(1))).toBeGreaterThan(200)
+    expect(pagesReadBy(() => [db.keysSync().toArray(), db.countSync(), db.hasSync(1)])).toBeLessThan(50)
+  },
+)
 
 test('getMany and count see one state, though commits land while they run', async () => {
   const { env, db } = await create()

@@ -57,7 +57,8 @@ export class LocalScan implements BackendScan {
     this.bounds = request.bounds
     this.after = request.after
     this.limit = request.limit
-    this.batch.skipsValues = request.keysOnly && canSkipValues(method)
+    // With a snapshot of its own, it never has to find its place again.
+    this.batch.skipsValues = request.keysOnly && (!active || canSkipValues(method))
     method.file.records.checkLive()
     if (active) {
       this.reading = method.file.records.readingOf(active.txn, request.forUpdate)

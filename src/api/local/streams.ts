@@ -51,7 +51,6 @@ export class LocalValueReader implements BackendValueReader {
   ): Promise<LocalValueReader | undefined> {
     const reader = new LocalValueReader(source, method, active, call)
     const { value } = reader
-    call.skipsValue = true
     let isFound = false
     try {
       isFound = await source

@@ -154,7 +154,7 @@ export class Transactions {
     const deadlock = txn.writer !== 0 && group.selfDeadlock()
     if (deadlock) return new Procedure(this.refuseCommit(txn, deadlock))
     const end = txn.writer === 0 ? 0 : this.logCommit(txn)
-    const { durability } = txn.settings
+    const { durability } = txn
     const isPutOff = durability === 'write' && end !== 0 && commits.onlyAwaitsWrites && this.batch.putsOffWrite(end)
     if (durability === 'write' && !isPutOff) this.log.write(end)
     const isSafe = end === 0 || (durability !== 'sync' && !isPutOff && group.hasAcknowledged(end))

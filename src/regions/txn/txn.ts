@@ -57,6 +57,8 @@ export class Txn implements RecordRequester {
   awaitsTurn = false
   /** Of a root: it may have locks on records of a queue, which then only it can consume. */
   hasReadQueue = false
+  /** It is removing an expired record, which changes nothing that its tree can see. */
+  isExpiring = false
   changeCount = 0
   /** The unresolved ones. */
   children: Set<Txn> | undefined = undefined
@@ -65,8 +67,10 @@ export class Txn implements RecordRequester {
 
   // Of the root, for the whole transaction tree.
   writer = 0
-  /** Raised by every change and every undo, so that a scan can tell when what it read ahead is stale. */
+  /** Raised by every undo and every change but an expiry, so that a scan can tell when what it read ahead is stale. */
   revision = 0
+  /** It has removed an expired record that it met. */
+  hasExpired = false
   madeTombstones = false
   /** The key that had changed since its snapshot, if it has failed for that. */
   conflict: ConflictedKey | undefined = undefined
@@ -97,6 +101,11 @@ export class Txn implements RecordRequester {
   /** Whether the tree has an unresolved transaction that is not this one or its ancestor. */
   get hasSiblings(): boolean {
     return this.parent !== undefined && (this.parent.children!.size > 1 || this.parent.hasSiblings)
+  }
+
+  /** Of a root. One that has only read waits for no disk: if its removals are lost, those records expire again. */
+  get durability(): Durability {
+    return this.hasExpired && this.revision === 0 && !this.isPrepared ? 'none' : this.settings.durability
   }
 
   get locksReads(): boolean {

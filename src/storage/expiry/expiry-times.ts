@@ -4,6 +4,7 @@
 // 2. The lock on the record's key covers both. A writer changes the record first, so whatever makes a reader wait
 //    for the record, or makes a snapshot conflict on it, does so for its time too.
 // 3. A record whose time has come stays in place, with its index entries, until a writer removes it.
+// 4. A serializable transaction removes each record that it finds expired, so none after it finds that record alive.
 import { Bytes } from '../../common/bytes.js'
 import type { Txn } from '../../regions/txn/txn.js'
 import type { Visibility } from '../../regions/txn/visibility.js'

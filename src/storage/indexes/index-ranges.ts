@@ -1,6 +1,7 @@
 import { Bytes } from '../../common/bytes.js'
 import { hasNull, readIndexKey } from '../../common/codecs/index-key.js'
 import { Mode } from '../../regions/lock/lock-layout.js'
+import type { Txn } from '../../regions/txn/txn.js'
 import { perform, Procedure, type Outcome, type Steps } from '../../runtime/memory/wait.js'
 import { maxKeyBytes, Tag } from '../btree/node-layout.js'
 import { hasPassed, momentOf } from '../expiry/expiry-times.js'
@@ -104,8 +105,8 @@ export class IndexRanges implements RangeReader {
     const fetchSome = (): Outcome<boolean> => {
       this.method.file.records.checkLive()
       for (; next < found.count && batch.offsets[2 * batch.count] < FULL_BATCH_BYTES; next++) {
-        const large = this.addRecord(reading, next, moment, batch)
-        if (large) return large
+        const rest = this.addRecord(reading, next, moment, batch)
+        if (rest) return rest
       }
       return false
     }
@@ -116,8 +117,8 @@ export class IndexRanges implements RangeReader {
   }
 
   /**
-   * A step, which returns the rest of the work for a large value. It may leave bytes after the batch's last record.
-   * Only a reader of uncommitted data can find an entry that has no record.
+   * A step, which returns the rest of the work for a large value or an expired record. It may leave bytes after the
+   * batch's last record. Only a reader of uncommitted data can find an entry that has no record.
    */
   private addRecord(reading: Reading, entry: number, moment: number, batch: Batch): Procedure<boolean> | undefined {
     const { times, file } = this.method
@@ -127,14 +128,21 @@ export class IndexRanges implements RangeReader {
     if (txn && (forUpdate || (txn.locksReads && (times || !skipsValues)))) {
       file.records.lock(txn, key, forUpdate ? Mode.Write : Mode.Read)
     }
-    if (times && hasPassed(times.timeOf(visibility, key), moment)) return undefined
+    if (times && hasPassed(times.timeOf(visibility, key), moment)) {
+      return txn?.locksReads ? new Procedure(this.passExpired(txn, key.clone())) : undefined
+    }
     if (skipsValues && !forUpdate) return void batch.endRecord()
     const { reader, writer } = file.storage
-    const tag = reader.read(file.records.tree, visibility, key, batch.bytes)
+    const tag = reader.read(file.records.tree, visibility, key, batch.bytes, skipsValues)
     if (txn && forUpdate && reader.wentBack) throw writer.snapshotConflict(txn, file.records.fileId, key)
     if (tag === Tag.Overflow && !skipsValues) return new Procedure(this.addLarge(reading, key.clone(), batch))
     if (tag !== Tag.Tombstone) batch.endRecord()
     return undefined
+  }
+
+  private *passExpired(txn: Txn, key: Bytes): Steps<boolean> {
+    yield* this.method.writer.expire(txn, key)
+    return true
   }
 
   private *addLarge({ txn, visibility }: Reading, key: Bytes, batch: Batch): Steps<boolean> {

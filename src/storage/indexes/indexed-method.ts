@@ -1,5 +1,7 @@
 import type { IndexStat } from '../../api/types/database-stats.js'
+import type { Bytes } from '../../common/bytes.js'
 import { Mode } from '../../regions/lock/lock-layout.js'
+import type { Txn } from '../../regions/txn/txn.js'
 import { Sees } from '../../regions/txn/visibility.js'
 import { eagerly } from '../../runtime/memory/eagerly.js'
 import { perform, Procedure, Wait, type Outcome, type Steps } from '../../runtime/memory/wait.js'
@@ -43,8 +45,8 @@ export class IndexedMethod implements KeyedMethod {
     this.file = file
     this.indexes = new IndexSet(file)
     this.times = file.descriptor.expiry ? new ExpiryTimes(file) : undefined
-    this.ranges = this.times ? new UnexpiredRanges(file, this.times) : inner.ranges
     this.writer = new RecordWriter(inner, this.indexes, this.times)
+    this.ranges = this.times ? new UnexpiredRanges(file, this.times, this.writer) : inner.ranges
     this.getAt = inner.getAt?.bind(inner)
     this.keptCount = inner.keptCount?.bind(inner)
     this.inner = inner
@@ -134,10 +136,16 @@ export class IndexedMethod implements KeyedMethod {
     const { txn, forUpdate, visibility } = reading
     if (txn && (forUpdate || txn.locksReads)) records.lock(txn, key, forUpdate ? Mode.Write : Mode.Read)
     const isExpired = hasPassed(this.times!.timeOf(visibility, key), momentOf(reading))
+    if (isExpired && txn?.locksReads) return new Procedure(this.missExpired(txn, key))
     if (!forUpdate) return !isExpired && records.read(visibility, txn, key, value, skipsValue)
     // A snapshot must learn that it is behind, also for a record that it takes to be expired.
     const found = records.getLocked(txn, key, true, value, skipsValue || isExpired)
     return !isExpired && found
+  }
+
+  private *missExpired(txn: Txn, key: Bytes): Steps<boolean> {
+    yield* this.writer.expire(txn, key)
+    return false
   }
 
   /** A step, for a reader with neither. Only a large value needs its snapshot for longer than this step. */

@@ -48,7 +48,10 @@ export class RecordWriter {
     const indexes = this.indexes.current()
     const old = yield* this.read(txn, key, true, indexes)
     const isLive = old !== undefined && !old.isExpired
-    if (rule & (isLive ? Rule.IfAbsent : Rule.IfPresent)) return false
+    if (rule & (isLive ? Rule.IfAbsent : Rule.IfPresent)) {
+      if (old?.isExpired && txn.locksReads) yield* this.expire(txn, key)
+      return false
+    }
     const changes = entryChanges(indexes, old?.record, new IndexedRecord(this.file, key, call.value))
     if (old) giveBytes(old.record.value)
     if (changes.some(isUniqueClaim)) yield* this.claim(txn, key, changes)
@@ -76,6 +79,19 @@ export class RecordWriter {
     const old = yield* this.read(txn, key, true, this.indexes.current())
     if (old?.isExpired) yield* this.remove(call, old)
     return old?.isExpired === true
+  }
+
+  /**
+   * For a serializable transaction that has found the record expired. Each transaction has a time of its own, so it
+   * must wait for those that have seen the record alive, and keep the rest from seeing it later. A delete does both.
+   */
+  *expire(txn: Txn, key: Bytes): Steps<void> {
+    txn.isExpiring = txn.root.hasExpired = true
+    try {
+      yield* this.deleteIfExpired(txn, key)
+    } finally {
+      txn.isExpiring = false
+    }
   }
 
   /** For a build: gives a record the entries that it lacks in one index. It takes the lock itself. */

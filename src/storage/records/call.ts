@@ -28,7 +28,7 @@ export class Call {
   txn: Txn | undefined = undefined
   forUpdate = false
   noOverwrite = false
-  /** For `has`: a large value is left unread. */
+  /** For `has`: the value is left unread. */
   skipsValue = false
   /** For `getMany`: what a reader with no locks and no snapshot of its own reads through. */
   snapshot: Visibility | undefined = undefined

@@ -12,7 +12,7 @@ import type { Visibility } from '../../regions/txn/visibility.js'
 import type { Call } from './call.js'
 import { readOverflowRef, StreamedValue, writeOverflowRef, type OverflowRef } from './overflow-layout.js'
 import { Overflow } from './overflow.js'
-import { Batch, MAX_BATCH_RECORDS, Span, type Reading } from './span.js'
+import { keysOnly, MAX_BATCH_RECORDS, Span, type Batch, type Reading } from './span.js'
 import type { StorageAccess } from './storage-access.js'
 import type { KeyLocker } from './tree-scanner.js'
 import { Rule } from './tree-writer.js'
@@ -123,11 +123,13 @@ export class Keyspace {
   read(visibility: Visibility, txn: Txn | undefined, key: Bytes, out: Bytes, skipsValue = false): Outcome<boolean> {
     this.checkLive()
     out.length = 0
-    const tag = this.storage.reader.read(this.tree, visibility, key, out)
-    if (tag !== Tag.Overflow) return tag !== Tag.Tombstone
+    const tag = this.storage.reader.read(this.tree, visibility, key, out, skipsValue)
+    if (tag !== Tag.Overflow || skipsValue) return tag !== Tag.Tombstone
     const ref = readOverflowRef(out.view, 0)
-    if (out instanceof StreamedValue) out.ref = ref
-    if (skipsValue) return true
+    if (out instanceof StreamedValue) {
+      out.ref = ref
+      return true
+    }
     out.length = 0
     return this.overflow.readAtOnce(ref, out) || new Procedure(this.readLarge(visibility, txn, key, ref, out))
   }
@@ -165,7 +167,7 @@ export class Keyspace {
   *fill(reading: Reading, span: Span, batch: Batch, max: number): Steps<void> {
     for (;;) {
       yield* this.skim(reading, span, batch, max)
-      if (batch.count === 0 || !batch.isOverflow || batch.skipsValues) return
+      if (batch.count === 0 || !batch.isOverflow) return
       const { bytes } = batch
       const ref = readOverflowRef(bytes.view, (bytes.length = batch.offsets[1]))
       const found =
@@ -192,7 +194,7 @@ export class Keyspace {
   }
 
   *count(reading: Reading, span: Span): Steps<number> {
-    const batch = new Batch()
+    const batch = keysOnly()
     let count = 0
     for (; !span.isDone; count += batch.count, yield) yield* this.skim(reading, span, batch, MAX_BATCH_RECORDS)
     return count
@@ -206,7 +208,7 @@ export class Keyspace {
       this.checkLive()
     })
     const reading = { txn, visibility: transactions.everything, forUpdate: false }
-    const batch = new Batch()
+    const batch = keysOnly()
     let count = 0
     for (const span = new Span(undefined, undefined, false); !span.isDone; yield) {
       yield* perform(() => scanner.scan(this.tree, reading, span, batch, MAX_BATCH_RECORDS, undefined))

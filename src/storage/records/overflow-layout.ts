@@ -56,7 +56,7 @@ export function markKey(id: number, key: Bytes): Bytes {
 }
 
 /**
- * Stands for a large value that is streamed: `put` stores the reference, and a `get` that skips values leaves it here.
+ * Stands for a large value that is streamed: `put` stores the reference, and a `get` leaves it here and reads no piece.
  */
 export class StreamedValue extends Bytes {
   ref: OverflowRef | undefined = undefined

@@ -92,7 +92,7 @@ export class Batch {
   count = 0
   /** Its one record has a large value, and holds only where that is. */
   isOverflow = false
-  /** Set by a reader that wants only the keys. Large values are then left unread. */
+  /** Set by a reader that wants only the keys. Each value in the batch is then empty. */
   skipsValues = false
   /**
    * The value is never used. Storing it keeps the compiler from dropping loads that only prefetch a page's cache lines.
@@ -159,3 +159,5 @@ export class Batch {
     return new Bytes(length).append(this.bytes.view, this.offsets[part], length)
   }
 }
+
+export const keysOnly = (): Batch => Object.assign(new Batch(), { skipsValues: true })

@@ -56,8 +56,11 @@ export class TreeReader {
     )
   }
 
-  /** A step: appends what the cell holds to `out` and returns its tag, which is `Tombstone` if there is no value. */
-  read(tree: Tree, visibility: Visibility, key: Bytes, out: Bytes): number {
+  /**
+   * A step: appends what the cell holds to `out` and returns its tag, which is `Tombstone` if there is no value.
+   * `skipsValue` leaves it uncopied, unless an older version must be made from it.
+   */
+  read(tree: Tree, visibility: Visibility, key: Bytes, out: Bytes, skipsValue = false): number {
     const { path } = tree
     const start = out.length
     let tag: number = Tag.Tombstone
@@ -72,7 +75,7 @@ export class TreeReader {
         const lsn = stampLsn(view, payload)
         if (visibility.hides(lsn, stampWriter(view, payload))) hiddenLsn = lsn
         tag = tagOf(view, payload)
-        out.append(view, payload + LeafField.Value, valueLength(tag))
+        if (hiddenLsn >= 0 || !skipsValue) out.append(view, payload + LeafField.Value, valueLength(tag))
         // That is how a reader with a lock sees, which often goes on to write.
         if (visibility === this.transactions.everything && tag !== Tag.Tombstone) this.hints.note(tree, key, found)
       }

@@ -129,7 +129,7 @@ export class TreeScanner {
     const { path } = tree
     const { view, offset } = path
     const { visibility } = reading
-    const { bytes } = batch
+    const { bytes, skipsValues } = batch
     const count = countOf(view, offset)
     const low = lowerBound(view, offset, span.low)
     const high = Math.max(low, span.high ? lowerBound(view, offset, span.high) : count)
@@ -149,7 +149,7 @@ export class TreeScanner {
       let tag = tagOf(view, payload)
       let isHidden = visibility.hides(lsn, writer)
       const needsLock = lockKey !== undefined && this.needsLock(reading, lsn, writer, tag, isHidden)
-      if (isHidden || needsLock || tag === Tag.Overflow) {
+      if (isHidden || needsLock || (tag === Tag.Overflow && !skipsValues)) {
         if (index !== first) break
         if (batch.count > 0) return Reach.Stale
         readKey(view, offset, index, this.next)
@@ -165,13 +165,15 @@ export class TreeScanner {
       }
       const valueStart = appendKey(view, offset, index, bytes).length
       batch.endKey()
-      bytes.append(view, payload + LeafField.Value, valueLength(tag))
+      // An older version is made from the newer one.
+      if (isHidden || !skipsValues) bytes.append(view, payload + LeafField.Value, valueLength(tag))
       if (isHidden && !path.isLeafUnchanged()) return Reach.Stale
       if (isHidden) tag = this.reader.olderVersion(tree, this.next, lsn, visibility, bytes, valueStart)
       if (tag === READ_AGAIN) return Reach.Stale
+      if (skipsValues) bytes.length = valueStart
       if (tag === Tag.Tombstone) batch.clear()
       else batch.endRecord()
-      batch.isOverflow = tag === Tag.Overflow
+      batch.isOverflow = tag === Tag.Overflow && !skipsValues
       // Reading back through the log takes long, so the leaf may have changed meanwhile. The key was validated before,
       // so the scan can go on from it.
       if (isHidden) return this.beyondNext(span)

@@ -112,7 +112,7 @@ export class TreeWriter {
       this.addedIndex = ~found
       txn.changes?.add(lsn, log.draft.previous)
       txn.changeCount++
-      txn.root.revision++
+      if (!txn.isExpiring) txn.root.revision++
       if (tag === Tag.Tombstone) txn.root.madeTombstones = true
       return oldTag
     }

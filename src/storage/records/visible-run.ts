@@ -39,11 +39,12 @@ export function copyVisibleRun(
   batch: Batch,
   max: number,
 ): number {
-  const { bytes } = batch
+  const { bytes, skipsValues } = batch
   const prefixLength = prefixLengthOf(view, page)
   const slots = page + slotsOffset(prefixLength)
   const step = end < first ? -1 : 1
-  if (Math.min(max, (end - first) * step) * 2 > countOf(view, page)) batch.touched = touchCells(view, page)
+  if (!skipsValues && Math.min(max, (end - first) * step) * 2 > countOf(view, page))
+    batch.touched = touchCells(view, page)
   let index = first
   for (; index !== end && batch.count < max; index += step) {
     const slot = slots + index * SlotField.Size
@@ -51,8 +52,9 @@ export function copyVisibleRun(
     const cell = page + view.getUint16(slot + SlotField.Cell, true)
     const keyLength = view.getUint16(slot + SlotField.KeyLength, true)
     const rest = restLength(keyLength)
-    const length = tagOf(view, cell + rest)
-    if (length >= Tag.Overflow || stampLsn(view, cell + rest) >= oldestVisible) break
+    const tag = tagOf(view, cell + rest)
+    if (tag >= Tag.Overflow || stampLsn(view, cell + rest) >= oldestVisible) break
+    const length = skipsValues ? 0 : tag
     bytes.reserve(prefixLength + keyLength + length)
     const out = bytes.view
     const suffix = bytes.length + prefixLength

@@ -22,8 +22,8 @@ function putExpired(db, records, txn) {
 
 test.each(['btree', 'hash', 'recno'])('no read of a %s finds an expired record that is still stored', async (type) => {
   const { env, db } = await create({ type, pageSize: 512, indexes: { n: { key: 'n' } } })
-  // Its locks keep the sweep away. Its time is fixed by its first read, which a put of a new key does not need.
-  const txn = env.begin()
+  // Its locks keep the sweep away. Were it serializable, its first read would remove the expired records.
+  const txn = env.begin({ isolation: 'readCommitted' })
   const keys = Array.from({ length: 60 }, (_, n) => n + 1)
   const valueOf = (n) => ({ n, filler: 'x'.repeat(n % 7 === 0 ? 900 : 1) })
   const live = keys.filter((n) => n % 20 < 2)

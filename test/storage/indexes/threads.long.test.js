@@ -12,12 +12,10 @@ async function moveGuests({ env, assert, random }, { thread }) {
     moves += await env.transaction(async (txn) => {
       const sleepers = await byRoom.range({ gte: room, lte: room, txn }).toArray()
       for (const { value } of sleepers) assert.equal(value.room, room)
-      // A transaction with an earlier time may still see a guest whose bed a later one has given away.
-      assert.ok(sleepers.filter(({ value }) => value.stays).length <= 3, 'the room is too full')
+      assert.ok(sleepers.length <= 3, 'the room is too full')
       if (sleepers.length >= 3) return Number(await guests.delete(sleepers[0].key, { txn }))
       if (await byBadge.has(badge, { txn })) return 0
-      const stays = round % 8 > 0
-      await guests.put(guest, { room, badge, stays }, { txn, ttlMs: stays ? undefined : ttlMs })
+      await guests.put(guest, { room, badge }, { txn, ttlMs: round % 4 > 0 ? undefined : ttlMs })
       return 1
     })
     const badges = byBadge.keysSync().toArray()
