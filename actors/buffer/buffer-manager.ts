@@ -110,8 +110,9 @@ export class BufferManager implements Actor, BufferService {
     for (let slab = Math.max(this.slabsWarmed, pool.frames.slabsCut); slab < end; slab++) {
       const segment = segments[Math.floor(slab / Slab.PerSegment)]
       const words = new Int32Array(segment, (slab % Slab.PerSegment) * Slab.Bytes, Slab.Bytes / 4)
-      // Adding 0 changes nothing, so this is safe even if a caller has taken the slab meanwhile.
-      for (let word = 0; word < words.length; word += SYSTEM_PAGE_BYTES / 4) Atomics.add(words, word, 0)
+      // This changes nothing, so it is safe even if a caller has taken the slab meanwhile. `Atomics.add` would read
+      // first, which costs a second fault and interrupts every other core.
+      for (let word = 0; word < words.length; word += SYSTEM_PAGE_BYTES / 4) Atomics.compareExchange(words, word, 0, 0)
     }
     this.slabsWarmed = end
   }

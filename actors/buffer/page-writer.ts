@@ -1,4 +1,5 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
+import { cached } from '../../src/common/lists.js'
 import { NoRoomError } from '../../src/runtime/fs/directory.js'
 import { Counter } from '../../src/runtime/memory/control-layout.js'
 import { FileCounter, Frame, FrameState, Latch } from '../../src/regions/buffer/buffer-layout.js'
@@ -27,8 +28,8 @@ const endsTurn = ({ fileId, offset }: Staged): boolean =>
   (offset % BYTES_PER_TURN) + Entry.Page + pageBytesOf(fileId) >= BYTES_PER_TURN
 
 /**
- * Writes dirty pages back: the log first, then the doublewrite file, then each page in its own file. One call at a
- * time.
+ * Writes dirty pages back: the log first, then the doublewrite file for pages that are being overwritten, then each
+ * page in its own file. One call at a time.
  */
 export class PageWriter {
   private readonly pool: PagePool
@@ -36,7 +37,8 @@ export class PageWriter {
   private readonly words: Int32Array
   private readonly doublewrite: Doublewrite
   private readonly makeLogDurable: (lsn: number) => Promise<void>
-  private readonly batch = Buffer.alloc(BATCH_BYTES)
+  /** It grows as batches do, so a small environment stays small. */
+  private batch = Buffer.alloc(0)
   private readonly unsynced = new Set<number>()
   /** The files whose directory entries are known to be durable. */
   private readonly linked = new Set<number>()
@@ -59,6 +61,7 @@ export class PageWriter {
    * full it puts them back for a smaller batch, or throws a `NoRoomError` if there is none.
    */
   async writeBatch(frames: number[]): Promise<void> {
+    this.reserve(frames.length)
     const staged: Staged[] = []
     let length = 0
     let newestLsn = 0
@@ -75,11 +78,11 @@ export class PageWriter {
     await this.makeLogDurable(newestLsn)
     const isLeast = staged.length === 1 && (this.doublewrite.sizeBytes === 0 || this.torn.size > 0)
     try {
-      await this.doublewrite.append(this.batch, length)
-      for (const copy of staged) {
-        this.writeInPlace(copy)
-        if (endsTurn(copy)) await nextTurn()
-      }
+      const isFirstWrite = this.firstWrites()
+      const [fresh, stored] = [staged.filter(isFirstWrite), staged.filter((copy) => !isFirstWrite(copy))]
+      await this.writeAllInPlace(fresh)
+      if (stored.length > 0) await this.doublewrite.append(this.batch, this.gather(stored))
+      await this.writeAllInPlace(stored)
     } catch (error) {
       if (!(error instanceof NoRoomError)) throw error
       this.ages.noteRefused(staged.map(({ frame }) => frame))
@@ -115,6 +118,7 @@ export class PageWriter {
   async repair(): Promise<void> {
     const newest = new Map<string, PageCopy>()
     for (const copy of await this.doublewrite.recoverCopies()) newest.set(`${copy.fileId}/${copy.page}`, copy)
+    this.reserve(1)
     for (const { fileId, page, bytes } of newest.values()) {
       const file = this.pool.dataFiles.get(fileId, true)
       const found = file.read(this.batch, 0, bytes.length, page * bytes.length)
@@ -143,6 +147,11 @@ export class PageWriter {
     this.doublewrite.close()
   }
 
+  private reserve(pages: number): void {
+    const bytes = Math.min(BATCH_BYTES, pages * (Entry.Page + FileLimit.MaxPageBytes))
+    if (bytes > this.batch.length) this.batch = Buffer.alloc(Math.min(BATCH_BYTES, Math.max(bytes, 2 * this.batch.length)))
+  }
+
   /** Copies the page under its latch. An optimistic copy of a page that is often written might never finish. */
   private stage(frame: number, offset: number): Staged | undefined {
     const pool = this.pool
@@ -159,6 +168,37 @@ export class PageWriter {
     pool.unlatchUnchanged(frame)
     this.batch.writeUInt32LE(pageChecksum(this.batch, offset, pageBytes, fileId), offset + PageField.Checksum)
     return { frame, version, fileId, page, offset }
+  }
+
+  /**
+   * A page past the end of its file has been dirty since it was made, so a recovery redoes it from its first image and
+   * it needs no copy. A file's very first pages get one even so, since they show whose file it is.
+   */
+  private firstWrites(): (copy: Staged) => boolean {
+    const sizes = new Map<number, number>()
+    return ({ fileId, page }) => {
+      const size = cached(sizes, fileId, () => (this.linked.has(fileId) ? this.pool.dataFiles.get(fileId, true).size() : 0))
+      return size > 0 && page * pageBytesOf(fileId) >= size
+    }
+  }
+
+  /** Moves these entries to the front of the batch, and returns where they end. */
+  private gather(copies: Staged[]): number {
+    let length = 0
+    for (const copy of copies) {
+      const offset = length + Entry.Page
+      length = offset + pageBytesOf(copy.fileId)
+      if (offset !== copy.offset) this.batch.copyWithin(offset - Entry.Page, copy.offset - Entry.Page, copy.offset + length - offset)
+      copy.offset = offset
+    }
+    return length
+  }
+
+  private async writeAllInPlace(copies: Staged[]): Promise<void> {
+    for (const [index, copy] of copies.entries()) {
+      this.writeInPlace(copy)
+      if (((index + 1) * pageBytesOf(copy.fileId)) % BYTES_PER_TURN === 0) await nextTurn()
+    }
   }
 
   private writeInPlace({ frame, version, fileId, page, offset }: Staged): void {

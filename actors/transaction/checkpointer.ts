@@ -2,8 +2,8 @@ import { codeOf } from '../../src/common/errors.js'
 import { DEFAULT_MAX_RECOVERY_LOG } from '../../src/common/options/limits.js'
 import { Serial } from '../../src/common/serial.js'
 import { MARK_SHARE, WRITE_BACK_SHARE } from '../../src/regions/log/recovery-limit.js'
-import { FrameState, Frame } from '../../src/regions/buffer/buffer-layout.js'
-import { fileSlotOf, pageBytesOf } from '../../src/regions/buffer/file-id.js'
+import { Frame } from '../../src/regions/buffer/buffer-layout.js'
+import { fileSlotOf } from '../../src/regions/buffer/file-id.js'
 import { FileState } from '../../src/regions/buffer/file-table.js'
 import { holdsOwnPages, listedFileIds } from '../../src/regions/buffer/own-files.js'
 import { perform } from '../../src/runtime/memory/wait.js'
@@ -52,6 +52,7 @@ export class Checkpointer {
   private readonly fullRuns = new Serial()
   private latest!: Checkpoint
   private limitsWriters = false
+  private dirty = { file: -1, bytes: 0 }
 
   constructor(engine: Engine, buffers: Caller<BufferService>, purge: Purge, upkeep: Upkeep, holds: Holds) {
     this.engine = engine
@@ -82,7 +83,7 @@ export class Checkpointer {
     if (logged < FILES_PER_CHECKPOINT * logFileSize) return false
     // Whoever allows a longer recovery than usual wants fewer checkpoints, and has room for their log.
     const mostBytes = MAX_FILES_PER_CHECKPOINT * logFileSize * Math.max(1, maxRecoveryLog / DEFAULT_MAX_RECOVERY_LOG)
-    return logged >= mostBytes || logged >= this.dirtyBytes
+    return logged >= mostBytes || logged >= this.recentDirtyBytes
   }
 
   get isMarkDue(): boolean {
@@ -157,11 +158,12 @@ export class Checkpointer {
     return this.engine.group.appliedEnd - this.latest.redoFrom
   }
 
-  private get dirtyBytes(): number {
-    const { frames } = this.engine.pool
-    const { words } = frames.region
-    const dirty = frames.select((frame) => words[frame + Frame.State] === FrameState.Dirty)
-    return dirty.reduce((bytes, frame) => bytes + pageBytesOf(words[frame + Frame.File]), 0)
+  /** Counting them walks the whole cache, so it is done again only after the log has grown by a file. */
+  private get recentDirtyBytes(): number {
+    const { group, pool, settings } = this.engine
+    const file = Math.floor(group.appliedEnd / settings.logFileSize)
+    if (file !== this.dirty.file) this.dirty = { file, bytes: pool.frames.dirtyBytes }
+    return this.dirty.bytes
   }
 
   private async runOnce(): Promise<void> {
@@ -173,7 +175,7 @@ export class Checkpointer {
     const removed = isCopied ? [] : this.strays
     const mark = await this.addMark(removed)
     // One long write of all pages would let writers reach their limit, so the pages are written one mark at a time.
-    const isShort = this.dirtyBytes < settings.maxRecoveryLog / 2
+    const isShort = this.engine.pool.frames.dirtyBytes < settings.maxRecoveryLog / 2
     try {
       while (this.marks.includes(mark)) {
         await this.saves.run(async () => {

@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest'
 import { seedOr } from '../support/seeds.js'
-import { inWorker } from './rig/in-worker.js'
+import { inWarmWorker } from './rig/in-worker.js'
 
 const FAULTS = [
   ['EIO once', 1],
@@ -13,7 +13,7 @@ const FAULTS = [
 const options = { seed: seedOr(1) }
 
 describe.for(FAULTS)('%s, at one I/O in %i', ([fault, stride]) => {
-  const fail = (what) => inWorker('./disk-faults.js', what, fault, 'littleOfEverything', { ...options, stride })
+  const fail = (what) => inWarmWorker('./disk-faults.js', what, fault, 'littleOfEverything', { ...options, stride })
 
   test('from creation to close', async () => {
     expect(await fail('failScenario')).toBeGreaterThan(Math.floor(40 / stride))
@@ -27,6 +27,6 @@ describe.for(FAULTS)('%s, at one I/O in %i', ([fault, stride]) => {
 test('a disk that takes only half of each write does no harm', async () => {
   const sample = { ...options, stride: 12 }
   expect(
-    await inWorker('./disk-faults.js', 'failScenario', 'short writes', 'littleOfEverything', sample),
+    await inWarmWorker('./disk-faults.js', 'failScenario', 'short writes', 'littleOfEverything', sample),
   ).toBeGreaterThan(2)
 })

@@ -8,7 +8,7 @@ import { randomIntegers, seedOr } from '../support/seeds.js'
 import { PATIENCE_MS } from '../support/waiting.js'
 import { openAccounts } from './bank.js'
 import { digestOf, Run } from './rig/history.js'
-import { inWorker } from './rig/in-worker.js'
+import { inWarmWorker } from './rig/in-worker.js'
 import { SCENARIOS } from './rig/scenarios.js'
 import { appendEntry, watchedDisk } from './rig/watched-disk.js'
 import { startThread } from './threads.js'
@@ -20,11 +20,11 @@ const HALVED = ['bigValues', 'eviction', 'compaction', 'hashOfDuplicates', 'renu
 
 test.for(Object.keys(SCENARIOS))('a power cut at any I/O of %s, and again in the recovery', async (name) => {
   const options = { stride: HALVED.includes(name) ? 2 : 1, recoveryStride: name === 'eviction' ? 100 : 48 }
-  expect(await inWorker('./power-cuts.js', 'cutPower', name, seed, options)).toBeGreaterThan(50 / options.stride)
+  expect(await inWarmWorker('./power-cuts.js', 'cutPower', name, seed, options)).toBeGreaterThan(50 / options.stride)
 })
 
 test('a backup that a power cut interrupts is refused or whole', async () => {
-  expect(await inWorker('./backups.js', 'cutBackup', scratchDirectory(), seed)).toBeGreaterThan(20)
+  expect(await inWarmWorker('./backups.js', 'cutBackup', scratchDirectory(), seed)).toBeGreaterThan(20)
 })
 
 async function openJournalled(options) {
@@ -40,7 +40,7 @@ test('commits that threads have synced for each other all survive', async () => 
   const threads = await Promise.all([1, 2, 3].map(() => startThread(home)))
   await Promise.all(threads.map((thread, index) => thread.run('transferOnRecord', journal, index + 1, 50)))
   await env.close()
-  expect(await inWorker('./replay.js', 'cutTransfers', journal, home, { seed, stride: 2 })).toBeGreaterThan(50)
+  expect(await inWarmWorker('./replay.js', 'cutTransfers', journal, home, { seed, stride: 2 })).toBeGreaterThan(50)
 })
 
 test('a client keeps its own data or has all of the copy, and then every commit that it has acknowledged', async () => {
@@ -71,5 +71,5 @@ test('a client keeps its own data or has all of the copy, and then every commit 
   await client.close()
 
   const digests = [own, ...run.digests.slice(copied)]
-  expect(await inWorker('./replay.js', 'cutClient', journal, home, digests, { seed, stride: 3 })).toBeGreaterThan(33)
+  expect(await inWarmWorker('./replay.js', 'cutClient', journal, home, digests, { seed, stride: 3 })).toBeGreaterThan(33)
 })

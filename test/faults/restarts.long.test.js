@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest'
 import { seedOr } from '../support/seeds.js'
-import { inWorker } from './rig/in-worker.js'
+import { inWarmWorker } from './rig/in-worker.js'
 
 test.for([
   ['a dead holder', 'littleOfEverything', 5],
@@ -12,6 +12,6 @@ test.for([
   ['a crash of the buffer actor', 'littleOfEverything', 3],
 ])('%s in %s goes unnoticed, and nothing is applied twice', async ([blow, scenario, stride]) => {
   expect(
-    await inWorker('./restarts.js', 'restartEverywhere', blow, scenario, { seed: seedOr(1), stride }),
+    await inWarmWorker('./restarts.js', 'restartEverywhere', blow, scenario, { seed: seedOr(1), stride }),
   ).toBeGreaterThan(10)
 })

@@ -163,6 +163,19 @@ export class FrameTable {
     return frames
   }
 
+  /** As far as a look without latches can tell. */
+  get dirtyBytes(): number {
+    let bytes = 0
+    for (let slab = 0, end = this.slabsCut; slab < end; slab++) {
+      const sizeClass = this.classOf(slab)
+      for (let index = framesPerSlab(sizeClass) - 1; index >= 0; index--) {
+        if (this.words[this.layout.frameOf(slab, index) + Frame.State] !== FrameState.Dirty) continue
+        bytes += FileLimit.MinPageBytes << sizeClass
+      }
+    }
+    return bytes
+  }
+
   freeCount(sizeClass: number): number {
     return Atomics.load(this.words, BufferWord.FreeCounts + sizeClass)
   }

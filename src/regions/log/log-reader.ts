@@ -18,7 +18,8 @@ export const enum Direction {
 /** Fetches records by position, from the ring while it still has them and else from the files. */
 export class LogReader {
   private readonly log: Log
-  private readonly record: LogRecord
+  /** Most readers never read, and large buffers bring on garbage collections. */
+  private buffer: LogRecord | undefined = undefined
   private readonly behindBytes: number
   private readonly aheadBytes: number
   /** The positions that the record's buffer holds, when they came from a file. */
@@ -29,7 +30,6 @@ export class LogReader {
     this.log = log
     this.behindBytes = direction === Direction.Backward ? 64 * 1024 : 0
     this.aheadBytes = direction === Direction.Forward ? LogLimit.MaxRecordBytes : TYPICAL_RECORD_BYTES
-    this.record = new LogRecord()
   }
 
   /** The result is valid until the next read. */
@@ -60,6 +60,10 @@ export class LogReader {
   /** Needed when the files may have changed under a position, as they do in a restart. */
   forget(): void {
     this.from = this.to = 0
+  }
+
+  private get record(): LogRecord {
+    return (this.buffer ??= new LogRecord())
   }
 
   /** A checkpoint may remove the file before the record's at any moment. Files need not start at aligned positions. */

@@ -26,6 +26,7 @@ const ZERO_AHEAD_BYTES = 256 * 1024
 /** With this much unwritten, the actor writes it, so that a large transaction seldom stops for a full ring. */
 const WRITE_BEHIND_BYTES = 512 * 1024
 const ZEROS = Buffer.alloc(ZERO_AHEAD_BYTES)
+const threadDraft = new LogRecord()
 
 /** The zeros only save time, so a disk that has no room for them still takes the records that fit. */
 function zeroAhead(file: File, position: number, length: number): void {
@@ -45,8 +46,8 @@ export class Log {
   readonly recoveryLimit: RecoveryLimit
   readonly feeds: FeedSignals
   readonly marks: LogMarks
-  /** Where this thread builds the record that it appends next. */
-  readonly draft = new LogRecord()
+  /** Where this thread builds the record that it appends next. No step leaves anything in it for the next. */
+  readonly draft = threadDraft
   private readonly thread: Thread
   private readonly words: Int32Array
   private readonly doubles: Float64Array

@@ -9,20 +9,8 @@ const { TxnWord } = enumsOf('regions/txn/txn-layout')
 const FRONT_WORDS = 16 * 1024
 
 const spare = []
-let inUse = 0
-
-/** The same goes for the threads' large private buffers, whose garbage would keep the collector busy. */
-function recycle(method, size) {
-  const allocate = Buffer[method]
-  const buffers = { all: [], lent: 0 }
-  Buffer[method] = (asked, ...rest) =>
-    asked === size && rest.length === 0 ? (buffers.all[buffers.lent++] ??= allocate(size)) : allocate(asked, ...rest)
-  return buffers
-}
-const recycled = [recycle('allocUnsafeSlow', 512 * 1024), recycle('alloc', 2 * 1024 * 1024)]
 
 export function takeMemory(settings) {
-  inUse++
   const memory = spare.pop()
   if (!memory) return allocateSharedMemory(settings)
   const { buffers, control, locks: _locks, transactions, ...lesser } = memory
@@ -37,5 +25,4 @@ export function takeMemory(settings) {
 
 export function giveBackMemory(memory) {
   spare.push(memory)
-  if (--inUse === 0) for (const buffers of recycled) buffers.lent = 0
 }
