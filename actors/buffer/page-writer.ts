@@ -149,7 +149,8 @@ export class PageWriter {
 
   private reserve(pages: number): void {
     const bytes = Math.min(BATCH_BYTES, pages * (Entry.Page + FileLimit.MaxPageBytes))
-    if (bytes > this.batch.length) this.batch = Buffer.alloc(Math.min(BATCH_BYTES, Math.max(bytes, 2 * this.batch.length)))
+    if (bytes > this.batch.length)
+      this.batch = Buffer.alloc(Math.min(BATCH_BYTES, Math.max(bytes, 2 * this.batch.length)))
   }
 
   /** Copies the page under its latch. An optimistic copy of a page that is often written might never finish. */
@@ -177,7 +178,9 @@ export class PageWriter {
   private firstWrites(): (copy: Staged) => boolean {
     const sizes = new Map<number, number>()
     return ({ fileId, page }) => {
-      const size = cached(sizes, fileId, () => (this.linked.has(fileId) ? this.pool.dataFiles.get(fileId, true).size() : 0))
+      const size = cached(sizes, fileId, () =>
+        this.linked.has(fileId) ? this.pool.dataFiles.get(fileId, true).size() : 0,
+      )
       return size > 0 && page * pageBytesOf(fileId) >= size
     }
   }
@@ -188,7 +191,8 @@ export class PageWriter {
     for (const copy of copies) {
       const offset = length + Entry.Page
       length = offset + pageBytesOf(copy.fileId)
-      if (offset !== copy.offset) this.batch.copyWithin(offset - Entry.Page, copy.offset - Entry.Page, copy.offset + length - offset)
+      if (offset !== copy.offset)
+        this.batch.copyWithin(offset - Entry.Page, copy.offset - Entry.Page, copy.offset + length - offset)
       copy.offset = offset
     }
     return length

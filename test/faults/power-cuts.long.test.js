@@ -71,5 +71,7 @@ test('a client keeps its own data or has all of the copy, and then every commit 
   await client.close()
 
   const digests = [own, ...run.digests.slice(copied)]
-  expect(await inWarmWorker('./replay.js', 'cutClient', journal, home, digests, { seed, stride: 3 })).toBeGreaterThan(33)
+  expect(await inWarmWorker('./replay.js', 'cutClient', journal, home, digests, { seed, stride: 3 })).toBeGreaterThan(
+    33,
+  )
 })

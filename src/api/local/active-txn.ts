@@ -182,14 +182,17 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
       await client.scope.track(this.rollBack())
       throw doom.error
     }
+    client.scope.beginCall()
     try {
       const mode = this.txn.isPrepared ? StepMode.Repeatable : StepMode.Once
       const outcome = client.engine.driver.attempt(commitStep, this, mode)
       this.stopContending()
-      if (outcome instanceof Procedure) await client.scope.track(client.await(outcome))
+      if (outcome instanceof Procedure) await client.await(outcome)
     } catch (error) {
       if (this.txn.isOpen && (error as ClowderError).code === undefined) this.alarm[0] = STRANDED
       return this.commitFailed(error)
+    } finally {
+      client.scope.endCall()
     }
     this.end('committed')
     return client.engine.driver.turnIfDue()

@@ -2,7 +2,6 @@ import { cached } from '../../common/lists.js'
 import type { Engine } from '../../engine/engine.js'
 import { Waits } from '../../regions/txn/group-layout.js'
 import { StepMode, type Interrupt } from '../../runtime/memory/driver.js'
-import { nap } from '../../runtime/memory/region.js'
 import type { Procedure } from '../../runtime/memory/wait.js'
 import { handleClosed, type HandleScope } from '../handle-scope.js'
 import type { ThreadMembership } from '../thread-membership.js'
@@ -50,10 +49,10 @@ export class EngineClient {
 
   /** Before a blocking transaction. Commits that wait for the disk or for other sites gain by being many at once. */
   awaitTurn(durability: Durability): void {
-    const { driver, group, locks, transactions } = this.engine
+    const { group, locks, transactions } = this.engine
     if (!locks.turns.isCrowded(transactions.table.active)) return
     if (this.open.length > 0 || durability === 'sync' || group.waits !== Waits.Nothing) return
-    nap(driver.call(() => locks.turns.book(), undefined, StepMode.Repeatable))
+    locks.turns.take()
   }
 
   /** Runs a step that waits for nothing but, at worst, a restart. */

@@ -16,7 +16,6 @@ export class Conflicts {
   private readonly modes: LockModes
   private readonly lockers: Lockers
   private readonly queues: LockQueues
-  private readonly found: number[] = []
 
   constructor(words: Int32Array, modes: LockModes, lockers: Lockers, queues: LockQueues) {
     this.words = words
@@ -70,15 +69,15 @@ export class Conflicts {
   }
 
   /**
-   * The locks that a locker and its ancestors hold on an object, valid until the next call. It searches the shorter of
+   * The locks that a locker and its ancestors hold on an object. It searches the shorter of
    * their lists and the object's. It must run on the locker's thread, or for the caller's own objects under its mutex.
    */
   heldByLineOf(queue: number, locker: number): number[] {
-    const { queues, words, found } = this
-    found.length = 0
+    const { queues, words } = this
     const holders = queues.holderCount(queue)
-    if (holders > FEW_HOLDERS && this.searchLockers(queue, locker, holders)) return found
-    found.length = 0
+    const own = holders > FEW_HOLDERS ? this.searchLockers(queue, locker, holders) : undefined
+    if (own) return own
+    const found = []
     for (let held = queues.first(queue, Queue.Holders); held !== 0; held = queues.next(queue, Queue.Holders, held)) {
       if (this.lockers.isSelfOrAncestor(words[held + Entry.Locker], locker)) found.push(held)
     }
@@ -110,18 +109,19 @@ export class Conflicts {
     )
   }
 
-  /** False if that would take more than `steps`, or needs another locker's mutex. */
-  private searchLockers(queue: number, locker: number, steps: number): boolean {
+  /** Undefined if that would take more than `steps`, or needs another locker's mutex. */
+  private searchLockers(queue: number, locker: number, steps: number): number[] | undefined {
     const { lockers, words } = this
+    const found = []
     const isOwn = words[queue + Entry.Space] === Space.Own
-    if (isOwn && lockers.parentOf(locker) !== 0) return false
+    if (isOwn && lockers.parentOf(locker) !== 0) return undefined
     for (let slot = locker; slot !== 0; slot = lockers.parentOf(slot)) {
       let entry = lockers.first(slot, isOwn ? Locker.OwnLocks : Locker.RecordLocks)
       for (; entry !== 0; entry = words[entry + Entry.NextOfLocker]) {
-        if (steps-- === 0) return false
-        if (words[entry + Entry.Queue] === queue && words[entry + Entry.Status] === Status.Held) this.found.push(entry)
+        if (steps-- === 0) return undefined
+        if (words[entry + Entry.Queue] === queue && words[entry + Entry.Status] === Status.Held) found.push(entry)
       }
     }
-    return true
+    return found
   }
 }

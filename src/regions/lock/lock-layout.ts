@@ -40,9 +40,10 @@ export const enum LockWord {
   PlainLockersUsed = 49,
   FreePlainLockers = 50,
   LastLockerId = 52,
-  TurnMutex = 56,
-  /** A double: when the last turn that a blocking thread has booked ends. */
-  TurnsEndMs = 58,
+  /** `ThreadTurns` has these three. */
+  Turn = 56,
+  TurnIsWatched = 57,
+  TurnIsWanted = 58,
   Waiters = 64,
   /** A double: when the actor will next look at the waiters unasked. */
   NextLookMs = 66,

@@ -362,6 +362,7 @@ export class Transactions {
       this.queues.announce(lines, outcome === Counter.Aborts && this.locks.table.lockers.parentOf(slot) !== 0)
     this.thread.counters[outcome]++
     this.table.close(slot)
+    this.locks.turns.giveBack()
   }
 
   releaseSnapshot(txn: Txn): void {

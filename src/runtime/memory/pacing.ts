@@ -135,10 +135,19 @@ export const enum EventLoop {
 }
 
 export const enum Turns {
-  /** Some hundred short transactions, so that the wake-up and the meetings at the change of turn cost a tenth. */
-  SliceMs = 1.5,
-  /** For this long after its turn, a thread books another on less evidence than a convoy. */
-  RememberedMs = 20,
+  /** Some hundred short transactions, so that the wake-up and the cold caches at a change of thread cost a tenth. */
+  SliceMs = 2,
+  /** How often the first in line looks whether the holder has gone idle. */
+  LookMs = 0.25,
+  /** A transaction that keeps the turn this long loses it. That is longer than the system takes a core away. */
+  StuckMs = 10,
+  /** The first in line may have died. */
+  LongestInLineMs = 100,
+  /** How long a thread takes turns before it tries without. Each relapse doubles it, so that such tries cost little. */
+  FirstSpellMs = 20,
+  LongestSpellMs = 1000,
+  /** Crowding within this time of a spell's end is a relapse. */
+  RememberedMs = 50,
 }
 
 export const enum Batching {

@@ -22,16 +22,17 @@ async function passThroughQueue(env, queued) {
 }
 
 function turnsBefore(env, options) {
-  const book = vi.spyOn(ThreadTurns.prototype, 'book')
-  onTestFinished(() => book.mockRestore())
-  book.mockClear()
-  return env.transactionSync(() => book.mock.calls.length, options)
+  const take = vi.spyOn(ThreadTurns.prototype, 'take')
+  onTestFinished(() => take.mockRestore())
+  take.mockClear()
+  return env.transactionSync(() => take.mock.calls.length, options)
 }
 
-test('a thread that has been in a convoy books one turn, before its next blocking transaction', async () => {
+test('a thread that has been in a convoy takes turns for a while, and then stops', async () => {
   const env = await openEnvironment()
   await passThroughQueue(env, ['next', 'still waiting'])
-  expect([turnsBefore(env), turnsBefore(env)]).toEqual([1, 0])
+  expect(turnsBefore(env)).toBe(1)
+  await until(() => turnsBefore(env) === 0)
 })
 
 test('it goes straight on if nobody waits any more', async () => {
@@ -46,12 +47,13 @@ test('so it does if its commit will wait for a sync, which others can share', as
   expect(turnsBefore(env, { durability: 'sync' })).toBe(0)
 })
 
-test('each turn starts when the one booked before it ends', async () => {
+test('a free turn costs no wait, and one that is never given back is taken over', async () => {
   const env = await openEnvironment()
-  const client = engineClientOf(env)
-  const sleepsMs = client.step(() => Array.from({ length: 2000 }, () => client.engine.locks.turns.book()))
-  expect(sleepsMs[0]).toBe(0)
-  expect(Math.max(...sleepsMs)).toBeLessThan(2000 * 1.5)
-  expect(env.txnStat().admissionWaits).toBe(sleepsMs.filter((ms) => ms > 0).length)
-  expect(env.txnStat().admissionWaits).toBeGreaterThan(0)
+  const { turns } = engineClientOf(env).engine.locks
+  turns.take()
+  env.transactionSync(() => undefined)
+  turns.take()
+  expect(env.txnStat().admissionWaits).toBe(0)
+  turns.take()
+  expect(env.txnStat().admissionWaits).toBe(1)
 })
