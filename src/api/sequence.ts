@@ -1,9 +1,10 @@
 import { invalid } from '../common/errors.js'
+import { checkStatOptions } from '../common/options/options.js'
 import { quote } from '../common/printable.js'
 import type { Backend, BackendSequences } from './backend.js'
 import type { HandleScope } from './handle-scope.js'
 import { promised } from './promised.js'
-import type { Sequence, SequenceOptions } from './types/index.js'
+import type { Sequence, SequenceOptions, SequenceStat, StatOptions } from './types/index.js'
 
 /**
  * With no `cache`, each block is twice the one before. So a short run leaves a small gap, and a busy one rarely syncs.
@@ -28,6 +29,7 @@ class Numbers {
   /** Of the engine, from before the block was reserved. */
   private epoch = 0
   private blockSize = FIRST_BLOCK
+  private counts = { wait: 0, nowait: 0 }
   /** In call order. A reservation is under way for as long as there are any. */
   private readonly waiters: Waiter[] = []
 
@@ -40,7 +42,8 @@ class Numbers {
 
   take(): Promise<number> {
     this.checkUsable()
-    if (this.waiters.length === 0 && this.hasNumbers) return Promise.resolve(this.next++)
+    if (this.waiters.length === 0 && this.hasNumbers) return Promise.resolve(this.takeSync())
+    this.counts.wait++
     return new Promise((resolve, reject) => {
       if (this.waiters.push({ resolve, reject }) === 1) void this.scope.track(this.serveWaiters())
     })
@@ -48,13 +51,26 @@ class Numbers {
 
   takeSync(): number {
     this.checkUsable()
-    if (!this.hasNumbers) {
+    if (this.hasNumbers) {
+      this.counts.nowait++
+    } else {
+      this.counts.wait++
       const { epoch } = this.store
       const { first, end } = this.store.reserveSync(this.name, this.nextBlockSize(), this.end)
       if (first === end) throw this.exhausted()
       this.adopt(first, end, epoch)
     }
     return this.next++
+  }
+
+  async stat(clear: boolean): Promise<SequenceStat> {
+    this.scope.checkOpen()
+    const firstUnreserved = (await this.store.peek(this.name)) ?? this.end
+    const { counts } = this
+    if (clear) this.counts = { wait: 0, nowait: 0 }
+    const cached = this.hasNumbers ? this.end - this.next : 0
+    const cacheSize = Math.max(1, this.cache ?? this.blockSize)
+    return { firstUnreserved, nextCached: cached > 0 ? this.next : undefined, cached, cacheSize, ...counts }
   }
 
   /** A site that restarts may have taken another's log, in which the block was never reserved. */
@@ -121,6 +137,10 @@ class SequenceHandle implements Sequence {
 
   nextSync(): number {
     return this.#numbers.takeSync()
+  }
+
+  async stat(options?: StatOptions): Promise<SequenceStat> {
+    return this.#numbers.stat(checkStatOptions(options).clear ?? false)
   }
 }
 

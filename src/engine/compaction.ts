@@ -4,8 +4,20 @@ import { databaseRemoved } from '../regions/buffer/file-table.js'
 import { Role } from '../regions/txn/group-layout.js'
 import { perform, type Steps } from '../runtime/memory/wait.js'
 import { FileCompaction, type CompactionProgress } from '../storage/methods/compaction.js'
+import { DatabaseFile } from '../storage/methods/database-file.js'
+import { refileBoundaries } from '../storage/methods/rank-boundaries.js'
+import { descriptorOf } from '../storage/records/descriptor.js'
 import { requestCheckpoint } from './checkpoint-requests.js'
 import type { Engine } from './engine.js'
+
+/** The checkpoint that follows makes it durable. */
+const REFILING = {
+  isolation: 'serializable',
+  durability: 'none',
+  noWait: false,
+  deadlineMs: Infinity,
+  name: 'compact',
+} as const
 
 /** Compacts a database's file and those of its indexes. Undefined if `mustStop` has ended it early. */
 export function* compactDatabase(
@@ -13,6 +25,7 @@ export function* compactDatabase(
   fileId: number,
   progress: CompactionProgress,
   mustStop: () => boolean,
+  lockTimeoutMs: number,
 ): Steps<CompactResult | undefined> {
   const { features, group, pool } = engine
   const checkpoint = (): Steps<void> => {
@@ -29,6 +42,10 @@ export function* compactDatabase(
   // The files that it leaves are of format 1, but a running replica must know that roots can move.
   if (group.role !== Role.None) yield* perform(() => features.require('compaction'))
   const bytesAtStart = bytesOnDisk()
+  const descriptor = yield* perform(() => descriptorOf(pool.files, fileId))
+  if (descriptor?.recordNumbers) {
+    yield* refileBoundaries(new DatabaseFile(engine, descriptor), { ...REFILING, lockTimeoutMs }, mustStop)
+  }
   // Its purge removes the tombstones, and frees the large values, that no snapshot needs.
   yield* checkpoint()
   const bytesBefore = Math.max(bytesAtStart, bytesOnDisk())

@@ -42,6 +42,21 @@ test('calls at once get numbers in call order, and share their syncs even with n
   }
 })
 
+test('the statistics count blocks and waits, and show what a restart takes away', async () => {
+  const env = await environmentWith()
+  const { sequenceBlocks } = env.txnStat()
+  const sequence = await env.openSequence('counted', { start: 5 })
+  const unused = { firstUnreserved: 5, nextCached: undefined, cached: 0, cacheSize: 16, wait: 0, nowait: 0 }
+  expect(await sequence.stat()).toEqual(unused)
+  for (const n of from(0, 20)) await (n % 2 ? sequence.next() : sequence.nextSync())
+  const used = { firstUnreserved: 53, nextCached: 25, cached: 28, cacheSize: 64, wait: 2, nowait: 18 }
+  expect(await sequence.stat({ clear: true })).toEqual(used)
+  expect(env.txnStat().sequenceBlocks - sequenceBlocks).toBe(2)
+  requestRestart(env)
+  expect(await sequence.stat()).toEqual({ ...unused, firstUnreserved: 53, cacheSize: 64 })
+  await expect(sequence.stat({ clean: true })).rejects.toEqual(coded('EINVAL', /clear/))
+})
+
 test('with no options, 20,000 numbers one by one take a few commits', async () => {
   const env = await environmentWith()
   const sequence = await env.openSequence('steady')

@@ -211,7 +211,10 @@ export class LocalDatabase implements BackendDatabase, OperationSource {
   /** A step. After a restart it starts over, and passes quickly over the pages that it has packed. */
   private compaction(progress: CompactionProgress, mustStop: () => boolean): Procedure<CompactResult | undefined> {
     this.checkSameFile()
-    return new Procedure(compactDatabase(this.client.engine, this.descriptor.fileId, progress, mustStop))
+    const { engine, scope } = this.client
+    return new Procedure(
+      compactDatabase(engine, this.descriptor.fileId, progress, mustStop, scope.defaults.lockTimeoutMs),
+    )
   }
 
   private async checkedDescriptor(): Promise<Descriptor> {

@@ -1,10 +1,11 @@
 import { Bytes } from '../../common/bytes.js'
 import { corrupt } from '../../common/errors.js'
 import { quote } from '../../common/printable.js'
+import { Counter } from '../../runtime/memory/control-layout.js'
 import { perform, Procedure, type Steps } from '../../runtime/memory/wait.js'
 import { Call } from '../../storage/records/call.js'
 import type { Descriptor } from '../../storage/records/descriptor.js'
-import { asIs, type BackendSequences, type NumberBlock, type Operation } from '../backend.js'
+import type { BackendSequences, NumberBlock, Operation } from '../backend.js'
 import { HandleScope } from '../handle-scope.js'
 import { EntryScan } from '../range-scan.js'
 import { drain } from '../range.js'
@@ -76,7 +77,7 @@ export class LocalSequences implements BackendSequences {
 
   private reservation(name: string, count: number, atLeast: number): Operation<NumberBlock> {
     const { method } = this.database
-    const { features } = this.client.engine
+    const { features, thread } = this.client.engine
     function* advance(call: Call): Steps<NumberBlock> {
       yield* perform(() => features.require('sequences'))
       call.forUpdate = true
@@ -87,6 +88,10 @@ export class LocalSequences implements BackendSequences {
       yield* perform(() => method.put(call))
       return { first, end }
     }
-    return this.database.operationOf(Effect.Writes, (call) => new Procedure(advance(call)), asIs)
+    const counted = (block: NumberBlock): NumberBlock => {
+      if (block.end > block.first) thread.counters[Counter.SequenceBlocks]++
+      return block
+    }
+    return this.database.operationOf(Effect.Writes, (call) => new Procedure(advance(call)), counted)
   }
 }

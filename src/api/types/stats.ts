@@ -68,6 +68,8 @@ export interface TxnStat extends RegionStat {
   admissionWaits: number
   /** Expired records that the transaction actor has deleted. */
   expirations: number
+  /** Blocks of numbers that sequences have reserved, each with a synced commit. */
+  sequenceBlocks: number
   /** st_txnarray */
   transactions: ActiveTransaction[]
 }

@@ -38,6 +38,7 @@ const txn = {
   admissionWaits: counter('admission_waits', 'Attempts that had to wait to start, because others contended'),
   restores: counter('restores', 'Prepared transactions that recovery brought back'),
   expirations: counter('expirations', 'Expired records that the transaction actor has deleted'),
+  sequenceBlocks: counter('sequence_blocks', 'Blocks of numbers that sequences have reserved'),
 } satisfies Group<TxnStat, RegionStat>
 
 const lock = {

@@ -84,6 +84,7 @@ export class EngineStats {
         restores: read(Counter.Restores),
         admissionWaits: read(Counter.AdmissionWaits),
         expirations: read(Counter.ExpiredRecords),
+        sequenceBlocks: read(Counter.SequenceBlocks),
         transactions: open.sort((a, b) => a.id - b.id),
         ...this.region(Counter.TxnRegion, table.sizeBytes, clear),
       }

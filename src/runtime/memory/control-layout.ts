@@ -131,6 +131,7 @@ export const enum Counter {
   Rerequests,
   Elections,
   ExpiredRecords,
+  SequenceBlocks,
   Max = 64,
 }
 

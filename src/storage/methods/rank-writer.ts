@@ -1,4 +1,5 @@
 import type { Bytes } from '../../common/bytes.js'
+import { successor } from '../records/span.js'
 import { perform, type Steps } from '../../runtime/memory/wait.js'
 import { encodeRankNode, prefixed, type RankNode } from './rank-layout.js'
 import { FIRST_KEY, RankReader, ROOT_KEY } from './rank-reader.js'
@@ -32,12 +33,41 @@ export class RankWriter extends RankReader {
     return yield* this.put(ROOT_KEY, yield* this.root())
   }
 
+  /** Files the nodes that have this key, which is not the first, under the key of their first entry. */
+  *refile(oldKey: Bytes): Steps<void> {
+    const root = yield* this.root()
+    const nodes = yield* this.nodesAt(oldKey, root)
+    const empty = nodes.filter(({ weight }) => weight === 0)
+    let key = oldKey
+    // An empty node is a first child, so its next sibling takes its place. That one's key may be stale too.
+    const from = empty.length > 0 ? successor(oldKey) : oldKey
+    yield* this.walk(empty.length, from, undefined, 1, (_, node) => ((key = node().key), true))
+    if (key.compare(oldKey) === 0) return
+    for (const node of nodes) {
+      yield* this.erase(node.level, oldKey)
+      const children = node.children - Number(empty.length > 0 && node.level === empty.length + 1)
+      if (node.weight > 0) yield* this.write({ ...node, key, children })
+    }
+    if (empty.length > 0) yield* this.refile(key)
+  }
+
   write(node: RankNode): Steps<boolean> {
     return this.put(prefixed(node.level, node.key), node)
   }
 
   erase(level: number, key: Bytes): Steps<boolean> {
     return perform(() => this.counts.delete(this.reading.txn!, prefixed(level, key)))
+  }
+
+  /** From the lowest level up. Each is the first child of the next. */
+  private *nodesAt(key: Bytes, root: RankNode): Steps<RankNode[]> {
+    const nodes = []
+    for (let level = 1; level < root.level; level++) {
+      const node = yield* this.covering(level, key)
+      if (node.key.compare(key) !== 0) break
+      nodes.push(node)
+    }
+    return nodes
   }
 
   /** Stores a changed node, and returns how many children its parent gains. */

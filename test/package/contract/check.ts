@@ -83,6 +83,8 @@ export type TakeUndefined = [
   None<Refusing<clowderdb.PutOptions>>,
   None<Refusing<clowderdb.StreamOptions>>,
   None<Refusing<clowderdb.SequenceOptions>>,
+  None<Refusing<clowderdb.ChangesOptions>>,
+  None<Refusing<clowderdb.RestoreOptions>>,
   None<Refusing<clowderdb.IndexDefinition>>,
   None<Refusing<clowderdb.PageOptions<string>>>,
   None<Refusing<clowderdb.ConsumeOptions>>,
@@ -141,6 +143,38 @@ export async function indexesAndExpiry(env: clowderdb.Environment): Promise<void
     { key: number; value: { city: string }; indexKey: [string, number] } | undefined
   // @ts-expect-error Only a bound may be a prefix.
   byCity.hasSync(['Oslo'])
+}
+
+export async function followChanges(env: clowderdb.Environment, txn: clowderdb.Transaction, signal: AbortSignal) {
+  await env.openDatabase('orders', { changeFeed: true })
+  const after: string = await env.position()
+  await using feed = env.changes({ databases: ['orders'] as const, after, consumer: 'search', signal })
+  feed satisfies AsyncIterableIterator<{
+    position: string
+    changes: Array<{ database: string; key: unknown; value: unknown; previous: unknown }>
+  }>
+  for await (const { position } of feed) await feed.acknowledge(position, { txn })
+  await feed.acknowledge(after)
+  await env.removeConsumer('search')
+  // @ts-expect-error A feed names its databases.
+  env.changes({ consumer: 'search' })
+  // @ts-expect-error A position is text.
+  await feed.acknowledge(7)
+}
+
+export async function spaceAndRestore(db: clowderdb.Database, signal: AbortSignal): Promise<void> {
+  const env = await clowderdb.open(new URL('file:///data'), { logArchive: 'archive' })
+  await db.compact({ signal })
+  db.compactSync() satisfies { bytesBefore: number; bytesAfter: number }
+  await env.renameDatabase('a', 'b')
+  const places = { backup: 'backup', logArchive: 'archive', to: 'copy' }
+  const { position } = await clowderdb.restore({ ...places, until: new Date() })
+  await clowderdb.restore({ ...places, until: position })
+}
+
+export async function sequences(env: clowderdb.Environment): Promise<number[]> {
+  const ids = await env.openSequence('ids', { start: 1, cache: undefined })
+  return [await ids.next(), ids.nextSync(), (await ids.stat({ clear: true })).firstUnreserved]
 }
 
 export async function adapters(env: clowderdb.Environment, meter: Meter): Promise<void> {

@@ -15,7 +15,7 @@ const holdsSecret = (directory, pattern = /./) =>
     .some(({ name }) => fs.readFileSync(path.join(directory, name)).includes(SECRET))
 
 /** Those that are to be deleted carry the secret, in their keys too. A few of the last have large values. */
-async function fill(env, db, count, keptOneIn, { hasSecretKeys = true } = {}) {
+async function fill(env, db, count, keptOneIn) {
   const random = randomIntegers(seedOr(1))
   const isNumbered = db.type === 'recno' || db.type === 'queue'
   const doomed = []
@@ -24,7 +24,7 @@ async function fill(env, db, count, keptOneIn, { hasSecretKeys = true } = {}) {
       const isKept = db.type === 'queue' ? index >= count - count / keptOneIn : random(keptOneIn) === 0
       const value = (isKept ? `kept ${index} ` : SECRET).repeat(index > count * 0.9 && index % 10 === 0 ? 90 : 3)
       // Neighbours share the secret, so that the separators between them have it.
-      const key = `${String(random(200)).padStart(3)}${isKept || !hasSecretKeys ? 'kept' : SECRET}${index}`
+      const key = `${String(random(200)).padStart(3)}${isKept ? 'kept' : SECRET}${index}`
       const stored = isNumbered ? db.appendSync(value, { txn }) : (db.putSync(key, value, { txn }), key)
       if (!isKept) doomed.push(stored)
     }
@@ -50,7 +50,7 @@ test('every kind ends near the size of a fresh load, with nothing left of delete
   for (const [index, kind] of kinds.entries()) {
     const options = { pageSize: 512, ...kind }
     const db = await env.openDatabase(`db ${index}`, options)
-    const deleteMost = await fill(env, db, 1000, 5, { hasSecretKeys: !kind.recordNumbers })
+    const deleteMost = await fill(env, db, 1000, 5)
     await env.checkpoint()
     await deleteMost()
     const entries = entriesOf(db)
@@ -71,6 +71,34 @@ test('every kind ends near the size of a fresh load, with nothing left of delete
   const backup = path.join(scratchDirectory(), 'backup')
   await env.backup(backup)
   expect(holdsSecret(backup)).toBe(false)
+})
+
+test('record numbers keep no deleted key at any level of their index, and stay right for old snapshots', async () => {
+  const env = await openEnvironment()
+  const db = await env.openDatabase('db', { recordNumbers: true })
+  const random = randomIntegers(seedOr(1))
+  // Three levels. Long runs of deleted keys leave whole nodes empty.
+  const isKept = (n) => n % 1024 > 300 && n % 2048 < 1900 && random(12) === 0
+  const keys = Array.from({ length: 7000 }, (_, n) => `${String(n).padStart(4)} ${isKept(n) ? 'kept' : SECRET}`)
+  const kept = keys.filter((key) => key.endsWith('kept'))
+  env.transactionSync((txn) => keys.forEach((key) => db.putSync(key, 0, { txn })))
+  env.transactionSync((txn) => keys.forEach((key) => key.endsWith(SECRET) && db.deleteSync(key, { txn })))
+  const byNumber = (txn) => kept.map((_, index) => db.getAtSync(index + 1, { txn }).key)
+
+  const snapshot = env.begin({ isolation: 'snapshot' })
+  const writer = env.begin()
+  db.putSync('late', 0, { txn: writer })
+  expect(() => db.compactSync()).toThrow(coded('DB_SELF_DEADLOCK'))
+  const compacted = db.compact()
+  await writer.abort()
+  await compacted
+  expect([byNumber(), byNumber(snapshot)]).toEqual([kept, kept])
+  await expect(db.put('late', 0, { txn: snapshot })).rejects.toEqual(coded('DB_SNAPSHOT_CONFLICT'))
+  await snapshot.abort()
+  await db.compact()
+  expect(holdsSecret(env.home, /^data/)).toBe(false)
+  expect(await env.verify()).toEqual({ problems: [] })
+  env.transactionSync((txn) => keys.forEach((key, n) => n % 9 === 0 && db.putSync(key, 0, { txn })))
 })
 
 test('keys of any length up to the limit are packed', async () => {
