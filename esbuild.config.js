@@ -89,9 +89,11 @@ const libraryOf = (file) => `dist/lib/${bundleOf(file)}.cjs`
 function forwarder(from, file) {
   const names = exported.get(file).join(', ')
   const library = specifier(from, libraryOf(file))
-  // In CommonJS, each `import` of a bundle would start by copying all that the bundle exports.
-  const load = from.endsWith('.cjs') ? `const bundle = require('${library}')` : `import bundle from '${library}'`
-  return `${load}\nexport const { ${names} } = bundle['${file}']()\n`
+  // Node scans all of a CommonJS file that is imported, which takes longer than loading it.
+  const load = from.endsWith('.cjs')
+    ? 'require'
+    : "process.getBuiltinModule('node:module').createRequire(import.meta.url)"
+  return `export const { ${names} } = ${load}('${library}')['${file}']()\n`
 }
 
 /** Leaves the modules of other bundles where they are. A dynamic import of one loads that bundle only when it runs. */
@@ -150,9 +152,15 @@ function compile(outfile, own, options) {
  */
 function buildBundle(name) {
   const files = modulesOf(name)
-  const imports = name === 'core' ? files.map((file, index) => `import * as m${index} from './${file}'\n`).join('') : ''
-  const getters = files.map((file, index) => `'${file}': () => ${imports ? `m${index}` : `require('./${file}')`}`)
-  const contents = `${imports}module.exports = { ${getters.join(',\n')} }`
+  const members = (file, index, joint) => exported.get(file).map((each) => `${each}${joint}m${index}_${each}`)
+  const isCore = name === 'core'
+  const imports = isCore
+    ? files.map((file, index) => `import { ${members(file, index, ' as ')} } from './${file}'\n`)
+    : []
+  const getters = files.map(
+    (file, index) => `'${file}': () => ${isCore ? `({ ${members(file, index, ': ')} })` : `require('./${file}')`}`,
+  )
+  const contents = `${imports.join('')}module.exports = { ${getters.join(',\n')} }`
   return compile(`dist/lib/${name}.cjs`, name, { stdin: { contents, resolveDir: COMPILED } })
 }
 
@@ -177,7 +185,7 @@ function writeEntryPoints() {
     const library = specifier(`dist/${name}.cjs`, libraryOf(file))
     const names = exported.get(file)
     const assignments = names.map((each) => `exports.${each} = entry.${each}\n`).join('')
-    write(`dist/${name}.js`, forwarder(`dist/${name}.js`, file))
+    write(`dist/${name}.js`, `import entry from './${name}.cjs'\nexport const { ${names.join(', ')} } = entry\n`)
     write(`dist/${name}.cjs`, `'use strict'\nconst entry = require('${library}')['${file}']()\n${assignments}`)
     for (const extension of ['d.ts', 'd.cts']) write(`dist/${name}.${extension}`, `export * from './types/${file}'\n`)
   }

@@ -56,11 +56,11 @@ const tpcc = (settings, run, job) =>
 function applicationRows(settings) {
   const ycsb = (run, job) => call('workloads/ycsb', run, { ...objects(settings, 5), shape: 'ycsb', ...job })
   const mix = (name, title) => row(`ycsb-${name}`, title, [LMDB, ROCKS], ycsb('mix', { mix: name }), { needs: 'ycsb' })
-  const longer = { warmUpSeconds: 3 * settings.warmUpSeconds, seconds: 2 * settings.seconds }
+  const longer = { warmUpSeconds: 2 * settings.warmUpSeconds, seconds: 2 * settings.seconds }
   const large = (id, size, valueBytes) => {
     const job = { valueBytes, records: Math.ceil((200 * settings.records) / valueBytes), ...DEFAULT_CACHE }
     const titles = { load: `${size} values: load`, get: `${size} values: get`, scan: `${size} values: scan` }
-    return parts(id, [LMDB], records('inTurn', { ...job, warmUpSeconds: settings.warmUpSeconds / 2 }), titles)
+    return parts(id, [LMDB], records('inTurn', { ...job, warmUpSeconds: settings.warmUpSeconds / 4 }), titles)
   }
   // prettier-ignore
   return [

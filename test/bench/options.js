@@ -30,7 +30,7 @@ function toSettings({ scale, keys, valueSize, threads, rounds, seconds, timeout,
     otherBuild: build && resolve(build),
     seconds,
     // Each thread compiles the engine for itself, so threads that share a core need that much longer.
-    warmUpSeconds: Math.min(2 * seconds, 2) * Math.max(1, threads / availableParallelism()),
+    warmUpSeconds: Math.min(4 * seconds, 2) * Math.max(1, threads / availableParallelism()),
     timeoutSeconds: timeout ?? Math.ceil(90 * Math.max(1, scale) + 20 * seconds),
   }
 }

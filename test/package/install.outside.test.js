@@ -51,9 +51,10 @@ async function expectExampleRuns(source) {
 
 test('a fresh clone starts, and its archive installs with types', async () => {
   const clone = await freshRepository()
-  await run(clone, 'npm', 'ci', ...NPM_QUIET)
-  expect(await run(clone, 'npm', 'start')).toMatch(/The total held: 100,000/)
+  // The test of a git URL installs the development tools afresh.
+  fs.symlinkSync(path.join(ROOT, 'node_modules'), path.join(clone, 'node_modules'), 'junction')
   await run(clone, 'npm', 'pack')
+  expect(await run(clone, 'npm', 'start')).toMatch(/The total held: 100,000/)
   await expectExampleRuns(path.join(clone, `${manifest.name}-${manifest.version}.tgz`))
 })
 
