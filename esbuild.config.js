@@ -34,10 +34,11 @@ const BUNDLES = {
   stores: /^src\/adapters\//,
   metrics: /^src\/observe\/metrics\//,
   profile: /^src\/observe\/profile\//,
+  remote: /^src\/remote\/(client|routed|server)\/|^src\/remote\/frames/,
   replication: /^(actors|src)\/replication\//,
   // What a thread runs before it loads the core.
   boot: /^actors\/boot\//,
-  actors: /^actors\//,
+  actors: /^actors\/|^src\/remote\//,
   occasional: /^src\//,
 }
 

@@ -39,7 +39,11 @@ export const importDirection = {
   meta: { type: 'problem', schema: [{ type: 'array', items: { type: 'string' } }] },
   create(context) {
     const [layers] = context.options
-    const rankOf = (file) => layers.findIndex((layer) => `${nameOf(file)}/`.startsWith(`${layer}/`))
+    // A file that is listed by itself is not in its folder's layer.
+    const rankOf = (file) =>
+      layers.includes(nameOf(file))
+        ? layers.indexOf(nameOf(file))
+        : layers.findIndex((layer) => `${nameOf(file)}/`.startsWith(`${layer}/`))
     const rank = rankOf(context.filename)
     const report = (node, message) => context.report({ node, message })
     if (rank < 0) return { Program: (node) => report(node, 'Add this folder to LAYERS in eslint.config.js.') }

@@ -3,10 +3,11 @@ import { BroadcastChannel } from 'node:worker_threads'
 import { ClowderError } from '../../src/common/errors.js'
 import type { Hello, MemberService } from '../../src/engine/protocol.js'
 import { serve } from '../../src/engine/rpc.js'
+import type { Greeting } from '../../src/remote/greeting.js'
 import { Slot } from '../../src/runtime/memory/control-layout.js'
 import { dialStandby, newToken, tokenFrom } from '../../src/runtime/ownership/index.js'
 import type { Supervisor } from './supervisor.js'
-import type { ToolThreads } from './tool-threads.js'
+import type { ServingThreads } from './serving-threads.js'
 
 const MAX_HELLO_BYTES = 4096
 /** The process ends with this thread, so a supervisor that it hosts outlives every member. */
@@ -24,14 +25,14 @@ export interface Seat {
  */
 export class Listener {
   private readonly supervisor: Supervisor
-  private readonly tools: ToolThreads
+  private readonly servers: ServingThreads
   private readonly seat: Seat
-  /** The members that are not guests. Tools are served only while there is one. */
+  /** The members that are not guests. Other processes are served only while there is one. */
   private readonly hosts = new Set<Socket>()
 
-  constructor(supervisor: Supervisor, tools: ToolThreads, seat: Seat) {
+  constructor(supervisor: Supervisor, servers: ServingThreads, seat: Seat) {
     this.supervisor = supervisor
-    this.tools = tools
+    this.servers = servers
     this.seat = seat
   }
 
@@ -43,7 +44,7 @@ export class Listener {
       socket.off('data', onData)
       const hello = received.length <= MAX_HELLO_BYTES ? parseHello(received) : undefined
       if (typeof hello?.join === 'string') this.welcome(socket, hello.join, hello.isGuest === true)
-      else if (hello?.tool !== undefined && this.hosts.size > 0) this.tools.serve(socket, hello.tool)
+      else if (hello?.tool !== undefined && this.hosts.size > 0) void this.servers.receive(socket, hello)
       else socket.destroy()
     }
     socket.on('data', onData)
@@ -83,7 +84,7 @@ export class Listener {
     const { ownerAddress, hostThreadId } = this.seat
     let standby = slot === 0 ? undefined : socket
     const stepDown = async (): Promise<void> => {
-      if (this.hosts.delete(socket) && this.hosts.size === 0) await this.tools.sendAway()
+      if (this.hosts.delete(socket) && this.hosts.size === 0) await this.servers.sendAway()
     }
     const leave = (): Promise<void> => {
       const leaving = slot
@@ -106,18 +107,18 @@ export class Listener {
       },
       detach: () => stepDown().then(leave),
       outlastTools: async () => {
-        if (this.hosts.has(socket) && this.hosts.size === 1) await this.tools.idle().then(stepDown)
+        if (this.hosts.has(socket) && this.hosts.size === 1) await this.servers.outlastCommands().then(stepDown)
       },
       ask: (actor, method, args) => supervisor.ask(actor, method, args),
       replicate: (method, args) => supervisor.replication.call(method, args),
     })
-    // Tools may be waiting for what a dead member held, so it is dismissed without waiting for them.
+    // Other processes may be waiting for what a dead member held, so it is dismissed without waiting for them.
     socket.on('close', () => void Promise.allSettled([stepDown(), leave()]))
     socket.write(`${channelName}\n`)
   }
 }
 
-function parseHello(line: string): Partial<Hello & { tool: unknown }> | undefined {
+function parseHello(line: string): Partial<Hello & Greeting> | undefined {
   try {
     return JSON.parse(line) as Partial<Hello>
   } catch {

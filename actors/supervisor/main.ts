@@ -22,7 +22,8 @@ export function runSupervisors(address: SupervisorAddress, codeCache: unknown, e
   new SupervisorHost({
     address,
     actors,
-    spawnTool: ({ home, isOpenedByTool }) => spawnThread('tool', 'tool', { home, isOpenedByTool }),
+    spawnServer: (home, isCommand) =>
+      isCommand ? spawnThread('tool', 'tool', home) : spawnThread('sessions', 'sessions', home),
     spawnReplication: () => spawnThread('replication', 'replication'),
     exit: () => process.exit(),
   })

@@ -16,13 +16,13 @@ import type { ActorThreads } from './actor-threads.js'
 import { Listener } from './listener.js'
 import { Standby } from './standby.js'
 import { Supervisor } from './supervisor.js'
-import { ToolThreads } from './tool-threads.js'
+import { ServingThreads } from './serving-threads.js'
 import { Collecting, Naps, Polls } from '../../src/runtime/memory/pacing.js'
 
 export interface SupervisorHostParts {
   address: SupervisorAddress
   actors: ActorThreads
-  spawnTool: (settings: Settings) => Worker
+  spawnServer: (home: string, isCommand: boolean) => Worker
   spawnReplication: () => Worker
   /** Ends the thread, and its children with it. */
   exit: () => void
@@ -86,10 +86,11 @@ export class SupervisorHost {
 
   /** Resolves when the environment runs. It keeps a lease of its own until it has stopped. */
   private async supervise(settings: Settings, memory: SharedMemory, claim: Claim, takesOver: boolean): Promise<void> {
-    const { actors, address, spawnReplication, spawnTool } = this.parts
+    const { actors, address, spawnReplication, spawnServer } = this.parts
     const supervisor = new Supervisor(settings, actors, spawnReplication, memory)
     const seat = { ownerAddress: claim.address, hostThreadId: address.hostThreadId }
-    const listener = new Listener(supervisor, new ToolThreads(() => spawnTool(settings)), seat)
+    const servers = new ServingThreads(settings, (isCommand) => spawnServer(settings.home, isCommand))
+    const listener = new Listener(supervisor, servers, seat)
     // Were the supervisor just to end, the directory would be free while the members still write to it.
     const scope = new FaultScope((error) => supervisor.thread.fail(`its supervisor crashed: ${messageOf(error)}`))
     claim.onLost = (cause) => supervisor.thread.fail(cause)

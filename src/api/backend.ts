@@ -198,6 +198,11 @@ export interface Operations<Results> {
   operation<Name extends keyof Results, R>(name: Name, finish: Finish<Results[Name], R>): Operation<R>
 }
 
+export interface BackendCursor extends Operations<CursorResults> {
+  /** All that a cursor keeps. Undefined until its first move. */
+  place: Bytes | undefined
+}
+
 /** Of a database or an index. */
 export interface BackendRanges {
   /** Outside a transaction, the scan reads the data as of this call. */
@@ -207,7 +212,7 @@ export interface BackendRanges {
 
 /** Handles ask only for what the kind of database offers. */
 export interface BackendDatabase extends Operations<DatabaseResults>, BackendRanges {
-  cursor(): Operations<CursorResults>
+  cursor(): BackendCursor
   getMany<R>(keys: readonly Bytes[], finish: Finish<Array<Bytes | undefined>, R>): Operation<R>
   deleteRange(request: ScanRequest): Operation<number>
   /** For `getStream`, with the key in the call, which it takes over. Undefined if the key has no value. */
@@ -270,6 +275,8 @@ export const enum NoRecord {
 /** Delivers a range a batch at a time. */
 export interface BackendScan {
   readonly batch: Batch
+  /** Says that the caller will take every record that is left, and do nothing in between. */
+  expectAll?(): void
   /** The index of the next record in `batch`, or a `NoRecord`. */
   take(isJustRefilled: boolean): number
   /** Where the record that was just taken is, or was, whatever is written later. */
@@ -337,14 +344,21 @@ export interface FeedRequest {
   readonly until: number
   readonly consumer: string | undefined
   readonly maxCommitBytes: number
+  /** For a feed that goes on from one under another owner: where the log ended when that one was opened. */
+  readonly openedAt?: number
+  /** The same for the last position that it gave. The consumer's place stays as it is. */
+  readonly resumeAt?: number
 }
+
+/** Moves a consumer's place forward. */
+export type PlaceStore = (consumer: string, position: number, txn: BackendTransaction | undefined) => Promise<void>
 
 export interface BackendFeeds {
   position(): Promise<number>
   isOn(descriptor: Descriptor): Promise<boolean>
   turn(descriptor: Descriptor, isOn: boolean): Promise<void>
   /** A feed with no stored or given place starts at this call. */
-  open(request: FeedRequest): BackendFeed
+  open(request: FeedRequest, storePlace?: PlaceStore): BackendFeed
   /** False if there is no such consumer. */
   removeConsumer(name: string): Promise<boolean>
 }

@@ -34,6 +34,11 @@ export abstract class ValueEdit implements Edit {
     }
   }
 
+  /** For an edit that another process has run. */
+  adopt(value: unknown): void {
+    this.value = value
+  }
+
   /** The new value. */
   result(): unknown {
     if (this.failure) throw this.failure.error
@@ -73,7 +78,7 @@ export class Update extends ValueEdit {
 
 export class Increment extends ValueEdit {
   readonly isCallers = false
-  private readonly by: number
+  readonly by: number
 
   constructor(database: OpenDatabase, by: unknown = 1) {
     super(database, 'increment')

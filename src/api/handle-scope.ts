@@ -19,6 +19,7 @@ export class HandleScope {
   readonly environment: object
   readonly readOnly: boolean
   readonly isAmbient: boolean
+  readonly isShared: boolean
   readonly txnTimeoutMs: number
   /** For a write with no transaction. */
   readonly defaults: TxnSettings
@@ -28,6 +29,7 @@ export class HandleScope {
   /** The async calls that `close` waits for. */
   private calls = 0
   private onCallsEnded: (() => void) | undefined = undefined
+  private callsEnded: Promise<void> | undefined = undefined
   private call: Call | undefined = undefined
   private readonly spareCalls: Call[] = []
 
@@ -35,6 +37,7 @@ export class HandleScope {
     this.environment = environment
     this.readOnly = options.readOnly ?? false
     this.isAmbient = options.ambient ?? false
+    this.isShared = options.shared ?? false
     this.txnTimeoutMs = options.txnTimeoutMs ?? 0
     this.defaults = {
       isolation: 'serializable',
@@ -88,8 +91,11 @@ export class HandleScope {
     if (--this.calls === 0) this.onCallsEnded?.()
   }
 
-  /** Only `close` may call this, since there is room for one waiter. */
+  /** For `close`. */
   async awaitCalls(): Promise<void> {
-    while (this.calls > 0) await new Promise<void>((resolve) => (this.onCallsEnded = resolve))
+    while (this.calls > 0) {
+      await (this.callsEnded ??= new Promise<void>((resolve) => (this.onCallsEnded = resolve)))
+      this.callsEnded = undefined
+    }
   }
 }

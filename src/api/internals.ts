@@ -1,10 +1,13 @@
 // For the package's own tools and adapters, which need more than the public interface and run beside the engine.
 import { DatabaseHandle } from './database.js'
 import { EnvironmentHandle } from './environment.js'
-import type { LocalBackend } from './local/backend.js'
+import { LocalBackend } from './local/backend.js'
 import type { LocalDatabase } from './local/database.js'
 import type { EngineClient } from './local/engine-client.js'
 import type { InTxn, PutOptions } from './types/index.js'
+
+/** Whether the handle has worked in this process's engine from the start. The next two need that. */
+export const isLocal = (env: object): boolean => EnvironmentHandle.backendOf(env) instanceof LocalBackend
 
 export const engineClientOf = (env: object): EngineClient => (EnvironmentHandle.backendOf(env) as LocalBackend).client
 

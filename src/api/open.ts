@@ -2,17 +2,14 @@ import fs from 'node:fs'
 import os from 'node:os'
 import path from 'node:path'
 import { fileURLToPath } from 'node:url'
-import { ClowderError, errorFromData, invalid, messageOf } from '../common/errors.js'
+import { ClowderError, codeOf, invalid, messageOf } from '../common/errors.js'
 import { threadFile } from '../common/package-files.js'
 import { describeValue } from '../common/printable.js'
-import { Serial } from '../common/serial.js'
-import { readDbConfig } from '../common/options/db-config.js'
+import { readDbConfig, type ConfiguredOptions } from '../common/options/db-config.js'
 import { checkEnvironmentOptions } from '../common/options/options.js'
 import { CONTROL_FILE } from '../engine/control-file.js'
-import type { SupervisorReport } from '../engine/protocol.js'
 import { checkJoinable, settingsFor, type Purpose, type Settings } from '../engine/settings.js'
-import { nowMs, sleep } from '../runtime/clock.js'
-import { collected } from '../runtime/memory/reclaim.js'
+import type * as Sharing from '../remote/routed/shared.js'
 import type { FileSystemSource } from '../runtime/fs/file-system.js'
 import { makeDirectory } from '../runtime/fs/make-directory.js'
 import {
@@ -20,21 +17,20 @@ import {
   makeTemporaryDirectory,
   removeTemporaryDirectory,
 } from '../runtime/fs/temporary-directory.js'
-import { findOwner, inUseError, type Owner } from '../runtime/ownership/index.js'
 import { checkPermissions } from '../runtime/threads/permissions.js'
-import type { Environment, EnvironmentOptions } from './types/index.js'
+import type { Backend } from './backend.js'
+import { enterEnvironment } from './entrance.js'
 import { EnvironmentHandle } from './environment.js'
 import { LocalBackend } from './local/backend.js'
-import { ThreadMembership } from './thread-membership.js'
-import { SupervisorTask } from './supervisor-thread.js'
-import { Polls } from '../runtime/memory/pacing.js'
+import type { Environment, EnvironmentOptions } from './types/index.js'
 
-/** This thread's membership for each directory. Its opens and closes take turns. */
-const directories = new Map<string, { membership?: ThreadMembership; turns: Serial }>()
+/** Loaded by the first `open` that finds another process in its way. */
+let sharing: typeof Sharing | undefined
 
 /**
  * Creates or opens the directory, runs recovery and starts the actors. From another thread of the same process it
- * joins the running environment; from another process it is DB_IN_USE. A DB_CONFIG file overrules `options`.
+ * joins the running environment; from another process it is DB_IN_USE, unless `shared` is set. A DB_CONFIG file
+ * overrules `options`.
  */
 export function open(home: string | URL, options?: EnvironmentOptions): Promise<Environment> {
   return openOn(undefined, home, options)
@@ -76,45 +72,35 @@ export async function openOn(
   const config = readDbConfig(home)
   for (const warning of config.warnings) process.emitWarning(warning, 'ClowderWarning')
   const options = { ...asked, ...config.options }
-  const waitUntilMs = nowMs() + (options.waitMs ?? 0)
+  const settings = { ...settingsFor(home, options, fileSystem, config.replication), ...purpose }
+  // DB_CONFIG may have been edited for the next start. That must not lock out threads that join the running environment.
+  const own = Object.fromEntries(Object.entries(asked).filter(([name]) => !(name in config.options)))
+  const backend = options.shared ? openSharing(settings, options, own) : openLocally(settings, options, own)
+  return new EnvironmentHandle(await backend, path.resolve(givenHome))
+}
 
-  const entry = directories.get(home) ?? { turns: new Serial() }
-  directories.set(home, entry)
-  const inTurn = <T>(job: () => Promise<T>): Promise<T> =>
-    entry.turns.run(job).finally(() => {
-      if (!entry.membership && entry.turns.isIdle && directories.get(home) === entry) directories.delete(home)
-    })
-  const release = (membership: ThreadMembership): Promise<void> =>
-    inTurn(async () => {
-      if (--membership.handles > 0) return
-      if (entry.membership === membership) entry.membership = undefined
-      await membership.leave().finally(() => membership.engine.releaseMemory())
-      await collected()
-    })
-  const membership = await inTurn(async () => {
-    if (!entry.membership || entry.membership.hasFailed)
-      entry.membership = await joinOrStart(
-        { ...settingsFor(home, options, fileSystem, config.replication), ...purpose },
-        waitUntilMs,
-      )
-    entry.membership.handles++
-    return entry.membership
-  })
+async function openLocally(settings: Settings, options: ConfiguredOptions, own: EnvironmentOptions): Promise<Backend> {
+  const { membership, leave } = await enterEnvironment(settings, options.shared ? 0 : (options.waitMs ?? 0))
   try {
-    // DB_CONFIG may have been edited for the next start. That must not lock out threads that join the running
-    // environment.
-    const own = Object.entries(asked).filter(([name]) => !(name in config.options))
-    checkJoinable(membership.engine.settings, Object.fromEntries(own))
+    checkJoinable(membership.engine.settings, own)
   } catch (error) {
-    await release(membership)
+    await leave()
     throw error
   }
   // Writing the log early would protect nothing.
   if (membership.engine.settings.isTemporary) options.durability ??= 'none'
-  return new EnvironmentHandle(
-    new LocalBackend(membership, options, () => release(membership)),
-    path.resolve(givenHome),
-  )
+  return new LocalBackend(membership, options, leave)
+}
+
+/** A process that is the owner stays so while this handle is open, and so never needs a session. */
+async function openSharing(settings: Settings, options: ConfiguredOptions, own: EnvironmentOptions): Promise<Backend> {
+  try {
+    if (!sharing?.isSharing(settings.home)) return await openLocally(settings, options, own)
+  } catch (error) {
+    if (codeOf(error) !== 'DB_IN_USE') throw error
+  }
+  sharing ??= await import('../remote/routed/shared.js')
+  return sharing.openShared(settings, options)
 }
 
 function pathOf(home: unknown): string {
@@ -148,31 +134,4 @@ function resolveHome(home: string, mayCreate: boolean): string {
     throw new ClowderError('ENOENT', `there is no environment in ${path.resolve(home)}`)
   }
   return makeDirectory(home)
-}
-
-/** If the owner is in this process but refuses the join, it is shutting down, and the directory will soon be free. */
-async function joinOrStart(settings: Settings, waitUntilMs: number): Promise<ThreadMembership> {
-  for (;;) {
-    const owner = (await findOwner(settings.home)) ?? (await startSupervisor(settings))
-    if (owner && !owner.sameProcess) {
-      if (nowMs() >= waitUntilMs) throw inUseError(settings.home, owner)
-      await sleep(Math.min(Polls.OtherOwnerMs, waitUntilMs - nowMs()))
-      continue
-    }
-    const membership = await ThreadMembership.join(settings.home)
-    membership?.diagnostics.start(membership.engine.settings.instance === settings.instance)
-    if (membership) return membership
-    await sleep(Polls.OpenMs)
-  }
-}
-
-/** Resolves to the other owner, if one has claimed the directory first. */
-async function startSupervisor(settings: Settings): Promise<Owner | undefined> {
-  let onReport!: (report: SupervisorReport) => void
-  const reported = new Promise<SupervisorReport>((resolve) => (onReport = resolve))
-  const task = await SupervisorTask.start({ supervise: settings }, onReport)
-  const report = await reported
-  task.close()
-  if ('error' in report) throw errorFromData(report.error)
-  return 'owner' in report ? report.owner : undefined
 }

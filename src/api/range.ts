@@ -19,6 +19,7 @@ export class SyncRange<T> implements RangeSync<T> {
 
   toArray(): T[] {
     try {
+      this.#scan.backend.expectAll?.()
       return [...this]
     } finally {
       this.#scan.end()
@@ -104,6 +105,7 @@ export class AsyncRange<T> implements Range<T> {
 /** Visits the rest of a scan and ends it. It awaits once for each batch, not for each record. */
 export async function drain<T>(scan: RangeScan<T>, visit: (item: T) => unknown): Promise<void> {
   try {
+    scan.backend.expectAll?.()
     for (let result = scan.take(); !result?.done;) {
       if (result) visit(result.value)
       else await scan.backend.refill()

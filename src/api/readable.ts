@@ -97,6 +97,7 @@ export class ReadableHandle<E> {
   pageSync(options: PageOptions<unknown>): Page<E> {
     const reader = new PageReader(this.#source, checkPageOptions(options))
     try {
+      reader.scan.backend.expectAll?.()
       for (const entry of new SyncRange(reader.scan)) reader.add(entry)
       return reader.page
     } finally {

@@ -5,9 +5,16 @@ import { isBytes } from '../common/codecs/shapes.js'
 import { invalid } from '../common/errors.js'
 import { describeValue, quote } from '../common/printable.js'
 import type { Call } from '../storage/records/call.js'
+import { pieceBytesOf } from '../storage/records/overflow-layout.js'
 import type { BackendTransaction, BackendValueWriter } from './backend.js'
 import type { OpenDatabase } from './open-database.js'
 import { MAX_VALUE_BYTES } from './record-codec.js'
+
+const WRITE_CHUNK_BYTES = 256 * 1024
+
+/** A whole number of a large value's pieces. */
+export const writeChunkBytes = (pageBytes: number): number =>
+  Math.ceil(WRITE_CHUNK_BYTES / pieceBytesOf(pageBytes)) * pieceBytesOf(pageBytes)
 
 export function checkStreamable({ descriptor }: OpenDatabase, method: string): void {
   const { name, valueEncoding, duplicates, renumber, recordLength } = descriptor

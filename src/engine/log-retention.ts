@@ -1,6 +1,7 @@
 import type { LogHolderReason } from '../api/types/index.js'
 import type { Copier } from '../regions/log/log-marks.js'
-import { Slot, ThreadWord, threadWord } from '../runtime/memory/control-layout.js'
+import { nowMs } from '../runtime/clock.js'
+import { Control, Slot, ThreadWord, threadWord } from '../runtime/memory/control-layout.js'
 import type { StorageAccess } from '../storage/records/storage-access.js'
 import type { Checkpoint } from './control-file.js'
 import { Consumers } from './feed/consumers.js'
@@ -18,6 +19,9 @@ export interface LogHolder {
   name?: string
 }
 
+/** How long the feeds of other processes have to come over from the last owner. */
+const FEEDS_RETURN_MS = 30_000
+
 const feedWord = (threadSlot: number): number => (threadWord(threadSlot) + ThreadWord.FeedPosition) >> 1
 
 /**
@@ -29,6 +33,7 @@ export class LogRetention {
   private readonly storage: StorageAccess
   private readonly settings: Settings
   private readonly features: RequiredFeatures
+  private readonly createdAtMs = nowMs()
   /** Where each of this thread's open feeds is. */
   private readonly feeds = new Map<object, number>()
   /** Of this run, oldest first, as far back as there is log. Only the transaction actor has any. */
@@ -111,11 +116,23 @@ export class LogRetention {
     return holders.filter(({ position }) => position !== 0).sort((a, b) => a.position - b.position)
   }
 
+  /** For an engine that is about to close while other processes use it. */
+  keepForNextOwner(): void {
+    Atomics.store(this.storage.thread.control.words, Control.KeepsLog, 1)
+  }
+
+  /** Their feeds hold no log between the end of one owner and their first call to the next. */
+  private get isKeptForOtherProcesses(): boolean {
+    const isNew = this.settings.isShared && nowMs() - this.createdAtMs < FEEDS_RETURN_MS
+    const isClosing = Atomics.load(this.storage.thread.control.words, Control.KeepsLog) !== 0
+    return (isNew || isClosing) && this.features.has('changeFeed')
+  }
+
   /** A step, for the transaction actor when the checkpoint is on disk. */
   removeUnneeded(checkpoint: Checkpoint): void {
     const { log, transactions } = this.storage
     const { logAutoRemove, logFileSize } = this.settings
-    if (!logAutoRemove) return
+    if (!logAutoRemove || this.isKeptForOtherProcesses) return
     const { neededFrom, redoFrom } = checkpoint
     const older = this.checkpoints.filter((each) => each.redoFrom >= log.start && each.neededFrom < neededFrom)
     const same = this.checkpoints.find((each) => each.neededFrom === neededFrom)

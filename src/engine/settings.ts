@@ -47,6 +47,8 @@ export interface Settings extends SharedOptions, Purpose {
   cacheGrows: boolean
   /** Tells this run of this environment from every other. */
   instance: number
+  /** It was opened with `shared`, so other processes may be about to come over from an earlier owner. */
+  isShared: boolean
   /** Of the copy of the package that started it. */
   version: string
   fileSystem: FileSystemSource | undefined
@@ -57,6 +59,8 @@ export interface Settings extends SharedOptions, Purpose {
   timeouts: Pick<EnvironmentOptions, 'lockTimeoutMs' | 'txnTimeoutMs'>
 }
 
+export const newInstance = (): number => Math.floor(Math.random() * 2 ** 30)
+
 export function settingsFor(
   home: string,
   options: ConfiguredOptions,
@@ -64,7 +68,6 @@ export function settingsFor(
   replication: Settings['replication'] = {},
 ): Settings {
   const given = NAMES.filter((name) => options[name] !== undefined).map((name) => [name, options[name]])
-  const instance = Math.floor(Math.random() * 2 ** 30)
   const timeouts = { lockTimeoutMs: options.lockTimeoutMs, txnTimeoutMs: options.txnTimeoutMs }
   return {
     ...DEFAULTS,
@@ -72,7 +75,8 @@ export function settingsFor(
     home,
     homeIdentity: identityOf(home),
     cacheGrows: options.cacheSize === undefined,
-    instance,
+    instance: newInstance(),
+    isShared: options.shared === true,
     version: VERSION,
     fileSystem,
     timeouts,

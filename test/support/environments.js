@@ -3,8 +3,8 @@ import os from 'node:os'
 import path from 'node:path'
 import { expect, onTestFinished } from 'vitest'
 import { engineClientOf } from '../../dist/src/api/internals.js'
-import { openOn } from '../../dist/src/api/open.js'
 import { findOwner } from '../../dist/src/runtime/ownership/index.js'
+import { openForTest, otherOwner } from './other-owner.js'
 import { until } from './waiting.js'
 
 /** A new directory, removed when the test ends. */
@@ -20,7 +20,7 @@ export function scratchDirectory() {
 
 /** Opens an environment that is verified and closed when the test ends, unless the test has closed it. */
 export async function openEnvironment(options = {}, home = scratchDirectory(), fileSystem = undefined) {
-  const env = await openOn(fileSystem, home, { durability: 'none', ...options })
+  const env = await openForTest(fileSystem, home, { durability: 'none', ...options })
   onTestFinished(async () => {
     const isClosed = await env.listDatabases().then(
       () => false,
@@ -36,7 +36,8 @@ export async function openEnvironment(options = {}, home = scratchDirectory(), f
 }
 
 /** Makes the engine restart in place. The next call waits for that. */
-export const requestRestart = (env) => engineClientOf(env).engine.thread.requestRestart()
+export const requestRestart = (env) =>
+  otherOwner.isUsed ? otherOwner.restartSync(env) : engineClientOf(env).engine.thread.requestRestart()
 
 /** The lines that `printStat` writes. */
 export function printedStat(env, subsystem, options) {

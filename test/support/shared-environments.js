@@ -1,8 +1,8 @@
 import fs from 'node:fs'
 import os from 'node:os'
 import path from 'node:path'
-import { open } from 'clowderdb'
 import { afterAll, afterEach, expect } from 'vitest'
+import { openForTest } from './other-owner.js'
 
 /**
  * Returns a function from options to an environment that the tests of a file share, since opening is costly.
@@ -39,7 +39,7 @@ export function sharedEnvironments() {
     const key = JSON.stringify(options)
     if (!environments.has(key)) {
       const home = fs.mkdtempSync(path.join(os.tmpdir(), 'clowderdb-test-'))
-      environments.set(key, await open(home, { durability: 'none', ...options }))
+      environments.set(key, await openForTest(undefined, home, { durability: 'none', ...options }))
     }
     return environments.get(key)
   }

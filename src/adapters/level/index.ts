@@ -1,4 +1,5 @@
 import { AbstractLevel, type AbstractDatabaseOptions } from 'abstract-level'
+import { isLocal } from '../../api/internals.js'
 import type { Bytes } from '../../common/bytes.js'
 import { ClowderError, invalid } from '../../common/errors.js'
 import { describeValue } from '../../common/printable.js'
@@ -7,7 +8,9 @@ import { copyDeferredArguments, refuseTxn, withOwnBytes } from './arguments.js'
 import { ChainedBatch } from './chained-batch.js'
 import { EntryIterator } from './iterator.js'
 import { openStorage, type StorageOptions } from './open.js'
-import { decode, Reader, type Encoded, type Format } from './reader.js'
+import { LocalReader } from './local-reader.js'
+import { SharedReader } from './shared-reader.js'
+import { decode, type Reader, type Encoded, type Format } from './reader.js'
 import { Scan, type ScanOptions } from './scan.js'
 import { Snapshot } from './snapshot.js'
 import type { Batch, Del, Put, WriteOptions } from './write-methods.js'
@@ -70,7 +73,8 @@ export class ClowderLevel<K = string, V = string> extends AbstractLevel<string |
   /** @internal */
   async _open(options: StorageOptions): Promise<void> {
     const { env, database } = await openStorage(this.location, this.#name, options)
-    this.#opened = { env, reader: new Reader(database), writer: new Writer(env, database) }
+    const reader = isLocal(env) ? new LocalReader(database) : new SharedReader(env, database)
+    this.#opened = { env, reader, writer: new Writer(env, database) }
   }
 
   /** @internal */
@@ -85,7 +89,7 @@ export class ClowderLevel<K = string, V = string> extends AbstractLevel<string |
   _getSync(key: Encoded, options: ReadOptions): Encoded | undefined {
     refuseTxn(options)
     const { reader } = this.#parts
-    return reader.getSync(key, options.valueEncoding, Snapshot.visibilityOf(options.snapshot, reader))
+    return reader.getSync(key, options.valueEncoding, Snapshot.viewOf(options.snapshot, reader))
   }
 
   /** @internal */
@@ -162,17 +166,10 @@ export class ClowderLevel<K = string, V = string> extends AbstractLevel<string |
     return call
   }
 
-  /** The snapshot keeps Level's promise that a read sees no later write, even if it has to wait for the disk. */
   async #lookUp<T>(keys: Encoded[], options: ReadOptions, convert: (value: Bytes) => T): Promise<Array<T | undefined>> {
     refuseTxn(options)
     const { reader } = this.#parts
-    const given = Snapshot.visibilityOf(options.snapshot, reader)
-    const visibility = given ?? reader.takeSnapshot()
-    try {
-      return await reader.lookUp(keys, visibility, convert)
-    } finally {
-      if (!given) reader.release(visibility)
-    }
+    return reader.lookUp(keys, Snapshot.viewOf(options.snapshot, reader), convert)
   }
 }
 

@@ -1,5 +1,4 @@
 import { Batch, MAX_BATCH_RECORDS, type Span } from '../../storage/records/span.js'
-import type { Visibility } from '../../regions/txn/visibility.js'
 import { decode, type Encoded, type Format, type Range, type Reader } from './reader.js'
 import { Snapshot } from './snapshot.js'
 
@@ -19,7 +18,7 @@ const FIRST_BATCH_RECORDS = 8
 export class Scan {
   readonly #reader: Reader
   readonly #range: Span
-  readonly #visibility: Visibility
+  readonly #view: object
   readonly #ownsSnapshot: boolean
   /** Undefined for a part that is not wanted. */
   readonly #keyFormat: Format | undefined
@@ -31,20 +30,20 @@ export class Scan {
 
   constructor(reader: Reader, options: ScanOptions) {
     const { keys = true, values = true, keyEncoding, valueEncoding = 'buffer' } = options
-    const given = Snapshot.visibilityOf(options.snapshot, reader)
+    const given = Snapshot.viewOf(options.snapshot, reader)
     this.#reader = reader
     this.#rest = this.#range = reader.spanOf(options)
     this.#keyFormat = keys ? keyEncoding : undefined
     this.#valueFormat = values ? valueEncoding : undefined
     this.#ownsSnapshot = !given
-    this.#visibility = given ?? reader.takeSnapshot()
+    this.#view = given ?? reader.takeSnapshot()
   }
 
   /** At most `count` records, and none only at the end. */
   async take(count: number): Promise<Pair[]> {
     if (this.#index === this.#batch.count && !this.#rest.isDone) {
       const max = Math.min(Math.max(count, this.#readAhead), MAX_BATCH_RECORDS)
-      const { batch, rest } = await this.#reader.scan(this.#rest, this.#visibility, max)
+      const { batch, rest } = await this.#reader.scan(this.#rest, this.#view, max)
       this.#batch = batch
       this.#rest = rest
       this.#index = 0
@@ -74,6 +73,6 @@ export class Scan {
   }
 
   close(): void {
-    if (this.#ownsSnapshot) this.#reader.release(this.#visibility)
+    if (this.#ownsSnapshot) this.#reader.release(this.#view)
   }
 }

@@ -1,5 +1,5 @@
 import type { Call } from '../../storage/records/call.js'
-import { ClowderError, codeOf, invalid } from '../../common/errors.js'
+import { type ClowderError, codeOf, invalid } from '../../common/errors.js'
 import { Serial } from '../../common/serial.js'
 import { StepMode, type Interrupt } from '../../runtime/memory/driver.js'
 import { Procedure, repeatable, type Outcome } from '../../runtime/memory/wait.js'
@@ -7,6 +7,7 @@ import { Role } from '../../regions/txn/group-layout.js'
 import type { Txn, TxnSettings } from '../../regions/txn/txn.js'
 import { isRetryable, STRANDED, type AfterCommit, type BackendTransaction, type Phase } from '../backend.js'
 import type { HandleScope } from '../handle-scope.js'
+import { hasOpenChild, stillRunning, unusable } from '../transaction-errors.js'
 import type { Closable, EngineClient } from './engine-client.js'
 import type { RetryHistory } from './retry-history.js'
 import { abortStep, checkFinal, commitStep, lockAheadStep, prepareStep, surviving, type Step } from './txn-steps.js'
@@ -103,8 +104,7 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
 
   checkUsable(): void {
     this.checkOpen()
-    if (this.children?.size)
-      throw invalid(`transaction ${this.txn.id} has an unresolved child. Commit or abort that first.`)
+    if (this.children?.size) throw hasOpenChild(this.txn.id)
     this.signal?.throwIfAborted()
   }
 
@@ -391,19 +391,12 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
   private checkFinished(): void {
     this.checkIdle()
     const child = this.childAtWork()
-    if (child) throw child.stillRunning()
+    if (child) throw stillRunning(child.id)
   }
 
-  private checkIdle(): void {
-    if (this.isBusy || this.phase === 'committing' || this.phase === 'aborting') throw this.stillRunning()
+  checkIdle(): void {
+    if (this.isBusy || this.phase === 'committing' || this.phase === 'aborting') throw stillRunning(this.id)
     if (this.children) for (const child of this.children) child.checkIdle()
-  }
-
-  private stillRunning(): ClowderError {
-    return new ClowderError(
-      'DB_SELF_DEADLOCK',
-      `transaction ${this.txn.id} has async operations under way, which a blocking call would keep from ending. Await them first.`,
-    )
   }
 
   private checkEndable(): void {
@@ -412,13 +405,7 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
   }
 
   private unusable(): ClowderError {
-    this.scope.checkOpen()
-    const phase = this.phase === 'open' ? 'prepared' : this.phase
-    const state =
-      phase === 'committing' ? 'is being committed' : phase === 'aborting' ? 'is being aborted' : `has been ${phase}`
-    return invalid(
-      `transaction ${this.txn.id} ${state}, and ${phase === 'prepared' ? 'can only commit or abort' : 'cannot be used any more'}`,
-    )
+    return unusable(this.scope, this.txn.id, this.phase === 'open' ? 'prepared' : this.phase)
   }
 
   private end(phase: Phase): void {

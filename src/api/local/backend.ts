@@ -4,7 +4,7 @@ import { nextTurn } from '../../runtime/clock.js'
 import { State } from '../../runtime/memory/control-layout.js'
 import { repeatable } from '../../runtime/memory/wait.js'
 import { SEQUENCES, type Descriptor } from '../../storage/records/descriptor.js'
-import type { Backend, BackendLocks, BackendStats, Beginning } from '../backend.js'
+import type { Backend, BackendStats, Beginning } from '../backend.js'
 import { HandleScope } from '../handle-scope.js'
 import type { ThreadMembership } from '../thread-membership.js'
 import type { DatabaseOptions, EnvironmentOptions, Profile, Replication, Statistics } from '../types/index.js'
@@ -23,20 +23,25 @@ import { localStats } from './stats.js'
 export class LocalBackend implements Backend {
   readonly scope: HandleScope
   readonly client: EngineClient
-  readonly locks: BackendLocks
+  readonly locks: LocalLocks
   readonly stats: BackendStats
   readonly feeds: LocalFeeds
   readonly statistics: Statistics
   readonly replication: Replication
-  private readonly starter: TransactionStarter
+  readonly starter: TransactionStarter
   private readonly loneWrites: LoneWrites
   /** Run when no call is under way any more. */
   private readonly onClose: Array<() => Promise<void>> = []
   private readonly release: () => Promise<void>
 
-  /** `close` ends with a call of `release`. */
-  constructor(membership: ThreadMembership, options: EnvironmentOptions, release: () => Promise<void>) {
-    this.scope = new HandleScope(membership, options)
+  /** `close` ends with a call of `release`. A `scope` is given for a handle that has another backend too. */
+  constructor(
+    membership: ThreadMembership,
+    options: EnvironmentOptions,
+    release: () => Promise<void>,
+    scope?: HandleScope,
+  ) {
+    this.scope = scope ?? new HandleScope(membership, options)
     const client = (this.client = new EngineClient(membership, this.scope))
     const board = new StatusBoard(client.engine)
     this.locks = new LocalLocks(client)
@@ -98,8 +103,8 @@ export class LocalBackend implements Backend {
     return this.starter.beginAttemptSync(beginning, failed)
   }
 
-  recoverPrepared(): Promise<ActiveTxn[]> {
-    return this.client.engine.driver.run(repeatable(() => this.starter.adoptPrepared()))
+  recoverPrepared(isWanted?: (id: number, xid: Uint8Array) => boolean): Promise<ActiveTxn[]> {
+    return this.client.engine.driver.run(repeatable(() => this.starter.adoptPrepared(isWanted)))
   }
 
   flush(): Promise<void> {

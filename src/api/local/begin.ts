@@ -35,6 +35,11 @@ export class TransactionStarter {
 
   beginAttemptSync(beginning: Beginning, failed: ActiveTxn | undefined): ActiveTxn {
     this.client.awaitTurn(beginning.settings.durability)
+    return this.beginAtOnce(beginning, failed)
+  }
+
+  /** An attempt that waits neither for its thread's turn nor to be admitted. */
+  beginAtOnce(beginning: Beginning, failed: ActiveTxn | undefined): ActiveTxn {
     const step = failed ? this.stepAfter(Caller.TransactionSync, failed) : this.blockingStep
     return this.client.engine.driver.call(step, beginning, StepMode.Repeatable)
   }
@@ -48,7 +53,7 @@ export class TransactionStarter {
   }
 
   /** A step: takes over the prepared transactions that no thread holds. */
-  adoptPrepared(): ActiveTxn[] {
+  adoptPrepared(isWanted?: (id: number, xid: Uint8Array) => boolean): ActiveTxn[] {
     const { client } = this
     const { locks, thread, transactions } = client.engine
     const { lockers } = locks.table
@@ -57,6 +62,7 @@ export class TransactionStarter {
     const slots = table
       .slots()
       .filter((slot) => table.stateOf(slot) === TxnState.Prepared && lockers.creatorOf(slot) === 0)
+      .filter((slot) => isWanted?.(lockers.idOf(slot), table.xidOf(slot)) ?? true)
     for (const slot of slots) lockers.handOver(slot, thread.slot)
     table.unlock()
     const adopted = slots.map((slot) => {

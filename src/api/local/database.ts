@@ -18,6 +18,7 @@ import { descriptorOf, type Descriptor, type IndexDescriptor } from '../../stora
 import {
   asIs,
   type BackendConsumer,
+  type BackendCursor,
   type BackendDatabase,
   type BackendIndex,
   type BackendScan,
@@ -27,7 +28,6 @@ import {
   type DatabaseResults,
   type Finish,
   type Operation,
-  type Operations,
   type ScanRequest,
 } from '../backend.js'
 import type { CompactResult, IndexDefinition } from '../types/index.js'
@@ -113,9 +113,15 @@ export class LocalDatabase implements BackendDatabase, OperationSource {
     return this.operationOf(effect, step, finish)
   }
 
-  cursor(): Operations<CursorResults> {
+  cursor(): BackendCursor {
     const moves = this.method.cursor()
     return {
+      get place() {
+        return moves.place
+      },
+      set place(place) {
+        moves.place = place
+      },
       operation: <Name extends keyof CursorResults, R>(name: Name, finish: Finish<CursorResults[Name], R>) => {
         const [effect, step] = cursorStep(moves, name)
         return this.operationOf(effect, step as Step<CursorResults[Name]>, finish)
@@ -135,8 +141,16 @@ export class LocalDatabase implements BackendDatabase, OperationSource {
     return this.operationOf(Effect.Reads, (call) => new Procedure(getMany(this.method, call, keys)), finish)
   }
 
-  deleteRange({ bounds, limit }: ScanRequest): Operation<number> {
-    return this.operationOf(Effect.Writes, (call) => new Procedure(deleteRange(this.method, call, bounds, limit)), asIs)
+  deleteRange(request: ScanRequest): Operation<number> {
+    return this.deleteRangeThen(request, asIs)
+  }
+
+  deleteRangeThen<R>({ bounds, limit }: ScanRequest, finish: Finish<number, R>): Operation<R> {
+    return this.operationOf(
+      Effect.Writes,
+      (call) => new Procedure(deleteRange(this.method, call, bounds, limit)),
+      finish,
+    )
   }
 
   openValue(active: ActiveTxn | undefined, call: Call): Promise<BackendValueReader | undefined> {

@@ -1,4 +1,4 @@
-import { cached } from '../../common/lists.js'
+import { AbortListeners } from '../../common/abort-listeners.js'
 import type { Engine } from '../../engine/engine.js'
 import { Waits } from '../../regions/txn/group-layout.js'
 import { StepMode, type Interrupt } from '../../runtime/memory/driver.js'
@@ -28,8 +28,7 @@ export class EngineClient {
   readonly onNewEpoch = [(): void => [...this.open].forEach((active) => active.endIfStranded())]
   private readonly enterNewEpoch = (): void => this.onNewEpoch.forEach((forget) => forget())
   private readonly commits: QueuedCommits
-  /** The calls that wait under each signal. They share a listener, since Node warns of a leak past ten. */
-  private readonly signals = new Map<AbortSignal, { callbacks: Set<() => void>; listener: () => void }>()
+  private readonly signals = new AbortListeners()
 
   constructor(membership: ThreadMembership, scope: HandleScope) {
     this.membership = membership
@@ -103,17 +102,6 @@ export class EngineClient {
 
   /** Returns the function that stops listening. */
   onAbort(signal: AbortSignal, callback: () => void): () => void {
-    const { callbacks, listener } = cached(this.signals, signal, () => {
-      const callbacks = new Set<() => void>()
-      const listener = (): void => callbacks.forEach((each) => each())
-      signal.addEventListener('abort', listener)
-      return { callbacks, listener }
-    })
-    callbacks.add(callback)
-    return () => {
-      if (!callbacks.delete(callback) || callbacks.size > 0) return
-      this.signals.delete(signal)
-      signal.removeEventListener('abort', listener)
-    }
+    return this.signals.add(signal, callback)
   }
 }

@@ -3,7 +3,7 @@ import { encodePosition } from '../../common/position.js'
 import { quote } from '../../common/printable.js'
 import { noSuchDatabase } from '../../engine/catalog.js'
 import { checkPosition } from '../../engine/feed/commit-scanner.js'
-import { noSuchConsumer, type Consumers } from '../../engine/feed/consumers.js'
+import type { Consumers } from '../../engine/feed/consumers.js'
 import type { Finality } from '../../engine/feed/finality.js'
 import { LogFollower, type StoredCommit } from '../../engine/feed/log-follower.js'
 import { FeedSources, type FeedSource } from '../../engine/feed/logged-changes.js'
@@ -11,11 +11,14 @@ import type { Txn } from '../../regions/txn/txn.js'
 import type { Interrupt } from '../../runtime/memory/driver.js'
 import { Procedure, repeatable, type Outcome } from '../../runtime/memory/wait.js'
 import type { Descriptor } from '../../storage/records/descriptor.js'
-import type { BackendFeed, FeedRequest } from '../backend.js'
+import type { BackendFeed, BackendTransaction, FeedRequest, PlaceStore } from '../backend.js'
 import type { ActiveTxn } from './active-txn.js'
 import type { EngineClient } from './engine-client.js'
 
 const CLOSED = Symbol('closed')
+
+export const notGivenYet = (position: number): Error =>
+  invalid(`the feed has not come to ${encodePosition(position)} yet. Acknowledge a commit that it has given.`)
 
 /** What the feeds of one handle share. */
 export interface FeedHost {
@@ -34,23 +37,28 @@ export class LocalFeed implements BackendFeed, Interrupt {
   /** These two make it the interrupt of its own waits. */
   aborted = false
   readonly reason = CLOSED
+  /** Where the log ended when it was opened. */
+  readonly openedAt: number
   private readonly host: FeedHost
+  private readonly storePlace: PlaceStore
   private readonly request: FeedRequest
   private follower: LogFollower | undefined = undefined
   /** The position of the last commit that it has given, or where it started. */
-  private given = 0
+  given = 0
   /** Where it was when it last thought of moving its consumer's place. */
   private skippedTo = 0
 
-  constructor(host: FeedHost, request: FeedRequest) {
+  constructor(host: FeedHost, request: FeedRequest, storePlace: PlaceStore) {
     const { client, finality } = host
     this.host = host
     this.request = request
+    this.storePlace = storePlace
     const now = client.step(() => {
-      const after = finality.visibleEnd()
-      client.engine.retention.holdForFeed(this, request.after ?? after)
+      const after = request.openedAt ?? finality.visibleEnd()
+      client.engine.retention.holdForFeed(this, request.resumeAt ?? request.after ?? after)
       return { after, safeAfter: Math.min(after, finality.groupsEnd), lineage: client.engine.group.lineage }
     })
+    this.openedAt = now.after
     host.feeds.add(this)
     this.descriptors = client.scope.track(this.start(now))
     // Its first reader gets the error.
@@ -81,18 +89,10 @@ export class LocalFeed implements BackendFeed, Interrupt {
     return []
   }
 
-  async acknowledge(position: number, active: ActiveTxn | undefined): Promise<void> {
-    const { host } = this
-    const name = this.request.consumer!
+  async acknowledge(position: number, active: BackendTransaction | undefined): Promise<void> {
     if (!this.follower) await this.descriptors
-    if (position > this.given) {
-      throw invalid(`the feed has not come to ${encodePosition(position)} yet. Acknowledge a commit that it has given.`)
-    }
-    await host.write(active, (txn) => {
-      const place = host.consumers.placeOf(name, txn)
-      if (place === undefined) throw noSuchConsumer(name)
-      if (position > place) host.consumers.store(txn, name, position)
-    })
+    if (position > this.given) throw notGivenYet(position)
+    await this.storePlace(this.request.consumer!, position, active)
   }
 
   close(): void {
@@ -117,7 +117,7 @@ export class LocalFeed implements BackendFeed, Interrupt {
       descriptors.push(JSON.parse(JSON.stringify(descriptor)) as Descriptor)
       list.push({ name, fileId: descriptor.fileId, treeId, start })
     }
-    const after = (await this.placeConsumer(now.after)) ?? this.request.after
+    const after = this.request.resumeAt ?? (await this.placeConsumer(now.after)) ?? this.request.after
     const from = after === undefined ? now : { ...now, after, safeAfter: after }
     const sources = new FeedSources(list, maxCommitBytes)
     this.follower = new LogFollower(client.engine, finality, { ...from, sources, descriptors })

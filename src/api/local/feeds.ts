@@ -1,10 +1,10 @@
-import { Consumers } from '../../engine/feed/consumers.js'
+import { Consumers, noSuchConsumer } from '../../engine/feed/consumers.js'
 import { feedStartOf, switchFeed } from '../../engine/feed/feed-switch.js'
 import { Finality } from '../../engine/feed/finality.js'
 import { Procedure, repeatable, type Outcome } from '../../runtime/memory/wait.js'
 import type { Descriptor } from '../../storage/records/descriptor.js'
 import type { Txn } from '../../regions/txn/txn.js'
-import { asIs, type BackendFeeds, type FeedRequest } from '../backend.js'
+import { asIs, type BackendFeeds, type FeedRequest, type PlaceStore } from '../backend.js'
 import type { ActiveTxn } from './active-txn.js'
 import { LocalDatabase } from './database.js'
 import type { EngineClient } from './engine-client.js'
@@ -55,8 +55,17 @@ export class LocalFeeds implements BackendFeeds, FeedHost {
     return database.operationOf(Effect.Writes, step, asIs).run(undefined, scope.takeCall())
   }
 
-  open(request: FeedRequest): LocalFeed {
-    return new LocalFeed(this, request)
+  open(request: FeedRequest, storePlace?: PlaceStore): LocalFeed {
+    const own: PlaceStore = (name, position, txn) => this.storePlace(name, position, txn as ActiveTxn | undefined)
+    return new LocalFeed(this, request, storePlace ?? own)
+  }
+
+  storePlace(name: string, position: number, active: ActiveTxn | undefined): Promise<void> {
+    return this.write(active, (txn) => {
+      const place = this.consumers.placeOf(name, txn)
+      if (place === undefined) throw noSuchConsumer(name)
+      if (position > place) this.consumers.store(txn, name, position)
+    })
   }
 
   removeConsumer(name: string): Promise<boolean> {

@@ -19,7 +19,7 @@ interface Get {
   options: LockOptions | undefined
 }
 
-const lostInRestart = (what: string): ClowderError =>
+export const lostInRestart = (what: string): ClowderError =>
   new ClowderError('DB_RESTARTED', `${what} was lost when the engine restarted. Create a new locker.`)
 
 /** The lock table of this process's engine, for `env.locks`. */
@@ -90,6 +90,11 @@ export class LocalLocks implements BackendLocks {
 
   detect(policy: DeadlockPolicy | undefined): Promise<number> {
     return this.client.membership.ask('lock', 'detect', policy)
+  }
+
+  /** The locker's place in the table, or 0 if it is not one that this handle knows. */
+  slotFor(locker: number): number {
+    return this.lockers.get(locker)?.slot ?? this.transactionOf(locker)?.txn.slot ?? 0
   }
 
   private readonly getStep = ({ locker, object, mode, options }: Get): Outcome<LockHandle> => {

@@ -1,8 +1,10 @@
 import { EventEmitter } from 'node:events'
+import { isDeepStrictEqual } from 'node:util'
 import { BroadcastChannel, receiveMessageOnPort, type MessagePort } from 'node:worker_threads'
 import { invalid } from '../../common/errors.js'
 import { describeValue } from '../../common/printable.js'
 import { is } from '../../common/options/options.js'
+import type { Engine } from '../../engine/engine.js'
 import type { ArgumentsOf, MethodOf, ResultOf } from '../../engine/rpc.js'
 import type { RequestWait } from '../../regions/txn/group-status.js'
 import { queueMicrotask } from '../../runtime/clock.js'
@@ -29,6 +31,12 @@ type Send = (message: OutgoingMessage) => void | Promise<void>
 const EVENTS = is.oneOf('master', 'client', 'startupDone', 'newMaster')
 const DEFAULT_ELECTION_MS = 5000
 const microseconds = is.integer(1)
+
+/** Those with which the site has joined its group, if it has. */
+export function joinOptionsOf({ group }: Engine): JoinOptions | undefined {
+  const { call } = (group.entry ?? {}) as { call?: { method: string; args: unknown[] } }
+  return call?.method === 'join' ? (call.args[0] as JoinOptions) : undefined
+}
 
 /** A BroadcastChannel that keeps no event loop alive, and whose waiting messages can be handled at once. */
 class Inbox<T> {
@@ -139,6 +147,12 @@ export class ReplicationHandle implements Replication {
     try {
       await this.#call('join', checked)
     } catch (error) {
+      // Every process that shares the environment runs the same program, and only the first joins.
+      if (
+        this.#client.scope.isShared &&
+        isDeepStrictEqual(joinOptionsOf(this.#client.engine), structuredClone(checked))
+      )
+        return
       this.#setJoined(hadJoined)
       throw error
     }
@@ -227,7 +241,7 @@ export class ReplicationHandle implements Replication {
   }
 }
 
-function checkListener(event: unknown, listener: unknown): void {
+export function checkListener(event: unknown, listener: unknown): void {
   if (!EVENTS.accepts(event)) throw invalid(`the event must be ${EVENTS.expected}, not ${describeValue(event)}`)
   if (typeof listener !== 'function') throw invalid(`a listener must be a function, not ${describeValue(listener)}`)
 }

@@ -9,12 +9,12 @@ import type { AccessMethod } from '../../storage/methods/access-method.js'
 import { Call } from '../../storage/records/call.js'
 import { StreamedValue, type OverflowRef } from '../../storage/records/overflow-layout.js'
 import { asIs, type BackendValueReader, type BackendValueWriter } from '../backend.js'
+import { writeChunkBytes } from '../streams.js'
 import type { ActiveTxn } from './active-txn.js'
 import { Effect, type OperationSource } from './operation.js'
 import { releaseWhenForgotten } from './scan.js'
 
 const READ_CHUNK_BYTES = 64 * 1024
-const WRITE_CHUNK_BYTES = 256 * 1024
 
 /** A call like the given one. An operation takes its call over, and this leaves the original to its owner. */
 const withValue = (call: Call, value: Bytes): Call => Object.assign(new Call(), call, { value })
@@ -111,8 +111,7 @@ export class LocalValueWriter implements BackendValueWriter {
   private readonly ref: OverflowRef = { id: 0, length: 0 }
 
   constructor(source: OperationSource, method: AccessMethod) {
-    const { overflow } = method.file.records
-    this.chunkBytes = overflow.piecesIn(WRITE_CHUNK_BYTES) * overflow.pieceBytes
+    this.chunkBytes = writeChunkBytes(method.file.descriptor.pageSize)
     this.source = source
     this.method = method
   }

@@ -41,9 +41,9 @@ export interface EnvironmentOptions {
   lockTimeoutMs?: number | undefined
   /** The time allowed to each transaction. Unset or 0, there is no limit. */
   txnTimeoutMs?: number | undefined
-  /**
-   * How long `open` waits for another process to let go of the directory, before DB_IN_USE. Unset, it does not wait.
-   */
+  /** If another process owns the directory, work through it, and take over when it ends. Unset, that is DB_IN_USE. */
+  shared?: boolean | undefined
+  /** Without `shared`: how long to wait for the owner to go, before DB_IN_USE. Unset, `open` does not wait. */
   waitMs?: number | undefined
   /** Who loses a deadlock; 'youngest' unless set. With 'manual', deadlocks last until `locks.detect` is called. */
   deadlockPolicy?: DeadlockPolicy | 'manual' | undefined

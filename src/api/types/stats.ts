@@ -40,6 +40,8 @@ export interface ActiveTransaction {
   status: 'running' | 'prepared'
   xid?: Uint8Array
   name?: string
+  /** Set if another process runs it through the owner. `threadId` is then the owner's thread that serves it. */
+  pid?: number
   threadId: number
 }
 

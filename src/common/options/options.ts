@@ -48,6 +48,7 @@ export const ENVIRONMENT_RULES: Rules<EnvironmentOptions> = {
   maxTransactions: is.integer(1, limits.MAX_TRANSACTIONS),
   lockTimeoutMs: is.milliseconds,
   txnTimeoutMs: is.milliseconds,
+  shared: is.boolean,
   waitMs: is.milliseconds,
   deadlockPolicy: is.oneOf(
     'youngest',

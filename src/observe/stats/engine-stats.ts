@@ -228,6 +228,7 @@ export class EngineStats {
       status: isPrepared ? 'prepared' : 'running',
       ...(isPrepared && { xid: table.xidOf(slot) }),
       ...(name !== undefined && { name }),
+      ...(lockers.processOf(slot) && { pid: lockers.processOf(slot) }),
       threadId: thread.nodeThreadId(lockers.creatorOf(slot) || Slot.Transactions),
     }
   }

@@ -47,6 +47,10 @@ function checkKey(key: unknown): asserts key is string {
     throw badArguments(`a statistic's key has ${bytes} bytes, and the limit is ${Named.KeyBytes}`)
 }
 
+export function printStatistics(entries: Array<[string, number]>): void {
+  process.stderr.write(entries.map(([name, value]) => `${printable(name)}: ${value}\n`).join(''))
+}
+
 /** Named integers that every thread shares, for as long as the environment is open. */
 export class NamedStatistics implements Statistics {
   readonly #region: Region
@@ -83,12 +87,16 @@ export class NamedStatistics implements Statistics {
   }
 
   entries(): Array<[string, number]> {
-    return this.#select(undefined, (key) => [key, this.#stored(key) + this.#counted(key)])
+    return this.select(undefined)
+  }
+
+  /** The one with that key, or all. */
+  select(key: string | undefined): Array<[string, number]> {
+    return this.#select(key, (name) => [name, this.#stored(name) + this.#counted(name)])
   }
 
   print(key?: string): void {
-    const lines = this.#select(key, (name) => `${printable(name)}: ${this.#stored(name) + this.#counted(name)}\n`)
-    process.stderr.write(lines.join(''))
+    printStatistics(this.select(key))
   }
 
   reset(key?: string): void {

@@ -40,10 +40,14 @@ export function txnDetailLines({ endOfLog, retainedBy, transactions }: TxnDetail
 }
 
 function transactionLines(
-  { id, parentId, lsn, status, xid, name, threadId }: ActiveTransaction,
+  { id, parentId, lsn, status, xid, name, threadId, pid: otherPid }: ActiveTransaction,
   pid: number,
 ): string[] {
-  const fields = [`${id.toString(16)}: ${status}`, threadText(pid, threadId), `begin LSN: file/offset ${lsnText(lsn)}`]
+  const fields = [
+    `${id.toString(16)}: ${status}`,
+    threadText(otherPid ?? pid, threadId),
+    `begin LSN: file/offset ${lsnText(lsn)}`,
+  ]
   if (parentId !== 0) fields.push(`parent: ${parentId.toString(16)}`)
   if (name !== undefined) fields.push(quote(name, Infinity))
   const line = `\t${fields.join('; ')}`

@@ -89,10 +89,12 @@ export class LockDescriber {
     const { lockers } = this.table
     const name = lockers.nameOf(slot) ?? lockers.nameOf(lockers.rootOf(slot))
     const thread = lockers.threadOf(slot)
+    const pid = lockers.processOf(slot)
+    const runner = pid === undefined ? `thread ${this.thread.nodeThreadId(thread)}` : `process ${pid}`
     const details = [
       ...(name === undefined ? [] : [quote(name)]),
       ...(lockers.parentOf(slot) === 0 ? [] : [`child of ${lockers.idOf(lockers.parentOf(slot))}`]),
-      thread === 0 ? 'committing or prepared' : `thread ${this.thread.nodeThreadId(thread)}`,
+      thread === 0 ? 'committing or prepared' : runner,
     ]
     return `${slot < LockLimit.FirstPlainLocker ? 'transaction' : 'locker'} ${lockers.idOf(slot)} (${details.join(', ')})`
   }

@@ -130,6 +130,9 @@ export const enum LockerFlag {
   IsEnding = 4,
 }
 
+/** The bits of a locker's flags from this one up hold the id of the other process that it works for, or 0. */
+export const PROCESS_SHIFT = 8
+
 export const enum Entry {
   /** In its chain, or in its queue's list, which is a ring. */
   Next = 0,

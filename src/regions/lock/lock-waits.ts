@@ -38,6 +38,8 @@ export class LockWaits {
   private readonly table: LockTable
   private readonly thread: Thread
   private readonly describer: LockDescriber
+  /** On a thread that serves other processes: whether the holder cannot go on while the requester waits. */
+  isFrozenBy: ((holder: number, requester: number) => boolean) | undefined = undefined
   private readonly words: Int32Array
   private readonly blockedOn: number
   private hasParked = false
@@ -138,7 +140,7 @@ export class LockWaits {
       region.doubles[(entry + Entry.DeadlineMs) >> 1] = deadlineMs
       words[entry + Entry.QueuedAtMs] = now
       words[entry + Entry.Detail] = deadlineMs < lockDeadlineMs ? 0 : Math.ceil(Math.min(requester.lockTimeoutMs, 2e9))
-      if (blocks) this.refuseSelfDeadlock(entry)
+      if (blocks || this.isFrozenBy) this.refuseSelfDeadlock(entry)
     }
     mutexes.unlock(partition)
     if (blocks) Atomics.store(words, this.blockedOn, entry)
@@ -171,11 +173,13 @@ export class LockWaits {
     const table = this.table
     const describer = this.describer
     // Any that are further back are the actor's to find.
+    const isFrozenBy = this.thread.parks ? undefined : this.isFrozenBy
     const own = table.conflicts
       .obstaclesOf(entry)
       .filter(
         (other) =>
           table.lockers.threadOf(words[other + Entry.Locker]) === this.thread.slot &&
+          (isFrozenBy?.(words[other + Entry.Locker], words[entry + Entry.Locker]) ?? true) &&
           table.conflicts.between(other, words[entry + Entry.Locker], words[entry + Entry.Mode]),
       )
     if (own.length === 0) return

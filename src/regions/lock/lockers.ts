@@ -2,7 +2,7 @@ import { ClowderError } from '../../common/errors.js'
 import type { Gauge } from '../../runtime/memory/gauge.js'
 import type { Mutexes } from '../../runtime/memory/mutexes.js'
 import { fence, type Region } from '../../runtime/memory/region.js'
-import { Entry, Locker, LockerFlag, lockerWord, LockLimit, LockWord } from './lock-layout.js'
+import { Entry, Locker, LockerFlag, lockerWord, PROCESS_SHIFT, LockLimit, LockWord } from './lock-layout.js'
 
 export type LockList = Locker.OwnLocks | Locker.RecordLocks
 
@@ -108,6 +108,16 @@ export class Lockers {
 
   set(slot: number, flag: LockerFlag): void {
     this.words[lockerWord(slot) + Locker.Flags] |= flag
+  }
+
+  /** Undefined for a locker of the owner's own. */
+  processOf(slot: number): number | undefined {
+    return this.words[lockerWord(slot) + Locker.Flags] >>> PROCESS_SHIFT || undefined
+  }
+
+  /** Before the locker's first request. */
+  setProcess(slot: number, pid: number): void {
+    this.words[lockerWord(slot) + Locker.Flags] |= pid << PROCESS_SHIFT
   }
 
   /** 0 until its commit is in the log. */

@@ -7,9 +7,8 @@ export function inUseError(home: string, owner: Owner): ClowderError {
   const holder = owner.pid === 0 ? 'another process' : `process ${String(owner.pid)}${container}`
   return new ClowderError(
     'DB_IN_USE',
-    `"${home}" is open in ${holder}, and only one process can have it open. ` +
-      'Close it there, stop that process, or give `waitMs` to wait for it. ' +
-      'To share the environment, open it from worker threads of one process.',
+    `"${home}" is open in ${holder}, and only one process can own it. ` +
+      'Open it with `shared: true` to work through that process, or give `waitMs` to wait until it has closed.',
   )
 }
 

@@ -57,7 +57,8 @@ function openDirectory(home: string): number {
   return (LOCKS_ON_OPEN ? tolerating(['ENOTSUP', 'EOPNOTSUPP'], lock) : undefined) ?? openSync(home, flags)
 }
 
-async function holdName(identity: string): Promise<Server | undefined> {
+/** Undefined where the system has no such names. It throws EADDRINUSE if another holds it. */
+export async function holdName(identity: string): Promise<Server | undefined> {
   if (!usesPipes && process.platform !== 'linux') return undefined
   const name = `clowderdb-guard-${identity}`
   // Any user can connect to it, so it serves nobody.

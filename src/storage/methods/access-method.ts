@@ -56,6 +56,7 @@ export type CursorMove = 'first' | 'last' | 'next' | 'prev' | 'current' | 'nextD
 
 /** A move that finds a record leaves it in the call's key and value, and returns true. */
 export interface MethodCursor extends Record<CursorMove | 'seek', (call: Call) => Steps<boolean>> {
+  place: Bytes | undefined
   /** If a value is `wanted`, the record must have that too. */
   find(call: Call, wanted: Bytes | undefined): Steps<boolean>
   count(call: Call): Steps<number>

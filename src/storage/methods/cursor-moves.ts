@@ -12,7 +12,7 @@ import type { AccessMethod, MethodCursor } from './access-method.js'
 export abstract class CursorMoves<Kind extends AccessMethod> implements MethodCursor {
   protected readonly kind: Kind
   protected readonly batch = new Batch()
-  protected place: Bytes | undefined = undefined
+  place: Bytes | undefined = undefined
 
   constructor(kind: Kind) {
     this.kind = kind

@@ -1,7 +1,8 @@
 import path from 'node:path'
 import { ClowderError, codeOf } from '../../common/errors.js'
 import { nowMs, sleep } from '../../runtime/clock.js'
-import { connectToOwner, findOwner } from '../../runtime/ownership/index.js'
+import { dialOwner } from '../../remote/greeting.js'
+import { findOwner } from '../../runtime/ownership/index.js'
 import type { EnvironmentOptions } from '../../api/types/index.js'
 import type { Connection } from './connection.js'
 import { RemoteConnection } from './remote-connection.js'
@@ -32,9 +33,8 @@ export async function connect(home: string, options: ConnectOptions = {}): Promi
 }
 
 async function connectRemotely(home: string, pid: number, timeoutMs: number): Promise<Connection | undefined> {
-  const socket = await connectToOwner(home)
-  const connection = socket && new RemoteConnection(socket, pid)
-  return (await connection?.greet(timeoutMs)) ? connection : undefined
+  const dialled = await dialOwner(home, { role: 'command', pid, timeoutMs })
+  return dialled && new RemoteConnection(dialled)
 }
 
 async function openLocally(home: string, options: ConnectOptions): Promise<Connection | undefined> {

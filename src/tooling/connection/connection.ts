@@ -7,6 +7,9 @@ export interface CallStreams {
   progress?: (text: string) => void
 }
 
+/** What a job on the server has to say next. The bytes of 'output' are the answer's part. */
+export type JobNews = 'wantsInput' | 'output' | { progress: string } | { result: unknown }
+
 /** A way to run operations on an environment, whichever process has it open. */
 export interface Connection {
   /** Whether it was open already. If not, this process has opened it, until `close`. */

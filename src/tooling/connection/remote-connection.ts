@@ -1,46 +1,33 @@
 import type { Socket } from 'node:net'
-import { ClowderError, errorFromData, type ErrorData } from '../../common/errors.js'
-import { valueCodecs } from '../../common/codecs/index.js'
-import { clearTimeout, setTimeout } from '../../runtime/clock.js'
-import { nextInput, type CallStreams, type Connection } from './connection.js'
-import { encodeFrame, FrameType, MAX_PAYLOAD_BYTES, readFrames, TOOL_PROTOCOL_VERSION } from './frames.js'
-import { unexpectedFrame, type Frame } from './frames.js'
+import { ClowderError } from '../../common/errors.js'
+import { FrameReader, FrameWriter, type Frame } from '../../remote/frames.js'
+import type { Dialled } from '../../remote/greeting.js'
+import { ANSWER_LIMITS, errorFromWire, newSessionName, REQUEST_LIMITS } from '../../remote/protocol.js'
+import type { ArgumentsOf, Method, WireError } from '../../remote/protocol.js'
 import type { ArgsOf, OperationName, ResultOf } from '../operations/index.js'
+import { nextInput, type CallStreams, type Connection, type JobNews } from './connection.js'
 
-/** Runs operations in the process that has the environment open, through its socket. */
+/**
+ * Runs operations in the process that has the environment open, through a session. The command never blocks and takes
+ * nothing over, so it keeps the socket on its own thread.
+ */
 export class RemoteConnection implements Connection {
   readonly isLive = true
   readonly pid: number
-  ownerIsTool = false
+  readonly ownerIsTool: boolean
   readonly #socket: Socket
-  readonly #frames: AsyncGenerator<Frame, void>
+  readonly #chunks: AsyncIterator<Buffer>
+  readonly #reader = new FrameReader(ANSWER_LIMITS)
+  readonly #writer = new FrameWriter(REQUEST_LIMITS)
   /** Why this side has hung up. */
   #failure: unknown
-  #unsentInput: Buffer | undefined
 
-  constructor(socket: Socket, pid: number) {
-    this.pid = pid
+  constructor({ socket, invitation }: Dialled) {
+    this.pid = invitation.pid
+    this.ownerIsTool = invitation.isOpenedByTool
     this.#socket = socket
-    this.#frames = readFrames(socket)
-  }
-
-  /** False if the owner hangs up, as it does when it is closing the environment. */
-  async greet(timeoutMs: number): Promise<boolean> {
-    const timer = setTimeout(() => this.#hangUp(this.#silent(timeoutMs)), timeoutMs)
-    this.#socket.write(`${JSON.stringify({ tool: TOOL_PROTOCOL_VERSION })}\n`)
-    try {
-      let frame = await this.#nextFrame()
-      clearTimeout(timer)
-      if (frame?.type === FrameType.Accepted) frame = await this.#nextFrame()
-      if (frame && frame.type !== FrameType.Ready) throw errorOf(frame)
-      this.ownerIsTool = frame?.payload[0] === 1
-      return frame !== undefined
-    } catch (error) {
-      this.#hangUp(error)
-      throw error
-    } finally {
-      clearTimeout(timer)
-    }
+    this.#chunks = socket[Symbol.asyncIterator]() as AsyncIterator<Buffer>
+    this.#send(0, 'hello', [newSessionName(), process.pid])
   }
 
   async call<Name extends OperationName>(
@@ -48,41 +35,51 @@ export class RemoteConnection implements Connection {
     args: ArgsOf<Name>,
     streams: CallStreams = {},
   ): Promise<ResultOf<Name>> {
-    this.#socket.write(encodeFrame(FrameType.Call, JSON.stringify({ name, args })))
-    this.#unsentInput = undefined
-    const parts = []
-    for (let frame; (frame = await this.#nextFrame());) {
-      const { type, payload } = frame
+    await this.#ask('startJob', [name, JSON.parse(JSON.stringify(args) ?? 'null')])
+    for (;;) {
+      const { message, parts } = await this.#ask('followJob', [])
+      const news = message[1] as JobNews
       // The input may never come, and the owner may die meanwhile.
-      if (type === FrameType.WantInput) this.#sendInput(streams).catch((error: unknown) => this.#hangUp(error))
-      else if (type === FrameType.Output) await streams.output?.(payload)
-      else if (type === FrameType.Progress) streams.progress?.(payload.toString())
-      else if (type === FrameType.Result) parts.push(payload)
-      else if (type === FrameType.Done) return decodeResult(Buffer.concat(parts)) as ResultOf<Name>
-      else throw errorOf(frame)
+      if (news === 'wantsInput') this.#sendInput(streams).catch((error: unknown) => this.#hangUp(error))
+      else if (news === 'output') await streams.output?.(parts[0]!)
+      else if ('progress' in news) streams.progress?.(news.progress)
+      else return news.result as ResultOf<Name>
     }
-    throw new ClowderError(
-      'DB_RESTARTED',
-      `process ${this.pid} closed the environment, or ended, before the command was done. Run the command again.`,
-    )
   }
 
   async close(): Promise<void> {
     this.#socket.destroy()
   }
 
-  async #nextFrame(): Promise<Frame | undefined> {
-    const next = await this.#frames.next().catch((error: unknown) => {
-      if (error instanceof ClowderError) throw error
-    })
-    if (this.#failure) throw this.#failure as Error
-    return next?.value ?? undefined
+  #send<M extends Method>(id: number, method: M, args: ArgumentsOf<M>, bytes?: Buffer): void {
+    this.#writer.add([id, method, 0, ...(args as unknown[])], bytes && [bytes])
+    this.#socket.write(this.#writer.take())
+  }
+
+  /** Requests take turns, so one id serves them all. */
+  async #ask<M extends Method>(method: M, args: ArgumentsOf<M>): Promise<Frame> {
+    this.#send(1, method, args)
+    for (;;) {
+      const frame = await this.#nextFrame()
+      const [id, event, error] = frame.message as [number, unknown, WireError | undefined]
+      if (id === 0 && event !== 'refused') continue
+      if (error) throw errorFromWire(error)
+      return frame
+    }
+  }
+
+  async #nextFrame(): Promise<Frame> {
+    for (let frame; ;) {
+      if (this.#failure) throw this.#failure as Error
+      if ((frame = this.#reader.next())) return frame
+      const next = await this.#chunks.next().catch(() => undefined)
+      if (next && !next.done) this.#reader.push(next.value)
+      else this.#hangUp(this.#ended())
+    }
   }
 
   async #sendInput(streams: CallStreams): Promise<void> {
-    const bytes = this.#unsentInput ?? (await nextInput(streams)) ?? Buffer.alloc(0)
-    this.#unsentInput = bytes.length > MAX_PAYLOAD_BYTES ? bytes.subarray(MAX_PAYLOAD_BYTES) : undefined
-    this.#socket.write(encodeFrame(FrameType.Input, bytes.subarray(0, MAX_PAYLOAD_BYTES)))
+    this.#send(0, 'feedJob', [], (await nextInput(streams)) ?? Buffer.alloc(0))
   }
 
   #hangUp(reason: unknown): void {
@@ -90,19 +87,10 @@ export class RemoteConnection implements Connection {
     this.#socket.destroy()
   }
 
-  #silent(timeoutMs: number): ClowderError {
+  #ended(): ClowderError {
     return new ClowderError(
-      'DB_IN_USE',
-      `process ${this.pid} has the environment open and did not answer in ${timeoutMs / 1000} s. ` +
-        'If it is stopped, let it continue; if it is recovering, try again later.',
+      'DB_RESTARTED',
+      `process ${this.pid} closed the environment, or ended, before the command was done. Run the command again.`,
     )
   }
 }
-
-const errorOf = (frame: Frame): ClowderError =>
-  frame.type === FrameType.Failed
-    ? errorFromData(JSON.parse(frame.payload.toString()) as ErrorData)
-    : unexpectedFrame(frame)
-
-const decodeResult = (bytes: Buffer): unknown =>
-  bytes.length === 0 ? undefined : valueCodecs.msgpack.decode(bytes, 0, bytes.length)

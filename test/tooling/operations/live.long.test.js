@@ -72,7 +72,7 @@ test('a tool that has opened the environment itself waits for the others', async
 test('another release, and an owner that does not answer, are named', async () => {
   const env = await openEnvironment()
   const socket = await connectToOwner(env.home)
-  socket.write('{"tool":2}\n')
+  socket.write('{"tool":1}\n')
   expect(String((await once(socket, 'data'))[0])).toContain('DB_VERSION_MISMATCH')
 
   const silent = scratchDirectory()

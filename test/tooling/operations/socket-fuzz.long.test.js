@@ -2,13 +2,9 @@ import fc from 'fast-check'
 import { expect, test } from 'vitest'
 import { connectToOwner } from '../../../dist/src/runtime/ownership/index.js'
 import { connect } from '../../../dist/src/tooling/connection/connect.js'
-import { encodeFrame, readFrames } from '../../../dist/src/tooling/connection/frames.js'
 import { openEnvironment } from '../../support/environments.js'
 import { damage, edits } from './fuzz.js'
 import { SEED } from './helpers.js'
-
-const [CALL, INPUT, READY, FAILED] = [1, 2, 3, 9]
-const HELLO = '{"tool":1}\n'
 
 async function openPets() {
   const env = await openEnvironment()
@@ -34,31 +30,6 @@ test('a damaged hello is hung up on, or answered with a coded error', async () =
   })
   await fc.assert(property, { seed: SEED, numRuns: 150 })
   await expectUnharmed()
-})
-
-test('damaged frames end their own connection, and nothing else', async () => {
-  const { env, expectUnharmed } = await openPets()
-  const call = JSON.stringify({ name: 'load', args: { source: 'x', format: 'plain', name: 'new' } })
-  const session = Buffer.concat([encodeFrame(CALL, call), encodeFrame(INPUT, 'a\nb\n')])
-  const words = [Buffer.from([1, 255, 255, 255, 255]), encodeFrame(CALL, 'null'), encodeFrame(77), encodeFrame(INPUT)]
-  const codes = new Set()
-  const property = fc.asyncProperty(edits(words), async (changes) => {
-    const socket = await connectToOwner(env.home)
-    socket.write(HELLO)
-    const frames = readFrames(socket)
-    while ((await frames.next()).value.type !== READY);
-    // The filling completes whatever length the damage has claimed, and is then a frame of no known type.
-    socket.write(Buffer.concat([damage(session, changes), Buffer.alloc(1024 * 1024 + 16, 0xff)]))
-    try {
-      for await (const { type, payload } of frames) if (type === FAILED) codes.add(JSON.parse(payload).code)
-    } catch (error) {
-      expect(['EPIPE', 'ECONNRESET']).toContain(error.code)
-    }
-  })
-  await fc.assert(property, { seed: SEED, numRuns: 20 })
-  expect([...codes]).toEqual(['EINVAL'])
-  await expectUnharmed()
-  await expect.poll(() => env.listDatabases()).toEqual(['pets'])
 })
 
 test('any arguments to any operation give a result or a coded error', async () => {

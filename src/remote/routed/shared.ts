@@ -1,0 +1,109 @@
+// `open` with `shared`, for a directory that another process owns.
+import type { Backend } from '../../api/backend.js'
+import { enterEnvironment, type Entered } from '../../api/entrance.js'
+import { HandleScope } from '../../api/handle-scope.js'
+import { LocalBackend } from '../../api/local/backend.js'
+import type { ConfiguredOptions } from '../../common/options/db-config.js'
+import { newInstance, type Settings } from '../../engine/settings.js'
+import { RemoteBackend } from '../client/backend.js'
+import { query } from '../client/session.js'
+import { ThreadSession } from '../client/thread-session.js'
+import { RoutedBackend } from './backend.js'
+import type { Route } from './route.js'
+
+const ANSWER_TIMEOUT_MS = 20_000
+
+const sharings = new Map<string, Sharing>()
+
+/** One thread's use of a directory that another process owned when the thread opened it. */
+class Sharing {
+  readonly thread: ThreadSession
+  /** Set once this process is the owner, and this thread has joined its engine. */
+  entered: Entered | undefined = undefined
+  handles = 0
+  private readonly settings: Settings
+  private entering: Promise<void> | undefined = undefined
+
+  constructor(settings: Settings, firstTimeoutMs: number) {
+    this.settings = settings
+    this.thread = new ThreadSession({ owner: settings, firstTimeoutMs })
+    this.thread.session.onEvent.add((event, isOwnProcess) => {
+      if (event === 'connected' && isOwnProcess) this.entering ??= this.enter()
+    })
+  }
+
+  async release(): Promise<void> {
+    if (--this.handles > 0) return
+    if (sharings.get(this.settings.home) === this) sharings.delete(this.settings.home)
+    this.thread.session.onEvent.clear()
+    await this.entering
+    // The link's thread may be the one that hosts the engine, so it leaves last.
+    await this.entered?.leave().finally(() => this.thread.close())
+    await this.thread.close()
+  }
+
+  /** Joining needs the event loop. Until that has turned, the thread's calls go through its own process's socket. */
+  private async enter(): Promise<void> {
+    const { session } = this.thread
+    let entered: Entered | undefined
+    try {
+      entered = await enterEnvironment({ ...this.settings, instance: newInstance() }, 0)
+      // Once this is answered, every earlier call has been started, and no local call can overtake one.
+      await session.ask(query('ping'))
+      session.askSync(query('ping'))
+      this.entered = entered
+    } catch {
+      // The session works as it did, and tells the callers if anything is wrong.
+      await entered?.leave().catch(() => undefined)
+      this.entering = undefined
+    }
+  }
+}
+
+class SharedRoute implements Route {
+  readonly remote: RemoteBackend
+  readonly usedRemote: RemoteBackend
+  private readonly sharing: Sharing
+  private readonly options: ConfiguredOptions
+  private own: LocalBackend | undefined = undefined
+
+  constructor(sharing: Sharing, options: ConfiguredOptions) {
+    this.sharing = sharing
+    this.options = options
+    this.usedRemote = this.remote = new RemoteBackend(sharing.thread, new HandleScope(sharing, options))
+  }
+
+  get local(): LocalBackend | undefined {
+    const { entered } = this.sharing
+    const { scope } = this.remote
+    if (this.own || !entered || scope.isClosed) return this.own
+    return (this.own = new LocalBackend(entered.membership, this.options, async () => {}, scope))
+  }
+
+  /** Writes that wait here to be sent must not be overtaken either. */
+  isLocal(): boolean {
+    return this.local !== undefined && !this.remote.client.loneWrites.hasUnsent
+  }
+
+  release(): Promise<void> {
+    return this.sharing.release()
+  }
+}
+
+/** Whether this thread has shared handles on the directory, whose transactions a further one must be able to use. */
+export const isSharing = (home: string): boolean => sharings.get(home)?.thread.session.hasFailed === false
+
+export async function openShared(settings: Settings, options: ConfiguredOptions): Promise<Backend> {
+  const { home } = settings
+  if (!isSharing(home)) sharings.set(home, new Sharing(settings, Math.max(ANSWER_TIMEOUT_MS, options.waitMs ?? 0)))
+  const sharing = sharings.get(home)!
+  sharing.handles++
+  const route = new SharedRoute(sharing, options)
+  try {
+    await sharing.thread.session.ask(query('ping'))
+  } catch (error) {
+    await route.release()
+    throw error
+  }
+  return new RoutedBackend(route.remote.scope, route, route.remote.replication)
+}

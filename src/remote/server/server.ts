@@ -1,0 +1,113 @@
+import type { Duplex } from 'node:stream'
+import { LocalBackend } from '../../api/local/backend.js'
+import { joinOptionsOf } from '../../api/local/replication.js'
+import type { ThreadMembership } from '../../api/thread-membership.js'
+import { clearInterval, setInterval } from '../../runtime/clock.js'
+import { DATABASE_CALLS } from './database-calls.js'
+import { ENVIRONMENT_CALLS } from './environment-calls.js'
+import { FEED_CALLS } from './feed-calls.js'
+import { LOCK_CALLS } from './lock-calls.js'
+import { Parties } from './parties.js'
+import { RANGE_CALLS } from './range-calls.js'
+import { Receipts } from './receipts.js'
+import { ServedSession, type Calls, type SessionHost } from './session.js'
+import { TRANSACTION_CALLS } from './transaction-calls.js'
+
+const MAX_SESSIONS = 4096
+/** The owner's own `leave` announces nothing, so the server looks for itself. */
+const WATCH_SITE_MS = 500
+const SWEEP_MS = 3600 * 1000
+const SITE_EVENTS = ['master', 'client', 'startupDone', 'newMaster']
+
+const CALLS: Calls = {
+  ...ENVIRONMENT_CALLS,
+  ...TRANSACTION_CALLS,
+  ...DATABASE_CALLS,
+  ...RANGE_CALLS,
+  ...LOCK_CALLS,
+  ...FEED_CALLS,
+}
+
+/** Serves sessions over any byte streams, on a thread that has joined the environment and that never blocks. */
+export class SessionServer implements SessionHost {
+  readonly backend: LocalBackend
+  readonly calls: Calls
+  readonly receipts: Receipts
+  readonly parties: Parties
+  private readonly sessions = new Set<ServedSession>()
+  private readonly byName = new Map<string, ServedSession>()
+  private readonly timers = [setInterval(() => this.announceSite(), WATCH_SITE_MS)]
+  /** The options of `join` that the clients have been told, as JSON. */
+  private site: string | undefined = undefined
+  private isClosed = false
+
+  /** Its `close` leaves the environment. */
+  constructor(membership: ThreadMembership, moreCalls: Calls = {}) {
+    const { engine } = membership
+    this.backend = new LocalBackend(membership, { ...engine.settings.timeouts, shared: true }, () => membership.leave())
+    this.calls = { ...CALLS, ...moreCalls }
+    this.receipts = new Receipts(engine)
+    this.parties = new Parties(engine)
+    engine.thread.onNewEpoch.push(() => this.announce('restarted', undefined))
+    for (const event of SITE_EVENTS) {
+      this.backend.replication.on(event as 'newMaster', (envId) => {
+        this.announceSite()
+        this.announce('replication', [event, envId])
+      })
+    }
+  }
+
+  /** Resolves when the session has ended, and holds nothing any more. */
+  async serve(stream: Duplex, isOfSite = false): Promise<void> {
+    if (this.isClosed || this.sessions.size >= MAX_SESSIONS) return void stream.destroy()
+    const session = new ServedSession(this, stream, isOfSite)
+    this.sessions.add(session)
+    await session.ended
+    this.sessions.delete(session)
+    const name = session.name?.toString('hex') ?? ''
+    if (this.byName.get(name) === session) this.byName.delete(name)
+  }
+
+  /** From now on it removes the receipts that dead processes have left. One server of an environment does that. */
+  sweepReceipts(): void {
+    const sweep = (): void => void this.backend.scope.track(this.receipts.remove()).catch(() => undefined)
+    this.timers.push(setInterval(sweep, SWEEP_MS))
+    sweep()
+  }
+
+  async register(session: ServedSession): Promise<void> {
+    const name = session.name!.toString('hex')
+    const earlier = this.byName.get(name)
+    this.byName.set(name, session)
+    this.announceSite()
+    if (this.site && !session.isOfSite) session.connection.announce('site', joinOptionsOf(this.backend.client.engine))
+    earlier?.connection.close()
+    await earlier?.ended
+  }
+
+  announceSite(): void {
+    const options = joinOptionsOf(this.backend.client.engine)
+    const site = JSON.stringify(options)
+    if (site === this.site) return
+    this.site = site
+    this.announce('site', options)
+  }
+
+  /** Disconnects every client, which then finds the next owner. Commits that are under way finish first. */
+  async close(): Promise<void> {
+    const { client, scope } = this.backend
+    this.isClosed = true
+    for (const timer of this.timers) clearInterval(timer)
+    if (this.sessions.size > 0) client.engine.retention.keepForNextOwner()
+    for (const session of this.sessions) session.connection.close()
+    await Promise.all([...this.sessions].map((session) => session.ended))
+    scope.isClosed = true
+    await this.backend.close()
+  }
+
+  private announce(event: string, data: unknown): void {
+    for (const session of this.sessions) {
+      if (session.name && (!session.isOfSite || event === 'restarted')) session.connection.announce(event, data)
+    }
+  }
+}

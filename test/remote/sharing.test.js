@@ -1,0 +1,73 @@
+import { once } from 'node:events'
+import { open } from 'clowderdb'
+import { expect, onTestFinished, test } from 'vitest'
+import { agreeOnVersion, encodeNotice } from '../../dist/src/remote/greeting.js'
+import { claimDirectory } from '../../dist/src/runtime/ownership/index.js'
+import { coded, scratchDirectory } from '../support/environments.js'
+import { until } from '../support/waiting.js'
+import { processOn, shareWithOwner, startProcess } from './processes.js'
+
+test('processes share one lock table, and one that dies loses its locks', async () => {
+  const { home, owner, env } = await shareWithOwner({ durability: 'none' })
+  await expect(open(home)).rejects.toEqual(coded('DB_IN_USE', /`shared: true`/))
+  const accounts = await env.openDatabase('accounts')
+  const other = await processOn(home, { durability: 'none' })
+  // From here on the owner's own thread never runs.
+  void owner.run(() => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0))
+
+  const theirs = other.run(async ({ env, until }) => {
+    const accounts = await env.openDatabase('accounts')
+    await env.transaction(async (txn) => {
+      await accounts.increment('bob', 1, { txn })
+      await until(() => env.statistics.get('alice is locked'))
+      env.statistics.register('bob is locked', 'set', 1)
+      await accounts.increment('alice', 1, { txn })
+    })
+  })
+  await env.transaction(async (txn) => {
+    await accounts.increment('alice', 1, { txn })
+    env.statistics.register('alice is locked', 'set', 1)
+    await until(() => env.statistics.get('bob is locked'))
+    await accounts.increment('bob', 1, { txn })
+  })
+  await theirs
+  expect(await accounts.getMany(['alice', 'bob'])).toEqual([2, 2])
+  expect(env.lockStat().deadlocks).toBeGreaterThan(0)
+
+  await other.run(async ({ env }) => {
+    await (await env.openDatabase('accounts')).put('alice', 100, { txn: env.begin({ name: 'stuck' }) })
+    await env.locks.get(env.locks.createLocker(), 'printer', 'write')
+  })
+  other.signal('SIGSTOP')
+  await accounts.put('bob', 3)
+  const refused = env.transaction((txn) => accounts.put('alice', 0, { txn }), { noWait: true })
+  await expect(refused).rejects.toEqual(coded('DB_LOCK_NOTGRANTED', `"stuck", process ${other.pid}`))
+  expect(env.txnStat().transactions).toMatchObject([{ name: 'stuck', pid: other.pid }])
+  const waiting = [accounts.increment('alice'), env.locks.get(env.locks.createLocker(), 'printer', 'write')]
+  await other.kill()
+  expect((await Promise.all(waiting))[0]).toBe(3)
+  expect(env.actorStat()[0].restarts).toBe(0)
+
+  const txn = env.begin()
+  await accounts.put('alice', 4, { txn })
+  expect(() => accounts.putSync('alice', 5)).toThrow(coded('DB_SELF_DEADLOCK'))
+  await txn.abort()
+})
+
+test('releases overlap if they share a version of the protocol, and release 0.1.0 is named', async () => {
+  expect(agreeOnVersion({ tool: 7, oldest: 2 })).toBe(2)
+  for (const greeting of [{ tool: 1 }, { tool: 7, oldest: 3 }, { tool: 'two' }]) {
+    expect(() => agreeOnVersion(greeting)).toThrow(coded('DB_VERSION_MISMATCH'))
+  }
+  const home = scratchDirectory()
+  await (await open(home)).close()
+  const claim = await claimDirectory(home)
+  onTestFinished(() => claim.release())
+  // What release 0.1.0 answers to any version but its own.
+  claim.server.on('connection', async (socket) => {
+    await once(socket, 'data')
+    socket.end(encodeNotice(9, { code: 'DB_VERSION_MISMATCH', detail: 'the application runs another release' }))
+  })
+  const opening = startProcess().run(({ open }, home) => open(home, { shared: true }), home)
+  await expect(opening).rejects.toEqual(coded('DB_VERSION_MISMATCH', /clowderdb 0\.1\.0, which cannot serve/))
+})

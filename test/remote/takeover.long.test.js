@@ -1,0 +1,138 @@
+import { once } from 'node:events'
+import net from 'node:net'
+import { expect, test } from 'vitest'
+import { findOwner } from '../../dist/src/runtime/ownership/index.js'
+import { coded } from '../support/environments.js'
+import { until } from '../support/waiting.js'
+import { processOn, runsLocally, shareWithOwner } from './processes.js'
+
+const closeOwner = (owner) => owner.run(({ env }) => env.close())
+
+test('when the owner closes, handles stay valid and their calls become local', async () => {
+  const { home, owner, env } = await shareWithOwner()
+  const pets = await env.openDatabase('pets', { indexes: { kind: { key: 'kind' } } })
+  const jobs = await env.openDatabase('jobs', { type: 'queue' })
+  const ids = await env.openSequence('ids')
+  for (const name of ['Felix', 'Rex', 'Tom']) await pets.put(name, { kind: name === 'Rex' ? 'dog' : 'cat' })
+  await env.renameDatabase('pets', 'animals')
+  const cursor = pets.cursor()
+  await cursor.first()
+  const firstId = await ids.next()
+  const waiting = jobs.consume({ wait: true })
+  const [open, prepared] = [env.begin(), env.begin()]
+  await pets.put('Lost', { kind: 'cat' }, { txn: open })
+  await pets.put('Kept', { kind: 'dog' }, { txn: prepared })
+  await prepared.prepare('xid')
+  const locker = env.locks.createLocker()
+  const lock = await env.locks.get(locker, 'printer', 'write')
+  expect(runsLocally(env)).toBe(false)
+
+  await closeOwner(owner)
+  await until(() => runsLocally(env))
+  expect(await findOwner(home)).toMatchObject({ sameProcess: true })
+  await expect(open.commit()).rejects.toEqual(coded('DB_RESTARTED'))
+  await prepared.commit()
+  expect(() => env.locks.put(lock)).toThrow(coded('DB_RESTARTED'))
+  await expect(env.locks.get(locker, 'printer', 'write')).rejects.toEqual(coded('DB_RESTARTED'))
+  expect((await cursor.next()).key).toBe('Kept')
+  expect(await pets.index('kind').count({ prefix: 'cat' })).toBe(2)
+  expect(await ids.next()).toBeGreaterThan(firstId)
+  await jobs.append('feed the cat')
+  expect((await waiting).value).toBe('feed the cat')
+
+  const next = await processOn(home)
+  expect(await next.run(async ({ env }) => (await env.openDatabase('animals')).count())).toBe(4)
+})
+
+test('commits that were in flight when the owner was killed are applied once', async () => {
+  const { owner, env } = await shareWithOwner()
+  const counters = await env.openDatabase('counters')
+  const log = await env.openDatabase('log', { type: 'recno' })
+  await counters.put('doomed', 1)
+  await owner.run(({ syncs }) => syncs.hold())
+  let runs = 0
+  const txn = env.begin()
+  await counters.increment('begun', 1, { txn })
+  const logged = [
+    counters.increment('alone', 5),
+    counters.put('new', 1, { noOverwrite: true }),
+    counters.delete('doomed'),
+    counters.update('updated', (old = 0) => old + 1),
+    log.append('once'),
+    env.transaction((txn) => (runs++, counters.increment('function', 1, { txn }))),
+    txn.commit(),
+  ]
+  // These are in the log's file, and none has been answered.
+  await owner.run(async ({ env, syncs, until, engineClientOf }, count) => {
+    await until(() => syncs.waitingCommits(env) === count)
+    const { log, driver } = engineClientOf(env).engine
+    driver.call(() => log.write(log.end))
+  }, logged.length)
+  owner.signal('SIGSTOP')
+  const unheard = [counters.increment('alone', 2), env.transaction((txn) => counters.increment('late', 1, { txn }))]
+  await owner.kill()
+
+  expect(await Promise.all(logged)).toEqual([5, undefined, true, 1, 1, 1, undefined])
+  expect(await Promise.all(unheard)).toEqual([7, 1])
+  expect(runs).toBe(1)
+  const stored = Object.fromEntries((await counters.range().toArray()).map(({ key, value }) => [key, value]))
+  expect(stored).toEqual({ alone: 7, begun: 1, function: 1, late: 1, new: 1, updated: 1 })
+  expect(await log.count()).toBe(1)
+})
+
+test('a blocked thread takes over in the middle of a transaction, which runs again', async () => {
+  const { owner, env } = await shareWithOwner()
+  const counters = await env.openDatabase('counters')
+  let runs = 0
+  env.transactionSync((txn) => {
+    counters.incrementSync('a', 1, { txn })
+    if (runs++ === 0) process.kill(owner.pid, 'SIGKILL')
+    counters.incrementSync('b', 1, { txn })
+    if (runs === 1) for (;;) counters.getSync('a', { txn })
+  })
+  expect([runs, counters.getSync('a'), counters.getSync('b')]).toEqual([2, 1, 1])
+})
+
+test('a feed that is far behind goes on with no gap, and its consumer stays where it was', async () => {
+  const { owner, env } = await shareWithOwner({ logFileSize: 16 * 1024, durability: 'write' })
+  const events = await env.openDatabase('events', { changeFeed: true })
+  const plain = env.changes({ databases: ['events'] })
+  const named = env.changes({ databases: ['events'], consumer: 'mailer' })
+  await events.put(0, 'first')
+  const first = (await named.next()).value
+  await plain.next()
+  await named.return()
+  await env.removeConsumer('mailer')
+  for (let key = 1; key < 200; key++) await events.put(key, 'x'.repeat(1000))
+  const again = env.changes({ databases: ['events'], consumer: 'late' })
+  await events.put(200, 'read, and not acknowledged')
+  await again.next()
+
+  await closeOwner(owner)
+  await events.put(201, 'last')
+  await env.checkpoint()
+  for (let key = 1; key <= 201; key++) expect((await plain.next()).value.changes[0].key).toBe(key)
+  expect((await again.next()).value.changes[0].key).toBe(201)
+  await again.return()
+  const resumed = env.changes({ databases: ['events'], consumer: 'late' })
+  const { position, changes } = (await resumed.next()).value
+  expect([changes[0].key, position > first.position]).toEqual([200, true])
+})
+
+test('a site rejoins its group, although the process that takes over never called join', async () => {
+  const { home, owner, env } = await shareWithOwner()
+  const server = net.createServer().listen(0, '127.0.0.1')
+  await once(server, 'listening')
+  const options = { envId: 1, secret: 'a secret of this test', sites: { 1: `127.0.0.1:${server.address().port}` } }
+  await new Promise((closed) => server.close(closed))
+  const roles = []
+  env.replication.on('master', () => roles.push('master'))
+  const second = await processOn(home)
+  for (const each of [owner, second]) await each.run(({ env }, options) => env.replication.join(options), options)
+  await second.kill()
+  await until(() => roles.length === 1)
+
+  await owner.kill()
+  await until(() => roles.length === 2)
+  await until(() => env.openDatabase('pets').catch((error) => expect(error.code).toBe('DB_REP_NOTMASTER') && false))
+})
