@@ -2,7 +2,7 @@ import { Bytes } from '../../common/bytes.js'
 import { perform, Procedure, Wait, type Steps } from '../../runtime/memory/wait.js'
 import { TreeId } from '../btree/meta-layout.js'
 import { countOf, LeafField, payloadOf, Tag, tagOf } from '../btree/node-layout.js'
-import { readKey, search } from '../btree/node-search.js'
+import { hasKeyAt, search } from '../btree/node-search.js'
 import type { Tree } from '../btree/tree.js'
 import type { Txn } from '../../regions/txn/txn.js'
 import type { Visibility } from '../../regions/txn/visibility.js'
@@ -15,9 +15,8 @@ const BATCH_BYTES = 64 * 1024
 /** With more than this many still to come, the actor reads their leaves ahead. */
 const READ_AHEAD_PIECES = 36
 
-// Scratch space. No step leaves anything in these for the next.
+// Scratch space. No step leaves anything in it for the next.
 const wanted = new Bytes()
-const found = new Bytes()
 
 /** Writes and reads the pieces of a file's large values. The lock on a value's key covers its pieces and its mark. */
 export class Overflow {
@@ -92,8 +91,8 @@ export class Overflow {
   }
 
   /**
-   * Appends the pieces from `first` up to `end` to `out`. False if one is not there. `check` runs before each leaf is
-   * read, and may throw.
+   * Appends the pieces from `first` up to `end` to `out`. False if one is not there. `check` runs before each step,
+   * and may throw.
    */
   read(
     visibility: Visibility,
@@ -106,7 +105,7 @@ export class Overflow {
     out.reserve(Math.min(end * this.pieceBytes, ref.length) - first * this.pieceBytes)
     return this.inBatches(first, end, (number) => {
       check()
-      const next = this.copyRun(ref, number, end, out)
+      const next = this.copyRun(ref, number, Math.min(end, number + this.batchPieces), out)
       if (next > number) {
         if (this.piecesIn(ref.length) - next > READ_AHEAD_PIECES) this.storage.scanner.readAhead(this.tree, 1)
         return next
@@ -125,16 +124,29 @@ export class Overflow {
     return Math.min(this.pieceBytes, ref.length - number * this.pieceBytes)
   }
 
-  /** A step: appends those of the pieces from `first` up to `end` that are in one leaf, and returns the next number. */
+  /**
+   * A step: appends the pieces from `first` up to `end`, as far as their leaves are cached and have one parent. Returns
+   * the next number.
+   */
   private copyRun(ref: OverflowRef, first: number, end: number, out: Bytes): number {
+    const { tree } = this
+    if (!tree.descend(pieceKey(ref.id, first, wanted), false)) return first
+    let number = this.copyFromLeaf(ref, first, end, search(tree.path.view, tree.path.offset, wanted), out)
+    for (let before = first; number > before && number < end && tree.stepAside(1); ) {
+      number = this.copyFromLeaf(ref, (before = number), end, 0, out)
+    }
+    return number
+  }
+
+  /** For the leaf that the path has reached, in which piece `first` should have this index. */
+  private copyFromLeaf(ref: OverflowRef, first: number, end: number, firstIndex: number, out: Bytes): number {
     const { path } = this.tree
-    if (!this.tree.descend(pieceKey(ref.id, first, wanted), false)) return first
     const { view, offset } = path
     const start = out.length
     const count = countOf(view, offset)
     let number = first
-    for (let index = search(view, offset, wanted); index >= 0 && index < count && number < end; index++, number++) {
-      if (number > first && readKey(view, offset, index, found).compare(pieceKey(ref.id, number, wanted)) !== 0) break
+    for (let index = firstIndex; index >= 0 && index < count && number < end; index++, number++) {
+      if (!hasKeyAt(view, offset, index, pieceKey(ref.id, number, wanted))) break
       const payload = payloadOf(view, offset, index)
       const length = this.lengthOf(ref, number)
       if (tagOf(view, payload) !== length) break
