@@ -80,8 +80,9 @@ export class QueuedCommits {
   }
 
   private catchUp(): void {
-    const { transactions } = this.engine
+    const { group, transactions } = this.engine
     transactions.batch.ringIfOwed()
+    group.shipIfOwed()
     if (transactions.batch.unwritten !== 0) this.ifRunning(() => transactions.writePutOff())
   }
 

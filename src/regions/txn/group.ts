@@ -120,10 +120,13 @@ export class Group extends GroupState {
     if (this.thread.parks) return this.thread.ring(Slot.Replication, Bell.Ship)
     if (this.willShip) return
     this.willShip = true
-    nextTick(() => {
-      this.willShip = false
-      this.thread.ring(Slot.Replication, Bell.Ship)
-    })
+    nextTick(() => this.shipIfOwed())
+  }
+
+  /** Also for a thread that is about to block, perhaps behind one of those commits. */
+  shipIfOwed(): void {
+    if (this.willShip) this.thread.ring(Slot.Replication, Bell.Ship)
+    this.willShip = false
   }
 
   hasAcknowledged(end: number): boolean {
