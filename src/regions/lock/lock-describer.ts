@@ -36,6 +36,8 @@ export interface LockNaming {
   databaseName(fileId: number): string
   /** False if keys that are near each other have names that are not. */
   isOrdered(fileId: number): boolean
+  /** How much of a record's key names its lock. */
+  nameLength(fileId: number, key: Buffer): number
   /** Decodes the name of a key lock. */
   key(fileId: number, name: Buffer): unknown
 }
@@ -50,7 +52,7 @@ const MAX_HOLDERS_NAMED = 3
 export class LockDescriber {
   private readonly table: LockTable
   private readonly thread: Thread
-  private readonly naming: LockNaming
+  readonly naming: LockNaming
 
   constructor(table: LockTable, thread: Thread, naming: LockNaming) {
     this.table = table

@@ -24,6 +24,11 @@ export const lockNaming = (files: FileTable): LockNaming => ({
 
   isOrdered: (fileId) => descriptorOf(files, fileId)?.type !== 'hash',
 
+  nameLength(fileId, key) {
+    const descriptor = descriptorOf(files, fileId)
+    return descriptor?.duplicates ? new KeyFormat(descriptor).keyPrefixEnd(key, 0, key.length) : key.length
+  },
+
   key(fileId, name) {
     try {
       const descriptor = descriptorOf(files, fileId)

@@ -230,9 +230,7 @@ export class Keyspace {
     this.lock(txn!, key, forUpdate ? Mode.Write : Mode.Read)
     // If the change that hid it has been undone meanwhile, the scan finds the leaf changed and comes again.
     if (!isHidden || !this.tree.path.isLeafUnchanged()) return
-    const name = key.clone()
-    name.length = this.lockLength?.(key) ?? key.length
-    throw this.storage.writer.snapshotConflict(txn!, this.fileId, name)
+    throw this.storage.writer.snapshotConflict(txn!, this.fileId, key)
   }
 
   /** The record goes first, since only it can be refused; the pieces of the new and the old value follow. */

@@ -132,7 +132,7 @@ export class Overflow {
     const { tree } = this
     if (!tree.descend(pieceKey(ref.id, first, wanted), false)) return first
     let number = this.copyFromLeaf(ref, first, end, search(tree.path.view, tree.path.offset, wanted), out)
-    for (let before = first; number > before && number < end && tree.stepAside(1); ) {
+    for (let before = first; number > before && number < end && tree.stepAside(1);) {
       number = this.copyFromLeaf(ref, (before = number), end, 0, out)
     }
     return number

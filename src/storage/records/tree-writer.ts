@@ -174,8 +174,10 @@ export class TreeWriter {
     log.append(this.transactions.table.writers.chainWord(writer))
   }
 
-  snapshotConflict(txn: Txn, fileId: number, key: Bytes): ClowderError {
-    txn.root.conflict = { fileId, key: key.clone() }
+  snapshotConflict(txn: Txn, fileId: number, recordKey: Bytes): ClowderError {
+    const key = recordKey.clone()
+    key.length = this.locks.describer.naming.nameLength(fileId, key.content())
+    txn.root.conflict = { fileId, key }
     const { database, key: decoded } = this.locks.describer.decode(fileId, Buffer.from(key.content()))
     return new ClowderError(
       'DB_SNAPSHOT_CONFLICT',

@@ -90,6 +90,19 @@ describe('nobody starves', () => {
     },
   )
 
+  test('a snapshot that has lost a duplicate starts again with the lock on its key', async () => {
+    const env = await environmentWith()
+    const db = await env.openDatabase('duplicates', { duplicates: 'sorted' })
+    const rivals = []
+    const work = async (txn) => {
+      const rival = env.transaction((txn) => db.put('key', rivals.length, { txn }), { noWait: true })
+      rivals.push(await rival.catch((error) => error.code))
+      await db.put('key', 0, { txn }).catch((error) => expect(error.code).toMatch(/CONFLICT|KEYEXIST/))
+    }
+    await env.transaction(work, { isolation: 'snapshot' })
+    expect(rivals).toEqual([undefined, 'DB_LOCK_NOTGRANTED'])
+  })
+
   test('100 that scan a range and then add to it take turns', async () => {
     const env = await environmentWith()
     const db = await newDatabase(env)
