@@ -20,7 +20,8 @@ const ACTORS: Record<ActorName, () => Promise<CreateActor>> = {
   },
   async transaction() {
     const { TransactionManager } = await import('../actors/transaction/transaction-manager.js')
-    return (engine, peer) => new TransactionManager(engine, peer('buffer'))
+    const { onOwnThread } = await import('../actors/transaction/archive-link.js')
+    return (engine, peer) => new TransactionManager(engine, peer('buffer'), onOwnThread)
   },
 }
 

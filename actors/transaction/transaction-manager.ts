@@ -3,6 +3,7 @@ import type { Descriptor, IndexDescriptor } from '../../src/storage/records/desc
 import { codeOf } from '../../src/common/errors.js'
 import { Serial } from '../../src/common/serial.js'
 import { Catalog, CATALOG_FILE } from '../../src/engine/catalog.js'
+import { onThisThread } from './archive-link.js'
 import { Archiver } from './archiver.js'
 import { serveCheckpointRequests } from '../../src/engine/checkpoint-requests.js'
 import { Checkpointer } from './checkpointer.js'
@@ -59,7 +60,7 @@ export class TransactionManager implements Actor, TransactionService {
   private retryAtMs = 0
   private lateRollback: Promise<void> | undefined = undefined
 
-  constructor(engine: Engine, buffers: Caller<BufferService>) {
+  constructor(engine: Engine, buffers: Caller<BufferService>, linkArchive = onThisThread) {
     this.engine = engine
     this.buffers = buffers
     this.catalog = new Catalog(engine)
@@ -68,7 +69,7 @@ export class TransactionManager implements Actor, TransactionService {
     this.holds = new Holds(engine.thread.epoch, engine.retention)
     this.upkeep = new Upkeep(engine, this.purge)
     this.checkpointer = new Checkpointer(engine, buffers, this.purge, this.upkeep, this.holds)
-    this.archiver = new Archiver(engine)
+    this.archiver = new Archiver(engine, linkArchive)
     this.ticker = new Ticker(engine.log, () => this.tick())
   }
 
@@ -262,7 +263,7 @@ export class TransactionManager implements Actor, TransactionService {
     const step = (): void => void (log.writeIfRoom() ?? log.makeDurable(log.written))
     if (log.durable < log.end) await this.engine.driver.run(perform(step))
     await this.archiver.catchUp()
-    this.archiver.stop()
+    await this.archiver.stop()
   }
 
   /** It takes no mutex unless there is work, so that an idle actor never collides with a caller. */
@@ -272,9 +273,9 @@ export class TransactionManager implements Actor, TransactionService {
     await Promise.all([this.sweep(), this.maintain()])
   }
 
-  close(): void {
+  close(): Promise<void> {
     this.ticker.stop()
-    this.archiver.stop()
+    return this.archiver.stop()
   }
 
   private async sweep(): Promise<void> {

@@ -12,11 +12,7 @@ import { checkJoinable, settingsFor, type Purpose, type Settings } from '../engi
 import type * as Sharing from '../remote/routed/shared.js'
 import type { FileSystemSource } from '../runtime/fs/file-system.js'
 import { makeDirectory } from '../runtime/fs/make-directory.js'
-import {
-  isTemporaryDirectory,
-  makeTemporaryDirectory,
-  removeTemporaryDirectory,
-} from '../runtime/fs/temporary-directory.js'
+import { makeTemporaryDirectory, removeTemporaryDirectory } from '../runtime/fs/temporary-directory.js'
 import { checkPermissions } from '../runtime/threads/permissions.js'
 import type { Backend } from './backend.js'
 import { enterEnvironment } from './entrance.js'
@@ -66,8 +62,8 @@ export async function openOn(
   const asked = withFullPaths(checkEnvironmentOptions(givenOptions), givenHome)
   // In a bundle this throws, before anything has been created.
   threadFile('supervisor')
-  checkPermissions(givenHome, !isTemporaryDirectory(givenHome))
   const mayCreate = asked.create !== false && !asked.readOnly
+  checkPermissions(givenHome, mayCreate)
   const home = resolveHome(givenHome, mayCreate)
   const config = readDbConfig(home)
   for (const warning of config.warnings) process.emitWarning(warning, 'ClowderWarning')

@@ -5,7 +5,6 @@ import { LogFileField } from '../../regions/log/log-layout.js'
 import type { Log } from '../../regions/log/log.js'
 import { OfflineLog } from '../../regions/log/offline-log.js'
 import type { Directory, File } from '../../runtime/fs/directory.js'
-import { restarted } from '../../runtime/memory/thread.js'
 import { CONTROL_FILE } from '../control-file.js'
 import { checksumOf, evidenceBefore, readArchiveIndex, writeArchiveIndex, type LogSpan } from './archive-index.js'
 
@@ -25,7 +24,6 @@ export class ArchiveWriter {
   private fileFirst: number | undefined = undefined
   private file: File | undefined = undefined
   private hasNewFiles = false
-  private isClosed = false
 
   /**
    * Refuses an archive that the log does not continue. With `mayLeaveGap`, it may be one that ends before the log
@@ -60,10 +58,9 @@ export class ArchiveWriter {
   }
 
   /** Copies some of the log before `target`. */
-  async copyToward(target: number): Promise<void> {
+  copyToward(target: number): void {
     const { files } = this.log
-    this.checkOpen()
-    if (this.fileFirst === undefined || this.end - this.fileFirst >= files.fileBytes) await this.startFile()
+    if (this.fileFirst === undefined || this.end - this.fileFirst >= files.fileBytes) this.startFile()
     const offset = this.end - this.fileFirst!
     const bytes = Buffer.allocUnsafe(Math.min(target - this.end, COPY_BYTES, files.fileBytes - offset))
     files.read(bytes, 0, bytes.length, this.end)
@@ -74,11 +71,10 @@ export class ArchiveWriter {
   }
 
   /** Makes what was copied part of the archive. It must end where a record does. */
-  async commit(): Promise<void> {
+  commit(): void {
     const { directory } = this
-    await this.file?.syncInBackground()
-    if (this.hasNewFiles) await directory.syncInBackground()
-    this.checkOpen()
+    this.file?.sync()
+    if (this.hasNewFiles) directory.sync()
     this.hasNewFiles = false
     if (!isDeepStrictEqual(readArchiveIndex(directory), this.spans)) {
       throw invalid('its index has been removed, or another environment writes to it too')
@@ -88,17 +84,7 @@ export class ArchiveWriter {
     this.spans = spans
   }
 
-  /** A call that is under way writes nothing more, since a successor may be writing by then. */
   close(): void {
-    this.isClosed = true
-    this.closeFile()
-  }
-
-  private checkOpen(): void {
-    if (this.isClosed) throw restarted()
-  }
-
-  private closeFile(): void {
     const { file } = this
     this.file = undefined
     file?.close()
@@ -122,10 +108,9 @@ export class ArchiveWriter {
     )
   }
 
-  private async startFile(): Promise<void> {
-    await this.file?.syncInBackground()
-    this.checkOpen()
-    this.closeFile()
+  private startFile(): void {
+    this.file?.sync()
+    this.close()
     const header = logFileHeader((this.fileFirst = this.end))
     this.file = this.directory.open(logFileName(this.end), true)
     this.file.write(header, 0, header.length, 0)

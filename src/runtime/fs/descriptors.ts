@@ -11,7 +11,7 @@ import { Polls } from '../memory/pacing.js'
 /** A file and its directory need two. The rest make up for those that other threads take the moment they are freed. */
 const SPARES = 8
 /** Another thread may take the descriptor that this one has freed. With none left to free, it waits for one. */
-const PATIENCE_MS = 5000
+export const PATIENCE_MS = 5000
 /** Well above what a thread that has failed gives back as it ends. */
 const DESCRIPTORS_FOR_A_THREAD = 24
 

@@ -11,6 +11,7 @@ const CODES: Record<string, ErrorCode> = {
   EACCES: 'EACCES',
   EPERM: 'EACCES',
   EROFS: 'EACCES',
+  ERR_ACCESS_DENIED: 'EACCES',
   EMFILE: 'ENOMEM',
   ENFILE: 'ENOMEM',
 }

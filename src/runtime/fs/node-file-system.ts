@@ -1,7 +1,9 @@
 import fs from 'node:fs'
+import { codeOf } from '../../common/errors.js'
 import { lenders, refillSpares, withDescriptor, type Lender } from './descriptors.js'
 import type { FileSystem, FileSystemSource, OpenFile } from './file-system.js'
 import { identityFrom } from './identity.js'
+import { syncByName, syncByNameBlocking, syncsByName } from './sync-by-name.js'
 
 const GIVEN_UP = -1
 
@@ -35,10 +37,16 @@ class NodeFile implements OpenFile, Lender {
   }
 
   sync(): void {
-    fs.fdatasyncSync(this.fd)
+    if (!syncsByName()) return fs.fdatasyncSync(this.fd)
+    try {
+      syncByNameBlocking(this.path, identityBehind(this.fd))
+    } catch (error) {
+      this.unlessRemoved(error)
+    }
   }
 
   syncInBackground(): Promise<void> {
+    if (syncsByName()) return syncByName(this.path, identityBehind(this.fd)).catch((error) => this.unlessRemoved(error))
     return new Promise((resolve, reject) => {
       fs.fdatasync(this.fd, (error) => {
         this.callsInBackground--
@@ -72,6 +80,11 @@ class NodeFile implements OpenFile, Lender {
     return true
   }
 
+  /** Another thread may have removed the file, which then needs no sync. */
+  private unlessRemoved(error: unknown): void {
+    if (codeOf(error) !== 'ENOENT' || fs.fstatSync(this.fd).nlink > 0) throw error
+  }
+
   private get fd(): number {
     return this.descriptor === GIVEN_UP ? this.reopen() : this.descriptor
   }
@@ -102,6 +115,7 @@ export const nodeFileSystem: FileSystem = {
   syncDirectory(directory) {
     // Windows refuses, and NTFS journals directory entries by itself.
     if (process.platform === 'win32') return
+    if (syncsByName()) return syncByNameBlocking(directory)
     const fd = openDescriptor(directory, fs.constants.O_RDONLY)
     try {
       fs.fsyncSync(fd)
@@ -112,6 +126,7 @@ export const nodeFileSystem: FileSystem = {
 
   async syncDirectoryInBackground(directory) {
     if (process.platform === 'win32') return
+    if (syncsByName()) return syncByName(directory)
     const fd = openDescriptor(directory, fs.constants.O_RDONLY)
     try {
       await new Promise<void>((resolve, reject) => fs.fsync(fd, (error) => (error ? reject(error) : resolve())))

@@ -42,9 +42,6 @@ export function makeTemporaryDirectory(): string {
   }
 }
 
-export const isTemporaryDirectory = (directory: string): boolean =>
-  path.basename(directory).startsWith(`${NAME_PREFIX}${process.pid}-`)
-
 /** A large file takes long to delete, so this does not block. What cannot be removed is left for the exit. */
 export const removeTemporaryDirectory = (directory: string): Promise<void> =>
   fs.promises.rm(directory, REMOVAL).catch(() => undefined)

@@ -1,9 +1,6 @@
 import fs from 'node:fs'
 import path from 'node:path'
-import { ClowderError, codeOf } from '../../common/errors.js'
-
-/** No process has this many files open, so a sync of it does nothing but fail. */
-const UNUSED_DESCRIPTOR = 2 ** 31 - 1
+import { ClowderError } from '../../common/errors.js'
 
 function missingFlags(directory: string): string[] {
   const { permission } = process
@@ -18,25 +15,20 @@ function missingFlags(directory: string): string[] {
   return flags
 }
 
-function maySync(): boolean {
-  try {
-    fs.fdatasyncSync(UNUSED_DESCRIPTOR)
-  } catch (error) {
-    return codeOf(error) !== 'ERR_ACCESS_DENIED'
-  }
-  return true
+/** A new directory is durable only once the one above it has been synced, which takes the right to read that. */
+function flagsToCreate(directory: string): string[] {
+  const { permission } = process
+  const parent = path.dirname(directory)
+  const isKnownToExist = permission.has('fs.read', directory) && fs.existsSync(directory)
+  return isKnownToExist || permission.has('fs.read', parent) ? [] : [`--allow-fs-read=${parent}`]
 }
 
 /** Under Node's permission model, throws EACCES unless the engine can run in `directory` with the program's rights. */
-export function checkPermissions(directory: string, needsSyncs: boolean): void {
+export function checkPermissions(directory: string, mayCreate: boolean): void {
   if (!(process.permission as unknown)) return
-  if (needsSyncs && !maySync()) {
-    throw new ClowderError(
-      'EACCES',
-      `Node ${process.version} forbids fsync under its permission model, whatever flags it is given, so no commit could ` +
-        'be made durable. Run without --permission (--experimental-permission), or use openTemporary, which never syncs.',
-    )
-  }
   const flags = missingFlags(path.resolve(directory))
-  if (flags.length > 0) throw new ClowderError('EACCES', `under Node's permission model, add ${flags.join(' ')}`)
+  const toCreate = mayCreate ? flagsToCreate(path.resolve(directory)) : []
+  const needs = [flags.join(' '), toCreate.map((flag) => `${flag} if the directory is to be created`).join('')]
+  if (needs.every((need) => need === '')) return
+  throw new ClowderError('EACCES', `under Node's permission model, add ${needs.filter(Boolean).join(', and ')}`)
 }

@@ -1,8 +1,9 @@
 import fs from 'node:fs'
-import { describe, expect, test } from 'vitest'
+import { describe, expect, onTestFinished, test } from 'vitest'
 import { coded, openEnvironment, requestRestart, scratchDirectory } from '../../support/environments.js'
 import { inThread } from '../../support/threads.js'
 import { until } from '../../support/waiting.js'
+import { hangingDisk } from './hanging-disk.js'
 import { troubledDisk } from './troubled-disk.js'
 
 const threadsOf = (env) => env.actorStat().map(({ threadId }) => threadId)
@@ -23,7 +24,14 @@ test.runIf(process.platform === 'linux')(
   async () => {
     const env = await openEnvironment()
     const home = fs.realpathSync(env.home)
-    const isInHome = (link) => fs.existsSync(link) && fs.readlinkSync(link).startsWith(home)
+    const isInHome = (link) => {
+      try {
+        return fs.readlinkSync(link).startsWith(home)
+      } catch {
+        // It has been closed since the listing.
+        return false
+      }
+    }
     const openFiles = () => fs.readdirSync('/proc/self/fd').filter((fd) => isInHome(`/proc/self/fd/${fd}`))
     const db = await env.openDatabase('db')
     for (let round = 0; round < 3; round++) {
@@ -62,6 +70,24 @@ describe('trouble in one environment', () => {
     await troubled.close()
     await txn.commit()
     expect(restartsOf(calm)).toBe(0)
+  })
+
+  test('an archive whose disk hangs is reported, and holds up neither its own commits nor a neighbour', async () => {
+    const logArchive = fs.realpathSync(scratchDirectory())
+    const disk = hangingDisk(logArchive)
+    const troubled = await openEnvironment({ logArchive }, scratchDirectory(), disk.source)
+    onTestFinished(disk.resume)
+    const db = await troubled.openDatabase('db')
+    disk.hang()
+    await db.put(1, 1)
+    await until(disk.isHoldingACall)
+    for (const env of [troubled, await openEnvironment()]) {
+      await (await env.openDatabase('new')).put(1, 1)
+      await env.checkpoint()
+    }
+    await until(() => troubled.logStat().archiveFailures === 1)
+    disk.resume()
+    await until(() => troubled.logStat().archiveLagBytes === 0)
   })
 
   test('whichever sync of an open, a commit, a checkpoint or a close stalls, another goes on', async () => {

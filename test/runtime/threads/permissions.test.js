@@ -3,9 +3,19 @@ import path from 'node:path'
 import { expect, test } from 'vitest'
 import { application } from '../../api/scripts.js'
 import { ROOT, runIn } from '../../support/application.js'
+import { scratchDirectory } from '../../support/environments.js'
 
 const MODEL = process.allowedNodeEnvironmentFlags.has('--permission') ? '--permission' : '--experimental-permission'
 const dist = (file) => JSON.stringify(path.join(ROOT, 'dist', file))
+
+/** Runs Node with the right to read the package and the application. Returns the lines that it prints. */
+async function runRestricted(directory, args, ...variables) {
+  const readable = [ROOT, fs.realpathSync(path.join(ROOT, 'node_modules')), fs.realpathSync(directory)]
+  const node = [process.execPath, '--no-warnings', MODEL, ...readable.map((folder) => `--allow-fs-read=${folder}`)]
+  const { stdout, stderr } = await runIn(directory, 'env', [...variables, ...node, ...args])
+  expect(stderr).toBe('')
+  return stdout.split('\n')
+}
 
 test("under Node's permission model the flags that are named suffice, and the engine's threads get no more", async () => {
   const { directory } = application({
@@ -18,7 +28,9 @@ test("under Node's permission model the flags that are named suffice, and the en
     'main.js': `import { open, openTemporary } from ${dist('index.js')}
       import { openOn } from ${dist('src/api/open.js')}
       const use = async (env) => {
-        await (await env.openDatabase('db')).put(1, 1)
+        const db = await env.openDatabase('db')
+        await db.put(1, 1)
+        db.putSync(2, 2)
         await env.checkpoint()
         await env.close()
         return 'works'
@@ -32,17 +44,39 @@ test("under Node's permission model the flags that are named suffice, and the en
   })
   const temporary = path.join(fs.realpathSync(directory), 'tmp')
   fs.mkdirSync(temporary)
-  const readable = [ROOT, fs.realpathSync(path.join(ROOT, 'node_modules')), fs.realpathSync(directory)]
-  async function run(...flags) {
-    const node = [process.execPath, '--no-warnings', MODEL, ...readable.map((folder) => `--allow-fs-read=${folder}`)]
-    const { stdout, stderr } = await runIn(directory, 'env', [`TMPDIR=${temporary}`, ...node, ...flags, 'main.js'])
-    expect(stderr).toBe('')
-    return stdout.split('\n')
-  }
+  const run = (...flags) => runRestricted(directory, [...flags, 'main.js'], `TMPDIR=${temporary}`)
   const [refusal] = await run()
   expect(refusal).toMatch(/^EACCES.*--allow-worker.*--allow-fs-write=/)
   const [plain, nosy, durable] = await run(...refusal.match(/--\S+/g))
-  expect([plain, nosy]).toEqual(['works', 'works'])
-  expect(durable).toMatch(/^works$|^EACCES.*forbids fsync.*Run without --permission/)
+  expect([plain, nosy, durable]).toEqual(['works', 'works', 'works'])
   expect(fs.existsSync(path.join(directory, 'forbidden'))).toBe(false)
+})
+
+test('under the model a durable environment needs only its own directory, and its syncs can fail', async () => {
+  const { directory } = application({
+    'main.js': `import fs from 'node:fs'
+      import { open } from ${dist('index.js')}
+      import { nodeFileSystem } from ${dist('src/runtime/fs/node-file-system.js')}
+      const home = process.argv[2]
+      const env = await open(home).catch((error) => (console.log(error.message), process.exit()))
+      ;(await env.openDatabase('db')).putSync(1, 1)
+      await env.close()
+      const file = nodeFileSystem.open(home + '/file', true)
+      const outcomeOf = async (sync) => (async () => sync())().then(() => 'synced', (error) => error.code)
+      const syncBothWays = async () => console.log(await outcomeOf(() => file.sync()), await outcomeOf(() => file.syncInBackground()))
+      fs.renameSync(home + '/file', home + '/moved')
+      fs.writeFileSync(home + '/file', '')
+      await syncBothWays()
+      fs.unlinkSync(home + '/moved')
+      await syncBothWays()`,
+  })
+  const parent = fs.realpathSync(scratchDirectory())
+  const home = path.join(parent, 'data')
+  const run = (...flags) => runRestricted(directory, [...flags, 'main.js', home])
+  const [refusal] = await run()
+  expect(refusal).toContain(`, and --allow-fs-read=${parent} if the directory is to be created`)
+  fs.mkdirSync(home)
+  const [replaced, removed] = await run(...refusal.split(', and')[0].match(/--\S+/g))
+  // A release of Node that syncs descriptors under the model needs no name.
+  expect([replaced, removed]).toEqual([expect.stringMatching(/^(ENOENT|synced) \1$/), 'synced synced'])
 })
