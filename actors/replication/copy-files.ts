@@ -120,7 +120,8 @@ export class IncomingCopy {
       this.discard()
       throw error
     }
-    this.target.finish(this.checkpoint)
+    const features = new Set([...(this.checkpoint.features ?? []), ...(state.list ? ['membership'] : [])])
+    this.target.finish({ ...this.checkpoint, features: [...features] })
     this.staging.replaceWhole(SITE_FILE, encodeSiteFile(state))
     return filesWithPrefix(this.directory, COPY_PREFIX)
   }

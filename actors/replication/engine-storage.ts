@@ -15,7 +15,7 @@ import { Direction, LogReader } from '../../src/regions/log/log-reader.js'
 import { LogLimit, RecordType } from '../../src/regions/log/record-layout.js'
 import { LogRecord } from '../../src/regions/log/record.js'
 import { nowMs } from '../../src/runtime/clock.js'
-import { Slot } from '../../src/runtime/memory/control-layout.js'
+import { Slot, Topic } from '../../src/runtime/memory/control-layout.js'
 import type { Outcome } from '../../src/runtime/memory/wait.js'
 import { isWellFormed } from '../../src/storage/btree/record-check.js'
 import { Role } from '../../src/regions/txn/group-layout.js'
@@ -85,6 +85,8 @@ export class EngineStorage implements SiteStorage {
   }
 
   saveState(state: SiteState): void {
+    // An older release would ignore the list, and count on the majorities of the sites that it is given.
+    if (state.list) this.step(() => this.engine.features.adopt(['membership']))
     this.step(() => this.engine.directory.replaceWhole(SITE_FILE, encodeSiteFile(state)))
     this.noteHistory(state.history)
   }
@@ -183,6 +185,15 @@ export class EngineStorage implements SiteStorage {
     if (!isClient) this.restartAs(Role.Client)
   }
 
+  holdCommits(isHeld: boolean): void {
+    this.engine.group.holdsCommits = isHeld
+    this.engine.thread.broadcast(Topic.Group)
+  }
+
+  isCommitting(): boolean {
+    return this.engine.group.committers > 0
+  }
+
   readCopy(): CopyReader {
     return new OutgoingCopy(this.engine, this.transactions, this.listener)
   }
@@ -191,6 +202,7 @@ export class EngineStorage implements SiteStorage {
     const { directory } = this.engine
     const staged = new IncomingCopy(directory)
     return {
+      basis: () => undefined,
       write: (piece) => staged.write(piece),
       discard: () => staged.discard(),
       install: (state) => {

@@ -9,9 +9,11 @@ import { Bell, Counter } from '../../src/runtime/memory/control-layout.js'
 import { Sites } from '../../src/runtime/memory/pacing.js'
 import { AppTransport } from './app-transport.js'
 import { EngineStorage } from './engine-storage.js'
+import { idsOf, warningOfMembers, warningOfReport } from './member-warnings.js'
 import type { Network, NetworkListener } from '../../src/replication/network/network.js'
 import { openNetwork } from '../../src/replication/network/open-network.js'
-import type { Report, Settings } from '../../src/replication/protocol/local-site.js'
+import type { Administration } from '../../src/replication/protocol/administration.js'
+import type { Done, Report, Settings } from '../../src/replication/protocol/local-site.js'
 import { decodeMessage } from '../../src/replication/protocol/wire.js'
 import type { Notice, ReplicationService, TransportAddress } from '../../src/replication/service.js'
 import { Statuses } from './statuses.js'
@@ -23,10 +25,7 @@ import { RunningSite, type Carrier, type Surroundings } from './replication-site
 
 const DEFAULT_PRIORITY = 100
 const DEFAULT_ACK_TIMEOUT_MS = 5000
-/**
- * How long a closing master waits for its clients to receive its last records. With those, it needs no full copy when
- * it returns.
- */
+/** How long a closing master waits for its clients to receive its last records, and then for its successor to stand. */
 const HANDOVER_STEPS = 50
 const MAX_WARNINGS = 64
 
@@ -51,7 +50,10 @@ export class ReplicationManager implements Actor, ReplicationService {
   private statuses: Statuses
   private running: RunningSite | undefined = undefined
   private network: Network | undefined = undefined
-  private isManaged = false
+  /** Under the manager. */
+  private joined: JoinOptions | undefined = undefined
+  /** Whether the site has been master, or has caught up with one, since it joined. */
+  private hasStarted = false
   /** The id from the last `setTransport`. It outlives that transport's thread. */
   private envId: number | undefined = undefined
   private electors: Array<(winner: number | undefined) => void> = []
@@ -62,7 +64,11 @@ export class ReplicationManager implements Actor, ReplicationService {
       copyIsReady: () => this.running?.step((site) => site.tick()),
       warn: (problem) => this.warn(problem),
     })
-    this.surroundings = { engine, storage, transactions, notify }
+    const noteAndNotify = (notice: Notice): void => {
+      this.hasStarted ||= notice.event === 'master' || notice.event === 'startupDone'
+      notify(notice)
+    }
+    this.surroundings = { engine, storage, transactions, notify: noteAndNotify }
     this.lsnOf = (position) => stats.lsnOf(position)
     this.statuses = new Statuses(this.lsnOf)
     this.transport = new AppTransport(
@@ -133,16 +139,37 @@ export class ReplicationManager implements Actor, ReplicationService {
   join(options: JoinOptions): Promise<void> {
     return this.changes.run(async () => {
       if (this.running) throw invalid('this site is already in a group. Call leave first.')
-      const ids = Array.isArray(options.sites) ? options.sites : Object.keys(options.sites).map(Number)
-      const members = ids.toSorted((a, b) => a - b)
-      const settings = { ...settingsOf(options, true, members.length), id: options.envId, members }
+      const members = idsOf(options)
+      const addresses = Array.isArray(options.sites) ? undefined : options.sites
+      const settings = { ...settingsOf(options, true, members.length), id: options.envId, members, addresses }
       this.network = await openNetwork(options, this.networkListener())
-      this.isManaged = true
+      this.joined = options
+      this.hasStarted = false
       this.envId = undefined
       this.connect(undefined)
       this.running = new RunningSite(this.surroundings, this.networkCarrier(options.envId), settings)
+      this.followMembers()
       await this.running.start('client', settings, options.ackTimeoutMs ?? DEFAULT_ACK_TIMEOUT_MS)
     })
+  }
+
+  async addSite(envId: number, address: string | undefined): Promise<void> {
+    await this.administer('addSite', (administration, done) => {
+      const isNats = Array.isArray(this.joined!.sites)
+      if (isNats && address !== undefined) throw invalid('a site has no address over NATS. Give addSite only its id.')
+      if (!isNats && address === undefined) throw invalid(`addSite needs the "host:port" of site ${envId}`)
+      administration.addSite(envId, address, done)
+    })
+  }
+
+  removeSite(envId: number): Promise<void> {
+    const { ackTimeoutMs } = this.surroundings.engine.group
+    return this.administer('removeSite', (administration, done) => administration.removeSite(envId, ackTimeoutMs, done))
+  }
+
+  handOver(envId: number | undefined): Promise<void> {
+    const { ackTimeoutMs } = this.surroundings.engine.group
+    return this.administer('handOver', (administration, done) => administration.handOverTo(envId, ackTimeoutMs, done))
   }
 
   leave(): Promise<void> {
@@ -155,6 +182,7 @@ export class ReplicationManager implements Actor, ReplicationService {
         engine.directory.remove(SITE_FILE)
         engine.directory.sync()
         engine.group.status.post({ isMaster: false, masterId: undefined, generation: 0, startupDone: false })
+        engine.group.status.postMembers([])
         engine.events.post('role', { role: 'none', generation: 0 })
       })
     })
@@ -163,10 +191,18 @@ export class ReplicationManager implements Actor, ReplicationService {
   async shutDown(): Promise<void> {
     const running = this.running
     this.surroundings.engine.group.noteClosing()
-    for (let steps = 0; this.isManaged && running && steps < HANDOVER_STEPS; steps++) {
-      running.step((site) => site.ship())
-      if (running.site.isDelivered) break
-      await sleep(Sites.HandoverMs)
+    if (this.joined && running) {
+      const { site } = running
+      const waitBriefly = async (isDone: () => boolean): Promise<void> => {
+        for (let steps = 0; steps < HANDOVER_STEPS; steps++) {
+          running.step(() => site.ship())
+          if (isDone()) return
+          await sleep(Sites.HandoverMs)
+        }
+      }
+      await waitBriefly(() => site.isDelivered)
+      running.step(() => site.administration.retire())
+      await waitBriefly(() => !site.administration.isRetired || !site.administration.isHandingOver)
     }
     await this.stop()
   }
@@ -179,9 +215,27 @@ export class ReplicationManager implements Actor, ReplicationService {
   private async stop(): Promise<void> {
     const network = this.network
     this.running?.stop()
-    this.running = this.network = undefined
-    this.isManaged = false
+    this.running = this.network = this.joined = undefined
     await network?.close()
+  }
+
+  private async administer(call: string, request: (administration: Administration, done: Done) => void): Promise<void> {
+    const { engine, storage } = this.surroundings
+    await this.changes.drained()
+    const running = this.running
+    if (!running || !this.joined)
+      throw invalid(`${call} is for the master of a group, and this site has not called join`)
+    if (!running.site.isMaster) throw storage.step(() => engine.group.notMaster())
+    await new Promise<void>((resolve, reject) => {
+      running.step((site) => request(site.administration, (error) => (error ? reject(error) : resolve())))
+    })
+    await running.applied()
+  }
+
+  private followMembers(): void {
+    const { members } = this.running!.site.administration
+    this.network!.setSites(new Map(members.flatMap(({ envId, address }) => (address ? [[envId, address]] : []))))
+    this.warn(warningOfMembers(this.joined!, members, !this.hasStarted))
   }
 
   private connect(address: TransportAddress | undefined): void {
@@ -212,6 +266,7 @@ export class ReplicationManager implements Actor, ReplicationService {
       case 'electionHeld':
       case 'rerequest':
       case 'membersDiffer':
+      case 'membersChanged':
         return
       default:
         this.statuses.add(report)
@@ -227,20 +282,8 @@ export class ReplicationManager implements Actor, ReplicationService {
       deadlineMs: () => Infinity,
       send: (to, _message, packet) => this.network?.send(to, packet),
       tick() {},
-      report: (report) => this.warnOf(report),
-    }
-  }
-
-  private warnOf(report: Report): void {
-    const { type } = report
-    if (type === 'OUTDATED' || type === 'JOIN_FAILURE') {
-      this.warn(`DB_REP_${type}: this site cannot follow its master's log, and autoInit forbids it to fetch a copy.`)
-    } else if (type === 'membersDiffer') {
-      this.warn(
-        `site ${report.id} lists the sites [${report.theirs.join(', ')}], and this site lists ` +
-          `[${report.own.join(', ')}]. Their majorities need not overlap, so they refuse each other's messages. ` +
-          'Give every site the same list of sites.',
-      )
+      report: (report) =>
+        report.type === 'membersChanged' ? this.followMembers() : this.warn(warningOfReport(report)),
     }
   }
 
@@ -250,7 +293,9 @@ export class ReplicationManager implements Actor, ReplicationService {
       receive: (from, packet) => {
         counters[Counter.ReplicationProcessed]++
         try {
-          this.running?.stepInBatch((site) => site.receive(from, decodeMessage(packet)))
+          const message = decodeMessage(packet)
+          if (message.type === 'siteInfo' && message.address) this.network?.answerAt(from, message.address)
+          this.running?.stepInBatch((site) => site.receive(from, message))
         } catch (error) {
           if (codeOf(error) !== 'EINVAL' && codeOf(error) !== 'DB_VERSION_MISMATCH') throw error
           this.warn(`a message from site ${from} was dropped (${messageOf(error)})`)
@@ -262,14 +307,14 @@ export class ReplicationManager implements Actor, ReplicationService {
     }
   }
 
-  private warn(problem: string): void {
-    if (this.warnings.has(problem) || this.warnings.size >= MAX_WARNINGS) return
+  private warn(problem: string | undefined): void {
+    if (problem === undefined || this.warnings.has(problem) || this.warnings.size >= MAX_WARNINGS) return
     this.warnings.add(problem)
     this.surroundings.notify({ event: 'warning', problem })
   }
 
   private checkUnmanaged(call: string): void {
-    if (this.isManaged) throw invalid(`${call} is for carrying messages by hand, and this site has called join`)
+    if (this.joined) throw invalid(`${call} is for carrying messages by hand, and this site has called join`)
   }
 
   private checkTransport(call: string): void {

@@ -11,6 +11,7 @@ import { Sites } from '../../src/runtime/memory/pacing.js'
 import { until, Wait } from '../../src/runtime/memory/wait.js'
 import { Applier } from './applier.js'
 import type { EngineStorage } from './engine-storage.js'
+import type { MemberView } from '../../src/replication/protocol/administration.js'
 import type { Host, Report, Route, Settings } from '../../src/replication/protocol/local-site.js'
 import type { Message } from '../../src/replication/protocol/messages.js'
 import { Site } from '../../src/replication/protocol/site.js'
@@ -41,6 +42,9 @@ export interface Surroundings {
 const RANDOM_RANGE = 2 ** 48 - 1
 const NO_STATUS: Status = { isMaster: false, masterId: undefined, generation: 0, startupDone: false }
 
+const looksAlike = (a: MemberView, b: MemberView): boolean =>
+  a.envId === b.envId && a.address === b.address && a.role === b.role && a.isConnected === b.isConnected
+
 /** Runs the protocol on the real engine and clock, and carries out what each of its steps leaves to be done. */
 export class RunningSite {
   readonly site: Site
@@ -55,6 +59,7 @@ export class RunningSite {
   private applyTimer: NodeJS.Timeout | undefined = undefined
   private promotion: Promise<void> | undefined = undefined
   private status: Status | undefined = undefined
+  private members: MemberView[] | undefined = undefined
   /** Whether the applier had caught up after the protocol did. */
   private isStartupApplied = false
   private isFlushQueued = false
@@ -177,7 +182,9 @@ export class RunningSite {
       this.acknowledge()
     }
     this.publishSurvey()
+    this.publishMembers()
     this.publish()
+    if (this.status?.isMaster && !this.isStopped) site.administration.noteServing()
     this.schedule()
     if (!site.isMaster) this.applyTimer ??= setTimeout(() => this.apply(), Sites.BeforeApplyingMs)
   }
@@ -205,6 +212,25 @@ export class RunningSite {
     if (group.sharedFeatures === shared) return
     group.sharedFeatures = shared
     thread.broadcast(Topic.Group)
+  }
+
+  private publishMembers(): void {
+    if (this.isStopped) return
+    const { engine, storage } = this.surroundings
+    const { status } = engine.group
+    const before = this.members
+    const members = (this.members = this.site.administration.members)
+    status.lagMark = this.site.lagMark
+    members.forEach(({ durable }, index) => status.setDurable(index, durable))
+    if (before?.length === members.length && members.every((member, index) => looksAlike(member, before[index]))) return
+    const posted = members.map(({ envId, address, role, isConnected, isSelf }) => ({
+      envId,
+      address,
+      role,
+      isConnected,
+      isSelf,
+    }))
+    storage.step(() => status.postMembers(posted))
   }
 
   private waits(): Waits {
@@ -255,6 +281,7 @@ export class RunningSite {
     if (before && (Object.keys(NO_STATUS) as Array<keyof Status>).every((name) => status[name] === before[name])) return
     this.status = status
     storage.step(() => this.surroundings.engine.group.status.post(status))
+    engine.thread.broadcast(Topic.Group)
     if (isMaster !== before?.isMaster || status.masterId !== before.masterId) {
       const { masterId, generation } = status
       engine.events.post('role', { role: isMaster ? 'master' : 'client', masterId, generation })

@@ -1,7 +1,10 @@
 import type { Lsn, ProcessResult } from '../../src/api/types/index.js'
 import type { Report } from '../../src/replication/protocol/local-site.js'
 
-type News = Exclude<Report, { type: 'electionOver' | 'electionHeld' | 'rerequest' | 'membersDiffer' }>
+type News = Exclude<
+  Report,
+  { type: 'electionOver' | 'electionHeld' | 'rerequest' | 'membersDiffer' | 'membersChanged' }
+>
 
 /** A call of `processMessage` returns one status. If a message causes several, later calls return the others. */
 export class Statuses {

@@ -14,8 +14,7 @@ import { COPY_PREFIX, installCopy, readSiteFile, removeFiles } from '../../src/e
  */
 export function readMembership({ directory, group, log, thread, transactions: { table } }: Engine): void {
   if (installCopy(directory)) {
-    group.lineage++
-    group.acknowledged = 0
+    group.beginLineage(thread.epoch)
     table.versions.forgetPositions()
   }
   const isFirstOpen = thread.epoch === 1
@@ -24,6 +23,7 @@ export function readMembership({ directory, group, log, thread, transactions: { 
   group.role = site ? Role.Client : Role.None
   log.isCopy = site !== undefined
   group.applied = 0
+  group.countCommitters(-group.committers)
   if (site && isFirstOpen) {
     group.setGeneration(site.generation)
     group.retainFrom = 1
@@ -32,6 +32,7 @@ export function readMembership({ directory, group, log, thread, transactions: { 
   table.versions.setPin(Slot.Replication, 0)
   group.shipFrom = 0
   group.waits = 0
+  group.holdsCommits = false
   if (site) table.forgetOwnersBeforeRestart()
   else group.retainFrom = 0
 }

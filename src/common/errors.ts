@@ -35,6 +35,9 @@ export class ClowderError extends Error {
   /** From `locks.vec`: the request that failed. Those before it took effect, and gave `locks`. */
   declare readonly index?: number
   declare readonly locks?: Array<Lock | undefined>
+  /** Of DB_REP_NOTMASTER, if this site knows its master. There is an address only under `join` over TCP. */
+  declare readonly masterId?: number
+  declare readonly masterAddress?: string
 
   constructor(code: ErrorCode, detail: string, options?: ErrorOptions) {
     super(`${code}: ${detail}`, options)
@@ -70,12 +73,17 @@ export function messageOf(error: unknown): string {
 export interface ErrorData {
   code: string
   detail: string
+  master?: Pick<ClowderError, 'masterId' | 'masterAddress'>
 }
 
 export function errorToData(error: unknown): ErrorData {
   const code = codeOf(error) ?? 'DB_RUNRECOVERY'
   const message = messageOf(error)
-  return { code, detail: message.startsWith(`${code}: `) ? message.slice(code.length + 2) : message }
+  const detail = message.startsWith(`${code}: `) ? message.slice(code.length + 2) : message
+  if (code !== 'DB_REP_NOTMASTER') return { code, detail }
+  const { masterId, masterAddress } = error as ClowderError
+  return { code, detail, master: { masterId, masterAddress } }
 }
 
-export const errorFromData = ({ code, detail }: ErrorData): ClowderError => new ClowderError(code, detail)
+export const errorFromData = ({ code, detail, master }: ErrorData): ClowderError =>
+  Object.assign(new ClowderError(code, detail), master)

@@ -6,7 +6,15 @@ import { VERSION } from './version.js'
  * What this release can store beyond format 1. The names are written to disk and sent to other sites, so none may ever
  * change its meaning. Their order matters only in shared memory, where each is a bit of one word.
  */
-export const FEATURES = ['indexes', 'expiry', 'sequences', 'changeFeed', 'compaction', 'sessions'] as const
+export const FEATURES = [
+  'indexes',
+  'expiry',
+  'sequences',
+  'changeFeed',
+  'compaction',
+  'sessions',
+  'membership',
+] as const
 
 export type Feature = (typeof FEATURES)[number]
 

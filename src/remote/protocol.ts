@@ -130,6 +130,8 @@ export const METHODS = {
   stat: [handle, text, flag],
   statistics: [handle, text, list],
   replication: [handle, text, list],
+  /** `waitFor` with a position, and `ready` without. */
+  awaitSite: [handle, optional(text)],
   rejoin: [record],
   hasSequences: [handle, flag],
   peekSequence: [handle, text],

@@ -5,13 +5,13 @@ import { isObject } from '../common/options/checker.js'
 import { MAX_SITES, MAX_TIMEOUT_MS } from '../common/options/limits.js'
 import { isBytes } from '../common/codecs/shapes.js'
 import { is, optionsChecker, rule, type Rules } from '../common/options/options.js'
-import type { ElectOptions, JoinOptions, SiteOptions, StartOptions } from '../api/types/index.js'
+import type { ElectOptions, JoinOptions, SiteOptions, StartOptions, WaitOptions } from '../api/types/index.js'
 import type { Address } from './network/tcp-dialer.js'
 
 const MAX_SITE_ID = 2 ** 31 - 1
 const MAX_CDATA_BYTES = 64 * 1024
 const MAX_JOIN_BYTES = 200 * 1024
-const ADDRESS = /^(?:\[([^\]\s]+)\]|([^:\s]+)):(\d{1,5})$/
+const ADDRESS = /^(?:\[([^\]\s]{1,255})\]|([^:\s]{1,255})):(\d{1,5})$/
 /** It becomes one token of a NATS subject. */
 const GROUP_NAME = /^[\w-]{1,128}$/
 
@@ -55,6 +55,9 @@ export const checkElectOptions = optionsChecker<ElectOptions>(
   { sites: groupSize, timeoutMs: is.integer(1, MAX_TIMEOUT_MS) },
   ['sites'],
 )
+
+export const checkReadyOptions = optionsChecker<WaitOptions>('ready', { signal: is.signal })
+export const checkWaitForOptions = optionsChecker<WaitOptions>('waitFor', { signal: is.signal })
 
 export function parseAddress(text: unknown): Address {
   const [, inBrackets, host = inBrackets, port] = (typeof text === 'string' && ADDRESS.exec(text)) || []

@@ -29,8 +29,11 @@ export interface ReplicationService {
   elect(sites: number, timeoutMs: number): Promise<number>
   processMessage(control: Uint8Array, rec: Uint8Array, from: number): Promise<ProcessResult>
   join(options: JoinOptions): Promise<void>
+  addSite(envId: number, address: string | undefined): Promise<void>
+  removeSite(envId: number): Promise<void>
+  handOver(envId: number | undefined): Promise<void>
   leave(): Promise<void>
-  /** Sends the other sites what they lack, if that is quick. After that it no longer uses the engine. */
+  /** Sends the other sites what they lack, and hands over, if that is quick. After that it no longer uses the engine. */
   shutDown(): Promise<void>
 }
 

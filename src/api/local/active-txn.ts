@@ -350,7 +350,7 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
   private commitFailed(error: unknown): void {
     const hasCommitted = codeOf(error) === 'DB_RESTARTED' && this.txn.commitEnd !== 0
     this.end(hasCommitted ? 'committed' : 'aborted')
-    if (hasCommitted) return checkFinal(this.txn)
+    if (hasCommitted) return checkFinal(this.client, this.txn)
     this.noteRetryCause(error)
     throw error
   }

@@ -44,7 +44,7 @@ class LoneWrite<T> {
     const { transactions } = this.client.engine
     const call = this.call
     // A restart keeps every record that was appended, so a commit that got that far has happened.
-    if (call.txn?.commitEnd) return checkFinal(call.txn)
+    if (call.txn?.commitEnd) return checkFinal(this.client, call.txn)
     const earlier = call.txn && { age: call.txn.age, contested: call.txn.history.contested }
     const txn = (call.txn = transactions.begin(loneSettings(this.client.scope), undefined, earlier, true))
     let outcome: Outcome<T>

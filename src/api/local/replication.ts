@@ -1,17 +1,19 @@
-import { EventEmitter } from 'node:events'
 import { isDeepStrictEqual } from 'node:util'
 import { BroadcastChannel, receiveMessageOnPort, type MessagePort } from 'node:worker_threads'
 import { invalid } from '../../common/errors.js'
 import { describeValue } from '../../common/printable.js'
 import { is } from '../../common/options/options.js'
+import { decodePosition } from '../../common/position.js'
 import type { Engine } from '../../engine/engine.js'
+import { Finality } from '../../engine/feed/finality.js'
 import type { ArgumentsOf, MethodOf, ResultOf } from '../../engine/rpc.js'
 import type { RequestWait } from '../../regions/txn/group-status.js'
 import { queueMicrotask } from '../../runtime/clock.js'
-import { Bell, Slot } from '../../runtime/memory/control-layout.js'
+import { Bell, Slot, Topic } from '../../runtime/memory/control-layout.js'
+import { Procedure, repeatable, until, Wait, type Steps } from '../../runtime/memory/wait.js'
 import { isBytes } from '../../common/codecs/shapes.js'
 import { configuredElection, configuredJoin, configuredStart, type SiteConfig } from '../../replication/configured.js'
-import { checkSiteId } from '../../replication/options.js'
+import { checkReadyOptions, checkSiteId, checkWaitForOptions, parseAddress } from '../../replication/options.js'
 import { MAX_BODY_BYTES } from '../../replication/protocol/messages.js'
 import { noticeChannelOf, type Delivery, type Notice, type ReplicationService } from '../../replication/service.js'
 import type { StatusBoard } from '../../replication/status-board.js'
@@ -19,16 +21,19 @@ import type {
   ElectOptions,
   JoinOptions,
   OutgoingMessage,
+  Position,
   ProcessResult,
   Replication,
+  SiteStat,
   StartOptions,
+  WaitOptions,
 } from '../types/index.js'
+import { ReplicationEvents } from '../replication-events.js'
 import { newToken } from '../../runtime/ownership/index.js'
 import type { EngineClient } from './engine-client.js'
 
 type Send = (message: OutgoingMessage) => void | Promise<void>
 
-const EVENTS = is.oneOf('master', 'client', 'startupDone', 'newMaster')
 const DEFAULT_ELECTION_MS = 5000
 const microseconds = is.integer(1)
 
@@ -70,17 +75,21 @@ class Inbox<T> {
 }
 
 /** What callers hold of replication. It checks their input and runs their callbacks; the actor does the rest. */
-export class ReplicationHandle implements Replication {
+export class ReplicationHandle extends ReplicationEvents implements Replication {
   readonly #client: EngineClient
   readonly #board: StatusBoard
-  readonly #events = new EventEmitter()
-  readonly #elections = new Set<(error: Error) => void>()
+  /** The calls that `close` does not wait for. */
+  readonly #longCalls = new Set<(error: Error) => void>()
   #notices: Inbox<Notice> | undefined
   #transport: Inbox<Delivery> | undefined
   #send: Send = () => {}
   #hasJoined = false
 
   constructor(client: EngineClient, board: StatusBoard, onClose: Array<() => Promise<void>>) {
+    super(() => {
+      client.scope.checkOpen()
+      this.#listen()
+    })
     this.#client = client
     this.#board = board
     onClose.push(() => this.#close())
@@ -101,16 +110,9 @@ export class ReplicationHandle implements Replication {
     await this.#call('start', configuredStart(options, this.#config))
   }
 
-  /** `close` does not wait for it. */
   async elect(options: ElectOptions): Promise<number> {
     const { sites, timeoutMs = DEFAULT_ELECTION_MS } = configuredElection(options, this.#config)
-    this.#client.scope.checkOpen()
-    return new Promise((resolve, reject) => {
-      this.#elections.add(reject)
-      void this.#ask('elect', sites, timeoutMs)
-        .then(resolve, reject)
-        .finally(() => this.#elections.delete(reject))
-    })
+    return this.#callAtLength('elect', sites, timeoutMs)
   }
 
   async processMessage(control: Uint8Array, rec: Uint8Array, envId: number): Promise<ProcessResult> {
@@ -158,18 +160,41 @@ export class ReplicationHandle implements Replication {
     }
   }
 
-  on(event: string, listener: (envId: number) => void): this {
-    this.#client.scope.checkOpen()
-    checkListener(event, listener)
-    this.#listen()
-    this.#events.on(event, listener)
-    return this
+  async ready(options?: WaitOptions): Promise<void> {
+    const { status } = this.#client.engine.group
+    await this.#wait(checkReadyOptions(options), function* () {
+      const wait = new Wait(() => status.isStartupDone, Topic.Group)
+      wait.cancel = () => {}
+      while (!status.isStartupDone) yield* until(wait)
+    })
   }
 
-  off(event: string, listener: (envId: number) => void): this {
-    checkListener(event, listener)
-    this.#events.off(event, listener)
-    return this
+  async waitFor(position: Position, options?: WaitOptions): Promise<void> {
+    const end = decodePosition(position, "waitFor's argument")
+    await this.#wait(checkWaitForOptions(options), () => new Finality(this.#client.engine).awaitVisible(end))
+  }
+
+  sites(): SiteStat[] {
+    return this.#client.step(() => this.#board.sites())
+  }
+
+  async addSite(envId: number, address?: string): Promise<void> {
+    this.#client.scope.checkWritable()
+    checkSiteId(envId)
+    if (address !== undefined) parseAddress(address)
+    await this.#callAtLength('addSite', envId, address)
+  }
+
+  async removeSite(envId: number): Promise<void> {
+    this.#client.scope.checkWritable()
+    checkSiteId(envId)
+    await this.#callAtLength('removeSite', envId)
+  }
+
+  async handOver(envId?: number): Promise<void> {
+    this.#client.scope.checkWritable()
+    if (envId !== undefined) checkSiteId(envId)
+    await this.#callAtLength('handOver', envId)
   }
 
   async leave(): Promise<void> {
@@ -188,6 +213,28 @@ export class ReplicationHandle implements Replication {
   ): Promise<ResultOf<ReplicationService, M>> {
     this.#client.scope.checkOpen()
     return this.#client.scope.track(this.#ask(method, ...args))
+  }
+
+  #callAtLength<M extends MethodOf<ReplicationService>>(
+    method: M,
+    ...args: ArgumentsOf<ReplicationService, M>
+  ): Promise<ResultOf<ReplicationService, M>> {
+    this.#client.scope.checkOpen()
+    return new Promise((resolve, reject) => {
+      this.#longCalls.add(reject)
+      void this.#ask(method, ...args)
+        .then(resolve, reject)
+        .finally(() => this.#longCalls.delete(reject))
+    })
+  }
+
+  /** The steps start over after a restart. */
+  #wait({ signal }: WaitOptions, steps: () => Steps<void>): Promise<void> {
+    const client = this.#client
+    client.scope.checkOpen()
+    signal?.throwIfAborted()
+    const procedure = repeatable(() => new Procedure(steps()))
+    return client.scope.track(client.await(procedure, client.interruptOf(signal), signal))
   }
 
   /** The messages and events that a call causes reach the application before its result does. */
@@ -219,8 +266,8 @@ export class ReplicationHandle implements Replication {
 
   #announce(notice: Notice): void {
     if (this.#client.scope.isClosed) return
-    if (notice.event === 'newMaster') this.#events.emit(notice.event, notice.envId)
-    else if (notice.event !== 'warning') this.#events.emit(notice.event)
+    if (notice.event === 'newMaster') this.emit(notice.event, notice.envId)
+    else if (notice.event !== 'warning') this.emit(notice.event)
     else if (this.#hasJoined) process.emitWarning(notice.problem, 'ClowderWarning')
   }
 
@@ -232,16 +279,11 @@ export class ReplicationHandle implements Replication {
   }
 
   async #close(): Promise<void> {
-    for (const reject of this.#elections) reject(invalid('this environment handle has been closed'))
+    for (const reject of this.#longCalls) reject(invalid('this environment handle has been closed'))
     this.#notices?.close()
     this.#transport?.drain()
     this.#transport?.close()
     if (!this.#transport) return
     await this.#client.membership.replicate('dropTransport', [this.#transport.channel.name]).catch(() => undefined)
   }
-}
-
-export function checkListener(event: unknown, listener: unknown): void {
-  if (!EVENTS.accepts(event)) throw invalid(`the event must be ${EVENTS.expected}, not ${describeValue(event)}`)
-  if (typeof listener !== 'function') throw invalid(`a listener must be a function, not ${describeValue(listener)}`)
 }

@@ -21,8 +21,9 @@ export function checkEpoch(txn: Txn | undefined, epoch: number): void {
 }
 
 /** For a commit that a restart cut off after its record was in the log. Other sites may never get that record. */
-export function checkFinal(txn: Txn): void {
-  if (txn.awaitsGroup) throw unknownOutcome('this site restarted, or stopped being master, during the commit')
+export function checkFinal({ engine }: EngineClient, txn: Txn): void {
+  if (txn.awaitsGroup && !engine.group.hasKept(txn.commitEnd, txn.epoch))
+    throw unknownOutcome('this site restarted, or stopped being master, during the commit')
 }
 
 /** Inside the gate: only a prepared transaction outlives a restart, and only if its end had not reached the log. */

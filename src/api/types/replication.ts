@@ -1,3 +1,5 @@
+import type { EventEmitter } from 'node:events'
+import type { Position } from './changes.js'
 import type { Lsn } from './stats.js'
 
 /** A message for the application to deliver: the receiver passes `control` and `rec` to `processMessage`. */
@@ -58,11 +60,27 @@ export type JoinOptions = SiteOptions & { envId: number; secret: string } & (
       }
   )
 
+export interface SiteStat {
+  envId: number
+  /** There is none over NATS. */
+  address?: string | undefined
+  /** A site is 'joining' from `addSite` until it has caught up and got its vote. */
+  role: 'master' | 'client' | 'joining'
+  /** Whether this site has heard from it in the last three seconds. */
+  isConnected: boolean
+  /** How much of the master's log it lacks. The master knows that of every site that answers, a client only of itself. */
+  lagBytes?: number | undefined
+}
+
+export interface WaitOptions {
+  signal?: AbortSignal | undefined
+}
+
 /**
  * Use `join`, or carry the messages yourself with `setTransport`, `start`, `elect` and `processMessage`, from any
  * thread.
  */
-export interface Replication {
+export interface Replication extends EventEmitter {
   /**
    * Names this site and sets, or replaces, the function that sends its messages.
    *
@@ -91,8 +109,23 @@ export interface Replication {
    */
   join(options: JoinOptions): Promise<void>
 
+  /** Resolves once this site is master, or has caught up with one. */
+  ready(options?: WaitOptions): Promise<void>
+  /** Resolves once this site's reads see every commit up to a position, such as `env.position()` gave on the master. */
+  waitFor(position: Position, options?: WaitOptions): Promise<void>
+  /** The members of the group that this site has joined, in the order of their ids. */
+  sites(): SiteStat[]
+  /** On the master. The site gets its vote once it has caught up, and then this resolves. Over NATS it has no address. */
+  addSite(envId: number, address?: string): Promise<void>
+  /** On the master. To remove itself, it hands over first. */
+  removeSite(envId: number): Promise<void>
+  /** On the master: makes that site, or the best placed, master. No commit's outcome is left unknown. */
+  handOver(envId?: number): Promise<void>
+
   on(event: 'master' | 'client' | 'startupDone', listener: () => void): this
   on(event: 'newMaster', listener: (envId: number) => void): this
+  once(event: 'master' | 'client' | 'startupDone', listener: () => void): this
+  once(event: 'newMaster', listener: (envId: number) => void): this
   off(event: string, listener: (...args: any[]) => void): this
 
   /** Makes this a stand-alone environment again. Until then a member, even reopened, takes writes only as master. */

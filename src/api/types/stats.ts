@@ -192,6 +192,14 @@ export interface RepStat extends RegionStat {
   generation: number
   /** Whether this client has caught up with its master. */
   startupDone: boolean
+  /** Under `join`: the group's members, and how many of them are heard from. Both count this site. */
+  sites: number
+  connectedSites: number
+  /**
+   * On a client, the master's log that it has heard of and not yet applied. On a master, the log that its slowest client
+   * lacks. Undefined while there is nobody to compare with.
+   */
+  lagBytes: number | undefined
   messagesSent: number
   messagesProcessed: number
   /** Times that this site asked again for missing log. */

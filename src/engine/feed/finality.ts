@@ -41,18 +41,33 @@ export class Finality {
 
   /** A place in the log up to which everything is final, and which is past every commit that has returned. */
   *finalEnd(): Steps<number> {
-    const { group, log } = this.storage
-    const waitsForNobody = group.role === Role.None || (group.role === Role.Master && group.waits !== Waits.OtherSites)
-    const end = Math.min(this.appliedEnd(), waitsForNobody ? Infinity : this.groupsEnd)
+    const { log } = this.storage
+    const end = Math.min(this.appliedEnd(), this.certainEnd)
     yield* perform(() => log.makeDurable(end))
     for (const commit of this.unseenCommits(end)) yield* this.awaitFinal(commit)
     return end
+  }
+
+  /** Waits until readers see every commit before the position, which may have come from another site. */
+  *awaitVisible(position: number): Steps<void> {
+    const { group, log } = this.storage
+    const isReached = (): boolean => Math.min(group.appliedEnd, this.certainEnd) >= position
+    while (!isReached()) yield* until(log.feeds.waitForWriter(isReached))
+    for (const commit of this.unseenCommits(position)) {
+      while (!this.isVisible(commit)) yield* until(log.feeds.waitForWriter(() => this.isVisible(commit)))
+    }
   }
 
   /** The log up to here is that of every later master. */
   get groupsEnd(): number {
     const { group } = this.storage
     return Math.max(group.acknowledged, group.firstTermStart, LogLimit.FirstLsn)
+  }
+
+  /** Past this, the log may hold records that the group will drop. */
+  private get certainEnd(): number {
+    const { role, waits } = this.storage.group
+    return role === Role.None || (role === Role.Master && waits !== Waits.OtherSites) ? Infinity : this.groupsEnd
   }
 
   private appliedEnd(): number {

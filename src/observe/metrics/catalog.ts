@@ -96,6 +96,9 @@ const log = {
 const rep = {
   masterId: gauge('master_id', "The master's id, if there is one"),
   generation: gauge('generation', 'Rises with each new master'),
+  sites: gauge('sites', 'Members of the group'),
+  connectedSites: gauge('sites_connected', 'Members that this site hears from, itself included'),
+  lagBytes: gauge('lag', "Log that this client, or this master's slowest client, lacks", 'bytes'),
   messagesSent: counter('messages_sent', 'Replication messages sent'),
   messagesProcessed: counter('messages_processed', 'Replication messages processed'),
   rerequests: counter('rerequests', 'Requests repeated for missing log'),
@@ -171,6 +174,10 @@ export const CATALOG = {
     ...rep,
     role: gauge('role', "1 for this site's role"),
     startupDone: gauge('startup_done', '1 once this client has caught up'),
+  },
+  site: {
+    isConnected: gauge('connected', '1 while this site hears from that member'),
+    lagBytes: gauge('lag', "The master's log that the member lacks", 'bytes'),
   },
   region,
   actor,

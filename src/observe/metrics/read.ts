@@ -25,7 +25,7 @@ export interface Sample {
 
 type GroupName = keyof typeof CATALOG
 
-const OWN_LABELS = ['actor', 'database', 'feed_consumer', 'key', 'position', 'reason', 'region', 'role']
+const OWN_LABELS = ['actor', 'database', 'feed_consumer', 'key', 'position', 'reason', 'region', 'rep_member', 'role']
 const ROLES = ['none', 'master', 'client']
 const REASONS = ['checkpoint', 'transaction', 'snapshot', 'replica', 'backup', 'archive', 'feed', 'consumer']
 
@@ -101,6 +101,9 @@ export function readMetrics(env: Environment, { labels: common, databaseStats = 
   for (const [position, lsn] of Object.entries(positions)) add('log.position', lsn, { position })
   add('rep', { ...rep, startupDone: Number(rep.startupDone) })
   for (const role of ROLES) add('rep', { role: Number(rep.role === role) }, { role })
+  for (const { envId, isConnected, lagBytes } of env.replication.sites()) {
+    add('site', { isConnected: Number(isConnected), lagBytes }, { rep_member: String(envId) })
+  }
   for (const [region, stat] of Object.entries(stats)) add('region', stat, { region })
   for (const stat of env.actorStat()) add('actor', stat, { actor: stat.actor })
   for (const [database, stat] of Object.entries(databaseStats)) {

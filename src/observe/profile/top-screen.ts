@@ -1,6 +1,6 @@
 import { groupBy, worstOf } from '../../common/lists.js'
 import { printable } from '../../common/printable.js'
-import type { BufferStat, LockStat, LogStat, RegionStat, TxnStat } from '../../api/types/index.js'
+import type { BufferStat, LockStat, LogStat, RegionStat, RepStat, SiteStat, TxnStat } from '../../api/types/index.js'
 import type { Party, Wait } from '../../api/types/profile.js'
 import { bytesLabel, countLabel, durationLabel, modeLabel, objectLabel, percentLabel, siteLabel } from './labels.js'
 
@@ -11,6 +11,8 @@ export interface TopSample {
   lock: LockStat
   buffer: BufferStat
   log: LogStat
+  /** Only in a replication group. */
+  group?: { stat: RepStat; sites: SiteStat[] }
   /** Those under way. */
   waits: Wait[]
 }
@@ -64,6 +66,7 @@ export function topLines(title: string, before: TopSample, now: TopSample): Line
     ...Object.entries(rows).map(([name, cells]) => row(name, cells)),
     { text: '' },
     ...regions,
+    ...groupLines(now),
     { text: '' },
     { text: `Who blocks whom: ${countLabel(now.waits.length)} waiting`, style: 'bold' },
     ...blockingLines(now.waits),
@@ -72,6 +75,19 @@ export function topLines(title: string, before: TopSample, now: TopSample): Line
 
 const cell = (value: string, label: string): string => `${value.padStart(10)} ${label.padEnd(11)}`
 const row = (name: string, cells: string[]): Line => ({ text: `${name.padEnd(13)}${cells.join('')}`.trimEnd() })
+
+function groupLines({ group }: TopSample): Line[] {
+  if (!group) return []
+  const { role, generation, lagBytes } = group.stat
+  const lagCell = (bytes: number | undefined): string => cell(bytes === undefined ? '-' : bytesLabel(bytes), 'lag')
+  const siteRow = (site: SiteStat): Line => {
+    const state = cell(site.role, site.isConnected ? 'connected' : 'absent')
+    const line = row(`site ${site.envId}`, [state, lagCell(site.lagBytes), printable(site.address ?? '')])
+    return site.isConnected ? line : { ...line, style: 'yellow' }
+  }
+  const own = row('Replication', [cell(role, ''), lagCell(lagBytes), cell(countLabel(generation), 'generation')])
+  return [{ text: '' }, own, ...group.sites.map(siteRow)]
+}
 
 function partyLabel({ locker, name, threadId, site }: Party): string {
   return `#${locker}${name === undefined ? '' : ` "${printable(name)}"`} (thread ${threadId}${site ? `, ${siteLabel(site)}` : ''})`

@@ -7,6 +7,8 @@
  * 2. A client appends no record of its own, and its pages hold exactly the records before `Applied`.
  * 3. A commit that waits for other sites is finished, on any site, only once it ends at or before `Acknowledged`.
  * 4. A master removes a tombstone only after an `Acknowledged` record has announced an oldest visible position past it.
+ * 5. A commit raises `Committers` and then reads `HoldsCommits`; the actor sets that and then reads `Committers`. So once
+ *    it has read 0, no commit record is appended until it lets go.
  */
 export const enum GroupWord {
   /** Written by the transaction actor. */
@@ -21,6 +23,8 @@ export const enum GroupWord {
   /** The thread on whose event loop the application's `send` runs, or 0. */
   TransportSlot = 5,
   IsClosing = 6,
+  /** Set while a master hands over. */
+  HoldsCommits = 7,
   AckTimeoutMs = 8,
   /** Where the first master's log starts. Rule 4 does not hold before it. */
   FirstTermStart = 10,
@@ -29,6 +33,8 @@ export const enum GroupWord {
   /** While a master surveys its group: the features that every site knows, and a site that lacks some, or NO_SITE. */
   SharedFeatures = 13,
   SiteLackingFeatures = 14,
+  /** Written by recovery: the epoch in which `Lineage` was last raised. */
+  LineageEpoch = 15,
 
   /** Doubles, each 0 for none. */
   Acknowledged = 16,
@@ -37,6 +43,11 @@ export const enum GroupWord {
   RetainFrom = 32,
   /** Log that is yet to be shipped: always kept. */
   ShipFrom = 34,
+  /** On a client, where its master's log ends. On a master, how far the log is on its slowest client's disk. */
+  LagMark = 36,
+
+  /** Changed by any thread: the commits that are being logged. */
+  Committers = 40,
 
   /** Guards the words from here on, which any thread may read, and `setRequest` write. */
   Mutex = 48,
@@ -52,8 +63,14 @@ export const enum GroupWord {
    * over.
    */
   EntryBytes = 60,
+  /** The length of `Members`. */
+  MembersBytes = 61,
   Entry = 64,
-  Size = Entry + 64 * 1024,
+  /** The group's members, serialized. */
+  Members = Entry + 64 * 1024,
+  /** A double for each member, in their order: how far the log is on its disk. It changes without the mutex. */
+  MembersDurable = Members + 48 * 1024,
+  Size = MembersDurable + 512,
 }
 
 export const NO_SITE = -1

@@ -42,8 +42,32 @@ export class GroupState {
     return this.words[GroupWord.Lineage]
   }
 
-  set lineage(value: number) {
-    this.words[GroupWord.Lineage] = value
+  /** For recovery, which has put another site's files in place. */
+  beginLineage(epoch: number): void {
+    this.words[GroupWord.Lineage]++
+    Atomics.store(this.words, GroupWord.LineageEpoch, epoch)
+    this.acknowledged = 0
+  }
+
+  /** Whether the group has acknowledged the log that ended there in that epoch, whatever has happened since. */
+  hasKept(end: number, epoch: number): boolean {
+    return this.acknowledged >= end && Atomics.load(this.words, GroupWord.LineageEpoch) <= epoch
+  }
+
+  get holdsCommits(): boolean {
+    return Atomics.load(this.words, GroupWord.HoldsCommits) === 1
+  }
+
+  set holdsCommits(isHeld: boolean) {
+    Atomics.store(this.words, GroupWord.HoldsCommits, Number(isHeld))
+  }
+
+  get committers(): number {
+    return Atomics.load(this.words, GroupWord.Committers)
+  }
+
+  countCommitters(change: number): void {
+    Atomics.add(this.words, GroupWord.Committers, change)
   }
 
   get transportSlot(): number {
@@ -162,5 +186,6 @@ export class GroupState {
   forgetMaster(): void {
     this.wantedRole = Role.Client
     for (const word of [GroupWord.IsMaster, GroupWord.HasMaster, GroupWord.StartupDone]) this.words[word] = 0
+    this.doubles[GroupWord.LagMark >> 1] = 0
   }
 }

@@ -1,4 +1,5 @@
-import type { RepStat } from '../../api/types/index.js'
+import { deserialize, serialize } from 'node:v8'
+import type { RepStat, SiteStat } from '../../api/types/index.js'
 import { Counter } from '../../runtime/memory/control-layout.js'
 import { Mutexes } from '../../runtime/memory/mutexes.js'
 import type { Region } from '../../runtime/memory/region.js'
@@ -12,6 +13,8 @@ export interface Status {
   startupDone: boolean
 }
 
+export type PostedMember = Omit<SiteStat, 'lagBytes'> & { isSelf: boolean }
+
 export interface RequestWait {
   minMicroseconds: number
   maxMicroseconds: number
@@ -21,11 +24,13 @@ export interface RequestWait {
 export class GroupStatus {
   private readonly words: Int32Array
   private readonly doubles: Float64Array
+  private readonly bytes: Uint8Array
   private readonly mutexes: Mutexes
 
-  constructor({ words, doubles }: Region, thread: Thread) {
+  constructor({ words, doubles, bytes }: Region, thread: Thread) {
     this.words = words
     this.doubles = doubles
+    this.bytes = bytes
     this.mutexes = new Mutexes(words, thread, Counter.ReplicationRegion)
   }
 
@@ -50,6 +55,40 @@ export class GroupStatus {
         startupDone: words[GroupWord.StartupDone] === 1,
       })),
     )
+  }
+
+  /** It needs no step. */
+  get isStartupDone(): boolean {
+    return Atomics.load(this.words, GroupWord.StartupDone) === 1
+  }
+
+  postMembers(members: PostedMember[]): void {
+    const encoded = serialize(members)
+    this.guarded(() => (this.words[GroupWord.MembersBytes] = encoded.copy(this.bytes, GroupWord.Members * 4)))
+  }
+
+  members(): PostedMember[] {
+    const start = GroupWord.Members * 4
+    const copy = (): Buffer => Buffer.from(this.bytes.subarray(start, start + this.words[GroupWord.MembersBytes]))
+    const encoded = this.mutexes.uncounted(() => this.guarded(copy))
+    return encoded.length === 0 ? [] : (deserialize(encoded) as PostedMember[])
+  }
+
+  /** The positions from which lag is reckoned change with every commit, and need no step. Each is 0 if unknown. */
+  get lagMark(): number {
+    return this.doubles[GroupWord.LagMark >> 1]
+  }
+
+  set lagMark(position: number) {
+    this.doubles[GroupWord.LagMark >> 1] = position
+  }
+
+  durableOf(index: number): number {
+    return this.doubles[(GroupWord.MembersDurable >> 1) + index]
+  }
+
+  setDurable(index: number, position: number): void {
+    this.doubles[(GroupWord.MembersDurable >> 1) + index] = position
   }
 
   /** Both are 0 until they are set. */

@@ -93,12 +93,17 @@ export class Group extends GroupState {
 
   notMaster(): ClowderError {
     const isKnown = this.words[GroupWord.HasMaster] === 1 && this.words[GroupWord.IsMaster] === 0
-    return new ClowderError(
-      'DB_REP_NOTMASTER',
-      isKnown
-        ? `this site is a client, and site ${this.words[GroupWord.MasterId]} is the master. Write there.`
-        : 'this site is a client, and knows of no master yet. Wait for one, or call replication.leave() to go on alone.',
-    )
+    const masterId = isKnown ? this.words[GroupWord.MasterId] : undefined
+    const masterAddress = isKnown ? this.status.members().find(({ envId }) => envId === masterId)?.address : undefined
+    const detail = isKnown
+      ? `this site is a client, and site ${masterId} is the master. Write there.`
+      : 'this site is a client, and knows of no master yet. Wait for one, or call replication.leave() to go on alone.'
+    return Object.assign(new ClowderError('DB_REP_NOTMASTER', detail), { masterId, masterAddress })
+  }
+
+  /** A master that hands over lets go only if it stays master. Otherwise its restart ends the wait. */
+  *awaitEndOfHold(): Steps<void> {
+    yield* until(new Wait(() => !this.holdsCommits, Topic.Group))
   }
 
   /** Whether the current call blocks the event loop on which commits are to be sent. */

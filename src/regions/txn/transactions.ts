@@ -35,6 +35,8 @@ export interface PrepareBody {
 
 /** Changes undone between two chances for other work to run. */
 const UNDO_BATCH = 32
+/** In place of a commit record's end, while a master hands over. */
+const HELD = -1
 
 /** Begins, commits, aborts and prepares transactions, on the caller's thread. */
 export class Transactions {
@@ -154,6 +156,7 @@ export class Transactions {
     const deadlock = txn.writer !== 0 && group.selfDeadlock()
     if (deadlock) return new Procedure(this.refuseCommit(txn, deadlock))
     const end = txn.writer === 0 ? 0 : this.logCommit(txn)
+    if (end === HELD) return new Procedure(this.commitAfterHold(txn))
     const { durability } = txn
     const isPutOff = durability === 'write' && end !== 0 && commits.onlyAwaitsWrites && this.batch.putsOffWrite(end)
     if (durability === 'write' && !isPutOff) this.log.write(end)
@@ -292,8 +295,25 @@ export class Transactions {
     }
   }
 
-  /** Returns where the record ends. */
+  /** Returns where the record ends, or HELD. */
   private logCommit(txn: Txn): number {
+    const { group } = this
+    if (group.role === Role.None) return this.appendCommit(txn)
+    group.countCommitters(1)
+    try {
+      return group.holdsCommits ? HELD : this.appendCommit(txn)
+    } finally {
+      group.countCommitters(-1)
+    }
+  }
+
+  private *commitAfterHold(txn: Txn): Steps<void> {
+    yield* this.group.awaitEndOfHold()
+    const rest = this.commit(txn)
+    if (rest instanceof Procedure) yield* rest.steps
+  }
+
+  private appendCommit(txn: Txn): number {
     const { group } = this
     txn.awaitsGroup = group.waits === Waits.OtherSites
     this.log.draft.begin(RecordType.Commit, txn.writer, txn.awaitsGroup ? CommitFlag.AwaitsGroup : 0).endCommit()

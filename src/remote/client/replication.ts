@@ -1,7 +1,8 @@
-import { EventEmitter } from 'node:events'
-import { checkListener } from '../../api/local/replication.js'
-import type { JoinOptions, Replication } from '../../api/types/index.js'
+import { ReplicationEvents } from '../../api/replication-events.js'
+import type { JoinOptions, Position, Replication, SiteStat, WaitOptions } from '../../api/types/index.js'
 import { invalid } from '../../common/errors.js'
+import { decodePosition } from '../../common/position.js'
+import { checkReadyOptions, checkWaitForOptions } from '../../replication/options.js'
 import { queueMicrotask } from '../../runtime/clock.js'
 import type { SessionClient } from './client.js'
 import { query } from './session.js'
@@ -12,12 +13,12 @@ const byHand = (call: string): Promise<never> =>
   )
 
 /** Replication as a process sees it that does not run the site. */
-export class RemoteReplication implements Replication {
+export class RemoteReplication extends ReplicationEvents implements Replication {
   readonly #client: SessionClient
-  readonly #events = new EventEmitter()
   #hasJoined = false
 
   constructor(client: SessionClient, onClose: Array<() => void>) {
+    super(() => client.scope.checkOpen())
     const hear = (name: string, data: unknown): void => {
       // In a microtask, since the event may come in the middle of a blocking call.
       if (name === 'replication') queueMicrotask(() => this.#announce(...(data as [string, number])))
@@ -53,17 +54,37 @@ export class RemoteReplication implements Replication {
     this.#setJoined(false)
   }
 
-  on(event: string, listener: (envId: number) => void): this {
-    this.#client.scope.checkOpen()
-    checkListener(event, listener)
-    this.#events.on(event, listener)
-    return this
+  async ready(options?: WaitOptions): Promise<void> {
+    await this.#wait(undefined, checkReadyOptions(options))
   }
 
-  off(event: string, listener: (envId: number) => void): this {
-    checkListener(event, listener)
-    this.#events.off(event, listener)
-    return this
+  async waitFor(position: Position, options?: WaitOptions): Promise<void> {
+    decodePosition(position, "waitFor's argument")
+    await this.#wait(position, checkWaitForOptions(options))
+  }
+
+  sites(): SiteStat[] {
+    return this.#callSync('sites')
+  }
+
+  addSite(envId: number, address?: string): Promise<void> {
+    return this.#call('addSite', envId, address)
+  }
+
+  removeSite(envId: number): Promise<void> {
+    return this.#call('removeSite', envId)
+  }
+
+  handOver(envId?: number): Promise<void> {
+    return this.#call('handOver', envId)
+  }
+
+  /** `close` does not wait for it. It ends when the owner closes the handle. */
+  async #wait(position: Position | undefined, { signal }: WaitOptions): Promise<void> {
+    const client = this.#client
+    client.scope.checkOpen()
+    signal?.throwIfAborted()
+    await client.ask(query('awaitSite', client.handle, position).until(signal))
   }
 
   async #call<T>(name: string, ...args: unknown[]): Promise<T> {
@@ -77,7 +98,7 @@ export class RemoteReplication implements Replication {
   }
 
   #announce(event: string, envId: number): void {
-    if (!this.#client.scope.isClosed) this.#events.emit(event, ...(envId === undefined ? [] : [envId]))
+    if (!this.#client.scope.isClosed) this.emit(event, ...(envId === undefined ? [] : [envId]))
   }
 
   /** A site that has joined keeps its process alive. */

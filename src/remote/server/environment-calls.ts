@@ -30,7 +30,7 @@ const checkHandleOptions = optionsChecker<HandleOptions>('open', {
 const STATS = ['txn', 'lock', 'buffer', 'log', 'rep', 'actors', 'lockTableLines', 'txnDetailLines']
 const STATISTICS = ['register', 'get', 'entries', 'select', 'reset']
 /** The calls that carry messages by hand need a function in the owner, and so are not among them. */
-const REPLICATION = ['join', 'leave', 'setRequest', 'getRequest']
+const REPLICATION = ['join', 'leave', 'setRequest', 'getRequest', 'sites', 'addSite', 'removeSite', 'handOver']
 
 function callNamed(target: object, allowed: string[], name: string, args: unknown[]): unknown {
   if (!allowed.includes(name)) throw malformed('it names no such call')
@@ -106,6 +106,11 @@ export const ENVIRONMENT_CALLS: Calls = {
     } finally {
       session.host.announceSite()
     }
+  },
+  awaitSite(session, request, handle, position) {
+    const { replication } = session.backend(handle)
+    const options = { signal: request.cancellation() }
+    return position === undefined ? replication.ready(options) : replication.waitFor(position, options)
   },
   /** From each client after a takeover, with the options that the last owner had joined with. */
   async rejoin({ host }, _, options) {

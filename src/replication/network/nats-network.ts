@@ -10,7 +10,6 @@ import { SEAL_BYTES, Sealer, Unsealer } from './sealing.js'
 export interface NatsOptions {
   envId: number
   secret: string
-  sites: number[]
   /** The rest goes to NATS's `connect`. */
   nats: { servers: string[]; group: string; creds?: string | Uint8Array; nkeySeed?: string | Uint8Array }
 }
@@ -55,14 +54,13 @@ export class NatsNetwork implements Network {
   }
 
   private constructor(library: typeof Nats, options: NatsOptions, listener: NetworkListener) {
-    const { envId, secret, sites, nats } = options
+    const { envId, secret, nats } = options
     const key = deriveKey(groupKey(secret), `nats ${nats.group}`)
-    const others = sites.filter((id) => id !== envId)
     this.library = library
     this.options = options
     this.listener = listener
     this.sealer = new Sealer(envId, key)
-    this.unsealer = new Unsealer(envId, others, key)
+    this.unsealer = new Unsealer(envId, key)
   }
 
   send(to: number, packet: Packet): void {
@@ -82,6 +80,11 @@ export class NatsNetwork implements Network {
     this.unflushedBytes = 0
     connection.flush().then(release, release)
   }
+
+  /** A site's subject follows from its id. */
+  setSites(): void {}
+
+  answerAt(): void {}
 
   async close(): Promise<void> {
     this.isClosed = true
@@ -158,7 +161,7 @@ export class NatsNetwork implements Network {
     const opened = this.unsealer.open(Buffer.from(buffer, byteOffset, length))
     if (opened === 'unauthenticated') {
       const problem = `messages in the NATS group "${this.options.nats.group}" do not come from its sites`
-      this.listener.warn(`${problem}. Give every site the same secret and the same list of sites.`)
+      this.listener.warn(`${problem}. Give every site the same secret, and an id of its own.`)
     } else if (opened && !this.isClosed) this.listener.receive(opened.from, opened.packet)
   }
 }

@@ -5,11 +5,15 @@ import type { Packet } from '../protocol/wire.js'
 export interface Network {
   /** `to` is a site or EID_BROADCAST. */
   send(to: number, packet: Packet): void
+  /** The "host:port" of each member, where the network has addresses. */
+  setSites(addresses: ReadonlyMap<number, string>): void
+  /** Lets `send` reach a site that is no member, for as long as that site stays connected. */
+  answerAt(id: number, address: string): void
   close(): Promise<void>
 }
 
 export interface NetworkListener {
-  /** A packet from a site that has proved to know the secret. */
+  /** A packet from a site that has proved to know the secret. It need not be a member. */
   receive(from: number, packet: Packet): void
   /** Messages can now reach this site, or, for EID_BROADCAST, all of them. */
   connected(id: number): void

@@ -63,21 +63,20 @@ export class Unsealer {
   private readonly self: number
   private readonly key: Buffer
   private readonly sessions = new Map<string, SenderSession>()
-  /** The frame under way from each site of the group. */
-  private readonly frames = new Map<number, FrameReader | undefined>()
+  /** The frame under way from each site. */
+  private readonly frames = new Map<number, FrameReader>()
 
-  constructor(self: number, others: number[], key: Buffer) {
+  constructor(self: number, key: Buffer) {
     this.self = self
     this.key = key
-    for (const id of others) this.frames.set(id, undefined)
   }
 
-  /** 'unauthenticated' for a part that was not sealed with the group's key by one of its sites. */
+  /** 'unauthenticated' for a part that was not sealed with the group's key, by another site, for this one. */
   open(part: Buffer): { from: number; packet: Packet } | 'unauthenticated' | undefined {
     if (part.length < SEAL_BYTES) return 'unauthenticated'
     const from = part.readInt32LE(0)
     const to = part.readInt32LE(RECEIVER_AT)
-    if (!this.frames.has(from) || (to !== this.self && to !== EID_BROADCAST)) return 'unauthenticated'
+    if (from === this.self || (to !== this.self && to !== EID_BROADCAST)) return 'unauthenticated'
     const name = part.toString('latin1', SESSION_AT, NONCE_AT)
     const session = this.sessions.get(name) ?? {
       key: deriveKey(this.key, part.subarray(SESSION_AT, NONCE_AT)),
@@ -93,14 +92,14 @@ export class Unsealer {
     this.sessions.set(name, session)
     if (this.sessions.size > MAX_SESSIONS) this.sessions.delete(this.sessions.keys().next().value!)
     const reader = part[FIRST_AT] === 1 ? new FrameReader() : follows ? this.frames.get(from) : undefined
-    this.frames.set(from, undefined)
+    this.frames.delete(from)
     try {
       const packet = reader?.push(bytes)[0]
       if (packet) return { from, packet }
     } catch {
       return undefined
     }
-    this.frames.set(from, reader)
+    if (reader) this.frames.set(from, reader)
     return undefined
   }
 }

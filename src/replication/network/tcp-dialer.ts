@@ -22,10 +22,16 @@ export const DEAD_AFTER_MS = 5000
 /** It names both ends and goes into the key, so a site that answers at another's address is refused. */
 export const identityOf = (from: number, to: number): string => `${from}>${to}`
 
+/** The site that dials, if the identity is that of a connection from another site to this one. */
+export function callerOf(identity: string, self: number): number | undefined {
+  const id = Number(identity.split('>')[0])
+  return Number.isSafeInteger(id) && id >= 0 && id !== self && identity === identityOf(id, self) ? id : undefined
+}
+
 /** Keeps up the connection on which this site sends to one other. */
 export class TcpDialer {
+  readonly address: Address
   private readonly id: number
-  private readonly address: Address
   private readonly credentials: { identity: string; psk: Buffer }
   private readonly listener: NetworkListener
   private socket: TLSSocket | undefined = undefined

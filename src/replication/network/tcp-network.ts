@@ -3,12 +3,13 @@ import type { Socket } from 'node:net'
 import { createServer, type Server, type TLSSocket } from 'node:tls'
 import { ClowderError, codeOf, invalid, messageOf } from '../../common/errors.js'
 import { clearInterval, setInterval, type Timer } from '../../runtime/clock.js'
+import { parseAddress } from '../options.js'
 import { EID_BROADCAST } from '../protocol/messages.js'
 import type { Packet } from '../protocol/wire.js'
 import { Sites } from '../../runtime/memory/pacing.js'
 import { encodeFrame, FrameReader } from './frames.js'
 import { deriveKey, groupKey, type Network, type NetworkListener } from './network.js'
-import { type Address, DEAD_AFTER_MS, identityOf, TcpDialer, TLS_OPTIONS } from './tcp-dialer.js'
+import { type Address, callerOf, DEAD_AFTER_MS, TcpDialer, TLS_OPTIONS } from './tcp-dialer.js'
 
 export interface TcpOptions {
   envId: number
@@ -20,8 +21,12 @@ const PULSE = Buffer.of(0)
 
 /** TLS with a pre-shared key. Each site dials every other and sends on that connection, so none waits to be called. */
 export class TcpNetwork implements Network {
+  private readonly envId: number
+  private readonly key: Buffer
   private readonly listener: NetworkListener
   private readonly server: Server
+  /** The other members. Any other site is dialed only while it is itself connected, and gets no broadcast. */
+  private members = new Set<number>()
   private readonly dialers = new Map<number, TcpDialer>()
   private readonly callers = new Map<number, TLSSocket>()
   /** Every accepted socket, authenticated or not, so that closing need not wait for any. */
@@ -35,23 +40,22 @@ export class TcpNetwork implements Network {
     const key = groupKey(options.secret)
     const network = new TcpNetwork(options, key, listener)
     await network.listen(options.addresses.get(options.envId)!)
-    for (const [id, address] of options.addresses) {
-      if (id !== options.envId) network.dialers.set(id, new TcpDialer(options.envId, id, address, key, listener))
-    }
+    network.dialMembers(options.addresses)
     network.pulse = setInterval(() => network.sendPulse(), Sites.PulseMs)
     return network
   }
 
-  private constructor({ envId, addresses }: TcpOptions, key: Buffer, listener: NetworkListener) {
-    const others = [...addresses.keys()].filter((id) => id !== envId)
-    const idsByIdentity = new Map(others.map((id) => [identityOf(id, envId), id]))
+  private constructor({ envId }: TcpOptions, key: Buffer, listener: NetworkListener) {
     const claims = new WeakMap<TLSSocket, number>()
+    this.envId = envId
+    this.key = key
     this.listener = listener
     this.server = createServer({
       ...TLS_OPTIONS,
       handshakeTimeout: DEAD_AFTER_MS,
       pskCallback: (socket, identity) => {
-        const id = idsByIdentity.get(identity)
+        // A site that has been away may know none of the present members, and must hear of them from one.
+        const id = callerOf(identity, envId)
         if (id === undefined) return null
         claims.set(socket, id)
         return deriveKey(key, identity)
@@ -73,7 +77,15 @@ export class TcpNetwork implements Network {
   send(to: number, packet: Packet): void {
     const frame = encodeFrame(packet)
     if (to !== EID_BROADCAST) return this.dialers.get(to)?.send(frame)
-    for (const dialer of this.dialers.values()) dialer.send(frame)
+    for (const id of this.members) this.dialers.get(id)?.send(frame)
+  }
+
+  setSites(addresses: ReadonlyMap<number, string>): void {
+    this.dialMembers(new Map(Array.from(addresses, ([id, text]) => [id, parseAddress(text)])))
+  }
+
+  answerAt(id: number, address: string): void {
+    if (this.callers.has(id) && !this.dialers.has(id)) this.dial(id, parseAddress(address))
   }
 
   async close(): Promise<void> {
@@ -83,6 +95,25 @@ export class TcpNetwork implements Network {
     this.callers.clear()
     for (const socket of this.accepted) socket.destroy()
     await new Promise((resolve) => this.server.close(resolve))
+  }
+
+  private dialMembers(addresses: ReadonlyMap<number, Address>): void {
+    this.members = new Set([...addresses.keys()].filter((id) => id !== this.envId))
+    for (const id of this.members) this.dial(id, addresses.get(id)!)
+    for (const id of this.dialers.keys()) this.hangUpIfGone(id)
+  }
+
+  private dial(id: number, address: Address): void {
+    const old = this.dialers.get(id)
+    if (old?.address.host === address.host && old.address.port === address.port) return
+    old?.close()
+    this.dialers.set(id, new TcpDialer(this.envId, id, address, this.key, this.listener))
+  }
+
+  private hangUpIfGone(id: number): void {
+    if (this.members.has(id) || this.callers.has(id)) return
+    this.dialers.get(id)?.close()
+    this.dialers.delete(id)
   }
 
   private async listen({ host, port }: Address): Promise<void> {
@@ -117,6 +148,7 @@ export class TcpNetwork implements Network {
     socket.on('close', () => {
       if (this.callers.get(id) !== socket) return
       this.callers.delete(id)
+      this.hangUpIfGone(id)
       this.listener.disconnected(id)
     })
   }

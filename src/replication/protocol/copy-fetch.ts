@@ -11,19 +11,20 @@ export class CopyFetch {
   readonly writer: CopyWriter
   private readonly local: LocalSite
   private readonly source: number
+  private readonly token: number
   private readonly retry: Retry
   private readonly early = new Map<number, Piece>()
   private stream = 0
   private next = 0
   private askedTo = 0
 
-  constructor(local: LocalSite, source: number) {
+  constructor(local: LocalSite, source: number, token: number, sharedEnd: number) {
     this.local = local
     this.source = source
+    this.token = token
     this.id = local.token()
-    this.writer = local.storage.writeCopy()
+    this.writer = local.storage.writeCopy(sharedEnd)
     this.retry = new Retry(local.host)
-    this.retry.restart()
     this.ask()
   }
 
@@ -52,6 +53,7 @@ export class CopyFetch {
   }
 
   tick(): void {
+    if (this.askedTo === 0) return this.ask()
     if (!this.retry.expire()) return
     this.local.host.report({ type: 'rerequest' })
     this.ask('rerequest')
@@ -63,6 +65,10 @@ export class CopyFetch {
   }
 
   private ask(route?: Route): void {
+    const basis = this.stream === 0 ? this.writer.basis() : undefined
+    if (this.askedTo === 0) this.retry.restart()
+    if (basis === 'later') return
+    if (basis) this.local.send(this.source, { type: 'copyBasis', copy: this.id, token: this.token, bytes: basis })
     const from = this.next
     const to = route ? Math.min(this.askedTo, ...this.early.keys()) : (this.askedTo = from + WINDOW_CHUNKS)
     this.local.send(this.source, { type: 'copyRequest', copy: this.id, stream: this.stream, from, to }, route)

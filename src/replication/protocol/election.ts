@@ -1,5 +1,6 @@
 import type { LocalSite } from './local-site.js'
 import { isBehind } from './history.js'
+import { stampOf } from './members.js'
 import { EID_BROADCAST, type Message } from './messages.js'
 
 /**
@@ -52,6 +53,13 @@ export class Election {
     this.phaseEndsMs = host.nowMs() + LISTEN_MS + host.random() * JITTER_MS
   }
 
+  /** For the successor in a handover. The others are waiting for it, so it needs no poll. */
+  standAtOnce(): void {
+    this.ballot = this.local.token()
+    this.ballotMs = MAX_BALLOT_MS
+    this.stand()
+  }
+
   receiveCall(from: number, call: Message<'call'>): void {
     const isNew = this.rivals.get(from)?.nonce !== call.nonce
     this.rivals.set(from, call)
@@ -70,7 +78,7 @@ export class Election {
 
   receiveBacking(from: number, { type, ballot }: Message<'pollGrant' | 'vote'>): void {
     if (ballot !== this.ballot || this.phase !== (type === 'vote' ? 'voting' : 'polling')) return
-    this.backers.add(from)
+    if (this.local.isVoter(from)) this.backers.add(from)
     this.standIfBacked()
   }
 
@@ -88,33 +96,41 @@ export class Election {
 
   /** How many sites have a better log, or the same log and a higher priority. This is all that priority does. */
   private rank(): number {
-    const { tip, settings } = this.local
+    const { tip, priority } = this.local
     let rank = 0
     for (const rival of this.rivals.values()) {
-      const isBetter = isBehind(tip, rival) || (!isBehind(rival, tip) && rival.priority > settings.priority)
+      const isBetter = isBehind(tip, rival) || (!isBehind(rival, tip) && rival.priority > priority)
       if (rival.priority > 0 && isBetter) rank++
     }
     return rank
   }
 
   private call(to: number): void {
-    const { settings, tip } = this.local
-    this.local.send(to, { type: 'call', nonce: this.nonce, priority: settings.priority, ...tip })
+    const { priority, tip } = this.local
+    this.local.send(to, { type: 'call', nonce: this.nonce, priority, ...tip })
   }
 
   private poll(): void {
     this.ballot = this.local.token()
     this.enter('polling')
-    if (this.local.settings.priority === 0) return
-    this.local.send(EID_BROADCAST, { type: 'poll', ballot: this.ballot, ...this.local.tip })
+    if (this.local.priority === 0) return
+    this.canvass('poll')
     this.standIfBacked()
   }
 
   private standIfBacked(): void {
-    if (this.phase !== 'polling' || !this.hasMajority()) return
+    if (this.phase === 'polling' && this.hasMajority()) this.stand()
+  }
+
+  private stand(): void {
     this.local.save({ generation: this.local.state.generation + 1, vote: this.ballot })
     this.enter('voting')
-    this.local.send(EID_BROADCAST, { type: 'voteRequest', ballot: this.ballot, ...this.local.tip })
+    this.canvass('voteRequest')
+  }
+
+  private canvass(type: 'poll' | 'voteRequest'): void {
+    const { list, tip } = this.local
+    this.local.send(EID_BROADCAST, { type, ballot: this.ballot, ...tip, stamp: stampOf(list) })
   }
 
   private enter(phase: 'polling' | 'voting'): void {

@@ -1,6 +1,6 @@
 import type { LocalSite } from './local-site.js'
 import { CopyFetch } from './copy-fetch.js'
-import { type History, isBehind, isPrefix, lastTerm, tipOf } from './history.js'
+import { type History, isBehind, isPrefix, lastTerm, sharedEnd, tipOf } from './history.js'
 import { LogFetch } from './log-fetch.js'
 import { type Message, NOWHERE } from './messages.js'
 
@@ -24,6 +24,10 @@ export class Follower {
   readonly token: number
   heardMs: number
   isCaughtUp = false
+  /** As far as this site has heard. */
+  sourceEnd: number
+  /** For the successor in a handover: where the master's log ends. */
+  takeOverAt = Infinity
   private readonly local: LocalSite
   private readonly beforeInstall: () => void
   /** At most one of the two is set; neither, if a copy is needed and `autoInit` forbids it. */
@@ -32,12 +36,14 @@ export class Follower {
   private acknowledged = 0
   private owesAck = true
   private owesPermanent = false
+  private owesSync = false
 
   constructor(local: LocalSite, source: Source, beforeInstall: () => void) {
     this.local = local
     this.source = source
     this.token = lastTerm(source.history).token
     this.heardMs = local.host.nowMs()
+    this.sourceEnd = source.end
     this.beforeInstall = beforeInstall
     this.begin()
   }
@@ -46,12 +52,23 @@ export class Follower {
     return (this.log ?? this.copy)?.deadlineMs ?? Infinity
   }
 
+  /** Whether this site's log is a prefix of its source's. */
+  get isAppending(): boolean {
+    return this.log !== undefined
+  }
+
   /** Takes in the positions that every message of the master carries. */
   hear(end: number, acknowledged: number): void {
     this.heardMs = this.local.host.nowMs()
     this.acknowledged = Math.max(this.acknowledged, acknowledged)
     this.owesAck = true
+    this.sourceEnd = Math.max(this.sourceEnd, end)
     this.log?.expect(end)
+  }
+
+  /** The master has nothing to ship, so there is time to sync the records after its last commit, which it counts too. */
+  noteLull(): void {
+    this.owesSync = true
   }
 
   receiveRecords(chunk: Message<'log' | 'fill'>): void {
@@ -83,8 +100,9 @@ export class Follower {
       if (storage.durableEnd() <= this.log.permanent) storage.sync()
       host.report({ type: 'ISPERM', position: this.log.permanent })
     }
+    if (this.owesSync && this.log && storage.durableEnd() < storage.logEnd()) storage.sync()
     if (this.owesAck && this.source.isMaster) this.ack()
-    this.owesAck = this.owesPermanent = false
+    this.owesAck = this.owesPermanent = this.owesSync = false
     if (!this.log) return
     storage.acknowledge(Math.min(this.acknowledged, storage.logEnd()))
     // Until a new master has had one record acknowledged, it cannot say how much of the log readers may see.
@@ -117,8 +135,11 @@ export class Follower {
   private needCopy(reason: 'OUTDATED' | 'JOIN_FAILURE'): void {
     this.stop()
     this.isCaughtUp = false
-    if (this.local.settings.autoInit) this.copy = new CopyFetch(this.local, this.source.id)
-    else if (this.source.isMaster) this.local.host.report({ type: reason })
+    const { host, settings, state, storage } = this.local
+    const { id, history, isMaster } = this.source
+    if (!settings.autoInit) return isMaster ? host.report({ type: reason }) : undefined
+    const shared = sharedEnd(state.history, storage.logEnd(), history, this.sourceEnd)
+    this.copy = new CopyFetch(this.local, id, this.token, shared)
   }
 
   private install(copy: CopyFetch, { history, end }: Message<'copyEnd'>): void {

@@ -51,3 +51,15 @@ export function isPrefix(own: History, end: number, other: History): boolean {
   const index = other.findIndex((term) => term.token === token)
   return index >= 0 && (index === other.length - 1 || end <= other[index + 1].start)
 }
+
+/** How far two logs are known to be equal, or 0. */
+export function sharedEnd(own: History, ownEnd: number, other: History, otherEnd: number): number {
+  const endOf = (history: History, index: number): number => history[index + 1]?.start ?? Infinity
+  for (let index = own.length - 1; index >= 0; index--) {
+    const { token, start } = own[index]
+    const twin = token === BLANK_TOKEN ? -1 : other.findIndex((term) => term.token === token)
+    const end = twin < 0 ? 0 : Math.min(ownEnd, otherEnd, endOf(own, index), endOf(other, twin))
+    if (end > start) return end
+  }
+  return 0
+}

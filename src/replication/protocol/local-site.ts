@@ -1,9 +1,14 @@
+import type { ClowderError } from '../../common/errors.js'
 import { FEATURES } from '../../common/features.js'
 import { BLANK_TOKEN, type History, isBehind, originOf, type Tip, tipOf } from './history.js'
+import { isOlder, majorityOf, type Member, type MemberList, type Stamp, stampOf } from './members.js'
 import type { Draft, Message, MessageType, SiteInfo } from './messages.js'
 import type { SiteState, SiteStorage } from './site-storage.js'
 
 export type AckPolicy = 'none' | 'one' | 'quorum' | 'all'
+
+/** Ends a request of the application. It does not call back into the protocol. */
+export type Done = (error?: ClowderError) => void
 
 export interface Settings {
   /** Whether the site holds elections by itself, as under the manager. */
@@ -14,9 +19,10 @@ export interface Settings {
   /** The group's size, or 0 while it is unknown. */
   sites: number
   cdata: Uint8Array
-  /** Under the manager: this site's id, and those of all the sites in ascending order. */
+  /** Under the manager: this site's id, and those of all the sites in ascending order. A stored list overrules them. */
   id?: number
   members?: readonly number[]
+  addresses?: Readonly<Record<number, string>> | undefined
 }
 
 export interface Timing {
@@ -51,6 +57,8 @@ export type Report =
   | { type: 'NEWMASTER'; id: number }
   | { type: 'NEWSITE'; id: number; cdata: Uint8Array }
   | { type: 'membersDiffer'; id: number; own: readonly number[]; theirs: readonly number[] }
+  /** A list of members has been stored. */
+  | { type: 'membersChanged' }
   /** `winner` is undefined when time ran out. */
   | { type: 'electionOver'; winner: number | 'self' | undefined }
   | { type: 'electionHeld' }
@@ -80,6 +88,14 @@ export class LocalSite {
   readonly host: Host
   readonly storage: SiteStorage
   settings: Settings
+  /** What a master tells the others about itself. */
+  readonly claims = { isServing: false, isSettled: false }
+  /** During a handover: the site that is to stand, the master if it has yet to say so, and how long to wait for them. */
+  succession: { successor: number; giver: number | undefined; untilMs: number } | undefined = undefined
+  /** Empty under the base API, where any site counts. */
+  members: readonly Member[] = []
+  voters: readonly Member[] = []
+  private readonly byId = new Map<number, Member>()
   private current: SiteState
 
   constructor(host: Host, storage: SiteStorage, settings: Settings) {
@@ -93,6 +109,7 @@ export class LocalSite {
       history: originOf(storage.isBlank() ? BLANK_TOKEN : this.token()),
     }
     if (!saved) storage.saveState(this.current)
+    this.readMembers()
   }
 
   get state(): Readonly<SiteState> {
@@ -103,8 +120,33 @@ export class LocalSite {
     return this.settings.managed ? MANAGED_TIMING : BASE_TIMING
   }
 
+  get list(): MemberList | undefined {
+    return this.settings.members && this.current.list
+  }
+
+  get voterCount(): number {
+    return this.voters.length || this.settings.sites
+  }
+
+  get memberCount(): number {
+    return this.members.length || this.settings.sites
+  }
+
   get majority(): number {
-    return Math.floor(this.settings.sites / 2) + 1
+    return majorityOf(this.voterCount)
+  }
+
+  /** 0 for a site that may not win. */
+  get priority(): number {
+    return this.isVoter(this.settings.id!) ? this.settings.priority : 0
+  }
+
+  isMember(id: number): boolean {
+    return this.members.length === 0 || this.byId.has(id)
+  }
+
+  isVoter(id: number): boolean {
+    return this.members.length === 0 || this.byId.get(id)?.isVoter === true
   }
 
   get tip(): Tip {
@@ -120,6 +162,13 @@ export class LocalSite {
     const state = { ...this.current, ...change }
     this.storage.saveState(state)
     this.current = state
+    if (!change.list) return
+    this.readMembers()
+    this.host.report({ type: 'membersChanged' })
+  }
+
+  expectSuccessor(successor: number, patienceMs: number, giver?: number): void {
+    this.succession = { successor, giver, untilMs: this.host.nowMs() + patienceMs }
   }
 
   /** For a history that reaches the disk together with a copy. */
@@ -129,13 +178,34 @@ export class LocalSite {
     this.current = state
   }
 
+  /** The draft becomes the message. */
   send(to: number, draft: Draft, route?: Route): void {
     if (this.settings.members && OPENING_TYPES.has(draft.type)) this.introduce(to, 'notice')
-    this.host.send(to, { ...draft, generation: this.current.generation }, route)
+    const message = draft as Message
+    message.generation = this.current.generation
+    this.host.send(to, message, route)
   }
 
   introduce(to: number, purpose: SiteInfo['purpose']): void {
-    this.send(to, { type: 'siteInfo', purpose, features: FEATURES, members: this.settings.members })
+    const { list } = this
+    const { id, members, priority, addresses } = this.settings
+    if (!members) return this.send(to, { type: 'siteInfo', purpose, features: FEATURES })
+    this.send(to, {
+      type: 'siteInfo',
+      purpose,
+      features: FEATURES,
+      members: list ? undefined : members,
+      stamp: stampOf(list),
+      list: purpose === 'presence' ? undefined : list,
+      priority,
+      address: this.byId.get(id!)?.address ?? addresses?.[id!],
+      isServing: this.claims.isServing,
+      isSettled: this.claims.isSettled,
+    })
+  }
+
+  acceptsCandidate(candidate: Tip & { stamp?: Stamp | undefined }): boolean {
+    return this.acceptsLog(candidate) && this.acceptsList(candidate.stamp)
   }
 
   /** Raft's election restriction: a majority holds each acknowledged commit, so every winner does. */
@@ -143,8 +213,25 @@ export class LocalSite {
     return !isBehind(candidate, this.tip)
   }
 
+  /** A site that has missed a change of members may count on a majority which is none any more. */
+  acceptsList(candidate: Stamp | undefined): boolean {
+    return !isOlder(candidate, this.list)
+  }
+
   /** One vote in a generation, so that it has one winner. */
   isFreeToVote(ballot: number): boolean {
     return this.current.vote === 0 || this.current.vote === ballot
+  }
+
+  private readMembers(): void {
+    const { members: ids = [], addresses } = this.settings
+    const listed: readonly Member[] = this.list?.members ?? ids.map((id) => ({ id, isVoter: true }))
+    this.members = listed.map((member) => {
+      const [stored, given] = [member.address, addresses?.[member.id]]
+      return { ...member, address: addresses && (member.isAdded ? (stored ?? given) : (given ?? stored)) }
+    })
+    this.voters = this.members.filter(({ isVoter }) => isVoter)
+    this.byId.clear()
+    for (const member of this.members) this.byId.set(member.id, member)
   }
 }

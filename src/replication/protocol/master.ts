@@ -1,6 +1,8 @@
 import type { LocalSite } from './local-site.js'
 import { withTerm } from './history.js'
+import { MemberChanges } from './member-changes.js'
 import { CHUNK_BYTES, EID_BROADCAST, type Message, NOWHERE, WINDOW_CHUNKS } from './messages.js'
+import type { Peers } from './peers.js'
 
 /** Under load the next records carry the acknowledged position; this is how long it waits for them. */
 const NOTICE_DELAY_MS = 4
@@ -20,27 +22,37 @@ interface Client {
 /** One generation's master: it ships the log, and decides from the clients' acks which commits are final. */
 export class Master {
   readonly token: number
+  /** Where this generation's log starts. */
+  readonly start: number
+  readonly changes: MemberChanges
+  acknowledged = 0
+  /** Whoever holds the log up to here has every commit that has been shipped, and a record of this generation. */
+  commitsEnd: number
+  isStopped = false
   private readonly local: LocalSite
+  private readonly peers: Peers
   private readonly elected: boolean
-  private readonly start: number
   private readonly sinceMs: number
   private readonly clients = new Map<number, Client>()
   private shipped: number
-  private acknowledged = 0
   /** The acknowledged position as it was last broadcast. */
   private told = 0
   private heartbeatAtMs = 0
   private pauseMs = 0
 
   /** The site's vote, already saved, becomes the generation's token. */
-  constructor(local: LocalSite, elected: boolean) {
-    const { storage, state } = local
+  constructor(local: LocalSite, peers: Peers, elected: boolean) {
+    const { list, storage, state } = local
     this.local = local
+    this.peers = peers
     this.elected = elected
     this.token = state.vote
     this.start = this.shipped = storage.logEnd()
+    this.commitsEnd = this.start + 1
+    this.changes = new MemberChanges(local, this, peers)
     local.save({
       history: withTerm(state.history, { generation: state.generation, token: this.token, start: this.start }),
+      ...(list && { list: { ...list, generation: state.generation } }),
     })
     storage.promote(state.generation)
     this.sinceMs = local.host.nowMs()
@@ -50,8 +62,18 @@ export class Master {
   }
 
   get deadlineMs(): number {
-    const hasBacklog = this.shipped < this.local.storage.logEnd() && !this.local.host.isCongested()
-    return hasBacklog ? 0 : this.heartbeatAtMs
+    return this.hasShippedAll || this.local.host.isCongested() ? this.heartbeatAtMs : 0
+  }
+
+  get hasShippedAll(): boolean {
+    return this.shipped >= this.local.storage.logEnd()
+  }
+
+  /** How far the log is on the disk of the slowest client that has said so, or 0. */
+  get slowest(): number {
+    let slowest = 0
+    for (const { durable } of this.clients.values()) if (durable > 0) slowest = Math.min(slowest || durable, durable)
+    return slowest
   }
 
   /**
@@ -64,7 +86,7 @@ export class Master {
     const sinceMs = host.nowMs() - timing.isolationMs
     if (this.sinceMs > sinceMs) return false
     let heard = 1
-    for (const client of this.clients.values()) if (client.heardMs > sinceMs) heard++
+    for (const [id, client] of this.clients) if (client.heardMs > sinceMs && this.local.isVoter(id)) heard++
     return heard < majority
   }
 
@@ -74,6 +96,34 @@ export class Master {
     const sinceMs = host.nowMs() - 3 * timing.heartbeatMs
     const lags = (client: Client): boolean => client.heardMs > sinceMs && client.durable < storage.logEnd()
     return this.told === this.acknowledged && ![...this.clients.values()].some(lags)
+  }
+
+  durableAt(id: number): number | undefined {
+    return this.clients.get(id)?.durable
+  }
+
+  heardMs(id: number): number {
+    return this.clients.get(id)?.heardMs ?? -Infinity
+  }
+
+  isAnswering(id: number): boolean {
+    const { host, timing } = this.local
+    return host.nowMs() < this.heardMs(id) + timing.isolationMs && this.peers.isConnected(id)
+  }
+
+  /** Whether it answers, and is fetching log or a copy. */
+  isCatchingUp(id: number): boolean {
+    return this.isAnswering(id) && this.clients.get(id)!.needs !== NOWHERE
+  }
+
+  heldByMajority(): number {
+    return this.heldBy(this.local.majority, true)
+  }
+
+  stop(): void {
+    this.isStopped = true
+    Object.assign(this.local.claims, { isServing: false, isSettled: false })
+    this.changes.stop()
   }
 
   announce(to: number, answers = 0): void {
@@ -88,6 +138,7 @@ export class Master {
       const position = this.shipped
       const { bytes, permanent } = storage.read(position, CHUNK_BYTES)
       this.shipped = position + bytes.length
+      this.commitsEnd = Math.max(this.commitsEnd, permanent + 1)
       if (settings.acks === 'none') this.advance(this.shipped)
       const acknowledged = (this.told = this.acknowledged)
       this.local.send(EID_BROADCAST, { type: 'log', token: this.token, position, permanent, acknowledged, bytes })
@@ -120,6 +171,7 @@ export class Master {
     if (held > this.start && this.advance(held)) {
       this.heartbeatAtMs = Math.min(this.heartbeatAtMs, this.local.host.nowMs() + NOTICE_DELAY_MS)
     }
+    this.changes.advance()
     this.retain()
   }
 
@@ -151,17 +203,22 @@ export class Master {
   }
 
   private heldByEnough(): number {
-    const { settings, storage, majority } = this.local
-    if (settings.acks === 'none') return this.shipped
-    const holders = Array.from(this.clients.values(), (client) => client.durable)
-    if (settings.acks === 'one') return Math.max(0, ...holders)
-    holders.push(storage.durableEnd())
-    return holders.sort((a, b) => b - a)[(settings.acks === 'all' ? settings.sites : majority) - 1] ?? 0
+    const { acks } = this.local.settings
+    if (acks === 'none') return this.shipped
+    if (acks === 'one') return this.heldBy(1, false)
+    return acks === 'all' ? this.heldBy(this.local.voterCount, true) : this.heldByMajority()
+  }
+
+  /** How far the log is on the disks of so many voters. */
+  private heldBy(count: number, countsOwn: boolean): number {
+    const holders = countsOwn ? [this.local.storage.durableEnd()] : []
+    for (const [id, { durable }] of this.clients) if (this.local.isVoter(id)) holders.push(durable)
+    return holders.sort((a, b) => b - a)[count - 1] ?? 0
   }
 
   /** A site that has not been heard from may need anything. */
   private needed(): number {
-    if (this.clients.size < this.local.settings.sites - 1) return 0
+    if (this.clients.size < this.local.memberCount - 1) return 0
     let needed = NOWHERE
     for (const client of this.clients.values()) needed = Math.min(needed, client.needs)
     return needed
@@ -170,7 +227,7 @@ export class Master {
   private retain(): void {
     const { storage, host, timing } = this.local
     const nowMs = host.nowMs()
-    const expectsMore = this.clients.size < this.local.settings.sites - 1 && nowMs < this.sinceMs + timing.silenceMs
+    const expectsMore = this.clients.size < this.local.memberCount - 1 && nowMs < this.sinceMs + timing.silenceMs
     let oldestVisible = expectsMore ? 0 : NOWHERE
     for (const client of this.clients.values()) {
       if (nowMs < client.heardMs + READER_PATIENCE_MS) oldestVisible = Math.min(oldestVisible, client.oldestVisible)

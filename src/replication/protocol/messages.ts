@@ -1,8 +1,10 @@
 import type { History } from './history.js'
+import type { MemberList, Stamp } from './members.js'
 
 /**
  * Every kind of message: its code on the wire, its numbers in order, and what `rec` holds.
- * All of them also carry the sender's generation. None names a site, since each may number the others its own way.
+ * All of them also carry the sender's generation. Under the base API none names a site, since each may
+ * number the others its own way.
  */
 export const LAYOUTS = {
   /** "I am here; who is master?" `bytes` is the application's cdata. */
@@ -32,37 +34,63 @@ export const LAYOUTS = {
   /** "I see no master." */
   call: { code: 14, fields: ['nonce', 'priority', 'tipGeneration', 'tipEnd'], body: 'none' },
   /** Raft's pre-vote: "would you vote for me?" It changes nothing at the receiver. */
-  poll: { code: 15, fields: ['ballot', 'tipGeneration', 'tipEnd'], body: 'none' },
+  poll: { code: 15, fields: ['ballot', 'tipGeneration', 'tipEnd'], body: 'stamp' },
   pollGrant: { code: 16, fields: ['ballot'], body: 'none' },
-  voteRequest: { code: 17, fields: ['ballot', 'tipGeneration', 'tipEnd'], body: 'none' },
+  voteRequest: { code: 17, fields: ['ballot', 'tipGeneration', 'tipEnd'], body: 'stamp' },
   vote: { code: 18, fields: ['ballot'], body: 'none' },
   elected: { code: 19, fields: [], body: 'none' },
   /** A site that can never win offers its better log to one that can. */
   offer: { code: 20, fields: ['end'], body: 'history' },
+
+  /** With an `end` of 0 the master is about to step down. Otherwise it has, and its log ends there. */
+  handOver: { code: 21, fields: ['token', 'successor', 'end', 'acknowledged'], body: 'none' },
+  /** "Remove me from this version of the list of members." */
+  leave: { code: 22, fields: ['version'], body: 'none' },
 } as const
 
 type Layouts = typeof LAYOUTS
-export type MessageType = keyof Layouts | 'siteInfo'
+export type MessageType = keyof Layouts | 'siteInfo' | 'copyBasis'
 
 /** What a site says about itself. It has no code of its own; `wire.ts` says how it travels. */
 export interface SiteInfo {
   /** A question is answered. A notice is answered only by a site whose list of members differs. */
-  purpose: 'notice' | 'question' | 'answer'
+  purpose: 'notice' | 'question' | 'answer' | 'presence'
   features: readonly string[]
-  /** Under the manager: the ids of the group's sites, in ascending order. */
+  /** The rest is sent only under the manager. The ids that `join` was given, in ascending order. */
   members?: readonly number[]
+  /** Of the stored list of members. */
+  stamp?: Stamp
+  /** That list, except in a `presence`. */
+  list?: MemberList
+  priority?: number
+  /** Where a site that does not list this one can answer it. */
+  address?: string
+  /** From a master: that it takes writes, and that its list is settled. */
+  isServing?: boolean
+  isSettled?: boolean
+}
+
+/** Goes ahead of the first `copyRequest`, and says what the copy may leave out if it is of the log with this token. */
+export interface CopyBasis {
+  copy: number
+  token: number
+  bytes: Uint8Array
 }
 
 interface Bodies {
   none: unknown
   bytes: { bytes: Uint8Array }
   history: { history: History }
+  /** Of the sender's stored list of members, if it has one. */
+  stamp: { stamp?: Stamp | undefined }
 }
 
 /** A message before the sender has stamped it with its generation. */
 export type Draft<T extends MessageType = MessageType> = T extends keyof Layouts
   ? { type: T } & Record<Layouts[T]['fields'][number], number> & Bodies[Layouts[T]['body']]
-  : { type: 'siteInfo' } & SiteInfo
+  : T extends 'siteInfo'
+    ? { type: T } & SiteInfo
+    : { type: 'copyBasis' } & CopyBasis
 
 export type Message<T extends MessageType = MessageType> = Draft<T> & { generation: number }
 

@@ -1,4 +1,5 @@
 import type { History } from './history.js'
+import type { MemberList } from './members.js'
 
 /** What a site must remember across a crash, besides its log. */
 export interface SiteState {
@@ -6,6 +7,8 @@ export interface SiteState {
   /** The ballot that got this site's vote in `generation`, or 0. */
   vote: number
   history: History
+  /** Once the group has added or removed a site. */
+  list?: MemberList
 }
 
 /** Whole log records. */
@@ -27,6 +30,11 @@ export interface CopyReader {
 
 /** Builds a copy beside the site's own data, which stays whole and in force until `install`. */
 export interface CopyWriter {
+  /**
+   * What the source needs to know in order to leave out what this site has already, or undefined for a whole copy.
+   * After 'later', the host ticks the site when it is worth asking again.
+   */
+  basis(): Uint8Array | 'later' | undefined
   write(piece: Uint8Array): void
   /** Replaces data, log and state in one step: a crash leaves all of the old or all of the new. */
   install(state: SiteState): void
@@ -73,7 +81,13 @@ export interface SiteStorage {
   promote(generation: number): void
   /** After it, this site writes no log of its own. */
   demote(): void
+  /** While it is set, a commit waits before it is logged. */
+  holdCommits(isHeld: boolean): void
+  /** Whether a commit that came before the hold has yet to be logged. */
+  isCommitting(): boolean
 
-  readCopy(): CopyReader
-  writeCopy(): CopyWriter
+  /** It may leave out what the basis says that the receiver has. */
+  readCopy(basis?: Uint8Array): CopyReader
+  /** This site's log is the same as the source's up to `sharedEnd`, which is 0 if they are not known to share any. */
+  writeCopy(sharedEnd: number): CopyWriter
 }

@@ -1,4 +1,5 @@
 import { ClowderError, invalid } from '../../common/errors.js'
+import { Administration } from './administration.js'
 import { LocalSite, type Host, type Settings } from './local-site.js'
 import { Election } from './election.js'
 import { Follower, type Source } from './follower.js'
@@ -23,6 +24,7 @@ const tokenOf = (message: MasterMessage): number =>
  * messages with `receive`, ends each batch of them with `endBatch`, and calls `tick` when `deadlineMs` has come.
  */
 export class Site {
+  readonly administration: Administration
   private readonly local: LocalSite
   private readonly supplier: Supplier
   private readonly peers: Peers
@@ -43,6 +45,20 @@ export class Site {
     this.supplier = new Supplier(this.local)
     this.peers = new Peers(this.local)
     this.greeting = new Retry(host)
+    this.administration = new Administration(this.local, this.peers, {
+      master: () => this.master,
+      follower: () => this.follower,
+      masterId: () => this.masterId,
+      isStartupDone: () => this.isStartupDone,
+      stepDown: () => this.stepDown(),
+      resign: () => this.resign(),
+      enterGeneration: (generation) => this.enterGeneration(generation),
+      reconsider: () => (this.local.isMember(settings.id!) ? this.election?.listen() : this.withdraw()),
+      standAtOnce: () => {
+        this.election ??= new Election(this.local, Infinity)
+        this.stepElection((election) => election.standAtOnce())
+      },
+    })
   }
 
   get isMaster(): boolean {
@@ -66,6 +82,14 @@ export class Site {
     return this.isMaster || (this.masterId !== undefined && this.follower!.isCaughtUp)
   }
 
+  /** On a client, where its master's log ends. On a master, how far its slowest client has come. 0 if unknown. */
+  get lagMark(): number {
+    return (
+      this.master?.slowest ??
+      (this.followedId !== undefined && this.follower!.isAppending ? this.follower!.sourceEnd : 0)
+    )
+  }
+
   /** The result so far of `startSurvey`, until its time is over. */
   get survey(): Survey | undefined {
     return this.peers.survey
@@ -79,6 +103,7 @@ export class Site {
       this.supplier.deadlineMs,
       this.peers.deadlineMs,
       this.greeting.deadlineMs,
+      this.administration.deadlineMs,
     )
   }
 
@@ -142,6 +167,7 @@ export class Site {
    */
   lose(id: number): void {
     this.peers.disconnected(id)
+    this.administration.lose(id)
     if (id === this.followedId) this.follower!.heardMs = -Infinity
   }
 
@@ -154,6 +180,9 @@ export class Site {
     if (message.type === 'announce' && lastTerm(message.history).generation !== message.generation) {
       throw invalid('the replication message is damaged: its history belongs to another generation')
     }
+    if (this.administration.isRetired && message.type !== 'logRequest')
+      return this.administration.receiveWhileRetired(message)
+    if (message.type === 'siteInfo' && message.list) this.administration.receiveList(message.list)
     if (!this.peers.admit(from, message)) return this.shun(from)
     if (message.type === 'siteInfo') return
     if (message.generation > this.generation) this.enterGeneration(message.generation)
@@ -166,6 +195,7 @@ export class Site {
   endBatch(): void {
     this.master?.endBatch()
     this.follower?.endBatch()
+    this.administration.advance()
   }
 
   tick(): void {
@@ -182,6 +212,13 @@ export class Site {
   }
 
   stop(): void {
+    this.master?.stop()
+    this.administration.stop()
+    this.withdraw()
+  }
+
+  private withdraw(): void {
+    this.greeting.stop()
     this.dropFollower()
     this.supplier.closeAll()
     this.endElection(undefined)
@@ -194,7 +231,7 @@ export class Site {
     return this.follower?.source.isMaster ? this.follower.source.id : undefined
   }
 
-  /** Stops following, and counting on, a site that has turned out to list other members. */
+  /** Stops following, and counting on, a site that is no member, or lists other members. */
   private shun(id: number): void {
     if (this.follower?.source.id === id) this.dropFollower()
     this.master?.forget(id)
@@ -224,6 +261,8 @@ export class Site {
       this.follow({ id: from, isMaster: true, history: message.history, end: message.end })
       this.greeting.stop()
       this.endElection(from)
+      this.local.succession = undefined
+      if (settings.members) this.local.introduce(from, 'presence')
     }
     // When an application says that the master is gone, only a fresh answer proves it wrong: other messages may be old.
     if (settings.managed || (message.type === 'announce' && message.answers === this.election?.nonce)) {
@@ -232,6 +271,7 @@ export class Site {
     const follower = this.follower!
     if (message.type === 'log') follower.receiveRecords(message)
     if (message.type === 'heartbeat') storage.retain(message.needed)
+    if (message.type === 'heartbeat' && settings.managed) follower.noteLull()
     follower.hear(message.type === 'log' ? message.position : message.end, message.acknowledged)
   }
 
@@ -248,6 +288,8 @@ export class Site {
         return this.master?.receiveAck(from, message)
       case 'logRequest':
         return this.supplier.supplyLog(from, message)
+      case 'copyBasis':
+        return this.supplier.prepareCopy(message)
       case 'copyRequest':
         return this.supplier.supplyCopy(from, message)
       case 'fill':
@@ -261,7 +303,7 @@ export class Site {
       case 'call':
         return this.receiveCall(from, message)
       case 'poll':
-        if (this.hasLivingMaster() || !this.local.acceptsLog(message)) return
+        if (this.hasLivingMaster() || !this.local.acceptsCandidate(message)) return
         return this.local.send(from, { type: 'pollGrant', ballot: message.ballot })
       case 'voteRequest':
         return this.receiveVoteRequest(from, message)
@@ -272,13 +314,16 @@ export class Site {
         return this.endElection(from)
       case 'offer':
         return this.receiveOffer(from, message)
+      case 'handOver':
+      case 'leave':
+        return this.administration.receive(from, message)
       case 'stale':
         return
     }
   }
 
   private receiveCall(from: number, call: Message<'call'>): void {
-    const { host, settings, state, tip, timing } = this.local
+    const { host, priority, state, tip, timing } = this.local
     if (this.master) return this.master.announce(from, call.nonce)
     const victory = this.victory
     if (victory?.generation === this.generation && host.nowMs() < victory.atMs + timing.silenceMs) {
@@ -288,13 +333,13 @@ export class Site {
     else if (host.nowMs() >= this.calmUntilMs) host.report({ type: 'HOLDELECTION' })
     // This site must refuse its vote to the caller, and cannot win itself. Unless it offers its log, the group would
     // never get a master.
-    if (settings.priority === 0 && call.priority > 0 && isBehind(call, tip) && !this.hasLivingMaster()) {
+    if (priority === 0 && call.priority > 0 && isBehind(call, tip) && !this.hasLivingMaster()) {
       this.local.send(from, { type: 'offer', end: tip.tipEnd, history: state.history })
     }
   }
 
   private receiveVoteRequest(from: number, request: Message<'voteRequest'>): void {
-    if (!this.local.isFreeToVote(request.ballot) || !this.local.acceptsLog(request)) return
+    if (!this.local.isFreeToVote(request.ballot) || !this.local.acceptsCandidate(request)) return
     this.local.save({ vote: request.ballot })
     this.local.send(from, { type: 'vote', ballot: request.ballot })
     this.election?.listen()
@@ -348,13 +393,19 @@ export class Site {
     this.dropFollower()
     this.greeting.stop()
     this.endElection('self')
-    this.master = new Master(this.local, elected)
+    this.local.succession = undefined
+    this.master = new Master(this.local, this.peers, elected)
   }
 
   private stepDown(): void {
+    this.resign()
+    this.local.storage.demote()
+  }
+
+  private resign(): void {
+    this.master?.stop()
     this.master = undefined
     this.supplier.closeAll()
-    this.local.storage.demote()
   }
 
   private follow(source: Source): void {
@@ -377,6 +428,7 @@ export class Site {
   private searchAtMs(): number {
     const { settings, timing } = this.local
     if (!settings.managed || this.master) return Infinity
-    return this.followedId === undefined ? 0 : this.follower!.heardMs + timing.silenceMs
+    const silentAtMs = this.followedId === undefined ? 0 : this.follower!.heardMs + timing.silenceMs
+    return Math.max(silentAtMs, this.administration.quietUntilMs)
   }
 }

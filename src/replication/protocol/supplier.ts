@@ -49,6 +49,12 @@ export class Supplier {
     }
   }
 
+  /** If this message is lost, or comes after the request, the asker gets a whole copy. */
+  prepareCopy({ copy, token, bytes }: Message<'copyBasis'>): void {
+    if (this.readings.has(copy) || token !== lastTerm(this.local.state.history).token) return
+    this.open(copy, bytes).askedMs = this.local.host.nowMs()
+  }
+
   supplyCopy(asker: number, request: Message<'copyRequest'>, askedMs = this.local.host.nowMs()): void {
     const { copy, stream, from, to } = request
     if (to === 0) return this.close(copy)
@@ -98,12 +104,12 @@ export class Supplier {
     }
   }
 
-  private open(copy: number): Reading {
+  private open(copy: number, basis?: Uint8Array): Reading {
     if (this.readings.size >= MAX_READINGS) {
       const [idlest] = [...this.readings].reduce((a, b) => (a[1].askedMs <= b[1].askedMs ? a : b))
       this.close(idlest)
     }
-    const reader = this.local.storage.readCopy()
+    const reader = this.local.storage.readCopy(basis)
     const stream = this.local.token()
     const reading: Reading = { reader, stream, window: new Map(), produced: 0, isComplete: false, askedMs: 0 }
     this.readings.set(copy, reading)

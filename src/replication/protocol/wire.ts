@@ -4,15 +4,18 @@
 //   6  u8   protocol version
 //   7  u8   message code
 //   8  f64  generation, then the fields of its layout: whole numbers from 0 to 2^53 - 1
-// `rec` is empty, opaque bytes, or a history: generation, token and start of each term, as f64.
+// `rec` is empty, opaque bytes, a history (generation, token and start of each term) or a stamp (generation and
+// version), as f64.
 //
 // Release 0.1.0 refuses codes that it does not know, but ignores a piece of a copy that it has not asked for. So a
-// `siteInfo` travels as the JSON body of a piece of copy 0, which no site ever asks for.
+// `siteInfo` travels as the JSON body of a piece of copy 0, which no site ever asks for. A `copyBasis` is such a
+// piece too, with its copy as the stream.
 import { crc32 } from 'node:zlib'
 import { viewOf } from '../../common/bytes.js'
 import { ClowderError, invalid } from '../../common/errors.js'
 import { isNameList } from '../../common/features.js'
 import { type History, MAX_TERMS, type Term } from './history.js'
+import { isMemberList, isStamp, isWhole, type Stamp } from './members.js'
 import { LAYOUTS, MAX_BODY_BYTES, type Message, type MessageType, type SiteInfo } from './messages.js'
 
 const MAGIC = 0xc1db
@@ -23,7 +26,7 @@ const VERSION = 1
 const VERSION_WITH_FEATURES = 2
 const DATA_TYPES: MessageType[] = ['log', 'fill', 'copyPiece', 'copyEnd']
 const SITE_INFO_COPY = 0
-const PURPOSES: unknown[] = ['notice', 'question', 'answer'] satisfies Array<SiteInfo['purpose']>
+const PURPOSES: unknown[] = ['notice', 'question', 'answer', 'presence'] satisfies Array<SiteInfo['purpose']>
 const MAGIC_AT = 4
 const VERSION_AT = 6
 const CODE_AT = 7
@@ -54,9 +57,13 @@ function checksum(control: Uint8Array, rec: Uint8Array): number {
 
 export function encodeMessage(message: Message, requiresFeatures = false): Packet {
   if (message.type === 'siteInfo') {
-    const { generation, purpose, features, members } = message
-    const bytes = Buffer.from(JSON.stringify({ purpose, features, members }))
+    const { generation } = message
+    const bytes = Buffer.from(JSON.stringify({ ...message, type: undefined, generation: undefined }))
     return encodeMessage({ type: 'copyPiece', generation, copy: SITE_INFO_COPY, stream: 0, index: 0, bytes })
+  }
+  if (message.type === 'copyBasis') {
+    const { generation, copy: stream, token: index, bytes } = message
+    return encodeMessage({ type: 'copyPiece', generation, copy: SITE_INFO_COPY, stream, index, bytes })
   }
   const { code, fields } = LAYOUTS[message.type]
   const control = Buffer.allocUnsafe(FIELDS_AT + fields.length * NUMBER_BYTES)
@@ -66,9 +73,18 @@ export function encodeMessage(message: Message, requiresFeatures = false): Packe
   control[CODE_AT] = code
   control.writeDoubleLE(message.generation, GENERATION_AT)
   fields.forEach((field, index) => control.writeDoubleLE(numbers[field], FIELDS_AT + index * NUMBER_BYTES))
-  const rec = 'bytes' in message ? message.bytes : 'history' in message ? encodeHistory(message.history) : EMPTY
+  const rec = encodeBody(message)
   control.writeUInt32LE(checksum(control, rec), 0)
   return { control, rec }
+}
+
+function encodeBody(message: Message): Uint8Array {
+  if ('bytes' in message) return message.bytes
+  if ('history' in message) return encodeHistory(message.history)
+  if (!('stamp' in message) || !message.stamp) return EMPTY
+  const bytes = Buffer.allocUnsafe(2 * NUMBER_BYTES)
+  bytes.writeDoubleLE(message.stamp.version, bytes.writeDoubleLE(message.stamp.generation))
+  return bytes
 }
 
 /** EINVAL for anything that `encodeMessage` cannot have made. The result may alias `rec`. */
@@ -92,17 +108,28 @@ export function decodeMessage({ control, rec }: Packet): Message {
   fields.forEach((field, index) => (message[field] = readNumber(view, FIELDS_AT + index * NUMBER_BYTES)))
   if (body === 'bytes') message.bytes = rec
   else if (body === 'history') message.history = decodeHistory(rec)
+  else if (body === 'stamp' && rec.length > 0) message.stamp = decodeStamp(rec)
   else if (rec.length > 0) throw damaged('rec should be empty')
   if (type !== 'copyPiece' || message.copy !== SITE_INFO_COPY) return message as Message
-  return { type: 'siteInfo', generation: message.generation as number, ...decodeSiteInfo(rec) }
+  const { generation, stream, index } = message as Message<'copyPiece'>
+  if (stream !== 0) return { type: 'copyBasis', generation, copy: stream, token: index, bytes: rec }
+  return { ...decodeSiteInfo(rec), type: 'siteInfo', generation }
+}
+
+function decodeStamp(bytes: Uint8Array): Stamp {
+  if (bytes.length !== 2 * NUMBER_BYTES) throw damaged('its stamp has the wrong length')
+  return { generation: readNumber(viewOf(bytes), 0), version: readNumber(viewOf(bytes), NUMBER_BYTES) }
 }
 
 /** A later release may add fields, which are ignored. */
 function decodeSiteInfo(bytes: Uint8Array): SiteInfo {
   try {
-    const { purpose, features, members } = JSON.parse(Buffer.from(bytes).toString()) as SiteInfo
+    const info = JSON.parse(Buffer.from(bytes).toString()) as SiteInfo
+    const { purpose, features, members, stamp, list, priority = 0, address = '' } = info
     const hasIds = members === undefined || (Array.isArray(members) && members.every(Number.isSafeInteger))
-    if (PURPOSES.includes(purpose) && isNameList(features) && hasIds) return { purpose, features, members }
+    const hasList = (stamp === undefined || isStamp(stamp)) && (list === undefined || isMemberList(list))
+    const hasPlace = isWhole(priority) && typeof address === 'string'
+    if (PURPOSES.includes(purpose) && isNameList(features) && hasIds && hasList && hasPlace) return info
   } catch {
     // The error below covers text that is not JSON too.
   }

@@ -9,6 +9,7 @@ import { addPrintlog } from './commands/printlog.js'
 import { addProfile } from './commands/profile.js'
 import { addCount, addDelete, addGet, addLs, addPut } from './commands/records.js'
 import { addRestore } from './commands/restore.js'
+import { addSites } from './commands/sites.js'
 import { addStat } from './commands/stat.js'
 import { addStress } from './commands/stress.js'
 import { addTop } from './commands/top.js'
@@ -34,6 +35,7 @@ const COMMANDS: Array<(program: Command, terminal: Terminal) => void> = [
   addBackup,
   addRestore,
   addPrintlog,
+  addSites,
   addTop,
   addProfile,
   addStress,

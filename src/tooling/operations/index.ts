@@ -21,6 +21,7 @@ const OPERATIONS = {
   put: async () => (await import('./records.js')).put,
   removeConsumer: async () => (await import('./changes.js')).removeConsumer,
   sample: async () => (await import('./profile.js')).sample,
+  sites: async () => (await import('./sites.js')).sites,
   stat: async () => (await import('./stat.js')).stat,
   verify: async () => (await import('./verify.js')).verify,
 }

@@ -16,6 +16,8 @@ export async function profile(job: Job, options: ProfileOptions): Promise<string
 export function sample({ env, context }: Job): string {
   const { transactions, ...txn } = env.txnStat()
   const stats = { txn, lock: env.lockStat(), buffer: env.bufferStat(), log: env.logStat() }
-  const now: TopSample = { atMs: nowMs(), ...stats, waits: currentWaits(context.engine) }
+  const stat = env.repStat()
+  const group = stat.role === 'none' ? undefined : { stat, sites: env.replication.sites() }
+  const now: TopSample = { atMs: nowMs(), ...stats, group, waits: currentWaits(context.engine) }
   return JSON.stringify(now)
 }

@@ -19,6 +19,19 @@ const textOf = (before, now) => topLines('shop', before, now).map(({ text }) => 
 const treeOf = (...waits) => textOf(sample(0, 0), sample(1000, 0, waits)).slice(13)
 const [slow, quick, late] = ['slow', 'quick', undefined].map((name, index) => claim(index + 1, name))
 
+it("shows a group's sites, with their lag", () => {
+  const sites = [
+    { envId: 1, role: 'master', isConnected: true, lagBytes: 0, address: 'a:1' },
+    { envId: 2, role: 'client', isConnected: false, lagBytes: 4096, address: 'b:1' },
+  ]
+  const group = { stat: { role: 'master', generation: 3, lagBytes: 4096 }, sites }
+  expect(textOf(sample(0, 0), { ...sample(1000, 0), group }).slice(12, 15)).toEqual([
+    'Replication      master                 4 KiB lag                 3 generation',
+    'site 1           master connected         0 B lag        a:1',
+    'site 2           client absent          4 KiB lag        b:1',
+  ])
+})
+
 it('shows rates over the interval, not totals', () => {
   expect(textOf(sample(0, 10), sample(2000, 14)).slice(2, 8)).toEqual([
     'Transactions      2,000 commits/s           2 aborts/s            3 active',

@@ -28,7 +28,7 @@ describe('frames', () => {
 describe('sealed parts', () => {
   const key = Buffer.alloc(32, 1)
   const packet = packetOf('confidential '.repeat(30))
-  const receiver = () => new Unsealer(2, [1, 3], key)
+  const receiver = () => new Unsealer(2, key)
   const openAll = (unsealer: Unsealer, parts: Buffer[]) => parts.map((part) => unsealer.open(part)).filter(Boolean)
 
   test('fit the limit, hide their content and make the packet again, once', () => {
@@ -44,14 +44,14 @@ describe('sealed parts', () => {
     expect(openAll(receiver(), parts)).toEqual([{ from: 1, packet: packetOf('next') }])
   })
 
-  test('a change to any byte, another key, another receiver or an unlisted sender is refused', () => {
+  test('a change to any byte, another key, another receiver or an echo of its own id is refused', () => {
     const [part] = new Sealer(1, key).seal(2, packetOf('x'), 100)
     const refused = [
       ...Array.from(part, (byte, at) => Buffer.from(part).fill(byte ^ 2, at, at + 1)),
       ...Array.from(part, (_, at) => part.subarray(0, at)),
       ...new Sealer(1, randomBytes(32)).seal(2, packet, 100),
       ...new Sealer(1, key).seal(3, packet, 100),
-      ...new Sealer(4, key).seal(2, packet, 100),
+      ...new Sealer(2, key).seal(2, packet, 100),
     ]
     const unsealer = receiver()
     expect(new Set(openAll(unsealer, refused))).toEqual(new Set(['unauthenticated']))

@@ -10,7 +10,7 @@ import { startNats } from './nats-server.js'
 
 async function site(envId: number, url: string, nats = {}, secret = 'secret') {
   const inbox = new Inbox()
-  const options = { envId, secret, sites: [0, 1, 2], nats: { servers: [url], group: 'test', ...nats } }
+  const options = { envId, secret, nats: { servers: [url], group: 'test', ...nats } }
   const network = await NatsNetwork.open(options, inbox)
   onTestFinished(() => network.close())
   return { inbox, network }

@@ -8,7 +8,13 @@ const whole = fc.maxSafeNat()
 const histories = fc
   .uniqueArray(whole, { minLength: 1, maxLength: 5 })
   .map((numbers) => numbers.sort((a, b) => a - b).map((n, at) => ({ generation: n, token: at, start: n })))
-const bodies = { none: {}, bytes: { bytes: fc.uint8Array() }, history: { history: histories } }
+const stamps = fc.option(fc.record({ generation: whole, version: whole }), { nil: undefined })
+const bodies = {
+  none: {},
+  bytes: { bytes: fc.uint8Array() },
+  history: { history: histories },
+  stamp: { stamp: stamps },
+}
 const messages = fc.oneof(
   ...Object.entries(LAYOUTS).map(([type, { fields, body }]) =>
     fc.record({

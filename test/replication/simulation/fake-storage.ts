@@ -18,18 +18,23 @@ export interface Observer {
   syncRequested(): void
   promoted?(generation: number): void
   acknowledged?(count: number): void
-  installed?(): void
+  installed?(keptRecords: number): void
 }
 
 function encode(records: number[], first: number) {
-  return new Uint8Array(Float64Array.from(records.flatMap((record, at) => [positionOf(first + at), record])).buffer)
+  const bytes = Buffer.allocUnsafe(records.length * RECORD_BYTES)
+  records.forEach((record, at) =>
+    bytes.writeDoubleLE(record, bytes.writeDoubleLE(positionOf(first + at), at * RECORD_BYTES)),
+  )
+  return bytes
 }
 
+const numberAt = (bytes: Uint8Array, at: number) => (bytes as Buffer).readDoubleLE(at)
+
 function decodeInto(records: number[], bytes: Uint8Array) {
-  const numbers = new Float64Array(Uint8Array.from(bytes).buffer)
-  for (let at = 0; at < numbers.length; at += 2) {
-    assert.equal(numbers[at], positionOf(records.length), 'a record was stored out of place')
-    records.push(numbers[at + 1])
+  for (let at = 0; at < bytes.length; at += RECORD_BYTES) {
+    if (numberAt(bytes, at) !== positionOf(records.length)) assert.fail('a record was stored out of place')
+    records.push(numberAt(bytes, at + 8))
   }
 }
 
@@ -41,6 +46,7 @@ export class FakeStorage implements SiteStorage {
   visible = 0
   state: SiteState | undefined
   isWritable = false
+  holdsCommits = false
   retained = Infinity
   unshipped = Infinity
   openReaders = 0
@@ -63,7 +69,7 @@ export class FakeStorage implements SiteStorage {
   crash() {
     this.records.length = this.durable += this.random.below(this.records.length - this.durable + 1)
     this.visible = Math.min(this.visible, this.durable)
-    this.isWritable = false
+    this.isWritable = this.holdsCommits = false
     this.openReaders = 0
     this.fuse = Infinity
   }
@@ -90,6 +96,8 @@ export class FakeStorage implements SiteStorage {
   holdUnshipped = (position: number) => void (this.unshipped = position)
   oldestVisible = () => positionOf(this.visible)
   spareVersions = () => {}
+  holdCommits = (isHeld: boolean) => void (this.holdsCommits = isHeld)
+  isCommitting = () => this.random.chance(0.3)
   demote = () => void (this.isWritable = false)
 
   read(from: number, maxBytes: number) {
@@ -117,12 +125,15 @@ export class FakeStorage implements SiteStorage {
     this.#onDisk(() => this.write())
   }
 
-  readCopy() {
-    let sent = 0
+  /** The first piece says how many of its own records the receiver is to keep. */
+  readCopy(basis?: Uint8Array) {
+    let sent = basis ? numberAt(basis, 8) : 0
+    let isFirst = true
     this.openReaders++
     return {
       next: () => {
         if (this.random.chance(this.hiccups)) return this.random.pick(['later', 'later', 'lost'] as const)
+        if (isFirst) return ((isFirst = false), encode([sent], 0))
         const records = this.records.slice(sent, sent + 1 + this.random.below(20))
         sent += records.length
         return records.length > 0 ? encode(records, sent - records.length) : positionOf(sent)
@@ -131,14 +142,22 @@ export class FakeStorage implements SiteStorage {
     }
   }
 
-  writeCopy() {
-    const records: number[] = []
+  writeCopy(sharedEnd: number) {
+    let records: number[]
+    let kept: number
     return {
-      write: (piece: Uint8Array) => this.#onDisk(() => decodeInto(records, piece)),
+      basis: () => {
+        if (sharedEnd === 0) return undefined
+        return this.random.chance(this.hiccups) ? ('later' as const) : encode([indexOf(sharedEnd)], 0)
+      },
+      write: (piece: Uint8Array) =>
+        this.#onDisk(() =>
+          records ? decodeInto(records, piece) : (records = this.records.slice(0, (kept = numberAt(piece, 8)))),
+        ),
       install: (state: SiteState) =>
         this.#onDisk(() => {
           Object.assign(this, { records, state, durable: records.length, oldest: records.length, visible: 0 })
-          this.observer.installed?.()
+          this.observer.installed?.(kept)
         }),
       discard() {},
     }

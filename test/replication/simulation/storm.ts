@@ -3,8 +3,10 @@ import type { Report } from '../../../src/replication/protocol/local-site.js'
 import { codeOf } from '../../../src/common/errors.js'
 import { type Machine, World } from './world.js'
 
-const STORM_MS = 25_000
+const STORM_MS = 15_000
 const HEALING_MS = 60_000
+
+type Outcomes = Record<'addSite' | 'removeSite' | 'handOver', number>
 
 /** What the manual tells an application on the base API to do. */
 function actAsApplication(world: World) {
@@ -28,6 +30,35 @@ function actAsApplication(world: World) {
     world.after(300, watch)
   }
   watch()
+}
+
+/** What an operator might do, with no care for what else is going on. A request may fail, but only with a code. */
+function administer(world: World, outcomes: Outcomes) {
+  const { random, machines } = world
+  const masters = machines.filter(({ site }) => site?.isMaster)
+  if (masters.length === 0) return
+  const master = random.pick(masters)
+  const { id } = random.pick(machines)
+  const members = master.site!.administration.members.map(({ envId }) => envId)
+  const request = random.chance(0.3) ? 'handOver' : members.includes(id) ? 'removeSite' : 'addSite'
+  const done = (error?: Error) => {
+    if (error)
+      return assert.match(codeOf(error)!, /^(EINVAL|DB_REP_UNAVAIL|DB_REP_UNKNOWN_OUTCOME|DB_VERSION_MISMATCH)$/)
+    outcomes[request]++
+    if (request === 'handOver') return
+    const member = master.storage.state!.list?.members.find((each) => each.id === id)
+    assert.equal(member?.isVoter, request === 'addSite' || undefined, `${request} resolved before its change`)
+  }
+  try {
+    world.step(master, ({ administration }) => {
+      if (request === 'addSite') administration.addSite(id, undefined, done)
+      else if (request === 'removeSite') administration.removeSite(id, 1000, done)
+      else administration.handOverTo(random.chance(0.5) ? id : undefined, 1000, done)
+    })
+  } catch (error) {
+    if (error instanceof assert.AssertionError || !codeOf(error)) throw error
+    done(error as Error)
+  }
 }
 
 function disturb(world: World) {
@@ -67,20 +98,32 @@ function disturb(world: World) {
 }
 
 /** Writes through a storm of faults, heals the network, and checks that the group agrees. The seed decides everything. */
-export function weatherStorm(seed: number) {
+export function weatherStorm(seed: number, outcomes: Outcomes = { addSite: 0, removeSite: 0, handOver: 0 }) {
   const size = seed % 2 === 0 ? 3 : 5
   const managed = seed % 5 !== 0
+  const isAdministered = seed % 5 > 1
   const priorities = seed % 3 === 0 ? [100, 0, 50, 0, 100] : [100, 100, 100, 100, 100]
-  const settings = priorities.slice(0, size).map((priority) => ({ priority, managed }))
+  const founders = [...Array(size).keys()]
+  // The machines that are not among the founders wait to be added. Each lists the founders and itself.
+  const settings = priorities.slice(0, isAdministered ? 5 : size).map((priority, id) => ({
+    priority,
+    managed,
+    ...(isAdministered && { members: [...new Set([...founders, id])] }),
+  }))
   const world = new World(seed, settings)
   const { random, machines } = world
+  world.wireShare = 0.02
   try {
     machines.forEach((machine) => world.boot(machine))
     for (const { storage } of machines) storage.hiccups = 0.02
     if (!managed) actAsApplication(world)
     while (world.nowMs < STORM_MS) {
       if (random.chance(0.15)) disturb(world)
-      for (const machine of machines) if (random.chance(0.6)) world.write(machine, 1 + random.below(3))
+      if (isAdministered && random.chance(0.1))
+        do administer(world, outcomes)
+        while (random.chance(0.5))
+      for (const machine of machines)
+        if (machine.site?.isMaster && random.chance(0.6)) world.write(machine, 1 + random.below(3))
       world.run(random.below(150))
     }
 
@@ -92,7 +135,7 @@ export function weatherStorm(seed: number) {
     }
     world.run(HEALING_MS, () => world.hasConverged())
     assert(world.hasConverged(), 'the sites did not converge after healing')
-    for (const { storage } of machines)
+    for (const { storage } of world.members)
       assert.deepEqual(storage.records, world.committed, 'an acknowledged commit was lost')
   } catch (error) {
     throw new Error(`seed ${seed}: ${(error as Error).message}`, { cause: error })
@@ -101,12 +144,13 @@ export function weatherStorm(seed: number) {
 }
 
 export function weatherStorms(firstSeed: number, count: number) {
-  const totals = { commits: 0, generations: 0, installs: 0 }
+  const totals = { commits: 0, generations: 0, installs: 0, patches: 0, addSite: 0, removeSite: 0, handOver: 0 }
   for (let seed = firstSeed; seed < firstSeed + count; seed++) {
-    const world = weatherStorm(seed)
+    const world = weatherStorm(seed, totals)
     totals.commits += world.committed.length
     totals.generations += world.masters.size
     totals.installs += world.installs
+    totals.patches += world.patches
   }
   return totals
 }

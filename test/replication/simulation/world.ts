@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict'
 import type { Host, Report, Route, Settings } from '../../../src/replication/protocol/local-site.js'
+import { isOlder } from '../../../src/replication/protocol/members.js'
 import { EID_BROADCAST, type Message } from '../../../src/replication/protocol/messages.js'
 import { Site } from '../../../src/replication/protocol/site.js'
 import { decodeMessage, encodeMessage } from '../../../src/replication/protocol/wire.js'
@@ -13,6 +14,10 @@ export interface Machine {
   /** Undefined while it is down. */
   site: Site | undefined
   reports: Array<Report & { atMs: number }>
+  /** The site's deadline as of its last step. */
+  deadlineMs: number
+  /** How many of its records have been compared with the committed ones. */
+  checked: number
 }
 
 export interface Sent {
@@ -38,6 +43,10 @@ export class World {
   readonly committed: number[] = []
   readonly masters = new Map<number, number>()
   installs = 0
+  /** The installs that kept some of the site's own records. */
+  patches = 0
+  /** The share of messages that are encoded and decoded on their way, which takes most of a run's time. */
+  wireShare = 1
   /** Off for groups whose masters are appointed, or wait for no majority: those promise less. */
   promisesSafety = true
   /** Latest first. */
@@ -54,16 +63,28 @@ export class World {
           this.after(this.random.next() * 5, () => this.step(this.machines[id], () => storage.sync())),
         promoted: (generation) => this.#checkMaster(id, generation),
         acknowledged: (count) => this.#checkCommitted(this.machines[id], count),
-        installed: () => this.installs++,
+        installed: (kept) => {
+          this.installs++
+          if (kept > 0) this.patches++
+          this.machines[id].checked = 0
+        },
       })
       const members = own.managed === false ? undefined : settings.map((_, each) => each)
-      const group = { id, members, sites: settings.length }
-      return { id, settings: { ...defaults, ...group, ...own }, storage, site: undefined, reports: [] }
+      const all = { ...defaults, id, members, sites: settings.length, ...own }
+      return { id, settings: all, storage, site: undefined, reports: [], deadlineMs: Infinity, checked: 0 }
     })
   }
 
   get master() {
     return this.machines.find((machine) => machine.site?.isMaster)
+  }
+
+  /** The machines in the newest list of members that any has stored. */
+  get members() {
+    const lists = this.machines.flatMap(({ storage }) => storage.state?.list ?? [])
+    const newest = lists.reduce((a, b) => (isOlder(a, b) ? b : a), lists[0])
+    const ids = newest?.members.map(({ id }) => id) ?? this.machines[0].settings.members
+    return this.machines.filter(({ id }) => ids?.includes(id) ?? true)
   }
 
   boot(machine: Machine) {
@@ -74,11 +95,13 @@ export class World {
 
   crash(machine: Machine) {
     machine.site = undefined
+    machine.deadlineMs = Infinity
     machine.storage.crash()
+    machine.checked = Math.min(machine.checked, machine.storage.visible)
   }
 
   write(machine: Machine, count = 1) {
-    if (!machine.site?.isMaster) return
+    if (!machine.site?.isMaster || machine.storage.holdsCommits) return
     for (let done = 0; done < count; done++) machine.storage.write()
     this.step(machine, (site) => site.ship())
   }
@@ -88,42 +111,50 @@ export class World {
     try {
       action(machine.site)
       if (settles) machine.site.endBatch()
+      if (machine.site.isMaster && machine.storage.visible > 0) machine.site.administration.noteServing()
     } catch (error) {
       if (!(error instanceof PowerCut)) throw error
       this.crash(machine)
+    } finally {
+      machine.deadlineMs = machine.site?.deadlineMs ?? Infinity
     }
   }
 
   after(delayMs: number, run: () => void) {
     const atMs = this.nowMs + delayMs
-    this.#events.splice(this.#events.findLastIndex((event) => event.atMs > atMs) + 1, 0, { atMs, run })
+    const events = this.#events
+    let at = events.length
+    for (; at > 0 && events[at - 1].atMs <= atMs; at--) events[at] = events[at - 1]
+    events[at] = { atMs, run }
   }
 
   /** Runs for so long, or until `isDone`. */
   run(durationMs: number, isDone = () => false) {
     const endMs = this.nowMs + durationMs
+    // A test may have changed what the deadlines depend on.
+    for (const machine of this.machines) machine.deadlineMs = machine.site?.deadlineMs ?? Infinity
     for (let stalls = 0; !isDone();) {
       let due: Machine | undefined
       let atMs = this.#events.at(-1)?.atMs ?? Infinity
       for (const machine of this.machines) {
-        const deadlineMs = machine.site?.deadlineMs ?? Infinity
-        if (deadlineMs < atMs) [due, atMs] = [machine, deadlineMs]
+        if (machine.deadlineMs < atMs) atMs = (due = machine).deadlineMs
       }
       if (atMs > endMs) return void (this.nowMs = endMs)
       stalls = atMs > this.nowMs ? 0 : stalls + 1
-      assert(stalls < 10_000, 'time stands still')
+      if (stalls > 10_000) assert.fail('time stands still')
       this.nowMs = Math.max(this.nowMs, atMs)
       if (due) this.step(due, (site) => site.tick())
       else this.#events.pop()!.run()
     }
   }
 
-  /** One master, and every site holds and shows all of its log. */
+  /** One master, and every member holds and shows all of its log. */
   hasConverged() {
     const records = this.master?.storage.records
-    return this.machines.every(
+    if (!records || this.master!.storage.visible < records.length) return false
+    return this.members.every(
       ({ site, storage }) =>
-        site?.isStartupDone && storage.visible === records?.length && storage.records.at(-1) === records.at(-1),
+        site?.isStartupDone && storage.visible === records.length && storage.records.at(-1) === records.at(-1),
     )
   }
 
@@ -149,13 +180,13 @@ export class World {
   #carry(sent: Sent) {
     const { random, weather } = this
     if (!this.filter(sent) || random.chance(weather.loss)) return
-    const packet = encodeMessage(sent.message)
+    const message = random.chance(this.wireShare) ? decodeMessage(encodeMessage(sent.message)) : sent.message
     do {
       const delayMs = 0.1 + random.next() * (random.chance(weather.stragglers) ? 4000 : weather.delayMs)
       this.after(delayMs, () => {
         const machine = this.machines[sent.to]
         const endsBatch = !machine.settings.managed || random.chance(0.8)
-        this.step(machine, (site) => site.receive(sent.from, decodeMessage(packet)), endsBatch)
+        this.step(machine, (site) => site.receive(sent.from, message), endsBatch)
         if (!endsBatch) this.after(1, () => this.step(machine, () => {}))
       })
     } while (random.chance(weather.repeats))
@@ -168,19 +199,23 @@ export class World {
     this.masters.set(generation, id)
   }
 
-  #checkCommitted({ id, storage }: Machine, count: number) {
+  #checkCommitted(machine: Machine, count: number) {
+    const { id, settings, storage } = machine
     if (!this.promisesSafety) return
-    for (let index = 0; index < count; index++) {
+    const listed = storage.state!.list?.members.filter(({ isVoter }) => isVoter).map(({ id }) => id) ?? settings.members
+    const voters = listed?.map((id) => this.machines[id]) ?? this.machines
+    for (; machine.checked < count; machine.checked++) {
+      const index = machine.checked
       const record = storage.records[index]
       if (index < this.committed.length) {
         if (record !== this.committed[index])
           assert.fail(`an acknowledged commit was lost: site ${id} differs at ${index}`)
         continue
       }
-      const holders = this.machines.filter(
-        (other) => other.storage.durable > index && other.storage.records[index] === record,
+      const holders = voters.filter(
+        (other) => other?.storage.durable > index && other.storage.records[index] === record,
       )
-      assert(holders.length > this.machines.length / 2, 'a commit was acknowledged before a majority had it on disk')
+      assert(holders.length > voters.length / 2, 'a commit was acknowledged before a majority had it on disk')
       this.committed.push(record)
     }
   }
