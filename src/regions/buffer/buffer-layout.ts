@@ -150,8 +150,10 @@ export class BufferLayout {
   }
 }
 
+/** Async callers leave their reads to the actor while `SlowReadDebt` is above this. */
+export const ALLOWED_READ_DEBT = 128
 /** Until some reads have been timed, the disk may be slow. */
-const FIRST_READ_DEBT = 8
+const FIRST_READ_DEBT = ALLOWED_READ_DEBT + 8
 
 export const framesPerSlab = (sizeClass: number): number => Slab.MaxFrames >> sizeClass
 

@@ -6,7 +6,16 @@ import { Stall } from '../../runtime/memory/observer.js'
 import { fence, loadAcquire, storeRelease } from '../../runtime/memory/region.js'
 import type { Thread } from '../../runtime/memory/thread.js'
 import { Wait } from '../../runtime/memory/wait.js'
-import { BufferWord, FileCounter, Frame, FrameState, Latch, Slab, type BufferMemory } from './buffer-layout.js'
+import {
+  ALLOWED_READ_DEBT,
+  BufferWord,
+  FileCounter,
+  Frame,
+  FrameState,
+  Latch,
+  Slab,
+  type BufferMemory,
+} from './buffer-layout.js'
 import { IS_CHECKED } from '../../runtime/memory/holdings.js'
 import { Naps, Spins } from '../../runtime/memory/pacing.js'
 import { DataFiles } from './data-files.js'
@@ -17,10 +26,11 @@ import { isPageIntact, pageLsn } from './page-header.js'
 
 /**
  * A page that the system has in its own cache is read in less time than it takes to wake the actor. So an async caller
- * reads for itself while reads are that quick. After a slow one the actor reads, until it has seen one quick read for
- * each `DEBT_MS_PER_READ` that the slow one took. That bounds the share of an event loop that a slow disk can block.
+ * reads for itself while reads are that quick. A slow one adds a debt for each `DEBT_MS_PER_READ` that it took, a quick
+ * one pays one off, and the actor reads while the debt is high. That bounds the share of an event loop that a slow disk
+ * can block. Some debt is allowed, since a read also looks slow when its thread has lost the core.
  */
-const QUICK_READ_MS = 0.05
+const QUICK_READ_MS = 0.12
 const CHECK_MS_PER_BYTE = 2e-6
 const DEBT_MS_PER_READ = 0.02
 const MAX_READ_DEBT = 512
@@ -248,14 +258,14 @@ export class PagePool {
   }
 
   private get areReadsQuick(): boolean {
-    return this.words[BufferWord.SlowReadDebt] === 0
+    return this.words[BufferWord.SlowReadDebt] <= ALLOWED_READ_DEBT
   }
 
   /** Threads race here, which costs at worst a read on the wrong thread. */
   private noteReadTime(ms: number, pageBytes: number): void {
     const debt = this.words[BufferWord.SlowReadDebt]
     const isSlow = ms > QUICK_READ_MS + pageBytes * CHECK_MS_PER_BYTE
-    if (isSlow) this.words[BufferWord.SlowReadDebt] = Math.max(debt, Math.min(ms / DEBT_MS_PER_READ, MAX_READ_DEBT))
+    if (isSlow) this.words[BufferWord.SlowReadDebt] = Math.min(debt + ms / DEBT_MS_PER_READ, MAX_READ_DEBT)
     else if (debt > 0) this.words[BufferWord.SlowReadDebt] = debt - 1
   }
 
@@ -323,13 +333,13 @@ export class PagePool {
     this.thread.broadcast(Topic.Pages)
   }
 
-  /** A reader holds no lock, so its database may be removed, and the file emptied, at any moment. */
   /** The buffer actor keeps frames latched while it writes them. */
   private noteLatched(frame: number): void {
     const holding = { what: 'a latch', words: this.words, word: frame + Frame.Latch, ownerMask: Latch.OwnerMask }
     if (this.thread.slot !== Slot.Buffers) this.thread.holdings.note(holding)
   }
 
+  /** A reader holds no lock, so its database may be removed, and the file emptied, at any moment. */
   private read(fileId: number, page: number, bytes: Buffer, view: DataView, offset: number): void {
     try {
       this.readChecked(fileId, page, bytes, view, offset)

@@ -48,7 +48,7 @@ test('an async caller reads for itself while reads are quick, and a slow one han
   const { pool, thread } = caller.engine
   pool.frames.region.words[BufferWord.SlowReadDebt] = 0
   const { faultOf } = pool
-  pool.faultOf = (...page) => (nap(2), faultOf(...page))
+  pool.faultOf = (...page) => (nap(4), faultOf(...page))
   expect(await rig.answering(caller.get(db, 'key'))).toBe('value')
   expect([thread.slot, Slot.Buffers].map((slot) => countOf(caller, slot, Counter.PagesRead))).toEqual([1, 1])
 })
