@@ -20,8 +20,8 @@ const project = (name, timeoutMs, include, exclude = []) => ({
 
 export default defineConfig({
   test: {
-    // Tests spend much of their time waiting for threads and processes, so no core is kept free.
-    maxWorkers: availableParallelism(),
+    // Tests spend much of their time waiting for threads and processes, so there is one worker more than cores.
+    maxWorkers: availableParallelism() + 1,
     projects: [
       project('quick', 120_000, testFiles('test'), [testFiles('long.test'), testFiles('outside.test')]),
       project('long', 600_000, testFiles('long.test')),

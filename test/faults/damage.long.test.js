@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest'
 import { seedOr } from '../support/seeds.js'
-import { inWorker } from './rig/in-worker.js'
+import { inWarmWorker } from './rig/in-worker.js'
 
 const seed = seedOr(1)
 
@@ -9,7 +9,7 @@ test.for([
   ['hash', true],
   ['nested', false],
 ])('damage to the files of %s (closed: %s) is refused by name or does no harm', async ([scenario, isClosed]) => {
-  const outcomes = await inWorker('./damage.js', 'damageFiles', scenario, { seed, count: 150, isClosed })
+  const outcomes = await inWarmWorker('./damage.js', 'damageFiles', scenario, { seed, count: 150, isClosed })
   expect(Math.min(outcomes.refused, outcomes.unharmed)).toBeGreaterThan(0)
 })
 
@@ -20,6 +20,6 @@ test.for([
   ]),
   ...['splitsAndMerges', 'bigValues', 'hash'].map((name) => ['log records', name]),
 ])('scrambled %s of %s, with checksums that fit, give only coded errors', async ([part, scenario]) => {
-  const outcomes = await inWorker('./damage.js', 'forge', scenario, { seed, count: 80, isClosed: part === 'pages' })
+  const outcomes = await inWarmWorker('./damage.js', 'forge', scenario, { seed, count: 80, isClosed: part === 'pages' })
   expect(Math.min(outcomes.refused, outcomes.accepted)).toBeGreaterThan(0)
 })

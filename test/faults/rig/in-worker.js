@@ -19,7 +19,7 @@ export function inWorker(module, name, ...args) {
   return runJob(worker, module, name, args).finally(() => worker.terminate())
 }
 
-/** The same for a job that patches nothing. Such jobs share a thread, since compiling the engine is half of each. */
+/** The same for jobs that all patch the same things, or none. They share a thread, since compiling the engine is half of each. */
 export async function inWarmWorker(module, name, ...args) {
   const worker = warm ?? startWorker()
   warm = undefined
