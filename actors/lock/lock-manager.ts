@@ -32,7 +32,7 @@ export class LockManager implements Actor, LockService {
   constructor(engine: Engine, transactions: Caller<TransactionService>) {
     const { deadlockPolicy } = engine.settings
     this.detector = new Detector(engine.locks.table, engine.thread, engine.locks.describer)
-    this.recording = new RecordingControl(engine.recorder, engine.locks.table, engine.thread)
+    this.recording = new RecordingControl(engine.recorder, engine.locks.table, engine.thread, engine.transactions.table)
     this.detector.onDeadlock = (cycle) => this.recording.deadlocked(cycle)
     this.engine = engine
     this.transactions = transactions

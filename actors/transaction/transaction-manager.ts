@@ -25,6 +25,7 @@ import { Bell, Slot } from '../../src/runtime/memory/control-layout.js'
 import { perform, type Steps } from '../../src/runtime/memory/wait.js'
 import { Role } from '../../src/regions/txn/group-layout.js'
 import { rollBackThread } from './orphans.js'
+import { TransactionCensus } from '../../src/observe/recorder/transaction-census.js'
 import { Ticker } from './ticker.js'
 import { Upkeep } from './upkeep.js'
 import { TxnState } from '../../src/regions/txn/txn-layout.js'
@@ -50,6 +51,7 @@ export class TransactionManager implements Actor, TransactionService {
   private readonly upkeep: Upkeep
   private readonly archiver: Archiver
   private readonly ticker: Ticker
+  private readonly census: TransactionCensus
   private readonly sweeper: ExpirySweeper
   /** Sweeps and builds are ordinary writers, so they run beside maintenance. */
   private readonly sweeps = new Serial()
@@ -69,6 +71,12 @@ export class TransactionManager implements Actor, TransactionService {
     this.holds = new Holds(engine.thread.epoch, engine.retention)
     this.upkeep = new Upkeep(engine, this.purge)
     this.checkpointer = new Checkpointer(engine, buffers, this.purge, this.upkeep, this.holds)
+    this.census = new TransactionCensus(
+      engine.recorder,
+      engine.transactions.table,
+      engine.locks.table.lockers,
+      engine.thread,
+    )
     this.archiver = new Archiver(engine, linkArchive)
     this.ticker = new Ticker(engine.log, () => this.tick())
   }
@@ -270,6 +278,7 @@ export class TransactionManager implements Actor, TransactionService {
   async tick(): Promise<void> {
     this.catalog.completeAcknowledged(this.engine.group.safeEnd)
     this.archiver.tick()
+    this.census.tick()
     await Promise.all([this.sweep(), this.maintain()])
   }
 

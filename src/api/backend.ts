@@ -88,6 +88,10 @@ export interface Beginning {
   readonly settings: TxnSettings
   readonly parent: BackendTransaction | undefined
   readonly signal: AbortSignal | undefined
+  /** The function of `transaction`, by which a profile knows one that has no name. */
+  work?: (...rest: never[]) => unknown
+  /** Its caller is in another process. */
+  isRemote?: boolean
 }
 
 export type Phase = 'open' | 'prepared' | 'committing' | 'aborting' | 'committed' | 'aborted' | 'discarded'

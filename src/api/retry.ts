@@ -66,7 +66,7 @@ class Retries {
 function plan(scope: HandleScope, work: unknown, options: Options): Beginning {
   if (typeof work !== 'function') throw invalid(`a transaction's work must be a function, not ${describeValue(work)}`)
   const checked = options === undefined ? undefined : checkRetryOptions(options)
-  return planBeginning(scope, checked, scope.isAmbient && checked?.parent === undefined)
+  return planBeginning(scope, checked, scope.isAmbient && checked?.parent === undefined, work as Beginning['work'])
 }
 
 function callWork<R>(scope: HandleScope, work: (txn: Transaction) => R, txn: BackendTransaction): R {

@@ -114,11 +114,12 @@ export function planBeginning(
   scope: HandleScope,
   options: TransactionOptions | undefined,
   joinsAmbient = false,
+  work?: Beginning['work'],
 ): Beginning {
   scope.checkOpen()
   const enclosing = joinsAmbient ? enclosingTransaction(scope, 'parent') : undefined
   if (options === undefined && !enclosing && scope.txnTimeoutMs === 0) {
-    return { settings: scope.txnDefaults, parent: undefined, signal: undefined }
+    return { settings: scope.txnDefaults, parent: undefined, signal: undefined, work }
   }
   const parent = options?.parent ? TransactionHandle.backendOf(options.parent, scope) : enclosing
   const { signal, timeoutMs = parent ? 0 : scope.txnTimeoutMs, ...own } = options ?? {}
@@ -134,7 +135,7 @@ export function planBeginning(
     wayOut: parent ? WayOut.Child : WayOut.Transaction,
   }
   signal?.throwIfAborted()
-  return { settings, parent, signal }
+  return { settings, parent, signal, work }
 }
 
 function checkParent(parent: BackendTransaction): void {

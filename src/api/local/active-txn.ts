@@ -3,6 +3,8 @@ import { type ClowderError, codeOf, invalid } from '../../common/errors.js'
 import { Serial } from '../../common/serial.js'
 import { StepMode, type Interrupt } from '../../runtime/memory/driver.js'
 import { Procedure, repeatable, type Outcome } from '../../runtime/memory/wait.js'
+import type { Trace } from '../../observe/recorder/trace.js'
+import type { TransactionRun } from '../../observe/recorder/transaction-run.js'
 import { Role } from '../../regions/txn/group-layout.js'
 import type { Txn, TxnSettings } from '../../regions/txn/txn.js'
 import { isRetryable, STRANDED, type AfterCommit, type BackendTransaction, type Phase } from '../backend.js'
@@ -34,6 +36,10 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
   callbacks: AfterCommit[] | undefined = undefined
   /** Of a retry. */
   retryHistory: RetryHistory | undefined = undefined
+  /** Of its tree, under a profile. */
+  trace: Trace | undefined = undefined
+  /** Of a root that is counted. */
+  run: TransactionRun | undefined = undefined
   private isAdmitted = false
   private children: Set<ActiveTxn> | undefined = undefined
   /** Why it can no longer commit. */
@@ -96,6 +102,11 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
     if (this.isAdmitted) this.client.admission.enter()
   }
 
+  countIn(run: TransactionRun): void {
+    this.run = run
+    this.trace = run.attempt(this.txn)
+  }
+
   checkOpen(): void {
     // A prepare that the group did not answer in time leaves it open to be ended, and for nothing else.
     if (this.phase !== 'open' || this.txn.isPrepared) throw this.unusable()
@@ -142,7 +153,9 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
   }
 
   noteRetryCause(error: unknown): void {
-    if (isRetryable(error)) this.root.retryCause ??= error
+    const { root } = this
+    if (isRetryable(error)) root.retryCause ??= error
+    root.run?.noteFailure(error, root.txn)
   }
 
   /** Whether it can no longer commit. Whoever ends it then gets the error, so nobody else has to handle it. */
@@ -157,6 +170,7 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
   commitSync(): void {
     this.checkEndable()
     if (this.queue || this.children) this.checkFinished()
+    this.run?.beginEnding()
     const doom = this.findDoom()
     if (doom) {
       this.abortSync()
@@ -176,6 +190,7 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
     if (this.children && this.childAtWork()) return this.afterChildren().then(() => this.commit())
     const { client } = this
     this.phase = 'committing'
+    this.run?.beginEnding()
     if (this.queue || this.children) await client.scope.track(this.awaitOperations())
     const doom = this.findDoom()
     if (doom) {
@@ -201,6 +216,7 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
   abortSync(): void {
     this.checkEndable()
     this.checkIdle()
+    this.run?.beginEnding()
     try {
       this.client.engine.driver.call(abortStep, this, StepMode.Repeatable)
     } catch (error) {
@@ -299,6 +315,7 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
     const { client } = this
     this.phase = 'aborting'
     try {
+      this.run?.beginEnding()
       this.wakeOperations()
       if (this.queue || this.children) await this.awaitOperations()
       const undone = client.engine.driver.run(repeatable(() => abortStep(this)))
@@ -419,5 +436,6 @@ export class ActiveTxn implements BackendTransaction, Closable, Interrupt {
     if (this.watchers) for (const resolve of this.watchers) resolve()
     // A restart ends a transaction without the engine's own steps, but its snapshot's pin outlives that.
     if (txn.isOpen) client.engine.transactions.releaseSnapshot(txn)
+    this.run?.endAttempt(phase === 'committed', txn)
   }
 }

@@ -1,4 +1,6 @@
 import { MAX_TIMEOUT_MS } from '../../common/options/limits.js'
+import { Runs } from '../../observe/recorder/trace.js'
+import type { TransactionRun } from '../../observe/recorder/transaction-run.js'
 import { TxnState } from '../../regions/txn/txn-layout.js'
 import { clearTimeout, nowMs, setTimeout } from '../../runtime/clock.js'
 import { StepMode } from '../../runtime/memory/driver.js'
@@ -16,7 +18,12 @@ const enum Caller {
   TransactionSync,
 }
 
-type BeginStep = (beginning: Beginning) => ActiveTxn
+/** One that is counted by name or for a profile has its run, which all its attempts share. */
+interface Counted extends Beginning {
+  run?: TransactionRun
+}
+
+type BeginStep = (beginning: Counted) => ActiveTxn
 
 /** Begins the transactions of one environment handle. */
 export class TransactionStarter {
@@ -30,22 +37,30 @@ export class TransactionStarter {
   }
 
   begin(beginning: Beginning): ActiveTxn {
+    this.count(beginning, undefined, false)
     return this.client.engine.driver.call(this.beginStep, beginning, StepMode.Repeatable)
   }
 
   beginAttemptSync(beginning: Beginning, failed: ActiveTxn | undefined): ActiveTxn {
+    this.count(beginning, failed, true)
     this.client.awaitTurn(beginning.settings.durability)
-    return this.beginAtOnce(beginning, failed)
+    return this.beginBlocking(beginning, failed)
   }
 
   /** An attempt that waits neither for its thread's turn nor to be admitted. */
   beginAtOnce(beginning: Beginning, failed: ActiveTxn | undefined): ActiveTxn {
+    this.count(beginning, failed, false)
+    return this.beginBlocking(beginning, failed)
+  }
+
+  private beginBlocking(beginning: Beginning, failed: ActiveTxn | undefined): ActiveTxn {
     const step = failed ? this.stepAfter(Caller.TransactionSync, failed) : this.blockingStep
     return this.client.engine.driver.call(step, beginning, StepMode.Repeatable)
   }
 
   /** A child is part of work that has been admitted already. */
   beginAttempt(beginning: Beginning, failed: ActiveTxn | undefined): ActiveTxn | Promise<ActiveTxn> {
+    this.count(beginning, failed, false)
     const step = failed ? this.stepAfter(Caller.Transaction, failed) : this.asyncStep
     if (beginning.parent || this.client.admission.isOpen()) return this.start(step, beginning)
     this.client.scope.checkOpen()
@@ -73,6 +88,14 @@ export class TransactionStarter {
       return active
     })
     return adopted.sort((a, b) => a.id - b.id)
+  }
+
+  private count(beginning: Counted, failed: ActiveTxn | undefined, blocks: boolean): void {
+    const { engine } = this.client
+    const { name } = beginning.settings
+    if ((name === undefined && !engine.thread.isProfiled) || beginning.parent) return
+    const runs = beginning.isRemote ? Runs.Elsewhere : blocks ? Runs.Blocking : Runs.Async
+    beginning.run = failed?.run ?? engine.recorder.tracer.startRun(name, beginning.work, runs)
   }
 
   private start(step: BeginStep, beginning: Beginning): ActiveTxn | Promise<ActiveTxn> {
@@ -124,6 +147,8 @@ export class TransactionStarter {
       const txn = transactions.begin(beginning.settings, parent?.txn, history?.earlier, caller !== Caller.Begin)
       const active = new ActiveTxn(parent?.client ?? client, txn, parent, beginning.signal)
       active.retryHistory = history
+      if (parent) active.trace = parent.trace
+      else if (beginning.run) active.countIn(beginning.run)
       if (parent) txn.awaitsTurn = parent.root.retryHistory?.childrenTakeTurns === true
       if (caller === Caller.Transaction) active.setToWork()
       return active

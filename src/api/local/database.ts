@@ -219,7 +219,7 @@ export class LocalDatabase implements BackendDatabase, OperationSource {
       if (txn?.isReplica && (effect === Effect.Writes || call.forUpdate)) group.refuseWrite()
       return step(call)
     }
-    return new LocalOperation(this.client, this.loneWrites, effect, checked, finish)
+    return new LocalOperation(this.client, this.loneWrites, effect, checked, finish, this.descriptor.fileId)
   }
 
   /** A step. After a restart it starts over, and passes quickly over the pages that it has packed. */

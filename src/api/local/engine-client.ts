@@ -1,5 +1,6 @@
 import { AbortListeners } from '../../common/abort-listeners.js'
 import type { Engine } from '../../engine/engine.js'
+import type { Trace } from '../../observe/recorder/trace.js'
 import { Waits } from '../../regions/txn/group-layout.js'
 import { StepMode, type Interrupt } from '../../runtime/memory/driver.js'
 import type { Procedure } from '../../runtime/memory/wait.js'
@@ -83,9 +84,11 @@ export class EngineClient {
   }
 
   /** A result for an async call that did not have to wait, held back now and then so that timers run. */
-  resolved<T>(value: T): Promise<T> {
+  resolved<T>(value: T, trace?: Trace): Promise<T> {
     const turn = this.engine.driver.turnIfDue()
-    return turn ? turn.then(() => value) : Promise.resolve(value)
+    const result = turn ? turn.then(() => value) : Promise.resolve(value)
+    trace?.follow(result, turn !== undefined)
+    return result
   }
 
   register(closable: Closable): void {

@@ -1,3 +1,4 @@
+import type { Trace } from '../../observe/recorder/trace.js'
 import { StepMode } from '../../runtime/memory/driver.js'
 import { Procedure } from '../../runtime/memory/wait.js'
 import type { Call } from '../../storage/records/call.js'
@@ -19,8 +20,17 @@ export class LocalOperation<T, R> implements Operation<R> {
   private readonly effect: Effect
   private readonly step: Step<T>
   private readonly finish: Finish<T, R>
+  private readonly fileId: number
 
-  constructor(client: EngineClient, loneWrites: LoneWrites, effect: Effect, step: Step<T>, finish: Finish<T, R>) {
+  constructor(
+    client: EngineClient,
+    loneWrites: LoneWrites,
+    effect: Effect,
+    step: Step<T>,
+    finish: Finish<T, R>,
+    fileId = 0,
+  ) {
+    this.fileId = fileId
     this.client = client
     this.loneWrites = loneWrites
     this.effect = effect
@@ -31,7 +41,8 @@ export class LocalOperation<T, R> implements Operation<R> {
   runSync(active: ActiveTxn | undefined, call: Call): R {
     const { step } = this
     call.txn = active?.txn
-    if (active) return this.end(active.runSync(step, call), call)
+    if (active)
+      return active.trace ? this.traceSync(active.trace, active, call) : this.end(active.runSync(step, call), call)
     if (this.effect === Effect.Writes) return this.end(this.loneWrites.runSync(step, call), call)
     return this.end(this.client.engine.driver.call(step, call, StepMode.Read), call)
   }
@@ -41,10 +52,37 @@ export class LocalOperation<T, R> implements Operation<R> {
     const { step } = this
     call.txn = active?.txn
     if (!active && this.effect === Effect.Writes) return this.loneWrites.run(step, this.finish, call, signal)
+    if (active?.trace) return this.trace(active.trace, active, call)
     const outcome = active ? startIn(active, step, call) : this.read(call)
     return outcome instanceof Promise
       ? this.endLater(outcome, active, call)
       : this.client.resolved(this.end(outcome, call))
+  }
+
+  private traceSync(trace: Trace, active: ActiveTxn, call: Call): R {
+    trace.enter(this.signatureOf(call))
+    try {
+      return this.end(active.runSync(this.step, call), call)
+    } finally {
+      trace.leave()
+    }
+  }
+
+  private trace(trace: Trace, active: ActiveTxn, call: Call): Promise<R> {
+    trace.enter(this.signatureOf(call))
+    const outcome = startIn(active, this.step, call)
+    if (outcome instanceof Promise) return this.endLater(outcome, active, call)
+    let result
+    try {
+      result = this.end(outcome, call)
+    } finally {
+      trace.leave()
+    }
+    return this.client.resolved(result, trace)
+  }
+
+  private signatureOf(call: Call): number {
+    return (this.fileId << 2) | (this.effect << 1) | (call.forUpdate ? 1 : 0)
   }
 
   private read(call: Call): T | Promise<T> {
@@ -61,8 +99,12 @@ export class LocalOperation<T, R> implements Operation<R> {
 
   private endLater(outcome: Promise<T>, active: ActiveTxn | undefined, call: Call): Promise<R> {
     const finished: Promise<R> = outcome.then(
-      (result) => this.end(result, call),
+      (result) => {
+        active?.trace?.leave()
+        return this.end(result, call)
+      },
       (error: unknown) => {
+        active?.trace?.leave()
         // A transaction's function need not await its writes. One that loses a deadlock must lead to a retry, and
         // not to an unhandled rejection.
         if (active?.hasFailed) finished.catch(() => undefined)

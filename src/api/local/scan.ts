@@ -114,7 +114,7 @@ export class LocalScan implements BackendScan {
   }
 
   resolved<T>(result: T): Promise<T> {
-    return this.client.resolved(result)
+    return this.client.resolved(result, this.active?.trace)
   }
 
   private *fill(): Steps<void> {

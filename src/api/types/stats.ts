@@ -43,6 +43,26 @@ export interface ActiveTransaction {
   /** Set if another process runs it through the owner. `threadId` is then the owner's thread that serves it. */
   pid?: number
   threadId: number
+  /** Exact for most that have a name. Any other is first seen up to half a second after it began. */
+  ageMs: number
+}
+
+/** The top-level transactions of one name. Each attempt ends as a commit or an abort. */
+export interface TransactionCounts {
+  name: string
+  commits: number
+  aborts: number
+  /** Attempts that met DB_LOCK_DEADLOCK, DB_SNAPSHOT_CONFLICT and DB_LOCK_TIMEOUT. */
+  deadlocks: number
+  conflicts: number
+  timeouts: number
+  /** From the call that began it to its commit, retries included. Within a tenth. */
+  p50Ms: number
+  p99Ms: number
+  /** For locks, in all. */
+  waitMs: number
+  /** In all, the attempts that aborted too. */
+  totalMs: number
 }
 
 export interface TxnStat extends RegionStat {
@@ -72,6 +92,8 @@ export interface TxnStat extends RegionStat {
   expirations: number
   /** Blocks of numbers that sequences have reserved, each with a synced commit. */
   sequenceBlocks: number
+  /** Those that took the most time come first. After 200 names, the rest are counted as "(other)". */
+  byName: TransactionCounts[]
   /** st_txnarray */
   transactions: ActiveTransaction[]
 }

@@ -10,6 +10,7 @@ import type {
   QueueStat,
   RegionStat,
   RepStat,
+  TransactionCounts,
   TxnStat,
 } from '../../api/types/index.js'
 
@@ -40,6 +41,18 @@ const txn = {
   expirations: counter('expirations', 'Expired records that the transaction actor has deleted'),
   sequenceBlocks: counter('sequence_blocks', 'Blocks of numbers that sequences have reserved'),
 } satisfies Group<TxnStat, RegionStat>
+
+const named = {
+  commits: counter('commits', 'Transactions of this name that committed'),
+  aborts: counter('aborts', 'Attempts of this name that aborted'),
+  deadlocks: counter('deadlocks', 'Attempts of this name that lost a deadlock'),
+  conflicts: counter('conflicts', 'Attempts of this name that met a snapshot conflict'),
+  timeouts: counter('timeouts', 'Attempts of this name that waited too long for a lock'),
+  p50Ms: gauge('median', 'The median time from start to commit', 'seconds'),
+  p99Ms: gauge('p99', 'The 99th percentile of the time from start to commit', 'seconds'),
+  waitMs: counter('lock_wait', 'Time that transactions of this name have waited for locks', 'seconds'),
+  totalMs: counter('duration', 'Time that transactions of this name have taken', 'seconds'),
+} satisfies Group<TransactionCounts>
 
 const lock = {
   lastLockerId: gauge('last_locker_id', 'The last locker id given out'),
@@ -156,8 +169,10 @@ export const CATALOG = {
   txn: {
     ...txn,
     prepared: gauge('prepared', 'Prepared transactions'),
+    oldestAgeMs: gauge('oldest_age', 'The age of the oldest open transaction', 'seconds'),
     checkpointTimeMs: gauge('checkpoint_time', 'When the last checkpoint was taken, since 1970', 'seconds'),
   },
+  'txn.named': named,
   lock,
   buffer,
   'buffer.database': bufferCounts,

@@ -25,7 +25,18 @@ export interface Sample {
 
 type GroupName = keyof typeof CATALOG
 
-const OWN_LABELS = ['actor', 'database', 'feed_consumer', 'key', 'position', 'reason', 'region', 'rep_member', 'role']
+const OWN_LABELS = [
+  'actor',
+  'database',
+  'feed_consumer',
+  'key',
+  'position',
+  'reason',
+  'region',
+  'rep_member',
+  'role',
+  'txn_name',
+]
 const ROLES = ['none', 'master', 'client']
 const REASONS = ['checkpoint', 'transaction', 'snapshot', 'replica', 'backup', 'archive', 'feed', 'consumer']
 
@@ -83,7 +94,9 @@ export function readMetrics(env: Environment, { labels: common, databaseStats = 
   }
   const { txn, lock, buffer, log, rep } = stats
   const prepared = txn.transactions.filter(({ status }) => status === 'prepared').length
-  add('txn', { ...txn, prepared, checkpointTimeMs: txn.checkpointTime?.getTime() })
+  const oldestAgeMs = txn.transactions.reduce((oldest, { ageMs }) => Math.max(oldest, ageMs), 0)
+  add('txn', { ...txn, prepared, oldestAgeMs, checkpointTimeMs: txn.checkpointTime?.getTime() })
+  for (const counts of txn.byName) add('txn.named', counts, { txn_name: counts.name })
   add('lock', lock)
   add('buffer', buffer)
   for (const [database, counts] of Object.entries(buffer.databases)) add('buffer.database', counts, { database })

@@ -1,40 +1,46 @@
 import { groupBy, numbering, sumOf, worstOf } from '../../common/lists.js'
-import { assignBlame, type Hold } from './blame.js'
+import { assignBlame } from './blame.js'
+import { blockersOf, chargesOf, contendedHoldsOf } from './blockers.js'
 import { groupDeadlocks } from './deadlock-patterns.js'
-import { findingsOf } from './findings.js'
-import type {
-  Blocker,
-  Charge,
-  Deadlock,
-  Frame,
-  HotObject,
-  LockedObject,
-  Party,
-  Profile,
-  Wait,
-} from '../../api/types/profile.js'
-import type { Claim, RecordedDeadlock, RecordedWait, Recording } from './recording.js'
+import { findingsOf } from './findings/index.js'
+import type { Conflict, Deadlock, HotObject, Profile, Wait } from '../../api/types/profile.js'
+import { PART_LABELS } from './labels.js'
+import { hotPrefixesOf } from './prefixes.js'
+import {
+  partyOf,
+  siteOf,
+  type RecordedConflict,
+  type RecordedDeadlock,
+  type RecordedWait,
+  type Recording,
+} from './recording.js'
+import { findSelfWaits } from './self-waits.js'
 
 const MAX_OBJECTS = 1000
-const MAX_BLOCKERS = 1000
-const MAX_CHARGES = 5000
+const MAX_PREFIXES = 100
+const MAX_CONFLICTS = 1000
 const MAX_WAITS = 5000
 
 const lengthOf = (wait: RecordedWait): number => wait.endMs - wait.startMs
-const siteOf = ([frame]: Frame[]): string | undefined => frame && `${frame.file}:${frame.line}`
 
-export function analyse({ waits, deadlocks, ...totals }: Recording): Profile {
-  const holds = assignBlame(waits)
+export function analyse({ waits, deadlocks, stretches, conflicts, awaited, ...totals }: Recording): Profile {
+  const selfWaits = findSelfWaits(waits, stretches, awaited)
+  const blame = assignBlame(waits, selfWaits.stretches)
+  const objects = hotObjectsOf(waits)
   const profile: Profile = {
     totalWaitMs: totals.causes.lock.waitMs,
     findings: [],
-    objects: hotObjectsOf(waits),
-    blockers: blockersOf(holds),
+    objects: objects.slice(0, MAX_OBJECTS),
+    prefixes: hotPrefixesOf(objects).slice(0, MAX_PREFIXES),
+    blockers: blockersOf(blame),
     deadlocks: groupDeadlocks(deadlocks.map(deadlockOf)).flat(),
     ...totals,
     regions: worstOf(totals.regions, (region) => region.waitMs),
     waits: worstOf(waits, lengthOf, MAX_WAITS).map(waitOf),
-    charges: chargesOf(holds),
+    holds: contendedHoldsOf(blame.holds),
+    charges: chargesOf(blame.holds),
+    conflicts: conflictsOf(conflicts),
+    selfWaits: selfWaits.found,
   }
   profile.findings = findingsOf(profile)
   return asPlainJson(profile)
@@ -43,7 +49,7 @@ export function analyse({ waits, deadlocks, ...totals }: Recording): Profile {
 /** Leaves out what is undefined, unshares objects, and rounds times to the microsecond. */
 function asPlainJson(profile: Profile): Profile {
   const round = (name: string, value: unknown) =>
-    typeof value === 'number' && name.endsWith('Ms') ? Math.round(value * 1000) / 1000 : value
+    typeof value === 'number' && (name.endsWith('Ms') || name in PART_LABELS) ? Math.round(value * 1000) / 1000 : value
   return JSON.parse(JSON.stringify(profile, round)) as Profile
 }
 
@@ -58,39 +64,18 @@ function hotObjectsOf(waits: RecordedWait[]): HotObject[] {
       timeouts: queue.filter((wait) => wait.outcome === 'timeout').length,
     }
   })
-  return worstOf(objects, (object) => object.waitMs, MAX_OBJECTS)
+  return worstOf(objects, (object) => object.waitMs)
 }
 
-const blockedMsOf = (holds: Hold[]): number => sumOf(holds, (hold) => hold.blockedMs)
-
-function blockersOf(holds: Hold[]): Blocker[] {
-  const groups = groupBy(holds, ({ claim }) => `${siteOf(claim.stack)}\0${claim.name}`)
-  const blockers = [...groups.values()].map((own) => {
-    const [heaviest] = worstOf([...groupBy(own, (hold) => hold.object).values()], blockedMsOf, 1)
-    return {
-      name: own[0].claim.name,
-      site: siteOf(own[0].claim.stack),
-      blockedMs: blockedMsOf(own),
-      holds: own.length,
-      meanHoldMs: sumOf(own, (hold) => hold.heldMs) / own.length,
-      awaited: own.some((hold) => hold.awaited),
-      object: heaviest[0].object,
-    }
+function conflictsOf(recorded: RecordedConflict[]): Conflict[] {
+  const idOf = numbering<object>()
+  const groups = groupBy(recorded, ({ object, stack, transaction }) => `${idOf(object)} ${idOf(stack)} ${transaction}`)
+  const conflicts = [...groups.values()].map((own) => {
+    const { object, stack, transaction } = own[0]
+    return { ...object, transaction, site: siteOf(stack), stack: stack.frames, count: own.length }
   })
-  return worstOf(blockers, (blocker) => blocker.blockedMs, MAX_BLOCKERS)
+  return worstOf(conflicts, (conflict) => conflict.count, MAX_CONFLICTS)
 }
-
-function chargesOf(holds: Hold[]): Charge[] {
-  const idOf = numbering<LockedObject | Frame[]>()
-  const groups = groupBy(holds, ({ claim, object }) => `${idOf(object)} ${idOf(claim.stack)} ${claim.name}`)
-  const charges = [...groups.values()].map((own) => {
-    const { claim, object } = own[0]
-    return { ...object, name: claim.name, stack: claim.stack, holds: own.length, blockedMs: blockedMsOf(own) }
-  })
-  return worstOf(charges, (charge) => charge.blockedMs, MAX_CHARGES)
-}
-
-const partyOf = ({ locker, name, threadId, stack }: Claim): Party => ({ locker, name, threadId, site: siteOf(stack) })
 
 export function waitOf(wait: RecordedWait): Wait {
   const { waiter, object, startMs, outcome } = wait
@@ -98,15 +83,26 @@ export function waitOf(wait: RecordedWait): Wait {
     ...wait.holders.map((claim) => ({ ...partyOf(claim), queued: false })),
     ...wait.queued.map((claim) => ({ ...partyOf(claim), queued: true })),
   ]
-  return { ...partyOf(waiter), ...object, mode: waiter.mode, startMs, waitMs: lengthOf(wait), outcome, blockedBy }
+  const range = wait.range?.object === object ? undefined : wait.range?.object
+  return {
+    ...partyOf(waiter),
+    ...object,
+    range,
+    mode: waiter.mode,
+    startMs,
+    waitMs: lengthOf(wait),
+    outcome,
+    blockedBy,
+  }
 }
 
 function deadlockOf({ atMs, victim, cycle }: RecordedDeadlock): Deadlock {
-  const steps = cycle.map(({ object, waiter, upgrade, holder, queued }) => ({
+  const steps = cycle.map(({ object, waiter, upgrade, scanned, holder, queued }) => ({
     ...partyOf(waiter),
     ...object,
     mode: waiter.mode,
     upgrade,
+    scanned,
     holder: holder && { ...partyOf(holder), mode: holder.mode, queued },
   }))
   return { atMs, victim, cycle: steps }

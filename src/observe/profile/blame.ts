@@ -1,6 +1,6 @@
 import { groupBy } from '../../common/lists.js'
-import type { LockedObject } from '../../api/types/profile.js'
-import type { Claim, RangeLock, RecordedWait } from './recording.js'
+import type { HoldPart, HoldParts, LockedObject } from '../../api/types/profile.js'
+import type { Claim, RangeLock, RecordedWait, Stretch } from './recording.js'
 
 /** How far a chain of waiting holders is followed. */
 const MAX_CHAIN = 12
@@ -15,6 +15,10 @@ export interface Hold {
   heldMs: number
   /** The waiting charged to it, which includes that of those stuck behind its waiters. */
   blockedMs: number
+  parts: HoldParts
+  /** When others first and last waited for it. */
+  startMs: number
+  endMs: number
   /** Another transaction of its thread began to wait meanwhile. */
   awaited: boolean
 }
@@ -35,6 +39,16 @@ interface Stall extends Interval {
   lock: Lock
 }
 
+export interface Blame {
+  holds: Hold[]
+  /** By a transaction tree's id: what it did, in order, and the waiting that each stretch caused. */
+  stretches: Map<number, ChargedStretch[]>
+}
+
+export interface ChargedStretch extends Stretch {
+  blockedMs: number
+}
+
 type Lock = LockedObject | RangeLock
 
 const lockOf = (wait: RecordedWait): Lock => wait.range ?? wait.object
@@ -43,40 +57,76 @@ const lockOf = (wait: RecordedWait): Lock => wait.range ?? wait.object
  * Charges every moment of every wait to the holders of that moment, in equal shares. A holder that is itself waiting
  * passes its share on to whoever blocks it, so that a convoy is charged to its head. The charges add up to the waits.
  */
-export function assignBlame(waits: readonly RecordedWait[]): Hold[] {
+export function assignBlame(waits: readonly RecordedWait[], recorded: readonly Stretch[]): Blame {
+  const stretches = new Map<number, ChargedStretch[]>()
+  for (const [rootId, own] of groupBy(recorded, (stretch) => stretch.rootId)) stretches.set(rootId, inOrder(own))
   const periods = new Map<Lock, Period[]>()
   for (const [lock, queue] of groupBy(waits, lockOf)) periods.set(lock, periodsOf(queue))
   const stalls = new Map<number, Stall[]>()
   for (const [rootId, own] of groupBy(waits, (wait) => wait.waiter.rootId)) stalls.set(rootId, stallsOf(own))
 
   const chain: number[] = []
+  const add = (hold: Hold, part: HoldPart, ms: number, waiters: number): void => {
+    if (ms <= 0) return
+    hold.parts[part] = (hold.parts[part] ?? 0) + ms * waiters
+    hold.blockedMs += ms * waiters
+    if (chain.length === 0) hold.heldMs += ms
+  }
+  const keep = (hold: Hold, startMs: number, endMs: number, waiters: number): void => {
+    let restMs = endMs - startMs
+    overlaps(stretches.get(hold.claim.rootId), startMs, endMs, (stretch, fromMs, toMs) => {
+      const preemptedMs =
+        stretch.preemptedMs && ((toMs - fromMs) * stretch.preemptedMs) / (stretch.endMs - stretch.startMs)
+      restMs -= toMs - fromMs
+      stretch.blockedMs += (toMs - fromMs - preemptedMs) * waiters
+      add(hold, stretch.part, toMs - fromMs - preemptedMs, waiters)
+      add(hold, 'preempted', preemptedMs, waiters)
+    })
+    add(hold, hold.claim.isTraced ? 'database' : 'unknown', restMs, waiters)
+  }
   const charge = (hold: Hold, startMs: number, endMs: number, waiters: number): void => {
     const { rootId } = hold.claim
-    let ownMs = endMs - startMs
+    if ((endMs - startMs) * waiters <= NEGLIGIBLE_MS) return keep(hold, startMs, endMs, waiters)
     // If a transaction tree comes up twice in the chain, it is deadlocked or its siblings block each other. The charge
     // then stays with it.
-    if (chain.length < MAX_CHAIN && ownMs * waiters > NEGLIGIBLE_MS && !chain.includes(rootId)) {
-      chain.push(rootId)
+    const isCycle = chain.includes(rootId)
+    let keptUntilMs = startMs
+    if (isCycle || chain.length < MAX_CHAIN) {
       overlaps(stalls.get(rootId), startMs, endMs, (stall, stallStartMs, stallEndMs) =>
         overlaps(periods.get(stall.lock), stallStartMs, stallEndMs, ({ holds }, fromMs, toMs) => {
-          ownMs -= toMs - fromMs
+          keep(hold, keptUntilMs, fromMs, waiters)
+          keptUntilMs = toMs
+          if (isCycle) return add(hold, 'deadlock', toMs - fromMs, waiters)
+          chain.push(rootId)
           for (const next of holds) charge(next, fromMs, toMs, waiters / holds.length)
+          chain.pop()
         }),
       )
-      chain.pop()
     }
-    hold.blockedMs += ownMs * waiters
-    if (chain.length === 0) hold.heldMs += ownMs
+    keep(hold, keptUntilMs, endMs, waiters)
   }
 
   const all = new Set<Hold>()
   for (const { holds, startMs, endMs, waiters } of [...periods.values()].flat()) {
     for (const hold of holds) {
+      if (!all.has(hold)) hold.startMs = startMs
+      hold.endMs = endMs
       all.add(hold)
       charge(hold, startMs, endMs, waiters / holds.length)
     }
   }
-  return [...all]
+  return { holds: [...all], stretches }
+}
+
+/** A thread may end a stretch just as the end of the profile records it, so they are cut to be disjoint. */
+function inOrder(stretches: Stretch[]): ChargedStretch[] {
+  const ordered: ChargedStretch[] = []
+  for (const stretch of stretches.toSorted((a, b) => a.startMs - b.startMs)) {
+    const startMs = Math.max(stretch.startMs, ordered.at(-1)?.endMs ?? -Infinity)
+    const preemptedMs = Math.min(stretch.preemptedMs, stretch.endMs - startMs)
+    if (stretch.endMs > startMs) ordered.push({ ...stretch, startMs, preemptedMs, blockedMs: 0 })
+  }
+  return ordered
 }
 
 /**
@@ -100,6 +150,9 @@ function periodsOf(waits: RecordedWait[]): Period[] {
       object,
       heldMs: 0,
       blockedMs: 0,
+      parts: {},
+      startMs: 0,
+      endMs: 0,
       awaited: false,
     }
 

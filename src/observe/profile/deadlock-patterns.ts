@@ -3,7 +3,9 @@ import type { Deadlock } from '../../api/types/profile.js'
 
 /** The same code deadlocking in the same way, whatever the keys and whoever was the victim. */
 function patternOf({ cycle }: Deadlock): string {
-  const steps = cycle.map(({ name, site, database, mode, upgrade }) => [name, site, database, mode, upgrade].join('\0'))
+  const steps = cycle.map(({ name, transaction, site, database, mode, upgrade }) =>
+    [name ?? transaction, site, database, mode, upgrade].join('\0'),
+  )
   return steps.sort().join('\n')
 }
 

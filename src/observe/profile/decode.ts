@@ -1,17 +1,31 @@
 import { types } from 'node:util'
-import { cached, sumOf } from '../../common/lists.js'
-import type { LockDescriber, NamedObject } from '../../regions/lock/lock-describer.js'
+import { cached, groupBy, sumOf, worstOf } from '../../common/lists.js'
+import { decodeBound, type LockDescriber, type NamedObject } from '../../regions/lock/lock-describer.js'
 import { RangeKind, Status } from '../../regions/lock/lock-layout.js'
 import type { LockModes } from '../../regions/lock/lock-modes.js'
 import { Counter } from '../../runtime/memory/control-layout.js'
 import { Stall } from '../../runtime/memory/observer.js'
-import type { PlacedFrame } from '../recorder/call-sites.js'
-import { ClaimRecord, NO_BYTES, WaitRecord, wordAfterBytes } from '../recorder/recorder-layout.js'
+import { ClaimRecord, Untraced, WaitFlag, WaitRecord, type Notice } from '../recorder/recorder-layout.js'
 import { DEADLOCK_HEADER_WORDS, type RawRecording } from '../recorder/recording-control.js'
 import type { ShelfCopy } from '../recorder/shelf.js'
-import type { Frame, LockedObject, ProfileKey, WaitOutcome } from '../../api/types/profile.js'
-import type { Claim, RangeLock, RecordedDeadlock, RecordedWait, Recording } from './recording.js'
-import { SourceMaps } from './source-maps.js'
+import { countsByName, type TalliedRow } from '../recorder/tally.js'
+import type { LockedObject, LongSnapshot, ProfileKey, WaitOutcome } from '../../api/types/profile.js'
+import { siteLabel } from './labels.js'
+import { readEach, readJson, type Reader } from './record-reader.js'
+import {
+  NO_STACK,
+  NO_TRANSACTION,
+  siteOf,
+  type Claim,
+  type RangeLock,
+  type RecordedConflict,
+  type RecordedDeadlock,
+  type RecordedWait,
+  type Recording,
+  type Stack,
+} from './recording.js'
+import { decodeStacks } from './stacks.js'
+import { decodeStretches } from './stretches.js'
 
 const OUTCOMES: Partial<Record<Status, WaitOutcome>> = {
   [Status.Held]: 'granted',
@@ -23,6 +37,8 @@ const OUTCOMES: Partial<Record<Status, WaitOutcome>> = {
   [Status.TxnTimedOut]: 'timeout',
 }
 
+const MAX_SNAPSHOTS = 100
+
 const REGIONS = [
   ['lock', Counter.LockRegion],
   ['txn', Counter.TxnRegion],
@@ -31,7 +47,14 @@ const REGIONS = [
   ['replication', Counter.ReplicationRegion],
 ] as const
 
-const NO_STACK: Frame[] = []
+/** A wait, with its keys as they are stored. */
+interface DecodedWait extends RecordedWait {
+  upgrade: boolean
+  space: number
+  wanted: string | undefined
+  /** Whether the lock in its way is on this key. */
+  covers(key: string): boolean
+}
 
 /** What puts a lock's bytes and mode into the caller's terms. */
 export interface LockTerms {
@@ -47,45 +70,28 @@ function jsonOf(key: unknown): ProfileKey {
   return typeof key === 'number' && !Number.isFinite(key) ? { number: String(key) } : (key as ProfileKey)
 }
 
-/** Reads records one field after another. */
-class Reader {
-  readonly words: Int32Array
-  readonly doubles: Float64Array
-  readonly #bytes: Buffer
-  at = 0
-
-  constructor(words: Int32Array) {
-    this.words = words
-    this.doubles = new Float64Array(words.buffer, words.byteOffset, words.length >> 1)
-    this.#bytes = Buffer.from(words.buffer, words.byteOffset, words.byteLength)
-  }
-
-  text(encoding: 'utf8' | 'latin1'): string | undefined {
-    const [start, length] = [(this.at + 1) * 4, this.words[this.at]]
-    this.at = wordAfterBytes(this.at, length)
-    return length === NO_BYTES ? undefined : this.#bytes.toString(encoding, start, start + length)
-  }
-}
-
-function readEach<T>({ words, starts }: ShelfCopy, read: (reader: Reader) => T): Array<T | undefined> {
-  const reader = new Reader(words)
-  return starts.map((start) => ((reader.at = start) < 0 ? undefined : read(reader)))
-}
-
 export class WaitDecoder {
   readonly #terms: LockTerms
-  readonly #stacks: Array<Frame[] | undefined>
+  readonly #stacks: Array<Stack | undefined>
+  readonly #transactions = new Map<number, string>([[Untraced.LoneWrite, NO_TRANSACTION]])
   readonly #objects = new Map<string, LockedObject>()
   readonly #ranges = new Map<string, RangeLock>()
 
-  constructor(terms: LockTerms, stacks: ShelfCopy) {
-    const maps = new SourceMaps()
-    const distinct = new Map<string, Frame[]>()
+  constructor(terms: LockTerms, stacks: ShelfCopy, tally: TalliedRow[] = []) {
     this.#terms = terms
-    this.#stacks = readEach(stacks, (reader) => {
-      const json = reader.text('utf8')!
-      return cached(distinct, json, () => (JSON.parse(json) as PlacedFrame[]).map((frame) => maps.originalOf(frame)))
-    })
+    this.#stacks = decodeStacks(stacks)
+    for (const { row, name, stack } of tally) {
+      const line = siteOf(this.stackOf(stack), 0)
+      this.#transactions.set(row, line === undefined ? name : `${name && `${name}@`}${siteLabel(line)}`)
+    }
+  }
+
+  stackOf = (number: number): Stack => this.#stacks[number - 1] ?? NO_STACK
+
+  transactionOf = (row: number): string | undefined => this.#transactions.get(row)
+
+  conflictOf({ row, stack, fileId, key }: Notice & { kind: 'conflict' }): RecordedConflict {
+    return { transaction: this.transactionOf(row)!, object: this.#key(fileId, key), stack: this.stackOf(stack) }
   }
 
   waits(shelf: ShelfCopy): RecordedWait[] {
@@ -97,31 +103,42 @@ export class WaitDecoder {
       const length = reader.words[reader.at]
       reader.at += DEADLOCK_HEADER_WORDS
       const waits = Array.from({ length }, () => this.#wait(reader))
-      const cycle = waits.map(({ object, waiter, upgrade, holders, queued }) => {
-        return { object, waiter, upgrade, holder: holders.at(0) ?? queued.at(0), queued: holders.length === 0 }
+      const cycle = waits.map((wait, index) => {
+        const { object, waiter, holders, queued } = wait
+        const upgrade = wait.upgrade || writesWhatItRead(wait, waits.at(index - 1)!)
+        const scanned = wait.range !== undefined && holders[0]?.mode === 'read'
+        return { object, waiter, upgrade, scanned, holder: holders.at(0) ?? queued.at(0), queued: holders.length === 0 }
       })
       return { atMs: waits[0].startMs, victim: waits[0].waiter.locker, cycle }
     }
     return readEach(shelf, read).filter((deadlock) => deadlock !== undefined)
   }
 
-  #wait(reader: Reader): RecordedWait & { upgrade: boolean } {
+  #wait(reader: Reader): DecodedWait {
     const { words, doubles, at: record } = reader
     const space = words[record + WaitRecord.Space]
     reader.at += WaitRecord.Size
     const name = reader.text('latin1')
-    const range = space < 0 ? this.#range(reader, record) : undefined
+    const [low = '', high] = space < 0 ? [reader.text('latin1'), reader.text('latin1')] : []
+    const range = space < 0 ? this.#range(words, record, low, high) : undefined
+    const waiter = this.#claim(reader, space)
+    if (waiter.stack === NO_STACK) waiter.stack = this.stackOf(words[record + WaitRecord.Stack])
     const claims = (length: number): Claim[] => Array.from({ length }, () => this.#claim(reader, space))
     return {
       object: name === undefined ? range!.object : this.#key(Math.abs(space), name),
       range,
-      waiter: this.#claim(reader, space),
+      waiter,
       holders: claims(words[record + WaitRecord.Holders]),
       queued: claims(words[record + WaitRecord.Queued]),
       startMs: doubles[(record + WaitRecord.StartMs) >> 1],
       endMs: doubles[(record + WaitRecord.EndMs) >> 1],
       outcome: OUTCOMES[words[record + WaitRecord.Status] as Status] ?? 'cancelled',
-      upgrade: words[record + WaitRecord.Upgrade] !== 0,
+      upgrade: (words[record + WaitRecord.Flags] & WaitFlag.Upgrade) !== 0,
+      followsHolder: (words[record + WaitRecord.Flags] & WaitFlag.FollowsHolder) !== 0,
+      isSelfDeadlock: words[record + WaitRecord.Status] === Status.SelfDeadlocked,
+      space: Math.abs(space),
+      wanted: name,
+      covers: (key) => (space < 0 ? key >= low && (high === undefined || key < high) : key === name),
     }
   }
 
@@ -136,10 +153,9 @@ export class WaitDecoder {
     })
   }
 
-  #range(reader: Reader, record: number): RangeLock {
-    const space = -reader.words[record + WaitRecord.Space]
-    const kind: RangeKind = reader.words[record + WaitRecord.RangeKind]
-    const [low = '', high] = [reader.text('latin1'), reader.text('latin1')]
+  #range(words: Int32Array, record: number, low: string, high: string | undefined): RangeLock {
+    const space = -words[record + WaitRecord.Space]
+    const kind: RangeKind = words[record + WaitRecord.RangeKind]
     const describe = (): LockedObject => ({
       database: this.#decode(space, low).database,
       key:
@@ -147,36 +163,58 @@ export class WaitDecoder {
           ? { from: this.#bound(space, low), to: this.#bound(space, high) }
           : null,
     })
-    return cached(this.#ranges, `${space} ${reader.words[record + WaitRecord.RangeSerial]}`, () => {
+    return cached(this.#ranges, `${space} ${words[record + WaitRecord.RangeSerial]}`, () => {
       if (kind === RangeKind.WriteIntent) return { object: this.#key(space, low) }
       return { object: cached(this.#objects, JSON.stringify([space, kind === RangeKind.Scanned, low, high]), describe) }
     })
   }
 
-  /** A bound that lies just after a key is that key with a zero byte added, which may be no key at all. */
   #bound(space: number, bytes: string | undefined): ProfileKey | undefined {
     if (!bytes) return undefined
-    const keys = [bytes.replace(/\0$/, ''), bytes].map((candidate) => this.#decode(space, candidate).key)
-    return jsonOf(keys.find((key) => !types.isUint8Array(key)) ?? keys[1])
+    return jsonOf(decodeBound(Buffer.from(bytes, 'latin1'), (name) => this.#terms.describer.decode(space, name).key))
   }
 
   #claim(reader: Reader, space: number): Claim {
     const { words, doubles, at: claim } = reader
     reader.at += ClaimRecord.Size
+    const name = reader.text('utf8')
     return {
       locker: doubles[(claim + ClaimRecord.Locker) >> 1],
       rootId: doubles[(claim + ClaimRecord.RootId) >> 1],
-      name: reader.text('utf8'),
+      name,
+      transaction: name ?? this.transactionOf(words[claim + ClaimRecord.Row]),
+      isTraced: words[claim + ClaimRecord.Row] !== Untraced.Unknown,
       threadId: words[claim + ClaimRecord.ThreadId],
       mode: this.#terms.modes.nameOf(space, words[claim + ClaimRecord.Mode]),
-      stack: this.#stacks[words[claim + ClaimRecord.Stack] - 1] ?? NO_STACK,
+      stack: this.stackOf(words[claim + ClaimRecord.Stack]),
     }
   }
 }
 
-export function decode(raw: RawRecording, terms: LockTerms, cacheBytes: number): Recording {
+/** `before` is the wait of the cycle that this one's transaction stands in the way of. */
+const writesWhatItRead = ({ waiter, space, wanted }: DecodedWait, before: DecodedWait): boolean =>
+  waiter.mode === 'write' &&
+  wanted !== undefined &&
+  before.holders[0]?.mode === 'read' &&
+  before.space === space &&
+  before.covers(wanted)
+
+/** Each was noted several times as it grew. */
+function snapshotsOf(notices: Notice[], decoder: WaitDecoder, logFileBytes: number): LongSnapshot[] {
+  const noted = notices.filter((notice) => notice.kind === 'snapshot')
+  const snapshots = [...groupBy(noted, ({ id, threadId }) => `${id} ${threadId}`).values()].map((own) => {
+    const [{ id, name, row, threadId, logBytes }] = worstOf(own, (notice) => notice.logBytes, 1)
+    const [{ ageMs }] = worstOf(own, (notice) => notice.ageMs, 1)
+    const transaction = name ?? decoder.transactionOf(row)
+    return { locker: id, name, transaction, threadId, ageMs, logBytes, logFiles: Math.floor(logBytes / logFileBytes) }
+  })
+  return worstOf(snapshots, (snapshot) => snapshot.logBytes, MAX_SNAPSHOTS)
+}
+
+export function decode(raw: RawRecording, terms: LockTerms, cacheBytes: number, logFileBytes: number): Recording {
   const { counters, stalls } = raw
-  const decoder = new WaitDecoder(terms, raw.stacks)
+  const decoder = new WaitDecoder(terms, raw.stacks, raw.tally)
+  const notices = readJson<Notice>(raw.notices).filter((notice) => notice !== undefined)
   const timeOf = (stall: Stall) => ({ waits: stalls.counts[stall], waitMs: stalls.totalsMs[stall] })
   const regions = REGIONS.map(([region, counter]) => {
     const { waitMs } = timeOf(Stall.FirstMutex + counter / 2)
@@ -210,6 +248,15 @@ export function decode(raw: RawRecording, terms: LockTerms, cacheBytes: number):
       logSync: seriesOf(Stall.LogSync),
       pageRead: seriesOf(Stall.PageRead),
     },
+    commits: counters[Counter.Commits],
+    logSyncs: counters[Counter.LogSyncs],
+    transactions: countsByName(raw.tally, ({ row }) => decoder.transactionOf(row)!),
+    snapshots: snapshotsOf(notices, decoder, logFileBytes),
+    conflicts: notices.filter((notice) => notice.kind === 'conflict').map((notice) => decoder.conflictOf(notice)),
+    awaited: new Map(
+      notices.filter((notice) => notice.kind === 'awaited').map(({ rootId, lockers }) => [rootId, lockers]),
+    ),
+    stretches: decodeStretches(raw.stretches, decoder.stackOf),
     waits: decoder.waits(raw.waits),
     deadlocks: decoder.deadlocks(raw.deadlocks),
   }

@@ -17,7 +17,7 @@ const termsOf = ({ locks, driver }: Engine): LockTerms => ({
 })
 
 export const profileOf = (raw: RawRecording, engine: Engine): Profile =>
-  analyse(decode(raw, termsOf(engine), engine.pool.frames.slabLimit * Slab.Bytes))
+  analyse(decode(raw, termsOf(engine), engine.pool.frames.slabLimit * Slab.Bytes, engine.settings.logFileSize))
 
 /** The lock waits under way, with no profile needed. Their times are whole milliseconds, and end at 0. */
 export function currentWaits(engine: Engine): Wait[] {
@@ -37,8 +37,9 @@ export function currentWaits(engine: Engine): Wait[] {
     )
   }
   driver.call(() => forEachWaiter(locks.table, copy), undefined)
-  const stacks =
-    recorder.state === Profiling.WithStacks ? recorder.stacks.copy() : { words: new Int32Array(), starts: [] }
+  const { tracer } = recorder
+  const isProfiled = recorder.state !== Profiling.Off
+  const stacks = isProfiled ? tracer.stacks.shelf.copy() : { words: new Int32Array(), starts: [] }
   const waits = new WaitDecoder(termsOf(engine), stacks).waits({ words: target.words, starts })
   return waits.map((wait) => waitOf({ ...wait, endMs: 0 }))
 }

@@ -1,6 +1,8 @@
 import { printable } from '../../common/printable.js'
 import type { LockMode } from '../../api/types/locks.js'
-import type { Cause, LockedObject, ProfileKey } from '../../api/types/profile.js'
+import type { Cause, Frame, HoldPart, HoldParts, LockedObject, ProfileKey } from '../../api/types/profile.js'
+import { UNNAMED } from '../recorder/transaction-kinds.js'
+import { NO_TRANSACTION } from './recording.js'
 
 const MAX_KEY_CHARACTERS = 120
 
@@ -11,6 +13,30 @@ export const CAUSE_LABELS: Record<Cause, string> = {
   mutex: 'Region mutexes',
   logSync: 'Log syncs',
   pageRead: 'Page reads',
+}
+
+export const PART_LABELS: Record<HoldPart, string> = {
+  await: 'other awaits',
+  work: 'its own code',
+  eventLoop: 'a blocked event loop',
+  otherProcess: 'its own process, between calls',
+  database: 'database calls',
+  commit: 'the commit',
+  deadlock: 'deadlocks',
+  preempted: 'waiting for a core',
+  recording: 'this profile',
+  unknown: 'not recorded',
+}
+
+/** Largest first. */
+export const entriesOf = (parts: HoldParts): Array<[HoldPart, number]> =>
+  (Object.entries(parts) as Array<[HoldPart, number]>).sort((a, b) => b[1] - a[1])
+
+/** As in "other awaits 91%, database calls 8%". Parts under a hundredth are left out. */
+export function partsLabel(parts: HoldParts): string {
+  const wholeMs = entriesOf(parts).reduce((sum, [, ms]) => sum + ms, 0)
+  const shown = entriesOf(parts).filter(([, ms]) => ms >= wholeMs / 100)
+  return shown.map(([part, ms]) => `${PART_LABELS[part]} ${percentLabel(ms, wholeMs)}`).join(', ')
 }
 
 export function shorten(text: string, maxCharacters: number): string {
@@ -39,16 +65,31 @@ export function objectLabel({ database, key }: LockedObject): string {
   return `${typeof key === 'number' ? 'key ' : ''}${keyLabel(key)} in ${printable(database)}`
 }
 
+export const prefixLabel = ({ database, key }: LockedObject): string =>
+  `${database === undefined ? 'locks' : 'keys'} under ${keyLabel(key)}${database === undefined ? '' : ` in ${printable(database)}`}`
+
 export const modeLabel = (mode: LockMode): string => (typeof mode === 'number' ? `mode ${mode}` : mode)
 
-export const nameLabel = (name: string | undefined): string => (name === undefined ? '(unnamed)' : printable(name))
+export const nameLabel = (name: string | undefined): string => printable(name ?? UNNAMED)
 
 /** The last folder, the file and the line. */
 export const siteLabel = (site: string): string => printable(site.split(/[\\/]/).slice(-2).join('/'))
 
+export const frameLabel = (frame: Frame): string =>
+  `${printable(frame.function)} (${siteLabel(`${frame.file}:${frame.line}`)})`
+
+/** Who it is, as a short heading. */
+export const whoLabel = ({ name, transaction }: { name?: string; transaction?: string }): string =>
+  nameLabel(name ?? transaction)
+
+function unnamedLabel(transaction = UNNAMED): string {
+  if (transaction === NO_TRANSACTION) return 'a write with no transaction'
+  return transaction === UNNAMED ? 'an unnamed transaction' : `transaction ${printable(transaction)}`
+}
+
 /** Names a piece of code as well as the profile allows. */
-export function codeLabel({ name, site }: { name?: string; site?: string }): string {
-  const who = name === undefined ? 'an unnamed transaction' : `"${printable(name)}"`
+export function codeLabel({ name, transaction, site }: { name?: string; transaction?: string; site?: string }): string {
+  const who = name === undefined ? unnamedLabel(transaction) : `"${printable(name)}"`
   return site === undefined ? who : `${who} (${siteLabel(site)})`
 }
 

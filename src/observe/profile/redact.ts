@@ -1,5 +1,5 @@
 import { numbering } from '../../common/lists.js'
-import { findingsOf } from './findings.js'
+import { findingsOf } from './findings/index.js'
 import type { Profile } from '../../api/types/profile.js'
 
 /** A copy with each key replaced by its rank, so that equal keys stay equal and nothing of them can be guessed. */

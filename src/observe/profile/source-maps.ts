@@ -15,7 +15,7 @@ interface LoadedMap {
 export class SourceMaps {
   readonly #byFile = new Map<string, LoadedMap | undefined>()
 
-  originalOf({ column, ...frame }: PlacedFrame): Frame {
+  originalOf({ column, owner, isSlight, ...frame }: PlacedFrame): Frame {
     const loaded = cached(this.#byFile, frame.file, () => load(frame.file))
     const entry = loaded?.map.findEntry(frame.line - 1, column - 1)
     if (!loaded || !entry || !('originalSource' in entry) || !entry.originalSource) return frame

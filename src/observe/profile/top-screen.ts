@@ -1,13 +1,32 @@
 import { groupBy, worstOf } from '../../common/lists.js'
 import { printable } from '../../common/printable.js'
-import type { BufferStat, LockStat, LogStat, RegionStat, RepStat, SiteStat, TxnStat } from '../../api/types/index.js'
+import type {
+  ActiveTransaction,
+  BufferStat,
+  LockStat,
+  LogStat,
+  RegionStat,
+  RepStat,
+  SiteStat,
+  TxnStat,
+} from '../../api/types/index.js'
 import type { Party, Wait } from '../../api/types/profile.js'
-import { bytesLabel, countLabel, durationLabel, modeLabel, objectLabel, percentLabel, siteLabel } from './labels.js'
+import {
+  bytesLabel,
+  countLabel,
+  durationLabel,
+  keyLabel,
+  modeLabel,
+  objectLabel,
+  percentLabel,
+  shorten,
+  siteLabel,
+} from './labels.js'
 
 /** The state of an environment at one moment. */
 export interface TopSample {
   atMs: number
-  txn: Pick<TxnStat, 'active' | 'commits' | 'aborts' | keyof RegionStat>
+  txn: Pick<TxnStat, 'active' | 'commits' | 'aborts' | 'byName' | keyof RegionStat>
   lock: LockStat
   buffer: BufferStat
   log: LogStat
@@ -15,6 +34,8 @@ export interface TopSample {
   group?: { stat: RepStat; sites: SiteStat[] }
   /** Those under way. */
   waits: Wait[]
+  /** The oldest open transactions, and any others that those waits name. */
+  open: Array<Pick<ActiveTransaction, 'id' | 'name' | 'threadId' | 'ageMs' | 'status'>>
 }
 
 export interface Line {
@@ -24,6 +45,11 @@ export interface Line {
 
 const REGIONS = ['lock', 'txn', 'buffer', 'log'] as const
 const MAX_DEPTH = 8
+const MAX_NAMES = 10
+const NAME_WIDTH = 24
+export const MAX_OLDEST = 3
+/** A younger transaction is no news. */
+const OLD_MS = 1000
 
 /** What `clowder top` shows: rates since the sample before, then who blocks whom. */
 export function topLines(title: string, before: TopSample, now: TopSample): Line[] {
@@ -68,8 +94,10 @@ export function topLines(title: string, before: TopSample, now: TopSample): Line
     ...regions,
     ...groupLines(now),
     { text: '' },
+    ...nameLines(before, now),
+    ...oldestLines(now),
     { text: `Who blocks whom: ${countLabel(now.waits.length)} waiting`, style: 'bold' },
-    ...blockingLines(now.waits),
+    ...blockingLines(now),
   ]
 }
 
@@ -89,12 +117,58 @@ function groupLines({ group }: TopSample): Line[] {
   return [{ text: '' }, own, ...group.sites.map(siteRow)]
 }
 
+/** The named transactions that took the most time in the interval. */
+function nameLines(before: TopSample, now: TopSample): Line[] {
+  if (now.txn.byName.length === 0) return []
+  const seconds = (now.atMs - before.atMs) / 1000
+  const earlier = new Map(before.txn.byName.map((counts) => [counts.name, counts]))
+  const rows = now.txn.byName.map((counts) => {
+    const growth = (field: Exclude<keyof typeof counts, 'name'>): number => {
+      const start = earlier.get(counts.name)?.[field] ?? 0
+      return counts[field] - (counts[field] < start ? 0 : start)
+    }
+    const rates = (['commits', 'deadlocks', 'conflicts', 'timeouts'] as const).map((field) =>
+      countLabel(growth(field) / seconds),
+    )
+    const waiting = percentLabel(Math.min(growth('waitMs'), growth('totalMs')), growth('totalMs'))
+    const cells = [...rates, waiting, durationLabel(counts.p50Ms), durationLabel(counts.p99Ms)]
+    return { name: shorten(printable(counts.name), NAME_WIDTH), cells, ms: growth('totalMs') }
+  })
+  const line = (name: string, cells: string[]) =>
+    `${name.padEnd(NAME_WIDTH)}${cells.map((text, at) => text.padStart(at < 4 ? 12 : 9)).join('')}`
+  return [
+    {
+      text: line('By name', ['commits/s', 'deadlocks/s', 'conflicts/s', 'timeouts/s', 'waiting', 'p50', 'p99']),
+      style: 'bold',
+    },
+    ...worstOf(rows, ({ ms }) => ms, MAX_NAMES).map(({ name, cells }) => ({ text: line(name, cells) })),
+    ...(rows.length > MAX_NAMES ? [{ text: `… ${rows.length - MAX_NAMES} more`, style: 'dim' } as const] : []),
+    { text: '' },
+  ]
+}
+
+function oldestLines({ open, log: { retainedBy } }: TopSample): Line[] {
+  const oldest = worstOf(
+    open.filter(({ ageMs }) => ageMs >= OLD_MS),
+    ({ ageMs }) => ageMs,
+    MAX_OLDEST,
+  )
+  const lines = oldest.map(({ id, name, threadId, ageMs, status }) => {
+    const notes = [...(status === 'prepared' ? [status] : []), ...(retainedBy.id === id ? ['holds back the log'] : [])]
+    return {
+      text: [`${partyLabel({ locker: id, name, threadId })} open for ${durationLabel(ageMs)}`, ...notes].join(', '),
+    }
+  })
+  return lines.length > 0 ? [{ text: 'Oldest transactions', style: 'bold' }, ...lines, { text: '' }] : []
+}
+
 function partyLabel({ locker, name, threadId, site }: Party): string {
   return `#${locker}${name === undefined ? '' : ` "${printable(name)}"`} (thread ${threadId}${site ? `, ${siteLabel(site)}` : ''})`
 }
 
 /** A tree under each holder that is not itself waiting. Each wait is shown once, under the first who blocks it. */
-function blockingLines(waits: Wait[]): Line[] {
+function blockingLines({ waits, open }: TopSample): Line[] {
+  const ages = new Map(open.map(({ id, ageMs }) => [id, `, open for ${durationLabel(ageMs)}`]))
   const longestFirst = worstOf(waits, (wait) => wait.waitMs).filter((wait) => wait.blockedBy.length > 0)
   const behind = groupBy(longestFirst, (wait) => wait.blockedBy[0].locker)
   const waiting = new Set(longestFirst.map((wait) => wait.locker))
@@ -103,7 +177,7 @@ function blockingLines(waits: Wait[]): Line[] {
     const waiters = behind.get(locker) ?? []
     behind.delete(locker)
     for (const wait of waiters) {
-      const what = `${durationLabel(wait.waitMs)} for ${objectLabel(wait)} (${modeLabel(wait.mode)})`
+      const what = `${durationLabel(wait.waitMs)} for ${objectLabel(wait)} (${modeLabel(wait.mode)})${wait.range ? `, locked as part of ${keyLabel(wait.range.key)}` : ''}`
       lines.push({ text: `${'  '.repeat(Math.min(depth, MAX_DEPTH))}└ ${partyLabel(wait)} waits ${what}` })
       addWaitersOf(wait.locker, depth + 1)
     }
@@ -112,7 +186,10 @@ function blockingLines(waits: Wait[]): Line[] {
   // Waits that are left after those behind running holders are in a deadlock that has not been broken yet.
   for (const blocker of worstOf(blockers, ({ locker }) => Number(!waiting.has(locker)))) {
     if (!behind.has(blocker.locker)) continue
-    lines.push({ text: `${partyLabel(blocker)} blocks`, style: 'yellow' })
+    lines.push({
+      text: `${partyLabel(blocker)}${ages.has(blocker.locker) ? `${ages.get(blocker.locker)},` : ''} blocks`,
+      style: 'yellow',
+    })
     addWaitersOf(blocker.locker, 1)
   }
   return lines

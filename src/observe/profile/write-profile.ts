@@ -1,10 +1,11 @@
 import { constants } from 'node:fs'
-import { access, writeFile } from 'node:fs/promises'
+import { access, readFile, writeFile } from 'node:fs/promises'
 import { dirname, resolve } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { ClowderError, codeOf, invalid, messageOf } from '../../common/errors.js'
 import { is, optionsChecker } from '../../common/options/options.js'
 import type { Profile } from '../../api/types/profile.js'
+import { withAllFields } from './older-profiles.js'
 import { redactProfile } from './redact.js'
 
 export interface WriteProfileOptions {
@@ -49,6 +50,22 @@ function checkProfile(profile: Profile | undefined): void {
   if (missing) throw invalid(`this is not a profile: it has no "${missing}". Pass what stopProfile() resolves to.`)
 }
 
+/** Reads what `writeProfile` has written as .json. */
+export async function readProfile(file: string): Promise<Profile> {
+  const text = await readFile(file, 'utf8').catch((cause: unknown) => {
+    throw new ClowderError(codeOf(cause) ?? 'EIO', `cannot read the profile "${file}" (${messageOf(cause)}).`, {
+      cause,
+    })
+  })
+  try {
+    const profile = JSON.parse(text) as Profile
+    checkProfile(profile)
+    return withAllFields(profile)
+  } catch {
+    throw invalid(`"${file}" is not a profile in JSON. Write one with clowder profile -o FILE.json.`)
+  }
+}
+
 /** The ending of `file` chooses the format: .html, .json, .trace.json for Perfetto, or .pb.gz for pprof. */
 export async function writeProfile(profile: Profile, file: string | URL, options?: WriteProfileOptions): Promise<void> {
   const path = file instanceof URL ? fileURLToPath(file) : file
@@ -56,7 +73,7 @@ export async function writeProfile(profile: Profile, file: string | URL, options
   const { redact } = checkOptions(options)
   const encode = encoderFor(path)
   checkProfile(profile)
-  const content = await encode(redact ? redactProfile(profile) : profile)
+  const content = await encode(redact ? redactProfile(withAllFields(profile)) : withAllFields(profile))
   await writeFile(path, content).catch((error: unknown) => {
     throw cannotWrite(path, error)
   })

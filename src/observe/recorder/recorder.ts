@@ -5,7 +5,6 @@ import { Control, Slot } from '../../runtime/memory/control-layout.js'
 import { type Observer, Stall } from '../../runtime/memory/observer.js'
 import type { Region } from '../../runtime/memory/region.js'
 import type { Thread } from '../../runtime/memory/thread.js'
-import { currentFrames, currentStackKey } from './call-sites.js'
 import {
   Header,
   Note,
@@ -14,39 +13,42 @@ import {
   Pending,
   PENDING,
   Profiling,
-  STACKS,
+  SlotNote,
+  slotNoteOf,
+  WaitFlag,
   WaitRecord,
   WAITS,
-  wordAfterBytes,
 } from './recorder-layout.js'
 import { Shelf } from './shelf.js'
+import { SlotNotes } from './slot-notes.js'
 import { StallRows } from './stall-rows.js'
+import { Tracer } from './tracer.js'
 import { WaitWriter } from './wait-writer.js'
 
-/** The shortest wait that is kept, for each sixteenth of the buffer. So a long profile still has its worst waits. */
-const SHORTEST_KEPT_MS = [0, 0, 0, 0, 0, 0, 0, 0, 0.1, 0.3, 1, 3, 10, 30, 100, 1000]
 const PENDING_PROBES = 32
 
 /** One thread's part in a profile. `recorder-layout.ts` has the invariants. */
 export class Recorder implements Observer {
   readonly region: Region
   readonly waits: Shelf
-  readonly stacks: Shelf
+  readonly slots: SlotNotes
+  readonly tracer: Tracer
   readonly stalls: StallRows
   readonly writer: WaitWriter
   private readonly thread: Thread
   private readonly locks: Int32Array
-  private readonly stackNumbers = new Map<string, number>()
-  private stacksSerial = 0
+  private readonly table: LockTable
   /** That of the request under way. */
   private stack = 0
 
   constructor(region: Region, thread: Thread, table: LockTable) {
     this.region = region
     this.waits = new Shelf(region.words, WAITS)
-    this.stacks = new Shelf(region.words, STACKS)
+    this.slots = new SlotNotes(region, table.lockers)
+    this.tracer = new Tracer(region, thread, table, this.slots)
+    this.table = table
     this.stalls = new StallRows(region.doubles, thread.slot)
-    this.writer = new WaitWriter(table, thread, region.words)
+    this.writer = new WaitWriter(table, thread, region.words, this.slots)
     this.thread = thread
     this.locks = table.region.words
   }
@@ -66,8 +68,18 @@ export class Recorder implements Observer {
     this.stalls.add(stall, this.elapsedMs(startMs), this.elapsedMs())
   }
 
-  requesting(): void {
-    this.stack = this.state === Profiling.WithStacks && this.thread.slot >= Slot.FirstCaller ? this.numberStack() : 0
+  requesting(locker: number): void {
+    const wantsStack = this.state === Profiling.WithStacks && this.thread.slot >= Slot.FirstCaller
+    this.stack = wantsStack ? this.tracer.stackOfRequest(locker) : 0
+  }
+
+  waiting(entry: number, locker: number): ((hasTimedOut: boolean) => void) | undefined {
+    if (this.thread.slot < Slot.FirstCaller) return undefined
+    if (this.state === Profiling.WithStacks && this.writer.stackOf(entry) === 0) {
+      this.stack = this.tracer.stacks.captureIfAffordable()
+      if (this.stack !== 0) this.noteStack(entry)
+    }
+    return this.tracer.waiting(locker)
   }
 
   requested(result: number): void {
@@ -84,6 +96,13 @@ export class Recorder implements Observer {
     if (slot === 0) return
     const record = slot + Pending.Record
     words[slot + Pending.Words] = this.writer.write(this.region, record, entry, this.elapsedMs(startMs)) - record
+    // The waiter too is about to hold the lock, perhaps with others behind it.
+    this.slots.markWanted(this.rootOf(entry), startMs)
+    for (const other of this.writer.others) {
+      const root = this.rootOf(other)
+      this.slots.markWanted(root, startMs)
+      if (this.tracer.runOf(root)?.trace?.hasJustRun) words[record + WaitRecord.Flags] |= WaitFlag.FollowsHolder
+    }
   }
 
   waitEnded(entry: number, status: Status): void {
@@ -92,9 +111,10 @@ export class Recorder implements Observer {
     const startMs = doubles[(note + Note.StartMs) >> 1]
     if (startMs === 0) return
     doubles[(note + Note.StartMs) >> 1] = 0
-    const endMs = this.elapsedMs()
+    const endMs = this.elapsedMs((doubles[(slotNoteOf(this.rootOf(entry)) + SlotNote.GrantedMs) >> 1] = nowMs()))
     this.stalls.add(Stall.Lock, this.elapsedMs(startMs), endMs)
     const slot = words[note + Note.Pending]
+    if (slot !== 0) words[slot + Pending.Record + WaitRecord.Stack] = this.writer.stackOf(entry)
     if (slot === 0 || !this.keep(slot, endMs, status)) this.stalls.countDrop()
     if (slot === 0) return
     words[note + Note.Pending] = words[slot + Pending.Words] = 0
@@ -121,10 +141,14 @@ export class Recorder implements Observer {
     }
   }
 
+  private rootOf(entry: number): number {
+    return this.table.lockers.rootOf(this.locks[entry + Entry.Locker])
+  }
+
   private keep(slot: number, endMs: number, status: Status): boolean {
     const { words, doubles } = this.region
     const record = slot + Pending.Record
-    const shortestMs = SHORTEST_KEPT_MS[Math.floor(this.waits.fullness * SHORTEST_KEPT_MS.length)] ?? Infinity
+    const shortestMs = this.waits.shortestKeptMs
     const length = words[slot + Pending.Words]
     if (length === 0 || endMs - doubles[(record + WaitRecord.StartMs) >> 1] < shortestMs) return false
     doubles[(record + WaitRecord.EndMs) >> 1] = endMs
@@ -147,30 +171,7 @@ export class Recorder implements Observer {
     const note = noteOf(entry)
     const generation = (this.locks[entry + Entry.Generation] + 1) | 0
     if (words[note + Note.Generation] === generation) return
-    words[note + Note.Generation] = generation
     words[note + Note.Stack] = this.stack
-  }
-
-  private numberStack(): number {
-    const numbers = this.stackNumbers
-    if (this.stacksSerial !== this.region.words[Header.Serial]) numbers.clear()
-    this.stacksSerial = this.region.words[Header.Serial]
-    try {
-      const key = currentStackKey()
-      if (key === '') return 0
-      if (!numbers.has(key) && this.stacks.fullness < 1) numbers.set(key, this.shelveStack())
-      return numbers.get(key) ?? 0
-    } catch {
-      // The program's own stack formatter threw, or it has frozen Error. That must not fail its lock request.
-      return 0
-    }
-  }
-
-  private shelveStack(): number {
-    const json = Buffer.from(JSON.stringify(currentFrames()))
-    const record = new Int32Array(wordAfterBytes(0, json.length))
-    record[0] = json.length
-    json.copy(new Uint8Array(record.buffer), 4)
-    return this.stacks.add(record, 0, record.length)
+    words[note + Note.Generation] = generation
   }
 }

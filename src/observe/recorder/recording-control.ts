@@ -1,5 +1,6 @@
 import { invalid } from '../../common/errors.js'
 import { Entry, LockLimit, Partition, partitionOf, Status } from '../../regions/lock/lock-layout.js'
+import type { TxnTable } from '../../regions/txn/txn-table.js'
 import type { LockTable } from '../../regions/lock/lock-table.js'
 import { nowMs, wallClockMs } from '../../runtime/clock.js'
 import { Control, Counter } from '../../runtime/memory/control-layout.js'
@@ -9,6 +10,8 @@ import { DEADLOCKS, Header, Pending, Profiling } from './recorder-layout.js'
 import type { Recorder } from './recorder.js'
 import { Shelf, type ShelfCopy } from './shelf.js'
 import type { StallTotals } from './stall-rows.js'
+import type { TalliedRow } from './tally.js'
+import { TransactionCensus } from './transaction-census.js'
 import type { Target } from './wait-writer.js'
 
 /** A finished recording, still encoded. It can be posted to another thread. */
@@ -22,6 +25,9 @@ export interface RawRecording {
   waits: ShelfCopy
   deadlocks: ShelfCopy
   stacks: ShelfCopy
+  stretches: ShelfCopy
+  notices: ShelfCopy
+  tally: TalliedRow[]
 }
 
 export const DEADLOCK_HEADER_WORDS = 2
@@ -52,9 +58,13 @@ export class RecordingControl {
   private readonly thread: Thread
   private readonly counters: Counters
   private readonly deadlocks: Shelf
+  private readonly transactions: TxnTable
+  private readonly census: TransactionCensus
   private cycleTarget = targetFor(0)
 
-  constructor(recorder: Recorder, table: LockTable, thread: Thread) {
+  constructor(recorder: Recorder, table: LockTable, thread: Thread, transactions: TxnTable) {
+    this.transactions = transactions
+    this.census = new TransactionCensus(recorder, transactions, table.lockers, thread)
     this.recorder = recorder
     this.table = table
     this.thread = thread
@@ -66,7 +76,11 @@ export class RecordingControl {
     const recorder = this.recorder
     const { words, doubles } = recorder.region
     if (this.thread.isProfiled) throw invalid('a profile is being recorded already. Stop that one first.')
-    for (const shelf of [recorder.waits, recorder.stacks, this.deadlocks]) shelf.clear()
+    const { stacks, stretches, notices, profileTally } = recorder.tracer
+    for (const shelf of [recorder.waits, stacks.shelf, stretches.shelf, notices, this.deadlocks]) shelf.clear()
+    profileTally.reset()
+    this.census.noteAges()
+    doubles[Header.LastIdBefore >> 1] = this.transactions.lastId
     recorder.stalls.clear(this.thread.slotsUsed)
     recorder.clearNotes()
     this.totals().forEach((total, counter) => (doubles[(Header.Baselines >> 1) + counter] = total))
@@ -84,6 +98,8 @@ export class RecordingControl {
     if (!this.thread.isProfiled) throw invalid('no profile is being recorded. Call startProfile first.')
     this.enter(Profiling.Stopping)
     forEachWaiter(this.table, (entry) => recorder.waitEnded(entry, Status.Waiting), true)
+    const { stacks, stretches, notices, profileTally } = recorder.tracer
+    this.census.finish()
     this.enter(Profiling.Off)
     const durationMs = recorder.elapsedMs()
     recorder.clearNotes()
@@ -95,7 +111,10 @@ export class RecordingControl {
       stalls: recorder.stalls.sum(this.thread.slotsUsed, durationMs),
       waits: recorder.waits.copy(),
       deadlocks: this.deadlocks.copy(),
-      stacks: recorder.stacks.copy(),
+      stacks: stacks.shelf.copy(),
+      stretches: stretches.shelf.copy(),
+      notices: notices.copy(),
+      tally: profileTally.rows(),
     }
   }
 

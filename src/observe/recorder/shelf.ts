@@ -1,7 +1,9 @@
-import type { ShelfLayout } from './recorder-layout.js'
+import { wordAfterBytes, type ShelfLayout } from './recorder-layout.js'
 
 const USED_WORDS = 0
 const USED_PLACES = 1
+/** The shortest time that is worth a record, for each sixteenth of a shelf. So a long profile still has its worst. */
+const SHORTEST_KEPT_MS = [0, 0, 0, 0, 0, 0, 0, 0, 0.1, 0.3, 1, 3, 10, 30, 100, 1000]
 
 /** The records that a shelf held, copied out of shared memory. */
 export interface ShelfCopy {
@@ -25,6 +27,18 @@ export class Shelf {
     const { counters, maxRecords, records, end } = this.layout
     const words = this.words
     return Math.max(words[counters + USED_WORDS] / (end - records), words[counters + USED_PLACES] / maxRecords)
+  }
+
+  get shortestKeptMs(): number {
+    return SHORTEST_KEPT_MS[Math.floor(this.fullness * SHORTEST_KEPT_MS.length)] ?? Infinity
+  }
+
+  addJson(value: unknown): number {
+    const json = Buffer.from(JSON.stringify(value))
+    const record = new Int32Array(wordAfterBytes(0, json.length))
+    record[0] = json.length
+    json.copy(new Uint8Array(record.buffer), 4)
+    return this.add(record, 0, record.length)
   }
 
   /** Returns one more than the record's place, or 0 if it does not fit. `length` is even. */

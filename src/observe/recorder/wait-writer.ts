@@ -10,7 +10,8 @@ import {
 } from '../../regions/lock/lock-layout.js'
 import type { LockTable } from '../../regions/lock/lock-table.js'
 import type { Thread } from '../../runtime/memory/thread.js'
-import { ClaimRecord, NO_BYTES, Note, noteOf, WaitRecord, wordAfterBytes } from './recorder-layout.js'
+import { ClaimRecord, NO_BYTES, Note, noteOf, WaitFlag, WaitRecord, wordAfterBytes } from './recorder-layout.js'
+import type { SlotNotes } from './slot-notes.js'
 
 /** Where a record is written. */
 export interface Target {
@@ -26,11 +27,14 @@ export class WaitWriter {
   private readonly thread: Thread
   private readonly locks: Int32Array
   private readonly notes: Int32Array
-  private readonly others: number[] = []
+  private readonly slots: SlotNotes
+  /** The entries in the way of the request that was last written. */
+  readonly others: number[] = []
   private holders = 0
   private isUpgrade = false
 
-  constructor(table: LockTable, thread: Thread, notes: Int32Array) {
+  constructor(table: LockTable, thread: Thread, notes: Int32Array, slots: SlotNotes) {
+    this.slots = slots
     this.table = table
     this.thread = thread
     this.locks = table.region.words
@@ -52,10 +56,17 @@ export class WaitWriter {
     words[record + WaitRecord.Space] = locks[entry + Entry.Space]
     words[record + WaitRecord.Holders] = this.holders
     words[record + WaitRecord.Queued] = others.length - this.holders
-    words[record + WaitRecord.Upgrade] = this.isUpgrade ? 1 : 0
+    words[record + WaitRecord.Stack] = 0
+    words[record + WaitRecord.Flags] = this.isUpgrade ? WaitFlag.Upgrade : 0
     let end = this.writeClaim(target, this.writeObject(words, record, entry), entry)
     for (const other of others) end = this.writeClaim(target, end, other)
     return end
+  }
+
+  stackOf(entry: number): number {
+    const note = noteOf(entry)
+    const isNoted = this.notes[note + Note.Generation] === ((this.locks[entry + Entry.Generation] + 1) | 0)
+    return isNoted ? this.notes[note + Note.Stack] : 0
   }
 
   /** Holders first. One that the request does not conflict with counts only if none does: it then blocks the queue. */
@@ -113,13 +124,12 @@ export class WaitWriter {
     const { lockers } = this.table
     const locks = this.locks
     const slot = locks[entry + Entry.Locker]
-    const note = noteOf(entry)
-    const hasStack = this.notes[note + Note.Generation] === ((locks[entry + Entry.Generation] + 1) | 0)
     doubles[(claim + ClaimRecord.Locker) >> 1] = lockers.idOf(slot)
     doubles[(claim + ClaimRecord.RootId) >> 1] = lockers.idOf(lockers.rootOf(slot))
     words[claim + ClaimRecord.ThreadId] = this.thread.nodeThreadId(lockers.threadOf(slot) || lockers.creatorOf(slot))
     words[claim + ClaimRecord.Mode] = this.modeOf(entry)
-    words[claim + ClaimRecord.Stack] = hasStack ? this.notes[note + Note.Stack] : 0
+    words[claim + ClaimRecord.Stack] = this.stackOf(entry)
+    words[claim + ClaimRecord.Row] = this.slots.rowOf(lockers.rootOf(slot))
     let named = slot
     while (named !== 0 && !lockers.has(named, LockerFlag.HasName)) named = lockers.parentOf(named)
     const name = lockerNameWord(named)

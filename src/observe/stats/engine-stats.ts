@@ -17,6 +17,8 @@ import type {
   RegionStat,
   TxnStat,
 } from '../../api/types/index.js'
+import { nowMs } from '../../runtime/clock.js'
+import { countsByName } from '../recorder/tally.js'
 import { listLocks } from './lock-listing.js'
 
 const ACTORS = [
@@ -34,7 +36,14 @@ export interface TxnDetails {
   endOfLog: Lsn
   retainedBy: LogStat['retainedBy']
   /** Only the root of a transaction tree has log records. */
-  transactions: Array<{ id: number; locks: number; writeLocks: number; firstRecord?: Lsn; lastRecord?: Lsn }>
+  transactions: Array<{
+    id: number
+    locks: number
+    writeLocks: number
+    ageMs: number
+    firstRecord?: Lsn
+    lastRecord?: Lsn
+  }>
 }
 
 /** Reads the statistics from shared memory. Each method is a step, and sends no message. */
@@ -63,7 +72,7 @@ export class EngineStats {
   }
 
   txn(clear: boolean): TxnStat {
-    const { settings, transactions } = this.#engine
+    const { settings, transactions, recorder } = this.#engine
     const { table } = transactions
     const { lsn, timeMs } = table.lastCheckpoint
     const read = (counter: Counter): number => this.counters.read(counter, clear)
@@ -85,6 +94,7 @@ export class EngineStats {
         admissionWaits: read(Counter.AdmissionWaits),
         expirations: read(Counter.ExpiredRecords),
         sequenceBlocks: read(Counter.SequenceBlocks),
+        byName: countsByName(recorder.tracer.standingTally.rows(clear)).map(({ writes, lostMs, ...counts }) => counts),
         transactions: open.sort((a, b) => a.id - b.id),
         ...this.region(Counter.TxnRegion, table.sizeBytes, clear),
       }
@@ -104,7 +114,13 @@ export class EngineStats {
         firstRecord: this.lsnOf(table.writers.firstOf(writer)),
         lastRecord: this.lsnOf(last),
       }
-      return { id, locks: lockers.get(id)?.locks ?? 0, writeLocks: lockers.get(id)?.writeLocks ?? 0, ...records }
+      return {
+        id,
+        locks: lockers.get(id)?.locks ?? 0,
+        writeLocks: lockers.get(id)?.writeLocks ?? 0,
+        ageMs: this.#ageMsOf(slot),
+        ...records,
+      }
     })
     table.unlock()
     return {
@@ -230,13 +246,23 @@ export class EngineStats {
       ...(name !== undefined && { name }),
       ...(lockers.processOf(slot) && { pid: lockers.processOf(slot) }),
       threadId: thread.nodeThreadId(lockers.creatorOf(slot) || Slot.Transactions),
+      ageMs: this.#ageMsOf(slot),
     }
   }
 
+  #ageMsOf(slot: number): number {
+    const { slots } = this.#engine.recorder
+    const atMs = nowMs()
+    slots.noteSeen(slot, atMs)
+    return Math.round(slots.ageMsOf(slot, atMs))
+  }
+
   #retainer(): LogStat['retainedBy'] {
-    const [{ reason, position, slot, threadSlot, name: consumer }] = this.#engine.retention.holders()
+    const { retention, thread, transactions } = this.#engine
+    const [{ reason, position, slot: writer, threadSlot, name: consumer }] = retention.holders()
+    const slot = reason === 'snapshot' ? transactions.table.ownerOfPin(threadSlot!) || undefined : writer
     const lsn = this.lsnOf(position)
-    if (threadSlot !== undefined) return { reason, lsn, threadId: this.#engine.thread.nodeThreadId(threadSlot) }
+    if (threadSlot !== undefined && !slot) return { reason, lsn, threadId: thread.nodeThreadId(threadSlot) }
     if (consumer !== undefined) return { reason, lsn, name: consumer }
     if (slot === undefined) return { reason, lsn }
     const { id, name, threadId } = this.#transaction(slot)

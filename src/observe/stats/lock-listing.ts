@@ -63,7 +63,7 @@ export function listLocks({ locks: { table, describer }, thread, transactions }:
         count: words[entry + Entry.References],
         status: isHeld ? 'held' : 'waiting',
         database,
-        object: typeof key === 'string' ? key : describeKey(key),
+        object: describer.boundsOf(entry) ?? (typeof key === 'string' ? key : describeKey(key)),
       })
     }
     table.mutexes.unlock(partitionOf(hash))

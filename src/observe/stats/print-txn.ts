@@ -31,16 +31,16 @@ export function txnDetailLines({ endOfLog, retainedBy, transactions }: TxnDetail
     `${lsnText(endOfLog)}\tFile/offset of the end of the log`,
     `${lsnText(retainedBy.lsn)}\tFile/offset of the oldest log in use, by a ${retainedBy.reason}`,
     'Locks and log records of active transactions:',
-    ...transactions.map(({ id, locks, writeLocks, firstRecord, lastRecord }) => {
+    ...transactions.map(({ id, locks, writeLocks, ageMs, firstRecord, lastRecord }) => {
       const fields = [`${id.toString(16)}: locks held ${locks}`, `write locks ${writeLocks}`]
       if (firstRecord && lastRecord) fields.push(`first LSN ${lsnText(firstRecord)}`, `last LSN ${lsnText(lastRecord)}`)
-      return `\t${fields.join('; ')}`
+      return `\t${[...fields, `age ${ageMs} ms`].join('; ')}`
     }),
   ]
 }
 
 function transactionLines(
-  { id, parentId, lsn, status, xid, name, threadId, pid: otherPid }: ActiveTransaction,
+  { id, parentId, lsn, status, xid, name, threadId, ageMs, pid: otherPid }: ActiveTransaction,
   pid: number,
 ): string[] {
   const fields = [
@@ -50,6 +50,7 @@ function transactionLines(
   ]
   if (parentId !== 0) fields.push(`parent: ${parentId.toString(16)}`)
   if (name !== undefined) fields.push(quote(name, Infinity))
+  if (ageMs >= 1000) fields.push(`age ${Math.floor(ageMs / 1000)} s`)
   const line = `\t${fields.join('; ')}`
   return xid ? [line, `\tGID: ${Buffer.from(xid).toString('hex')}`] : [line]
 }

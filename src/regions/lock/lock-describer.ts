@@ -1,3 +1,4 @@
+import { types } from 'node:util'
 import { quote } from '../../common/printable.js'
 import { describeKey } from '../../common/codecs/index.js'
 import type { Thread } from '../../runtime/memory/thread.js'
@@ -5,10 +6,11 @@ import type { LockMode } from '../../api/types/index.js'
 import { MAX_OBSTACLES } from './conflicts.js'
 import {
   Entry,
+  Interval,
   isWholeRange,
   LockLimit,
   modeOfRange,
-  type Mode,
+  Mode,
   Range,
   RangeKind,
   RangeWait,
@@ -47,6 +49,13 @@ export const WHOLE_DATABASE = '(the whole database)'
 export const KEY_RANGE = '(a range of keys)'
 
 const MAX_HOLDERS_NAMED = 3
+const MAX_BOUND_BYTES = 640
+
+/** A bound that lies just after a key is that key with a zero byte added, which may be no key at all. */
+export function decodeBound(bytes: Buffer, decode: (name: Buffer) => unknown): unknown {
+  const keys = [bytes.at(-1) === 0 ? bytes.subarray(0, -1) : bytes, bytes].map(decode)
+  return keys.find((key) => !types.isUint8Array(key)) ?? keys[1]
+}
 
 /** Puts locks and lockers into words. An entry must be the caller's own, or its partition locked. */
 export class LockDescriber {
@@ -63,6 +72,21 @@ export class LockDescriber {
   /** For an entry that waits for a range, this is what it wants there. */
   objectOf(entry: number): NamedObject {
     return this.claimOf(entry).object
+  }
+
+  /** For the holder of a range, as in `(a range of keys from "a" to "m")`. Its scanner may be widening it, so a bound can be torn. */
+  boundsOf(entry: number): string | undefined {
+    const { words, bytes } = this.table.region
+    const fileId = -words[entry + Entry.Space]
+    if (fileId <= 0 || words[entry + Entry.Mode] !== Mode.Write) return undefined
+    const range = words[entry + Entry.InlineName + RangeWait.Range]
+    if (isWholeRange(words, range) || !this.naming.isOrdered(fileId)) return undefined
+    const [low, high] = [words[range + Interval.Low], words[range + Interval.High]].map((block) => {
+      const length = block === 0 ? 0 : Math.min(words[block] >>> 0, MAX_BOUND_BYTES)
+      const bound = Buffer.from(bytes.subarray((block + 1) * 4, (block + 1) * 4 + length))
+      return length > 0 && describeKey(decodeBound(bound, (name) => this.naming.key(fileId, name)))
+    })
+    return `(a range of keys from ${low || 'the start'} to ${high || 'the end'})`
   }
 
   /** The caller's own objects are bytes, and are shown as text when they are that. */

@@ -128,6 +128,8 @@ export const enum LockerFlag {
   MayPass = 2,
   /** It has begun to release its locks for good, and takes no more. Set under its mutex. */
   IsEnding = 4,
+  /** Its transaction has taken a snapshot. */
+  HasPin = 8,
 }
 
 /** The bits of a locker's flags from this one up hold the id of the other process that it works for, or 0. */

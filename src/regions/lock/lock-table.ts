@@ -120,7 +120,7 @@ export class LockTable {
     const { name } = this
     const partition = partitionOf(name.hash)
     const observer = this.thread.isProfiled ? this.thread.observer : undefined
-    observer?.requesting()
+    observer?.requesting(requester.slot)
     this.counters[Counter.LockRequests]++
     this.mutexes.lock(partition)
     const link = this.chains.linkOf(name)
@@ -131,8 +131,7 @@ export class LockTable {
   }
 
   /** `request`, for a record lock that the requester is known to hold. */
-  requestAgain(requester: Requester, entry: number, mode: number): number {
-    if (this.thread.isProfiled) return this.request(requester, mode)
+  requestAgain(entry: number): number {
     this.counters[Counter.LockRequests]++
     return this.reference(entry)
   }

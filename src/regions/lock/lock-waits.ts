@@ -1,4 +1,4 @@
-import { ClowderError, invalid, type ErrorCode } from '../../common/errors.js'
+import { ClowderError, codeOf, invalid, type ErrorCode } from '../../common/errors.js'
 import { nowMs } from '../../runtime/clock.js'
 import { Bell, Counter, Slot } from '../../runtime/memory/control-layout.js'
 import { Spins } from '../../runtime/memory/pacing.js'
@@ -101,6 +101,7 @@ export class LockWaits {
     this.sleeping += sleeps
     this.hasParked ||= blocks
     this.beginWait(entry, requester, blocks)
+    const onResumed = this.thread.observer?.waiting(entry, requester.slot)
 
     const end = (cancelled: boolean): void => {
       this.sleeping -= sleeps
@@ -117,6 +118,7 @@ export class LockWaits {
         else this.table.free(entry)
       }
       if (isOwnLock) lockers.unlock(requester.slot)
+      onResumed?.(codeOf(error) === 'DB_LOCK_TIMEOUT')
       onEnd?.(error === undefined)
       if (error && !cancelled) throw error
     }

@@ -49,7 +49,7 @@ export class RecordLocks {
     const { hash } = name
     const mode = history.contested?.has(hash) ? Mode.Write : wanted
     const known = this.recent.find(requester.id, name, mode)
-    let entry = known === 0 ? table.request(requester, mode) : table.requestAgain(requester, known, mode)
+    let entry = known === 0 ? table.request(requester, mode) : table.requestAgain(known)
     if (entry < 0 && this.waits.isGrantedSoon(-entry)) entry = -entry
     if (entry <= 0) {
       if (mode === Mode.Write) (history.contested ??= new Set()).add(hash)

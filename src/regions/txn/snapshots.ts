@@ -71,6 +71,7 @@ export class Snapshots {
     this.oldest ??= snapshot
     this.newest = snapshot
     this.publish()
+    if (locker !== 0) this.table.notePin(locker, oldestVisible)
     this.table.unlock()
     const { running } = this.thread
     if (running) (running.onDrop ??= []).push(() => this.release(snapshot))

@@ -78,6 +78,8 @@ export const enum TxnSlot {
   BeginLsn = 4,
   Needs = 6,
   MadeTombstones = 12,
+  /** A double: the oldest visible position of its last snapshot. */
+  Pin = 14,
   Size = 16,
   XidWords = 34,
 }

@@ -1,3 +1,4 @@
+import { LockerFlag } from '../lock/lock-layout.js'
 import { limitReached, type Lockers } from '../lock/lockers.js'
 import type { Log } from '../log/log.js'
 import { Counter, Threads } from '../../runtime/memory/control-layout.js'
@@ -185,6 +186,27 @@ export class TxnTable {
 
   beginLsnOf(slot: number): number {
     return this.doubles[(txnSlotWord(slot) + TxnSlot.BeginLsn) >> 1]
+  }
+
+  get logEnd(): number {
+    return this.log.end
+  }
+
+  notePin(slot: number, oldestVisible: number): void {
+    this.doubles[(txnSlotWord(slot) + TxnSlot.Pin) >> 1] = oldestVisible
+    this.lockers.set(slot, LockerFlag.HasPin)
+  }
+
+  /** The slot of the transaction that has a thread's oldest snapshot. 0 if that is a range's or a cursor's own. */
+  ownerOfPin(threadSlot: number): number {
+    const { lockers } = this
+    const pin = this.versions.pinOf(threadSlot)
+    const owns = (slot: number): boolean =>
+      lockers.creatorOf(slot) === threadSlot &&
+      lockers.has(slot, LockerFlag.HasPin) &&
+      this.doubles[(txnSlotWord(slot) + TxnSlot.Pin) >> 1] === pin
+    const owners = this.slots().filter(owns)
+    return owners.reduce((oldest, slot) => (lockers.idOf(slot) < lockers.idOf(oldest) ? slot : oldest), owners[0] ?? 0)
   }
 
   markPrepared(slot: number, xid: Uint8Array): void {

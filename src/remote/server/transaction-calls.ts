@@ -62,7 +62,7 @@ export const TRANSACTION_CALLS: Calls = {
       failedAttempts.delete(failedNumber)
       parent?.active.checkOpen()
       const signal = hasSignal ? connection.signalFor(number) : undefined
-      const beginning: Beginning = { settings, parent: parent?.active, signal }
+      const beginning: Beginning = { settings, parent: parent?.active, signal, isRemote: true }
       if (begun === Begun.ByBegin) return backend.begin(beginning)
       // A client waits for its own children, and may be gone before they end.
       if (begun !== Begun.WhenAdmitted || parent) return backend.starter.beginAtOnce(beginning, failed)

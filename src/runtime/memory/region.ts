@@ -1,3 +1,4 @@
+const SHORT_TEXT = 48
 const SMALL_BYTES = 512 * 1024
 /** glibc may serve less than this from memory that it has used before, and then touches all of it to clear it. */
 const ALWAYS_MAPPED_BYTES = 32 * 1024 * 1024
@@ -31,7 +32,14 @@ export class Region {
 
   /** Stores a length word, then as many whole characters as fit in `capacityWords` in all. */
   writeText(word: number, capacityWords: number, text: string): void {
-    this.words[word] = this.bytes.write(text, (word + 1) * 4, (capacityWords - 1) * 4)
+    const { bytes } = this
+    const [start, capacity] = [(word + 1) * 4, (capacityWords - 1) * 4]
+    let length = 0
+    // For a short name, a call out of JavaScript costs several times as much as this loop.
+    if (text.length <= Math.min(capacity, SHORT_TEXT)) {
+      for (let code; length < text.length && (code = text.charCodeAt(length)) < 0x80;) bytes[start + length++] = code
+    }
+    this.words[word] = length === text.length ? length : bytes.write(text, start, capacity)
   }
 
   readText(word: number): string {

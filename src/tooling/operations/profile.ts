@@ -1,5 +1,6 @@
+import { worstOf } from '../../common/lists.js'
 import { currentWaits } from '../../observe/profile/from-engine.js'
-import type { TopSample } from '../../observe/profile/top-screen.js'
+import { MAX_OLDEST, type TopSample } from '../../observe/profile/top-screen.js'
 import type { ProfileOptions } from '../../api/types/index.js'
 import { nowMs } from '../../runtime/clock.js'
 import type { Job } from './job.js'
@@ -18,6 +19,12 @@ export function sample({ env, context }: Job): string {
   const stats = { txn, lock: env.lockStat(), buffer: env.bufferStat(), log: env.logStat() }
   const stat = env.repStat()
   const group = stat.role === 'none' ? undefined : { stat, sites: env.replication.sites() }
-  const now: TopSample = { atMs: nowMs(), ...stats, group, waits: currentWaits(context.engine) }
+  const waits = currentWaits(context.engine)
+  const blockers = new Set(waits.map(({ blockedBy }) => blockedBy[0]?.locker))
+  const oldest = worstOf(transactions, ({ ageMs }) => ageMs)
+  const open = oldest
+    .filter(({ id }, rank) => rank < MAX_OLDEST || blockers.has(id))
+    .map(({ xid, lsn, ...rest }) => rest)
+  const now: TopSample = { atMs: nowMs(), ...stats, group, waits, open }
   return JSON.stringify(now)
 }

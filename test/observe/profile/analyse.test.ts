@@ -1,7 +1,7 @@
 import fc from 'fast-check'
 import { describe, expect, it } from 'vitest'
 import { analyse } from '../../../src/observe/profile/analyse.js'
-import { claim, deadlock, object, recording, wait } from './recordings.js'
+import { claim, deadlock, object, recording, stackOf, wait } from './recordings.js'
 
 const [a, b, c] = ['a', 'b', 'c'].map((key) => object(key))
 const [slow, quick, late, last] = ['slow', 'quick', 'late', 'last'].map((name, index) => claim(index + 1, name))
@@ -89,7 +89,10 @@ describe('findings', () => {
     ],
     [
       'long holds by one transaction, only some with a site',
-      [wait(a, quick, 0, 40, [slow]), wait(a, late, 50, 90, [claim(9, 'slow', { stack: [{ file: 'f', line: 1 }] })])],
+      [
+        wait(a, quick, 0, 40, [slow]),
+        wait(a, late, 50, 90, [claim(9, 'slow', { stack: stackOf({ file: 'f', line: 1 }) })]),
+      ],
       {},
       ['slow-holder'],
     ],
@@ -98,7 +101,7 @@ describe('findings', () => {
     ['opposite orders', [], { deadlocks: [deadlock([slow, quick], [a, b])] }, ['lock-order']],
     ['a cache that is filling', [], cache(5000, 0), []],
     ['a cache that evicts', [], cache(5000, 5000), ['small-cache']],
-    ['a busy mutex', [], { regions: [{ region: 'log', wait: 9, nowait: 1, waitMs: 90 }] }, ['region-contention']],
+    ['a busy mutex', [], { regions: [{ region: 'log', wait: 90, nowait: 10, waitMs: 90 }] }, ['region-contention']],
   ])('for %s', (_, waits, more, kinds) => {
     expect(kindsIn(waits, more)).toEqual(kinds)
   })

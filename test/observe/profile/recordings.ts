@@ -1,4 +1,6 @@
-const NO_STACK = []
+import { NO_STACK } from '../../../src/observe/profile/recording.js'
+
+export const stackOf = (...frames) => ({ frames, business: 0 })
 
 export const object = (key, database = 'accounts') => ({ database, key })
 
@@ -6,6 +8,8 @@ export const claim = (locker, name, more = {}) => ({
   locker,
   rootId: locker,
   name,
+  transaction: name,
+  isTraced: false,
   threadId: locker,
   mode: 'write',
   stack: NO_STACK,
@@ -37,6 +41,13 @@ export function recording(waits, more = {}) {
     overTime: { stepMs: 100, lock: [waitMs], mutex: [0], logSync: [0], pageRead: [0] },
     waits,
     deadlocks: [],
+    stretches: [],
+    conflicts: [],
+    awaited: new Map(),
+    transactions: [],
+    snapshots: [],
+    commits: 0,
+    logSyncs: 0,
     ...more,
     causes: { lock: { waits: waits.length, waitMs }, mutex: none, logSync: none, pageRead: none, ...more.causes },
   }
@@ -50,6 +61,7 @@ export const deadlock = (members, objects, upgrade = false) => ({
     object: objects[index],
     waiter,
     upgrade,
+    scanned: false,
     holder: { ...members[(index + 1) % members.length], mode: upgrade ? 'read' : 'write' },
     queued: false,
   })),
@@ -57,7 +69,7 @@ export const deadlock = (members, objects, upgrade = false) => ({
 
 /** A profile with something in every list, and `text` wherever a user's text can be. */
 export function recordingWith(text, key = text) {
-  const stack = [{ function: text, file: `/app/${text}.js`, line: 7 }]
+  const stack = stackOf({ function: text, file: `/app/${text}.js`, line: 7 })
   const [slow, quick] = [claim(1, text, { stack }), claim(2, 'quick', { stack, threadId: 1 })]
   const [hot, other] = [object(key, text), object([key, 1], text)]
   const waits = [wait(hot, quick, 0, 50, [slow]), wait(other, claim(3, 'late', { threadId: 1 }), 10, 51, [quick])]

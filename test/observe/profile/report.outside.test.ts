@@ -51,7 +51,17 @@ it.each([
   ]
   const dom = execFileSync('chromium', [...flags, '--dump-dom', pathToFileURL(frame).href], { stdio: 'pipe' })
   expect(JSON.parse(decodeURIComponent(/seen:([^<\s]+)/.exec(dom.toString())[1]))).toEqual({
-    sections: ['Findings', 'Hot keys', 'Blockers', 'Waits over time', 'Timeline', 'Deadlocks', 'Regions'],
+    sections: [
+      'Findings',
+      'Transactions',
+      'Blockers',
+      'Flame graph',
+      'Hot keys',
+      'Waits over time',
+      'Timeline',
+      'Deadlocks',
+      'Regions',
+    ],
     firstKey: `"${KEY}"`,
     injected: 0,
     overflows: false,

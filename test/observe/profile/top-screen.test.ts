@@ -7,10 +7,11 @@ function sample(atMs, n, waits = []) {
   const region = { regionWait: n, regionNowait: 99 * n }
   return {
     atMs,
-    txn: { ...region, active: 3, commits: 1000 * n, aborts: n },
+    txn: { ...region, active: 3, commits: 1000 * n, aborts: n, byName: [] },
     lock: { ...region, requests: 4000 * n, conflicts: 10 * n, deadlocks: n },
     buffer: { ...region, requests: 100 * n, misses: 5 * n, pagesRead: 5 * n, pagesWritten: 0 },
-    log: { ...region, bytesWritten: 2048 * n, syncs: 7 * n },
+    log: { ...region, bytesWritten: 2048 * n, syncs: 7 * n, retainedBy: {} },
+    open: [],
     waits: waits.map(waitOf),
   }
 }

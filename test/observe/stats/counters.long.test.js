@@ -162,7 +162,8 @@ test("a transaction's lsn is where the log ended when it began, and `all` lists 
   db.getSync('other', { txn })
   expect(env.txnStat().transactions).toMatchObject([{ id: txn.id, lsn: current }])
   const [brief, all] = [printedStat(env, 'txn'), printedStat(env, 'txn', { all: true })]
-  expect(all.slice(0, brief.length)).toEqual(brief)
+  const withoutAge = (line) => line.replace(/; age \d+ s$/, '')
+  expect(all.slice(0, brief.length).map(withoutAge)).toEqual(brief.map(withoutAge))
   expect(all.at(-1)).toMatch(
     new RegExp(`^\t${txn.id.toString(16)}: locks held 3; write locks 2; first LSN .*; last LSN`),
   )

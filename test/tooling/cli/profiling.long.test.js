@@ -28,7 +28,7 @@ describe('on an application whose main thread is stuck', () => {
     expect(status).toBe(0)
     expect(stdout).toContain(`process ${application.pid}`)
     expect(stdout).toMatch(
-      /#\d+ "forgotten" \(thread 0\) blocks\n {2}└ #\d+ "patient" .* waits [\d.]+ m?s for "secret\\u001b" in accounts \(read\)/,
+      /#\d+ "forgotten" \(thread 0\), open for [\d.]+ [mµ]?s, blocks\n {2}└ #\d+ "patient" .* waits [\d.]+ m?s for "secret\\u001b" in accounts \(read\)/,
     )
   })
 

@@ -13,7 +13,7 @@ const label = (what: 'process' | 'thread', name: string) => ({ ph: 'M', name: `$
 export function toPerfetto(profile: Profile): string {
   const events: object[] = [{ ...label('process', 'clowderdb'), pid: TOTALS_PROCESS }]
   let tid = 0
-  for (const { threadId, lanes } of lanesOf(profile.waits)) {
+  for (const { threadId, lanes } of lanesOf(profile.waits, (wait) => wait.waitMs)) {
     const pid = threadId + 1
     events.push({ ...label('process', `thread ${threadId}`), pid })
     for (const lane of lanes) {

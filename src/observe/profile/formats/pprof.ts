@@ -1,6 +1,6 @@
 import { gzipSync } from 'node:zlib'
 import * as pprof from 'pprof-format'
-import { keyLabel, nameLabel, objectLabel } from '../labels.js'
+import { keyLabel, objectLabel, whoLabel } from '../labels.js'
 import type { Charge, Frame, Profile } from '../../../api/types/profile.js'
 
 const nanoseconds = (ms: number): bigint => BigInt(Math.round(ms * 1e6))
@@ -30,8 +30,12 @@ export function toPprof(profile: Profile): Uint8Array {
 
   function sampleOf(charge: Charge): pprof.Sample {
     const heading = (name: string): Frame => ({ function: name, file: '', line: 0 })
-    const frames = [heading(objectLabel(charge)), ...charge.stack, heading(`transaction ${nameLabel(charge.name)}`)]
-    const labels = { database: charge.database, key: keyLabel(charge.key), transaction: charge.name }
+    const frames = [heading(objectLabel(charge)), ...charge.stack, heading(`transaction ${whoLabel(charge)}`)]
+    const labels = {
+      database: charge.database,
+      key: keyLabel(charge.key),
+      transaction: charge.name ?? charge.transaction,
+    }
     return new pprof.Sample({
       locationId: frames.map(locationOf),
       value: [charge.holds, nanoseconds(charge.blockedMs)],

@@ -1,20 +1,23 @@
 import { sumOf } from '../../../common/lists.js'
-import type { Profile, Wait } from '../../../api/types/profile.js'
+import type { ContendedHold, Profile, Wait } from '../../../api/types/profile.js'
 import {
   CAUSE_LABELS,
   CAUSES,
   codeLabel,
   countLabel,
   durationLabel,
+  keyLabel,
   modeLabel,
   nameLabel,
   objectLabel,
+  PART_LABELS,
 } from '../labels.js'
 import { lanesOf } from '../lanes.js'
-import { type Markup, markup, nothing, section, share } from './markup.js'
+import { legend, type Markup, markup, nothing, section, share } from './markup.js'
 
 const ZOOMS = [1, 4, 16, 64]
 const MAX_LANES_PER_THREAD = 16
+const MAX_HOLD_LANES = 6
 const NAMED_COLOURS = 5
 
 /** The smallest of 1, 2, 5, 10, 20… times a power of ten that is at least `least`. */
@@ -34,9 +37,6 @@ function timeAxis(durationMs: number, zoom: number): Markup {
   })
   return markup`<div class="axis zoom-${zoom}">${ticks}</div>`
 }
-
-const legend = (entries: Array<[colour: string, label: string]>): Markup =>
-  markup`<div class="legend">${entries.map(([colour, label]) => markup`<span><i class="${colour}"></i>${label}</span>`)}</div>`
 
 export function overTimeSection({ overTime, durationMs }: Profile): Markup {
   const { stepMs } = overTime
@@ -71,7 +71,10 @@ export class Palette {
   readonly names: Array<string | undefined>
 
   constructor({ blockers, waits }: Profile) {
-    this.names = [...new Set([...blockers, ...waits].map(({ name }) => name))].slice(0, NAMED_COLOURS)
+    this.names = [...new Set([...blockers, ...waits].map(({ name, transaction }) => name ?? transaction))].slice(
+      0,
+      NAMED_COLOURS,
+    )
   }
 
   colourOf = (name: string | undefined): string => {
@@ -84,30 +87,47 @@ function describe(wait: Wait): string {
   const ending = wait.outcome === 'granted' ? '' : ` (${wait.outcome})`
   return [
     `${codeLabel(wait)} waited ${durationLabel(wait.waitMs)}${ending}`,
-    `for ${objectLabel(wait)}, ${modeLabel(wait.mode)}`,
+    `for ${objectLabel(wait)}, ${modeLabel(wait.mode)}${wait.range ? `, locked as part of ${keyLabel(wait.range.key)}` : ''}`,
     ...wait.blockedBy.map((party) => `${party.queued ? 'queued behind' : 'held by'} ${codeLabel(party)}`),
   ].join('\n')
 }
 
+const describeHold = (hold: ContendedHold): string =>
+  `${codeLabel(hold)} held ${objectLabel(hold)}\nfor ${durationLabel(hold.holdMs)} while others wanted it, chiefly ${PART_LABELS[hold.part]},\nand caused ${durationLabel(hold.blockedMs)} of waiting`
+
 export function timelineSection(profile: Profile, palette: Palette): Markup {
-  const { waits, durationMs, deadlocks, causes } = profile
+  const { waits, holds, durationMs, deadlocks, causes } = profile
   if (waits.length === 0)
     return section('timeline', 'Timeline', 'Each lock wait, by thread.', nothing('No lock waits.'))
-  const bar = (wait: Wait) => {
-    const place = `left:${share(wait.startMs, durationMs)};width:${share(wait.waitMs, durationMs)}`
-    return markup`<i class="${palette.colourOf(wait.name)}" style="${place}" title="${describe(wait)}"></i>`
+  const bar = ({ name, transaction, startMs }: Wait | ContendedHold, lengthMs: number, title: string) => {
+    const place = `left:${share(startMs, durationMs)};width:${share(lengthMs, durationMs)}`
+    return markup`<i class="${palette.colourOf(name ?? transaction)}" style="${place}" title="${title}"></i>`
   }
-  const threads = lanesOf(waits).map(({ threadId, lanes }) => ({
-    threadId,
-    lanes: lanes.slice(0, MAX_LANES_PER_THREAD),
-  }))
-  const rows = threads.map(
-    ({
+  const waitLanes = new Map(
+    lanesOf(waits, (wait) => wait.waitMs).map(({ threadId, lanes }) => [
       threadId,
-      lanes,
-    }) => markup`<div class="thread"><h4>${threadId === 0 ? 'Main thread' : `Thread ${threadId}`}</h4>
-      ${lanes.map((lane) => markup`<div class="lane">${lane.map(bar)}</div>`)}</div>`,
+      lanes.slice(0, MAX_LANES_PER_THREAD),
+    ]),
   )
+  const holdLanes = new Map(
+    lanesOf(holds, (hold) => hold.holdMs).map(({ threadId, lanes }) => [threadId, lanes.slice(0, MAX_HOLD_LANES)]),
+  )
+  const rows = [...new Set([...holdLanes.keys(), ...waitLanes.keys()])]
+    .sort((a, b) => a - b)
+    .map((threadId) => {
+      const heading = (what: string) =>
+        markup`<h4>${threadId === 0 ? 'Main thread' : `Thread ${threadId}`} ${what}</h4>`
+      const holding = holdLanes
+        .get(threadId)
+        ?.map(
+          (lane) =>
+            markup`<div class="lane holding">${lane.map((hold) => bar(hold, hold.holdMs, describeHold(hold)))}</div>`,
+        )
+      const waiting = waitLanes
+        .get(threadId)
+        ?.map((lane) => markup`<div class="lane">${lane.map((wait) => bar(wait, wait.waitMs, describe(wait)))}</div>`)
+      return markup`<div class="thread">${holding && [heading('holds'), holding]}${waiting && [heading('waits'), waiting]}</div>`
+    })
   const marks = deadlocks.map(
     ({ atMs, victim }) =>
       markup`<i style="left:${share(atMs, durationMs)}" title="Deadlock; the victim was ${victim}"></i>`,
@@ -119,9 +139,9 @@ export function timelineSection(profile: Profile, palette: Palette): Markup {
   const entries = palette.names.map((name): [string, string] => [palette.colourOf(name), nameLabel(name)])
   if (palette.names.length === NAMED_COLOURS) entries.push(['other', 'others'])
   if (marks.length > 0) entries.push(['mark', 'deadlock'])
-  const shown = sumOf(threads, ({ lanes }) => sumOf(lanes, (lane) => lane.length))
-  const note = markup`Each bar is a lock wait, in the colour of who waited. Point at one to see who was in its way.
-    ${shown < causes.lock.waits && `${countLabel(shown)} of the longest are shown, out of ${countLabel(causes.lock.waits)}.`}`
+  const shown = [...waitLanes.values()].flat(2).length
+  const note = markup`Thick bars are holds that others waited for, and thin ones are the waits, each in the colour of its transaction. Point at one for the details.
+    ${shown < causes.lock.waits && `${countLabel(shown)} of the longest waits are shown, out of ${countLabel(causes.lock.waits)}.`}`
   const body = markup`<div class="card timeline"><div class="controls">${legend(entries)}<div class="zooms">${zooms}</div></div>
     <div class="scroller"><div class="canvas">${marks.length > 0 && markup`<div class="marks">${marks}</div>`}${rows}
     ${ZOOMS.map((zoom) => timeAxis(durationMs, zoom))}</div></div></div>`

@@ -56,11 +56,11 @@ function drawing({ cycle, victim }: Deadlock): Markup {
       <path d="M3 0-7 5V-5Z" transform="translate(${tipX} ${tipY}) rotate(${degrees})"/>
       <text class="edge" x="${x}" y="${y + 4}">${shorten(keyLabel(step.key), 20)}</text>`
   })
-  const nodes = cycle.map(({ locker, name, threadId }, index) => {
+  const nodes = cycle.map(({ locker, name, transaction, threadId }, index) => {
     const [x, y] = ring.at(index)
     return markup`<g class="${locker === victim && 'victim'}" transform="translate(${x} ${y})">
       <rect x="${-NODE_WIDTH / 2}" y="${-NODE_HEIGHT / 2}" width="${NODE_WIDTH}" height="${NODE_HEIGHT}" rx="8"/>
-      <text class="name" y="-3">${shorten(nameLabel(name), 16)}</text>
+      <text class="name" y="-3">${shorten(nameLabel(name ?? transaction), 16)}</text>
       <text class="id" y="13">#${locker} · thread ${threadId}</text></g>`
   })
   const [halfWidth, halfHeight] = [ring.radiusX + NODE_WIDTH / 2 + 8, ring.radiusY + NODE_HEIGHT / 2 + 4]

@@ -22,4 +22,7 @@ export const share = (part: number, whole: number): string => `${whole > 0 ? +((
 export const section = (id: string, title: string, note: Content, body: Content): Markup =>
   markup`<section id="${id}"><h2>${title}</h2><p class="note">${note}</p>${body}</section>`
 
+export const legend = (entries: Array<[colour: string, label: string]>): Markup =>
+  markup`<div class="legend">${entries.map(([colour, label]) => markup`<span><i class="${colour}"></i>${label}</span>`)}</div>`
+
 export const nothing = (text: string): Markup => markup`<p class="card empty">${text}</p>`

@@ -2,17 +2,20 @@ import type { Finding, Profile } from '../../../api/types/profile.js'
 import { CAUSE_LABELS, CAUSES, countLabel, countOf, durationLabel, percentLabel } from '../labels.js'
 import { overTimeSection, Palette, timelineSection } from './charts.js'
 import { deadlocksSection } from './deadlocks.js'
+import { flameSection } from './flame-graph.js'
 import { Markup, markup, nothing, section } from './markup.js'
 import { STYLE } from './style.js'
-import { blockersSection, hotKeysSection, regionsSection } from './tables.js'
+import { blockersSection, hotKeysSection, regionsSection, stackList, transactionsSection } from './tables.js'
 
 /** The page has no script and fetches nothing, and tells the browser to allow neither. */
 const POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 
 const CONTENTS = {
   findings: 'Findings',
-  keys: 'Hot keys',
+  transactions: 'Transactions',
   blockers: 'Blockers',
+  flame: 'Flame graph',
+  keys: 'Hot keys',
   time: 'Over time',
   timeline: 'Timeline',
   deadlocks: 'Deadlocks',
@@ -36,8 +39,8 @@ const withCode = (text: string) =>
   text.split('`').map((part, index) => (index % 2 ? markup`<code>${part}</code>` : part))
 
 function findingsSection({ findings }: Profile): Markup {
-  const card = ({ title, detail, remedy }: Finding, index: number) =>
-    markup`<article class="card finding"><span class="rank">${index + 1}</span><h3>${title}</h3><p>${detail}</p>
+  const card = ({ title, detail, remedy, stack, site }: Finding, index: number) =>
+    markup`<article class="card finding"><span class="rank">${index + 1}</span><h3>${title}</h3><p>${detail}</p>${stackList(stack, site)}
       <p class="remedy"><b>What to do</b> ${withCode(remedy)}</p></article>`
   const body =
     findings.length > 0 ? findings.map(card) : nothing('Nothing stands out: waiting is not what slows this program.')
@@ -59,8 +62,10 @@ export function toHtml(profile: Profile): string {
 <p class="note">${durationLabel(profile.durationMs)} from ${started}. Waiting is summed over all callers.</p>
 ${tiles(profile)}${profile.dropped > 0 && dropped}
 ${findingsSection(profile)}
-${hotKeysSection(profile)}
+${transactionsSection(profile)}
 ${blockersSection(profile, palette.colourOf)}
+${flameSection(profile, palette.colourOf)}
+${hotKeysSection(profile)}
 ${overTimeSection(profile)}
 ${timelineSection(profile, palette)}
 ${deadlocksSection(profile)}

@@ -33,6 +33,15 @@ summary { margin-top: 12px; cursor: pointer }
 .pageRead, .rank-2 { background: var(--teal) }
 .rank-4 { background: var(--gold) }
 .other { background: var(--grey) }
+.part-await, .part-otherProcess { background: var(--orange) }
+.part-work { background: var(--gold) }
+.part-eventLoop { background: var(--violet) }
+.part-database { background: var(--teal) }
+.part-commit { background: var(--blue) }
+.part-deadlock { background: var(--red) }
+.part-preempted { background: var(--grey) }
+.part-recording { background: var(--green) }
+.part-unknown { background: repeating-linear-gradient(135deg, var(--grey) 0 2px, var(--well) 2px 4px) }
 
 .tiles { display: grid; grid-template-columns: repeat(auto-fit, minmax(150px, 1fr)); margin-top: 18px; overflow: hidden }
 .tiles div { padding: 14px 18px; box-shadow: -1px -1px var(--line); color: var(--faint); font-size: 13px }
@@ -46,6 +55,10 @@ summary { margin-top: 12px; cursor: pointer }
 .finding .remedy { margin-top: 10px; padding: 9px 14px; border-radius: 7px; background: var(--green-wash) }
 .remedy b { margin-right: 6px; color: var(--green) }
 
+.stack { margin-top: 8px; padding: 0 0 0 12px; border-left: 2px solid var(--line); list-style: none; color: var(--faint);
+  font-size: 13px; font-weight: 400 }
+.stack .business { color: var(--ink); font-weight: 600 }
+
 .table { overflow-x: auto }
 table { width: 100%; min-width: 760px; border-collapse: collapse; font-variant-numeric: tabular-nums }
 th { color: var(--faint); font-size: 12px; font-weight: 500; text-align: left; white-space: nowrap }
@@ -53,11 +66,17 @@ th, td { padding: 8px 12px }
 td, .show-more { border-top: 1px solid var(--line) }
 th:first-child, td:first-child { padding-left: 20px }
 td .faint { margin-left: 4px; font-size: 12px }
-.number { width: 96px; text-align: right; white-space: nowrap }
-.bar { width: 220px; padding-inline: 20px }
+.number { width: 84px; text-align: right; white-space: nowrap }
+.bar { width: 190px; padding-inline: 20px }
 .bar div { display: grid; grid-template-columns: 1fr 48px; align-items: center; text-align: right; color: var(--faint) }
 .track { height: 8px; border-radius: 4px; background: var(--well); overflow: hidden }
 .track i { display: block; height: 100% }
+.parts { display: flex; margin-top: 5px }
+.split { width: 250px }
+.split small { display: block; margin-top: 2px; color: var(--faint); font-size: 12px; line-height: 1.3 }
+td summary { margin: 0; color: var(--ink) }
+.number .faint { margin: 0; font-size: inherit }
+.table + .legend { margin-top: 8px; color: var(--faint) }
 .show-more { display: block; padding: 8px 20px; color: var(--faint); cursor: pointer }
 .show-more input { vertical-align: -2px }
 .table:not(:has(:checked)) .more { display: none }
@@ -74,6 +93,17 @@ td .faint { margin-left: 4px; font-size: 12px }
 .axis span { position: absolute; padding: 5px 0 0 4px; border-left: 1px solid var(--line); white-space: nowrap }
 .axis span, .plot u span, .thread h4 { color: var(--faint); font-size: 11px; font-weight: 500 }
 
+.flame { padding: 16px 20px; overflow-x: auto }
+.flame > div { min-width: 700px }
+.flame div { display: flex; flex: none; align-items: flex-start; min-width: 0 }
+.flame .frame { flex-direction: column; align-items: stretch }
+.frame > span { height: 22px; margin: 0 1px 1px 0; border-radius: 3px; overflow: hidden; color: #111317; font-size: 12px;
+  line-height: 22px; text-indent: 6px; text-overflow: ellipsis; white-space: nowrap }
+.frame > .call { box-shadow: inset 0 0 0 22px #fff6 }
+.frame > .object { background: var(--well); color: var(--ink) }
+.frame > .head { box-shadow: inset 0 0 0 22px #fff2; font-weight: 600 }
+.frame > span:hover { outline: 2px solid var(--ink); outline-offset: -2px }
+
 .controls { display: flex; gap: 16px; align-items: center; justify-content: space-between; margin-bottom: 8px }
 .zooms { display: flex; flex: none; padding: 2px; border-radius: 7px; background: var(--well); font-size: 12px }
 .zooms label { padding: 2px 10px; border-radius: 5px; color: var(--faint); cursor: pointer }
@@ -89,7 +119,10 @@ ${[1, 4, 16, 64]
 .thread { padding: 4px 0 8px; border-bottom: 1px solid var(--line) }
 .thread h4 { position: sticky; left: 0; width: max-content; margin-bottom: 3px }
 .lane, .marks { position: relative; height: 9px }
-.lane i { position: absolute; height: 7px; min-width: 1px; border-radius: 1px }
+.lane { height: 6px }
+.lane i { position: absolute; height: 4px; min-width: 1px; border-radius: 1px }
+.holding { height: 14px }
+.holding i { height: 12px; box-shadow: inset -1px 0 var(--card); min-width: 2px }
 .lane i:hover { z-index: 1; outline: 2px solid var(--ink) }
 .marks i { position: absolute; width: 9px; height: 9px; margin-left: -4px }
 .marks i, .legend .mark { background: var(--red); clip-path: polygon(0 0, 100% 0, 50% 100%) }

@@ -1,4 +1,5 @@
-import type { Command } from 'commander'
+import { Option, type Command } from 'commander'
+import { invalid } from '../../../common/errors.js'
 import { printable } from '../../../common/printable.js'
 import { nowMs, sleep } from '../../../runtime/clock.js'
 import type { Connection } from '../../connection/connection.js'
@@ -13,6 +14,7 @@ interface Options {
   output?: string[]
   stacks?: boolean
   redact?: boolean
+  diff?: string[]
 }
 
 export function addProfile(program: Command, terminal: Terminal): void {
@@ -24,9 +26,17 @@ export function addProfile(program: Command, terminal: Terminal): void {
       'also write .html, .json, .trace.json (Perfetto) or .pb.gz (pprof); may be repeated',
       collect,
     )
-    .option('--stacks', 'note the line of code behind each lock, which slows the application')
+    .option('--stacks', 'note the lines of code behind the locks')
     .option('--redact', 'replace each key with a number')
-    .action(async ({ seconds, output = [], stacks, redact }: Options) => {
+    .addOption(
+      new Option('--diff <files...>', 'record nothing, but compare two .json profiles: before and after').conflicts([
+        'seconds',
+        'output',
+        'stacks',
+      ]),
+    )
+    .action(async ({ seconds, output = [], stacks, redact, diff }: Options) => {
+      if (diff) return compare(terminal, diff, redact)
       const [{ checkProfileFile, writeProfile }, { redactProfile }, { summaryLines }] = await Promise.all([
         import('../../../observe/profile/write-profile.js'),
         import('../../../observe/profile/redact.js'),
@@ -42,6 +52,19 @@ export function addProfile(program: Command, terminal: Terminal): void {
       }
       await useEnvironment(command, terminal, work, { liveOnly: true, handlesInterrupt: true })
     })
+}
+
+async function compare(terminal: Terminal, files: string[], redact = false): Promise<void> {
+  if (files.length !== 2) throw invalid(`--diff takes two profiles, before and after, and was given ${files.length}`)
+  const [{ readProfile }, { redactProfile }, { diffLines }] = await Promise.all([
+    import('../../../observe/profile/write-profile.js'),
+    import('../../../observe/profile/redact.js'),
+    import('../../../observe/profile/diff.js'),
+  ])
+  const [before, after] = (await Promise.all(files.map(readProfile))).map((profile) =>
+    redact ? redactProfile(profile) : profile,
+  )
+  await terminal.print(diffLines(before, after))
 }
 
 /** The owner asks for input once it is recording, and stops at the input's end. */
