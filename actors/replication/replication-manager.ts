@@ -9,9 +9,11 @@ import { Bell, Counter } from '../../src/runtime/memory/control-layout.js'
 import { Sites } from '../../src/runtime/memory/pacing.js'
 import { AppTransport } from './app-transport.js'
 import { EngineStorage } from './engine-storage.js'
+import { Forwarding } from './forwarding.js'
 import { idsOf, warningOfMembers, warningOfReport } from './member-warnings.js'
 import type { Network, NetworkListener } from '../../src/replication/network/network.js'
 import { openNetwork } from '../../src/replication/network/open-network.js'
+import { isTunnelPacket } from '../../src/replication/network/tunnels.js'
 import type { Administration } from '../../src/replication/protocol/administration.js'
 import type { Done, Report, Settings } from '../../src/replication/protocol/local-site.js'
 import { decodeMessage } from '../../src/replication/protocol/wire.js'
@@ -50,6 +52,7 @@ export class ReplicationManager implements Actor, ReplicationService {
   private statuses: Statuses
   private running: RunningSite | undefined = undefined
   private network: Network | undefined = undefined
+  private forwarding: Forwarding | undefined = undefined
   /** Under the manager. */
   private joined: JoinOptions | undefined = undefined
   /** Whether the site has been master, or has caught up with one, since it joined. */
@@ -66,6 +69,7 @@ export class ReplicationManager implements Actor, ReplicationService {
     })
     const noteAndNotify = (notice: Notice): void => {
       this.hasStarted ||= notice.event === 'master' || notice.event === 'startupDone'
+      if (notice.event === 'master' || notice.event === 'newMaster') this.forwarding?.noteNewMaster()
       notify(notice)
     }
     this.surroundings = { engine, storage, transactions, notify: noteAndNotify }
@@ -139,6 +143,7 @@ export class ReplicationManager implements Actor, ReplicationService {
   join(options: JoinOptions): Promise<void> {
     return this.changes.run(async () => {
       if (this.running) throw invalid('this site is already in a group. Call leave first.')
+      const { engine } = this.surroundings
       const members = idsOf(options)
       const addresses = Array.isArray(options.sites) ? undefined : options.sites
       const settings = { ...settingsOf(options, true, members.length), id: options.envId, members, addresses }
@@ -148,6 +153,8 @@ export class ReplicationManager implements Actor, ReplicationService {
       this.envId = undefined
       this.connect(undefined)
       this.running = new RunningSite(this.surroundings, this.networkCarrier(options.envId), settings)
+      this.forwarding = new Forwarding(engine.settings.home, this.running.site, this.network)
+      engine.group.forwardsWrites = options.forwardWrites === true
       this.followMembers()
       await this.running.start('client', settings, options.ackTimeoutMs ?? DEFAULT_ACK_TIMEOUT_MS)
     })
@@ -172,9 +179,15 @@ export class ReplicationManager implements Actor, ReplicationService {
     return this.administer('handOver', (administration, done) => administration.handOverTo(envId, ackTimeoutMs, done))
   }
 
+  async forwardingAddress(): Promise<string | undefined> {
+    await this.changes.drained()
+    return this.joined?.forwardWrites ? this.forwarding!.address() : undefined
+  }
+
   leave(): Promise<void> {
     return this.changes.run(async () => {
       const { engine, storage } = this.surroundings
+      engine.group.forwardsWrites = false
       await this.stop()
       this.statuses = new Statuses(this.lsnOf)
       if (!storage.loadState()) return
@@ -213,9 +226,10 @@ export class ReplicationManager implements Actor, ReplicationService {
   }
 
   private async stop(): Promise<void> {
-    const network = this.network
+    const { forwarding, network } = this
     this.running?.stop()
-    this.running = this.network = this.joined = undefined
+    this.running = this.network = this.forwarding = this.joined = undefined
+    await forwarding?.close()
     await network?.close()
   }
 
@@ -235,6 +249,7 @@ export class ReplicationManager implements Actor, ReplicationService {
   private followMembers(): void {
     const { members } = this.running!.site.administration
     this.network!.setSites(new Map(members.flatMap(({ envId, address }) => (address ? [[envId, address]] : []))))
+    this.forwarding!.noteMembers()
     this.warn(warningOfMembers(this.joined!, members, !this.hasStarted))
   }
 
@@ -291,6 +306,7 @@ export class ReplicationManager implements Actor, ReplicationService {
     const { counters } = this.surroundings.engine.thread
     return {
       receive: (from, packet) => {
+        if (isTunnelPacket(packet)) return this.forwarding?.receive(from, packet)
         counters[Counter.ReplicationProcessed]++
         try {
           const message = decodeMessage(packet)
@@ -302,7 +318,10 @@ export class ReplicationManager implements Actor, ReplicationService {
         }
       },
       connected: (id) => this.running?.stepInBatch((site) => site.meet(id)),
-      disconnected: (id) => this.running?.stepInBatch((site) => site.lose(id)),
+      disconnected: (id) => {
+        this.forwarding?.lose(id)
+        this.running?.stepInBatch((site) => site.lose(id))
+      },
       warn: (problem) => this.warn(problem),
     }
   }

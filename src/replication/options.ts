@@ -65,7 +65,9 @@ export function parseAddress(text: unknown): Address {
   throw invalid(`a site's address must be "host:port", not ${describeValue(text)}`)
 }
 
-const checkEachJoinOption = optionsChecker<SiteOptions & Record<'envId' | 'secret' | 'sites' | 'nats', unknown>>(
+const checkEachJoinOption = optionsChecker<
+  SiteOptions & Record<'envId' | 'secret' | 'sites' | 'nats' | 'forwardWrites', unknown>
+>(
   'join',
   {
     ...SITE_RULES,
@@ -74,6 +76,7 @@ const checkEachJoinOption = optionsChecker<SiteOptions & Record<'envId' | 'secre
     secret: is.anything,
     sites: rule('the addresses by id or, with nats, a list of ids', isObject),
     nats: is.anything,
+    forwardWrites: is.boolean,
   },
   ['envId', 'sites'],
 )

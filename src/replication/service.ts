@@ -32,6 +32,8 @@ export interface ReplicationService {
   addSite(envId: number, address: string | undefined): Promise<void>
   removeSite(envId: number): Promise<void>
   handOver(envId: number | undefined): Promise<void>
+  /** The token of a socket whose connections lead to the master. Undefined unless this site forwards its writes. */
+  forwardingAddress(): Promise<string | undefined>
   leave(): Promise<void>
   /** Sends the other sites what they lack, and hands over, if that is quick. After that it no longer uses the engine. */
   shutDown(): Promise<void>

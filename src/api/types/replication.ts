@@ -47,7 +47,12 @@ export interface ElectOptions {
   timeoutMs?: number | undefined
 }
 
-export type JoinOptions = SiteOptions & { envId: number; secret: string } & (
+export type JoinOptions = SiteOptions & {
+  envId: number
+  secret: string
+  /** A client runs its writes and transactions on the master, and then reads them locally. */
+  forwardWrites?: boolean | undefined
+} & (
     | {
         /** The "host:port" of each site under its id, including this site. */
         sites: Record<number, string>

@@ -46,6 +46,9 @@ export const enum GroupWord {
   /** On a client, where its master's log ends. On a master, how far the log is on its slowest client's disk. */
   LagMark = 36,
 
+  /** Set from a `join` with `forwardWrites` until `leave`. */
+  ForwardsWrites = 38,
+
   /** Changed by any thread: the commits that are being logged. */
   Committers = 40,
 

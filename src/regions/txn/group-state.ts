@@ -54,6 +54,14 @@ export class GroupState {
     return this.acknowledged >= end && Atomics.load(this.words, GroupWord.LineageEpoch) <= epoch
   }
 
+  get forwardsWrites(): boolean {
+    return this.words[GroupWord.ForwardsWrites] === 1
+  }
+
+  set forwardsWrites(forwards: boolean) {
+    Atomics.store(this.words, GroupWord.ForwardsWrites, Number(forwards))
+  }
+
   get holdsCommits(): boolean {
     return Atomics.load(this.words, GroupWord.HoldsCommits) === 1
   }

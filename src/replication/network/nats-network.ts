@@ -63,10 +63,11 @@ export class NatsNetwork implements Network {
     this.unsealer = new Unsealer(envId, key)
   }
 
-  send(to: number, packet: Packet): void {
+  send(to: number, packet: Packet, isBounded = false): void {
     const connection = this.connection
     const limit = connection?.info?.max_payload
-    if (!connection || !limit || !this.isUp || connection.isClosed() || this.backlogBytes >= MAX_BACKLOG_BYTES) return
+    if (!connection || !limit || !this.isUp || connection.isClosed()) return
+    if (!isBounded && this.backlogBytes >= MAX_BACKLOG_BYTES) return
     if (limit <= SEAL_BYTES) return this.listener.warn(`the NATS server's max_payload of ${limit} bytes is too small.`)
     const subject = this.subject(to)
     for (const part of this.sealer.seal(to, packet, limit)) {

@@ -3,8 +3,8 @@ import type { Packet } from '../protocol/wire.js'
 
 /** The manager's way to the other sites. It may lose any message, which is how it keeps its memory bounded. */
 export interface Network {
-  /** `to` is a site or EID_BROADCAST. */
-  send(to: number, packet: Packet): void
+  /** `to` is a site or EID_BROADCAST. A packet whose sender keeps its own backlog bounded is not dropped for one. */
+  send(to: number, packet: Packet, isBounded?: boolean): void
   /** The "host:port" of each member, where the network has addresses. */
   setSites(addresses: ReadonlyMap<number, string>): void
   /** Lets `send` reach a site that is no member, for as long as that site stays connected. */

@@ -52,8 +52,8 @@ export class TcpDialer {
     return this.socket?.writableLength ?? 0
   }
 
-  send(frame: Buffer): void {
-    if (this.isUp && this.backlogBytes < MAX_BACKLOG_BYTES) this.socket!.write(frame)
+  send(frame: Buffer, isBounded = false): void {
+    if (this.isUp && (isBounded || this.backlogBytes < MAX_BACKLOG_BYTES)) this.socket!.write(frame)
   }
 
   /** Connects now, unless a connection is up or under way. */

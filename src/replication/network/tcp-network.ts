@@ -74,9 +74,9 @@ export class TcpNetwork implements Network {
     return [...this.dialers.values()].reduce((sum, dialer) => sum + dialer.backlogBytes, 0)
   }
 
-  send(to: number, packet: Packet): void {
+  send(to: number, packet: Packet, isBounded = false): void {
     const frame = encodeFrame(packet)
-    if (to !== EID_BROADCAST) return this.dialers.get(to)?.send(frame)
+    if (to !== EID_BROADCAST) return this.dialers.get(to)?.send(frame, isBounded)
     for (const id of this.members) this.dialers.get(id)?.send(frame)
   }
 
