@@ -37,6 +37,8 @@ export interface Party {
   /** That name, or else its entry in `Profile.transactions`, or "(no transaction)" for a write outside one. */
   transaction?: string
   threadId: number
+  /** Of one that belongs to another process. `threadId` is then the owner's thread that serves it. */
+  pid?: number
   /** With `stacks`: "file:line" of the call that asked for the lock. Of a helper's call, it is the helper's caller. */
   site?: string
 }

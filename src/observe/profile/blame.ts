@@ -164,7 +164,8 @@ function periodsOf(waits: RecordedWait[]): Period[] {
       const inTheWay = wait.holders.length > 0 ? wait.holders : wait.queued
       if (inTheWay.length > 0) holds = inTheWay.map(holdOf)
       for (const hold of holds) {
-        hold.awaited ||= hold.claim.threadId === waiter.threadId && hold.claim.rootId !== waiter.rootId
+        hold.awaited ||=
+          hold.claim.threadId === waiter.threadId && waiter.pid === undefined && hold.claim.rootId !== waiter.rootId
       }
     } else {
       waiting.delete(waiter.locker)

@@ -185,6 +185,7 @@ export class WaitDecoder {
       transaction: name ?? this.transactionOf(words[claim + ClaimRecord.Row]),
       isTraced: words[claim + ClaimRecord.Row] !== Untraced.Unknown,
       threadId: words[claim + ClaimRecord.ThreadId],
+      pid: words[claim + ClaimRecord.Pid] || undefined,
       mode: this.#terms.modes.nameOf(space, words[claim + ClaimRecord.Mode]),
       stack: this.stackOf(words[claim + ClaimRecord.Stack]),
     }

@@ -78,6 +78,9 @@ export const siteLabel = (site: string): string => printable(site.split(/[\\/]/)
 export const frameLabel = (frame: Frame): string =>
   `${printable(frame.function)} (${siteLabel(`${frame.file}:${frame.line}`)})`
 
+export const placeLabel = ({ threadId, pid }: { threadId: number; pid?: number }): string =>
+  pid === undefined ? `thread ${threadId}` : `process ${pid}`
+
 /** Who it is, as a short heading. */
 export const whoLabel = ({ name, transaction }: { name?: string; transaction?: string }): string =>
   nameLabel(name ?? transaction)

@@ -28,12 +28,13 @@ export interface Claim {
   /** Whether what it did has been recorded. */
   isTraced: boolean
   threadId: number
+  pid?: number
   mode: LockMode
   stack: Stack
 }
 
-export function partyOf({ locker, name, transaction, threadId, stack }: Claim): Party {
-  return { locker, name, transaction, threadId, site: siteOf(stack) }
+export function partyOf({ locker, name, transaction, threadId, pid, stack }: Claim): Party {
+  return { locker, name, transaction, threadId, pid, site: siteOf(stack) }
 }
 
 /** Each has a queue of its own, even where its keys are the same as another's. */

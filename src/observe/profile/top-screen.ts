@@ -19,6 +19,7 @@ import {
   modeLabel,
   objectLabel,
   percentLabel,
+  placeLabel,
   shorten,
   siteLabel,
 } from './labels.js'
@@ -35,7 +36,7 @@ export interface TopSample {
   /** Those under way. */
   waits: Wait[]
   /** The oldest open transactions, and any others that those waits name. */
-  open: Array<Pick<ActiveTransaction, 'id' | 'name' | 'threadId' | 'ageMs' | 'status'>>
+  open: Array<Pick<ActiveTransaction, 'id' | 'name' | 'threadId' | 'pid' | 'ageMs' | 'status'>>
 }
 
 export interface Line {
@@ -153,17 +154,19 @@ function oldestLines({ open, log: { retainedBy } }: TopSample): Line[] {
     ({ ageMs }) => ageMs,
     MAX_OLDEST,
   )
-  const lines = oldest.map(({ id, name, threadId, ageMs, status }) => {
+  const lines = oldest.map(({ id, name, threadId, pid, ageMs, status }) => {
     const notes = [...(status === 'prepared' ? [status] : []), ...(retainedBy.id === id ? ['holds back the log'] : [])]
     return {
-      text: [`${partyLabel({ locker: id, name, threadId })} open for ${durationLabel(ageMs)}`, ...notes].join(', '),
+      text: [`${partyLabel({ locker: id, name, threadId, pid })} open for ${durationLabel(ageMs)}`, ...notes].join(
+        ', ',
+      ),
     }
   })
   return lines.length > 0 ? [{ text: 'Oldest transactions', style: 'bold' }, ...lines, { text: '' }] : []
 }
 
-function partyLabel({ locker, name, threadId, site }: Party): string {
-  return `#${locker}${name === undefined ? '' : ` "${printable(name)}"`} (thread ${threadId}${site ? `, ${siteLabel(site)}` : ''})`
+function partyLabel({ locker, name, site, ...place }: Party): string {
+  return `#${locker}${name === undefined ? '' : ` "${printable(name)}"`} (${placeLabel(place)}${site ? `, ${siteLabel(site)}` : ''})`
 }
 
 /** A tree under each holder that is not itself waiting. Each wait is shown once, under the first who blocks it. */

@@ -111,7 +111,9 @@ export const enum ClaimRecord {
   Stack = 6,
   /** Its transaction tree's row in the profile's tally, or an `Untraced`. */
   Row = 7,
-  Size = 8,
+  /** 0 in the process that owns the environment. */
+  Pid = 8,
+  Size = 9,
 }
 
 export const enum Untraced {

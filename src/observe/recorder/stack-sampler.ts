@@ -1,5 +1,5 @@
 import { nowMs } from '../../runtime/clock.js'
-import { currentStack, currentStackKey } from './call-sites.js'
+import { currentStack, currentStackKey, type CapturedStack } from './call-sites.js'
 import { STACKS } from './recorder-layout.js'
 import { Shelf } from './shelf.js'
 
@@ -45,6 +45,8 @@ export class Budget {
 export class StackSampler {
   readonly shelf: Shelf
   onDemand = new Budget(SHARE_ON_DEMAND, BURST_ON_DEMAND_MS)
+  /** While this thread makes a call for another process: that call's stack, if the process has sent it. */
+  foreign: CapturedStack | undefined = undefined
   /** Of the last capture: its innermost frame, in a form that is only good for comparing, and its times. */
   innermost = ''
   startMs = 0
@@ -67,14 +69,16 @@ export class StackSampler {
 
   /** The number of the caller's stack, or 0. The budget pays `weight` times the cost. */
   capture(budget: Budget, weight = 1, begins = false): number {
-    const { numbers } = this
+    const { numbers, foreign } = this
     this.startMs = nowMs()
     try {
-      const frames = currentStackKey()
+      const frames =
+        foreign?.frames.map(({ file, line, column }) => `${file}:${line}:${column}\n`).join('') ?? currentStackKey()
       this.innermost = frames.slice(0, frames.indexOf('\n') + 1)
       if (frames === '') return 0
       const key = begins ? `${frames}begins` : frames
-      if (!numbers.has(key) && this.shelf.fullness < 1) numbers.set(key, this.shelf.addJson(currentStack(begins)))
+      if (!numbers.has(key) && this.shelf.fullness < 1)
+        numbers.set(key, this.shelf.addJson(foreign ? { ...foreign, begins } : currentStack(begins)))
       return numbers.get(key) ?? 0
     } catch {
       // The program's own stack formatter threw, or it has frozen Error. That must not fail its call.

@@ -55,7 +55,7 @@ export class Trace {
     this.doubles = doubles
     this.blocks = runs === Runs.Blocking
     this.between = this.blocks ? Doing.Work : runs === Runs.Async ? Doing.Await : Doing.Elsewhere
-    this.wantsStacks = words[Header.Stacks] !== 0 && runs !== Runs.Elsewhere
+    this.wantsStacks = words[Header.Stacks] !== 0
     this.isSample = this.wantsStacks && kind.budget.allows()
     words[note + SlotNote.Row] = kind.row
     words[note + SlotNote.Stack] = 0
@@ -185,8 +185,10 @@ export class Trace {
     const { kind, path, tracer } = this
     if (!tracer.records(this.serial)) return false
     const known = kind.stackAt(path)
-    const isSample = this.isSample && kind.budget.allows()
-    const isNeeded = known === undefined || (atMs !== 0 && this.isWanted && atMs - this.sinceMs >= WORTH_A_STACK_MS)
+    const canCapture = this.between !== Doing.Elsewhere || tracer.stacks.foreign !== undefined
+    const isSample = canCapture && this.isSample && kind.budget.allows()
+    const followsPause = atMs !== 0 && this.isWanted && atMs - this.sinceMs >= WORTH_A_STACK_MS
+    const isNeeded = canCapture && (known === undefined || followsPause)
     const budget = isSample ? kind.budget : isNeeded && tracer.stacks.onDemand.allows(atMs) && tracer.stacks.onDemand
     this.stack = budget ? tracer.stacks.capture(budget, isSample ? tracer.kinds.size : 1) : (known ?? 0)
     if (budget) kind.learn(path, this.stack)

@@ -84,7 +84,7 @@ export class Tracer {
     const standing = name === undefined ? undefined : this.standingKinds.named(name)
     if (!this.thread.isProfiled) return new TransactionRun(this, standing, undefined, runs, work !== undefined)
     this.enterProfile()
-    const isHere = runs !== Runs.Elsewhere
+    const isHere = runs !== Runs.Elsewhere || this.stacks.foreign !== undefined
     const kind = name === undefined && isHere ? this.kinds.unnamed(work) : this.kinds.named(name ?? UNNAMED)
     // The function that calls `begin` is where the business code of its transaction starts.
     if (isHere && !work && name !== undefined && this.region.words[Header.Stacks] !== 0 && kind.budget.allows()) {

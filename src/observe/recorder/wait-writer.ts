@@ -127,6 +127,7 @@ export class WaitWriter {
     doubles[(claim + ClaimRecord.Locker) >> 1] = lockers.idOf(slot)
     doubles[(claim + ClaimRecord.RootId) >> 1] = lockers.idOf(lockers.rootOf(slot))
     words[claim + ClaimRecord.ThreadId] = this.thread.nodeThreadId(lockers.threadOf(slot) || lockers.creatorOf(slot))
+    words[claim + ClaimRecord.Pid] = lockers.processOf(slot) ?? 0
     words[claim + ClaimRecord.Mode] = this.modeOf(entry)
     words[claim + ClaimRecord.Stack] = this.stackOf(entry)
     words[claim + ClaimRecord.Row] = this.slots.rowOf(lockers.rootOf(slot))

@@ -1,8 +1,9 @@
-import { CAUSES, codeLabel, modeLabel, objectLabel } from '../labels.js'
+import { CAUSES, codeLabel, modeLabel, objectLabel, placeLabel } from '../labels.js'
 import { lanesOf } from '../lanes.js'
 import type { Profile, Wait } from '../../../api/types/profile.js'
 
 const TOTALS_PROCESS = 0
+const FIRST_OTHER_PROCESS = 10_000_000
 const microseconds = (ms: number): number => Math.round(ms * 1000)
 const label = (what: 'process' | 'thread', name: string) => ({ ph: 'M', name: `${what}_name`, args: { name } })
 
@@ -13,9 +14,9 @@ const label = (what: 'process' | 'thread', name: string) => ({ ph: 'M', name: `$
 export function toPerfetto(profile: Profile): string {
   const events: object[] = [{ ...label('process', 'clowderdb'), pid: TOTALS_PROCESS }]
   let tid = 0
-  for (const { threadId, lanes } of lanesOf(profile.waits, (wait) => wait.waitMs)) {
-    const pid = threadId + 1
-    events.push({ ...label('process', `thread ${threadId}`), pid })
+  for (const { lanes, ...place } of lanesOf(profile.waits, (wait) => wait.waitMs)) {
+    const pid = place.pid === undefined ? place.threadId + 1 : FIRST_OTHER_PROCESS + place.pid
+    events.push({ ...label('process', placeLabel(place)), pid })
     for (const lane of lanes) {
       // Perfetto takes a track whose number equals a process's for that process's own.
       const track = { pid, tid: 1_000_000 + tid++ }

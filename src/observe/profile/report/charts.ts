@@ -1,4 +1,4 @@
-import { sumOf } from '../../../common/lists.js'
+import { groupBy, sumOf } from '../../../common/lists.js'
 import type { ContendedHold, Profile, Wait } from '../../../api/types/profile.js'
 import {
   CAUSE_LABELS,
@@ -11,7 +11,9 @@ import {
   nameLabel,
   objectLabel,
   PART_LABELS,
+  placeLabel,
 } from '../labels.js'
+import { capitalise } from '../findings/wording.js'
 import { lanesOf } from '../lanes.js'
 import { legend, type Markup, markup, nothing, section, share } from './markup.js'
 
@@ -103,31 +105,40 @@ export function timelineSection(profile: Profile, palette: Palette): Markup {
     const place = `left:${share(startMs, durationMs)};width:${share(lengthMs, durationMs)}`
     return markup`<i class="${palette.colourOf(name ?? transaction)}" style="${place}" title="${title}"></i>`
   }
-  const waitLanes = new Map(
-    lanesOf(waits, (wait) => wait.waitMs).map(({ threadId, lanes }) => [
-      threadId,
-      lanes.slice(0, MAX_LANES_PER_THREAD),
-    ]),
-  )
-  const holdLanes = new Map(
-    lanesOf(holds, (hold) => hold.holdMs).map(({ threadId, lanes }) => [threadId, lanes.slice(0, MAX_HOLD_LANES)]),
-  )
-  const rows = [...new Set([...holdLanes.keys(), ...waitLanes.keys()])]
-    .sort((a, b) => a - b)
-    .map((threadId) => {
-      const heading = (what: string) =>
-        markup`<h4>${threadId === 0 ? 'Main thread' : `Thread ${threadId}`} ${what}</h4>`
-      const holding = holdLanes
-        .get(threadId)
-        ?.map(
-          (lane) =>
-            markup`<div class="lane holding">${lane.map((hold) => bar(hold, hold.holdMs, describeHold(hold)))}</div>`,
-        )
-      const waiting = waitLanes
-        .get(threadId)
-        ?.map((lane) => markup`<div class="lane">${lane.map((wait) => bar(wait, wait.waitMs, describe(wait)))}</div>`)
-      return markup`<div class="thread">${holding && [heading('holds'), holding]}${waiting && [heading('waits'), waiting]}</div>`
-    })
+  const waitLanes = lanesOf(waits, (wait) => wait.waitMs).map((place) => ({
+    ...place,
+    lanes: place.lanes.slice(0, MAX_LANES_PER_THREAD),
+  }))
+  const holdLanes = lanesOf(holds, (hold) => hold.holdMs).map((place) => ({
+    ...place,
+    lanes: place.lanes.slice(0, MAX_HOLD_LANES),
+  }))
+  const groups = [
+    ...holdLanes.map(({ lanes, ...place }) => ({
+      ...place,
+      doing: 'holds',
+      lanes: lanes.map(
+        (lane) =>
+          markup`<div class="lane holding">${lane.map((hold) => bar(hold, hold.holdMs, describeHold(hold)))}</div>`,
+      ),
+    })),
+    ...waitLanes.map(({ lanes, ...place }) => ({
+      ...place,
+      doing: 'waits',
+      lanes: lanes.map(
+        (lane) => markup`<div class="lane">${lane.map((wait) => bar(wait, wait.waitMs, describe(wait)))}</div>`,
+      ),
+    })),
+  ]
+  const rows = [
+    ...groupBy(
+      groups.sort((a, b) => a.threadId - b.threadId),
+      placeLabel,
+    ),
+  ].map(([place, own]) => {
+    const heading = place === 'thread 0' ? 'Main thread' : capitalise(place)
+    return markup`<div class="thread">${own.map(({ doing, lanes }) => markup`<h4>${heading} ${doing}</h4>${lanes}`)}</div>`
+  })
   const marks = deadlocks.map(
     ({ atMs, victim }) =>
       markup`<i style="left:${share(atMs, durationMs)}" title="Deadlock; the victim was ${victim}"></i>`,
@@ -139,7 +150,7 @@ export function timelineSection(profile: Profile, palette: Palette): Markup {
   const entries = palette.names.map((name): [string, string] => [palette.colourOf(name), nameLabel(name)])
   if (palette.names.length === NAMED_COLOURS) entries.push(['other', 'others'])
   if (marks.length > 0) entries.push(['mark', 'deadlock'])
-  const shown = [...waitLanes.values()].flat(2).length
+  const shown = waitLanes.flatMap(({ lanes }) => lanes.flat()).length
   const note = markup`Thick bars are holds that others waited for, and thin ones are the waits, each in the colour of its transaction. Point at one for the details.
     ${shown < causes.lock.waits && `${countLabel(shown)} of the longest waits are shown, out of ${countLabel(causes.lock.waits)}.`}`
   const body = markup`<div class="card timeline"><div class="controls">${legend(entries)}<div class="zooms">${zooms}</div></div>

@@ -9,6 +9,7 @@ import {
   modeLabel,
   nameLabel,
   objectLabel,
+  placeLabel,
   shorten,
 } from '../labels.js'
 import { type Markup, markup, nothing, section } from './markup.js'
@@ -56,12 +57,12 @@ function drawing({ cycle, victim }: Deadlock): Markup {
       <path d="M3 0-7 5V-5Z" transform="translate(${tipX} ${tipY}) rotate(${degrees})"/>
       <text class="edge" x="${x}" y="${y + 4}">${shorten(keyLabel(step.key), 20)}</text>`
   })
-  const nodes = cycle.map(({ locker, name, transaction, threadId }, index) => {
+  const nodes = cycle.map(({ locker, name, transaction, ...place }, index) => {
     const [x, y] = ring.at(index)
     return markup`<g class="${locker === victim && 'victim'}" transform="translate(${x} ${y})">
       <rect x="${-NODE_WIDTH / 2}" y="${-NODE_HEIGHT / 2}" width="${NODE_WIDTH}" height="${NODE_HEIGHT}" rx="8"/>
       <text class="name" y="-3">${shorten(nameLabel(name ?? transaction), 16)}</text>
-      <text class="id" y="13">#${locker} · thread ${threadId}</text></g>`
+      <text class="id" y="13">#${locker} · ${placeLabel(place)}</text></g>`
   })
   const [halfWidth, halfHeight] = [ring.radiusX + NODE_WIDTH / 2 + 8, ring.radiusY + NODE_HEIGHT / 2 + 4]
   const box = [-halfWidth, -halfHeight, halfWidth * 2, halfHeight * 2].join(' ')
