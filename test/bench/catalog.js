@@ -219,6 +219,16 @@ export function figures(settings) {
       delay('cold reads'), { needs: 'btree' }),
     figure('delay-large', latency('largeValueDelay', { defaults: true }), delay('puts and gets of 20 MB')),
     figure('deadlock', latency('deadlock'), [reading('toldMs', "a deadlock's victim is told within (median)", 'ms')]),
+    ...['sync', 'write'].map((durability) =>
+      figure(`feed-cost-${durability}`,
+        call('figures/feed', 'cost', { records: ACCOUNTS, clients: CLIENTS, durability, seconds: 2 * settings.seconds }),
+        [reading('percent', `commits lost to a feed and its reader, ${CLIENTS} clients, '${durability}'`, '%')])),
+    figure('feed-latency', call('figures/feed', 'latency', { defaults: true }), [
+      reading('medianMs', "from a put to its feed's reader on another thread (median)", 'ms'),
+    ]),
+    figure('feed-idle', call('figures/feed', 'idle', { defaults: true }), [
+      reading('cpuPercent', 'CPU while idle, with expiry and a waiting feed', '%'),
+    ]),
     figure('file-size', call('figures/footprint', 'fileSize'), [
       reading('ratio', 'files after load and checkpoint against the raw data', '×'),
     ]),

@@ -71,3 +71,34 @@ test.each([
   const { numPassedTests } = JSON.parse(await succeed(app, node, tool('jest'), '--json'))
   expect(numPassedTests).toBe(4)
 })
+
+test("it runs under Yarn's Plug'n'Play, from inside its zip file", async () => {
+  const project = path.join(scratch, 'yarn')
+  fs.mkdirSync(project)
+  const write = (name, text) => fs.writeFileSync(path.join(project, name), text)
+  write('package.json', JSON.stringify({ dependencies: { clowderdb: `file:${archive}` } }))
+  write('yarn.lock', '')
+  const settings = {
+    npmRegistryServer: (await succeed(project, 'npm', 'config', 'get', 'registry')).trim(),
+    globalFolder: path.join(scratch, 'yarn-cache'),
+    enableImmutableInstalls: false,
+    enableHardenedMode: false,
+    enableScripts: false,
+    enableTelemetry: false,
+  }
+  write('.yarnrc.yml', JSON.stringify(settings))
+  const yarn = (...args) => succeed(project, tool('yarn'), ...args)
+  await yarn('install')
+  const program = `.then(async (env) => {
+    const db = await env.openDatabase('db')
+    await db.put('key', new Set([1]))
+    console.log(await db.get('key'), await env.verify())
+    await env.close()
+  })`
+  write('main.mjs', `import { open } from 'clowderdb'; open('data', { logArchive: 'archive' })${program}`)
+  write('main.cjs', `require('clowderdb').open('data')${program}`)
+  for (const main of ['main.mjs', 'main.cjs']) expect(await yarn('node', main)).toBe('Set(1) { 1 } { problems: [] }\n')
+  // The command's `verify` runs on a pool of threads.
+  expect(await yarn('clowder', 'verify', '-h', 'data')).toMatch(/problems found: 0/)
+  expect(fs.existsSync(path.join(project, 'node_modules'))).toBe(false)
+})

@@ -8,6 +8,30 @@ const AFTERWARDS = 'afterwards'
 const PREPARED_RECORDS = 12
 
 export const SEQUENCE = 'numbers'
+export const [FED, MIRROR] = ['fed', 'mirror']
+
+/** Applies each commit that the consumer has not acknowledged, in a transaction that `commit` runs. */
+export async function followInto(mirror, env, until, commit) {
+  const feed = env.changes({ databases: [FED], consumer: MIRROR, until })
+  for await (const { position, changes } of feed) {
+    await commit(async (txn) => {
+      for (const { key, value, previous } of changes) {
+        assert.equal(await mirror.get(key, { txn }), previous, `the feed has skipped or repeated a change of ${key}`)
+        await (value === undefined ? mirror.delete(key, { txn }) : mirror.put(key, value, { txn }))
+      }
+      await feed.acknowledge(position, { txn })
+    })
+  }
+}
+
+/** The consumer resumes exactly where the mirror ends. This leaves the environment as it was. */
+async function checkMirror(env) {
+  const [db, mirror] = await Promise.all([FED, MIRROR].map((name) => env.openDatabase(name)))
+  const txn = env.begin()
+  await followInto(mirror, env, await env.position(), (work) => work(txn))
+  assert.deepEqual(await mirror.range({ txn }).toArray(), await db.range().toArray())
+  await txn.abort()
+}
 
 /** Stands for all the committed records of all the databases. */
 export async function digestOf(env, preparedXids) {
@@ -92,6 +116,7 @@ export async function checkRecovered(env, digests, { from, to, lastNumber }) {
     const next = await (await env.openSequence(SEQUENCE)).next()
     assert.ok(next > lastNumber, `the sequence gave ${next} after ${lastNumber}`)
   }
+  if ((await env.listDatabases()).includes(MIRROR)) await checkMirror(env)
   const prepared = await env.recoverPrepared()
   const digest = await digestOf(
     env,

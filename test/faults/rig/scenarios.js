@@ -1,6 +1,6 @@
 // Each scenario does the same for the same seed, however often its transactions have to run again.
 import { putUntil } from '../../../dist/src/api/internals.js'
-import { SEQUENCE } from './history.js'
+import { FED, followInto, MIRROR, SEQUENCE } from './history.js'
 
 const SMALL_PAGES = { pageSize: 512 }
 
@@ -236,6 +236,22 @@ async function compaction(run) {
   }
 }
 
+/** A consumer keeps a mirror. What the feed has given must outlast a power cut, whatever its commit's durability. */
+async function changeFeed(run) {
+  const { env } = run
+  const db = await run.create(FED, { ...SMALL_PAGES, changeFeed: true })
+  const mirror = await run.create(MIRROR, SMALL_PAGES)
+  await followInto(mirror, env, await env.position())
+  for (const [round, durability] of ['none', 'write', 'sync', 'none'].entries()) {
+    await (round === 2 ? abortAfterCheckpoint : abort)(env, churn(run, db, 3, { keys: 10 }))
+    await run.commit(churn(run, db, 8, { keys: 10, bytes: round === 1 ? 1500 : 60 }), durability)
+    await followInto(mirror, env, await env.position(), (work) => {
+      run.durable = run.begun
+      return run.commit(work, durability)
+    })
+  }
+}
+
 export const SCENARIOS = {
   littleOfEverything,
   splitsAndMerges,
@@ -246,6 +262,7 @@ export const SCENARIOS = {
   eviction,
   logFiles,
   catalog,
+  changeFeed,
   compaction,
   sequence,
   indexes,
