@@ -86,7 +86,7 @@ class DatabaseSweeper {
     const { transactions } = this.method.file.storage
     const txn = transactions.begin(SETTINGS, parent)
     try {
-      return yield* atomically(transactions, txn, this.method.writer.deleteIfExpired(txn, key))
+      return yield* atomically(transactions, txn, this.method.writer.expire(txn, key))
     } catch (error) {
       if (!PASSED_OVER.has(codeOf(error))) throw error
       return false

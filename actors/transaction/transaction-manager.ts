@@ -289,7 +289,7 @@ export class TransactionManager implements Actor, TransactionService {
 
   private async sweep(): Promise<void> {
     const { driver, features, group } = this.engine
-    // On a full disk its commits would stop the environment.
+    // On a full disk its records would fill the log's ring, which stops the environment.
     const maySweep = (): boolean => this.ticker.isRunning && group.mayTidy && this.retryAtMs === 0
     if (features.has('expiry') && this.sweeps.isIdle && maySweep()) {
       await this.sweeps.run(() => driver.run(this.sweeper.run(maySweep)))

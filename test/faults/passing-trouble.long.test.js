@@ -14,6 +14,10 @@ test('a commit that did not wait for the disk, and finds no room there, stops th
   expect(await run('failToWriteWeakCommit')).toMatch(/^DB_RUNRECOVERY.*ENOSPC/)
 })
 
+test('records that have expired do not keep a full disk from being read', async () => {
+  expect(await run('readExpiredOnFullDisk')).toEqual([['kept'], ['kept']])
+})
+
 test.each(['data', 'log'])('the purge goes on after a failed read of a %s file', async (prefix) => {
   expect(await run('failReadInPurge', prefix)).toBe(0)
 })

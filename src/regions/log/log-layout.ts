@@ -9,7 +9,7 @@
 export const enum LogWord {
   AppendMutex = 0,
   End = 2,
-  /** Where the newest commit record ends. The disk is owed the log up to here. */
+  /** Where the newest commit ends that did more than remove expired records. The disk is owed the log up to here. */
   CommitsEnd = 4,
   WriteMutex = 16,
   Written = 18,

@@ -10,7 +10,7 @@ import { FeedSignals } from './feed-signals.js'
 import { LogFiles, type Extent } from './log-files.js'
 import { LogFileField, LogRing, LogWord } from './log-layout.js'
 import { LogMarks } from './log-marks.js'
-import { LogLimit, recordChecksum, RecordField, RecordType } from './record-layout.js'
+import { CommitFlag, LogLimit, recordChecksum, RecordField, RecordType } from './record-layout.js'
 import { LogRecord } from './record.js'
 import { RecoveryLimit } from './recovery-limit.js'
 
@@ -107,7 +107,11 @@ export class Log {
     words[RecordField.DurableLag >> 2] = (lsn - doubles[LogWord.Durable >> 1]) / LogLimit.Alignment
     words[RecordField.Checksum >> 2] = recordChecksum(words, 0, length, lsn)
     if (chainWord !== 0) doubles[chainWord >> 1] = lsn
-    if (view.getUint8(RecordField.Type) === RecordType.Commit) doubles[LogWord.CommitsEnd >> 1] = lsn + length
+    if (
+      view.getUint8(RecordField.Type) === RecordType.Commit &&
+      !(view.getUint8(RecordField.Flags) & CommitFlag.OnlyExpiry)
+    )
+      doubles[LogWord.CommitsEnd >> 1] = lsn + length
     this.publish(words, 0, length, lsn)
     if (lsn - this.written > WRITE_BEHIND_BYTES) this.thread.ring(Slot.Commits, Bell.WriteLog)
     return (this.draft.lsn = lsn)

@@ -34,6 +34,8 @@ export const isKnownRecordType = (type: number): boolean => type >= RecordType.C
 export const enum CommitFlag {
   /** The commit is final only once the replication group has acknowledged it. */
   AwaitsGroup = 1,
+  /** It only removed expired records. Nobody was promised it, so a full disk need not take it. */
+  OnlyExpiry = 2,
 }
 
 /** Release 0.1.0 writes a commit with no body, and ignores this one. */

@@ -316,7 +316,8 @@ export class Transactions {
   private appendCommit(txn: Txn): number {
     const { group } = this
     txn.awaitsGroup = group.waits === Waits.OtherSites
-    this.log.draft.begin(RecordType.Commit, txn.writer, txn.awaitsGroup ? CommitFlag.AwaitsGroup : 0).endCommit()
+    const flags = (txn.awaitsGroup ? CommitFlag.AwaitsGroup : 0) | (txn.hasOnlyExpired ? CommitFlag.OnlyExpiry : 0)
+    this.log.draft.begin(RecordType.Commit, txn.writer, flags).endCommit()
     txn.commitEnd = this.append(txn) + CommitField.Size
     if (group.role !== Role.None) group.ship()
     return txn.commitEnd

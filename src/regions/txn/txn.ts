@@ -103,9 +103,13 @@ export class Txn implements RecordRequester {
     return this.parent !== undefined && (this.parent.children!.size > 1 || this.parent.hasSiblings)
   }
 
-  /** Of a root. One that has only read waits for no disk: if its removals are lost, those records expire again. */
+  /** Of a root. Its commit then waits for no disk: if the removals are lost, those records expire again. */
+  get hasOnlyExpired(): boolean {
+    return this.hasExpired && this.revision === 0 && !this.isPrepared
+  }
+
   get durability(): Durability {
-    return this.hasExpired && this.revision === 0 && !this.isPrepared ? 'none' : this.settings.durability
+    return this.hasOnlyExpired ? 'none' : this.settings.durability
   }
 
   get locksReads(): boolean {

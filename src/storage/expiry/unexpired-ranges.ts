@@ -10,7 +10,7 @@ const key = new Bytes()
 
 /** Removes a record that a serializable transaction has found expired, with its index entries. */
 export interface Expirer {
-  expire(txn: Txn, key: Bytes): Steps<void>
+  expire(txn: Txn, key: Bytes): Steps<unknown>
 }
 
 /** Leaves out the records whose time has come. */

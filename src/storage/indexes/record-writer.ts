@@ -71,7 +71,7 @@ export class RecordWriter {
   }
 
   /** It takes the lock itself. */
-  *deleteIfExpired(txn: Txn, key: Bytes): Steps<boolean> {
+  private *deleteIfExpired(txn: Txn, key: Bytes): Steps<boolean> {
     const call = new Call()
     call.txn = txn
     call.key.assign(key)
@@ -82,13 +82,13 @@ export class RecordWriter {
   }
 
   /**
-   * For a serializable transaction that has found the record expired. Each transaction has a time of its own, so it
-   * must wait for those that have seen the record alive, and keep the rest from seeing it later. A delete does both.
+   * For the sweep, and for a serializable transaction that has found the record expired. Each has a time of its own, so
+   * it must wait for those that have seen the record alive, and keep the rest from seeing it later. A delete does both.
    */
-  *expire(txn: Txn, key: Bytes): Steps<void> {
+  *expire(txn: Txn, key: Bytes): Steps<boolean> {
     txn.isExpiring = txn.root.hasExpired = true
     try {
-      yield* this.deleteIfExpired(txn, key)
+      return yield* this.deleteIfExpired(txn, key)
     } finally {
       txn.isExpiring = false
     }

@@ -9,7 +9,7 @@ import { dataFileName, fileIdOfName, pageBytesOf } from '../../regions/buffer/fi
 import { isLogFileName } from '../../regions/log/log-files.js'
 import { nextTurn, wallClockMs } from '../../runtime/clock.js'
 import type { Directory } from '../../runtime/fs/directory.js'
-import { META_PAGE, rootField, TreeId } from '../../storage/btree/meta-layout.js'
+import { META_PAGE, MetaField, rootField, TreeId } from '../../storage/btree/meta-layout.js'
 import { SEQUENCES, type Descriptor } from '../../storage/records/descriptor.js'
 import { settingsOf, type Settings } from '../formats/header.js'
 import { DumpWriter, type DumpArgs, type DumpRecord, type DumpSink } from '../operations/dump-writer.js'
@@ -67,7 +67,11 @@ class Salvage {
     if (args.name !== undefined && wanted.length === 0) throw noSuchDatabase(args.name)
     const writer = new DumpWriter(sink, args)
     for (const descriptor of wanted)
-      await writer.write(descriptor, settingsIn(all, descriptor), this.recordsOf(descriptor))
+      await writer.write(
+        descriptor,
+        { ...settingsIn(all, descriptor), ...this.feedOf(descriptor) },
+        this.recordsOf(descriptor),
+      )
     const sequences = all.find(({ name, index }) => name === SEQUENCES && !index)
     if (sequences && args.name === undefined && !args.berkeley) {
       const records = [...this.read(sequences, 'the sequences')]
@@ -98,6 +102,10 @@ class Salvage {
       this.skip(`the names and options of ${countOf(nameless.size, 'database')}, dumped in bytes as ${files}`)
     }
     return [...descriptors, ...[...nameless].map((fileId) => this.guess(fileId))]
+  }
+
+  private feedOf({ fileId }: Descriptor): { changeFeed?: true } {
+    return this.pages.read(fileId, META_PAGE)?.getFloat64(MetaField.FeedStart, true) ? { changeFeed: true } : {}
   }
 
   /** All that a file tells of itself. */

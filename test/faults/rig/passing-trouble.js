@@ -94,6 +94,26 @@ export async function failToWriteWeakCommit() {
   return error.message
 }
 
+/** Reads remove the expired records that they meet, as the sweep does. Returns the keys that they found each time. */
+export async function readExpiredOnFullDisk() {
+  const disk = new FaultyDisk()
+  const { env, tick } = await openOnDisk(disk)
+  const db = await env.openDatabase('db', { expiry: true })
+  await db.put('kept', 1)
+  const writer = env.begin()
+  for (let key = 0; key < 200; key++) await db.put(key, 1, { txn: writer, ttlMs: 1 })
+  await writer.commit()
+  disk.capacityBytes = 0
+  await until(async () => (await db.count()) === 1)
+  const found = []
+  for (const gte of [100, 0]) {
+    found.push(await env.transaction((txn) => db.keys({ gte, txn }).toArray()))
+    for (let ticks = 0; ticks < 12; ticks++) await tick()
+  }
+  await env.close()
+  return found
+}
+
 /** Fails the first read that the purge makes of a file with this prefix. Returns how often the engine has restarted. */
 export async function failReadInPurge(prefix) {
   const disk = new FaultyDisk()

@@ -56,7 +56,12 @@ const PROGRAM = `import assert from 'node:assert/strict'
 test('a clock that jumps a day either way changes only when records expire', async () => {
   const library = /^.*libfaketimeMT\.so.*$/m.exec(execFileSync('dpkg', ['-L', 'libfaketime'], { encoding: 'utf8' }))[0]
   const { directory } = application({ 'main.js': PROGRAM, offset: '+0h' })
-  const variables = [`LD_PRELOAD=${library}`, 'FAKETIME_TIMESTAMP_FILE=offset', 'FAKETIME_NO_CACHE=1', 'DONT_FAKE_MONOTONIC=1']
+  const variables = [
+    `LD_PRELOAD=${library}`,
+    'FAKETIME_TIMESTAMP_FILE=offset',
+    'FAKETIME_NO_CACHE=1',
+    'DONT_FAKE_MONOTONIC=1',
+  ]
   expect(await runIn(directory, 'env', [...variables, 'node', 'main.js'])).toEqual({
     status: 0,
     stdout: '+a +b +c -a -b +d -d -c { problems: [] }\n',

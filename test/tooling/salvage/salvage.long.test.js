@@ -17,7 +17,7 @@ const KINDS = {
   unsorted: { type: 'hash', duplicates: 'unsorted' },
   recno: { type: 'recno' },
   queue: { type: 'queue' },
-  people: { expiry: true, indexes: { byN: { key: 'n' } } },
+  people: { expiry: true, changeFeed: true, indexes: { byN: { key: 'n' } } },
 }
 
 const root = fs.mkdtempSync(path.join(os.tmpdir(), 'clowderdb-test-'))
