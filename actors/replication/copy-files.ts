@@ -1,18 +1,17 @@
 // A piece on the wire: the f64 position in its file, the u8 length of that file's name, the name, and the bytes.
-// The last piece is named after the control file and holds the copy's checkpoint, as JSON.
+// The last piece is named after the control file and holds the copy's checkpoint, as JSON. If the receiver is to keep
+// some of its own data, the first piece is the plan of `copy-basis.ts`.
 import { viewOf } from '../../src/common/bytes.js'
 import { codeOf, invalid, messageOf } from '../../src/common/errors.js'
-import { checkFeatures, isNameList } from '../../src/common/features.js'
-import { CONTROL_FILE, type Checkpoint } from '../../src/engine/control-file.js'
-import { CopySource, type Piece } from '../../src/engine/copy-source.js'
-import { CopyTarget } from '../../src/engine/copy-target.js'
+import { CONTROL_FILE } from '../../src/engine/control-file.js'
+import { CopySource } from '../../src/engine/copy-source.js'
 import type { Engine } from '../../src/engine/engine.js'
 import type { Hold } from '../../src/engine/holds.js'
+import type { Piece } from '../../src/engine/log-pieces.js'
 import type { TransactionService } from '../../src/engine/protocol.js'
 import type { Caller } from '../../src/engine/rpc.js'
-import { COPY_PREFIX, encodeSiteFile, filesWithPrefix, removeFiles, SITE_FILE } from '../../src/engine/site-files.js'
-import type { Directory } from '../../src/runtime/fs/directory.js'
-import type { CopyReader, SiteState } from '../../src/replication/protocol/site-storage.js'
+import type { CopyReader } from '../../src/replication/protocol/site-storage.js'
+import { findKept, PLAN_PIECE, type Plan } from './copy-basis.js'
 
 const NAME_LENGTH_AT = 8
 const NAME_AT = 9
@@ -24,7 +23,7 @@ function encodePiece({ file, position, bytes }: Piece): Buffer {
   return Buffer.concat([header, Buffer.from(file, 'latin1'), bytes])
 }
 
-function decodePiece(encoded: Uint8Array): Piece {
+export function decodePiece(encoded: Uint8Array): Piece {
   const bytesAt = NAME_AT + encoded[NAME_LENGTH_AT]
   const position = encoded.length >= bytesAt ? viewOf(encoded).getFloat64(0, true) : NaN
   if (!Number.isSafeInteger(position) || position < 0)
@@ -34,7 +33,7 @@ function decodePiece(encoded: Uint8Array): Piece {
 }
 
 export interface CopyListener {
-  /** A reader that answered 'later' now has a piece ready. */
+  /** A reader or writer that answered 'later' is ready now. */
   copyIsReady(): void
   warn(problem: string): void
 }
@@ -46,15 +45,21 @@ export class OutgoingCopy implements CopyReader {
   private readonly listener: CopyListener
   private readonly held: Promise<Hold | undefined>
   private source: CopySource | undefined
+  /** Until it has been sent. */
+  private plan: Omit<Plan, 'keptBytes'> | undefined = undefined
+  private isLost = false
   private end = 0
 
-  constructor(engine: Engine, transactions: Caller<TransactionService>, listener: CopyListener) {
+  constructor(engine: Engine, transactions: Caller<TransactionService>, listener: CopyListener, basis?: Uint8Array) {
     this.engine = engine
     this.transactions = transactions
     this.listener = listener
     this.held = transactions.call('holdForCopy', engine.thread.slot).then(
-      (held) => {
-        this.source = new CopySource(engine, held)
+      async (held) => {
+        const kept = basis && (await findKept(engine, held.checkpoint, basis).catch(() => void (this.isLost = true)))
+        const ownLog = kept?.logFrom === undefined ? undefined : { from: held.checkpoint.neededFrom, to: kept.logFrom }
+        this.plan = kept && { ownLog }
+        this.source = new CopySource(engine, held, kept)
         setImmediate(() => listener.copyIsReady())
         return held.hold
       },
@@ -65,8 +70,14 @@ export class OutgoingCopy implements CopyReader {
   next(): Uint8Array | number | 'later' | 'lost' {
     const source = this.source
     if (this.end > 0) return this.end
+    if (this.isLost) return 'lost'
     if (!source) return 'later'
     try {
+      if (this.plan) {
+        const plan: Plan = { ...this.plan, keptBytes: this.engine.driver.call(() => source.keptBytes(), undefined) }
+        this.plan = undefined
+        return encodePiece({ file: PLAN_PIECE, position: 0, bytes: Buffer.from(JSON.stringify(plan)) })
+      }
       const next = this.engine.driver.call(() => source.next(), undefined)
       if ('file' in next) return encodePiece(next)
       this.end = next.durableTo
@@ -82,52 +93,5 @@ export class OutgoingCopy implements CopyReader {
 
   close(): void {
     this.held.then((hold) => hold && this.transactions.call('release', hold)).catch(() => undefined)
-  }
-}
-
-/** Writes the pieces of a copy into files beside the site's own. */
-export class IncomingCopy {
-  private readonly directory: Directory
-  private readonly staging: Directory
-  private readonly target: CopyTarget
-  private checkpoint: Checkpoint | undefined = undefined
-
-  constructor(directory: Directory) {
-    this.directory = directory
-    this.staging = directory.withPrefix(COPY_PREFIX)
-    this.target = new CopyTarget(this.staging)
-    removeFiles(directory, COPY_PREFIX)
-  }
-
-  write(encoded: Uint8Array): void {
-    const piece = decodePiece(encoded)
-    if (piece.file !== CONTROL_FILE) return this.target.write(piece)
-    try {
-      this.checkpoint = JSON.parse(piece.bytes.toString()) as Checkpoint
-    } catch {
-      throw invalid('the replication message is damaged: it holds no checkpoint')
-    }
-  }
-
-  /** Makes the copy durable, and returns the names of its files. */
-  finish(state: SiteState): string[] {
-    if (!this.checkpoint) throw invalid('the replication message is damaged: it ends a copy that has no checkpoint')
-    try {
-      const { features = [] } = this.checkpoint
-      if (!isNameList(features)) throw invalid('the replication message is damaged: its list of features is malformed')
-      checkFeatures("the master's data", features)
-    } catch (error) {
-      this.discard()
-      throw error
-    }
-    const features = new Set([...(this.checkpoint.features ?? []), ...(state.list ? ['membership'] : [])])
-    this.target.finish({ ...this.checkpoint, features: [...features] })
-    this.staging.replaceWhole(SITE_FILE, encodeSiteFile(state))
-    return filesWithPrefix(this.directory, COPY_PREFIX)
-  }
-
-  discard(): void {
-    this.target.close()
-    removeFiles(this.directory, COPY_PREFIX)
   }
 }

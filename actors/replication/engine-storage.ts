@@ -19,7 +19,8 @@ import { Slot, Topic } from '../../src/runtime/memory/control-layout.js'
 import type { Outcome } from '../../src/runtime/memory/wait.js'
 import { isWellFormed } from '../../src/storage/btree/record-check.js'
 import { Role } from '../../src/regions/txn/group-layout.js'
-import { IncomingCopy, OutgoingCopy, type CopyListener } from './copy-files.js'
+import { OutgoingCopy, type CopyListener } from './copy-files.js'
+import { IncomingCopy } from './incoming-copy.js'
 import { BLANK_TOKEN, type History } from '../../src/replication/protocol/history.js'
 import { MAX_BODY_BYTES, NOWHERE } from '../../src/replication/protocol/messages.js'
 import type {
@@ -49,6 +50,7 @@ export class EngineStorage implements SiteStorage {
   private readonly reader: LogReader
   private readonly incoming = new LogRecord(MAX_BODY_BYTES)
   private history: History = []
+  private incomingCopy: IncomingCopy | undefined = undefined
   private knownOldestVisible = { position: 0, atMs: -Infinity }
 
   constructor(engine: Engine, transactions: Caller<TransactionService>, listener: CopyListener) {
@@ -194,23 +196,26 @@ export class EngineStorage implements SiteStorage {
     return this.engine.group.committers > 0
   }
 
-  readCopy(): CopyReader {
-    return new OutgoingCopy(this.engine, this.transactions, this.listener)
+  readCopy(basis?: Uint8Array): CopyReader {
+    return new OutgoingCopy(this.engine, this.transactions, this.listener, basis)
   }
 
-  writeCopy(): CopyWriter {
+  writeCopy(sharedEnd: number): CopyWriter {
     const { directory } = this.engine
-    const staged = new IncomingCopy(directory)
+    // If the site's own files have failed the last copy, this one does without them.
+    const usableEnd = this.incomingCopy?.isSpoilt ? 0 : sharedEnd
+    const staged = (this.incomingCopy = new IncomingCopy(this.engine, this.transactions, this.listener, usableEnd))
     return {
-      basis: () => undefined,
+      isSpoilt: () => staged.isSpoilt,
+      basis: () => staged.basis,
       write: (piece) => staged.write(piece),
       discard: () => staged.discard(),
       install: (state) => {
         const keepsOld = !this.isBlank() && !this.mayShareTermWith(state.history)
-        const names = staged.finish(state)
+        const files = staged.finish(state)
         if (keepsOld) removeFiles(directory, REPLACED_PREFIX)
         this.acknowledged = 0
-        this.restartAs(Role.Client, () => markCopyReady(directory, { names, keepsOld }))
+        this.restartAs(Role.Client, () => markCopyReady(directory, { ...files, keepsOld }))
         this.noteHistory(state.history)
       },
     }

@@ -13,7 +13,7 @@ import { Polls } from '../../src/runtime/memory/pacing.js'
 
 type AnyService = Record<string, (...args: unknown[]) => unknown>
 
-const TRANSACTION_CALLS = ['promote', 'followCatalog', 'holdForCopy', 'release']
+const TRANSACTION_CALLS = ['promote', 'followCatalog', 'checkpoint', 'holdForCopy', 'release']
 
 /** The first message to the replication actor's thread. */
 export interface ReplicationStart extends Membership {

@@ -61,7 +61,7 @@ export function decodeSealed(directory: Directory, name: string, magic: Magic): 
     throw corrupt(`${path} is damaged at byte 0, or is not a clowderdb file`)
   }
   const version = content.readUInt32LE(ControlField.Version)
-  checkVersion(path, version, magic === Magic.Control ? FORMAT_WITH_FEATURES : FORMAT_VERSION)
+  checkVersion(path, version, FORMAT_WITH_FEATURES)
   const body = content.subarray(ControlField.Body)
   if (content.readUInt32LE(ControlField.Checksum) !== crc32(body)) throw corrupt(`${path} fails its checksum`)
   const fields = JSON.parse(body.toString()) as { features?: unknown }

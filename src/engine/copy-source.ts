@@ -1,25 +1,28 @@
-import { corrupt } from '../common/errors.js'
 import { dataFileName, pageBytesOf } from '../regions/buffer/file-id.js'
 import { FileState } from '../regions/buffer/file-table.js'
 import { holdsOwnPages, listedFileIds } from '../regions/buffer/own-files.js'
 import { isPageIntact, pageChecksum, PageField } from '../regions/buffer/page-header.js'
-import { logFileHeader, logFileName } from '../regions/log/log-files.js'
-import { LogFileField } from '../regions/log/log-layout.js'
-import { Direction, LogReader } from '../regions/log/log-reader.js'
-import { LogLimit } from '../regions/log/record-layout.js'
 import { restarted } from '../runtime/memory/thread.js'
+import type { KeptFiles } from './changed-pages.js'
 import type { Checkpoint } from './control-file.js'
 import type { Engine } from './engine.js'
 import type { Hold } from './holds.js'
+import { LogPieces, PIECE_BYTES, type Piece } from './log-pieces.js'
 
-/** A piece of log may pass this by one record. */
-const PIECE_BYTES = 256 * 1024
+/** What the receiver has already. */
+export interface Kept {
+  files: KeptFiles
+  /** It has the log that the copy needs before this position. */
+  logFrom: number | undefined
+}
 
-/** Bytes for a place in one of the copy's files. */
-export interface Piece {
-  file: string
-  position: number
-  bytes: Buffer
+interface ListedFile {
+  fileId: number
+  /** The length that it had at the start. */
+  pages: number
+  /** Of the pages before this one, only those in `changed` are read. It is in descending order. */
+  keptPages: number
+  changed: number[]
 }
 
 /**
@@ -34,21 +37,25 @@ export class CopySource {
   private readonly engine: Engine
   private readonly hold: Hold
   private readonly checkpoint: Checkpoint
-  private readonly reader: LogReader
-  /** The data files still to copy, each with the length that it had at the start. */
-  private files: Array<{ fileId: number; pages: number }> | undefined = undefined
+  private readonly kept: KeptFiles | undefined
+  private readonly logPieces: LogPieces
+  /** The data files still to copy. */
+  private files: ListedFile[] | undefined = undefined
   private page = 0
-  private lsn: number
   private logEnd = 0
-  /** The first position of the copy's current log file. */
-  private logFirst: number | undefined = undefined
 
-  constructor(engine: Engine, { hold, checkpoint }: { hold: Hold; checkpoint: Checkpoint }) {
+  constructor(engine: Engine, { hold, checkpoint }: { hold: Hold; checkpoint: Checkpoint }, kept?: Kept) {
     this.engine = engine
     this.hold = hold
     this.checkpoint = checkpoint
-    this.reader = new LogReader(engine.log, Direction.Forward)
-    this.lsn = checkpoint.neededFrom
+    this.kept = kept?.files
+    this.logPieces = new LogPieces(engine.log, kept?.logFrom ?? checkpoint.neededFrom, kept?.logFrom !== undefined)
+  }
+
+  /** A step, before the first piece: the files that the receiver is to keep, and how many bytes of each. */
+  keptBytes(): Array<[fileId: number, bytes: number]> {
+    const files = (this.files ??= this.listFiles()).filter(({ keptPages }) => keptPages > 0)
+    return files.map(({ fileId, keptPages }) => [fileId, keptPages * pageBytesOf(fileId)])
   }
 
   /** A step: the next piece or, after the last, the copy's checkpoint, whose `durableTo` is the end of its log. */
@@ -57,41 +64,56 @@ export class CopySource {
     if (thread.epoch !== this.hold.epoch) throw restarted()
     const files = (this.files ??= this.listFiles())
     for (; files.length > 0; files.pop(), this.page = 0) {
-      const { fileId, pages } = files[files.length - 1]
-      if (this.page < pages) return this.readPages(fileId, pages)
+      const { fileId, pages, keptPages, changed } = files[files.length - 1]
+      if (changed.length > 0) return this.readChanged(fileId, changed)
+      const first = Math.max(this.page, keptPages)
+      if (first >= pages) continue
+      const count = Math.min(pages - first, PIECE_BYTES / pageBytesOf(fileId))
+      const piece = this.readPages(fileId, first, count)
+      this.page = first + count
+      return piece
     }
     // A copy must hold no commit that a power cut could still take from the original.
     log.makeDurable((this.logEnd ||= log.stableEnd()))
-    // The tail of a log is the last file that starts before its end, even if it has no record.
-    if (this.logFirst === undefined) return this.startLogFile(this.lsn - LogLimit.Alignment)
+    const piece = this.logPieces.next(this.logEnd)
     // The features are read last, so they cover all that the copy holds.
-    if (this.lsn >= this.logEnd) {
-      return { ...this.checkpoint, durableTo: this.logEnd, features: features.names, archivedTo: undefined }
-    }
-    if (this.lsn - this.logFirst >= log.files.fileBytes) return this.startLogFile(this.lsn)
-    return this.readLog(this.logFirst)
+    return piece ?? { ...this.checkpoint, durableTo: this.logEnd, features: features.names, archivedTo: undefined }
   }
 
-  private listFiles(): Array<{ fileId: number; pages: number }> {
+  private listFiles(): ListedFile[] {
     const { directory, pool } = this.engine
     // Recovery may need the file of a database that has been removed since the checkpoint.
     return listedFileIds(directory)
       .filter((fileId) => pool.files.stateOf(fileId) !== FileState.Unused || holdsOwnPages(directory, fileId))
-      .map((fileId) => ({ fileId, pages: Math.floor(pool.dataFiles.get(fileId, false).size() / pageBytesOf(fileId)) }))
+      .map((fileId) => {
+        const pages = Math.floor(pool.dataFiles.get(fileId, false).size() / pageBytesOf(fileId))
+        const kept = this.kept?.get(fileId)
+        const keptPages = Math.min(pages, kept?.pages ?? 0)
+        const changed = [...(kept?.changed ?? [])].filter((page) => page < keptPages).sort((a, b) => b - a)
+        return { fileId, pages, keptPages, changed }
+      })
   }
 
-  private readPages(fileId: number, pages: number): Piece {
+  /** Reads the next run of adjacent pages, and takes them off the list. */
+  private readChanged(fileId: number, changed: number[]): Piece {
+    const first = changed.at(-1)!
+    let count = 1
+    while (count < PIECE_BYTES / pageBytesOf(fileId) && changed.at(-1 - count) === first + count) count++
+    const piece = this.readPages(fileId, first, count)
+    changed.length -= count
+    return piece
+  }
+
+  private readPages(fileId: number, first: number, count: number): Piece {
     const pageBytes = pageBytesOf(fileId)
-    const count = Math.min(pages - this.page, PIECE_BYTES / pageBytes)
-    const position = this.page * pageBytes
+    const position = first * pageBytes
     const bytes = Buffer.alloc(count * pageBytes)
     this.engine.pool.dataFiles.get(fileId, false).read(bytes, 0, bytes.length, position)
     for (let index = 0; index < count; index++) {
       const page = bytes.subarray(index * pageBytes, (index + 1) * pageBytes)
-      if (isPageIntact(page, 0, pageBytes, fileId, this.page + index) || page.every((byte) => byte === 0)) continue
-      this.readFromCache(fileId, this.page + index, page)
+      if (isPageIntact(page, 0, pageBytes, fileId, first + index) || page.every((byte) => byte === 0)) continue
+      this.readFromCache(fileId, first + index, page)
     }
-    this.page += count
     return { file: dataFileName(fileId), position, bytes }
   }
 
@@ -102,27 +124,5 @@ export class CopySource {
     pool.bytesOf(frame).copy(target, 0, pool.offsetOf(frame), pool.offsetOf(frame) + target.length)
     pool.unlatchUnchanged(frame)
     target.writeUInt32LE(pageChecksum(target, 0, target.length, fileId), PageField.Checksum)
-  }
-
-  private startLogFile(first: number): Piece {
-    this.logFirst = first
-    const bytes = Buffer.concat([logFileHeader(first), Buffer.alloc(this.lsn - first)])
-    return { file: logFileName(first), position: 0, bytes }
-  }
-
-  /** Reads record by record, so that damage is found now and not when the copy is needed. */
-  private readLog(first: number): Piece {
-    const from = this.lsn
-    const until = Math.min(this.logEnd, from + PIECE_BYTES, first + this.engine.log.files.fileBytes)
-    const bytes = Buffer.allocUnsafeSlow(until - from + LogLimit.MaxRecordBytes)
-    let lsn = from
-    while (lsn < until) {
-      const record = this.reader.fromFiles(lsn, this.logEnd)
-      if (!record) throw corrupt(`the log record in ${this.engine.log.files.placeOf(lsn)} is damaged`)
-      lsn += record.bytes.copy(bytes, lsn - from, record.at, record.at + record.length)
-    }
-    this.lsn = lsn
-    const position = LogFileField.Records + from - first
-    return { file: logFileName(first), position, bytes: bytes.subarray(0, lsn - from) }
   }
 }

@@ -4,7 +4,7 @@ import { fileIdOfName } from '../regions/buffer/file-id.js'
 import type { Directory, File } from '../runtime/fs/directory.js'
 import { isLogFileName } from '../regions/log/log-files.js'
 import { writeControl, type Checkpoint } from './control-file.js'
-import type { Piece } from './copy-source.js'
+import type { Piece } from './log-pieces.js'
 
 /**
  * Writes a copy into an empty directory. The control file comes last, when all else is durable, so that what a crash

@@ -1,11 +1,12 @@
 // The files that replication adds to an environment. `site` and `copy.ready` have the control file's layout.
-import { fileIdOfName } from '../regions/buffer/file-id.js'
+import { dataFileName, fileIdOfName } from '../regions/buffer/file-id.js'
 import { DOUBLEWRITE_FILE } from '../regions/buffer/doublewrite.js'
 import { holdsOwnPages } from '../regions/buffer/own-files.js'
 import type { Directory } from '../runtime/fs/directory.js'
-import { Magic } from '../runtime/fs/format.js'
+import { FORMAT_WITH_FEATURES, Magic } from '../runtime/fs/format.js'
 import { isLogFileName } from '../regions/log/log-files.js'
 import { CONTROL_FILE, decodeSealed, encodeSealed } from './control-file.js'
+import { applyPatch, PATCH_FILE } from './page-patch.js'
 
 /** Generation, vote and history. A directory that has it is a member of a group. */
 export const SITE_FILE = 'site'
@@ -19,6 +20,8 @@ const READY_FILE = `${COPY_PREFIX}ready`
 export interface ReadyCopy {
   names: string[]
   keepsOld: boolean
+  /** The site's own data files that are patched, and not replaced. */
+  keptBytes?: Array<[fileId: number, bytes: number]> | undefined
 }
 
 const isStoreFile = (name: string): boolean =>
@@ -32,13 +35,17 @@ export function readSiteFile(directory: Directory): { generation: number } | und
 
 export function markCopyReady(directory: Directory, copy: ReadyCopy): void {
   directory.sync()
-  directory.replaceWhole(READY_FILE, encodeSealed(Magic.Site, copy))
+  // Release 0.1.0 would delete the files that are kept, so it must refuse the version.
+  const content = copy.keptBytes?.length
+    ? encodeSealed(Magic.Site, { ...copy, features: [] }, FORMAT_WITH_FEATURES)
+    : encodeSealed(Magic.Site, copy)
+  directory.replaceWhole(READY_FILE, content)
 }
 
 /** The environment's files that are there under a prefix, by their plain names. */
 export function filesWithPrefix(directory: Directory, prefix: string): string[] {
   const names = directory.list().flatMap((name) => (name.startsWith(prefix) ? name.slice(prefix.length) : []))
-  return names.filter((name) => isStoreFile(name) || name === SITE_FILE)
+  return names.filter((name) => isStoreFile(name) || name === SITE_FILE || name === PATCH_FILE)
 }
 
 export function removeFiles(directory: Directory, prefix: string): void {
@@ -49,7 +56,10 @@ export function removeFiles(directory: Directory, prefix: string): void {
 export function installCopy(directory: Directory): boolean {
   const copy = decodeSealed(directory, READY_FILE, Magic.Site) as ReadyCopy | undefined
   if (!copy) return false
+  const { keptBytes = [] } = copy
+  patchKeptFiles(directory, keptBytes)
   const present = new Set(directory.list())
+  for (const [fileId] of keptBytes) present.delete(dataFileName(fileId))
   const isNew = (name: string): boolean => copy.names.includes(name) && !present.has(COPY_PREFIX + name)
   for (const name of present) {
     if (isNew(name) || !isStoreFile(name)) continue
@@ -64,4 +74,16 @@ export function installCopy(directory: Directory): boolean {
   directory.remove(READY_FILE)
   directory.sync()
   return true
+}
+
+/** The patch is gone once it has been applied. */
+function patchKeptFiles(directory: Directory, keptBytes: Array<[fileId: number, bytes: number]>): void {
+  const patch = keptBytes.length > 0 && directory.openIfPresent(COPY_PREFIX + PATCH_FILE)
+  if (!patch) return
+  try {
+    applyPatch(directory, patch, keptBytes)
+  } finally {
+    patch.close()
+  }
+  directory.remove(COPY_PREFIX + PATCH_FILE)
 }

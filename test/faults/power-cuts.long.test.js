@@ -43,6 +43,39 @@ test('commits that threads have synced for each other all survive', async () => 
   expect(await inWarmWorker('./replay.js', 'cutTransfers', journal, home, { seed, stride: 2 })).toBeGreaterThan(50)
 })
 
+test("a former master has all of its own data or all of its successor's, while it patches its files", async () => {
+  const group = new HandGroup()
+  const { env: next } = await group.open(0, { logFileSize: 16 * 1024 })
+  const { env: old, home, journal } = await openJournalled({ logFileSize: 16 * 1024 })
+  group.sites[1] = { id: 1, env: old, results: [] }
+  onTestFinished(() => void (group.sites[1].isDown = true))
+  await old.replication.setTransport(1, (message) => group.send(1, message))
+  await Promise.all([old.replication.start({ role: 'master' }), next.replication.start({ role: 'client' })])
+  const write = async (env, keys, value) => {
+    const db = await env.openDatabase('data', { pageSize: 512 })
+    await env.transaction((txn) => Promise.all(keys.map((key) => db.put(key, value, { txn }))), { durability: 'sync' })
+  }
+  await write(old, [...Array(200).keys()], 'shared')
+  await next.replication.waitFor(await old.position())
+  group.isolate(1)
+  await write(old, [3, 90, ...Array.from({ length: 40 }, (_, key) => 200 + key)], 'lost')
+  await next.replication.start({ role: 'master' })
+  await write(next, [50, 150], 'kept')
+  await next.checkpoint()
+  const digests = [await digestOf(old, []), await digestOf(next, [])]
+  appendEntry(journal, ['promise', { from: 0 }])
+  group.heal()
+  await expect.poll(() => old.repStat()).toMatchObject({ masterId: 0, startupDone: true })
+  appendEntry(journal, ['promise', { from: 1 }])
+  group.sites[1].isDown = true
+  await old.close()
+
+  expect(group.sent.some(({ type }) => type === 'copyBasis')).toBe(true)
+  expect(await inWarmWorker('./replay.js', 'cutClient', journal, home, digests, { seed, stride: 2 })).toBeGreaterThan(
+    20,
+  )
+})
+
 test('a client keeps its own data or has all of the copy, and then every commit that it has acknowledged', async () => {
   const group = new HandGroup()
   const { env: master } = await group.open(0, { durability: 'sync', logFileSize: 16 * 1024, maxRetainedLog: 0 })

@@ -3,7 +3,7 @@ import { logFileHeader, logFileName } from '../../regions/log/log-files.js'
 import { LogFileField } from '../../regions/log/log-layout.js'
 import { LogLimit } from '../../regions/log/record-layout.js'
 import type { Directory } from '../../runtime/fs/directory.js'
-import type { Piece } from '../copy-source.js'
+import type { Piece } from '../log-pieces.js'
 import type { RestorePlan } from './restore-plan.js'
 
 const PIECE_BYTES = 1024 * 1024

@@ -13,7 +13,8 @@ export interface Source {
 }
 
 /**
- * Makes this site's log equal to its source's: by appending if it is a prefix, and otherwise by fetching a copy.
+ * Makes this site's log equal to its source's: by appending if it is a prefix, and otherwise by fetching a copy,
+ * which leaves out what the two sites still have in common.
  *
  * Applied records cannot be taken back, so there is no truncation. While a copy is on its way the site keeps its
  * old log, votes by it, and acknowledges nothing. The copy replaces it only when whole and not behind it. A site's
@@ -90,7 +91,8 @@ export class Follower {
     if (message.copy !== copy?.id) return
     if (message.type === 'copyLost') return this.needCopy('OUTDATED')
     const closing = copy.receive(message)
-    if (closing) this.install(copy, closing)
+    if (copy.writer.isSpoilt()) this.needCopy('OUTDATED')
+    else if (closing) this.install(copy, closing)
   }
 
   /** Ends a batch of messages with one sync and one ack. */

@@ -36,6 +36,8 @@ export interface CopyWriter {
    */
   basis(): Uint8Array | 'later' | undefined
   write(piece: Uint8Array): void
+  /** Whether some of what the basis promised has turned out to be gone, so that the copy cannot be completed. */
+  isSpoilt(): boolean
   /** Replaces data, log and state in one step: a crash leaves all of the old or all of the new. */
   install(state: SiteState): void
   discard(): void

@@ -270,7 +270,8 @@ export class Site {
     }
     const follower = this.follower!
     if (message.type === 'log') follower.receiveRecords(message)
-    if (message.type === 'heartbeat') storage.retain(message.needed)
+    // A site that has diverged reads its own last records to find out which pages it can keep.
+    if (message.type === 'heartbeat' && follower.isAppending) storage.retain(message.needed)
     if (message.type === 'heartbeat' && settings.managed) follower.noteLull()
     follower.hear(message.type === 'log' ? message.position : message.end, message.acknowledged)
   }

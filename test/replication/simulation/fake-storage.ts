@@ -159,6 +159,7 @@ export class FakeStorage implements SiteStorage {
           Object.assign(this, { records, state, durable: records.length, oldest: records.length, visible: 0 })
           this.observer.installed?.(kept)
         }),
+      isSpoilt: () => this.random.chance(this.hiccups / 10),
       discard() {},
     }
   }
