@@ -1,9 +1,9 @@
 import { parentPort } from 'node:worker_threads'
 import { errorToData } from '../src/common/errors.js'
 import { Serial } from '../src/common/serial.js'
-import { syncByName, type SyncFailure, type SyncHelper, type SyncRequest } from '../src/runtime/fs/sync-by-name.js'
+import { syncByName, type SyncFailure, type SyncThread, type SyncRequest } from '../src/runtime/fs/sync-by-name.js'
 
-parentPort!.once('message', ({ finished, port }: SyncHelper) => {
+parentPort!.once('message', ({ finished, port }: SyncThread) => {
   const requests = new Serial()
   const finish = (number: number): void => {
     Atomics.store(finished, 0, number)

@@ -1,7 +1,7 @@
 import type { Bytes } from '../../src/common/bytes.js'
 import { codeOf } from '../../src/common/errors.js'
 import { atomically, leavesEngineRunning } from '../../src/regions/txn/atomically.js'
-import type { Txn, TxnSettings } from '../../src/regions/txn/txn.js'
+import { ownSettings, type Txn } from '../../src/regions/txn/txn.js'
 import { wallClockMs } from '../../src/runtime/clock.js'
 import { Counter } from '../../src/runtime/memory/control-layout.js'
 import type { Steps } from '../../src/runtime/memory/wait.js'
@@ -26,14 +26,7 @@ const RECORDS_PER_TRANSACTION = 64
 const PASSED_OVER = new Set<string | undefined>(['DB_LOCK_NOTGRANTED', 'ENOMEM', 'DB_CORRUPT'])
 
 /** A sweep that a crash loses is made again. */
-const SETTINGS: TxnSettings = {
-  isolation: 'serializable',
-  durability: 'none',
-  noWait: true,
-  lockTimeoutMs: 0,
-  deadlineMs: Infinity,
-  name: 'expiry',
-}
+const SETTINGS = ownSettings('expiry', 'none', { noWait: true })
 
 /** Deletes the expired records of one database, in the order of their times. It never waits for a lock. */
 class DatabaseSweeper {

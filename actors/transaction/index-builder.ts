@@ -2,7 +2,7 @@ import type { Bytes } from '../../src/common/bytes.js'
 import { codeOf, invalid } from '../../src/common/errors.js'
 import { WayOut } from '../../src/regions/lock/way-out.js'
 import { atomically } from '../../src/regions/txn/atomically.js'
-import type { Txn } from '../../src/regions/txn/txn.js'
+import { ownSettings, type Txn } from '../../src/regions/txn/txn.js'
 import { perform, type Steps } from '../../src/runtime/memory/wait.js'
 import type { IndexedMethod } from '../../src/storage/indexes/indexed-method.js'
 import { SecondaryIndex } from '../../src/storage/indexes/secondary-index.js'
@@ -77,18 +77,7 @@ export class IndexBuilder {
   private inTransaction<T>(noWait: boolean, work: (txn: Txn) => Steps<T>, parent?: Txn): Steps<T> {
     const { transactions } = this.method.file.storage
     const { lockTimeoutMs } = this
-    const txn = transactions.begin(
-      {
-        isolation: 'serializable',
-        durability: 'none',
-        noWait,
-        lockTimeoutMs,
-        deadlineMs: Infinity,
-        name: 'createIndex',
-        wayOut: WayOut.Catalog,
-      },
-      parent,
-    )
+    const txn = transactions.begin(ownSettings('createIndex', 'none', { noWait, lockTimeoutMs }), parent)
     return atomically(transactions, txn, work(txn))
   }
 }

@@ -4,7 +4,7 @@ import { Mode } from '../../src/regions/lock/lock-layout.js'
 import { WayOut } from '../../src/regions/lock/way-out.js'
 import { Direction, LogReader } from '../../src/regions/log/log-reader.js'
 import { queueLineOf } from '../../src/regions/txn/queue-signals.js'
-import type { Txn, TxnSettings } from '../../src/regions/txn/txn.js'
+import { ownSettings, type Txn } from '../../src/regions/txn/txn.js'
 import { fileBit } from '../../src/regions/txn/writers.js'
 import { perform, type Steps } from '../../src/runtime/memory/wait.js'
 import type { StorageAccess } from '../../src/storage/records/storage-access.js'
@@ -13,15 +13,7 @@ import { rollBackWriter } from './recovery.js'
 /** What `open` undoes itself, in all. It takes some tens of milliseconds. */
 const RECORDS_BEFORE_OPEN = 10_000
 
-const SETTINGS: TxnSettings = {
-  isolation: 'serializable',
-  durability: 'none',
-  noWait: true,
-  lockTimeoutMs: 0,
-  deadlineMs: Infinity,
-  name: 'recovery',
-  wayOut: WayOut.Catalog,
-}
+const SETTINGS = ownSettings('recovery', 'none', { noWait: true })
 
 /**
  * Rolls back, after `open` has returned, the unfinished transactions that would hold it up. Readers that take no lock

@@ -23,7 +23,7 @@ import { perform, type Steps } from '../runtime/memory/wait.js'
 import { META_PAGE, TreeId } from '../storage/btree/meta-layout.js'
 import { atomically, leavesEngineRunning } from '../regions/txn/atomically.js'
 import { Role } from '../regions/txn/group-layout.js'
-import type { Attempt, Txn, TxnSettings } from '../regions/txn/txn.js'
+import { ownSettings, type Attempt, type Txn } from '../regions/txn/txn.js'
 import type { DatabaseOptions, IndexDefinition } from '../api/types/index.js'
 import { CATALOG_FILE, entryKeyOf, indexEntryKey, parseEntry, textBytes } from './catalog-entry.js'
 
@@ -371,15 +371,7 @@ export class Catalog {
 
   private *begin(name: string, lockTimeoutMs: number, earlier?: Attempt): Steps<Txn> {
     yield* perform(() => this.storage.group.admitWriter())
-    const settings: TxnSettings = {
-      isolation: 'serializable',
-      durability: 'sync',
-      noWait: false,
-      lockTimeoutMs,
-      deadlineMs: Infinity,
-      name,
-      wayOut: WayOut.Catalog,
-    }
+    const settings = ownSettings(name, 'sync', { lockTimeoutMs })
     return this.storage.transactions.begin(settings, undefined, earlier)
   }
 }

@@ -2,6 +2,7 @@ import type { CompactResult } from '../api/types/index.js'
 import { dataFileName } from '../regions/buffer/file-id.js'
 import { databaseRemoved } from '../regions/buffer/file-table.js'
 import { Role } from '../regions/txn/group-layout.js'
+import { ownSettings } from '../regions/txn/txn.js'
 import { perform, type Steps } from '../runtime/memory/wait.js'
 import { FileCompaction, type CompactionProgress } from '../storage/methods/compaction.js'
 import { DatabaseFile } from '../storage/methods/database-file.js'
@@ -9,15 +10,6 @@ import { refileBoundaries } from '../storage/methods/rank-boundaries.js'
 import { descriptorOf } from '../storage/records/descriptor.js'
 import { requestCheckpoint } from './checkpoint-requests.js'
 import type { Engine } from './engine.js'
-
-/** The checkpoint that follows makes it durable. */
-const REFILING = {
-  isolation: 'serializable',
-  durability: 'none',
-  noWait: false,
-  deadlineMs: Infinity,
-  name: 'compact',
-} as const
 
 /** Compacts a database's file and those of its indexes. Undefined if `mustStop` has ended it early. */
 export function* compactDatabase(
@@ -44,7 +36,9 @@ export function* compactDatabase(
   const bytesAtStart = bytesOnDisk()
   const descriptor = yield* perform(() => descriptorOf(pool.files, fileId))
   if (descriptor?.recordNumbers) {
-    yield* refileBoundaries(new DatabaseFile(engine, descriptor), { ...REFILING, lockTimeoutMs }, mustStop)
+    // The checkpoint that follows makes it durable.
+    const settings = ownSettings('compact', 'none', { lockTimeoutMs })
+    yield* refileBoundaries(new DatabaseFile(engine, descriptor), settings, mustStop)
   }
   // Its purge removes the tombstones, and frees the large values, that no snapshot needs.
   yield* checkpoint()

@@ -15,6 +15,17 @@ export interface TxnSettings {
   wayOut?: string
 }
 
+/** For a transaction of the engine's own. Unless `given` says otherwise, it waits for locks for as long as it takes. */
+export const ownSettings = (name: string, durability: Durability, given?: Partial<TxnSettings>): TxnSettings => ({
+  isolation: 'serializable',
+  durability,
+  noWait: false,
+  lockTimeoutMs: 0,
+  deadlineMs: Infinity,
+  name,
+  ...given,
+})
+
 export interface ConflictedKey {
   fileId: number
   key: Bytes

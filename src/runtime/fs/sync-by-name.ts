@@ -11,14 +11,14 @@ import { identityFrom } from './identity.js'
 
 /** No process has this many files open, so a sync of it does nothing but fail. */
 const UNUSED_DESCRIPTOR = 2 ** 31 - 1
-/** A blocked thread hears nothing of a helper that could not start. */
+/** A blocked thread hears nothing of a thread that could not start. */
 const START_LIMIT_MS = 30_000
 
-/** The first message to a helper. Each later one is a `SyncRequest` on `port`. */
-export interface SyncHelper {
-  /** 0 until the helper has started, then -1, and then the number of the last request that it has finished. */
+/** The first message to the thread that syncs. Each later one is a `SyncRequest` on `port`. */
+export interface SyncThread {
+  /** 0 until that thread has started, then -1, and then the number of the last request that it has finished. */
   finished: Int32Array
-  /** The helper answers on it only with a `SyncFailure`. */
+  /** It answers on it only with a `SyncFailure`. */
   port: MessagePort
 }
 
@@ -28,7 +28,7 @@ export type SyncFailure = [number: number, error: ErrorData]
 
 let lastRequest = 0
 let isByName: boolean | undefined
-let helper: SyncHelper | undefined
+let syncThread: SyncThread | undefined
 
 export const syncsByName = (): boolean => (isByName ??= Boolean(process.permission) && refusesDescriptors())
 
@@ -64,9 +64,9 @@ async function openPatiently(path: string, flags: string): Promise<fs.promises.F
   }
 }
 
-/** A FileHandle has no blocking calls, so a helper thread makes them. */
+/** A FileHandle has no blocking calls, so another thread makes them. */
 export function syncByNameBlocking(path: string, identity?: string): void {
-  const { finished, port } = (helper ??= startHelper())
+  const { finished, port } = (syncThread ??= startThread())
   const number = (lastRequest = (lastRequest % 2 ** 30) + 1)
   port.postMessage([number, path, identity] satisfies SyncRequest)
   for (let last; (last = Atomics.load(finished, 0)) !== number;) Atomics.wait(finished, 0, last)
@@ -76,11 +76,11 @@ export function syncByNameBlocking(path: string, identity?: string): void {
   }
 }
 
-function startHelper(): SyncHelper {
+function startThread(): SyncThread {
   const finished = new Int32Array(new SharedArrayBuffer(4))
   const { port1, port2 } = new MessageChannel()
   const worker = spawnThread('sync', 'sync').on('error', () => undefined)
-  worker.postMessage({ finished, port: port2 } satisfies SyncHelper, [port2])
+  worker.postMessage({ finished, port: port2 } satisfies SyncThread, [port2])
   worker.unref()
   if (Atomics.wait(finished, 0, 0, START_LIMIT_MS) !== 'timed-out') return { finished, port: port1 }
   void worker.terminate()
