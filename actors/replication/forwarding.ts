@@ -31,7 +31,11 @@ export class Forwarding {
     this.home = home
     this.site = site
     this.tunnels = new Tunnels(
-      (to, packet) => network.send(to, packet, true),
+      (to, packet) => {
+        // The answer to a commit follows the news that lets the client's own readers see it.
+        if (packet.rec.length > 0) site.tellAcknowledged()
+        network.send(to, packet, true)
+      },
       (from) =>
         site.isMaster && this.isMember(from) && !this.isClosed ? (tunnel) => void this.serve(tunnel) : undefined,
     )

@@ -306,7 +306,10 @@ export class ReplicationManager implements Actor, ReplicationService {
     const { counters } = this.surroundings.engine.thread
     return {
       receive: (from, packet) => {
-        if (isTunnelPacket(packet)) return this.forwarding?.receive(from, packet)
+        if (isTunnelPacket(packet)) {
+          if (packet.rec.length > 0) this.running?.applySoon()
+          return this.forwarding?.receive(from, packet)
+        }
         counters[Counter.ReplicationProcessed]++
         try {
           const message = decodeMessage(packet)

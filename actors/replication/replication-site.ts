@@ -62,6 +62,7 @@ export class RunningSite {
   private members: MemberView[] | undefined = undefined
   /** Whether the applier had caught up after the protocol did. */
   private isStartupApplied = false
+  private isAwaited = false
   private isFlushQueued = false
   private isStopped = false
 
@@ -108,6 +109,11 @@ export class RunningSite {
       this.isFlushQueued = false
       this.step(() => {})
     })
+  }
+
+  /** A caller is about to wait for what has just arrived, so it is applied without the usual delay. */
+  applySoon(): void {
+    if (!this.site.isMaster) this.stepInBatch(() => (this.isAwaited = true))
   }
 
   /** Resolves when a client's readers see what it has received. */
@@ -186,10 +192,13 @@ export class RunningSite {
     this.publish()
     if (this.status?.isMaster && !this.isStopped) site.administration.noteServing()
     this.schedule()
-    if (!site.isMaster) this.applyTimer ??= setTimeout(() => this.apply(), Sites.BeforeApplyingMs)
+    if (this.isAwaited) this.apply()
+    else if (!site.isMaster) this.applyTimer ??= setTimeout(() => this.apply(), Sites.BeforeApplyingMs)
   }
 
   private apply(): void {
+    clearTimeout(this.applyTimer)
+    this.isAwaited = false
     this.applyTimer = undefined
     this.applied().catch((error: unknown) => this.surroundings.engine.thread.fail(error))
   }

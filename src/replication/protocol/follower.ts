@@ -67,9 +67,9 @@ export class Follower {
     this.log?.expect(end)
   }
 
-  /** The master has nothing to ship, so there is time to sync the records after its last commit, which it counts too. */
-  noteLull(): void {
-    this.owesSync = true
+  /** One with no news shows a lull: time to sync the records after the last commit, which the master counts too. */
+  noteHeartbeat(acknowledged: number): void {
+    this.owesSync ||= acknowledged <= this.acknowledged
   }
 
   receiveRecords(chunk: Message<'log' | 'fill'>): void {

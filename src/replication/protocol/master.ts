@@ -177,7 +177,15 @@ export class Master {
 
   tick(): void {
     this.ship()
-    if (this.local.host.nowMs() < this.heartbeatAtMs) return
+    if (this.local.host.nowMs() >= this.heartbeatAtMs) this.sendHeartbeat()
+  }
+
+  /** For when a client is waiting to read a commit, so that it is not worth waiting for more records. */
+  tellAcknowledged(): void {
+    if (this.told < this.acknowledged) this.sendHeartbeat()
+  }
+
+  private sendHeartbeat(): void {
     this.local.send(EID_BROADCAST, {
       type: 'heartbeat',
       token: this.token,

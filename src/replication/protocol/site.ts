@@ -176,6 +176,10 @@ export class Site {
     this.master?.ship()
   }
 
+  tellAcknowledged(): void {
+    this.master?.tellAcknowledged()
+  }
+
   receive(from: number, message: Message): void {
     if (message.type === 'announce' && lastTerm(message.history).generation !== message.generation) {
       throw invalid('the replication message is damaged: its history belongs to another generation')
@@ -272,7 +276,7 @@ export class Site {
     if (message.type === 'log') follower.receiveRecords(message)
     // A site that has diverged reads its own last records to find out which pages it can keep.
     if (message.type === 'heartbeat' && follower.isAppending) storage.retain(message.needed)
-    if (message.type === 'heartbeat' && settings.managed) follower.noteLull()
+    if (message.type === 'heartbeat' && settings.managed) follower.noteHeartbeat(message.acknowledged)
     follower.hear(message.type === 'log' ? message.position : message.end, message.acknowledged)
   }
 
