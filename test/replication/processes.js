@@ -8,15 +8,16 @@ const IDS = [1, 2, 3]
 /** Small enough that a site which was away needs pages. */
 const OPTIONS = { logFileSize: 64 * 1024, maxRetainedLog: 256 * 1024 }
 
-class SiteProcess {
+export const SITE_SCRIPT = new URL('site-process.js', import.meta.url)
+
+export class SiteProcess {
   #child
   #answers = new Map()
   commits = 0
   crash
 
-  constructor(home, join, receipts) {
+  constructor(home, join, receipts, script = SITE_SCRIPT) {
     this.id = join.envId
-    const script = new URL('site-process.js', import.meta.url)
     this.#child = fork(script, [JSON.stringify({ home, options: OPTIONS, join })], { execArgv: [] })
     this.closed = once(this.#child, 'close').then(([code]) => (this.crash = code !== null))
     this.#child.on('message', ({ receipt, id, answer, isReady }) => {
@@ -28,12 +29,17 @@ class SiteProcess {
     onTestFinished(() => this.signal('SIGKILL'))
   }
 
-  async ask(ask) {
+  async ask(ask, ...args) {
     await until(() => this.isReady || this.crash)
     const id = this.#answers.size
-    this.#child.send({ id, ask }, () => {})
+    this.#child.send({ id, ask, args }, () => {})
     const died = this.closed.then(() => Promise.reject(new Error(`site ${this.id} has ended`)))
     return Promise.race([new Promise((resolve) => this.#answers.set(id, resolve)), died])
+  }
+
+  async close() {
+    await this.ask('close')
+    await this.signal('SIGKILL')
   }
 
   async signal(name) {
@@ -41,6 +47,16 @@ class SiteProcess {
     if (name === 'SIGKILL') await this.closed
   }
 }
+
+export async function busyMaster(candidates, commits) {
+  const before = candidates.map((site) => site.commits)
+  const site = await until(() => candidates.find((site, at) => site.crash || site.commits >= before[at] + commits))
+  expect(site.crash).toBeUndefined()
+  return site
+}
+
+export const allCaughtUp = (sites) =>
+  until(async () => (await Promise.all(sites.map((site) => site.ask('stat')))).every((stat) => stat.startupDone))
 
 /**
  * Three processes under load. In each round the master gets that round's signal; once another has taken over, it is
@@ -53,15 +69,9 @@ export async function checkFailovers(network, signals) {
   const join = { ...network, secret: 'secret', ackTimeoutMs: PATIENCE_MS }
   const start = (index) => new SiteProcess(homes[index], { ...join, envId: IDS[index] }, receipts)
   const sites = IDS.map((_, index) => start(index))
-  async function busyMaster(candidates, commits) {
-    const before = candidates.map((site) => site.commits)
-    const site = await until(() => candidates.find((site, at) => site.crash || site.commits >= before[at] + commits))
-    expect(site.crash).toBeUndefined()
-    return site
-  }
 
   for (const signal of signals) {
-    await until(async () => (await Promise.all(sites.map((site) => site.ask('stat')))).every((s) => s.startupDone))
+    await allCaughtUp(sites)
     const master = await busyMaster(sites, 100)
     await master.signal(signal)
     await busyMaster(
@@ -71,7 +81,10 @@ export async function checkFailovers(network, signals) {
     if (signal === 'SIGSTOP') await master.signal('SIGCONT')
     else sites[sites.indexOf(master)] = start(sites.indexOf(master))
   }
+  await expectAllHold(sites, receipts)
+}
 
+export async function expectAllHold(sites, receipts) {
   for (const site of sites) await site.ask('stopWriting')
   await until(async () => {
     const keys = await Promise.all(sites.map((site) => site.ask('keys')))

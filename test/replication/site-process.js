@@ -1,5 +1,6 @@
 // One site in a process of its own, run by processes.js. As master it writes without pause, from several clients, and
-// reports each commit that has returned. It ends when its parent does.
+// reports each commit that has returned. It ends when its parent does. It runs on release 0.1.0 too.
+import { setTimeout as sleep } from 'node:timers/promises'
 import { open } from 'clowderdb'
 
 const CLIENTS = 8
@@ -8,6 +9,8 @@ const { home, options, join } = JSON.parse(process.argv[2])
 const env = await open(home, options)
 let isWriting = true
 let sequence = 0
+let writers = []
+let isOpen = true
 
 async function transfer(db) {
   const receipt = `${process.pid}/${sequence++}`
@@ -43,19 +46,37 @@ async function read(range) {
 async function audit() {
   const total = (await read({ gte: 0, lte: ACCOUNTS })).reduce((sum, { value }) => sum + value, 0)
   if (total !== 0) throw new Error(`a reader saw a total of ${total}`)
-  setTimeout(audit, 20)
+}
+
+async function keepAuditing() {
+  for (; isOpen; await sleep(20)) await audit()
+}
+
+async function administer(call, ...args) {
+  if (!env.replication[call]) return 'no such call'
+  return env.replication[call](...args.map((arg) => arg ?? undefined)).then(
+    () => 'done',
+    (error) => error.code,
+  )
 }
 
 const answers = {
   stat: () => env.repStat(),
   stopWriting: () => (isWriting = false),
+  handOver: () => administer('handOver'),
+  addSite: (...args) => administer('addSite', ...args),
+  async close() {
+    isWriting = isOpen = false
+    await Promise.all([...writers, auditing])
+    await env.close()
+  },
   verify: () => env.verify(),
   keys: async () => (await read()).map(({ key }) => key),
 }
 
-process.on('message', async ({ id, ask }) => process.send({ id, answer: await answers[ask]() }))
+process.on('message', async ({ id, ask, args }) => process.send({ id, answer: await answers[ask](...args) }))
 process.on('disconnect', () => process.exit())
-env.replication.on('master', () => Array.from({ length: CLIENTS }, write))
+env.replication.on('master', () => (writers = Array.from({ length: CLIENTS }, write)))
 await env.replication.join(join)
-await audit()
+const auditing = keepAuditing()
 process.send({ isReady: true })
