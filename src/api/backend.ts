@@ -37,6 +37,8 @@ export interface Backend {
   readonly locks: BackendLocks
   readonly stats: BackendStats
   readonly feeds: BackendFeeds
+  /** For one that puts two backends together: the one in this process, if it has that yet. */
+  readonly local?: Backend | undefined
   /** These two are given to callers as they are. */
   readonly statistics: Statistics
   readonly replication: Replication
@@ -50,6 +52,8 @@ export interface Backend {
   /** Undefined if the environment has never had a sequence. */
   findSequences(): Promise<BackendSequences | undefined>
   createSequences(): Promise<BackendSequences>
+  /** Of a backend that takes the place of another: for the sequences that were opened on that one. */
+  movedSequences?(): BackendSequences
 
   /** For `env.begin`. */
   begin(beginning: Beginning): BackendTransaction

@@ -22,7 +22,8 @@ export async function compact(
   options: unknown,
   progress?: CompactionProgress,
 ): Promise<CompactResult> {
-  return database.scope.track(database.backend.compact(signalOf(database, options), progress))
+  const signal = signalOf(database, options)
+  return database.scope.track(database.backend.compact(signal, progress))
 }
 
 /** Nothing can abort the signal while the thread is blocked, so it is looked at only once. */

@@ -3,11 +3,11 @@ import { Serial } from '../common/serial.js'
 import type { Call } from '../storage/records/call.js'
 import {
   asIs,
+  type BackendCursor,
+  type BackendDatabase,
   type BackendTransaction,
-  type CursorResults,
   type Move,
   type Operation,
-  type Operations,
 } from './backend.js'
 import type { OpenDatabase } from './open-database.js'
 import { promised } from './promised.js'
@@ -25,7 +25,7 @@ export class CursorHandle implements Cursor {
   /** A cursor that was made outside any transaction takes part in the ambient one of each call. */
   readonly #followsAmbient: boolean
   readonly #forUpdate: boolean
-  readonly #backend: Operations<CursorResults>
+  #bound: { of: BackendDatabase; cursor: BackendCursor }
   /** Outside a transaction, this keeps async calls in their order. */
   readonly #calls = new Serial()
   #isClosed = false
@@ -35,7 +35,7 @@ export class CursorHandle implements Cursor {
     this.#ownTxn = database.transactionOf(options)
     this.#followsAmbient = database.scope.isAmbient && !this.#ownTxn && options.txn !== null
     this.#forUpdate = options.forUpdate ?? false
-    this.#backend = database.backend.cursor()
+    this.#bound = { of: database.backend, cursor: database.backend.cursor() }
   }
 
   async first(): Promise<Found> {
@@ -148,6 +148,14 @@ export class CursorHandle implements Cursor {
 
   [Symbol.dispose](): void {
     this.close()
+  }
+
+  /** It keeps its place if the database gets another backend. */
+  get #backend(): BackendCursor {
+    const { backend: of } = this.#database
+    const { cursor } = this.#bound
+    if (this.#bound.of !== of) this.#bound = { of, cursor: Object.assign(of.cursor(), { place: cursor.place }) }
+    return this.#bound.cursor
   }
 
   get #txn(): BackendTransaction | undefined {

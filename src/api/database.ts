@@ -62,31 +62,37 @@ export class DatabaseHandle extends ReadableHandle<Entry<unknown, unknown>> {
   readonly type: DatabaseType
   readonly #database: OpenDatabase
   readonly #codec: RecordCodec
-  readonly #get: Operation<unknown>
-  readonly #has: Operation<boolean>
-  readonly #getAt: Operation<Found>
-  readonly #put: Operation<void>
-  readonly #edit: Operation<unknown>
-  readonly #delete: Operation<boolean>
-  readonly #truncate: Operation<number>
-  readonly #append: Operation<number>
-  readonly #consumer: BackendConsumer<Entry<unknown, unknown>> | undefined
+  #get!: Operation<unknown>
+  #has!: Operation<boolean>
+  #getAt!: Operation<Found>
+  #put!: Operation<void>
+  #edit!: Operation<unknown>
+  #delete!: Operation<boolean>
+  #truncate!: Operation<number>
+  #append!: Operation<number>
+  #consumer: BackendConsumer<Entry<unknown, unknown>> | undefined
   readonly #indexes = new Map<string, IndexHandle>()
 
   constructor(database: OpenDatabase) {
-    const { backend, codec, descriptor } = database
+    const { codec, descriptor } = database
     super({
       name: descriptor.name,
       database,
-      backend,
+      backendOf: () => database.backend,
       codec,
       entriesOf: (scan) => new EntryScan(scan, codec.keys, codec.values),
     })
-    const entryOf = (found: boolean, call: Call): Found => codec.entryOf(found, call)
     this.name = descriptor.name
     this.type = descriptor.type
     this.#database = database
     this.#codec = codec
+    this.#takeOperations()
+    database.onNewBackend = () => this.#takeOperations()
+  }
+
+  #takeOperations(): void {
+    const { backend, codec, descriptor } = this.#database
+    const entryOf = (found: boolean, call: Call): Found => codec.entryOf(found, call)
     this.#get = backend.operation('get', (found, call) => (found ? codec.takeValue(call.value) : undefined))
     this.#has = backend.operation('has', asIs)
     this.#getAt = backend.operation('getAt', entryOf)
@@ -248,11 +254,11 @@ export class DatabaseHandle extends ReadableHandle<Entry<unknown, unknown>> {
   }
 
   append(value: unknown, options?: InTxn): Promise<number> {
-    return promised(() => this.#append.run(...this.#appended(value, options)))
+    return promised(() => runPlanned(this.#appending(value, options)))
   }
 
   appendSync(value: unknown, options?: InTxn): number {
-    return this.#append.runSync(...this.#appended(value, options))
+    return runPlannedSync(this.#appending(value, options))
   }
 
   async consume(options?: ConsumeOptions): Promise<Found> {
@@ -367,15 +373,16 @@ export class DatabaseHandle extends ReadableHandle<Entry<unknown, unknown>> {
     return [txn, call]
   }
 
-  #appended(value: unknown, options: InTxn | undefined): [BackendTransaction | undefined, Call] {
+  #appending(value: unknown, options: InTxn | undefined): Planned<number> {
     if (this.type !== 'recno' && this.type !== 'queue') throw this.#lacks('append', 'a recno database or a queue')
     const txn = this.#writerOf(checkTxnOption(options))
     const call = this.#database.newCall(txn)
     this.#codec.encodeRecord(value, call.value)
-    return [txn, call]
+    return { operation: this.#append, txn, call }
   }
 
   #queueConsumer(): BackendConsumer<Entry<unknown, unknown>> {
+    this.#database.scope.followSite()
     if (!this.#consumer) throw this.#lacks('consume', 'a queue')
     return this.#consumer
   }

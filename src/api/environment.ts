@@ -62,22 +62,30 @@ export class EnvironmentHandle implements Environment {
   readonly locks: LockManager
   readonly statistics: Statistics
   readonly replication: Replication
-  readonly #backend: Backend
+  #present: Backend
   readonly #sequences: Sequences
   #closing: Promise<void> | undefined
 
   constructor(backend: Backend, home: string) {
+    this.#present = backend
     this.home = home
-    this.locks = new LockManagerHandle(backend)
+    this.locks = new LockManagerHandle(() => this.#backend)
     this.statistics = backend.statistics
     this.replication = backend.replication
-    this.#backend = backend
     this.#sequences = new Sequences(backend)
   }
 
   /** For the tools, which need more than the public interface. */
   static backendOf(env: object): Backend {
     return (env as EnvironmentHandle).#backend
+  }
+
+  /** From here on the handle, and all that has been opened through it, works on this one. */
+  static replaceBackend(env: object, backend: Backend): void {
+    const handle = env as EnvironmentHandle
+    handle.#present = backend
+    handle.#sequences.useBackend(backend)
+    backend.scope.backendUsers.notify(backend)
   }
 
   static databaseOf(env: object, descriptor: Descriptor, readOnly: boolean, isRaw = false): DatabaseHandle {
@@ -244,12 +252,17 @@ export class EnvironmentHandle implements Environment {
   }
 
   close(): Promise<void> {
-    this.#backend.scope.isClosed = true
+    this.#present.scope.isClosed = true
     return (this.#closing ??= this.#backend.close())
   }
 
   [Symbol.asyncDispose](): Promise<void> {
     return this.close()
+  }
+
+  get #backend(): Backend {
+    this.#present.scope.followSite()
+    return this.#present
   }
 
   get #stats(): BackendStats {

@@ -3,6 +3,7 @@ import type { ConfiguredOptions } from '../common/options/db-config.js'
 import { WayOut } from '../regions/lock/way-out.js'
 import type { TxnSettings } from '../regions/txn/txn.js'
 import { Call, Expiry } from '../storage/records/call.js'
+import { BackendUsers } from './backend-users.js'
 
 const DEFAULT_LOCK_TIMEOUT_MS = 30_000
 /** The reusable call is replaced once a large value has made its buffer this big. */
@@ -26,6 +27,9 @@ export class HandleScope {
   /** For a transaction that sets nothing. */
   readonly txnDefaults: TxnSettings
   isClosed = false
+  /** Set until the handle has begun to forward its writes. `begin` then gives it a backend that does. */
+  forwarding: { readonly site: { readonly forwardsWrites: boolean }; begin(): void } | undefined = undefined
+  readonly backendUsers = new BackendUsers()
   /** The async calls that `close` waits for. */
   private calls = 0
   private onCallsEnded: (() => void) | undefined = undefined
@@ -57,6 +61,15 @@ export class HandleScope {
 
   checkWritable(): void {
     if (this.readOnly) throw new ClowderError('EACCES', 'the environment was opened with readOnly')
+    this.followSite()
+  }
+
+  /** Before a call that may write picks its backend. Any thread may have joined the site with `forwardWrites`. */
+  followSite(): void {
+    const { forwarding } = this
+    if (forwarding === undefined || !forwarding.site.forwardsWrites || this.isClosed) return
+    this.forwarding = undefined
+    forwarding.begin()
   }
 
   /** Nobody else uses the result until it is given back, not even a getter that runs while a value is encoded. */

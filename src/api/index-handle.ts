@@ -5,7 +5,14 @@ import { maxKeyBytes } from '../storage/btree/node-layout.js'
 import { SCANNED_TRAILER_BYTES } from '../storage/indexes/entry-layout.js'
 import type { Call } from '../storage/records/call.js'
 import { indexPageBytes } from '../storage/records/descriptor.js'
-import { asIs, type BackendScan, type BackendTransaction, type Operation } from './backend.js'
+import {
+  asIs,
+  type BackendDatabase,
+  type BackendIndex,
+  type BackendScan,
+  type BackendTransaction,
+  type Operation,
+} from './backend.js'
 import { pastPrefix, type KeyInterval } from './bounds.js'
 import type { OpenDatabase } from './open-database.js'
 import { promised } from './promised.js'
@@ -70,48 +77,63 @@ class IndexScan extends RangeScan<Found> {
   }
 }
 
+/** An index's operations on one backend of its database. */
+interface BoundIndex {
+  readonly of: BackendDatabase
+  readonly backend: BackendIndex
+  readonly get: Operation<Found | undefined>
+  readonly has: Operation<boolean>
+}
+
+function bindIndex({ backend: of, codec }: OpenDatabase, name: string): BoundIndex {
+  const backend = of.index(name)
+  const get = backend.operation('get', (found, { key, value }) =>
+    found ? entryOf(codec, key.buffer, 0, key.length, codec.decodeValue(value)) : undefined,
+  )
+  return { of, backend, get, has: backend.operation('has', asIs) }
+}
+
 /** What callers hold of an index. Each call looks the index up by its name. */
 export class IndexHandle extends ReadableHandle<Found> {
   readonly name: string
   readonly #database: OpenDatabase
   readonly #codec: IndexCodec
-  readonly #get: Operation<Found | undefined>
-  readonly #has: Operation<boolean>
+  #bound: BoundIndex | undefined = undefined
 
   constructor(database: OpenDatabase, name: string) {
     const { descriptor, codec: records } = database
-    const backend = database.backend.index(name)
     const codec = new IndexCodec(indexPageBytes(descriptor))
     super({
       name: `${descriptor.name}/${name}`,
       database,
-      backend,
+      backendOf: () => this.#index.backend,
       codec,
       entriesOf: (scan) => new IndexScan(scan, records),
     })
     this.name = name
     this.#database = database
     this.#codec = codec
-    this.#get = backend.operation('get', (found, { key, value }) =>
-      found ? entryOf(records, key.buffer, 0, key.length, records.decodeValue(value)) : undefined,
-    )
-    this.#has = backend.operation('has', asIs)
   }
 
   get(indexKey: unknown, options?: ReadOptions): Promise<Found | undefined> {
-    return promised(() => this.#get.run(...this.#lookup(indexKey, options)))
+    return promised(() => this.#index.get.run(...this.#lookup(indexKey, options)))
   }
 
   getSync(indexKey: unknown, options?: ReadOptions): Found | undefined {
-    return this.#get.runSync(...this.#lookup(indexKey, options))
+    return this.#index.get.runSync(...this.#lookup(indexKey, options))
   }
 
   has(indexKey: unknown, options?: ReadOptions): Promise<boolean> {
-    return promised(() => this.#has.run(...this.#lookup(indexKey, options)))
+    return promised(() => this.#index.has.run(...this.#lookup(indexKey, options)))
   }
 
   hasSync(indexKey: unknown, options?: ReadOptions): boolean {
-    return this.#has.runSync(...this.#lookup(indexKey, options))
+    return this.#index.has.runSync(...this.#lookup(indexKey, options))
+  }
+
+  get #index(): BoundIndex {
+    const database = this.#database
+    return this.#bound?.of === database.backend ? this.#bound : (this.#bound = bindIndex(database, this.name))
   }
 
   #lookup(indexKey: unknown, options: ReadOptions | undefined): [BackendTransaction | undefined, Call] {

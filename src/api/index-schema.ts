@@ -48,22 +48,22 @@ export async function listIndexes({ backend, scope }: OpenDatabase): Promise<Rec
 }
 
 export async function createIndex(database: OpenDatabase, name: string, given: unknown): Promise<void> {
-  const { backend, scope, descriptor } = database
+  const { scope, descriptor } = database
   scope.checkOpen()
   const definition = checkIndexFor(descriptor, name, given)
   database.checkWritable(undefined)
-  return scope.track(backend.createIndex(name, definition))
+  return scope.track(database.backend.createIndex(name, definition))
 }
 
 export async function dropIndex(database: OpenDatabase, name: string): Promise<void> {
-  const { backend, scope, descriptor } = database
+  const { scope, descriptor } = database
   scope.checkOpen()
   checkIndexName(name)
   database.checkWritable(undefined)
   const drop = async (): Promise<void> => {
-    const index = (await backend.listIndexes()).find((each) => each.name === name)
+    const index = (await database.backend.listIndexes()).find((each) => each.name === name)
     if (!index) throw noSuchIndex(descriptor.name, name)
-    return backend.dropIndex(index)
+    return database.backend.dropIndex(index)
   }
   return scope.track(drop())
 }

@@ -6,10 +6,13 @@ import type { LocalDatabase } from './local/database.js'
 import type { EngineClient } from './local/engine-client.js'
 import type { InTxn, PutOptions } from './types/index.js'
 
-/** Whether the handle has worked in this process's engine from the start. The next two need that. */
+/** Whether all of the handle's calls run in this process's engine, as `localDatabaseOf` needs. */
 export const isLocal = (env: object): boolean => EnvironmentHandle.backendOf(env) instanceof LocalBackend
 
-export const engineClientOf = (env: object): EngineClient => (EnvironmentHandle.backendOf(env) as LocalBackend).client
+export function engineClientOf(env: object): EngineClient {
+  const backend = EnvironmentHandle.backendOf(env)
+  return ((backend.local ?? backend) as LocalBackend).client
+}
 
 export const localDatabaseOf = (database: object): LocalDatabase =>
   DatabaseHandle.openDatabaseOf(database).backend as LocalDatabase

@@ -47,11 +47,11 @@ function encodeRequests(requests: LockRequest[]): EncodedLockRequest[] {
 /** `env.locks`. */
 export class LockManagerHandle implements LockManager {
   readonly #scope: HandleScope
-  readonly #locks: BackendLocks
+  readonly #backendOf: () => Backend
 
-  constructor({ scope, locks }: Backend) {
-    this.#scope = scope
-    this.#locks = locks
+  constructor(backendOf: () => Backend) {
+    this.#scope = backendOf().scope
+    this.#backendOf = backendOf
   }
 
   createLocker(name?: string): number {
@@ -68,14 +68,16 @@ export class LockManagerHandle implements LockManager {
 
   async get(locker: number, object: LockObject, mode: LockMode, options?: LockOptions): Promise<Lock> {
     this.#check(options)
-    encodeObject(object, this.#locks.object)
-    return this.#locks.get(locker, mode, options)
+    const locks = this.#locks
+    encodeObject(object, locks.object)
+    return locks.get(locker, mode, options)
   }
 
   getSync(locker: number, object: LockObject, mode: LockMode, options?: LockOptions): Lock {
     this.#check(options)
-    encodeObject(object, this.#locks.object)
-    return this.#locks.getSync(locker, mode, options)
+    const locks = this.#locks
+    encodeObject(object, locks.object)
+    return locks.getSync(locker, mode, options)
   }
 
   put(lock: Lock): void {
@@ -102,6 +104,10 @@ export class LockManagerHandle implements LockManager {
       throw invalid(`${describeValue(policy)} is not a deadlock policy`)
     }
     return this.#scope.track(this.#locks.detect(policy))
+  }
+
+  get #locks(): BackendLocks {
+    return this.#backendOf().locks
   }
 
   #check(options: LockOptions | undefined): void {

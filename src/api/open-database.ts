@@ -4,6 +4,7 @@ import type { Call } from '../storage/records/call.js'
 import type { Descriptor } from '../storage/records/descriptor.js'
 import { enclosingTransaction } from './ambient.js'
 import type { Backend, BackendDatabase, BackendTransaction } from './backend.js'
+import type { BackendUser } from './backend-users.js'
 import type { HandleScope } from './handle-scope.js'
 import { RecordCodec } from './record-codec.js'
 import { planBeginning, TransactionHandle } from './transaction.js'
@@ -19,12 +20,13 @@ export function transactionOf(scope: HandleScope, { txn }: InTxn): BackendTransa
 }
 
 /** What a database handle shares with its cursors and ranges: the backend, the encodings and the checks. */
-export class OpenDatabase {
+export class OpenDatabase implements BackendUser<Backend> {
   readonly scope: HandleScope
   readonly descriptor: Descriptor
-  readonly backend: BackendDatabase
+  backend: BackendDatabase
   readonly codec: RecordCodec
-  private readonly environment: Backend
+  onNewBackend: () => void = () => {}
+  private environment: Backend
   private readonly readOnly: boolean
 
   constructor(backend: Backend, descriptor: Descriptor, readOnly: boolean, isRaw: boolean) {
@@ -34,6 +36,13 @@ export class OpenDatabase {
     this.codec = new RecordCodec(descriptor, isRaw)
     this.environment = backend
     this.readOnly = readOnly
+    if (this.scope.forwarding) this.scope.backendUsers.add(this)
+  }
+
+  useBackend(backend: Backend): void {
+    this.environment = backend
+    this.backend = backend.database(this.descriptor, this.readOnly)
+    this.onNewBackend()
   }
 
   transactionOf(options: InTxn): BackendTransaction | undefined {

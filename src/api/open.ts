@@ -9,7 +9,8 @@ import { readDbConfig, type ConfiguredOptions } from '../common/options/db-confi
 import { checkEnvironmentOptions } from '../common/options/options.js'
 import { CONTROL_FILE } from '../engine/control-file.js'
 import { checkJoinable, settingsFor, type Purpose, type Settings } from '../engine/settings.js'
-import type * as Sharing from '../remote/routed/shared.js'
+import { forwardingBackend } from '../remote/routed/forwarding.js'
+import { isSharing, openShared } from '../remote/routed/shared.js'
 import type { FileSystemSource } from '../runtime/fs/file-system.js'
 import { makeDirectory } from '../runtime/fs/make-directory.js'
 import { makeTemporaryDirectory, removeTemporaryDirectory } from '../runtime/fs/temporary-directory.js'
@@ -19,9 +20,6 @@ import { enterEnvironment } from './entrance.js'
 import { EnvironmentHandle } from './environment.js'
 import { LocalBackend } from './local/backend.js'
 import type { Environment, EnvironmentOptions } from './types/index.js'
-
-/** Loaded by the first `open` that finds another process in its way. */
-let sharing: typeof Sharing | undefined
 
 /**
  * Creates or opens the directory, runs recovery and starts the actors. From another thread of the same process it
@@ -71,8 +69,13 @@ export async function openOn(
   const settings = { ...settingsFor(home, options, fileSystem, config.replication), ...purpose }
   // DB_CONFIG may have been edited for the next start. That must not lock out threads that join the running environment.
   const own = Object.fromEntries(Object.entries(asked).filter(([name]) => !(name in config.options)))
-  const backend = options.shared ? openSharing(settings, options, own) : openLocally(settings, options, own)
-  return new EnvironmentHandle(await backend, path.resolve(givenHome))
+  const backend = await (options.shared ? openSharing(settings, options, own) : openLocally(settings, options, own))
+  const env = new EnvironmentHandle(backend, path.resolve(givenHome))
+  if (backend instanceof LocalBackend) {
+    const begin = (): void => EnvironmentHandle.replaceBackend(env, forwardingBackend(backend))
+    backend.scope.forwarding = { site: backend.client.engine.group, begin }
+  }
+  return env
 }
 
 async function openLocally(settings: Settings, options: ConfiguredOptions, own: EnvironmentOptions): Promise<Backend> {
@@ -91,12 +94,11 @@ async function openLocally(settings: Settings, options: ConfiguredOptions, own: 
 /** A process that is the owner stays so while this handle is open, and so never needs a session. */
 async function openSharing(settings: Settings, options: ConfiguredOptions, own: EnvironmentOptions): Promise<Backend> {
   try {
-    if (!sharing?.isSharing(settings.home)) return await openLocally(settings, options, own)
+    if (!isSharing(settings.home)) return await openLocally(settings, options, own)
   } catch (error) {
     if (codeOf(error) !== 'DB_IN_USE') throw error
   }
-  sharing ??= await import('../remote/routed/shared.js')
-  return sharing.openShared(settings, options)
+  return openShared(settings, options)
 }
 
 function pathOf(home: unknown): string {

@@ -16,7 +16,7 @@ export interface RangeSource<E> {
   /** A page's token is good only for the source of this name. */
   readonly name: string
   readonly database: OpenDatabase
-  readonly backend: BackendRanges
+  readonly backendOf: () => BackendRanges
   readonly codec: BoundEncoder & {
     /** Decodes a scanned record's key into what `keys` returns. */
     readonly keys: Codec
@@ -45,7 +45,7 @@ class PageReader<E> {
     const after = options.after === undefined ? undefined : decodeToken(options.after, name)
     if (after && !codec.isPlace(after)) throw badToken(name)
     const request = { ...scanRequest(codec, options, false), limit: options.limit + 1, after }
-    this.scan = source.entriesOf(source.backend.scan(txn, request))
+    this.scan = source.entriesOf(source.backendOf().scan(txn, request))
     this.name = name
     this.limit = options.limit
   }
@@ -106,16 +106,16 @@ export class ReadableHandle<E> {
   }
 
   #scan(options: RangeOptions<unknown> | undefined, keysOnly: boolean): BackendScan {
-    const { database, backend, codec } = this.#source
+    const { database, backendOf, codec } = this.#source
     const checked = checkRangeOptions(options)
-    return backend.scan(database.transactionOf(checked), scanRequest(codec, checked, keysOnly))
+    return backendOf().scan(database.transactionOf(checked), scanRequest(codec, checked, keysOnly))
   }
 
   #counting(options: RangeOptions<unknown> | undefined): Planned<number> {
-    const { database, backend, codec } = this.#source
+    const { database, backendOf, codec } = this.#source
     const checked = checkRangeOptions(options)
     const txn = database.transactionOf(checked)
-    const operation = backend.count(scanRequest(codec, checked, true))
+    const operation = backendOf().count(scanRequest(codec, checked, true))
     return { operation, txn, call: database.newCall(txn, checked.forUpdate) }
   }
 }

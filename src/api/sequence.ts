@@ -148,11 +148,16 @@ class SequenceHandle implements Sequence {
  * The sequences of one environment handle. All handles on one name share a block, so opening again wastes no numbers.
  */
 export class Sequences {
-  private readonly backend: Backend
+  private backend: Backend
   private readonly byName = new Map<string, Numbers>()
 
   constructor(backend: Backend) {
     this.backend = backend
+  }
+
+  useBackend(backend: Backend): void {
+    this.backend = backend
+    for (const numbers of this.byName.values()) numbers.store = backend.movedSequences!()
   }
 
   async open(name: string, { start = 1, cache }: SequenceOptions): Promise<Sequence> {

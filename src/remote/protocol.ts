@@ -2,7 +2,7 @@
  * A session's messages, each in one frame.
  *
  *     request   [id, method, flags, ...arguments]     the id 0 asks for no answer
- *     answer    [id, result] or [id, undefined, error]
+ *     answer    [id, result] or [id, undefined, error]; to another site, [id, result, undefined, position]
  *     event     [0, name, data]
  *
  * 1. The server starts requests in the order in which they come, and answers each when it has ended.

@@ -27,6 +27,7 @@ export const otherOwner = {
 
   use() {
     this.isUsed = true
+    process.env.CLOWDERDB_TEST_SHARED = ''
     afterAll(async () => {
       if (!child) return
       child.disconnect()

@@ -16,6 +16,8 @@ const CALLS = {
       .close(),
   restart(home) {
     const env = handles.find((env) => env.home === home)
+    // A thread learns the epoch from its first step.
+    env.txnStat()
     engineClientOf(env).engine.thread.requestRestart()
     env.statistics.register('restart wanted', 'set', 0)
   },

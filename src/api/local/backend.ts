@@ -32,7 +32,7 @@ export class LocalBackend implements Backend {
   private readonly loneWrites: LoneWrites
   /** Run when no call is under way any more. */
   private readonly onClose: Array<() => Promise<void>> = []
-  private readonly release: () => Promise<void>
+  private release: () => Promise<void>
 
   /** `close` ends with a call of `release`. A `scope` is given for a handle that has another backend too. */
   constructor(
@@ -134,6 +134,13 @@ export class LocalBackend implements Backend {
     const { membership, engine } = this.client
     const raw = await membership.ask('lock', 'stopProfile')
     return (await import('../../observe/profile/from-engine.js')).profileOf(raw, engine)
+  }
+
+  /** For a backend that is put around this one, and must release the engine after its own work. */
+  takeRelease(): () => Promise<void> {
+    const { release } = this
+    this.release = async () => {}
+    return release
   }
 
   /** Calls that are under way finish, except those that wait for a lock on behalf of something that is ending. */

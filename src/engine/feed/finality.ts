@@ -3,6 +3,7 @@
 import { Direction, LogReader } from '../../regions/log/log-reader.js'
 import { LogLimit, RecordType } from '../../regions/log/record-layout.js'
 import { Role, Waits } from '../../regions/txn/group-layout.js'
+import { nowMs } from '../../runtime/clock.js'
 import { perform, until, type Steps } from '../../runtime/memory/wait.js'
 import type { StorageAccess } from '../../storage/records/storage-access.js'
 
@@ -49,12 +50,22 @@ export class Finality {
   }
 
   /** Waits until readers see every commit before the position, which may have come from another site. */
-  *awaitVisible(position: number): Steps<void> {
+  *awaitVisible(position: number, deadlineMs = Infinity): Steps<void> {
     const { group, log } = this.storage
     const isReached = (): boolean => Math.min(group.appliedEnd, this.certainEnd) >= position
-    while (!isReached()) yield* until(log.feeds.waitForWriter(isReached))
+    while (!isReached()) {
+      if (nowMs() >= deadlineMs) return
+      yield* until(Object.assign(log.feeds.waitForWriter(isReached), { deadlineMs }))
+    }
     for (const commit of this.unseenCommits(position)) {
-      while (!this.isVisible(commit)) yield* until(log.feeds.waitForWriter(() => this.isVisible(commit)))
+      while (!this.isVisible(commit) && nowMs() < deadlineMs) {
+        yield* until(
+          Object.assign(
+            log.feeds.waitForWriter(() => this.isVisible(commit)),
+            { deadlineMs },
+          ),
+        )
+      }
     }
   }
 

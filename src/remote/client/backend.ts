@@ -14,7 +14,7 @@ import { RemoteFeeds } from './feeds.js'
 import { RemoteLocks } from './locks.js'
 import { remoteTxnOf } from './operation.js'
 import { RemoteReplication } from './replication.js'
-import { query } from './session.js'
+import { isLoss, query } from './session.js'
 import type { ThreadSession } from './thread-session.js'
 import { RemoteTxn } from './transaction.js'
 
@@ -157,7 +157,7 @@ export class RemoteBackend implements Backend {
       await Promise.allSettled([...open].map((txn) => txn.abandon()))
       await loneWrites.idle()
       await Promise.allSettled([...open].map((txn) => txn.finishEnding()))
-      if (!session.hasFailed) await session.ask(query('closeHandle', handle))
+      await this.closeOnServer()
     } finally {
       await this.scope.awaitCalls()
       session.forget(handle)
@@ -166,6 +166,18 @@ export class RemoteBackend implements Backend {
         session.tell(query('release', number))
       }
       for (const close of this.onClose) close()
+    }
+  }
+
+  /** With no server and no call that waits for one, there is nothing left to close. */
+  private async closeOnServer(): Promise<void> {
+    const { session, handle } = this.client
+    for (let isClosed = false; !isClosed && !session.hasFailed;) {
+      if (!session.isConnected && !session.hasPending) return session.tell(query('closeHandle', handle))
+      isClosed = await session.ask(query('closeHandle', handle).on(session.generation)).then(
+        () => true,
+        (error: unknown) => (isLoss(error) ? false : Promise.reject(error)),
+      )
     }
   }
 
@@ -186,7 +198,7 @@ export class RemoteBackend implements Backend {
     }).number
   }
 
-  private sequences(): BackendSequences {
+  sequences(): BackendSequences {
     const { client, thread } = this
     const { handle } = client
     return {

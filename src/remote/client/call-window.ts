@@ -10,6 +10,7 @@ export class CallWindow {
   private calls = 0
   private bytes = 0
   private isExclusive = false
+  private isLent = false
   private watchers: Array<() => void> = []
 
   constructor(maxCalls: number) {
@@ -18,7 +19,18 @@ export class CallWindow {
 
   /** Whether a call has yet to send a request, which a later one must not overtake. */
   get hasUnsent(): boolean {
-    return this.isExclusive || this.held.length > 0
+    return !this.isLent && (this.isExclusive || this.held.length > 0)
+  }
+
+  /** For the exclusive call that is under way: blocking calls that `work` makes count as part of it. */
+  lendTurn<T>(work: () => T): T {
+    const { isLent } = this
+    this.isLent = true
+    try {
+      return work()
+    } finally {
+      this.isLent = isLent
+    }
   }
 
   get isIdle(): boolean {

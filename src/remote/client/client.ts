@@ -14,7 +14,7 @@ export interface OpenTxn {
   /** For `close`. */
   abandon(): Promise<void>
   /** Resolves when a commit that has been asked for has been sent and answered. */
-  finishEnding(): Promise<void> | undefined
+  finishEnding(): Promise<void>
   abortIfStranded(): void
   noteRetryCause(error: unknown): void
 }

@@ -213,7 +213,7 @@ export class RemoteDatabase implements BackendDatabase {
   private *change(txn: RemoteTxn, call: Call): Exchange<boolean> {
     const found = (yield* this.read('get', txn, call)) as boolean
     txn.checkNotAborted()
-    const edited = call.edit!.run(found, call)
+    const edited = txn.lendTurn(() => call.edit!.run(found, call))
     if (edited === Edited.Replaced) return (yield* this.write('put', txn, call)) as boolean
     if (edited === Edited.Deleted && found) yield* this.write('delete', txn, call)
     return true

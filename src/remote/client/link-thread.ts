@@ -17,14 +17,14 @@ import type { LinkNews, LinkOrder, LinkStart } from './link.js'
 export interface Dialler {
   /** Undefined if there is nobody to connect to just now. */
   dial(): Promise<{ stream: Duplex; isOwnProcess: boolean } | undefined>
-  /** How long calls wait for a connection that answers. */
-  readonly patienceMs: number
+  /** Whether there may be nobody for good. */
+  readonly givesUp: boolean
   close(): Promise<void>
 }
 
 /** Connects to the directory's owner, and becomes the owner if there is none. */
 export class OwnerDialler implements Dialler {
-  readonly patienceMs = Infinity
+  readonly givesUp = false
   private readonly settings: Settings
   /** Only the first connection has one. Later ones wait for a recovery, however long that takes. */
   private timeoutMs: number | undefined
@@ -84,7 +84,7 @@ export class Relay {
   private generation = 1
   private stream: Duplex | undefined = undefined
   private unsent: Uint8Array[] = []
-  private lastHeardMs = nowMs()
+  private lastLossMs = nowMs()
   private isClosing = false
   private hasEnded = false
 
@@ -109,36 +109,30 @@ export class Relay {
 
   private async connectOnce(): Promise<void> {
     const dialled = await this.dialler.dial()
-    if (dialled && this.isClosing) dialled.stream.destroy()
-    const wasAnswered = dialled !== undefined && !this.isClosing && (await this.relay(dialled))
-    if (this.isClosing || wasAnswered) return
-    if (nowMs() - this.lastHeardMs > this.dialler.patienceMs) this.nextGeneration('unreachable')
-    await sleep(Polls.OpenMs)
+    if (this.isClosing) return void dialled?.stream.destroy()
+    if (dialled) await this.relay(dialled)
+    if (this.isClosing) return
+    // A loss is also the session's chance to end the calls that have waited for too long.
+    if (dialled || (this.dialler.givesUp && nowMs() - this.lastLossMs > Polls.NoMasterMs)) this.announceLoss()
+    if (!dialled || this.dialler.givesUp) await sleep(this.dialler.givesUp ? Polls.MasterMs : Polls.OpenMs)
   }
 
-  /** Resolves when the connection has closed, to whether anything came on it. */
-  private async relay({ stream, isOwnProcess }: { stream: Duplex; isOwnProcess: boolean }): Promise<boolean> {
-    let wasAnswered = false
+  /** Resolves when the connection has closed. */
+  private async relay({ stream, isOwnProcess }: { stream: Duplex; isOwnProcess: boolean }): Promise<void> {
     this.stream = stream
     this.tell({ type: 'connected', isOwnProcess })
     for (const bytes of this.unsent.splice(0)) stream.write(bytes)
-    stream.on('data', (chunk: Buffer) => {
-      wasAnswered = true
-      this.tell(chunk)
-    })
+    stream.on('data', (chunk: Buffer) => this.tell(chunk))
     stream.on('error', () => undefined).on('end', () => stream.destroy())
     if (!stream.destroyed) await new Promise((closed) => stream.once('close', closed))
     this.stream = undefined
-    if (wasAnswered) this.lastHeardMs = nowMs()
-    if (!this.isClosing) this.nextGeneration('lost')
-    return wasAnswered
   }
 
-  private nextGeneration(type: 'lost' | 'unreachable'): void {
-    if (type === 'unreachable') this.lastHeardMs = nowMs()
+  private announceLoss(): void {
+    this.lastLossMs = nowMs()
     this.generation++
     this.unsent = []
-    this.tell({ type })
+    this.tell({ type: 'lost' })
   }
 
   private obey(order: LinkOrder): void {

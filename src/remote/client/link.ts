@@ -7,8 +7,8 @@ import { couldNotStart, spawnThread } from '../../runtime/threads/spawn.js'
 export type LinkTarget =
   /** The directory's owner. If there is none, the link's thread becomes that, with these settings. */
   | { owner: Settings; firstTimeoutMs: number }
-  /** The replication group's master, through the site that runs in this process. */
-  | { masterOf: string; timeoutMs: number }
+  /** The master of the site in that directory. Calls that have waited this long for one fail. */
+  | { masterOf: string; patienceMs: number }
 
 export interface LinkStart {
   target: LinkTarget
@@ -28,8 +28,6 @@ export type LinkNews =
   | { type: 'connected'; isOwnProcess: boolean }
   /** Whatever comes next is of the next generation. */
   | { type: 'lost' }
-  /** The same, but there has been no connection for as long as calls may wait for one. */
-  | { type: 'unreachable' }
   /** These two are the last. */
   | { type: 'failed'; error: ErrorData }
   | { type: 'closed' }

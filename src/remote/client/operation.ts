@@ -6,7 +6,7 @@ import type { Call } from '../../storage/records/call.js'
 import { Begun } from '../protocol.js'
 import type { SessionClient } from './client.js'
 import { NO_RECEIPT, type ReceiptName } from './lanes.js'
-import type { Answer, Exchange, Query } from './session.js'
+import { isLoss, query, type Answer, type Exchange, type Query } from './session.js'
 import { RemoteTxn } from './transaction.js'
 
 export const enum Kind {
@@ -99,6 +99,8 @@ export function* inOwnTransaction<T>(
       if (txn.phase === 'open') yield* txn.aborting()
       if (isWaiting) client.scope.checkOpen()
       if (!isRetryable(error)) throw error
+      // This waits for the next server, and fails if none comes.
+      if (isLoss(error)) yield query('ping')
       failed = txn
     }
   }

@@ -1,6 +1,6 @@
 import { AbortListeners } from '../../common/abort-listeners.js'
 import { ClowderError, errorFromData } from '../../common/errors.js'
-import { nextTick, wallClockMs } from '../../runtime/clock.js'
+import { nextTick, nowMs, wallClockMs } from '../../runtime/clock.js'
 import { FrameReader, FrameWriter, type Frame, type Part, type Parts } from '../frames.js'
 import {
   ANSWER_LIMITS,
@@ -63,6 +63,8 @@ export interface Answer {
   readonly parts: Parts
   /** Of the connection on which it came. */
   readonly generation: number
+  /** For another site: a place in the log that is past every commit which had been answered by then. */
+  readonly position: number
 }
 
 /** Work of several requests, written once for async and blocking callers. An error is thrown in at its `yield`. */
@@ -74,7 +76,16 @@ interface Pending {
   resolve(answer: Answer): void
   reject(error: unknown): void
   stopListening: (() => void) | undefined
+  /** When a connection was first lost under it. */
+  lostAtMs?: number
 }
+
+const COMMITTING = new Set<Method>([
+  ...(['commit', 'findDatabase', 'removeDatabase', 'renameDatabase', 'createIndex', 'dropIndex'] as const),
+  ...(['turnFeed', 'acknowledge', 'removeConsumer'] as const),
+])
+
+const mayCommit = ({ method, writtenAtMs }: Query): boolean => writtenAtMs !== 0 || COMMITTING.has(method)
 
 /** An outcome that the client has made up, since the server is gone. */
 const losses = new WeakSet<object>()
@@ -89,8 +100,11 @@ export class Session {
   readonly signals = new AbortListeners()
   /** Called outside any request's turn, perhaps inside a blocking call. */
   readonly onEvent = new Set<(event: string, data: unknown) => void>()
+  /** For a caller that reads from a copy: waits until that has the server's log up to a position. */
+  catchingUp: { run(position: number): Promise<void>; runSync(position: number): void } | undefined = undefined
   private readonly link: Link
   private readonly lossReason: string
+  private readonly patienceMs: number
   private readonly writer = new FrameWriter(REQUEST_LIMITS)
   private reader = new FrameReader(ANSWER_LIMITS)
   private readonly pending = new Map<number, Pending>()
@@ -104,6 +118,7 @@ export class Session {
 
   constructor(target: LinkTarget) {
     this.lossReason = 'owner' in target ? 'the process that owned the environment has ended' : 'the master has gone'
+    this.patienceMs = 'owner' in target ? Infinity : target.patienceMs
     this.link = new Link(target, (news) => this.hear(news))
     this.keep('hello', query('hello', newSessionName(), process.pid))
   }
@@ -112,13 +127,22 @@ export class Session {
     return this.failure !== undefined
   }
 
+  get hasPending(): boolean {
+    return this.pending.size > 0
+  }
+
   /** The first of `count` numbers that no request or object has had. */
   takeNumbers(count = 1): number {
     return (this.lastNumber += count) - count + 1
   }
 
   ask(query: Query): Promise<Answer> {
-    return new Promise((resolve, reject) => this.send({ query, flags: 0, resolve, reject, stopListening: undefined }))
+    const { catchingUp } = this
+    const answered = new Promise<Answer>((resolve, reject) =>
+      this.send({ query, flags: 0, resolve, reject, stopListening: undefined }),
+    )
+    if (!catchingUp || !mayCommit(query)) return answered
+    return answered.then((answer) => catchingUp.run(answer.position).then(() => answer))
   }
 
   /** Answers to async requests are taken in meanwhile, and their callers go on afterwards. */
@@ -133,6 +157,7 @@ export class Session {
       this.flush()
       this.link.receiveSync()
     }
+    if (this.catchingUp && mayCommit(query)) this.catchingUp.runSync(answer.position)
     return answer
   }
 
@@ -243,7 +268,7 @@ export class Session {
     if (!('type' in news)) return this.receive(news)
     this.isConnected = news.type === 'connected'
     if (news.type === 'connected') this.announce('connected', news.isOwnProcess)
-    else if (news.type === 'lost' || news.type === 'unreachable') this.startOver(news.type === 'unreachable')
+    else if (news.type === 'lost') this.startOver()
     else if (news.type === 'failed') this.end(errorFromData(news.error))
     else this.end(new ClowderError('EINVAL', 'this environment handle has been closed'))
   }
@@ -254,11 +279,11 @@ export class Session {
   }
 
   private dispatch({ message, parts }: Frame): void {
-    const [id, result, error] = message as [number, unknown, WireError | undefined]
+    const [id, result, error, position = 0] = message as [number, unknown, WireError | undefined, number | undefined]
     if (id === 0) return result === 'refused' ? this.end(errorFromWire(error!)) : this.announce(result as string, error)
     const pending = this.take(id)
     if (!pending) return
-    if (!error) return pending.resolve({ result, parts, generation: this.generation })
+    if (!error) return pending.resolve({ result, parts, generation: this.generation, position })
     const { signal } = pending.query
     this.fail(pending, error.code === CANCELLED && signal ? signal.reason : errorFromWire(error), error.txnFlags ?? 0)
   }
@@ -278,12 +303,14 @@ export class Session {
   }
 
   /** Requests keep their order, so writes with no transaction take their locks in the order of the calls. */
-  private startOver(givesUp: boolean): void {
+  private startOver(): void {
     this.generation++
     this.reader = new FrameReader(ANSWER_LIMITS)
     this.writer.take()
     for (const query of this.standing.values()) this.write(0, query, 0)
-    for (const [id, { query, flags }] of [...this.pending]) {
+    for (const [id, pending] of [...this.pending]) {
+      const { query, flags } = pending
+      const givesUp = nowMs() - (pending.lostAtMs ??= nowMs()) > this.patienceMs
       if (givesUp || query.generation !== 0 || mayHaveLostReceipt(query)) {
         this.fail(this.take(id)!, query.generation !== 0 ? this.loss() : unanswered(query), undefined)
         continue

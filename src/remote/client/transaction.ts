@@ -10,7 +10,7 @@ import { hasOpenChild, stillRunning, unusable } from '../../api/transaction-erro
 import { codeOf, invalid } from '../../common/errors.js'
 import type { TxnSettings } from '../../regions/txn/txn.js'
 import { nowMs, wallClockMs } from '../../runtime/clock.js'
-import { Begun, TxnFlag } from '../protocol.js'
+import { TxnFlag, type Begun } from '../protocol.js'
 import { CallWindow } from './call-window.js'
 import type { OpenTxn, SessionClient } from './client.js'
 import { NO_RECEIPT } from './lanes.js'
@@ -136,6 +136,10 @@ export class RemoteTxn implements BackendTransaction, OpenTxn {
     return this.client.session.runSync(exchange)
   }
 
+  lendTurn<T>(work: () => T): T {
+    return this.calls.lendTurn(work)
+  }
+
   checkOpen(): void {
     if (this.phase !== 'open') throw unusable(this.scope, this.id, this.phase)
     this.parent?.checkOpen()
@@ -239,8 +243,8 @@ export class RemoteTxn implements BackendTransaction, OpenTxn {
     else if (this.phase === 'open' && !this.parent && !this.outlastsClose && this.hasBegun) await this.abort()
   }
 
-  finishEnding(): Promise<void> | undefined {
-    return this.lastEnding
+  async finishEnding(): Promise<void> {
+    await this.lastEnding
   }
 
   abortIfStranded(): void {

@@ -43,12 +43,23 @@ export class RoutedBackend implements Backend {
     }
   }
 
+  get local(): Backend | undefined {
+    return this.route.local
+  }
+
   get stats(): BackendStats {
     return this.side(false).stats
   }
 
-  findDatabase(name: string, creation?: DatabaseOptions): Promise<Descriptor | undefined> {
-    return this.side(creation !== undefined).findDatabase(name, creation)
+  /** A site finds a database that exists without its master. */
+  async findDatabase(name: string, creation?: DatabaseOptions): Promise<Descriptor | undefined> {
+    const reader = this.side(false)
+    if (!creation || this.route.isLocal(true) === this.route.isLocal(false)) return reader.findDatabase(name, creation)
+    const found = await reader.findDatabase(name)
+    if (found) return found
+    const created = await this.side(true).findDatabase(name, creation)
+    // The site's own answer comes when it is ready to read the database.
+    return (await reader.findDatabase(name)) ?? created
   }
 
   listDatabases(): Promise<string[]> {
@@ -74,6 +85,10 @@ export class RoutedBackend implements Backend {
 
   createSequences(): Promise<BackendSequences> {
     return this.side(true).createSequences()
+  }
+
+  movedSequences(): BackendSequences {
+    return this.route.remote.sequences()
   }
 
   begin(beginning: Beginning): BackendTransaction {
@@ -144,7 +159,7 @@ export class RoutedBackend implements Backend {
 function routedLocks(route: Route): BackendLocks {
   const object = new Bytes()
   const sideOf = (locker: number, requests: EncodedLockRequest[] = []): BackendLocks => {
-    if (!route.isLocal(false)) return route.remote.locks
+    if (!route.isLocal(true)) return route.remote.locks
     const known = route.usedRemote?.locks
     const putsLost = requests.some((request) => request.op === 'put' && known?.hasLost(request.lock))
     return known && (known.knows(locker) || putsLost) ? known : route.local!.locks
@@ -156,7 +171,7 @@ function routedLocks(route: Route): BackendLocks {
   return {
     object,
     createLocker(name) {
-      if (!route.isLocal(false)) return route.remote.locks.createLocker(name)
+      if (!route.isLocal(true)) return route.remote.locks.createLocker(name)
       const locker = route.local!.locks.createLocker(name)
       route.usedRemote?.locks.forget(locker)
       return locker

@@ -84,15 +84,18 @@ export class RoutedDatabase implements BackendDatabase {
   /** Its place goes with it from one side to the other. */
   cursor(): BackendCursor {
     const both = this.both.map((database) => database.cursor())
-    let last: BackendCursor | undefined
+    let last = both.for(undefined, false)
     const cursorFor = (txn: BackendTransaction | undefined, name: string): BackendCursor => {
       const cursor = both.for(txn, WRITES.has(name))
-      if (last && last !== cursor) cursor.place = last.place
+      if (last !== cursor) cursor.place = last.place
       return (last = cursor)
     }
     return {
       get place() {
-        return last?.place
+        return last.place
+      },
+      set place(place) {
+        last.place = place
       },
       operation: (name, finish) => ({
         run: (txn, call) => cursorFor(txn, name).operation(name, finish).run(txn, call),
@@ -124,7 +127,7 @@ export class RoutedDatabase implements BackendDatabase {
   valueWriter(): BackendValueWriter {
     const both = this.both.map((database) => database.valueWriter())
     return {
-      chunkBytes: both.for(undefined, true).chunkBytes,
+      chunkBytes: both.for(undefined, false).chunkBytes,
       append: (txn, call) => both.for(txn, true).append(txn, call),
       finish: (txn, call) => both.for(txn, true).finish(txn, call),
     }

@@ -61,10 +61,12 @@ export class Request {
 
   /** The parts are copied before it returns. A call that does not use this is answered with what it returns. */
   answer(result: unknown, parts?: readonly Part[]): void {
-    this.connection.finish(this, [this.id, result], parts)
+    const position = this.connection.handler.position()
+    this.connection.finish(this, position ? [this.id, result, undefined, position] : [this.id, result], parts)
   }
 
   fail(error: unknown): void {
+    if (this.connection.handler.mustHangUp(error)) this.connection.close()
     const wire: WireError = { ...errorToWire(error), txnFlags: this.txn?.flags }
     this.connection.finish(this, [this.id, undefined, wire], undefined)
   }
@@ -84,6 +86,10 @@ export class Request {
 export interface RequestHandler {
   /** The arguments fit the method. Undefined if the server lacks it. */
   callOf(method: Method): ((request: Request, args: never) => unknown) | undefined
+  /** What a client that reads from its own copy must wait for, to see every commit that has been answered. Else 0. */
+  position(): number
+  /** Whether the failure means that the client should look for another server, and not hear of it. */
+  mustHangUp(error: unknown): boolean
   /** Called once. */
   onClose(): void
 }
@@ -93,7 +99,7 @@ export class ServedConnection {
   plainReads = 0
   isClosed = false
   private readonly stream: Duplex
-  private readonly handler: RequestHandler
+  readonly handler: RequestHandler
   private readonly reader = new FrameReader(REQUEST_LIMITS)
   private readonly writer = new FrameWriter(ANSWER_LIMITS)
   private readonly signals = new Map<number, AbortController>()

@@ -1,7 +1,9 @@
 import type { Duplex } from 'node:stream'
 import type { ActiveTxn } from '../../api/local/active-txn.js'
 import type { LocalBackend } from '../../api/local/backend.js'
-import { ClowderError, invalid } from '../../common/errors.js'
+import { ClowderError, codeOf, invalid } from '../../common/errors.js'
+import { Waits } from '../../regions/txn/group-layout.js'
+import type { Group } from '../../regions/txn/group.js'
 import type { Txn } from '../../regions/txn/txn.js'
 import type { Call } from '../../storage/records/call.js'
 import { malformed } from '../frames.js'
@@ -18,6 +20,7 @@ const MAX_LANES = 2 ** 20
 const MAX_FAILED_ATTEMPTS = 16_384
 /** They touch this machine's files or this site's place in its group. */
 const NOT_FOR_SITES = new Set<Method>(['backup', 'replication', 'rejoin'])
+const OF_A_FAILOVER: unknown[] = ['DB_REP_NOTMASTER', 'DB_REP_UNKNOWN_OUTCOME', 'DB_REP_UNAVAIL']
 
 export type Calls = {
   readonly [M in Method]?: (session: ServedSession, request: Request, ...args: ArgumentsOf<M>) => unknown
@@ -49,7 +52,7 @@ export class ServedSession implements RequestHandler {
   pid = 0
   /** The plain lockers that it has created. */
   readonly lockers = new Set<number>()
-  /** Attempts that will be followed by another. */
+  /** Attempts that may be followed by another. */
   readonly failedAttempts = new Map<number, ActiveTxn>()
   /** Run before its handles close. */
   readonly onEnd: Array<() => Promise<unknown>> = []
@@ -70,7 +73,19 @@ export class ServedSession implements RequestHandler {
     if ((this.name === undefined) !== (method === 'hello')) throw malformed('a session starts with one hello')
     if (this.isOfSite && NOT_FOR_SITES.has(method))
       throw new ClowderError('EACCES', `another site cannot call ${method}`)
+    if (this.isOfSite && !this.group.mayWrite) throw this.group.notMaster()
     return call && ((request, args: unknown[]) => call(this, request, ...args))
+  }
+
+  position(): number {
+    if (!this.isOfSite) return 0
+    const { client, feeds } = this.host.backend
+    return this.group.waits === Waits.OtherSites ? feeds.finality.groupsEnd : client.engine.log.end
+  }
+
+  /** A receipt can tell what the next master, or this one when a majority is back, has made of a commit. */
+  mustHangUp(error: unknown): boolean {
+    return this.isOfSite && (!this.group.mayWrite || OF_A_FAILOVER.includes(codeOf(error)))
   }
 
   onClose(): void {
@@ -180,7 +195,7 @@ export class ServedSession implements RequestHandler {
     txn.parent?.children.delete(txn)
     this.objects.delete(number)
     this.connection.forgetSignal(number)
-    if (active.retryCause === undefined || !active.txn.isRepeatable) return
+    if (active.phase !== 'aborted' || !active.txn.isRepeatable || txn.parent) return
     const { failedAttempts } = this
     if (failedAttempts.size >= MAX_FAILED_ATTEMPTS) failedAttempts.clear()
     failedAttempts.set(number, active)
@@ -206,6 +221,10 @@ export class ServedSession implements RequestHandler {
     const { isRepeat } = request
     const { signal } = this.ending
     return (handle.writes.next = { receipts, receipt, isRepeat, signal, earlierResult: undefined, onBegin, resultOf })
+  }
+
+  private get group(): Group {
+    return this.host.backend.client.engine.group
   }
 
   private async end(): Promise<void> {

@@ -62,6 +62,10 @@ export const enum Polls {
   OpenMs = 5,
   /** The same for a standby, whose member's calls wait meanwhile. */
   StandbyMs = 10,
+  /** A site that forwards writes looks for a master, and an election takes many times as long. */
+  MasterMs = 20,
+  /** While it finds none, it checks this often whether calls have waited for too long. */
+  NoMasterMs = 250,
   /** An owner's listen queue is full, and dialling sooner would keep it so. */
   BusyOwnerMs = 20,
   /** The command waits for an application that is opening or closing. Nobody notices this delay at a terminal. */
