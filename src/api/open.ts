@@ -19,6 +19,8 @@ import type { Backend } from './backend.js'
 import { enterEnvironment } from './entrance.js'
 import { EnvironmentHandle } from './environment.js'
 import { LocalBackend } from './local/backend.js'
+import { openHooked, openHooks } from './open-hooks.js'
+import { promised } from './promised.js'
 import type { Environment, EnvironmentOptions } from './types/index.js'
 
 /**
@@ -27,7 +29,8 @@ import type { Environment, EnvironmentOptions } from './types/index.js'
  * overrules `options`.
  */
 export function open(home: string | URL, options?: EnvironmentOptions): Promise<Environment> {
-  return openOn(undefined, home, options)
+  const openPlain = (given: EnvironmentOptions | undefined): Promise<Environment> => openOn(undefined, home, given)
+  return openHooks.size === 0 ? openPlain(options) : promised(() => openHooked(pathOf(home), options, openPlain))
 }
 
 /**

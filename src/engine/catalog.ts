@@ -263,7 +263,7 @@ export class Catalog {
     const fileId = this.nextFileId(pageSize)
     const descriptor: Descriptor = { ...options, name, fileId, type, keyEncoding, valueEncoding, pageSize }
     // Loaded only here, since it would add to the start of every actor.
-    if (type === 'hash') descriptor.hashSeed = process.getBuiltinModule('node:crypto').randomInt(2 ** 31)
+    if (type === 'hash') descriptor.hashSeed ??= process.getBuiltinModule('node:crypto').randomInt(2 ** 31)
     yield* this.addFile(descriptor, txn)
     return descriptor
   }

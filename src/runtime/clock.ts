@@ -111,6 +111,9 @@ const ORIGIN_MS = findOriginMs()
 /** Milliseconds on a clock that every thread of the process shares and that never steps. */
 export const nowMs = (): number => ORIGIN_MS + threadClockMs()
 
+/** Microseconds on the system's steady clock. It is slower than `nowMs`, but exactly the same in all Node's threads. */
+export const systemClockUs = (): number => Number(process.hrtime.bigint()) / 1000
+
 /** How long this thread's event loop has had nothing to do. Undefined where the runtime does not say. */
 export const idleMs = (): number | undefined => performance.nodeTiming?.idleTime || undefined
 

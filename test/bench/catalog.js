@@ -235,6 +235,9 @@ export function figures(settings) {
     figure('abort', call('figures/abort', 'abort', { records: share(settings, 2), ...DEFAULT_CACHE }), [
       reading('ratio', `abort of ${count(share(settings, 2))} puts against making them`, '×'),
     ]),
+    figure('explore', call('figures/explore', 'exploring', { orders: Math.min(5000, share(settings, 20)) }), [
+      reading('ordersPerSecond', 'orders that explore tries, with three tasks of four calls', '/s'),
+    ]),
     figure('recovery', call('figures/recovery', 'recovery', { threads: settings.threads }), [
       reading('seconds', 'recovery after a kill under full write load', 's'),
     ]),

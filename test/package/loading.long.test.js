@@ -27,7 +27,7 @@ test('every entry point exports what is documented and no more, and require gets
     'clowderdb/metrics PROMETHEUS_CONTENT_TYPE observeMetrics prometheusText',
     'clowderdb/profile writeProfile',
     'clowderdb/session ClowderSessionStore',
-    'clowderdb/stress stress',
+    'clowderdb/stress explore stress',
   ])
 })
 

@@ -28,6 +28,8 @@ export interface Applicant {
  * do, so transactions that await timers, or each other, all get to run.
  */
 export class Admission {
+  /** For `explore`, whose orders must not depend on time. */
+  admitsAll = false
   private readonly engine: Engine
   /** Whether the handle has no open transaction at all. */
   private readonly isIdle: () => boolean
@@ -53,7 +55,7 @@ export class Admission {
   /** Whether a transaction may start at once. If so, `enter` must follow, and otherwise `queue`. */
   isOpen(): boolean {
     if (this.limit === Infinity) this.watchForBurst()
-    return this.running < this.limit && this.waiting === 0 && this.hasRoom
+    return (this.running < this.limit && this.waiting === 0 && this.hasRoom) || this.admitsAll
   }
 
   enter(): void {

@@ -117,6 +117,18 @@ export class Sleeper {
     })
   }
 
+  /** For `explore`: what the thread's promises sleep for, or undefined if any of them is about to go on. */
+  lastingWaits(): Wait[] | undefined {
+    const all: Pending[] = []
+    for (const first of this.rings.values()) {
+      let pending = first
+      do all.push(pending)
+      while ((pending = pending.next!) !== first)
+    }
+    const isStill = !this.isTurning && !all.some((pending) => pending.isOver(this.thread.state))
+    return isStill ? all.map(({ wait }) => wait) : undefined
+  }
+
   /** Has this one wait looked at. */
   nudge(wait: Wait | undefined): void {
     if (wait) this.pollSoon(wait.topic === Topic.None ? wait.channel || Channel.All : 31 - Math.clz32(wait.topic))

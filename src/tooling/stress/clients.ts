@@ -1,23 +1,29 @@
-import { codeOf } from '../../common/errors.js'
+import { join } from 'node:path'
+import { codeOf, messageOf } from '../../common/errors.js'
 import { open } from '../../index.js'
-import { nextTurn, nowMs } from '../../runtime/clock.js'
+import { clearInterval, nextTurn, nowMs, setInterval } from '../../runtime/clock.js'
 import { Tools } from '../../runtime/memory/pacing.js'
-import { instrument, jittered } from './instrument.js'
 import { Jitter } from './jitter.js'
 import { Journal } from './journal.js'
 import { loadWorkload } from './load-workload.js'
-import type { Settings } from './options.js'
+import { isRecorded, type Settings } from './options.js'
 import { seeded, zipf } from './random.js'
+import { instrumentThread, type ThreadInstruments } from './recording/own-handles.js'
+import type { RunningStep } from './recording/recorder.js'
 import type { Violation } from './result.js'
 import { Tally } from './tally.js'
 import { violationFrom } from './thrown.js'
-import { type BuiltInWorkload, type Context, contextOf } from './workload.js'
+import { type BuiltInStepContext, type BuiltInWorkload, type Context, contextOf } from './workload.js'
 
 /** The words of `ThreadTask.control`. */
 export enum Control {
   Phase,
   /** How many threads have opened the environment. */
   Ready,
+  /** 1 once a step has ended without an error. */
+  HasSucceeded,
+  /** One more than the index, in `EXPECTED_CODES`, of the error that a step has last ended with. */
+  LastCode,
   Words,
 }
 
@@ -30,6 +36,7 @@ export enum Phase {
 export interface ThreadTask {
   settings: Settings
   home: string
+  /** It has the folders `NOTES` and `CALLS`. */
   journals: string
   round: number
   thread: number
@@ -40,43 +47,80 @@ export interface ThreadTask {
   tally: SharedArrayBuffer
 }
 
-/** How a transaction may end under load with nothing wrong. A step that lets one escape counts as done. */
-const EXPECTED_CODES = new Set(['DB_LOCK_DEADLOCK', 'DB_SNAPSHOT_CONFLICT', 'DB_LOCK_NOTGRANTED', 'DB_RESTARTED'])
+/** A violation, with what the run needs to say more about it. */
+export interface ThreadViolation extends Violation {
+  failedStep?: { client: number; step: number }
+  /** The workload did not load, which is no fault of what it tests. */
+  isRefusal?: boolean
+}
+
+export const NOTES = 'notes'
+export const CALLS = 'calls'
+
+/** How a transaction may end under load with nothing wrong. A step that lets one escape is done, but has not succeeded. */
+export const EXPECTED_CODES = ['DB_LOCK_DEADLOCK', 'DB_SNAPSHOT_CONFLICT', 'DB_LOCK_NOTGRANTED', 'DB_RESTARTED']
+/** A round ends early when its threads have recorded this much, since the check holds all of it in memory. */
+const MAX_RECORDED_CHARACTERS = 48_000_000
+/** So that a thread which is given up for stuck has told what it was doing. */
+const SAVE_STUCK_EVERY_MS = 1000
 const OPERATIONS_STREAM = 0
 const JITTER_STREAM = 1
 
+/** A thread of the pool serves one run. */
+let instruments: ThreadInstruments | undefined
+
 /** Runs one thread's clients until the round stops. Resolves to the first violation that a step met. */
-export async function runClients(task: ThreadTask): Promise<Violation | undefined> {
-  const { settings, control } = task
-  const workload = await loadWorkload(settings.workload)
-  const { durability, lockTimeoutMs } = settings
-  const env = await open(task.home, { create: false, durability, lockTimeoutMs })
-  const journal = new Journal(task.journals, `${task.thread}-${task.life}`, settings.faults.length > 0)
+export async function runClients(task: ThreadTask): Promise<ThreadViolation | undefined> {
+  const { settings, control, journals } = task
+  const { durability, lockTimeoutMs, isolation, jitterMs } = settings
+  // Before the workload loads, which may open handles of its own.
+  const { recording } = (instruments ??= instrumentThread(isolation, isRecorded(settings) || jitterMs > 0))
+  let workload: BuiltInWorkload
   try {
-    const thread = new ClientThread(task, workload, await contextOf(env, settings.keys), journal)
+    workload = await loadWorkload(settings.workload)
+  } catch (error) {
+    return { kind: 'error', message: messageOf(error).replace(/^E[A-Z]+: /, ''), witness: [], isRefusal: true }
+  }
+  const env = await open(task.home, { create: false, durability, lockTimeoutMs })
+  const name = `${task.thread}-${task.life}`
+  const journal = new Journal(join(journals, NOTES), name, settings.faults.length > 0)
+  const calls = (recording.journal = isRecorded(settings) ? new Journal(join(journals, CALLS), name, false) : undefined)
+  try {
+    const thread = new ClientThread(task, workload, await contextOf(env, settings.keys), journal, instruments)
     Atomics.add(control, Control.Ready, 1)
     Atomics.wait(control, Control.Phase, Phase.Starting)
-    const first = task.thread * settings.clients
-    await Promise.all(Array.from({ length: settings.clients }, (_, index) => thread.runClient(first + index)))
+    await thread.runClients()
     return thread.violation
   } finally {
+    await recording.endRound()
+    calls?.close()
     journal.close()
     await env.close()
   }
 }
 
 class ClientThread {
-  violation: Violation | undefined = undefined
+  violation: ThreadViolation | undefined = undefined
   readonly #task: ThreadTask
   readonly #workload: BuiltInWorkload
   readonly #context: Context
   readonly #record: (note: unknown) => void
   readonly #tally: Tally
+  readonly #instruments: ThreadInstruments
+  /** Each client's current or last step. */
+  readonly #steps = new Map<number, RunningStep>()
   readonly #pickKey: (uniform: number) => number
 
-  constructor(task: ThreadTask, workload: BuiltInWorkload, context: Context, journal: Journal) {
+  constructor(
+    task: ThreadTask,
+    workload: BuiltInWorkload,
+    context: Context,
+    journal: Journal,
+    instruments: ThreadInstruments,
+  ) {
     const { threads, clients, keys, skew } = task.settings
     this.#task = task
+    this.#instruments = instruments
     this.#workload = workload
     this.#context = context
     this.#record = (note) => journal.add(note)
@@ -84,13 +128,25 @@ class ClientThread {
     this.#pickKey = zipf(keys, skew)
   }
 
+  async runClients(): Promise<void> {
+    const { settings, control, thread } = this.#task
+    const { recording } = this.#instruments
+    const watch = setInterval(() => {
+      if (Atomics.load(control, Control.Phase) === Phase.Running) return
+      for (const step of this.#steps.values()) recording.write(step, false, true)
+      recording.journal?.flush()
+    }, SAVE_STUCK_EVERY_MS)
+    const first = thread * settings.clients
+    await Promise.all(Array.from({ length: settings.clients }, (_, index) => this.#runClient(first + index)))
+    clearInterval(watch)
+  }
+
   /** Each step draws from a stream of its own, so no retry or race changes what the later steps do. */
-  async runClient(client: number): Promise<void> {
+  async #runClient(client: number): Promise<void> {
     const { settings, control, cells, round, life, thread } = this.#task
-    const { seed, keys, isolation, jitterMs, steps = Infinity } = settings
+    const { seed, keys, jitterMs, steps = Infinity } = settings
     const jitter = jitterMs > 0 ? new Jitter(jitterMs, seeded(seed)) : undefined
-    const env = instrument(this.#context.env, isolation, jitter)
-    const db = jitter ? jittered(this.#context.db, jitter) : this.#context.db
+    const { env, db } = this.#context
     const process = life * settings.threads * settings.clients + client
     const record = this.#record
     let yieldedAtMs = nowMs()
@@ -101,11 +157,8 @@ class ClientThread {
       const key = () => this.#pickKey(random())
       const id = `${round}.${process}.${index}`
       const startMs = nowMs()
-      try {
-        await this.#workload.step({ env, db, keys, client, id, key, random, record, round, process, cells })
-      } catch (error) {
-        this.#noteFailure(error, client, index)
-      }
+      const context = { env, db, keys, client, id, key, random, record, round, process, cells }
+      await this.#runStep(context, { client, index, jitter, entries: [] })
       const endMs = nowMs()
       this.#tally.count(thread, client, endMs - startMs)
       // Steps that never wait would otherwise keep the other clients' timers and wake-ups from running.
@@ -115,10 +168,30 @@ class ClientThread {
     }
   }
 
-  #noteFailure(error: unknown, client: number, index: number): void {
-    if (EXPECTED_CODES.has(codeOf(error) ?? '') || this.violation) return
-    this.violation = violationFrom('error', error)
+  async #runStep(context: BuiltInStepContext, step: RunningStep): Promise<void> {
+    const { control, settings } = this.#task
+    const { steps, recording } = this.#instruments
+    this.#steps.set(step.client, step)
+    try {
+      await (steps ? steps.run(step, () => this.#workload.step(context)) : this.#workload.step(context))
+      if (control[Control.HasSucceeded] === 0) Atomics.store(control, Control.HasSucceeded, 1)
+      recording.write(step)
+    } catch (error) {
+      this.#noteFailure(error, step)
+      recording.write(step, true)
+    }
+    step.entries = undefined
+    if ((recording.journal?.length ?? 0) * settings.threads > MAX_RECORDED_CHARACTERS)
+      Atomics.store(control, Control.Phase, Phase.Stopping)
+  }
+
+  #noteFailure(error: unknown, { client, index }: RunningStep): void {
+    const { control } = this.#task
+    const code = EXPECTED_CODES.indexOf(codeOf(error) ?? '')
+    if (code >= 0) Atomics.store(control, Control.LastCode, code + 1)
+    if (code >= 0 || this.violation) return
+    this.violation = { ...violationFrom('error', error), failedStep: { client, step: index } }
     this.violation.witness.unshift(`in step ${index} of client ${client}`)
-    Atomics.store(this.#task.control, Control.Phase, Phase.Stopping)
+    Atomics.store(control, Control.Phase, Phase.Stopping)
   }
 }

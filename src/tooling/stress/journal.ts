@@ -6,6 +6,8 @@ const BATCH_CHARACTERS = 64 * 1024
 
 /** One thread's notes, a line of JSON each. They are in a file because that outlives the thread and its process. */
 export class Journal {
+  /** How many characters it has taken. */
+  length = 0
   readonly #descriptor: number
   readonly #batchCharacters: number
   #pending = ''
@@ -17,16 +19,18 @@ export class Journal {
   }
 
   add(note: unknown): void {
-    this.#pending += `${JSON.stringify(note) ?? 'null'}\n`
-    if (this.#pending.length > this.#batchCharacters) this.#flush()
+    const line = `${JSON.stringify(note) ?? 'null'}\n`
+    this.#pending += line
+    this.length += line.length
+    if (this.#pending.length > this.#batchCharacters) this.flush()
   }
 
   close(): void {
-    this.#flush()
+    this.flush()
     closeSync(this.#descriptor)
   }
 
-  #flush(): void {
+  flush(): void {
     appendFileSync(this.#descriptor, this.#pending)
     this.#pending = ''
   }

@@ -1,7 +1,8 @@
 import { existsSync } from 'node:fs'
 import { pathToFileURL } from 'node:url'
-import { ClowderError, invalid, messageOf } from '../../common/errors.js'
+import { ClowderError, codeOf, invalid, messageOf } from '../../common/errors.js'
 import { isBuiltIn, WORKLOADS } from './options.js'
+import { prepareTypeScript } from './typescript.js'
 import type { BuiltInWorkload, Workload } from './workload.js'
 
 export async function loadWorkload(name: string): Promise<BuiltInWorkload> {
@@ -12,8 +13,11 @@ export async function loadWorkload(name: string): Promise<BuiltInWorkload> {
       `there is no workload "${name}". Name a module, or one of ${WORKLOADS.join(', ')}.`,
     )
   }
+  await prepareTypeScript(name)
   const exported = (await import(pathToFileURL(name).href).catch((cause: unknown) => {
-    throw new ClowderError('EINVAL', `the workload "${name}" did not load: ${messageOf(cause)}`, { cause })
+    const advice =
+      codeOf(cause) === 'ERR_UNKNOWN_FILE_EXTENSION' ? '. For TypeScript, install tsx in your project.' : ''
+    throw new ClowderError('EINVAL', `the workload "${name}" did not load: ${messageOf(cause)}${advice}`, { cause })
   })) as Partial<Workload> & { default?: Partial<Workload> }
   const { setup, step, check } = exported.step ? exported : (exported.default ?? {})
   if (!step) throw invalid(`the workload "${name}" exports no function "step".`)

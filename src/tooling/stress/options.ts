@@ -30,7 +30,7 @@ export interface Settings {
   keys: number
   /** The Zipf exponent of the choice of keys. Default 0, uniform; at 1 the first key is twice as hot as the second. */
   skew: number
-  /** For transactions that name none. Default 'serializable'. */
+  /** For transactions that name none, on any handle. Default 'serializable'. */
   isolation: Isolation
   /** Default 'write'. */
   durability: Durability
@@ -40,6 +40,8 @@ export interface Settings {
   /** Default 10 000. A step that outlasts it by far is reported as stuck. */
   lockTimeoutMs: number
   cacheSize?: number
+  /** Record your own workload's calls, and search them for dependency cycles. Default true. */
+  checkHistory: boolean
 }
 
 type Optional<T> = { [Name in keyof T]?: T[Name] | undefined }
@@ -84,6 +86,7 @@ const checkEachOption = optionsChecker<StressOptions>('stress', {
   ),
   lockTimeoutMs: is.integer(1, 3_600_000),
   cacheSize: is.integer(1),
+  checkHistory: is.boolean,
   home: path,
   profile: path,
   stacks: is.boolean,
@@ -103,6 +106,8 @@ function checkOptions(options: StressOptions): void {
 
 export const isBuiltIn = (workload: string): workload is (typeof WORKLOADS)[number] =>
   (WORKLOADS as readonly string[]).includes(workload)
+
+export const isRecorded = ({ workload, checkHistory }: Settings): boolean => checkHistory && !isBuiltIn(workload)
 
 function workloadOf(workload: string | URL): string {
   const name = String(workload)
@@ -127,6 +132,7 @@ export function settingsOf(options: StressOptions): Settings {
     faults: [...new Set(options.faults)],
     lockTimeoutMs: options.lockTimeoutMs ?? 10_000,
     cacheSize: options.cacheSize,
+    checkHistory: options.checkHistory ?? true,
   }
 }
 
@@ -141,7 +147,7 @@ export function rerunCommand(settings: Settings): string {
     const isDefault = !always.includes(name) && String(value) === String(defaults[name as keyof Settings])
     if (value === undefined || isDefault) return []
     const flag = name.replace(/Ms$/, '').replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`)
-    return [`--${flag} ${quoteForShell(String(value))}`]
+    return [value === false ? `--no-${flag}` : `--${flag} ${quoteForShell(String(value))}`]
   })
   return `npx clowder stress ${flags.join(' ')}`
 }

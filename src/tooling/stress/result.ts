@@ -4,7 +4,7 @@ import type { Settings } from './options.js'
 export interface Violation {
   /**
    * An anomaly of the history, such as 'G2' or 'lost-update'; 'invariant' when `check` threw; 'error' when a step
-   * threw; 'stuck' when one never ended; 'corrupt' when `verify` found damage.
+   * threw; 'stuck' when one never ended; 'no-success' when none succeeded; 'corrupt' when `verify` found damage.
    */
   kind: string
   message: string

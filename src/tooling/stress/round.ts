@@ -3,10 +3,9 @@ import { builtFile } from '../../common/package-files.js'
 import type { Environment } from '../../api/types/index.js'
 import { nowMs, sleep } from '../../runtime/clock.js'
 import { Tools } from '../../runtime/memory/pacing.js'
-import { Control, Phase, type ThreadTask } from './clients.js'
+import { Control, EXPECTED_CODES, Phase, type ThreadTask, type ThreadViolation } from './clients.js'
 import type { Settings } from './options.js'
 import { seeded } from './random.js'
-import type { Violation } from './result.js'
 import { type Counts, Tally } from './tally.js'
 import { violationFrom } from './thrown.js'
 
@@ -33,7 +32,10 @@ export interface RoundReport {
   aborts: number
   deadlocks: number
   killedThreads: number
-  violations: Violation[]
+  violations: ThreadViolation[]
+  hasSucceeded?: boolean
+  /** Of the last step that has ended with an error that is no violation. */
+  lastCode?: string
 }
 
 /** The flags that decide how modules load, which a workload may need. Threads refuse many of the others. */
@@ -46,7 +48,7 @@ export function loaderFlags(execArgv = process.execArgv): string[] {
   })
 }
 
-export const createPool = (threads: number): Piscina<ThreadTask, Violation | undefined> =>
+export const createPool = (threads: number): Piscina<ThreadTask, ThreadViolation | undefined> =>
   new Piscina({
     filename: builtFile('threads/stress-task.js').href,
     minThreads: threads,
@@ -160,6 +162,11 @@ export class Round {
     this.#report.commits += commits
     this.#report.aborts += aborts
     this.#report.deadlocks += deadlocks
-    return Object.assign(this.#report, { ranMs: nowMs, counts: this.#tally.read() })
+    return Object.assign(this.#report, {
+      ranMs: nowMs,
+      counts: this.#tally.read(),
+      hasSucceeded: Atomics.load(this.#control, Control.HasSucceeded) === 1,
+      lastCode: EXPECTED_CODES[Atomics.load(this.#control, Control.LastCode) - 1],
+    })
   }
 }

@@ -5,13 +5,18 @@ import { ClowderError, codeOf, invalid, messageOf } from '../../common/errors.js
 import { checkProfileFile, writeProfile } from '../../observe/profile/write-profile.js'
 import type { Environment } from '../../api/types/index.js'
 import { Tools } from '../../runtime/memory/pacing.js'
+import { CALLS, NOTES, type ThreadViolation } from './clients.js'
 import { openFor, runDoomedRound } from './doomed-round.js'
 import { ElleFile } from './history/elle.js'
 import { violationsOf } from './history/violations.js'
 import { takeJournals } from './journal.js'
 import { loadWorkload } from './load-workload.js'
-import { rerunCommand, type Settings, settingsOf, type StressOptions } from './options.js'
+import { isRecorded, rerunCommand, type Settings, settingsOf, type StressOptions } from './options.js'
 import { seeded } from './random.js'
+import type { Entry } from './recording/entries.js'
+import { Evidence } from './recording/evidence.js'
+import { CheckReads } from './recording/own-handles.js'
+import { Recording } from './recording/recording.js'
 import type { StressResult, Violation } from './result.js'
 import { createPool, Round, type RoundReport } from './round.js'
 import { type Counts, noCounts, percentileMs, totalOf } from './tally.js'
@@ -29,7 +34,8 @@ const PROCESS_KILL_STREAM = -2
  */
 export async function stress(options: StressOptions = {}): Promise<StressResult> {
   const settings = settingsOf(options)
-  const workload = await loadWorkload(settings.workload)
+  const reads = isRecorded(settings) ? new CheckReads() : undefined
+  const workload = await watching(reads, () => loadWorkload(settings.workload))
   if (options.history && !workload.history) {
     throw invalid('only the workloads list-append and write-skew record a history that Elle can read.')
   }
@@ -37,11 +43,14 @@ export async function stress(options: StressOptions = {}): Promise<StressResult>
   if (options.home) await checkUnused(options.home)
   const scratch = await mkdtemp(join(tmpdir(), 'clowder-stress-'))
   try {
-    return await new Run(options, settings, workload, scratch).run()
+    return await new Run(options, settings, workload, scratch, reads).run()
   } finally {
     await rm(scratch, { recursive: true, force: true })
   }
 }
+
+const watching = async <T>(reads: CheckReads | undefined, work: () => T): Promise<Awaited<T>> =>
+  await (reads ? reads.during(work) : work())
 
 async function checkUnused(home: string): Promise<void> {
   const entries = await readdir(home).catch((cause: unknown) => {
@@ -66,14 +75,26 @@ class Run {
     killedThreads: 0,
     killedProcesses: 0,
   }
+  readonly #reads: CheckReads | undefined
   #env!: Environment
+  /** Of the last round, if calls are recorded. */
+  #evidence: Evidence | undefined
+  #hasSucceeded = false
+  #lastCode: string | undefined
   #pool: ReturnType<typeof createPool> | undefined
   #elle: ElleFile | undefined
   #counts: Counts
   #ranMs = 0
   #progressAtMs = 0
 
-  constructor(options: StressOptions, settings: Settings, workload: BuiltInWorkload, scratch: string) {
+  constructor(
+    options: StressOptions,
+    settings: Settings,
+    workload: BuiltInWorkload,
+    scratch: string,
+    reads?: CheckReads,
+  ) {
+    this.#reads = reads
     this.#options = options
     this.#settings = settings
     this.#workload = workload
@@ -84,15 +105,17 @@ class Run {
 
   async run(): Promise<StressResult> {
     const { history, profile: profileFile, stacks } = this.#options
-    await mkdir(this.#journals)
+    for (const folder of [NOTES, CALLS]) await mkdir(join(this.#journals, folder), { recursive: true })
     if (history) this.#elle = await ElleFile.create(history)
     this.#env = await openFor(this.#home, this.#settings)
     try {
-      await this.#workload.setup?.(await contextOf(this.#env, this.#settings.keys))
+      const context = await contextOf(this.#env, this.#settings.keys)
+      await watching(this.#reads, () => this.#workload.setup?.(context))
       if (profileFile) await this.#env.startProfile({ stacks })
       let round = 0
       do await this.#runRound(round++)
       while (!this.#isOver())
+      this.#checkSuccess()
       const profile = profileFile ? await this.#env.stopProfile() : undefined
       if (profile) await writeProfile(profile, profileFile!)
       if (this.#violations.length === 0) await this.#verify()
@@ -134,10 +157,36 @@ class Run {
     this.#counts = report.counts
     this.#ranMs += report.ranMs
     for (const name of ['commits', 'aborts', 'deadlocks', 'killedThreads'] as const) this.#totals[name] += report[name]
-    this.#violations.push(...report.violations.slice(0, 1))
+    this.#hasSucceeded ||= report.hasSucceeded === true
+    this.#lastCode = report.lastCode ?? this.#lastCode
+    if (this.#reads) await this.#readCalls()
+    if (report.violations.length > 0) this.#noteViolation(report.violations[0])
     // A thread that crashed or was stuck has lost its unwritten notes, so a check would report faults that are not
     // there.
     if (report.violations.length === 0) await this.#check(round)
+    const { violations = [], checked = 0 } = this.#evidence?.findCycles() ?? {}
+    this.#violations.push(...violations)
+    this.#totals.checkedTransactions += checked
+  }
+
+  async #readCalls(): Promise<void> {
+    // The last round's is as large as this one's.
+    this.#evidence = undefined
+    this.#evidence = new Evidence(new Recording((await takeJournals(join(this.#journals, CALLS))) as Entry[]))
+  }
+
+  #noteViolation({ isRefusal, failedStep, ...violation }: ThreadViolation): void {
+    if (isRefusal) throw invalid(`in a worker thread, ${violation.message}`)
+    violation.witness.push(...(this.#evidence?.aboutStep(failedStep) ?? []))
+    this.#violations.push(violation)
+  }
+
+  /** With nothing done, every invariant holds. */
+  #checkSuccess(): void {
+    const steps = totalOf(this.#counts.steps)
+    if (this.#hasSucceeded || this.#violations.length > 0) return
+    const message = steps === 0 ? 'no step ran' : `no step succeeded: the last of ${steps} ended with ${this.#lastCode}`
+    this.#violations.push({ kind: 'no-success', message, witness: this.#evidence?.aboutStep() ?? [] })
   }
 
   #showProgress({ ranMs, counts }: RoundReport): void {
@@ -148,20 +197,22 @@ class Run {
   }
 
   async #check(round: number): Promise<void> {
-    const records = await takeJournals(this.#journals)
-    const context = { ...(await contextOf(this.#env, this.#settings.keys)), records, round }
+    const records = await takeJournals(join(this.#journals, NOTES))
+    const env = this.#reads?.watch(this.#env) ?? this.#env
+    const context = { ...(await contextOf(env, this.#settings.keys)), records, round }
     const history = await this.#workload.history?.(context)
     if (history) {
       this.#totals.checkedTransactions += history.length
       this.#violations.push(...violationsOf(history))
       await this.#elle?.add(history)
     }
-    try {
-      const held = await this.#workload.check?.(context)
-      if (held === false) this.#violations.push({ kind: 'invariant', message: 'check returned false', witness: [] })
-    } catch (error) {
-      this.#violations.push(violationFrom('invariant', error))
-    }
+    const violation = await watching(this.#reads, () => this.#workload.check?.(context)).then(
+      (held) => (held === false ? { kind: 'invariant', message: 'check returned false', witness: [] } : undefined),
+      (error: unknown) => violationFrom('invariant', error),
+    )
+    if (!violation) return
+    const last = this.#evidence?.aboutCheck(this.#reads!.last) ?? []
+    this.#violations.push({ ...violation, witness: [...violation.witness, ...last] })
   }
 
   async #verify(): Promise<void> {

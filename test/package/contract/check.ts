@@ -6,7 +6,7 @@ import { KeyvClowder } from 'clowderdb/keyv'
 import { ClowderLevel } from 'clowderdb/level'
 import { observeMetrics, type MetricsOptions } from 'clowderdb/metrics'
 import { ClowderSessionStore } from 'clowderdb/session'
-import type { StressOptions } from 'clowderdb/stress'
+import { explore, type ExploreOptions, type StressOptions } from 'clowderdb/stress'
 import session from 'express-session'
 import Keyv from 'keyv'
 import type * as contract from './api.js'
@@ -96,6 +96,7 @@ export type TakeUndefined = [
   None<Refusing<clowderdb.StartOptions>>,
   None<Refusing<clowderdb.ElectOptions>>,
   None<Refusing<StressOptions>>,
+  None<Refusing<ExploreOptions<number>>>,
   None<Refusing<MetricsOptions>>,
   // @ts-expect-error One that refuses it is noticed.
   None<Refusing<{ limit?: number }>>,
@@ -184,4 +185,33 @@ export async function adapters(env: clowderdb.Environment, meter: Meter): Promis
   const level = new ClowderLevel<string, number>('data', { valueEncoding: 'json', cacheSize: 2 ** 20 })
   await level.batch([{ type: 'put', key: 'a', value: 1, sublevel: level.sublevel('b') }], { sync: true })
   level satisfies AbstractLevel<string | Buffer | Uint8Array, string, number>
+}
+
+interface Explored {
+  ok: boolean
+  schedules: number
+  isExhaustive: boolean
+  failure?: {
+    message: string
+    report: string
+    replay: string
+    steps: Array<{ task: string; call: string; database?: string; key?: unknown; site?: string }>
+  }
+}
+
+/** The tasks and the check get the type of what `setup` resolves to. */
+export function exploreCounters(replay?: string): Promise<Explored> {
+  return explore({
+    setup: async ({ env }) => ({ counters: await env.openDatabase<string, number>('counters') }),
+    tasks: {
+      add: ({ counters }) => counters.increment('a'),
+      // @ts-expect-error The state has no such member.
+      stray: ({ totals }) => totals,
+    },
+    check: async ({ counters }) => (await counters.get('a')) === 1,
+    provokeRetries: true,
+    maxSchedules: 100,
+    seed: 1,
+    replay,
+  })
 }

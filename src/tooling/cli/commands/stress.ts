@@ -41,6 +41,7 @@ export function addStress(program: Command, terminal: Terminal): void {
     .option('--profile <file>', 'write a contention profile: .html, .json, .trace.json or .pb.gz')
     .option('--stacks', 'add lines of code to the profile')
     .option('--history <file>', "write the history in the JSON that Jepsen's Elle reads")
+    .option('--no-check-history', "do not record your own workload's calls, nor search them for cycles")
     .option('--json', 'print the result as JSON')
     .action(async ({ jitter, lockTimeout, json, ...options }: Options) => {
       const [{ stress }, { progressLine, summaryLines }] = await Promise.all([

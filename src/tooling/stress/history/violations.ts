@@ -2,7 +2,7 @@ import type { Violation } from '../result.js'
 import { checkHistory } from './check.js'
 import { type AnomalyKind, type Attempt, type Operation, showList } from './history.js'
 
-const MEANINGS: Record<AnomalyKind, string> = {
+export const MEANINGS: Record<AnomalyKind, string> = {
   G0: 'write cycle: transactions wrote keys in conflicting orders',
   G1a: 'aborted read: a transaction saw a write that never committed',
   G1b: 'intermediate read: a transaction saw half of another',
