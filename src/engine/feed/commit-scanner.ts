@@ -48,13 +48,12 @@ export class CommitScanner {
     this.isAtRecord = true
     for (let count = 1; this.position < until && this.foundBytes < FOUND_BYTES; count++) {
       const record = this.read(this.reader, this.position)
-      const { writer, type, length } = record
+      const { writer, type, length, lsn } = record
       if (writer !== 0 && record.previous === 0) this.followed.add(writer)
       if (type === RecordType.Commit) {
-        const commit = { writer, lsn: record.lsn, end: record.lsn + length }
         const awaitsGroup = (record.flags & CommitFlag.AwaitsGroup) !== 0
         const changes = this.followed.has(writer) ? this.unfinished.get(writer) : yield* this.gatherBackward(record)
-        if (changes) this.found.push({ ...commit, awaitsGroup, changes })
+        if (changes) this.found.push({ writer, lsn, end: lsn + length, awaitsGroup, changes })
         this.foundBytes += changes?.sizeBytes ?? 0
       }
       if (type === RecordType.Commit || type === RecordType.Abort) this.unfinished.delete(writer)
