@@ -45,6 +45,14 @@ test('a commit is seen nowhere until a majority has it, and stays locked after i
   await group.converged(late, reopened)
 })
 
+test('commits that wait together each time out by their own clock, and not one after another', async () => {
+  const [{ env }] = (await HandGroup.started(1)).sites
+  const db = await env.openDatabase('data')
+  await env.replication.start({ ...QUORUM, role: 'master', ackTimeoutMs: 1500 })
+  const outcomes = await Promise.all(Array.from({ length: 500 }, (_, key) => db.put(key, 1).catch(({ code }) => code)))
+  expect(new Set(outcomes)).toEqual(new Set(['DB_REP_UNKNOWN_OUTCOME']))
+})
+
 test("a client's snapshot outlasts the master's deletes, and its databases follow the master's", async () => {
   const group = await HandGroup.started(2)
   const [master, client] = group.sites

@@ -2,6 +2,7 @@ import { ClowderError } from '../../common/errors.js'
 import { cached } from '../../common/lists.js'
 import type { Engine } from '../../engine/engine.js'
 import { QueuedCommit } from '../../regions/txn/commit-queue.js'
+import { Waits } from '../../regions/txn/group-layout.js'
 import { StepMode } from '../../runtime/memory/driver.js'
 import type { Procedure } from '../../runtime/memory/wait.js'
 import { RESOLVED } from '../promised.js'
@@ -35,18 +36,16 @@ export class QueuedCommits {
     return cached(byEngine, engine, () => new QueuedCommits(engine))
   }
 
-  /**
-   * A commit that waits for other sites has a timeout of its own, and so runs by itself. So does a lone write that has
-   * changed nothing, since after a restart it starts over and may wait for a lock.
-   */
+  /** A lone write that has changed nothing runs by itself, since after a restart it starts over and may wait for a lock. */
   static takes(procedure: Procedure<unknown>): procedure is QueuedCommit {
-    if (!(procedure instanceof QueuedCommit) || procedure.needs.acknowledged !== 0) return false
+    if (!(procedure instanceof QueuedCommit)) return false
     return procedure.txn.writer !== 0 || procedure.firstStep === undefined
   }
 
   await(commit: QueuedCommit): Promise<void> {
-    const { log, transactions } = this.engine
-    if (commit.needs.durable > log.durable) transactions.batch.askForSync()
+    const { group, log, transactions } = this.engine
+    // The replication actor syncs what other sites have to acknowledge.
+    if (commit.needs.durable > log.durable && group.waits !== Waits.OtherSites) transactions.batch.askForSync()
     if (!this.isDraining) void this.drain()
     return new Promise((resolve, reject) => {
       this.callers[this.commits.length] = { resolve, reject }

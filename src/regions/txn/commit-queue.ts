@@ -80,10 +80,10 @@ export class CommitQueue {
   }
 
   /** Where the group has to acknowledge the log, the replication actor syncs it here while the others sync theirs. */
-  *awaitSafe({ written, durable, acknowledged }: Needs): Steps<void> {
+  *awaitSafe({ written, durable, acknowledged }: Needs, sinceMs?: number): Steps<void> {
     const { group, log, thread } = this
     log.write(written)
-    if (!group.hasAcknowledged(acknowledged)) yield* group.awaitAcknowledgement(acknowledged)
+    if (!group.hasAcknowledged(acknowledged)) yield* group.awaitAcknowledgement(acknowledged, sinceMs)
     if (log.durable >= durable) return
     const startMs = thread.beginStall()
     for (let wait; (wait = log.syncOrWait(durable));) yield wait

@@ -139,11 +139,11 @@ export class Group extends GroupState {
   }
 
   /** Waits until the log up to `end` is as safe on other sites as `acks` demands. */
-  *awaitAcknowledgement(end: number): Steps<void> {
+  *awaitAcknowledgement(end: number, sinceMs?: number): Steps<void> {
     const isDone = (): boolean => this.hasAcknowledged(end)
     if (isDone()) return
     // The actor itself ends a send that takes too long.
-    yield* until(this.waits === Waits.Sending ? new Wait(isDone, Topic.Group) : this.within(isDone))
+    yield* until(this.waits === Waits.Sending ? new Wait(isDone, Topic.Group) : this.within(isDone, sinceMs))
     if (!isDone()) throw unknownOutcome(`too few sites had the commit within ${this.ackTimeoutMs} ms`)
   }
 
@@ -159,14 +159,14 @@ export class Group extends GroupState {
     this.log.append()
   }
 
-  private within(ready: () => boolean): Wait {
+  private within(ready: () => boolean, sinceMs = nowMs()): Wait {
     const timeoutMs = this.ackTimeoutMs
     if (timeoutMs >= COARSE_TIMEOUT_MS) {
-      const untilMs = nowMs() + timeoutMs
+      const untilMs = sinceMs + timeoutMs
       return new Wait(() => ready() || nowMs() > untilMs, Topic.Group)
     }
     const wait = new Wait(ready, Topic.Group)
-    wait.deadlineMs = nowMs() + timeoutMs
+    wait.deadlineMs = sinceMs + timeoutMs
     return wait
   }
 }

@@ -172,7 +172,9 @@ export class Transactions {
     // From here on any thread may release its locks.
     fence()
     lockers.setThread(txn.slot, 0)
-    return new QueuedCommit(this.finishWhenSafe(txn, needs), txn, needs)
+    // It may wait its turn behind the thread's other commits, and that counts toward its timeout.
+    const sinceMs = needs.acknowledged === 0 ? undefined : nowMs()
+    return new QueuedCommit(this.finishWhenSafe(txn, needs, sinceMs), txn, needs)
   }
 
   /** Plays the changes of the transaction and its children backward, then releases its locks. */
@@ -330,10 +332,10 @@ export class Transactions {
   }
 
   /** If the group does not answer in time, the slot stays, with its locks, for the actor to finish when it does. */
-  private *finishWhenSafe(txn: Txn, needs: Needs): Steps<void> {
+  private *finishWhenSafe(txn: Txn, needs: Needs, sinceMs: number | undefined): Steps<void> {
     const { lockers } = this.locks.table
     try {
-      yield* this.commits.awaitSafe(needs)
+      yield* this.commits.awaitSafe(needs, sinceMs)
     } catch (error) {
       throw txn.writer === 0 && codeOf(error) === 'DB_REP_UNKNOWN_OUTCOME' ? unconfirmedRead() : error
     }
