@@ -23,7 +23,7 @@ export function readMembership({ directory, group, log, thread, transactions: { 
   group.role = site ? Role.Client : Role.None
   log.isCopy = site !== undefined
   group.applied = 0
-  group.countCommitters(-group.committers)
+  group.forgetCommitters()
   if (site && isFirstOpen) {
     group.setGeneration(site.generation)
     group.retainFrom = 1

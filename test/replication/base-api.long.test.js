@@ -282,3 +282,15 @@ test('a transaction whose prepare the group did not answer can only be ended', a
   expect(contentOf(db)).toEqual([])
   expect(await env.recoverPrepared()).toEqual([])
 })
+
+test('a prepare that no other site has does not succeed because its master steps down', async () => {
+  const { env } = await new HandGroup().open()
+  const db = await env.openDatabase('data')
+  await env.replication.start({ role: 'master', acks: 'quorum', sites: 3, ackTimeoutMs: 600_000 })
+  const txn = env.begin()
+  await db.put('key', 1, { txn })
+  const outcome = txn.prepare('xid').catch((error) => error)
+  await until(() => env.txnStat().transactions.some(({ status }) => status === 'prepared'))
+  await env.replication.start({ role: 'client' })
+  expect(await outcome).toEqual(coded('DB_REP_UNKNOWN_OUTCOME', /during the prepare/))
+})

@@ -48,8 +48,11 @@ export function abortStep({ client, txn }: Subject): Outcome<void> {
 }
 
 export function prepareStep({ client: { engine }, txn }: Subject, xid: Uint8Array): Outcome<void> {
-  // A restart has cut off the wait for its record to be durable, and has made it so.
-  if (txn.isPrepared) return undefined
+  // A restart has cut off the wait for its record to be durable, and has made it so, but only on this site.
+  if (txn.isPrepared) {
+    if (txn.sharedPrepareEnd === 0 || engine.group.hasKept(txn.sharedPrepareEnd, txn.epoch)) return undefined
+    throw unknownOutcome('this site restarted, or stopped being master, during the prepare')
+  }
   checkEpoch(txn, engine.thread.epoch)
   return new Procedure(engine.transactions.prepare(txn, xid))
 }

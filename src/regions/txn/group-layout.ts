@@ -8,7 +8,7 @@
  * 3. A commit that waits for other sites is finished, on any site, only once it ends at or before `Acknowledged`.
  * 4. A master removes a tombstone only after an `Acknowledged` record has announced an oldest visible position past it.
  * 5. A commit raises `Committers` and then reads `HoldsCommits`; the actor sets that and then reads `Committers`. So once
- *    it has read 0, no commit record is appended until it lets go.
+ *    it has read 0, no commit or prepare record is appended until it lets go.
  */
 export const enum GroupWord {
   /** Written by the transaction actor. */

@@ -74,8 +74,21 @@ export class GroupState {
     return Atomics.load(this.words, GroupWord.Committers)
   }
 
-  countCommitters(change: number): void {
-    Atomics.add(this.words, GroupWord.Committers, change)
+  /** Before a commit or prepare record. False while commits are held; otherwise `endLogging` must follow. */
+  beginLogging(): boolean {
+    Atomics.add(this.words, GroupWord.Committers, 1)
+    if (!this.holdsCommits) return true
+    this.endLogging()
+    return false
+  }
+
+  endLogging(): void {
+    Atomics.sub(this.words, GroupWord.Committers, 1)
+  }
+
+  /** For recovery: a thread may have died between the two. */
+  forgetCommitters(): void {
+    Atomics.store(this.words, GroupWord.Committers, 0)
   }
 
   get transportSlot(): number {

@@ -217,21 +217,18 @@ export class Transactions {
 
   /** Always durable, whatever the transaction's durability: the promise is to survive anything. */
   *prepare(txn: Txn, xid: Uint8Array): Steps<void> {
-    const { draft } = this.log
     if (txn.isReplica) yield* perform(() => this.group.refuseWrite())
     const isShipped = this.group.role !== Role.None
     const deadlock = this.group.selfDeadlock()
     if (deadlock) throw deadlock
-    this.commitChildren(txn)
-    const writer = this.writerOf(txn)
-    for (const group of saveLocks(this.locks, txn.slot)) {
-      draft.begin(RecordType.Locks, writer).endWithJson(group)
-      this.append(txn)
+    while (!this.group.beginLogging()) yield* this.group.awaitEndOfHold()
+    let end
+    try {
+      end = this.logPrepare(txn, xid)
+    } finally {
+      this.group.endLogging()
     }
-    const name = this.locks.table.lockers.nameOf(txn.slot)
-    const body: PrepareBody = { id: txn.id, xid: Buffer.from(xid).toString('base64'), name }
-    draft.begin(RecordType.Prepare, writer).endWithJson(body)
-    const end = this.append(txn) + draft.length
+    if (this.group.waits === Waits.OtherSites) txn.sharedPrepareEnd = end
     this.table.markPrepared(txn.slot, xid)
     txn.isPrepared = true
     this.releaseSnapshot(txn)
@@ -297,15 +294,30 @@ export class Transactions {
     }
   }
 
+  /** Returns where the record ends. */
+  private logPrepare(txn: Txn, xid: Uint8Array): number {
+    const { draft } = this.log
+    this.commitChildren(txn)
+    const writer = this.writerOf(txn)
+    for (const group of saveLocks(this.locks, txn.slot)) {
+      draft.begin(RecordType.Locks, writer).endWithJson(group)
+      this.append(txn)
+    }
+    const name = this.locks.table.lockers.nameOf(txn.slot)
+    const body: PrepareBody = { id: txn.id, xid: Buffer.from(xid).toString('base64'), name }
+    draft.begin(RecordType.Prepare, writer).endWithJson(body)
+    return this.append(txn) + draft.length
+  }
+
   /** Returns where the record ends, or HELD. */
   private logCommit(txn: Txn): number {
     const { group } = this
     if (group.role === Role.None) return this.appendCommit(txn)
-    group.countCommitters(1)
+    if (!group.beginLogging()) return HELD
     try {
-      return group.holdsCommits ? HELD : this.appendCommit(txn)
+      return this.appendCommit(txn)
     } finally {
-      group.countCommitters(-1)
+      group.endLogging()
     }
   }
 

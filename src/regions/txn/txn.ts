@@ -89,6 +89,8 @@ export class Txn implements RecordRequester {
   commitEnd = 0
   /** Whether that record alone does not make the commit final, because other sites must have it too. */
   awaitsGroup = false
+  /** Where its prepare record ends, if other sites must have that too. */
+  sharedPrepareEnd = 0
 
   constructor(slot: number, id: number, age: number, epoch: number, parent: Txn | undefined, settings: TxnSettings) {
     this.slot = slot
