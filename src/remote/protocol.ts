@@ -111,6 +111,8 @@ export const METHODS = {
   hello: [text, whole],
   goodbye: [],
   ping: [],
+  /** Where the program has made the next request. */
+  callSite: [/* frames */ list, whole],
   cancel: [whole],
   release: [object],
   receipt: [...receipt],

@@ -241,6 +241,15 @@ export function figures(settings) {
     figure('recovery', call('figures/recovery', 'recovery', { threads: settings.threads }), [
       reading('seconds', 'recovery after a kill under full write load', 's'),
     ]),
+    figure('process-calls', call('figures/processes', 'calls', { records: ACCOUNTS, clients: CLIENTS }), [
+      reading('getMicroseconds', 'another process: one get', 'µs'),
+      reading('getsPerSecond', `another process: gets from ${CLIENTS} clients`, '/s'),
+      reading('transferRatio', `another process: durable transfers from ${CLIENTS} clients against the owner's`, '×'),
+    ]),
+    figure('takeover', call('figures/processes', 'takeover', { records: ACCOUNTS }), [
+      reading('closedSeconds', "another process's pause when the owner closes (median)", 's'),
+      reading('killedSeconds', 'the same when it is killed', 's'),
+    ]),
     figure('failover', call('figures/replication', 'failover', { clients: CLIENTS, durability: 'sync' }), [
       reading('killedSeconds', 'writes resume after the master of three is killed', 's'),
       reading('frozenSeconds', 'writes resume after it falls silent', 's'),

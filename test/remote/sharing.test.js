@@ -48,10 +48,16 @@ test('processes share one lock table, and one that dies loses its locks', async 
   expect((await Promise.all(waiting))[0]).toBe(3)
   expect(env.actorStat()[0].restarts).toBe(0)
 
+  await env.startProfile({ stacks: true })
   const txn = env.begin()
   await accounts.put('alice', 4, { txn })
+  const behind = accounts.put('alice', 6)
   expect(() => accounts.putSync('alice', 5)).toThrow(coded('DB_SELF_DEADLOCK'))
   await txn.abort()
+  await behind
+  const here = { pid: process.pid, site: expect.stringMatching(/sharing\.test\.js:\d+$/) }
+  const profile = await env.stopProfile()
+  expect(profile.waits.find(({ outcome }) => outcome === 'granted')).toMatchObject({ ...here, blockedBy: [here] })
 })
 
 test('releases overlap if they share a version of the protocol, and release 0.1.0 is named', async () => {

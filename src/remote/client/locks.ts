@@ -115,7 +115,7 @@ export class RemoteLocks implements BackendLocks {
     const txn = this.transactionOf(locker)
     let locks: unknown
     try {
-      locks = (yield this.of(locker, query)).result
+      locks = (yield this.of(locker, query).sampled(this.client.session.callSites.samplesNext)).result
       return locks
     } catch (error) {
       locks = (error as { locks?: Locks } | undefined)?.locks

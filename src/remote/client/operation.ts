@@ -69,7 +69,9 @@ export function* writeIn(
   txn: RemoteTxn | undefined,
   queryOf: (receipt: ReceiptName) => Query,
 ): Exchange<Answer> {
-  return txn ? yield txn.own(queryOf(NO_RECEIPT), true) : yield* client.lanes.writeOnce(queryOf)
+  if (txn) return yield txn.own(queryOf(NO_RECEIPT), true)
+  const isSampled = client.session.callSites.samplesNext
+  return yield* client.lanes.writeOnce((receipt) => queryOf(receipt).sampled(isSampled))
 }
 
 /**

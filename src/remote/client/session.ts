@@ -14,6 +14,7 @@ import {
   type Method,
   type WireError,
 } from '../protocol.js'
+import { CallSites } from './call-sites.js'
 import { Link, type LinkNews, type LinkTarget } from './link.js'
 
 /** Requests go out after this many, so that the server works on some while the caller makes the next. */
@@ -32,6 +33,8 @@ export class Query {
   signal: AbortSignal | undefined = undefined
   /** What the server knows the signal by, if not by the request's own id. */
   signalNumber = 0
+  /** Whether a profile gets the caller's stack with it. */
+  isSampled = false
   /** Hears of an error before the caller does. `txnFlags` are the server's, if it has answered. */
   onFailure: ((error: unknown, txnFlags: number | undefined) => void) | undefined = undefined
 
@@ -47,6 +50,11 @@ export class Query {
 
   on(generation: number): this {
     this.generation = generation
+    return this
+  }
+
+  sampled(isSampled: boolean): this {
+    this.isSampled = isSampled
     return this
   }
 
@@ -97,6 +105,7 @@ export class Session {
   /** Counts connections. What was made on the server under an earlier one is gone. */
   generation = 1
   isConnected = false
+  readonly callSites = new CallSites()
   readonly signals = new AbortListeners()
   /** Called outside any request's turn, perhaps inside a blocking call. */
   readonly onEvent = new Set<(event: string, data: unknown) => void>()
@@ -235,10 +244,16 @@ export class Session {
       return this.fail(pending, this.loss(), undefined)
     }
     const id = this.takeNumbers()
+    if (query.isSampled) this.sendCallSite()
     this.write(id, query, pending.flags)
     this.pending.set(id, pending)
     if (pending.flags === 0) this.hold(1)
     if (query.signal) pending.stopListening = this.signals.add(query.signal, () => this.cancel(id, query))
+  }
+
+  private sendCallSite(): void {
+    const stack = this.callSites.capture()
+    if (stack) this.tell(query('callSite', stack.frames, stack.enclosed))
   }
 
   private cancel(id: number, { signalNumber }: Query): void {
@@ -322,6 +337,7 @@ export class Session {
   }
 
   private announce(event: string, data: unknown): void {
+    if (event === 'stacks' || event === 'lost') this.callSites.isWanted = data === true
     for (const listener of this.onEvent) listener(event, data)
   }
 

@@ -49,6 +49,7 @@ export class RemoteTxn implements BackendTransaction, OpenTxn {
   revision = 0
   private readonly calls = new CallWindow(MAX_CALLS_SENT)
   private readonly children = new Set<RemoteTxn>()
+  private readonly isSampled: boolean
   private flags = 0
   private lastEnding: Promise<void> | undefined = undefined
   private willRunAgain = false
@@ -65,6 +66,7 @@ export class RemoteTxn implements BackendTransaction, OpenTxn {
     this.root = parent?.root ?? this
     this.signal = signal && parent?.signal ? AbortSignal.any([signal, parent.signal]) : (signal ?? parent?.signal)
     this.alarm = client.alarm
+    this.isSampled = parent?.isSampled ?? client.session.callSites.samplesNext
     client.endStranded()
     this.client.open.add(this)
     parent?.children.add(this)
@@ -92,6 +94,7 @@ export class RemoteTxn implements BackendTransaction, OpenTxn {
     const [above, before] = [parent?.number ?? 0, failed?.number ?? 0]
     const begin = query('begin', number, this.client.handle, begun, above, before, signal !== undefined, settings)
     begin.until(signal).signalNumber = number
+    begin.isSampled = this.isSampled
     begin.onFailure = (error, flags) => parent?.noteFailure(error, flags)
     return parent ? begin.on(parent.generation) : begin
   }
@@ -113,6 +116,7 @@ export class RemoteTxn implements BackendTransaction, OpenTxn {
     if (writes) this.root.revision++
     if (this.signal && !query.signal) query.until(this.signal).signalNumber = this.number
     query.onFailure = this.noteFailure
+    query.isSampled = this.isSampled
     return query.on(this.generation)
   }
 

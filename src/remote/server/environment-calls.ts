@@ -10,6 +10,7 @@ import { checkDatabaseOptions, ENVIRONMENT_RULES, is, optionsChecker } from '../
 import { noSuchDatabase } from '../../engine/catalog.js'
 import type { Descriptor } from '../../storage/records/descriptor.js'
 import { malformed } from '../frames.js'
+import { stackOf } from './call-site.js'
 import { ServedHandle } from './objects.js'
 import type { Calls } from './session.js'
 
@@ -53,6 +54,7 @@ export const ENVIRONMENT_CALLS: Calls = {
   goodbye: (session) => session.host.receipts.remove(session.name),
   /** Its answer says that every earlier request has been started. */
   ping: () => undefined,
+  callSite: (session, _, frames, enclosed) => void (session.nextStack = stackOf(frames, enclosed)),
   cancel: (session, _, number) => session.connection.cancel(number),
   release: (session, _, number) => session.release(number),
   receipt(session, _, lane, serial) {
@@ -94,7 +96,10 @@ export const ENVIRONMENT_CALLS: Calls = {
     return backend.scope.track(backend.backup(directory as string))
   },
   verify: (session, _, handle) => session.backend(handle).verify(),
-  startProfile: (session, _, handle, withStacks) => session.backend(handle).startProfile(withStacks),
+  async startProfile(session, _, handle, withStacks) {
+    await session.backend(handle).startProfile(withStacks)
+    session.followProfile()
+  },
   stopProfile: (session, _, handle) => session.backend(handle).stopProfile(),
 
   stat: (session, _, handle, name, clear) =>

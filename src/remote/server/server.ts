@@ -3,6 +3,7 @@ import { LocalBackend } from '../../api/local/backend.js'
 import { joinOptionsOf } from '../../api/local/replication.js'
 import type { ThreadMembership } from '../../api/thread-membership.js'
 import { clearInterval, setInterval } from '../../runtime/clock.js'
+import { Polls } from '../../runtime/memory/pacing.js'
 import { DATABASE_CALLS } from './database-calls.js'
 import { ENVIRONMENT_CALLS } from './environment-calls.js'
 import { FEED_CALLS } from './feed-calls.js'
@@ -14,8 +15,6 @@ import { ServedSession, type Calls, type SessionHost } from './session.js'
 import { TRANSACTION_CALLS } from './transaction-calls.js'
 
 const MAX_SESSIONS = 4096
-/** The owner's own `leave` announces nothing, so the server looks for itself. */
-const WATCH_SITE_MS = 500
 const SWEEP_MS = 3600 * 1000
 const SITE_EVENTS = ['master', 'client', 'startupDone', 'newMaster']
 
@@ -36,7 +35,7 @@ export class SessionServer implements SessionHost {
   readonly parties: Parties
   private readonly sessions = new Set<ServedSession>()
   private readonly byName = new Map<string, ServedSession>()
-  private readonly timers = [setInterval(() => this.announceSite(), WATCH_SITE_MS)]
+  private readonly timers = [setInterval(() => this.watch(), Polls.SessionNewsMs)]
   /** The options of `join` that the clients have been told, as JSON. */
   private site: string | undefined = undefined
   private isClosed = false
@@ -103,6 +102,11 @@ export class SessionServer implements SessionHost {
     await Promise.all([...this.sessions].map((session) => session.ended))
     scope.isClosed = true
     await this.backend.close()
+  }
+
+  private watch(): void {
+    this.announceSite()
+    for (const session of this.sessions) if (session.name) session.followProfile()
   }
 
   private announce(event: string, data: unknown): void {

@@ -2,6 +2,8 @@ import type { Duplex } from 'node:stream'
 import type { ActiveTxn } from '../../api/local/active-txn.js'
 import type { LocalBackend } from '../../api/local/backend.js'
 import { ClowderError, codeOf, invalid } from '../../common/errors.js'
+import type { CapturedStack } from '../../observe/recorder/call-sites.js'
+import { Profiling } from '../../observe/recorder/recorder-layout.js'
 import { Waits } from '../../regions/txn/group-layout.js'
 import type { Group } from '../../regions/txn/group.js'
 import type { Txn } from '../../regions/txn/txn.js'
@@ -50,6 +52,7 @@ export class ServedSession implements RequestHandler {
   /** These two come with the first request. */
   name: Buffer | undefined = undefined
   pid = 0
+  nextStack: CapturedStack | undefined = undefined
   /** The plain lockers that it has created. */
   readonly lockers = new Set<number>()
   /** Attempts that may be followed by another. */
@@ -59,6 +62,7 @@ export class ServedSession implements RequestHandler {
   private readonly objects = new Map<number, object>()
   private readonly handles = new Set<ServedHandle>()
   private readonly ending = new AbortController()
+  private wantsStacks = false
   private onEnded!: (ended: Promise<void>) => void
 
   constructor(host: SessionHost, stream: Duplex, isOfSite: boolean) {
@@ -74,7 +78,14 @@ export class ServedSession implements RequestHandler {
     if (this.isOfSite && NOT_FOR_SITES.has(method))
       throw new ClowderError('EACCES', `another site cannot call ${method}`)
     if (this.isOfSite && !this.group.mayWrite) throw this.group.notMaster()
-    return call && ((request, args: unknown[]) => call(this, request, ...args))
+    this.followProfile()
+    return call && ((request, args: unknown[]) => this.atCallSite(() => call(this, request, ...args)))
+  }
+
+  /** Tells the client when a profile has begun or ceased to want its stacks. */
+  followProfile(): void {
+    const wantsStacks = this.host.backend.client.engine.recorder.state === Profiling.WithStacks
+    if (wantsStacks !== this.wantsStacks) this.connection.announce('stacks', (this.wantsStacks = wantsStacks))
   }
 
   position(): number {
@@ -221,6 +232,18 @@ export class ServedSession implements RequestHandler {
     const { isRepeat } = request
     const { signal } = this.ending
     return (handle.writes.next = { receipts, receipt, isRepeat, signal, earlierResult: undefined, onBegin, resultOf })
+  }
+
+  private atCallSite<T>(start: () => T): T {
+    if (!this.nextStack) return start()
+    const { stacks } = this.host.backend.client.engine.recorder.tracer
+    stacks.foreign = this.nextStack
+    this.nextStack = undefined
+    try {
+      return start()
+    } finally {
+      stacks.foreign = undefined
+    }
   }
 
   private get group(): Group {

@@ -62,6 +62,8 @@ export const enum Polls {
   OpenMs = 5,
   /** The same for a standby, whose member's calls wait meanwhile. */
   StandbyMs = 10,
+  /** The owner's own `leave` and `startProfile` tell its serving thread nothing, and idle clients should know. */
+  SessionNewsMs = 500,
   /** A site that forwards writes looks for a master, and an election takes many times as long. */
   MasterMs = 20,
   /** While it finds none, it checks this often whether calls have waited for too long. */

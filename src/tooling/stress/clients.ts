@@ -13,7 +13,7 @@ import type { RunningStep } from './recording/recorder.js'
 import type { Violation } from './result.js'
 import { Tally } from './tally.js'
 import { violationFrom } from './thrown.js'
-import { type BuiltInStepContext, type BuiltInWorkload, type Context, contextOf } from './workload.js'
+import { type BuiltInStepContext, type BuiltInWorkload, type Context, contextOf, type Share } from './workload.js'
 
 /** The words of `ThreadTask.control`. */
 export enum Control {
@@ -44,6 +44,7 @@ export interface ThreadTask {
   life: number
   control: Int32Array
   cells: Int32Array
+  share: Share
   tally: SharedArrayBuffer
 }
 
@@ -74,7 +75,11 @@ export async function runClients(task: ThreadTask): Promise<ThreadViolation | un
   const { settings, control, journals } = task
   const { durability, lockTimeoutMs, isolation, jitterMs } = settings
   // Before the workload loads, which may open handles of its own.
-  const { recording } = (instruments ??= instrumentThread(isolation, isRecorded(settings) || jitterMs > 0))
+  const { recording } = (instruments ??= instrumentThread(
+    isolation,
+    isRecorded(settings) || jitterMs > 0,
+    task.share.count > 1,
+  ))
   let workload: BuiltInWorkload
   try {
     workload = await loadWorkload(settings.workload)
@@ -143,7 +148,7 @@ class ClientThread {
 
   /** Each step draws from a stream of its own, so no retry or race changes what the later steps do. */
   async #runClient(client: number): Promise<void> {
-    const { settings, control, cells, round, life, thread } = this.#task
+    const { settings, control, cells, share, round, life, thread } = this.#task
     const { seed, keys, jitterMs, steps = Infinity } = settings
     const jitter = jitterMs > 0 ? new Jitter(jitterMs, seeded(seed)) : undefined
     const { env, db } = this.#context
@@ -157,7 +162,7 @@ class ClientThread {
       const key = () => this.#pickKey(random())
       const id = `${round}.${process}.${index}`
       const startMs = nowMs()
-      const context = { env, db, keys, client, id, key, random, record, round, process, cells }
+      const context = { env, db, keys, client, id, key, random, record, round, process, cells, share }
       await this.#runStep(context, { client, index, jitter, entries: [] })
       const endMs = nowMs()
       this.#tally.count(thread, client, endMs - startMs)

@@ -18,6 +18,8 @@ export interface Settings {
   workload: string
   /** Default: the number of cores, from 2 to 8. */
   threads: number
+  /** Divides the threads among this many child processes, which open the environment with `shared`. Default: none. */
+  processes?: number
   /** Concurrent clients on each thread. Default 4. */
   clients: number
   /** Default 10, or no limit when `steps` is given. */
@@ -71,6 +73,7 @@ const fault = is.oneOf(...FAULTS)
 const checkEachOption = optionsChecker<StressOptions>('stress', {
   workload: rule(`${WORKLOADS.join(', ')} or a module's path`, (value) => path.accepts(value) || value instanceof URL),
   threads: is.integer(1, 64),
+  processes: is.integer(2, 64),
   clients: is.integer(1, 500),
   seconds: between(0.01, 10_000_000),
   steps: is.integer(1, 2 ** 31 - 1),
@@ -98,7 +101,14 @@ const checkEachOption = optionsChecker<StressOptions>('stress', {
 function checkOptions(options: StressOptions): void {
   checkEachOption(options)
   if (options.stacks && !options.profile) throw invalid('"stacks" adds to a profile. Give "profile" a file name too.')
+  if (options.threads! < options.processes!)
+    throw invalid('each process needs a thread. Give at least as many threads as processes.')
   if (!options.faults?.includes('kill-process')) return
+  if (options.processes && options.workload === 'locks') {
+    throw invalid(
+      "the workload 'locks' cannot tell a lock that ended with its owner from a fault. Leave out kill-process.",
+    )
+  }
   if (options.durability === 'none')
     throw invalid("durability 'none' does not promise to survive kill-process. Use 'write'.")
   if (options.profile) throw invalid('a profile does not survive kill-process. Leave out one of the two.')
@@ -119,7 +129,8 @@ export function settingsOf(options: StressOptions): Settings {
   checkOptions(options)
   return {
     workload: workloadOf(options.workload ?? 'bank'),
-    threads: options.threads ?? Math.min(8, Math.max(2, availableParallelism())),
+    threads: options.threads ?? Math.max(options.processes ?? 2, Math.min(8, availableParallelism())),
+    processes: options.processes,
     clients: options.clients ?? 4,
     seconds: options.seconds ?? (options.steps ? undefined : 10),
     steps: options.steps,

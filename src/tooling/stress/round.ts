@@ -8,12 +8,14 @@ import type { Settings } from './options.js'
 import { seeded } from './random.js'
 import { type Counts, Tally } from './tally.js'
 import { violationFrom } from './thrown.js'
+import type { Share } from './workload.js'
 
 /** Counted from when the thread that was killed last is back, so that work gets done on a slow machine too. */
 const MAX_MS_BEFORE_KILL = 400
 /** Beyond the lock timeout, by which any wait for a lock has ended. */
 const STUCK_AFTER_MS = 5000
 const KILL_STREAM = -1
+const ALONE: Share = { index: 0, count: 1 }
 
 export interface RoundPlan {
   settings: Settings
@@ -23,7 +25,14 @@ export interface RoundPlan {
   runMs: number
   /** Those of the rounds before. */
   counts: Counts
+  /** Set if this process is one of several that divide the threads among them. */
+  share?: Share
 }
+
+export const threadsOf = ({ settings, share = ALONE }: RoundPlan): number[] =>
+  Array.from({ length: settings.threads }, (_, thread) => thread).filter(
+    (thread) => thread % share.count === share.index,
+  )
 
 export interface RoundReport {
   ranMs: number
@@ -80,11 +89,18 @@ export class Round {
     this.#report = { ranMs: 0, counts, commits: 0, aborts: 0, deadlocks: 0, killedThreads: 0, violations: [] }
   }
 
-  async run(onTick: (report: RoundReport) => void, signal?: AbortSignal): Promise<RoundReport> {
+  /** With `awaitOthers`, the clients start when that has resolved. */
+  async run(
+    onTick: (report: RoundReport) => void,
+    signal?: AbortSignal,
+    awaitOthers?: () => Promise<unknown>,
+  ): Promise<RoundReport> {
     const { settings, round, runMs } = this.#plan
-    const threads = Array.from({ length: settings.threads }, (_, thread) => this.#keepRunning(thread))
+    const own = threadsOf(this.#plan)
+    const threads = own.map((thread) => this.#keepRunning(thread))
     const isStarting = () => Atomics.load(this.#control, Control.Ready) < this.#running.size
     while (isStarting() && !signal?.aborted) await sleep(1)
+    await awaitOthers?.()
     this.#enter(this.#report.violations.length > 0 ? Phase.Stopping : Phase.Running)
 
     const random = seeded(settings.seed, KILL_STREAM, round)
@@ -101,7 +117,7 @@ export class Round {
         killAtMs ??= elapsedMs + random() * Math.min(runMs / 2, MAX_MS_BEFORE_KILL)
         if (elapsedMs >= killAtMs) {
           killAtMs = undefined
-          this.#running.get(Math.floor(random() * settings.threads))?.abort('killed')
+          this.#running.get(own[Math.floor(random() * own.length)])?.abort('killed')
         }
       }
       onTick(this.#update(elapsedMs))
@@ -111,7 +127,7 @@ export class Round {
   }
 
   #allAreReady(): boolean {
-    return Atomics.load(this.#control, Control.Ready) === this.#plan.settings.threads + this.#report.killedThreads
+    return Atomics.load(this.#control, Control.Ready) === threadsOf(this.#plan).length + this.#report.killedThreads
   }
 
   #enter(phase: Phase): void {
@@ -121,12 +137,12 @@ export class Round {
 
   /** Aborting a piscina task terminates its thread wherever it is, and the pool starts another. */
   async #keepRunning(thread: number): Promise<void> {
-    const { settings, home, journals, round } = this.#plan
+    const { settings, home, journals, round, share = ALONE } = this.#plan
     const shared = { control: this.#control, cells: this.#cells, tally: this.#tally.buffer }
     for (let life = 0; ; life++) {
       const killer = new AbortController()
       this.#running.set(thread, killer)
-      const task = { settings, home, journals, round, thread, life, ...shared }
+      const task = { settings, home, journals, round, thread, life, share, ...shared }
       const violation = await this.#pool.run(task, { signal: killer.signal }).catch((error: unknown) => {
         return killer.signal.aborted ? undefined : violationFrom('error', error)
       })

@@ -19,6 +19,7 @@ import { CheckReads } from './recording/own-handles.js'
 import { Recording } from './recording/recording.js'
 import type { StressResult, Violation } from './result.js'
 import { createPool, Round, type RoundReport } from './round.js'
+import { runSharedRound } from './shared-round.js'
 import { type Counts, noCounts, percentileMs, totalOf } from './tally.js'
 import { violationFrom } from './thrown.js'
 import { type BuiltInWorkload, contextOf } from './workload.js'
@@ -143,7 +144,15 @@ class Run {
     const plan = { settings, home: this.#home, journals: this.#journals, round, counts: this.#counts }
     const onTick = (report: RoundReport) => this.#showProgress(report)
     let report: RoundReport
-    if (settings.faults.includes('kill-process')) {
+    if (settings.processes !== undefined) {
+      // This process stays the owner, unless the owner is to be among those that may be killed.
+      const letsGo = settings.faults.includes('kill-process')
+      if (letsGo) await this.#env.close()
+      const shared = await runSharedRound({ ...plan, runMs: Math.min(this.#leftMs, ROUND_MS) }, onTick, signal)
+      if (letsGo) this.#env = await openFor(this.#home, settings)
+      this.#totals.killedProcesses += shared.killedProcesses
+      report = shared
+    } else if (settings.faults.includes('kill-process')) {
       const runMs = Math.min(this.#leftMs, ROUND_MS * (0.1 + 0.9 * seeded(settings.seed, PROCESS_KILL_STREAM, round)()))
       await this.#env.close()
       report = await runDoomedRound({ ...plan, runMs }, onTick, signal)

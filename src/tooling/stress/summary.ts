@@ -14,8 +14,9 @@ const PERMITTED: Record<Isolation, string[]> = {
   readUncommitted: [...AT_READ_COMMITTED, 'G1a', 'G1b', 'G1c'],
 }
 
-const heading = ({ workload, isolation, threads, clients, keys, seed }: Settings): string =>
-  `${workload} at ${isolation}: ${countOf(threads, 'thread')} × ${countOf(clients, 'client')}, ${countOf(keys, 'key')}, seed ${seed}`
+const heading = ({ workload, isolation, threads, processes, clients, keys, seed }: Settings): string =>
+  `${workload} at ${isolation}: ${countOf(threads, 'thread')} × ${countOf(clients, 'client')}` +
+  `${processes ? ` in ${processes} processes` : ''}, ${countOf(keys, 'key')}, seed ${seed}`
 
 export const progressLine = ({ seconds, steps }: Progress, limitSeconds: number | undefined): string =>
   `${seconds.toFixed(1)}${limitSeconds ? ` of ${limitSeconds}` : ''} s, ${countOf(steps, 'step')}, ` +

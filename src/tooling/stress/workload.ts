@@ -48,6 +48,7 @@ export interface BuiltInStepContext extends StepContext, RoundContext {
   process: number
   /** One word for each key, shared by all threads, zero when the round begins. */
   cells: Int32Array
+  share: Share
 }
 
 export interface BuiltInWorkload {
@@ -63,3 +64,9 @@ export const contextOf = async (env: Environment, keys: number): Promise<Context
   db: await env.openDatabase('stress'),
   keys,
 })
+
+/** Which of a run's processes this is. Each has cells of its own. */
+export interface Share {
+  index: number
+  count: number
+}

@@ -24,6 +24,7 @@ export function addStress(program: Command, terminal: Terminal): void {
     .option('-h, --home <dir>', 'a new or empty directory, which is kept (default: a temporary one)')
     .option('--workload <name>', `${WORKLOADS.join(', ')}, or the path of your module (default: bank)`)
     .option('--threads <n>', 'worker threads (default: the cores, from 2 to 8)', decimal)
+    .option('--processes <n>', 'divide the threads among this many processes that share the environment', decimal)
     .option('--clients <n>', 'concurrent clients on each thread (default: 4)', decimal)
     .option('--seconds <n>', 'how long clients run (default: 10)', decimal)
     .option('--steps <n>', 'stop each client after this many steps', decimal)

@@ -20,11 +20,11 @@ export interface ThreadInstruments {
  * Gives the run's isolation to every handle that this thread opens from now on, and traces them if asked. A run at
  * 'serializable', the default, leaves a handle the level that its DB_CONFIG sets: raising that would hide the program's races.
  */
-export function instrumentThread(isolation: Isolation, isTraced: boolean): ThreadInstruments {
+export function instrumentThread(isolation: Isolation, isTraced: boolean, isShared: boolean): ThreadInstruments {
   const steps = isTraced ? new AsyncLocalStorage<RunningStep>() : undefined
   const recording = new ThreadRecording(() => steps?.getStore())
   openHooks.add(async (_home, options, open) => {
-    const env = await open(options)
+    const env = await open(isShared ? { shared: true, ...options } : options)
     if (isolation !== 'serializable') EnvironmentHandle.backendOf(env).scope.txnDefaults.isolation = isolation
     return isTraced ? traced(env, (home) => new Recorder(recording, home)) : env
   })

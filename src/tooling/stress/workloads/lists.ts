@@ -19,9 +19,12 @@ class Lists {
 
   /** The slot's current list, and the next value for it if `toAppend`. */
   place(slot: number, toAppend: boolean): [key: number, value: number] {
-    const { cells, keys } = this.context
+    const { cells, keys, share } = this.context
     const count = Atomics.add(cells, slot, toAppend ? 1 : 0)
-    return [Math.floor(count / APPENDS_PER_LIST) * keys + slot, (count % APPENDS_PER_LIST) + 1]
+    return [
+      Math.floor(count / APPENDS_PER_LIST) * keys + slot,
+      (count % APPENDS_PER_LIST) * share.count + share.index + 1,
+    ]
   }
 
   async load(key: number, forUpdate: boolean): Promise<number[]> {

@@ -1,0 +1,3 @@
+import { serveSharedRound } from '../src/tooling/stress/shared-round.js'
+
+void serveSharedRound()
