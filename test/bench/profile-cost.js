@@ -1,4 +1,4 @@
-// What a profile costs the transfer workloads. Short turns with it off, on and with stacks alternate, so that the
+// What a profile costs the transfer workloads, in CPU time. Short turns with it off, on and with stacks alternate, so that the
 // machine's drift falls on all alike. Usage: node test/bench/profile-cost.js [turns]
 import { once } from 'node:events'
 import fs from 'node:fs'
@@ -7,7 +7,7 @@ import path from 'node:path'
 import { isMainThread, parentPort, Worker, workerData } from 'node:worker_threads'
 import { openStore } from './stores/clowderdb.js'
 
-const TURN_MS = 150
+const TURN_MS = 300
 const WARM_UP_TURNS = 2
 const MODES = { off: undefined, on: {}, stacks: { stacks: true } }
 const CASES = [
@@ -31,7 +31,7 @@ async function transferOnRequest({ job, accounts }) {
       const to = (from + 1 + Math.floor(Math.random() * (accounts - 1))) % accounts
       store.transfer(keys[from], keys[to], moveOne)
     }
-    parentPort.postMessage((count * 1000) / (performance.now() - startMs))
+    parentPort.postMessage(count)
   })
 }
 
@@ -48,10 +48,12 @@ async function measure({ name, threads, accounts }, turns) {
   for (let turn = -WARM_UP_TURNS; turn < turns; turn++) {
     for (const [mode, options] of Object.entries(MODES)) {
       if (options) await store.env.startProfile(options)
+      const before = process.cpuUsage()
       for (const worker of workers) worker.postMessage('go')
       const answers = await Promise.all(workers.map((worker) => once(worker, 'message')))
+      const { user, system } = process.cpuUsage(before)
       if (options) await store.env.stopProfile()
-      if (turn >= 0) rates[mode].push(answers.reduce((sum, [rate]) => sum + rate, 0))
+      if (turn >= 0) rates[mode].push((answers.reduce((sum, [count]) => sum + count, 0) * 1e6) / (user + system))
     }
   }
   let total = 0
@@ -62,7 +64,7 @@ async function measure({ name, threads, accounts }, turns) {
   fs.rmSync(job.directory, { recursive: true })
   const timeOf = (mode) => median(rates[mode].map((rate, turn) => rates.off[turn] / rate)).toFixed(2)
   console.log(
-    `${name}: ${Math.round(median(rates.off))} a second; time x ${timeOf('on')} on, x ${timeOf('stacks')} with stacks`,
+    `${name}: ${Math.round(median(rates.off))} a second of CPU; time x ${timeOf('on')} on, x ${timeOf('stacks')} with stacks`,
   )
 }
 

@@ -75,7 +75,7 @@ export interface HotPrefix extends LockedObject {
  * - `deadlock`: waiting for something that waited for it.
  * - `preempted`: its thread had no core. Only Linux tells; elsewhere that time is in the other parts.
  * - `recording`: the profiler was capturing a stack.
- * - `unknown`: it began before the profile, or is a locker from `env.locks`.
+ * - `unknown`: it began before the profile, was left out of the samples, or is a locker from `env.locks`.
  */
 export type HoldPart =
   | 'database'

@@ -5,6 +5,7 @@ import { groupDeadlocks } from './deadlock-patterns.js'
 import { findingsOf } from './findings/index.js'
 import type { Conflict, Deadlock, HotObject, Profile, Wait } from '../../api/types/profile.js'
 import { PART_LABELS } from './labels.js'
+import { lendStacks } from './lent-stacks.js'
 import { hotPrefixesOf } from './prefixes.js'
 import {
   partyOf,
@@ -24,6 +25,7 @@ const MAX_WAITS = 5000
 const lengthOf = (wait: RecordedWait): number => wait.endMs - wait.startMs
 
 export function analyse({ waits, deadlocks, stretches, conflicts, awaited, ...totals }: Recording): Profile {
+  lendStacks(waits, deadlocks)
   const selfWaits = findSelfWaits(waits, stretches, awaited)
   const blame = assignBlame(waits, selfWaits.stretches)
   const objects = hotObjectsOf(waits)

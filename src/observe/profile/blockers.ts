@@ -61,7 +61,7 @@ function blockerOf(holds: Hold[], stretches: Blame['stretches']): Blocker {
   const meanHoldMs = sumOf(holds, (hold) => hold.heldMs) / holds.length
   const part = entriesOf(parts).find(([each]) => !INCIDENTAL_PARTS.includes(each))?.[0] ?? 'database'
   const own = [...new Set(holds.map(({ claim }) => claim.rootId))].flatMap((rootId) => stretches.get(rootId) ?? [])
-  const isTimed = part !== 'database' && part !== 'unknown'
+  const isTimed = part !== 'database' && own.some((stretch) => stretch.part === part)
   return {
     name: holds[0].claim.name,
     transaction: holds[0].claim.transaction,

@@ -1,6 +1,7 @@
 import { printable } from '../../common/printable.js'
 import type { LockMode } from '../../api/types/locks.js'
 import type { Cause, Frame, HoldPart, HoldParts, LockedObject, ProfileKey } from '../../api/types/profile.js'
+import { OTHER_NAMES } from '../recorder/tally.js'
 import { UNNAMED } from '../recorder/transaction-kinds.js'
 import { NO_TRANSACTION } from './recording.js'
 
@@ -87,13 +88,13 @@ export const whoLabel = ({ name, transaction }: { name?: string; transaction?: s
 
 function unnamedLabel(transaction = UNNAMED): string {
   if (transaction === NO_TRANSACTION) return 'a write with no transaction'
-  return transaction === UNNAMED ? 'an unnamed transaction' : `transaction ${printable(transaction)}`
+  return transaction === UNNAMED || transaction === OTHER_NAMES ? 'an unnamed transaction' : `the transaction begun at ${printable(transaction)}`
 }
 
 /** Names a piece of code as well as the profile allows. */
 export function codeLabel({ name, transaction, site }: { name?: string; transaction?: string; site?: string }): string {
   const who = name === undefined ? unnamedLabel(transaction) : `"${printable(name)}"`
-  return site === undefined ? who : `${who} (${siteLabel(site)})`
+  return site === undefined || who.endsWith(siteLabel(site)) ? who : `${who} (${siteLabel(site)})`
 }
 
 export function durationLabel(ms: number): string {

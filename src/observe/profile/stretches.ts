@@ -6,6 +6,7 @@ import { readEach } from './record-reader.js'
 import type { Stack, Stretch } from './recording.js'
 
 const PARTS: Record<Doing, HoldPart> = {
+  [Doing.Unknown]: 'unknown',
   [Doing.Call]: 'database',
   [Doing.Await]: 'await',
   [Doing.Work]: 'work',

@@ -13,6 +13,8 @@ let libraryFolder: string[] | undefined
 /** The built-in workloads are the stress tester's "user code". */
 const WORKLOADS = /[\\/](stress[\\/]workloads[\\/]|lib[\\/]workloads\.cjs)/
 
+/** In a stack's key, where the library has called the user's code. */
+export const LIBRARY_FRAME = '\0'
 const ANONYMOUS = '(anonymous)'
 
 export interface PlacedFrame extends Frame {
@@ -58,6 +60,7 @@ function identify(_: Error, sites: NodeJS.CallSite[]): string {
   for (const site of sites) {
     const file = site.getFileName()
     if (isUserFile(file)) key += `${file}:${site.getPosition()}\n`
+    else if (key !== '' && site.getFileName()?.startsWith('node:') === false) key += LIBRARY_FRAME
   }
   return key
 }

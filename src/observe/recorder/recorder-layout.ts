@@ -124,6 +124,8 @@ export const enum Untraced {
 
 /** What a transaction tree is doing. */
 export const enum Doing {
+  /** It is counted, but not followed. */
+  Unknown,
   Call,
   /** Between two calls, while the event loop has turned. */
   Await,

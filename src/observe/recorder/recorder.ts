@@ -65,7 +65,9 @@ export class Recorder implements Observer {
   stalled(stall: Stall, startMs: number): void {
     // An actor's page reads are not counted. Either no caller waits for them, or that caller counts the time itself.
     if (stall < Stall.FirstMutex && this.thread.slot < Slot.FirstCaller) return
-    this.stalls.add(stall, this.elapsedMs(startMs), this.elapsedMs())
+    const endMs = nowMs()
+    if (stall >= Stall.FirstMutex) this.tracer.watch.mutexMs += endMs - startMs
+    this.stalls.add(stall, this.elapsedMs(startMs), this.elapsedMs(endMs))
   }
 
   requesting(locker: number): void {

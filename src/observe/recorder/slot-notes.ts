@@ -1,7 +1,7 @@
 import { LockerFlag, LockLimit } from '../../regions/lock/lock-layout.js'
 import type { Lockers } from '../../regions/lock/lockers.js'
 import type { Region } from '../../runtime/memory/region.js'
-import { Header, SlotNote, slotNoteOf, Untraced } from './recorder-layout.js'
+import { Doing, Header, SlotNote, slotNoteOf, Untraced } from './recorder-layout.js'
 
 /** What is known about the transaction in each locker slot, beyond what the lock table holds. */
 export class SlotNotes {
@@ -32,6 +32,26 @@ export class SlotNotes {
   /** 0 if nobody has waited for it. */
   wantedMsOf(root: number): number {
     return this.timeOf(root, SlotNote.WantedId, SlotNote.WantedMs)
+  }
+
+  /** For its own thread, which may ask after the slot has been freed. */
+  isWanted(root: number, id: number): boolean {
+    return this.doubles[(slotNoteOf(root) + SlotNote.WantedId) >> 1] === id
+  }
+
+  /** Of a wanted one: since when it has had no lock wait of its own, and no stretch has been recorded. */
+  heldSinceMs(root: number): number {
+    const timeOf = (field: SlotNote): number => this.doubles[(slotNoteOf(root) + field) >> 1]
+    return Math.max(timeOf(SlotNote.WantedMs), timeOf(SlotNote.GrantedMs), timeOf(SlotNote.SinceMs))
+  }
+
+  /** For a transaction that begins under a profile. */
+  noteCounted(root: number, id: number, row: number): void {
+    const note = slotNoteOf(root)
+    this.words[note + SlotNote.Row] = row
+    this.words[note + SlotNote.Doing] = Doing.Unknown
+    this.words[note + SlotNote.Stack] = 0
+    this.doubles[(note + SlotNote.TracedId) >> 1] = id
   }
 
   /** Its row in the profile's tally, or an `Untraced`. */

@@ -1,13 +1,13 @@
 import { nowMs } from '../../runtime/clock.js'
-import { currentStack, currentStackKey, type CapturedStack } from './call-sites.js'
+import { currentStack, currentStackKey, LIBRARY_FRAME, type CapturedStack } from './call-sites.js'
 import { STACKS } from './recorder-layout.js'
 import { Shelf } from './shelf.js'
 
 /** Of a thread's time, for the stacks that no sample has provided. */
-const SHARE_ON_DEMAND = 0.02
+const SHARE_ON_DEMAND = 0.005
 const BURST_ON_DEMAND_MS = 20
 /** A budget that has run out is asked this many times for each reading of the clock. */
-const ASKS_PER_LOOK = 8
+const ASKS_PER_LOOK = 16
 /** A capture that took longer was preempted, or had to load a source map. Neither says what the next will cost. */
 const MAX_CHARGE_MS = 0.2
 
@@ -51,6 +51,8 @@ export class StackSampler {
   innermost = ''
   startMs = 0
   endMs = 0
+  /** By number: the frames within the transaction's function. */
+  private readonly insides = new Map<number, string>()
   private readonly numbers = new Map<string, number>()
 
   constructor(words: Int32Array) {
@@ -60,7 +62,13 @@ export class StackSampler {
   /** For a new profile. */
   forget(): void {
     this.numbers.clear()
+    this.insides.clear()
     this.onDemand = new Budget(SHARE_ON_DEMAND, BURST_ON_DEMAND_MS)
+  }
+
+  /** How a transaction's function was reached differs between its first call and later ones, and on a retry. */
+  areAlike(first: number, second: number): boolean {
+    return this.insides.get(first) === this.insides.get(second)
   }
 
   captureIfAffordable(): number {
@@ -79,7 +87,9 @@ export class StackSampler {
       const key = begins ? `${frames}begins` : frames
       if (!numbers.has(key) && this.shelf.fullness < 1)
         numbers.set(key, this.shelf.addJson(foreign ? { ...foreign, begins } : currentStack(begins)))
-      return numbers.get(key) ?? 0
+      const number = numbers.get(key) ?? 0
+      if (number !== 0 && !this.insides.has(number)) this.insides.set(number, frames.split(LIBRARY_FRAME, 1)[0])
+      return number
     } catch {
       // The program's own stack formatter threw, or it has frozen Error. That must not fail its call.
       return 0

@@ -21,6 +21,8 @@ function readPreemptedMs(): number | undefined {
 export class ThreadWatch {
   /** Rises when the promise jobs that are ready have all run, provided that somebody has called `watchTurn`. */
   turn = 1
+  /** Spent waiting for region mutexes. That takes long only while their holder has no core, so it counts the same. */
+  mutexMs = 0
   private readonly isNeeded: () => boolean
   private isTurnWatched = false
   /** 0 while no timer runs. */
@@ -69,7 +71,7 @@ export class ThreadWatch {
     // A reading can also fail for want of a descriptor.
     const isHopeless = preemptedMs === undefined && this.readings.length === 0
     this.nextReadingMs = isHopeless ? Infinity : atMs + BEAT_MS
-    if (preemptedMs !== undefined && this.readings.push({ atMs, preemptedMs }) > READINGS_KEPT) this.readings.shift()
+    if (preemptedMs !== undefined && this.readings.push({ atMs, preemptedMs: preemptedMs + this.mutexMs }) > READINGS_KEPT) this.readings.shift()
   }
 
   private readonly awaitJobs = (): void => void nextTick(this.endTurn)

@@ -1,4 +1,4 @@
-import type { ConflictedKey, Txn } from '../../regions/txn/txn.js'
+import type { Txn } from '../../regions/txn/txn.js'
 import { nowMs } from '../../runtime/clock.js'
 import { Bound, Doing, Header, SlotNote, slotNoteOf } from './recorder-layout.js'
 import type { Tracer } from './tracer.js'
@@ -8,6 +8,14 @@ import type { TransactionKind } from './transaction-kind.js'
 const WORTH_A_STACK_MS = 1
 /** Less than this, once the time without a core is taken off, is no stall. */
 const SHORTEST_STALL_MS = 8
+
+/** A stretch this long could be the cause of a finding, so the transactions of its kind are no longer sampled. */
+const SLOW_MS: Partial<Record<Doing, number>> = {
+  [Doing.Await]: 0,
+  [Doing.Work]: 1,
+  [Doing.EventLoop]: SHORTEST_STALL_MS,
+  [Doing.Elsewhere]: 0,
+}
 
 /** How a transaction's own code runs. */
 export const enum Runs {
@@ -46,7 +54,7 @@ export class Trace {
 
   constructor(tracer: Tracer, kind: TransactionKind, txn: Txn, runs: Runs) {
     const { words, doubles } = tracer.region
-    const note = (this.note = slotNoteOf(txn.slot))
+    this.note = slotNoteOf(txn.slot)
     this.id = txn.id
     this.serial = tracer.serial
     this.tracer = tracer
@@ -57,9 +65,6 @@ export class Trace {
     this.between = this.blocks ? Doing.Work : runs === Runs.Async ? Doing.Await : Doing.Elsewhere
     this.wantsStacks = words[Header.Stacks] !== 0
     this.isSample = this.wantsStacks && kind.budget.allows()
-    words[note + SlotNote.Row] = kind.row
-    words[note + SlotNote.Stack] = 0
-    doubles[(note + SlotNote.TracedId) >> 1] = txn.id
     tracer.openTraces++
     this.returnToCaller()
   }
@@ -143,12 +148,6 @@ export class Trace {
     this.tracer.openTraces--
   }
 
-  noteConflict({ fileId, key }: ConflictedKey): void {
-    if (!this.tracer.records(this.serial)) return
-    const text = Buffer.from(key.content()).toString('latin1')
-    this.tracer.notice({ kind: 'conflict', row: this.kind.row, stack: this.stack, fileId, key: text })
-  }
-
   private get isWanted(): boolean {
     const { doubles, note, id } = this
     return doubles[(note + SlotNote.WantedId) >> 1] === id && this.tracer.records(this.serial) && !this.hasEnded
@@ -191,7 +190,7 @@ export class Trace {
     const isNeeded = canCapture && (known === undefined || followsPause)
     const budget = isSample ? kind.budget : isNeeded && tracer.stacks.onDemand.allows(atMs) && tracer.stacks.onDemand
     this.stack = budget ? tracer.stacks.capture(budget, isSample ? tracer.kinds.size : 1) : (known ?? 0)
-    if (budget) kind.learn(path, this.stack)
+    if (budget) kind.learn(path, this.stack, tracer.stacks)
     this.words[this.note + SlotNote.Stack] = this.stack
     return budget !== false
   }
@@ -232,6 +231,8 @@ export class Trace {
     if (endMs < startMs || !this.isWanted) return
     this.sinceMs = endMs
     const { row } = this.kind
-    this.tracer.record({ rootId: this.id, row, doing, startMs, endMs, preemptedMs: 0, path, from, to })
+    const stretch = { rootId: this.id, row, doing, startMs, endMs, preemptedMs: 0, path, from, to }
+    this.tracer.record(stretch)
+    if (endMs - startMs - stretch.preemptedMs >= (SLOW_MS[doing] ?? Infinity)) this.kind.noteSlowHold(false)
   }
 }

@@ -27,8 +27,8 @@ const SHORTEST_STRETCH_MS = 0.03
 /** A thread that loses its core loses it for longer than this. */
 const SHORTEST_PREEMPTION_MS = 1.5
 const MAX_FAILURES_IN_A_TURN = 32
-const SHARE_FOR_LONE_WRITES = 0.02
-const BURST_FOR_LONE_WRITES_MS = 5
+const SHARE_FOR_LONE_WRITES = 0.005
+const BURST_FOR_LONE_WRITES_MS = 3
 /** Of the notices' shelf. The rest is for the rarer kinds. */
 const ROOM_FOR_COMMON_NOTICES = 0.45
 
@@ -96,7 +96,10 @@ export class Tracer {
   /** The stack of the call that makes a lock request. */
   stackOfRequest(locker: number): number {
     this.enterProfile()
-    const trace = this.runOf(this.table.lockers.rootOf(locker))?.trace
+    const root = this.table.lockers.rootOf(locker)
+    const run = this.runOf(root)
+    const trace = run?.trace
+    if (run && !trace && this.slots.rowOf(root) > 0) return 0
     if (trace?.serial === this.serial && trace.isInCall) return trace.stack
     return this.loneBudget.allows() ? this.stacks.capture(this.loneBudget) : 0
   }
@@ -119,6 +122,8 @@ export class Tracer {
       const grantedMs = Math.max(startMs, this.region.doubles[(slotNoteOf(root) + SlotNote.GrantedMs) >> 1])
       const doing = blocks ? Doing.Call : Doing.EventLoop
       if (run?.trace) return run.trace.resume(doing, grantedMs, atMs)
+      if (atMs - grantedMs < SHORTEST_PREEMPTION_MS) return
+      if (run) this.region.doubles[(slotNoteOf(root) + SlotNote.SinceMs) >> 1] = atMs
       const stretch = { rootId, row: 0, doing, startMs: grantedMs, endMs: atMs }
       if (this.slots.rowOf(root) !== 0) this.record({ ...stretch, preemptedMs: 0, path: 0, from: 0, to: 0 })
     }
@@ -140,7 +145,7 @@ export class Tracer {
 
   runOf(root: number): TransactionRun | undefined {
     const run = this.runs[root]
-    return run?.id === this.table.lockers.idOf(root) ? run : undefined
+    return run?.txn?.id === this.table.lockers.idOf(root) ? run : undefined
   }
 
   private noteFailure(locker: number): void {

@@ -50,7 +50,7 @@ export class TransactionCensus {
       if (row <= 0 || wantedMs === 0) continue
       const isRunning = this.table.stateOf(slot) === TxnState.Running
       const doing: Doing = isRunning ? region.words[note + SlotNote.Doing] : Doing.Commit
-      const startMs = Math.max(wantedMs, region.doubles[(note + SlotNote.SinceMs) >> 1])
+      const startMs = slots.heldSinceMs(slot)
       const [rootId, from] = [this.lockers.idOf(slot), region.words[note + SlotNote.Stack]]
       const stretch = { rootId, row, doing, startMs, endMs, preemptedMs: 0, path: 0, from, to: Bound.StillOpen }
       tracer.stretches.write(stretch)

@@ -7,8 +7,11 @@ import { TransactionKind } from './transaction-kind.js'
 export const UNNAMED = '(unnamed)'
 
 /** Of a thread's time, for finding the lines that begin transactions with no name. */
-const SHARE_FOR_LINES = 0.01
-const BURST_FOR_LINES_MS = 20
+const SHARE_FOR_LINES = 0.005
+const BURST_FOR_LINES_MS = 10
+/** The same for a function whose line is known, in case another line uses it too. */
+const SHARE_FOR_CHECKS = 0.001
+const BURST_FOR_CHECKS_MS = 1
 const MAX_SOURCES = 1000
 
 export type Work = (...rest: never[]) => unknown
@@ -29,6 +32,7 @@ export class TransactionKinds {
   /** By length, since hashing a function's text would cost more than its transaction. */
   private readonly sources = new Map<number, Source[]>()
   private readonly budget = new Budget(SHARE_FOR_LINES, BURST_FOR_LINES_MS)
+  private readonly checks = new Budget(SHARE_FOR_CHECKS, BURST_FOR_CHECKS_MS)
   private sourceCount = 0
   private lastWork: Work | undefined = undefined
   private lastSource: Source | undefined = undefined
@@ -57,9 +61,9 @@ export class TransactionKinds {
    */
   unnamed(work: Work | undefined): TransactionKind {
     const source = work && this.sourceOf(work)
-    if (source && !this.budget.allows()) return source.kind
-    const budget = source || this.budget.allows() ? this.budget : work && this.stacks.onDemand
-    const stack = budget?.allows() ? this.stacks.capture(budget, 1, true) : 0
+    if (source?.kind.skipsNext) return source.kind
+    const budget = source ? this.checks : this.budget
+    const stack = budget.allows() ? this.stacks.capture(budget, 1, true) : 0
     if (stack === 0) return source?.kind ?? this.named(UNNAMED)
     const name = typeof work?.name === 'string' ? work.name : ''
     const line = `${this.stacks.innermost}${name}`
@@ -76,9 +80,13 @@ export class TransactionKinds {
     if (work === this.lastWork && this.lastSource) return this.lastSource
     const text = textOf(work)
     this.lastWork = work
-    for (const source of this.sources.get(text.length) ?? [])
-      if (source.text === text) return (this.lastSource = source)
-    return (this.lastSource = undefined)
+    const alike = this.sources.get(text.length)
+    // Comparing costs as much again, and the next sample would show a second text of this length.
+    if (alike?.length === 1 && alike[0].kind.skipsNext) {
+      this.lastSource = undefined
+      return alike[0]
+    }
+    return (this.lastSource = alike?.find((source) => source.text === text))
   }
 
   /** All bound functions have the same text. */

@@ -1,11 +1,13 @@
 import { codeOf } from '../../common/errors.js'
 import type { Txn } from '../../regions/txn/txn.js'
 import { nowMs } from '../../runtime/clock.js'
-import { Count } from './recorder-layout.js'
+import { Count, Doing } from './recorder-layout.js'
 import { bucketOf } from './tally.js'
 import { Trace, type Runs } from './trace.js'
 import type { Tracer } from './tracer.js'
 import type { TransactionKind } from './transaction-kind.js'
+
+const SLOW_HOLD_MS = 3
 
 const FAILURES: Record<string, Count | undefined> = {
   DB_LOCK_DEADLOCK: Count.Deadlocks,
@@ -15,8 +17,8 @@ const FAILURES: Record<string, Count | undefined> = {
 
 /** Counts a top-level transaction, from the call that starts it through all its attempts. */
 export class TransactionRun {
-  /** Of the present attempt. */
-  id = 0
+  /** The present attempt. */
+  txn: Txn | undefined = undefined
   trace: Trace | undefined = undefined
   private readonly tracer: Tracer
   /** Its kind in the statistics, and in the profile under which it started. */
@@ -26,11 +28,9 @@ export class TransactionRun {
   private readonly runs: Runs
   /** Whether `transaction` runs it, and so ends it. */
   private readonly hasWork: boolean
-  private readonly weight: number
-  private readonly startMs: number
+  /** Only a sample is timed. It stands for `weight` transactions, and its time has been counted up to `countedMs`. */
+  private readonly sample: { weight: number; startMs: number; countedMs: number } | undefined = undefined
   private slot = 0
-  /** Up to when its time has been counted. */
-  private countedMs: number
   /** A bit for each `Count` of a failure that the present attempt has had. */
   private failures = 0
 
@@ -47,18 +47,27 @@ export class TransactionRun {
     this.serial = tracer.serial
     this.runs = runs
     this.hasWork = hasWork
-    this.weight = (profiled ?? standing)!.takeWeight()
-    this.startMs = this.countedMs = this.weight === 0 ? 0 : nowMs()
-    if (profiled && this.weight !== 0) tracer.watch.noteTime(this.startMs)
+    const kind = (profiled ?? standing)!
+    const weight = kind.takeWeight()
+    if (weight === 0) return
+    const startMs = nowMs()
+    this.sample = { weight, startMs, countedMs: startMs }
+    kind.noteSample(startMs)
+    if (profiled) tracer.watch.noteTime(startMs)
   }
 
   attempt(txn: Txn): Trace | undefined {
-    const { tracer, profiled } = this
-    if (this.weight !== 0) tracer.slots.noteSeen(txn.slot, this.id === 0 ? this.startMs : nowMs())
-    this.id = txn.id
+    const { tracer, profiled, sample } = this
+    const isRetry = this.txn !== undefined
+    if (sample) tracer.slots.noteSeen(txn.slot, isRetry ? nowMs() : sample.startMs)
+    this.txn = txn
     this.failures = 0
     tracer.runs[(this.slot = txn.slot)] = this
-    this.trace = profiled && tracer.records(this.serial) ? new Trace(tracer, profiled, txn, this.runs) : undefined
+    this.trace = undefined
+    if (!profiled || !tracer.records(this.serial)) return undefined
+    tracer.slots.noteCounted(txn.slot, txn.id, profiled.row)
+    // A retry is rare, and already part of some trouble.
+    if (sample || isRetry) this.trace = new Trace(tracer, profiled, txn, this.runs)
     return this.trace
   }
 
@@ -77,22 +86,35 @@ export class TransactionRun {
     if (failure === undefined || this.failures & (1 << failure)) return
     this.failures |= 1 << failure
     this.add(failure, 1)
-    if (failure === Count.Conflicts && conflict) this.trace?.noteConflict(conflict)
+    if (failure !== Count.Conflicts || !conflict || !this.profiled || !this.tracer.records(this.serial)) return
+    const [fileId, key] = [conflict.fileId, Buffer.from(conflict.key.content()).toString('latin1')]
+    this.tracer.notice({ kind: 'conflict', row: this.profiled.row, stack: this.trace?.stack ?? 0, fileId, key })
   }
 
   endAttempt(hasCommitted: boolean, txn: Txn): void {
-    const { tracer, weight } = this
+    const { tracer, sample } = this
     if (tracer.runs[this.slot] === this) tracer.runs[this.slot] = undefined
-    this.trace?.end()
+    if (this.trace) this.trace.end()
+    else if (this.profiled && tracer.slots.isWanted(this.slot, txn.id)) this.endUnfollowed(this.profiled, txn.id)
     this.add(hasCommitted ? Count.Commits : Count.Aborts, 1)
     if (hasCommitted && txn.writer !== 0) this.add(Count.Writes, 1)
-    if (weight === 0) return
-    const atMs = nowMs()
-    this.add(Count.TotalMs, weight * (atMs - this.countedMs))
-    if (hasCommitted) this.add(bucketOf(atMs - this.startMs), weight)
-    else if (this.failures & ~(1 << Count.Timeouts)) this.add(Count.LostMs, weight * (atMs - this.countedMs))
-    this.countedMs = atMs
-    ;(this.profiled ?? this.standing)!.noteDuration(atMs - this.startMs)
+    if (!sample) return
+    const { weight, startMs, countedMs } = sample
+    const atMs = (sample.countedMs = nowMs())
+    this.add(Count.TotalMs, weight * (atMs - countedMs))
+    if (hasCommitted) this.add(bucketOf(atMs - startMs), weight)
+    else if (this.failures & ~(1 << Count.Timeouts)) this.add(Count.LostMs, weight * (atMs - countedMs))
+  }
+
+  /** A short hold counts as database calls. A long one has those after it followed, to find out why. */
+  private endUnfollowed(kind: TransactionKind, rootId: number): void {
+    const { tracer } = this
+    if (!tracer.records(this.serial)) return
+    const [startMs, endMs] = [tracer.slots.heldSinceMs(this.slot), nowMs()]
+    if (endMs - startMs < SLOW_HOLD_MS) return
+    const stretch = { rootId, row: kind.row, doing: Doing.Unknown, startMs, endMs, preemptedMs: 0, path: 0, from: 0, to: 0 }
+    tracer.record(stretch)
+    if (endMs - startMs - stretch.preemptedMs >= SLOW_HOLD_MS) kind.noteSlowHold(true)
   }
 
   private add(count: number, amount: number): void {

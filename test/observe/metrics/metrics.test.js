@@ -33,6 +33,7 @@ async function busyEnvironment() {
   const db = await env.openDatabase(AWKWARD)
   for (let key = 0; key < 7; key++) await db.put(key, key)
   env.statistics.register(AWKWARD, 'set', -3)
+  await env.transaction(() => {}, { name: AWKWARD })
   await env.checkpoint()
   return { env, db }
 }
@@ -47,6 +48,7 @@ test("Prometheus text has the statistics' values, and users' names stay labels",
   const has = (name, value, labels) =>
     expect(samples).toContainEqual({ name: `clowderdb_${name}`, labels: { app: 'shop', ...labels }, value })
 
+  has('txn_named_commits_total', 1, { txn_name: AWKWARD })
   has('txn_commits_total', env.txnStat().commits)
   has('txn_prepared', 1)
   has('txn_checkpoint_time_seconds', env.txnStat().checkpointTime / 1000)

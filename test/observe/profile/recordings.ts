@@ -27,6 +27,19 @@ export const wait = (object, waiter, startMs, endMs, holders, more = {}) => ({
   ...more,
 })
 
+export const stretch = ({ rootId }, part, startMs, endMs, more = {}) => ({
+  rootId,
+  part,
+  startMs,
+  endMs,
+  preemptedMs: 0,
+  from: NO_STACK,
+  to: NO_STACK,
+  isOpen: false,
+  isLast: false,
+  ...more,
+})
+
 export function recording(waits, more = {}) {
   const none = { waits: 0, waitMs: 0 }
   const waitMs = waits.reduce((sum, { startMs, endMs }) => sum + endMs - startMs, 0)

@@ -24,6 +24,8 @@ function inspect(report) {
     overflows: page.documentElement.scrollWidth > page.documentElement.clientWidth,
     isDark: colourOf('backgroundColor')[0] < colourOf('color')[0],
     zoom: Math.round(widthOf('.canvas') / canvasWidth),
+    flameWidths: [...page.querySelectorAll('.flame > div > .frame')].map((box) => Math.round((100 * box.offsetWidth) / box.parentElement.offsetWidth)),
+    holds: page.querySelectorAll('.holding i').length,
     cycleMembers: page.querySelectorAll('.deadlock svg rect').length,
   }
 }
@@ -67,6 +69,8 @@ it.each([
     overflows: false,
     isDark: scheme === 'dark',
     zoom: 4,
+    flameWidths: [99, 1],
+    holds: 2,
     cycleMembers: 4,
   })
 })

@@ -56,6 +56,31 @@ it('draws a convoy under its head', () => {
   ])
 })
 
+it('shows named transactions by their time in the interval, the oldest, and the range in a waiter\'s way', () => {
+  const counts = (name, n) => {
+    const failures = { aborts: n, deadlocks: n, conflicts: 0, timeouts: 0 }
+    return { name, commits: 100 * n, ...failures, p50Ms: 2, p99Ms: 30, waitMs: 10 * n, totalMs: 40 * n }
+  }
+  const range = { object: object({ from: 'a', to: 'm' }) }
+  const [before, now] = [sample(0, 0), sample(2000, 0, [wait(object('b'), quick, 0, 20, [slow], { range })])]
+  before.txn.byName = [counts('idle', 50), counts('pay', 1)]
+  now.txn.byName = [counts('idle', 50), counts('pay', 5)]
+  now.open = [{ id: 1, name: 'slow', threadId: 1, ageMs: 4200, status: 'running' }]
+  now.log.retainedBy = { id: 1 }
+  expect(textOf(before, now).slice(12).map((line) => line.replace(/ +/g, ' '))).toEqual([
+    'By name commits/s deadlocks/s conflicts/s timeouts/s waiting p50 p99',
+    'pay 200 2 0 0 25% 2 ms 30 ms',
+    'idle 0 0 0 0 0% 2 ms 30 ms',
+    '',
+    'Oldest transactions',
+    '#1 "slow" (thread 1) open for 4.2 s, holds back the log',
+    '',
+    'Who blocks whom: 1 waiting',
+    '#1 "slow" (thread 1), open for 4.2 s, blocks',
+    ' └ #2 "quick" (thread 2) waits 20 ms for "b" in accounts (write), locked as part of range "a" to "m"',
+  ])
+})
+
 it('shows each wait of an unbroken deadlock once', () => {
   expect(treeOf(wait(object('a'), quick, 0, 2, [slow]), wait(object('b'), slow, 0, 1, [quick]))).toHaveLength(3)
 })

@@ -48,6 +48,15 @@ it("writes a pprof profile that charges delay to the holder's stack", async () =
   expect(sample[0].value.map(Number)).toEqual([1, 90e6])
 })
 
+it.each(ENDINGS)('writes a profile that 0.1 saved as %s', async (ending) => {
+  const { transactions, prefixes, holds, conflicts, selfWaits, snapshots, commits, logSyncs, ...old } = profile
+  old.blockers = old.blockers.map(({ name, site, blockedMs, holds, meanHoldMs, awaited, object }) => {
+    return { name, site, blockedMs, holds, meanHoldMs, awaited, object }
+  })
+  old.charges = old.charges.map(({ parts, site, transaction, ...charge }) => charge)
+  expect(String(await written(old, ending, { redact: true }))).not.toMatch(/NaN|undefined|secret/)
+})
+
 it("keeps users' text as text in the report", async () => {
   const page = await written(analyse(recordingWith('</script><b onclick="x">\u202e')), '.html')
   expect(page).toContain('&#60;/script&#62;&#60;b onclick=&#34;x&#34;&#62;\\u202e')

@@ -4,6 +4,7 @@ import fs from 'node:fs'
 import os from 'node:os'
 import path from 'node:path'
 import { PassThrough } from 'node:stream'
+import { writeProfile } from 'clowderdb/profile'
 import { afterAll, beforeAll, describe, expect, test } from 'vitest'
 import { runCommand } from '../../../dist/src/tooling/cli/program.js'
 import { openEnvironment, scratchDirectory } from '../../support/environments.js'
@@ -76,6 +77,23 @@ describe('profile', () => {
     expect(await result).toMatchObject({ status: 0, stdout: expect.stringContaining('Nothing stands out') })
   })
 
+  test('--diff shows what a fix changed', async () => {
+    const env = await openEnvironment({ durability: 'none' })
+    const db = await env.openDatabase('counts')
+    const files = []
+    for (const forUpdate of [false, true]) {
+      const count = async (txn) => db.put('n', ((await db.get('n', { txn, forUpdate })) ?? 0) + 1, { txn })
+      await env.startProfile()
+      await Promise.all([1, 2, 3].map(() => env.transaction(count, { name: 'count' })))
+      files.push(path.join(scratchDirectory(), 'profile.json'))
+      await writeProfile(await env.stopProfile(), files.at(-1))
+    }
+    const { status, stdout } = await clowder(['profile', '--diff', ...files])
+    expect(status).toBe(0)
+    expect(stdout).toMatch(/^gone +Reading a key and then writing it/m)
+    expect(stdout).toMatch(/^count: commits\/s .*\n {2}p50 .*\n {2}p99 .*\n {2}deadlocks\/s +[\d.,]+ +0 +gone$/m)
+  })
+
   test('does not keep the application from closing', async () => {
     const env = await openEnvironment()
     const result = clowder(['profile', '-h', env.home, '--seconds', '1000'])
@@ -101,6 +119,9 @@ test.each([
   [['profile', '-h', import.meta.dirname], 3, 'no process'],
   [['profile', '-o', 'profile.txt'], 2, '.html'],
   [['profile', '--seconds', '10s'], 2, 'must be a number'],
+  [['profile', '--diff', 'one.json'], 2, 'two profiles'],
+  [['profile', '--diff', import.meta.filename, import.meta.filename], 2, 'not a profile'],
+  [['profile', '--diff', 'missing.json', 'missing.json'], 3, 'cannot read'],
   [['stress', '--threads', '0'], 2, 'threads'],
   [['stress', '--isolation', 'strict'], 2, 'serializable'],
   [['-h', import.meta.dirname, 'stress'], 2, 'not empty'],

@@ -124,7 +124,7 @@ function upgradeWording(deadlocks: Deadlock[], profile: Profile): Omit<Finding, 
     kind: 'upgrade-deadlock',
     title: `${isScan ? 'Scanning a range and then writing in it' : 'Reading a key and then writing it'} caused ${shareOfDeadlocks(deadlocks, profile)}`,
     detail:
-      `Two transactions ${isScan ? 'scanned' : 'read'} the same key, such as ${key}, and then each waited for the other's read ` +
+      `Two transactions ${isScan ? 'scanned' : 'read'} the same keys, such as ${key}, and then each waited for the other's read ` +
       `lock in order to write. The ${isScan ? 'scans' : 'reads'} are in ${listOf(readers.map(codeLabel))}.`,
     remedy: isScan
       ? 'Scan with `forUpdate: true`, which takes the write lock on each key that it finds. If the transactions add keys to the ' +

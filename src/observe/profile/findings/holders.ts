@@ -21,7 +21,7 @@ const NOTABLE_MS = 10
 /** Transactions feel their waits once those take this share of their time. */
 const FELT_SHARE = 0.15
 /** A transaction that only reads and writes a few records takes less than this for each part of a hold. */
-const SLOW_MS = { await: 0, work: 1, eventLoop: 8, database: 5, otherProcess: 3, unknown: 2 }
+const SLOW_MS = { await: 0, work: 1, eventLoop: 15, database: 5, otherProcess: 3, unknown: 2 }
 const FEWEST_WAITS = 20
 const FEWEST_KEYS_IN_A_PREFIX = 4
 
@@ -121,6 +121,11 @@ function wordingOf(blocker: Blocker, profile: Profile): Wording {
   return { kind: 'slow-holder', title: `${capitalise(who)} holds a lock ${what}`, remedy: remedies.join(' ') }
 }
 
+function partsSentence(parts: HoldParts): string {
+  const isOverloaded = (parts.preempted ?? 0) > sumOf(entriesOf(parts), ([, ms]) => ms) / 2
+  return `The waiting was for: ${partsLabel(parts)}.${isOverloaded ? ' The machine has more busy threads than cores.' : ''}`
+}
+
 function largestPartSentence({ largest, parts }: Blocker): string {
   const [length, bounds] = [durationLabel(largest.typicalMs), boundsLabel(largest)]
   const subjects: Partial<Record<string, string>> = {
@@ -131,7 +136,7 @@ function largestPartSentence({ largest, parts }: Blocker): string {
   }
   const subject = subjects[largest.part]
   const place = bounds && largest.part !== 'eventLoop' ? `, ${bounds}` : ''
-  return `${subject ? `${subject} takes about ${length}${place}. ` : ''}The waiting was for: ${partsLabel(parts)}.`
+  return `${subject ? `${subject} takes about ${length}${place}. ` : ''}${partsSentence(parts)}`
 }
 
 /** The transactions that keep their locks for too long. The scans of `deadlocking` ones have a finding already. */
@@ -175,7 +180,7 @@ function holdersSentence(charges: Charge[], profile: Profile): string {
   const parts = partsOf(charges)
   const sync = entriesOf(parts)[0]?.[0] === 'commit' && meanSyncMs(profile) > 0
   return (
-    `Its holders are quick, but there are many; the costliest is ${codeLabel(mainCodeOf(charges))}. The waiting was for: ${partsLabel(parts)}.` +
+    `Its holders are quick, but there are many; the costliest is ${codeLabel(mainCodeOf(charges))}. ${partsSentence(parts)}` +
     (sync ? ` A sync of the log took ${durationLabel(meanSyncMs(profile))}.` : '')
   )
 }
@@ -191,7 +196,7 @@ export function queueFindings(profile: Profile, explained: Set<string>): Finding
   const hotKeys = profile.objects.flatMap((object): Finding[] => {
     const charges = byObject.get(objectLabel(object)) ?? []
     if (object.waits < FEWEST_WAITS || !isNotable(chargedMsOf(charges), 0.25)) return []
-    const commits = entriesOf(partsOf(charges))[0][0] === 'commit'
+    const commits = entriesOf(partsOf(charges))[0][0] === 'commit' && meanSyncMs(profile) > 0
     return [
       {
         kind: 'hot-key',
@@ -201,7 +206,7 @@ export function queueFindings(profile: Profile, explained: Set<string>): Finding
           `${percentLabel(object.waitMs, totalWaitMs)} of all lock waits. ${holdersSentence(charges, profile)}`,
         remedy:
           (commits
-            ? 'Use `env.transaction` in place of `env.begin`: it goes on as soon as the commit before it is logged. '
+            ? 'If these use `env.begin`, use `env.transaction`, which goes on as soon as the commit before it is logged. '
             : '') +
           'If the key hands out numbers, take them from a sequence (`env.openSequence`), which locks nothing. If it is a total, ' +
           'make `db.increment` or `db.update` the last call of the transaction, or split it over several keys and add them up when reading.',
@@ -249,7 +254,7 @@ function hotPrefix(
       title: `${capitalise(prefixLabel(prefix))} have ${percentLabel(prefix.waitMs, totalWaitMs)} of the waiting`,
       detail:
         `${countOf(prefix.keys, 'key')} there had ${countOf(prefix.waits, 'wait')}, ${durationLabel(prefix.waitMs)} in all, and no ` +
-        `one key stands out. Their costliest holder is ${codeLabel(main)}. The waiting was for: ${partsLabel(partsOf(charges))}.`,
+        `one key stands out. Their costliest holder is ${codeLabel(main)}. ${partsSentence(partsOf(charges))}`,
       remedy:
         'Too many transactions work on too few keys there. Split those records so that each transaction has its own, change them ' +
         'with `db.update` or `db.increment` at the end of the transaction, or let fewer run at once for that prefix.',
