@@ -88,7 +88,9 @@ export const whoLabel = ({ name, transaction }: { name?: string; transaction?: s
 
 function unnamedLabel(transaction = UNNAMED): string {
   if (transaction === NO_TRANSACTION) return 'a write with no transaction'
-  return transaction === UNNAMED || transaction === OTHER_NAMES ? 'an unnamed transaction' : `the transaction begun at ${printable(transaction)}`
+  return transaction === UNNAMED || transaction === OTHER_NAMES
+    ? 'an unnamed transaction'
+    : `the transaction begun at ${printable(transaction)}`
 }
 
 /** Names a piece of code as well as the profile allows. */

@@ -1,6 +1,14 @@
 import { groupBy, numbering, worstOf } from '../../common/lists.js'
 import type { LockedObject } from '../../api/types/profile.js'
-import { NO_STACK, NO_TRANSACTION, siteOf, type Claim, type RecordedDeadlock, type RecordedWait, type Stack } from './recording.js'
+import {
+  NO_STACK,
+  NO_TRANSACTION,
+  siteOf,
+  type Claim,
+  type RecordedDeadlock,
+  type RecordedWait,
+  type Stack,
+} from './recording.js'
 
 /** Samples speak for the rest only if this share of them were taken at one line. */
 const AGREEMENT = 0.9
@@ -25,7 +33,10 @@ export function lendStacks(waits: RecordedWait[], deadlocks: RecordedDeadlock[])
     add(holder, object)
   }
   const idOf = numbering<LockedObject>()
-  for (const alike of groupBy(uses, ({ claim, object }) => `${claim.transaction}\0${claim.mode}\0${object.database}`).values()) {
+  for (const alike of groupBy(
+    uses,
+    ({ claim, object }) => `${claim.transaction}\0${claim.mode}\0${object.database}`,
+  ).values()) {
     if (!lendWithin(alike)) for (const same of groupBy(alike, ({ object }) => idOf(object)).values()) lendWithin(same)
   }
 }
@@ -35,7 +46,11 @@ function lendWithin(uses: Use[]): boolean {
   const samples = uses.map(({ claim }) => claim.stack).filter((stack) => stack !== NO_STACK)
   if (samples.length === uses.length) return true
   const byStack = [...groupBy(samples, (stack) => stack).values()]
-  const [commonest] = worstOf([...groupBy(byStack, ([stack]) => siteOf(stack)).values()].map((own) => own.flat()), (own) => own.length, 1) as Array<Stack[] | undefined>
+  const [commonest] = worstOf(
+    [...groupBy(byStack, ([stack]) => siteOf(stack)).values()].map((own) => own.flat()),
+    (own) => own.length,
+    1,
+  ) as Array<Stack[] | undefined>
   if (!commonest || commonest.length < samples.length * AGREEMENT) return false
   for (const { claim } of uses) if (claim.stack === NO_STACK) claim.stack = commonest[0]
   return true

@@ -71,7 +71,11 @@ export class ThreadWatch {
     // A reading can also fail for want of a descriptor.
     const isHopeless = preemptedMs === undefined && this.readings.length === 0
     this.nextReadingMs = isHopeless ? Infinity : atMs + BEAT_MS
-    if (preemptedMs !== undefined && this.readings.push({ atMs, preemptedMs: preemptedMs + this.mutexMs }) > READINGS_KEPT) this.readings.shift()
+    if (
+      preemptedMs !== undefined &&
+      this.readings.push({ atMs, preemptedMs: preemptedMs + this.mutexMs }) > READINGS_KEPT
+    )
+      this.readings.shift()
   }
 
   private readonly awaitJobs = (): void => void nextTick(this.endTurn)

@@ -112,7 +112,17 @@ export class TransactionRun {
     if (!tracer.records(this.serial)) return
     const [startMs, endMs] = [tracer.slots.heldSinceMs(this.slot), nowMs()]
     if (endMs - startMs < SLOW_HOLD_MS) return
-    const stretch = { rootId, row: kind.row, doing: Doing.Unknown, startMs, endMs, preemptedMs: 0, path: 0, from: 0, to: 0 }
+    const stretch = {
+      rootId,
+      row: kind.row,
+      doing: Doing.Unknown,
+      startMs,
+      endMs,
+      preemptedMs: 0,
+      path: 0,
+      from: 0,
+      to: 0,
+    }
     tracer.record(stretch)
     if (endMs - startMs - stretch.preemptedMs >= SLOW_HOLD_MS) kind.noteSlowHold(true)
   }

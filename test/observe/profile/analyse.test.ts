@@ -66,7 +66,8 @@ describe('blame', () => {
 
 describe('a hold', () => {
   const holder = { ...slow, isTraced: true }
-  const profileOf = (stretches, more) => analyse(recording([wait(a, quick, 0, 80, [holder]), wait(a, late, 40, 80, [holder])], { stretches, ...more }))
+  const profileOf = (stretches, more) =>
+    analyse(recording([wait(a, quick, 0, 80, [holder]), wait(a, late, 40, 80, [holder])], { stretches, ...more }))
 
   it('is split by what its holder did, weighed by how many waited then', () => {
     const stretches = [
@@ -74,23 +75,38 @@ describe('a hold', () => {
       stretch(holder, 'work', 40, 60, { preemptedMs: 15 }),
       stretch(holder, 'commit', 70, 200),
     ]
-    expect(profileOf(stretches).blockers[0].parts).toEqual({ await: 30, work: 10, preempted: 30, commit: 20, database: 30 })
+    expect(profileOf(stretches).blockers[0].parts).toEqual({
+      await: 30,
+      work: 10,
+      preempted: 30,
+      commit: 20,
+      database: 30,
+    })
   })
 
   it('is no finding if its thread only lacked a core', () => {
-    const kindsWith = (preemptedMs) => profileOf([stretch(holder, 'work', 0, 80, { preemptedMs })]).findings.map(({ kind }) => kind)
+    const kindsWith = (preemptedMs) =>
+      profileOf([stretch(holder, 'work', 0, 80, { preemptedMs })]).findings.map(({ kind }) => kind)
     expect([kindsWith(0), kindsWith(79.5)]).toEqual([['slow-holder'], []])
   })
 
-  it('is no finding if it is rare, or a small part of its waiters\' time', () => {
+  it("is no finding if it is rare, or a small part of its waiters' time", () => {
     const stretches = [stretch(holder, 'await', 0, 80)]
     const transactions = [{ name: 'quick', waitMs: 120, totalMs: 5000, timeouts: 0, conflicts: 0 }]
-    const counts = [{}, { durationMs: 3000 }, { transactions }].map((more) => profileOf(stretches, more).findings.length)
+    const counts = [{}, { durationMs: 3000 }, { transactions }].map(
+      (more) => profileOf(stretches, more).findings.length,
+    )
     expect(counts).toEqual([1, 0, 0])
   })
 
   it('is bounded by lines of a helper, if both calls are under one line of the business code', () => {
-    const at = (line) => ({ frames: [{ file: 'stock.js', line }, { file: 'shop.js', line: 3 }], business: 1 })
+    const at = (line) => ({
+      frames: [
+        { file: 'stock.js', line },
+        { file: 'shop.js', line: 3 },
+      ],
+      business: 1,
+    })
     const { largest } = profileOf([stretch(holder, 'await', 0, 80, { from: at(10), to: at(12) })]).blockers[0]
     expect(largest).toMatchObject({ part: 'await', typicalMs: 80, from: 'stock.js:10', to: 'stock.js:12' })
   })
@@ -118,7 +134,11 @@ describe('a hold', () => {
 it('rolls tuples and strings up by their longest telling prefixes', () => {
   const keys = [['t', 7, 1], ['t', 7, 2], ['t', 8, 1], 'user:1:cart', 'user:1:name', 'plain']
   const { prefixes } = analyse(recording(keys.map((key) => wait(object(key), quick, 0, 10, [slow]))))
-  expect(prefixes.map(({ key, keys }) => [key, keys])).toEqual([[['t'], 3], [['t', 7], 2], ['user:1:', 2]])
+  expect(prefixes.map(({ key, keys }) => [key, keys])).toEqual([
+    [['t'], 3],
+    [['t', 7], 2],
+    ['user:1:', 2],
+  ])
 })
 
 it('ranks objects by waiting, with the 99th percentile', () => {

@@ -70,7 +70,10 @@ it('knows transactions with no name by their lines, counts them exactly, and cap
     try {
       for (let count = 0; count < 20_000; count++) {
         env.transactionSync((txn) => db.putSync(count % 10, count, { txn }))
-        if (count % 1000 === 0) env.transactionSync(function audit(txn) { db.getSync(0, { txn }) })
+        if (count % 1000 === 0)
+          env.transactionSync(function audit(txn) {
+            db.getSync(0, { txn })
+          })
       }
     } finally {
       Error.captureStackTrace = captureStackTrace

@@ -24,7 +24,9 @@ function inspect(report) {
     overflows: page.documentElement.scrollWidth > page.documentElement.clientWidth,
     isDark: colourOf('backgroundColor')[0] < colourOf('color')[0],
     zoom: Math.round(widthOf('.canvas') / canvasWidth),
-    flameWidths: [...page.querySelectorAll('.flame > div > .frame')].map((box) => Math.round((100 * box.offsetWidth) / box.parentElement.offsetWidth)),
+    flameWidths: [...page.querySelectorAll('.flame > div > .frame')].map((box) =>
+      Math.round((100 * box.offsetWidth) / box.parentElement.offsetWidth),
+    ),
     holds: page.querySelectorAll('.holding i').length,
     cycleMembers: page.querySelectorAll('.deadlock svg rect').length,
   }

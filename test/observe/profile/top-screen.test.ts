@@ -56,7 +56,7 @@ it('draws a convoy under its head', () => {
   ])
 })
 
-it('shows named transactions by their time in the interval, the oldest, and the range in a waiter\'s way', () => {
+it("shows named transactions by their time in the interval, the oldest, and the range in a waiter's way", () => {
   const counts = (name, n) => {
     const failures = { aborts: n, deadlocks: n, conflicts: 0, timeouts: 0 }
     return { name, commits: 100 * n, ...failures, p50Ms: 2, p99Ms: 30, waitMs: 10 * n, totalMs: 40 * n }
@@ -67,7 +67,11 @@ it('shows named transactions by their time in the interval, the oldest, and the 
   now.txn.byName = [counts('idle', 50), counts('pay', 5)]
   now.open = [{ id: 1, name: 'slow', threadId: 1, ageMs: 4200, status: 'running' }]
   now.log.retainedBy = { id: 1 }
-  expect(textOf(before, now).slice(12).map((line) => line.replace(/ +/g, ' '))).toEqual([
+  expect(
+    textOf(before, now)
+      .slice(12)
+      .map((line) => line.replace(/ +/g, ' ')),
+  ).toEqual([
     'By name commits/s deadlocks/s conflicts/s timeouts/s waiting p50 p99',
     'pay 200 2 0 0 25% 2 ms 30 ms',
     'idle 0 0 0 0 0% 2 ms 30 ms',
