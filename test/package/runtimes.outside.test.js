@@ -35,6 +35,17 @@ describe.each([
     expect(await run({ 'main.js': read('test/package/runtimes/lock-timeout.js') })).toBe('written by the worker\n')
   })
 
+  test('an open may follow a close at once, and the log is archived', async () => {
+    const source = `
+      import { open } from 'clowderdb'
+      for (let round = 0; round < 3; round++) {
+        const env = await open('./data', { logArchive: './archive' })
+        console.log(await (await env.openDatabase('db')).increment('opens'), env.logStat().archiveFailures)
+        await env.close()
+      }`
+    expect(await run({ 'main.js': source })).toBe('1 0\n2 0\n3 0\n')
+  })
+
   test.runIf(runtime === 'deno')('a join over TCP is refused, and points to NATS', async () => {
     const source = `
       const env = await (await import('clowderdb')).open('./data')

@@ -29,6 +29,12 @@ export function ownershipError(home: string, cause: unknown): ClowderError {
         `The directory must be writable. If "${ownershipFolder(home)}" is another user's, run as that user, ` +
           'or remove it once their process has ended.',
       )
+    case 'ERR_ACCESS_DENIED':
+      return failure(
+        'EACCES',
+        "Under Node's permission model its full path may have at most 79 bytes, since a socket with a longer one is " +
+          'reached by way of another folder.',
+      )
     case 'ENOSPC':
     case 'EDQUOT':
       return failure('ENOSPC', 'Free some space and try again.')

@@ -80,3 +80,15 @@ test('under the model a durable environment needs only its own directory, and it
   // A release of Node that syncs descriptors under the model needs no name.
   expect([replaced, removed]).toEqual([expect.stringMatching(/^(ENOENT|synced) \1$/), 'synced synced'])
 })
+
+test('under the model a path that is too long for a socket is refused with the limit', async () => {
+  const { directory } = application({
+    'main.js': `import { open } from ${dist('index.js')}
+      console.log(await open(process.argv[2]).then(() => 'works', (error) => error.message))`,
+  })
+  const parent = fs.realpathSync(scratchDirectory())
+  const rights = ['--allow-worker', `--allow-fs-read=${parent}`, `--allow-fs-write=${parent}`]
+  if (process.allowedNodeEnvironmentFlags.has('--allow-net')) rights.push('--allow-net')
+  const [outcome] = await runRestricted(directory, [...rights, 'main.js', `${parent}/`.padEnd(80, 'x')])
+  expect(outcome).toMatch(/^EACCES.*at most 79 bytes/)
+})
