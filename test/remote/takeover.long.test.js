@@ -131,6 +131,10 @@ test('a site rejoins its group, although the process that takes over never calle
   for (const each of [owner, second]) await each.run(({ env }, options) => env.replication.join(options), options)
   await second.kill()
   await until(() => roles.length === 1)
+  await env.replication.ready()
+  await env.replication.waitFor(await env.position())
+  await expect(env.replication.handOver()).rejects.toMatchObject({ code: 'DB_REP_UNAVAIL' })
+  expect(env.replication.sites()).toMatchObject([{ envId: 1, role: 'master' }])
 
   await owner.kill()
   await until(() => roles.length === 2)

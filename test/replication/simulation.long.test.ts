@@ -1,6 +1,6 @@
 import { afterEach, expect, test, vi } from 'vitest'
-import { LocalSite } from '../../src/replication/protocol/local-site.js'
-import { MemberChanges } from '../../src/replication/protocol/member-changes.js'
+import { LocalSite } from '../../dist/src/replication/protocol/local-site.js'
+import { MemberChanges } from '../../dist/src/replication/protocol/member-changes.js'
 import { weatherStorms } from './simulation/storm.js'
 
 const FIRST_SEED = Number(process.env.SIMULATION_SEED ?? 1)

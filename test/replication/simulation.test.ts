@@ -1,5 +1,5 @@
 import { afterEach, expect, test, vi } from 'vitest'
-import { LocalSite } from '../../src/replication/protocol/local-site.js'
+import { LocalSite } from '../../dist/src/replication/protocol/local-site.js'
 import { weatherStorm, weatherStorms } from './simulation/storm.js'
 
 afterEach(() => vi.restoreAllMocks())

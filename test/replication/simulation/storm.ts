@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict'
 import type { Report } from '../../../src/replication/protocol/local-site.js'
-import { codeOf } from '../../../src/common/errors.js'
+import { codeOf } from '../../../dist/src/common/errors.js'
 import { type Machine, World } from './world.js'
 
 const STORM_MS = 15_000

@@ -1,9 +1,11 @@
+// The protocol comes from the build, where it runs several times as fast as through the test runner's module loader.
 import assert from 'node:assert/strict'
 import type { Host, Report, Route, Settings } from '../../../src/replication/protocol/local-site.js'
-import { isOlder } from '../../../src/replication/protocol/members.js'
-import { EID_BROADCAST, type Message } from '../../../src/replication/protocol/messages.js'
-import { Site } from '../../../src/replication/protocol/site.js'
-import { decodeMessage, encodeMessage } from '../../../src/replication/protocol/wire.js'
+import { isOlder } from '../../../dist/src/replication/protocol/members.js'
+import { EID_BROADCAST } from '../../../dist/src/replication/protocol/messages.js'
+import type { Message } from '../../../src/replication/protocol/messages.js'
+import { Site } from '../../../dist/src/replication/protocol/site.js'
+import { decodeMessage, encodeMessage } from '../../../dist/src/replication/protocol/wire.js'
 import { FakeStorage, PowerCut } from './fake-storage.js'
 import { seededRandom } from './random.js'
 
