@@ -5,7 +5,7 @@ import { Bytes } from '../../common/bytes.js'
 import { CATALOG_FILE } from '../../engine/catalog.js'
 import type { Engine } from '../../engine/engine.js'
 import { atomically } from '../../regions/txn/atomically.js'
-import type { Txn, TxnSettings } from '../../regions/txn/txn.js'
+import { ownSettings, type Txn, type TxnSettings } from '../../regions/txn/txn.js'
 import { wallClockMs } from '../../runtime/clock.js'
 import { perform, Procedure, repeatable, type Outcome, type Steps } from '../../runtime/memory/wait.js'
 import { TreeId } from '../../storage/btree/meta-layout.js'
@@ -26,14 +26,7 @@ const enum Field {
   Size = 24,
 }
 
-const SETTINGS: TxnSettings = {
-  isolation: 'serializable',
-  durability: 'sync',
-  noWait: false,
-  lockTimeoutMs: 0,
-  deadlineMs: Infinity,
-  name: 'receipts of sessions',
-}
+const SETTINGS = ownSettings('receipts of sessions', 'sync')
 
 /** Names one commit of a session. A lane has one commit under way at a time, and each has a higher serial number. */
 export interface Receipt {

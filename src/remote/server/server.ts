@@ -15,7 +15,6 @@ import { ServedSession, type Calls, type SessionHost } from './session.js'
 import { TRANSACTION_CALLS } from './transaction-calls.js'
 
 const MAX_SESSIONS = 4096
-const SWEEP_MS = 3600 * 1000
 const SITE_EVENTS = ['master', 'client', 'startupDone', 'newMaster']
 
 const CALLS: Calls = {
@@ -70,7 +69,7 @@ export class SessionServer implements SessionHost {
   /** From now on it removes the receipts that dead processes have left. One server of an environment does that. */
   sweepReceipts(): void {
     const sweep = (): void => void this.backend.scope.track(this.receipts.remove()).catch(() => undefined)
-    this.timers.push(setInterval(sweep, SWEEP_MS))
+    this.timers.push(setInterval(sweep, Polls.OldReceiptsMs))
     sweep()
   }
 

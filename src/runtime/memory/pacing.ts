@@ -84,6 +84,8 @@ export const enum Polls {
   FailedDiskMs = 1000,
   /** A round of archiving costs several syncs. With the wait for a tick, a commit is archived well within a second. */
   ArchiveMs = 250,
+  /** The receipts of sessions' commits are kept for days, so an hour more or less does not matter. */
+  OldReceiptsMs = 3_600_000,
 }
 
 /** Garbage collections, which give back the memory of closed environments. */
