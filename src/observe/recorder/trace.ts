@@ -1,7 +1,7 @@
 import type { Txn } from '../../regions/txn/txn.js'
 import { nowMs } from '../../runtime/clock.js'
 import { Bound, Doing, Header, SlotNote, slotNoteOf } from './recorder-layout.js'
-import type { Tracer } from './tracer.js'
+import type { TraceSink } from './trace-sink.js'
 import type { TransactionKind } from './transaction-kind.js'
 
 /** After a pause this long, a stack costs nothing by comparison. */
@@ -35,7 +35,7 @@ export class Trace {
   readonly serial: number
   /** Of its latest call. */
   stack = 0
-  private readonly tracer: Tracer
+  private readonly tracer: TraceSink
   private readonly kind: TransactionKind
   private readonly words: Int32Array
   private readonly doubles: Float64Array
@@ -52,7 +52,7 @@ export class Trace {
   /** The turn of the event loop in which its last call returned. */
   private turn = 0
 
-  constructor(tracer: Tracer, kind: TransactionKind, txn: Txn, runs: Runs) {
+  constructor(tracer: TraceSink, kind: TransactionKind, txn: Txn, runs: Runs) {
     const { words, doubles } = tracer.region
     this.note = slotNoteOf(txn.slot)
     this.id = txn.id

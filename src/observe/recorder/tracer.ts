@@ -19,6 +19,7 @@ import { StretchWriter, type Stretch } from './stretch-writer.js'
 import { Tally } from './tally.js'
 import { ThreadWatch } from './thread-watch.js'
 import { Runs, type Trace } from './trace.js'
+import type { TraceSink } from './trace-sink.js'
 import { TransactionKinds, UNNAMED, type Work } from './transaction-kinds.js'
 import { TransactionRun } from './transaction-run.js'
 
@@ -33,7 +34,7 @@ const BURST_FOR_LONE_WRITES_MS = 3
 const ROOM_FOR_COMMON_NOTICES = 0.45
 
 /** One thread's side of counting transactions by name, and of following them through a profile. */
-export class Tracer {
+export class Tracer implements TraceSink {
   readonly region: Region
   readonly table: LockTable
   readonly slots: SlotNotes

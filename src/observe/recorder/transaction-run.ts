@@ -4,7 +4,7 @@ import { nowMs } from '../../runtime/clock.js'
 import { Count, Doing } from './recorder-layout.js'
 import { bucketOf } from './tally.js'
 import { Trace, type Runs } from './trace.js'
-import type { Tracer } from './tracer.js'
+import type { TraceSink } from './trace-sink.js'
 import type { TransactionKind } from './transaction-kind.js'
 
 const SLOW_HOLD_MS = 3
@@ -20,7 +20,7 @@ export class TransactionRun {
   /** The present attempt. */
   txn: Txn | undefined = undefined
   trace: Trace | undefined = undefined
-  private readonly tracer: Tracer
+  private readonly tracer: TraceSink
   /** Its kind in the statistics, and in the profile under which it started. */
   private readonly standing: TransactionKind | undefined
   private readonly profiled: TransactionKind | undefined
@@ -35,7 +35,7 @@ export class TransactionRun {
   private failures = 0
 
   constructor(
-    tracer: Tracer,
+    tracer: TraceSink,
     standing: TransactionKind | undefined,
     profiled: TransactionKind | undefined,
     runs: Runs,
