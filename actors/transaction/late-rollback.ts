@@ -13,7 +13,7 @@ import { rollBackWriter } from './recovery.js'
 /** What `open` undoes itself, in all. It takes some tens of milliseconds. */
 const RECORDS_BEFORE_OPEN = 10_000
 
-const SETTINGS = ownSettings('recovery', 'none', { noWait: true })
+const SETTINGS = ownSettings('recovery', 'none', { noWait: true, wayOut: WayOut.Catalog })
 
 /**
  * Rolls back, after `open` has returned, the unfinished transactions that would hold it up. Readers that take no lock

@@ -371,7 +371,7 @@ export class Catalog {
 
   private *begin(name: string, lockTimeoutMs: number, earlier?: Attempt): Steps<Txn> {
     yield* perform(() => this.storage.group.admitWriter())
-    const settings = ownSettings(name, 'sync', { lockTimeoutMs })
+    const settings = ownSettings(name, 'sync', { lockTimeoutMs, wayOut: WayOut.Catalog })
     return this.storage.transactions.begin(settings, undefined, earlier)
   }
 }
