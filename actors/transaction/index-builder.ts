@@ -77,7 +77,10 @@ export class IndexBuilder {
   private inTransaction<T>(noWait: boolean, work: (txn: Txn) => Steps<T>, parent?: Txn): Steps<T> {
     const { transactions } = this.method.file.storage
     const { lockTimeoutMs } = this
-    const txn = transactions.begin(ownSettings('createIndex', 'none', { noWait, lockTimeoutMs, wayOut: WayOut.Catalog }), parent)
+    const txn = transactions.begin(
+      ownSettings('createIndex', 'none', { noWait, lockTimeoutMs, wayOut: WayOut.Catalog }),
+      parent,
+    )
     return atomically(transactions, txn, work(txn))
   }
 }
