@@ -52,6 +52,8 @@ test('a former master with a few records of its own fetches a few pages', async 
 test(`it comes out the same as its master, whatever both have done to their files (seed ${SEED})`, async () => {
   const below = randomIntegers(SEED)
   const group = await HandGroup.started(2, {}, { logFileSize: 64 * 1024 })
+  // The first compaction needs an answer from every site.
+  await (await group.sites[0].env.openDatabase('open')).compact()
   const work = async (env) => {
     for (let steps = 6; steps > 0; steps--) {
       const name = `db${below(3)}`
@@ -61,7 +63,8 @@ test(`it comes out the same as its master, whatever both have done to their file
       if (action === 0) await env.removeDatabase(name)
       if (action === 1) await db.truncate()
       if (action === 2 || action === 3) await env.checkpoint()
-      if (action === 4 && name !== 'db0') await db.deleteRange({ gte: below(300) })
+      if ((action === 4 || action === 5) && name !== 'db0') await db.deleteRange({ lt: below(500) })
+      if (action === 5) await db.compact()
     }
   }
   for (let round = 0; round < 6; round++) {
