@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs'
 import { nextTick, nowMs, queueMicrotask, setTimeout } from '../../runtime/clock.js'
+import { Polls } from '../../runtime/memory/pacing.js'
 
-const BEAT_MS = 10
 /** An event loop that is this much late for a beat was blocked. */
 const STALL_MS = 10
 /** What was held up by a stall runs within this time of its end. */
@@ -48,7 +48,8 @@ export class ThreadWatch {
 
   /** When the stall began that is under way or has just ended. `atMs` itself if there is none. */
   stalledSince(atMs: number): number {
-    if (this.beatMs !== 0 && atMs - this.beatMs > BEAT_MS + STALL_MS) return this.beatMs + BEAT_MS / 2
+    if (this.beatMs !== 0 && atMs - this.beatMs > Polls.ProfileBeatMs + STALL_MS)
+      return this.beatMs + Polls.ProfileBeatMs / 2
     return atMs - this.stall.endMs < AFTER_STALL_MS ? this.stall.startMs : atMs
   }
 
@@ -70,7 +71,7 @@ export class ThreadWatch {
     const preemptedMs = readPreemptedMs()
     // A reading can also fail for want of a descriptor.
     const isHopeless = preemptedMs === undefined && this.readings.length === 0
-    this.nextReadingMs = isHopeless ? Infinity : atMs + BEAT_MS
+    this.nextReadingMs = isHopeless ? Infinity : atMs + Polls.ProfileBeatMs
     if (
       preemptedMs !== undefined &&
       this.readings.push({ atMs, preemptedMs: preemptedMs + this.mutexMs }) > READINGS_KEPT
@@ -86,14 +87,15 @@ export class ThreadWatch {
   }
 
   private startBeat(atMs: number): void {
-    setTimeout(this.beat, BEAT_MS).unref()
+    setTimeout(this.beat, Polls.ProfileBeatMs).unref()
     this.beatMs = atMs
     this.noteTime(atMs)
   }
 
   private readonly beat = (): void => {
     const atMs = nowMs()
-    if (atMs - this.beatMs > BEAT_MS + STALL_MS) this.stall = { startMs: this.beatMs + BEAT_MS / 2, endMs: atMs }
+    if (atMs - this.beatMs > Polls.ProfileBeatMs + STALL_MS)
+      this.stall = { startMs: this.beatMs + Polls.ProfileBeatMs / 2, endMs: atMs }
     this.beatMs = 0
     if (this.isNeeded()) this.startBeat(atMs)
   }

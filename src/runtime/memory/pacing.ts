@@ -36,6 +36,8 @@ export const enum Naps {
 }
 
 export const enum Polls {
+  /** Under a profile, a thread with async transactions open looks for stalls of its event loop. A finding needs 15 ms. */
+  ProfileBeatMs = 10,
   /** A waiting thread makes sure that there is still an engine to wait for. It also bounds any missed wake-up. */
   WatchMs = 100,
   /**
