@@ -136,7 +136,18 @@ test('a site rejoins its group, although the process that takes over never calle
   await expect(env.replication.handOver()).rejects.toMatchObject({ code: 'DB_REP_UNAVAIL' })
   expect(env.replication.sites()).toMatchObject([{ envId: 1, role: 'master' }])
 
+  const isMaster = (call) =>
+    call.then(
+      () => true,
+      (error) => void expect(error.code).toBe('DB_REP_NOTMASTER'),
+    )
+  await until(() => isMaster(env.openDatabase('pets')))
+  const pets = await env.openDatabase('pets')
+  owner.signal('SIGSTOP')
+  const inFlight = pets.put('Tom', 1).catch(({ code }) => code)
   await owner.kill()
+  // It is never refused as if it could not have happened.
+  expect([undefined, 'DB_REP_UNKNOWN_OUTCOME']).toContain(await inFlight)
   await until(() => roles.length === 2)
-  await until(() => env.openDatabase('pets').catch((error) => expect(error.code).toBe('DB_REP_NOTMASTER') && false))
+  await until(() => isMaster(pets.put('Rex', 1)))
 })

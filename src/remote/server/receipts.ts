@@ -5,6 +5,7 @@ import { Bytes } from '../../common/bytes.js'
 import { CATALOG_FILE } from '../../engine/catalog.js'
 import type { Engine } from '../../engine/engine.js'
 import { atomically } from '../../regions/txn/atomically.js'
+import { unknownOutcome } from '../../regions/txn/group.js'
 import { ownSettings, type Txn, type TxnSettings } from '../../regions/txn/txn.js'
 import { wallClockMs } from '../../runtime/clock.js'
 import { perform, Procedure, repeatable, type Outcome, type Steps } from '../../runtime/memory/wait.js'
@@ -69,7 +70,8 @@ export class Receipts {
   confirm(txn: Txn, receipt: Receipt): number | undefined {
     const { engine, value } = this
     // A site that is not master may lack the commit, and so cannot say that there was none.
-    if (txn.isReplica) engine.group.refuseWrite()
+    if (txn.isReplica)
+      throw unknownOutcome('the process that ran the commit has ended, and this site is not master now')
     if (!engine.features.has('sessions')) return undefined
     const isFound = this.records.read(engine.transactions.everything, undefined, this.keyOf(receipt), value)
     if (!isFound || value.view.getFloat64(Field.Serial, true) !== receipt.serial) return undefined
