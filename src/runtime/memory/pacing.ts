@@ -130,6 +130,10 @@ export const enum Tools {
   StressRoundMs = 10,
   /** A stress client that never has to wait lets its thread's timers and messages run after this long. */
   StressClientSliceMs = 2,
+  /** A stress thread that is late to stop saves what its steps have done, since it may be given up for stuck. */
+  StressSaveMs = 1000,
+  /** Nothing tells `explore` when a call that an actor makes begins to wait, or when a task's timer is cleared. */
+  ExploreNapMs = 1,
 }
 
 /** How async calls share their thread's event loop. */

@@ -62,8 +62,6 @@ export const CALLS = 'calls'
 export const EXPECTED_CODES = ['DB_LOCK_DEADLOCK', 'DB_SNAPSHOT_CONFLICT', 'DB_LOCK_NOTGRANTED', 'DB_RESTARTED']
 /** A round ends early when its threads have recorded this much, since the check holds all of it in memory. */
 const MAX_RECORDED_CHARACTERS = 48_000_000
-/** So that a thread which is given up for stuck has told what it was doing. */
-const SAVE_STUCK_EVERY_MS = 1000
 const OPERATIONS_STREAM = 0
 const JITTER_STREAM = 1
 
@@ -140,7 +138,7 @@ class ClientThread {
       if (Atomics.load(control, Control.Phase) === Phase.Running) return
       for (const step of this.#steps.values()) recording.write(step, false, true)
       recording.journal?.flush()
-    }, SAVE_STUCK_EVERY_MS)
+    }, Tools.StressSaveMs)
     const first = thread * settings.clients
     await Promise.all(Array.from({ length: settings.clients }, (_, index) => this.#runClient(first + index)))
     clearInterval(watch)

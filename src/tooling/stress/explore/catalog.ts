@@ -97,6 +97,10 @@ export class ReusedCatalog {
     return this.#isStale || this.#kept.get(name)?.indexes.some(({ index }) => index.definition.unique) !== false
   }
 
+  hasIndex({ name }: Descriptor): boolean {
+    return this.#isStale || this.#kept.get(name)?.indexes.length !== 0
+  }
+
   wasSetUp(name: string): boolean {
     return !this.#isStale && this.#setUp.has(name)
   }

@@ -10,6 +10,11 @@ export interface Touch extends Interval {
   /** A database's locks, its committed values, or something else that calls share. */
   readonly space: string
   readonly writes: boolean
+  /**
+   * For the lock of one key. A request that comes before the release waits for it, and ends as it would have had it come
+   * after. So only the order of the requests matters.
+   */
+  role?: 'request' | 'release'
 }
 
 export type Footprint = readonly Touch[]
@@ -23,7 +28,11 @@ export const touch = (space: string, writes: boolean, { low, high }: Interval = 
   writes,
   low,
   high,
+  role: undefined,
 })
+
+/** The same lock as it is released or granted. Its request has taken its place among the others before. */
+export const asPassedOn = (lock: Touch): Touch => (lock.role ? { ...lock, role: 'release' } : lock)
 
 export const EVERYTHING = touch(ANY_SPACE, true)
 
@@ -31,6 +40,7 @@ export const EVERYTHING = touch(ANY_SPACE, true)
 export const AGES = touch('ages', true)
 
 function touchesConflict(a: Touch, b: Touch): boolean {
+  if (a.role && b.role && (a.role === 'release' || b.role === 'release')) return false
   if (a.space === b.space) return (a.writes || b.writes) && overlap(a, b)
   return a.space === ANY_SPACE || b.space === ANY_SPACE
 }
@@ -100,8 +110,14 @@ export class Footprints {
     const intervals = !isBounded ? [EVERY_KEY] : record.range ? [record.range] : record.keys!.map(intervalOfKey)
     const touches = (space: string, writes: boolean): Touch[] =>
       intervals.map((interval) => touch(space + name, writes, interval))
+    const isOneLock = isBounded && !record.range && intervals.length === 1 && !this.#catalog.hasIndex(descriptor)
+    const requests = (writes: boolean): Touch[] => {
+      const locks = touches(LOCKS, writes)
+      if (isOneLock && txn && !txn.noWait) locks[0].role = 'request'
+      return locks
+    }
     if (kind === 'write') {
-      const locks = touches(LOCKS, true)
+      const locks = requests(true)
       if (this.#catalog.hasUniqueIndex(descriptor)) locks.push(touch(`unique ${name}`, true))
       if (!txn) return [...locks, ...published(touches(VALUES, true), task)]
       this.#holdingsOf(txn).values.push(...touches(VALUES, true))
@@ -110,7 +126,7 @@ export class Footprints {
     if (!txn) return touches(VALUES, false)
     // A retry takes write locks at once on the keys that it has had to wait for.
     if (forUpdate || txn.isolation === 'serializable')
-      return this.#hold(txn, touches(LOCKS, forUpdate || rootOf(txn).failed !== undefined))
+      return this.#hold(txn, requests(forUpdate || rootOf(txn).failed !== undefined))
     return txn.isolation === 'snapshot' ? [] : touches(txn.isolation === 'readCommitted' ? VALUES : LOCKS, false)
   }
 
@@ -128,7 +144,9 @@ export class Footprints {
         ({ space, low, high, writes }) =>
           space === one.space && low === one.low && high === one.high && writes === one.writes,
       )
-    if (txn) held.push(...touches.filter((one) => one.space !== 'commits' && !isHeld(one)))
+    for (const one of txn ? touches : []) {
+      if (one.space !== 'commits' && !isHeld(one)) held.push(asPassedOn(one))
+    }
     return touches
   }
 

@@ -12,8 +12,8 @@ const MAX_STEPS = 20_000
 /** A task that could go on is chosen at the latest when others have taken this many steps. A sleep counts for many. */
 const MAX_STARVATION = 500
 const SLEEP_WEIGHT = 50
-/** How long to wait for a task that has a timer or I/O under way, when no other can go on. */
-const FOREIGN_PATIENCE_MS = 10_000
+/** When no task can go on, one that has a timer or I/O under way is waited for this many times longer. */
+const FOREIGN_PATIENCE = 10
 
 export interface Fault {
   /** The same for failures that count as one while an order is being shortened. */
@@ -145,7 +145,7 @@ export class Order {
     const unfinished = tasks.filter(({ hasEnded }) => !hasEnded)
     const hasMoved = (): boolean => unfinished.some(({ hasEnded }) => hasEnded) || tasks.some(({ parked }) => parked[0])
     const limitMs = (): number => {
-      if (tasks.some((task) => task.hasTimers || (task.isAway && task.hasStartedIo))) return FOREIGN_PATIENCE_MS
+      if (tasks.some((task) => task.hasTimers || (task.isAway && task.hasStartedIo))) return FOREIGN_PATIENCE * patienceMs
       return tasks.some(({ isAway }) => isAway) ? patienceMs : 0
     }
     for (const startMs = nowMs(); !hasMoved();) {

@@ -3,9 +3,10 @@ import { isRetryable } from '../../../api/backend.js'
 import { promised } from '../../../api/promised.js'
 import { codeOf, messageOf } from '../../../common/errors.js'
 import { clearTimeout, nextTurn, setTimeout } from '../../../runtime/clock.js'
+import { Tools } from '../../../runtime/memory/pacing.js'
 import type { Sites } from '../trace/sites.js'
 import { intervalOfKey, rootOf, type TracedCall, type TracedTxn } from '../trace/tracer.js'
-import { AGES, conflict, EVERYTHING, Footprints, touch, type Footprint } from './footprint.js'
+import { AGES, asPassedOn, conflict, EVERYTHING, Footprints, touch, type Footprint } from './footprint.js'
 import type { CallEvent, Choice, Loss, Step } from './schedule.js'
 import type { Director, Stage } from './stage.js'
 import type { Parked, Task, TaskContexts } from './task.js'
@@ -126,10 +127,10 @@ export class Scheduler implements Director {
     this.#wake?.()
   }
 
-  /** Resolves when something has happened, or after a millisecond. */
+  /** Resolves when something has happened, or after a short while. */
   nap(): Promise<void> {
     return new Promise((resolve) => {
-      const timer = setTimeout(resolve, 1)
+      const timer = setTimeout(resolve, Tools.ExploreNapMs)
       this.#wake = () => (clearTimeout(timer), resolve())
     })
   }
@@ -139,7 +140,7 @@ export class Scheduler implements Director {
     const cause = this.steps[parked.step]?.task === task.index ? -1 : parked.step
     this.steps.push({ enabled, preferred, isRunning, task: task.index, cause, footprint: [ownTouch(task)], events: [] })
     this.#stepCall = undefined
-    task.beginStep()
+    for (const each of this.tasks) each.beginStep(task)
     parked.release()
     await this.settle()
   }
@@ -208,7 +209,7 @@ export class Scheduler implements Director {
     }
     this.pending.add(pending)
     this.#mayDeadlock = true
-    if (task) task.calls++
+    if (task && (task.calls++ > 0 || task.parked.length > 0)) task.hasOverlapped = true
     this.#within(task, () => promised(start)).then(
       (result) => end(() => resolve(result)),
       (error: unknown) => {
@@ -227,7 +228,8 @@ export class Scheduler implements Director {
 
   #park(task: Task, kind: Parked['kind'], release: () => void): void {
     task.parked.push({ kind, step: this.steps.length - 1, release })
-    if (task !== this.#stepping) this.steps.at(-1)!.footprint.push(ownTouch(task))
+    const isOnlyCall = kind === 'outcome' && !task.hasOverlapped
+    if (task !== this.#stepping && !isOnlyCall) this.steps.at(-1)!.footprint.push(ownTouch(task))
   }
 
   #noteEvent(task: Task, call: TracedCall, outcome: CallEvent['outcome']): CallEvent {
@@ -304,7 +306,8 @@ export class Scheduler implements Director {
       for (const pending of earlier) {
         if (!pending.deliver && !conflict(step.footprint, pending.footprint)) continue
         earlier.delete(pending)
-        step.footprint.push(...(pending.footprint = this.#footprints.of(pending.call, pending.task!.index)))
+        pending.footprint = this.#footprints.of(pending.call, pending.task!.index)
+        step.footprint.push(...pending.footprint.map(asPassedOn))
       }
     }
     for (const pending of this.pending) {

@@ -5,10 +5,13 @@ import { nowMs } from '../../../runtime/clock.js'
 const LONGEST_AWAITED_MS = 1000
 /** The same for a task that has ended, and may have left work to a timer. */
 const LONGEST_LEFT_BEHIND_MS = 25
+/** A task that starts more timers than this in one step is taken to poll for what another task will do. */
+const MOST_AWAITED_TIMERS = 20
 
 /** What Node's timers tell of themselves. Where these fields are missing, a timer counts as any other foreign wait. */
 interface NodeTimer {
   _destroyed?: boolean
+  /** An immediate has none. */
   _idleTimeout?: number
   _repeat?: unknown
 }
@@ -28,6 +31,8 @@ export class Task {
   parked: Parked[] = []
   /** How many of its calls are in the engine. */
   calls = 0
+  /** It has had several calls under way at once, so it matters which of them ends first. */
+  hasOverlapped = false
   hasEnded = false
   /** How many of its functions the engine could have run again. */
   repeatables = 0
@@ -36,7 +41,10 @@ export class Task {
   /** It has started a timer in its last step, as a loop that polls does. */
   hasSlept = false
   #timers: NodeTimer[] = []
-  /** When it last started something else whose end cannot be seen, such as I/O. */
+  /** How many it has started since any task's last step. */
+  #newTimers = 0
+  #isPolling = false
+  /** When it first started something else whose end cannot be seen, such as I/O. */
   #startedIoAtMs = -Infinity
 
   constructor(index: number, name: string) {
@@ -59,26 +67,33 @@ export class Task {
 
   /** Whether to wait for it before the next step, so that the order does not depend on how long it is away. */
   get isExpectedBack(): boolean {
+    // One that polls gets one look at what each step has done.
+    if (this.#isPolling && this.#newTimers > 0) return false
+    if (this.#pendingTimers().some(({ _idleTimeout }) => _idleTimeout === undefined)) return true
     if (this.parked.length > 0 || this.calls > 0) return false
     const longestMs = this.hasEnded ? LONGEST_LEFT_BEHIND_MS : LONGEST_AWAITED_MS
     if (this.#pendingTimers().some(({ _idleTimeout = 0 }) => _idleTimeout <= longestMs)) return true
     return !this.hasEnded && this.hasStartedIo && nowMs() - this.#startedIoAtMs < LONGEST_AWAITED_MS
   }
 
-  beginStep(): void {
+  /** For each task, when `chosen` is about to take a step. */
+  beginStep(chosen: Task): void {
+    this.#newTimers = 0
+    if (chosen !== this) return
+    this.#isPolling = false
     this.hasSlept = false
     this.starvation = 0
     this.#startedIoAtMs = -Infinity
   }
 
-  noteIo(): void {
-    this.#startedIoAtMs = nowMs()
-  }
-
   noteResource(type: string, resource: NodeTimer): void {
     if (type === 'Timeout') this.hasSlept = true
-    if (resource._destroyed === false && !resource._repeat) this.#timers.push(resource)
-    else this.noteIo()
+    if (resource._destroyed === false && !resource._repeat) {
+      this.#timers.push(resource)
+      if (++this.#newTimers > MOST_AWAITED_TIMERS) this.#isPolling = true
+    } else if (!this.hasStartedIo) {
+      this.#startedIoAtMs = nowMs()
+    }
   }
 
   #pendingTimers(): NodeTimer[] {

@@ -36,7 +36,7 @@ export class TracedTransactions implements Beginnings {
     this.#begin(beginning, failed, () => this.#backend.beginAttemptSync(beginning, failed)) as BackendTransaction
 
   #begin(
-    { settings: { name, isolation }, parent }: Beginning,
+    { settings: { name, isolation, noWait }, parent }: Beginning,
     failedAttempt: BackendTransaction | undefined,
     start: () => BackendTransaction | Promise<BackendTransaction>,
   ): BackendTransaction | Promise<BackendTransaction> {
@@ -45,7 +45,7 @@ export class TracedTransactions implements Beginnings {
     const isIndependent = !parent && isolation !== 'snapshot'
     const call: TracedCall = { kind: 'begin', record: { name: 'begin', sites }, isIndependent }
     const adopt = (txn: BackendTransaction): BackendTransaction => {
-      call.txn = { id: txn.id, name, parent: tracedOf(parent), isolation, failed, sites }
+      call.txn = { id: txn.id, name, parent: tracedOf(parent), isolation, noWait, failed, sites }
       this.#intercept(txn, call.txn)
       return txn
     }

@@ -60,6 +60,7 @@ export interface TracedTxn {
   readonly name: string | undefined
   readonly parent: TracedTxn | undefined
   readonly isolation: Isolation
+  readonly noWait: boolean
   /** The attempt before it, if it is a retry. */
   readonly failed: TracedTxn | undefined
   readonly sites: string[] | undefined
