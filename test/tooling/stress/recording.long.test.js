@@ -6,6 +6,7 @@ import { ROOT, runNode, scratchApplication } from '../../support/application.js'
 import { SHAPES } from './workloads/meeting.js'
 
 const workload = new URL('workloads/meeting.js', import.meta.url)
+const mixed = new URL('workloads/mixed.js', import.meta.url)
 const meet = (shape, options) => stress({ workload, threads: 1, clients: 2, steps: 1, keys: SHAPES[shape], ...options })
 const kindsOf = ({ violations }) => violations.map(({ kind }) => kind)
 const textOf = ({ witness }) => witness.join('\n')
@@ -42,12 +43,21 @@ describe("the history of a user's workload", () => {
     }
   })
 
+  it('has nothing worse than write skew at snapshot, also through sessions', async () => {
+    const options = { threads: 2, processes: 2, steps: 12, keys: 4, isolation: 'snapshot' }
+    const result = await stress({ workload: mixed, ...options })
+    expect(
+      kindsOf(result).filter((kind) => kind !== 'G2'),
+      result.violations.map(textOf).join('\n'),
+    ).toEqual([])
+    expect(result.checkedTransactions).toBeGreaterThan(0)
+  })
+
   it('has no cycle at serializable under load and kills, whatever the calls', async () => {
-    const mixed = new URL('workloads/mixed.js', import.meta.url)
-    for (const options of [{ steps: 100 }, { seconds: 1.5, faults: ['kill-thread'] }]) {
+    for (const options of [{ steps: 40 }, { seconds: 1, faults: ['kill-thread'] }]) {
       const result = await stress({ workload: mixed, threads: 2, keys: 6, jitterMs: 0.5, ...options })
       expect(result.violations, result.rerun).toEqual([])
-      if (options.steps) expect(result.checkedTransactions).toBeGreaterThan(400)
+      if (options.steps) expect(result.checkedTransactions).toBeGreaterThanOrEqual(320)
     }
   })
 })

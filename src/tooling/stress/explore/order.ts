@@ -145,7 +145,8 @@ export class Order {
     const unfinished = tasks.filter(({ hasEnded }) => !hasEnded)
     const hasMoved = (): boolean => unfinished.some(({ hasEnded }) => hasEnded) || tasks.some(({ parked }) => parked[0])
     const limitMs = (): number => {
-      if (tasks.some((task) => task.hasTimers || (task.isAway && task.hasStartedIo))) return FOREIGN_PATIENCE * patienceMs
+      if (tasks.some((task) => task.hasTimers || (task.isAway && task.hasStartedIo)))
+        return FOREIGN_PATIENCE * patienceMs
       return tasks.some(({ isAway }) => isAway) ? patienceMs : 0
     }
     for (const startMs = nowMs(); !hasMoved();) {

@@ -102,7 +102,7 @@ export function failureOf({ steps, loss }: Outcome, found: Fault, names: string[
       .map(({ task, event, text }) => [
         printable(names[task]),
         event ? showEvent(event, laterOf.get(event)) : text!,
-        showSites(event?.call.record.sites, event?.call.txn?.sites),
+        showSites(event?.call.record.sites, event?.call.kind === 'begin' ? [] : event?.call.txn?.sites),
       ]),
   )
   if (lines.length > MAX_ROWS) rows.unshift(`(${countOf(lines.length - MAX_ROWS, 'earlier line')})`)

@@ -1,6 +1,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
 import { realpathSync } from 'node:fs'
 import { EnvironmentHandle } from '../../../api/environment.js'
+import { isLocal } from '../../../api/internals.js'
 import { openHooks, type OpenHook } from '../../../api/open-hooks.js'
 import type { Environment, Isolation } from '../../../api/types/index.js'
 import { tracedEnvironment } from '../trace/traced-environment.js'
@@ -18,7 +19,8 @@ export interface ThreadInstruments {
 
 /**
  * Gives the run's isolation to every handle that this thread opens from now on, and traces them if asked. A run at
- * 'serializable', the default, leaves a handle the level that its DB_CONFIG sets: raising that would hide the program's races.
+ * 'serializable', the default, leaves a handle the level that its DB_CONFIG sets: raising that would hide the
+ * program's races.
  */
 export function instrumentThread(isolation: Isolation, isTraced: boolean, isShared: boolean): ThreadInstruments {
   const steps = isTraced ? new AsyncLocalStorage<RunningStep>() : undefined
@@ -26,7 +28,7 @@ export function instrumentThread(isolation: Isolation, isTraced: boolean, isShar
   openHooks.add(async (_home, options, open) => {
     const env = await open(isShared ? { shared: true, ...options } : options)
     if (isolation !== 'serializable') EnvironmentHandle.backendOf(env).scope.txnDefaults.isolation = isolation
-    return isTraced ? traced(env, (home) => new Recorder(recording, home)) : env
+    return isTraced ? traced(env, (home) => new Recorder(recording, home, !isLocal(env))) : env
   })
   return { steps, recording }
 }

@@ -92,8 +92,13 @@ export class Recorder implements Tracer {
   readonly #home: string
   readonly #txns = new WeakMap<TracedTxn, OpenTxn>()
   readonly #timed = new WeakMap<CallRecord, TimedCall>()
+  /** The snapshots that are known to have been taken. */
+  readonly #taken = new WeakSet<object>()
+  /** Through a session, a snapshot may be taken as late as the first call that reads it. */
+  readonly #isInSession: boolean
 
-  constructor(thread: ThreadRecording, home: string) {
+  constructor(thread: ThreadRecording, home: string, isInSession: boolean) {
+    this.#isInSession = isInSession
     this.#thread = thread
     this.#home = home
   }
@@ -155,12 +160,18 @@ export class Recorder implements Tracer {
       if (!txn.parent) open.entry.endFrom = Math.min(from, open.entry.endFrom)
       return (failure) => this.#noteEnd(txn, open, kind === 'abort' ? 'aborted' : failure ? 'failed' : 'committed')
     }
+    const fetched = kind === 'fetch' && this.#isInSession ? this.#timed.get(call.record) : undefined
+    if (fetched) return () => void (fetched.to = systemClockUs())
     if (!RECORDED.has(kind) || !this.#thread.journal) return () => undefined
     if (call.database) this.#thread.describe(this.#home, call.database)
     const timed = this.#timed.get(call.record) ?? this.#noteCall(call, open, from)
     const lone = open ? undefined : this.#newEntry({ endFrom: from, calls: [timed] })
     return (failure) => {
       timed.to = systemClockUs()
+      if (this.#isInSession && open?.snapshot && kind !== 'lock' && !this.#taken.has(open.snapshot)) {
+        open.snapshot[1] = timed.to
+        this.#taken.add(open.snapshot)
+      }
       if (failure) call.record.error = codeOf(failure.error) ?? messageOf(failure.error).split('\n')[0]
       if (!lone) return
       lone.outcome = failure ? 'failed' : 'committed'

@@ -90,10 +90,11 @@ const findsKeys = ({ name, range, result }: CallRecord): boolean =>
   (result === true && /^cursor\.(?!update|delete)/.test(name))
 
 function outcomeOf(record: CallRecord, codec: RecordCodec | undefined): string | undefined {
-  const { name, keys = [], value, result, error } = record
+  const { name, keys = [], value, values, result, error } = record
   if (error !== undefined) return `throws ${error}`
   if (!codec || isWriteOfValue(record)) return result === undefined || result === true ? undefined : String(result)
   if (name === 'range' || name === 'keys') return result === 0 ? 'nothing' : showKeys(keys, Number(result), codec)
+  if (values) return values.map((each) => (each === null ? 'undefined' : showValue(each, codec))).join(', ')
   const found = findsKeys(record) ? keys.map((key) => showKey(key, codec)) : []
   if (value !== undefined) found.push(showValue(value, codec))
   if (found.length > 0) return found.join(' = ')
@@ -107,9 +108,9 @@ export function showCall(record: CallRecord, codec: RecordCodec | undefined): st
   return showRequest(record, codec) + (outcome === undefined ? '' : ` → ${printable(outcome)}`)
 }
 
-/** A caller that is the line at which the transaction began adds nothing. */
+/** A caller that is among the lines at which the transaction began adds nothing. */
 export const showSites = (sites: string[] = [], beginning: string[] = []): string =>
-  printable(sites.filter((site, at) => at === 0 || site !== beginning[0]).join(' < '))
+  printable(sites.filter((site, at) => at === 0 || !beginning.includes(site)).join(' < '))
 
 /** Rows with their columns lined up. One long cell pushes only its own row out. */
 export function aligned(rows: string[][], maxWidth = 64): string[] {

@@ -1,6 +1,6 @@
 import type { BackendConsumer, BackendDatabase, BackendIndex, BackendTransaction } from '../../../api/backend.js'
 import type { BackendValueReader, BackendValueWriter, CursorResults, DatabaseResults } from '../../../api/backend.js'
-import type { Finish, Operations } from '../../../api/backend.js'
+import type { Finish, Operation, Operations } from '../../../api/backend.js'
 import { Increment, type ValueEdit } from '../../../api/edits.js'
 import { RecordCodec } from '../../../api/record-codec.js'
 import { Bytes } from '../../../common/bytes.js'
@@ -12,6 +12,7 @@ import { tracedOf } from './traced-transactions.js'
 import { intervalOfKey, NO_KEYS, storedOf, type CallKind, type CallRecord } from './tracer.js'
 import type { Interval, Stored, TracedCall, TracedDatabase, Tracer } from './tracer.js'
 
+const KEPT_VALUES = 4
 const KEPT_VALUE_BYTES = 512
 const KEPT_INDEXED_VALUE_BYTES = 64 * 1024
 
@@ -32,11 +33,7 @@ export function tracedDatabase(database: BackendDatabase, descriptor: Descriptor
       const cursor = database.cursor()
       return overriding(cursor, source.cursorOf(cursor))
     },
-    getMany: (keys, finish) =>
-      source.operation(() => [
-        database.getMany(keys, finish),
-        { kind: 'read', record: source.record('getMany', keys.map(storedOf)) },
-      ]),
+    getMany: (keys, finish) => source.gettingMany(database, keys, finish),
     deleteRange: (request) => source.counting('write', 'deleteRange', request, database.deleteRange(request)),
     openValue: (txn, call) => source.openValue(database, txn, call),
     valueWriter: () => source.valueWriterOf(database.valueWriter()),
@@ -64,6 +61,21 @@ class DatabaseSource extends TracedSource {
         })
         return [operation, { kind: WRITES.has(name) ? 'write' : 'read', record, isUnbounded: !isKeyed }]
       })
+  }
+
+  gettingMany<R>(
+    database: BackendDatabase,
+    keys: readonly Bytes[],
+    finish: Finish<Array<Bytes | undefined>, R>,
+  ): Operation<R> {
+    return this.operation(() => {
+      const record = this.record('getMany', keys.map(storedOf))
+      const operation = database.getMany(keys, (values, call) => {
+        record.values = values.slice(0, KEPT_VALUES).map((value) => (value ? this.#valueOf({ value }) : null))
+        return finish(values, call)
+      })
+      return [operation, { kind: 'read', record }]
+    })
   }
 
   cursorOf(cursor: Operations<CursorResults>): Operations<CursorResults> {
@@ -180,7 +192,7 @@ class DatabaseSource extends TracedSource {
     record.hasWritten = WRITES.has(name) && Boolean(result)
   }
 
-  #valueOf({ value }: Call): Stored | number {
+  #valueOf({ value }: Pick<Call, 'value'>): Stored | number {
     const limit = this.database.isReadByIndex ? KEPT_INDEXED_VALUE_BYTES : KEPT_VALUE_BYTES
     return value.length <= limit ? storedOf(value) : value.length
   }

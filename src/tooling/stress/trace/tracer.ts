@@ -33,6 +33,8 @@ export interface CallRecord {
   keys?: Stored[]
   /** What it read or wrote under the first key, or only the size of that if it is long. */
   value?: Stored | number
+  /** The same for the first few keys of a `getMany`, with null for one that is missing. */
+  values?: Array<Stored | number | null>
   /** The range that it asked for, in the index if it has one. */
   range?: Interval
   /** The part of the keys that it has read, where that is less than `range`. */

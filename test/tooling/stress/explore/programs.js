@@ -54,7 +54,10 @@ export function programOf(seed) {
 
 function optionsOf(program, outcomes) {
   const uses = (name) => program.some(({ calls }) => calls.some(([call]) => call === name))
-  const indexes = { ...(uses('index') && { group: { key: 'group' } }), ...(uses('insert') && { name: { key: 'name', unique: true } }) }
+  const indexes = {
+    ...(uses('index') && { group: { key: 'group' } }),
+    ...(uses('insert') && { name: { key: 'name', unique: true } }),
+  }
   const taskOf = ({ isolation, calls }, index) => {
     const work = async (state, txn) => {
       for (const [at, [name, key]] of calls.entries())

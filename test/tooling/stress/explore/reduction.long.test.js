@@ -12,6 +12,14 @@ it.each(SEEDS)('finds every outcome that trying all orders does, for the program
   expect(reduced.orders).toBeLessThanOrEqual(all.orders)
 })
 
+it('does so for three tasks that wait for one lock, in far fewer orders', async () => {
+  const locking = (...names) => ({ isolation: 'serializable', calls: names.map((name) => [name, 1]) })
+  const program = [locking('get', 'put'), locking('put'), { isolation: 'readUncommitted', calls: [['get', 1]] }]
+  const all = await outcomesOf(program, new EveryOrder(), 1000)
+  const reduced = await outcomesOf(program, new Reduction(true), all.orders / 2)
+  expect(reduced.outcomes).toEqual(all.outcomes)
+})
+
 it('would notice a footprint that is too small', async () => {
   const blind = new Reduction(true)
   const learn = blind.learn.bind(blind)

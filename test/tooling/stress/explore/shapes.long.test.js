@@ -1,6 +1,7 @@
 import fs from 'node:fs/promises'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { open } from 'clowderdb'
+import { ClowderLevel } from 'clowderdb/level'
 import { explore } from 'clowderdb/stress'
 import { describe, expect, it, onTestFinished, vi } from 'vitest'
 import { callsOf, expectSafe, failureOf, holds, twice, withRecords } from './scenes.js'
@@ -141,6 +142,18 @@ describe('races', () => {
     })
   })
 
+  it('through the Level adapter', async () => {
+    const failure = await failureOf({
+      async setup({ env }) {
+        const level = new ClowderLevel(env.home, { valueEncoding: 'json' })
+        return level.open().then(() => level)
+      },
+      tasks: twice(async (level) => level.put('count', ((await level.get('count')) ?? 0) + 1)),
+      check: async (level) => (await level.get('count')) === 2,
+    })
+    expect(failure.report).toMatch(/bob +getMany level <\w+> → undefined/)
+  })
+
   it("in update's change, which may run again", async () => {
     const tasks = { impure: ({ db, notes }) => db.update('count', () => notes.push(1)) }
     await failureOf({ setup: withRecords(), tasks, check: holds('count', 1), provokeRetries: true })
@@ -242,6 +255,14 @@ describe('what is not a database call', () => {
     }
     const result = await explore({ setup: withRecords(), tasks: { poller, worker: ({ db }) => db.put('done', 1) } })
     expect(result).toMatchObject({ ok: true, isExhaustive: false, warnings: [expect.stringContaining('polls')] })
+  })
+
+  it('goes on while a task polls a variable', async () => {
+    async function poller({ db, notes }) {
+      while (notes.length === 0) await sleep(1)
+      await add(db)
+    }
+    await expectSafe({ ...counter, tasks: { poller, worker: ({ db, notes }) => add(db).then(() => notes.push(1)) } })
   })
 
   it('lets a lock timeout pass, at once, only when nothing else can happen', async () => {
