@@ -48,9 +48,7 @@ export class ManagedGroup {
 
   /** Resolves to its id. */
   async master() {
-    const idOfMaster = () => this.envs.findIndex((env) => env?.repStat().role === 'master')
-    await until(() => idOfMaster() >= 0)
-    return idOfMaster()
+    return this.envs.indexOf(await until(() => this.envs.find((env) => env?.repStat().role === 'master')))
   }
 
   /** The warning is forgotten, so that the next call waits for another. */

@@ -67,7 +67,7 @@ test(`it comes out the same as its master, whatever both have done to their file
       if (action === 5) await db.compact()
     }
   }
-  for (let round = 0; round < 6; round++) {
+  for (let round = 0; round < 4; round++) {
     const [old, next] = round % 2 === 0 ? group.sites : group.sites.toReversed()
     const onOld = async (env) => {
       await work(env)

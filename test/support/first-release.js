@@ -17,7 +17,7 @@ export function buildFirstRelease() {
   run('git', '-C', ROOT, 'archive', '--output', path.join(directory, 'source.tar'), COMMIT)
   run('tar', '-xf', 'source.tar')
   fs.symlinkSync(path.join(ROOT, 'node_modules'), path.join(directory, 'node_modules'), 'junction')
-  run(process.execPath, 'node_modules/typescript/bin/tsc', '--noCheck')
+  run(process.execPath, 'node_modules/typescript/bin/tsc', '--noCheck', '--declaration', 'false')
   run(process.execPath, 'esbuild.config.js')
   return directory
 }
