@@ -38,8 +38,11 @@ class Sharing {
     this.thread.session.onEvent.clear()
     await this.entering
     // The link's thread may be the one that hosts the engine, so it leaves last.
-    await this.entered?.leave().finally(() => this.thread.close())
-    await this.thread.close()
+    try {
+      await this.entered?.leave()
+    } finally {
+      await this.thread.close()
+    }
   }
 
   /** Joining needs the event loop. Until that has turned, the thread's calls go through its own process's socket. */
