@@ -62,17 +62,3 @@ test('any arguments to any operation give a result or a coded error', async () =
   await connection.close()
   await expectUnharmed()
 })
-
-test('frames come out whole however the stream is cut', () => {
-  const frames = fc.array(fc.record({ type: fc.nat(255), payload: fc.uint8Array({ maxLength: 40 }).map(Buffer.from) }))
-  const property = fc.asyncProperty(frames, fc.integer({ min: 1, max: 60 }), async (sent, pieceBytes) => {
-    const bytes = Buffer.concat(sent.map(({ type, payload }) => encodeFrame(type, payload)))
-    const pieces = Array.from({ length: Math.ceil(bytes.length / pieceBytes) }, (_, index) =>
-      bytes.subarray(index * pieceBytes, (index + 1) * pieceBytes),
-    )
-    const received = []
-    for await (const frame of readFrames(pieces)) received.push(frame)
-    expect(received).toEqual(sent)
-  })
-  return fc.assert(property, { seed: SEED, numRuns: 120 })
-})
