@@ -2,6 +2,7 @@ import { execFileSync, spawnSync } from 'node:child_process'
 import fs from 'node:fs'
 import os from 'node:os'
 import path from 'node:path'
+import { buildSync } from 'esbuild'
 import { ROOT } from './application.js'
 
 /** The commit that was released as 0.1.0. */
@@ -17,7 +18,13 @@ export function buildFirstRelease() {
   run('git', '-C', ROOT, 'archive', '--output', path.join(directory, 'source.tar'), COMMIT)
   run('tar', '-xf', 'source.tar')
   fs.symlinkSync(path.join(ROOT, 'node_modules'), path.join(directory, 'node_modules'), 'junction')
-  run(process.execPath, 'node_modules/typescript/bin/tsc', '--noCheck', '--declaration', 'false')
+  // In place of tsc, which takes far longer to remove the types.
+  buildSync({
+    absWorkingDir: directory,
+    entryPoints: ['src', 'actors', 'workers'].map((folder) => `${folder}/**/*.ts`),
+    outdir: 'dist/.compiled',
+    target: 'es2022',
+  })
   run(process.execPath, 'esbuild.config.js')
   return directory
 }
