@@ -80,6 +80,9 @@ export class PageWriter {
     try {
       const isFirstWrite = this.firstWrites()
       const [fresh, stored] = [staged.filter(isFirstWrite), staged.filter((copy) => !isFirstWrite(copy))]
+      // New pages may fill the disk. Emptying the doublewrite file must then leave room for a commit that deletes.
+      if (fresh.length > 0 && this.doublewrite.sizeBytes === 0)
+        await this.doublewrite.append(this.batch, Entry.Page + pageBytesOf(staged[0].fileId))
       await this.writeAllInPlace(fresh)
       if (stored.length > 0) await this.doublewrite.append(this.batch, this.gather(stored))
       await this.writeAllInPlace(stored)

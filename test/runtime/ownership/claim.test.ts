@@ -139,6 +139,6 @@ test('a path that is no directory has no owner and cannot be claimed', async () 
 test('DB_IN_USE names the directory, the process and the way out', () => {
   const error = inUseError('/data/shop', { claimed: false, pid: process.pid + 1, sameProcess: false })
   expect(error.code).toBe('DB_IN_USE')
-  expect(error.message).toMatch(new RegExp(`"/data/shop" is open in process ${process.pid + 1},.*worker threads`))
+  expect(error.message).toMatch(new RegExp(`"/data/shop" is open in process ${process.pid + 1},.*shared: true`))
   expect(inUseError('/data/shop', { ...OURSELVES, claimed: false, sameProcess: false }).message).toMatch(/container/)
 })
