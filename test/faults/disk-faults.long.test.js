@@ -3,7 +3,7 @@ import { seedOr } from '../support/seeds.js'
 import { inWarmWorker } from './rig/in-worker.js'
 
 const FAULTS = [
-  ['EIO once', 1],
+  ['EIO once', 2],
   ['EIO lastingly', 3],
   ['ENOSPC once', 1],
   ['ENOSPC lastingly', 3],

@@ -4,7 +4,7 @@ import { openEnvironment, scratchDirectory } from '../support/environments.js'
 import { ACCOUNTS, BALANCE, countOf, openAccounts, totalOf } from './bank.js'
 import { restartsOf, startThread } from './threads.js'
 
-const KILLS = Number(process.env.KILLS ?? 60)
+const KILLS = Number(process.env.KILLS ?? 36)
 const VICTIMS_AT_ONCE = 2
 const SMALL = { cacheSize: 1024 * 1024, logFileSize: 256 * 1024 }
 

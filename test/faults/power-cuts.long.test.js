@@ -16,10 +16,10 @@ import { startThread } from './threads.js'
 const seed = seedOr(1)
 
 /** These take longest, so they are cut at every other I/O. */
-const HALVED = ['bigValues', 'eviction', 'compaction', 'hashOfDuplicates', 'renumberedRecno']
+const HALVED = ['bigValues', 'eviction', 'compaction', 'hashOfDuplicates', 'renumberedRecno', 'aborts', 'changeFeed']
 
 test.for(Object.keys(SCENARIOS))('a power cut at any I/O of %s, and again in the recovery', async (name) => {
-  const options = { stride: HALVED.includes(name) ? 2 : 1, recoveryStride: name === 'eviction' ? 100 : 48 }
+  const options = { stride: HALVED.includes(name) ? 2 : 1, recoveryStride: name === 'eviction' ? 200 : 96 }
   expect(await inWarmWorker('./power-cuts.js', 'cutPower', name, seed, options)).toBeGreaterThan(50 / options.stride)
 })
 

@@ -3,7 +3,7 @@ import { seedOr } from '../support/seeds.js'
 import { inWarmWorker } from './rig/in-worker.js'
 
 test.for([
-  ['a dead holder', 'littleOfEverything', 5],
+  ['a dead holder', 'littleOfEverything', 11],
   ['a dead holder', 'queue', 61],
   ['a dead holder', 'hash', 61],
   ['a dead holder', 'bigValues', 61],

@@ -49,15 +49,11 @@ async function expectExampleRuns(source) {
   expect(await run(project, process.execPath, 'example.js')).toBe('alice 70\nbob 30\n')
 }
 
-test('a fresh clone starts, and its archive installs with types', async () => {
-  const clone = await freshRepository()
-  // The test of a git URL installs the development tools afresh.
-  fs.symlinkSync(path.join(ROOT, 'node_modules'), path.join(clone, 'node_modules'), 'junction')
-  await run(clone, 'npm', 'pack')
-  expect(await run(clone, 'npm', 'start')).toMatch(/The total held: 100,000/)
-  await expectExampleRuns(path.join(clone, `${manifest.name}-${manifest.version}.tgz`))
+test('npm start moves money, and the total holds', async () => {
+  expect(await run(ROOT, 'npm', 'start')).toMatch(/The total held: 100,000/)
 })
 
+// npm builds and packs it there, with fresh development tools.
 test('a local git URL installs with types', async () => {
   await expectExampleRuns(`git+${pathToFileURL(await freshRepository())}`)
 })

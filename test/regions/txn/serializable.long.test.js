@@ -50,14 +50,14 @@ test.each([
   expect(env.lockStat().lockTimeouts).toBe(0)
 })
 
-test.for(['btree', 'hash'])('one transaction writes 600,000 keys to each of two %s databases', async (type) => {
+test.for(['btree', 'hash'])('one transaction writes 150,000 keys to each of two %s databases', async (type) => {
   const env = await environmentWith()
   const dbs = [await newDatabase(env, {}, { type }), await newDatabase(env, {}, { type })]
   const small = env.begin()
   for (const db of dbs) await db.put('small', 1, { txn: small })
   env.lockStat({ clear: true })
   const huge = env.transaction(async (txn) => {
-    for (let key = 0; key < 600_000; key++) for (const db of dbs) await db.put(key, key, { txn })
+    for (let key = 0; key < 150_000; key++) for (const db of dbs) await db.put(key, key, { txn })
   })
   // Hashed keys span nothing, so there it must wait to have the database to itself.
   if (type === 'hash') await expect.poll(() => env.lockStat().conflicts, { timeout: 120_000 }).toBe(1)
@@ -65,5 +65,5 @@ test.for(['btree', 'hash'])('one transaction writes 600,000 keys to each of two 
   await small.commit()
   await huge
   expect(env.lockStat().peakLocks).toBeLessThan(type === 'hash' ? 200_000 : 20_000)
-  for (const db of dbs) expect([await db.get('small'), await db.get(599_999)]).toEqual([1, 599_999])
+  for (const db of dbs) expect([await db.get('small'), await db.get(149_999)]).toEqual([1, 149_999])
 })

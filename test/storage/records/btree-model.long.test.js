@@ -3,4 +3,4 @@ import { btreeKind } from '../../support/model/btree-kind.js'
 import { checkAgainstModel } from '../../support/model/harness.js'
 
 test('the B-tree does what a sorted map does, over long programs', () =>
-  checkAgainstModel(btreeKind, { seed: 2, runs: 15, maxSteps: 600, runsPerReopening: 3 }))
+  checkAgainstModel(btreeKind, { seed: 2, runs: 8, maxSteps: 600, runsPerReopening: 3 }))

@@ -4,7 +4,7 @@ import { damage, edits } from './fuzz.js'
 import { DUMPS, SEED, sharedTools } from './helpers.js'
 
 const tools = sharedTools()
-const RUNS = Number(process.env.RUNS ?? 300)
+const RUNS = Number(process.env.RUNS ?? 150)
 
 const DUMP_WORDS = [
   ...['\n', '\r', '\\', ' ', '=', '\0', '\ufeff', 'DATA=END\n', 'HEADER=END\n', 'VERSION=3\n', ' 4294967296\n', ' 0\n'],

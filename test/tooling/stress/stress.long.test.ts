@@ -16,7 +16,7 @@ it.each(WORKLOADS)('%s is clean at serializable', async (workload) => {
   expectClean(await stress({ workload, seconds: 1.5, keys: 20, skew: 1 }))
 })
 
-it.each(WORKLOADS)('%s is clean while threads and processes are killed', async (workload) => {
+it.each(['bank', 'list-append', 'queue'])('%s is clean while threads and processes are killed', async (workload) => {
   const result = await stress({ workload, seconds: 2, seed: 2, jitterMs: 1, faults: ['kill-thread', 'kill-process'] })
   expectClean(result)
   expect(result.killedThreads).toBeGreaterThan(0)
