@@ -9,7 +9,7 @@ import { median, nowMs, rateOfClients } from '../timing.js'
 const ROUNDS = 3
 const TIMED_COMMITS = 500
 const LAST_KEY = 'last'
-const SETTLE_MS = 1500
+const SETTLE_MS = 3500
 
 /** The reader's thread. It counts the changes in `seen`, and reports how old each value that is a time was when it came. */
 async function read({ job, seen }) {
