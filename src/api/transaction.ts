@@ -123,7 +123,8 @@ export function planBeginning(
   }
   const parent = options?.parent ? TransactionHandle.backendOf(options.parent, scope) : enclosing
   const { signal, timeoutMs = parent ? 0 : scope.txnTimeoutMs, ...own } = options ?? {}
-  if (parent) checkParent(parent)
+  parent?.checkOpen()
+  checkDepth(parent)
   const inherited = parent?.settings ?? scope.txnDefaults
   const settings: TxnSettings = {
     isolation: own.isolation ?? inherited.isolation,
@@ -138,9 +139,13 @@ export function planBeginning(
   return { settings, parent, signal, work }
 }
 
-function checkParent(parent: BackendTransaction): void {
-  parent.checkOpen()
-  let depth = 1
-  for (let above = parent.parent; above; above = above.parent) depth++
+interface Nested {
+  readonly parent: Nested | undefined
+}
+
+/** Throws unless a child of this parent would be within the limit. */
+export function checkDepth(parent: Nested | undefined): void {
+  let depth = 0
+  for (let above = parent; above; above = above.parent) depth++
   if (depth >= MAX_DEPTH) throw new ClowderError('ENOMEM', `transactions nest at most ${MAX_DEPTH} deep`)
 }

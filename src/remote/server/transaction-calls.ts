@@ -1,7 +1,7 @@
 import type { Beginning } from '../../api/backend.js'
 import type { ActiveTxn } from '../../api/local/active-txn.js'
 import { checkEpoch } from '../../api/local/txn-steps.js'
-import { ClowderError } from '../../common/errors.js'
+import { checkDepth } from '../../api/transaction.js'
 import { checkTransactionOptions } from '../../common/options/options.js'
 import { WayOut } from '../../regions/lock/way-out.js'
 import { MAX_XID_BYTES } from '../../regions/txn/txn-layout.js'
@@ -13,14 +13,10 @@ import type { ServedTxn } from './objects.js'
 import type { Receipt } from './receipts.js'
 import type { Calls, ServedSession } from './session.js'
 
-const MAX_DEPTH = 1000
-
 /** `timeoutMs` is what is left of the time, since processes share no clock. */
 function settingsOf(given: object, defaults: TxnSettings, parent: ServedTxn | undefined): TxnSettings {
   const { isolation, durability, noWait, lockTimeoutMs, timeoutMs, name } = checkTransactionOptions(given)
-  let depth = 0
-  for (let above = parent; above; above = above.parent) depth++
-  if (depth >= MAX_DEPTH) throw new ClowderError('ENOMEM', `transactions nest at most ${MAX_DEPTH} deep`)
+  checkDepth(parent)
   return {
     isolation: isolation ?? defaults.isolation,
     durability: durability ?? defaults.durability,
