@@ -9,5 +9,5 @@ const codesIn = (file, pattern) =>
 test('the page of errors has a row for each code that is declared, and for no other', () => {
   const declared = codesIn('src/common/errors.ts', /^ {2}\| '(\w+)'/gm)
   expect(declared).toContain('EINVAL')
-  expect(codesIn('docs/errors.md', /^\| `([A-Z_]+)`/gm)).toEqual(declared)
+  expect(codesIn('docs/reference/errors.md', /^\| `([A-Z_]+)`/gm)).toEqual(declared)
 })

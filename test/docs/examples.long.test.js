@@ -4,10 +4,9 @@ import { transform } from 'esbuild'
 import { describe, expect, test } from 'vitest'
 import { ROOT, runNode, scratchApplication } from '../support/application.js'
 import { programOf } from './page-program.js'
+import { PAGES, read } from './pages.js'
 
-const pages = ['README.md', ...fs.readdirSync(path.join(ROOT, 'docs')).map((name) => `docs/${name}`)]
-  .filter((page) => page.endsWith('.md') && fs.existsSync(path.join(ROOT, page)))
-  .map((page) => ({ page, program: programOf(fs.readFileSync(path.join(ROOT, page), 'utf8')) }))
+const pages = ['README.md', ...PAGES].map((page) => ({ page, program: programOf(read(page)) }))
 
 async function run(page, program) {
   const directory = scratchApplication()

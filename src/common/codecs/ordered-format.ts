@@ -1,5 +1,5 @@
 /**
- * The first byte of each element of an ordered key; docs/encodings.md has the whole format. Bytewise order is the
+ * The first byte of each element of an ordered key; docs/reference/encodings.md has the whole format. Bytewise order is the
  * order of the keys because every tag lies strictly between End and More.
  */
 export const enum Tag {
