@@ -129,3 +129,34 @@ test('a write whose majority does not return has an unknown outcome', async () =
   expect(await put()).toBe('DB_REP_UNKNOWN_OUTCOME')
   await master.run(({ env }) => env.close())
 })
+
+test('a signal and close end the calls that wait for a master who does not come', async () => {
+  const plans = await startGroup([1, 2], { ackTimeoutMs: PATIENCE_MS })
+  const [master, client] = [startProcess(), startProcess()]
+  async function join(state, { home, join }, priority) {
+    const env = (state.env = await state.open(home))
+    await env.replication.join({ ...join, priority })
+    state.jobs = await env.openDatabase('jobs', { type: 'queue' })
+  }
+  await Promise.all([master.run(join, plans[0], 100), client.run(join, plans[1], 0)])
+  await master.kill()
+
+  const outcomes = await client.run(async ({ env, jobs, until }) => {
+    await until(() => !env.replication.sites()[0].isConnected)
+    const waitWith = (signal) =>
+      Promise.all(
+        [
+          env.transaction((txn) => jobs.consume({ txn, wait: true }), { signal }),
+          jobs.consume({ wait: true, signal }),
+          jobs.compact({ signal }),
+        ].map((call) => call.catch((error) => error.code ?? error)),
+      )
+    const stop = new AbortController()
+    const [signalled, closed] = [waitWith(stop.signal), waitWith(undefined)]
+    stop.abort('stopped')
+    await signalled
+    await env.close()
+    return [await signalled, await closed]
+  })
+  expect(outcomes).toEqual([Array(3).fill('stopped'), Array(3).fill('EINVAL')])
+})

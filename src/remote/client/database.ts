@@ -133,7 +133,12 @@ export class RemoteDatabase implements BackendDatabase {
       const consume: Work<boolean> = (txn, call) =>
         txn
           ? this.consume(txn, call, options, deadlineMs)
-          : inOwnTransaction(client, options.wait === true, (own) => this.consume(own, call, options, deadlineMs))
+          : inOwnTransaction(
+              client,
+              options.wait === true,
+              (own) => this.consume(own, call, options, deadlineMs),
+              options.signal,
+            )
       return new RemoteOperation(client, options.wait ? Kind.Read : Kind.Write, consume, finish)
     }
     return {
@@ -169,7 +174,7 @@ export class RemoteDatabase implements BackendDatabase {
   }
 
   compact(signal: AbortSignal | undefined): Promise<CompactResult> {
-    return this.client.ask(query('compact', this.number, signal !== undefined).until(signal))
+    return this.client.ask(query('compact', this.number, signal !== undefined).until(signal, this.client.scope))
   }
 
   compactSync(): CompactResult {

@@ -82,6 +82,7 @@ export function* inOwnTransaction<T>(
   client: SessionClient,
   isWaiting: boolean,
   work: (txn: RemoteTxn) => Exchange<T>,
+  signal?: AbortSignal,
 ): Exchange<T> {
   const { defaults, txnTimeoutMs } = client.scope
   for (let failed: RemoteTxn | undefined; ;) {
@@ -102,7 +103,7 @@ export function* inOwnTransaction<T>(
       if (isWaiting) client.scope.checkOpen()
       if (!isRetryable(error)) throw error
       // This waits for the next server, and fails if none comes.
-      if (isLoss(error)) yield query('ping')
+      if (isLoss(error)) yield query('ping').until(signal, isWaiting ? client.scope : undefined)
       failed = txn
     }
   }

@@ -1,3 +1,4 @@
+import { handleClosed, type HandleScope } from '../../api/handle-scope.js'
 import { AbortListeners } from '../../common/abort-listeners.js'
 import { ClowderError, errorFromData } from '../../common/errors.js'
 import { nextTick, nowMs, wallClockMs } from '../../runtime/clock.js'
@@ -33,6 +34,8 @@ export class Query {
   signal: AbortSignal | undefined = undefined
   /** What the server knows the signal by, if not by the request's own id. */
   signalNumber = 0
+  /** Set if this handle's `close` ends the request, and does not let it finish. */
+  endsWith: HandleScope | undefined = undefined
   /** Whether a profile gets the caller's stack with it. */
   isSampled = false
   /** Hears of an error before the caller does. `txnFlags` are the server's, if it has answered. */
@@ -58,8 +61,9 @@ export class Query {
     return this
   }
 
-  until(signal: AbortSignal | undefined): this {
+  until(signal: AbortSignal | undefined, endsWith = this.endsWith): this {
     this.signal = signal
+    this.endsWith = endsWith
     return this
   }
 }
@@ -328,6 +332,11 @@ export class Session {
       const givesUp = nowMs() - (pending.lostAtMs ??= nowMs()) > this.patienceMs
       if (givesUp || query.generation !== 0 || mayHaveLostReceipt(query)) {
         this.fail(this.take(id)!, query.generation !== 0 ? this.loss() : unanswered(query), undefined)
+        continue
+      }
+      // There may be no next server to cancel it. One that may have committed must still hear its outcome.
+      if (!mayCommit(query) && (query.signal?.aborted || query.endsWith?.isClosed)) {
+        this.fail(this.take(id)!, query.signal?.aborted ? query.signal.reason : handleClosed(), undefined)
         continue
       }
       this.write(id, query, flags | RequestFlag.IsRepeat)

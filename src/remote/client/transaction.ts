@@ -93,7 +93,7 @@ export class RemoteTxn implements BackendTransaction, OpenTxn {
     const { number, parent, signal } = this
     const [above, before] = [parent?.number ?? 0, failed?.number ?? 0]
     const begin = query('begin', number, this.client.handle, begun, above, before, signal !== undefined, settings)
-    begin.until(signal).signalNumber = number
+    begin.until(signal, this.scope).signalNumber = number
     begin.isSampled = this.isSampled
     begin.onFailure = (error, flags) => parent?.noteFailure(error, flags)
     return parent ? begin.on(parent.generation) : begin
