@@ -12,6 +12,9 @@ import { MAX_VALUE_BYTES } from './record-codec.js'
 
 const WRITE_CHUNK_BYTES = 256 * 1024
 
+/** Streams and iterators that `putStream` has read. Read again, they would seem empty and not fail. */
+const spentSources = new WeakSet<object>()
+
 /** A whole number of a large value's pieces. */
 export const writeChunkBytes = (pageBytes: number): number =>
   Math.ceil(WRITE_CHUNK_BYTES / pieceBytesOf(pageBytes)) * pieceBytesOf(pageBytes)
@@ -79,6 +82,7 @@ export class ValueUpload {
     if (!isChunkSource(source)) {
       throw invalid(`putStream takes a stream or another iterable of Uint8Arrays, not ${describeValue(source)}`)
     }
+    spend(source)
     try {
       for await (const chunk of source) await this.take(chunk)
       this.checkUsable()
@@ -118,6 +122,15 @@ export class ValueUpload {
     this.database.scope.checkOpen()
     this.txn?.checkUsable()
   }
+}
+
+function spend(source: object): void {
+  if (spentSources.has(source)) {
+    throw invalid(
+      "putStream has already read this source, perhaps in an earlier attempt of the transaction. Open the source inside the transaction's function, or give the transaction { retries: 0 }.",
+    )
+  }
+  if ('next' in source || 'pipe' in source || 'getReader' in source) spentSources.add(source)
 }
 
 function isChunkSource(source: unknown): source is AsyncIterable<unknown> | Iterable<unknown> {

@@ -1,7 +1,8 @@
 import { randomBytes } from 'node:crypto'
+import { Readable } from 'node:stream'
 import { buffer } from 'node:stream/consumers'
 import { describe, expect, test } from 'vitest'
-import { coded, openEnvironment } from '../support/environments.js'
+import { coded, openEnvironment, requestRestart } from '../support/environments.js'
 
 const BINARY = { valueEncoding: 'binary' }
 const MIB = 1024 * 1024
@@ -25,6 +26,25 @@ async function expectNoPieces(env, db) {
   await env.checkpoint()
   expect((await db.stat()).overflowPages).toBe(0)
 }
+
+test('a transaction that runs again does not store a spent source as an empty value', async () => {
+  const env = await openEnvironment()
+  const db = await env.openDatabase('files', BINARY)
+  function storeWithRetry(source) {
+    let attempts = 0
+    return env.transaction(async (txn) => {
+      await db.putStream('file', source, { txn })
+      if (attempts++ === 0) requestRestart(env)
+      await db.has('file', { txn })
+    })
+  }
+  for (const source of [chunksOf(value), Readable.from([value]), new Blob([value]).stream()]) {
+    await expect(storeWithRetry(source)).rejects.toEqual(coded('EINVAL', /already read this source/))
+    expect(await db.has('file')).toBe(false)
+  }
+  await storeWithRetry([value])
+  expect((await db.get('file')).equals(value)).toBe(true)
+})
 
 test('every kind streams values of any length, whole or in part', async () => {
   const env = await openEnvironment({ durability: 'none' })
