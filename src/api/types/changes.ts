@@ -20,21 +20,21 @@ export interface ChangesOptions {
 }
 
 /** It waits for more without polling, until `return`, the environment's `close` or the signal. */
-export interface ChangeFeed extends AsyncIterableIterator<Commit>, AsyncDisposable {
+export interface ChangeFeed<K = any, V = any> extends AsyncIterableIterator<Commit<K, V>>, AsyncDisposable {
   /** Stores the consumer's place. With `txn`, together with that transaction's own writes. */
   acknowledge(position: Position, options?: InTxn): Promise<void>
 }
 
-export interface Commit {
+export interface Commit<K = any, V = any> {
   position: Position
   /** One for each key that the commit changed. */
-  changes: Change[]
+  changes: Change<K, V>[]
 }
 
 /** `value` is undefined after a delete or an expiry, and `previous` before an insert. */
-export interface Change {
+export interface Change<K = any, V = any> {
   database: string
-  key: any
-  value: any
-  previous: any
+  key: K
+  value: V | undefined
+  previous: V | undefined
 }

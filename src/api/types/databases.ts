@@ -229,6 +229,10 @@ export type Recno<V = any> = Database<number, V> &
 
 export type Queue<V = any> = Recno<V> &
   WithSync<{
+    /** A wait with no `timeoutMs` ends only with a record, or with an error. */
+    consume(options: ConsumeOptions & { wait: true; timeoutMs?: undefined }): Promise<Entry<number, V>>
+  }> &
+  WithSync<{
     /** Removes and returns the first record, passing over those that other transactions have locked. */
     consume(options?: ConsumeOptions): Promise<Entry<number, V> | undefined>
   }>

@@ -109,7 +109,7 @@ export interface Environment extends AsyncDisposable {
   /** Covers every commit that has returned. Reads that start afterwards see all commits up to it. */
   position(): Promise<Position>
   /** Commits to the named databases: whole, in order, each once, and only when nothing can take them back. */
-  changes(options: ChangesOptions): ChangeFeed
+  changes<K = any, V = any>(options: ChangesOptions): ChangeFeed<K, V>
   /** Forgets a consumer's place, so that no more log is kept for it. */
   removeConsumer(name: string): Promise<void>
 
