@@ -1,7 +1,7 @@
 import { availableParallelism } from 'node:os'
 import { configDefaults, defineConfig } from 'vitest/config'
 
-const testFiles = (kind) => `test/**/*.${kind}.{ts,js}`
+const testFiles = (kind) => `{test,docs/examples}/**/*.${kind}.{ts,js}`
 
 const project = (name, timeoutMs, include, exclude = []) => ({
   test: {

@@ -6,7 +6,7 @@ import { scratchDirectory } from '../../support/environments.js'
 
 async function profileOf(version) {
   const file = join(scratchDirectory(), 'profile.json')
-  const { status, stderr } = await runNode(ROOT, 'docs/examples/shop/main.js', version, file, '2')
+  const { status, stderr } = await runNode(ROOT, 'docs/examples/slow-shop/main.js', version, file, '2')
   expect(status, stderr).toBe(0)
   return JSON.parse(readFileSync(file, 'utf8'))
 }
