@@ -115,6 +115,8 @@ export class TransactionManager implements Actor, TransactionService {
     const knowsRole = (group.role === Role.Client) === (checkpoint.isFollowing ?? false)
     // Files that no database owns go before a new database can be given the id of one.
     const { strays } = this.checkpointer
+    // An undo may have read them, or may still be doing so, and this thread remembers where their roots were.
+    if (group.role !== Role.Client) for (const fileId of strays) engine.pool.files.retire(fileId)
     if (!knowsRole) await this.checkpoint()
     else if (strays.length > 0) await this.checkpointIfAble()
     // `open` usually need not wait for the checkpoint. But if crashes keep interrupting it, each recovery takes longer

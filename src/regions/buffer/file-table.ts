@@ -135,7 +135,7 @@ export class FileTable {
     throw new ClowderError('ENOMEM', `an environment holds at most ${FileLimit.Slots - 1} databases`)
   }
 
-  /** Keeps `nextId` from giving out the id of a file that an earlier run left, and that cannot be removed yet. */
+  /** Keeps `nextId` from giving out the id of a file that an earlier run left, and makes an undo pass over it. */
   retire(fileId: number): void {
     const slot = fileSlotOf(fileId)
     if (this.words[BufferWord.FileStates + slot] !== FileState.Unused || this.mayHaveBeenUsed(fileId)) return

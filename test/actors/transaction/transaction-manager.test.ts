@@ -1,11 +1,14 @@
 import fs from 'node:fs'
 import { expect, onTestFinished, test, vi } from 'vitest'
 import { BufferManager } from '../../../actors/buffer/buffer-manager.js'
+import { IndexBuilder } from '../../../actors/transaction/index-builder.js'
+import { fileSlotOf } from '../../../src/regions/buffer/file-id.js'
 import { FileState } from '../../../src/regions/buffer/file-table.js'
 import { Bell, Topic } from '../../../src/runtime/memory/control-layout.js'
+import { Wait } from '../../../src/runtime/memory/wait.js'
 import { coded } from '../../support/environments.js'
 import { numbered, Threadless } from '../../support/threadless.js'
-import { isPending } from '../../support/waiting.js'
+import { isPending, until } from '../../support/waiting.js'
 
 async function start(options = {}) {
   const rig = await Threadless.open(options)
@@ -115,7 +118,7 @@ test('callers need not wait for the checkpoint that follows recovery', async () 
   expect(after.disk.filter((event) => event === 'write control')).toHaveLength(1)
 })
 
-test('a database that the recovered log creates and removes is gone before its id is used again', async () => {
+test('a database that the recovered log creates and removes is gone before its slot is used again', async () => {
   const { rig, db, caller, actor } = await start()
   await caller.write(db, numbered(100, 'removed'))
   actor.checkpoint = async () => undefined
@@ -126,7 +129,7 @@ test('a database that the recovered log creates and removes is gone before its i
   const after = await Threadless.recover({}, rig.home)
   expect(after.asked).toContain('buffer removeFiles')
   const [successor, writer] = [await after.database('successor'), after.caller()]
-  expect(successor.fileId).toBe(db.fileId)
+  expect(fileSlotOf(successor.fileId)).toBe(fileSlotOf(db.fileId))
   await after.answering(writer.write(successor, [['key', 'kept']]))
   await after.actors.commit.makeLogDurable(writer.engine.log.end - 1)
   after.crash()
@@ -134,6 +137,28 @@ test('a database that the recovered log creates and removes is gone before its i
   const last = await Threadless.open({}, rig.home)
   expect(await last.answering(last.caller().range(successor))).toEqual([['key', 'kept']])
   expect(await last.actors.transaction.verify()).toEqual([])
+})
+
+test('an index that a crash has left half built, with a writer in it, can be built again at once', async () => {
+  const rig = await Threadless.open()
+  const db = await rig.database('db', { keyEncoding: 'utf8' })
+  const caller = rig.caller()
+  await caller.write(db, numbered(200, ''))
+  const create = ({ actors }) => actors.transaction.createIndex(db, 'byKey', { key: '$key' }, 0)
+  const stalled = vi.spyOn(IndexBuilder.prototype, 'run').mockImplementationOnce(function* () {
+    yield new Wait(() => false)
+  })
+  onTestFinished(() => stalled.mockRestore())
+  create(rig).catch(() => undefined)
+  const indexIds = () => caller.engine.pool.files.indexesOf(db.fileId)
+  const [fileId] = await rig.answering(until(() => indexIds().length > 0 && indexIds()))
+  await caller.put({ fileId }, caller.begin(), 'entry', 'unfinished')
+  await rig.actors.commit.makeLogDurable(caller.engine.log.end - 1)
+  rig.crash()
+
+  const after = await Threadless.open({}, rig.home)
+  await after.answering(create(after))
+  expect(await after.answering(after.actors.transaction.verify())).toEqual([])
 })
 
 test('it purges deleted records and shrinks the file, but not while a snapshot needs them', async () => {
