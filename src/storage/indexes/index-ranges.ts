@@ -118,7 +118,7 @@ export class IndexRanges implements RangeReader {
 
   /**
    * A step, which returns the rest of the work for a large value or an expired record. It may leave bytes after the
-   * batch's last record. Only a reader of uncommitted data can find an entry that has no record.
+   * batch's last record. A reader of uncommitted data may find an entry that has no record.
    */
   private addRecord(reading: Reading, entry: number, moment: number, batch: Batch): Procedure<boolean> | undefined {
     const { times, file } = this.method
@@ -131,7 +131,8 @@ export class IndexRanges implements RangeReader {
     if (times && hasPassed(times.timeOf(visibility, key), moment)) {
       return txn?.locksReads ? new Procedure(this.passExpired(txn, key.clone())) : undefined
     }
-    if (skipsValues && !forUpdate) return void batch.endRecord()
+    // The removal of an expired record takes its time along, and its other entries may be among those that were found.
+    if (skipsValues && !forUpdate && !txn?.root.hasExpired) return void batch.endRecord()
     const { reader, writer } = file.storage
     const tag = reader.read(file.records.tree, visibility, key, batch.bytes, skipsValues)
     if (txn && forUpdate && reader.wentBack) throw writer.snapshotConflict(txn, file.records.fileId, key)

@@ -57,6 +57,18 @@ test.each(Object.keys(READS))('no transaction finds a record after %s has found 
   await early.commit()
 })
 
+test('the count of an index leaves out every entry of an expired record, not only the first', async () => {
+  const env = await environmentWith()
+  const indexes = { tags: { key: 'tags', multiEntry: true } }
+  const db = await env.openDatabase(`db${databases++}`, { expiry: true, indexes })
+  await db.put('live', { tags: ['z'] })
+  // Its lock keeps the sweep away.
+  const txn = env.begin()
+  await putUntil(db, 'expired', { tags: ['a', 'b', 'c'] }, { txn }, 1)
+  expect(db.index('tags').countSync({ txn })).toBe(1)
+  await txn.commit()
+})
+
 test('a scan goes on past what it removes, and only a transaction that writes waits for the disk', async () => {
   const { env, db } = await create()
   const keys = Array.from({ length: 300 }, (_, n) => n)
