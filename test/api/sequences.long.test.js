@@ -2,7 +2,7 @@ import path from 'node:path'
 import { open } from 'clowderdb'
 import { expect, test } from 'vitest'
 import { coded, openEnvironment, requestRestart, scratchDirectory } from '../support/environments.js'
-import { formatOf } from '../support/features.js'
+import { engineOf, formatOf } from '../support/features.js'
 import { sharedEnvironments } from '../support/shared-environments.js'
 import { inThreads } from '../support/threads.js'
 
@@ -30,6 +30,14 @@ test('a sequence needs its feature, is no database, and goes on after a restart,
   await expect(ids.next()).rejects.toEqual(coded('EINVAL', /closed/))
   const copy = await openEnvironment({}, backup)
   expect(await (await copy.openSequence('ids')).next()).toBeGreaterThan(last)
+})
+
+test('opening a sequence again and again leaves nothing in the engine', async () => {
+  const env = await openEnvironment()
+  const { onNewEpoch } = engineOf(env).thread
+  const listeners = onNewEpoch.length
+  for (let count = 1; count <= 10; count++) expect(await (await env.openSequence('ids')).next()).toBe(count)
+  expect(onNewEpoch).toHaveLength(listeners)
 })
 
 test('calls at once get numbers in call order, and share their syncs even with no cache', async () => {

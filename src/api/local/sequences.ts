@@ -39,13 +39,11 @@ export class LocalSequences implements BackendSequences {
     // its own, since the handle's other writes may all be waiting for the transaction that wants the number.
     const { lockTimeoutMs } = client.scope.defaults
     const scope = new HandleScope(client.scope.environment, { durability: 'sync', lockTimeoutMs })
+    const own = new EngineClient(client.membership, scope)
+    // Nothing closes it, and it has no open transaction to end at a restart.
+    own.detach()
     this.client = client
-    this.database = new LocalDatabase(
-      client,
-      new LoneWrites(new EngineClient(client.membership, scope)),
-      descriptor,
-      false,
-    )
+    this.database = new LocalDatabase(client, new LoneWrites(own), descriptor, false)
   }
 
   get epoch(): number {
