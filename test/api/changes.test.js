@@ -249,6 +249,20 @@ test('what it cannot tell ends it, after the commits before that', async () => {
   await expect(skipping.next()).rejects.toEqual(coded('ENOENT', /"db" was removed/))
 })
 
+test('a change that a child undid before the feed began does not end the feed', async () => {
+  const env = await openEnvironment()
+  const db = await env.openDatabase('db')
+  const parent = env.begin()
+  const child = env.begin({ parent })
+  await db.put('undone', 1, { txn: child })
+  await child.abort()
+  await env.openDatabase('db', { changeFeed: true })
+  const after = await env.position()
+  await db.put('kept', 2, { txn: parent })
+  await parent.commit()
+  expect(await commitsOf(env, { after })).toEqual([[['kept', undefined, 2]]])
+})
+
 test('bad input is refused, and moves no consumer', async () => {
   const { env, db } = await start()
   await env.changes({ databases: ['db'], consumer: 'name' }).return()

@@ -82,8 +82,13 @@ export class LoggedChanges {
   private hasRecords = false
   /** The changes of children that were aborted. */
   private undone: Set<number> | undefined = undefined
-  /** Why the commit cannot be told, given its position. */
-  private refusal: ((position: string) => ClowderError) | undefined = undefined
+  /** The name of a database that it removes or renames. */
+  private removed: string | undefined = undefined
+  /**
+   * A database that it has changed with no feed, which counts if it commits by `until`. Turning a feed on waits for the
+   * database's writers, so a change before that, of a tree that commits after it, was a child's and has been undone.
+   */
+  private unfed: { name: string; until: number } | undefined = undefined
 
   constructor(sources: FeedSources) {
     this.sources = sources
@@ -98,13 +103,13 @@ export class LoggedChanges {
     const { name, start } = this.sources.list[database]
     const isPiece = (record.flags & ChangeFlag.TreeMask) === TreeId.Overflow
     if (fileOfRecord(record) === CATALOG_FILE) {
-      this.refusal = (position) =>
-        new ClowderError('ENOENT', `${quote(name)} was removed or renamed at position ${position}, where its feed ends`)
+      this.removed = name
     } else if (record.flags & ChangeFlag.WholeValues && record.lsn >= start) {
       this.hasRecords ||= !isPiece
       this.copy(record, database, isPiece)
     } else if (!isPiece) {
-      this.refusal = (position) => positionTooOld(`${quote(name)} was changed at position ${position} with no feed`)
+      const until = record.lsn < start ? start : Infinity
+      if (until > (this.unfed?.until ?? 0)) this.unfed = { name, until }
     }
   }
 
@@ -114,7 +119,7 @@ export class LoggedChanges {
    */
   net(end: number): StoredChange[] {
     const { maxCommitBytes } = this.sources
-    if (this.refusal) throw this.refusal(encodePosition(end))
+    this.checkFollowed(end)
     if (!this.hasRecords) return []
     if (this.sizeBytes > maxCommitBytes) {
       throw new ClowderError(
@@ -143,6 +148,16 @@ export class LoggedChanges {
     return [...byKey.values()]
       .filter(([first, last]) => first.oldTag !== Tag.Tombstone || last.newTag !== Tag.Tombstone)
       .map(([first, last]) => changeOf(first, last, pieces))
+  }
+
+  private checkFollowed(end: number): void {
+    const { removed, unfed } = this
+    if (removed !== undefined) {
+      const where = `at position ${encodePosition(end)}, where its feed ends`
+      throw new ClowderError('ENOENT', `${quote(removed)} was removed or renamed ${where}`)
+    }
+    if (unfed && end <= unfed.until)
+      throw positionTooOld(`${quote(unfed.name)} was changed at position ${encodePosition(end)} with no feed`)
   }
 
   private copy(record: LogRecord, database: number, isPiece: boolean): void {
