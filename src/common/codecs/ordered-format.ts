@@ -1,6 +1,6 @@
 /**
- * The first byte of each element of an ordered key; docs/reference/encodings.md has the whole format. Bytewise order is the
- * order of the keys because every tag lies strictly between End and More.
+ * The first byte of each element of an ordered key; docs/reference/file-format.md has the whole format. Bytewise order
+ * is the order of the keys because every tag lies strictly between End and More.
  */
 export const enum Tag {
   /** Closes a string, bytes or an array that is inside an array. */
