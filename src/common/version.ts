@@ -1,2 +1,2 @@
 /** As in package.json. It is compiled in, since the package may be replaced on disk under a running process. */
-export const VERSION = '0.1.0'
+export const VERSION = '0.2.0'
