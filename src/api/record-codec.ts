@@ -21,7 +21,7 @@ export class RecordCodec {
   readonly values: Codec
   private readonly descriptor: Descriptor
   private readonly keyEncoding: KeyEncoding
-  private readonly format: KeyFormat
+  readonly format: KeyFormat
   private readonly recordLength: number
 
   /** With `isRaw`, keys and values are the stored bytes, whatever the encodings. */

@@ -2,14 +2,16 @@
  * What a session's two sides write on a byte stream. Numbers are 32 bits, little end first.
  *
  *     frame     the length of the message, the length of the parts, the message, the parts
- *     message   an array, in the 'msgpack' encoding
+ *     message   a list of items, as `message.ts` says
  *     part      a length and that many stored bytes, or `NO_PART` alone
  *
  * Keys and values travel as parts, so that a message stays small and cannot decode into much more than its size.
  */
-import { Bytes } from '../common/bytes.js'
-import { valueCodecs } from '../common/codecs/index.js'
+import { Bytes, viewOf } from '../common/bytes.js'
 import { invalid, type ClowderError } from '../common/errors.js'
+import { appendItem, malformed, readMessage } from './message.js'
+
+export { malformed }
 
 const HEADER_BYTES = 8
 const LENGTH_BYTES = 4
@@ -37,8 +39,6 @@ export const NO_PARTS: Parts = []
 
 const tooLarge = (count: number, what: string, limit: number): ClowderError =>
   invalid(`a call between processes has ${count} ${what}, and the limit is ${limit}. Divide it into several.`)
-
-export const malformed = (what: string): ClowderError => invalid(`a message between processes is malformed: ${what}`)
 
 function checkSizes(messageBytes: number, partBytes: number, limits: FrameLimits): void {
   if (messageBytes > limits.messageBytes) throw tooLarge(messageBytes, 'bytes of arguments', limits.messageBytes)
@@ -70,20 +70,20 @@ export class FrameWriter {
   }
 
   /** If it throws, it has added nothing. */
-  add(message: unknown[], parts: readonly Part[] = NO_PARTS): void {
+  add(message: readonly unknown[], parts: readonly Part[] = NO_PARTS): void {
     const { out, limits } = this
     const start = out.length
     try {
       out.reserve(HEADER_BYTES)
       out.length += HEADER_BYTES
-      valueCodecs.msgpack.encode(message, out)
+      for (let index = 0; index < message.length; index++) appendItem(message[index], out)
       const messageBytes = out.length - start - HEADER_BYTES
       let partBytes = 0
-      for (const part of parts) partBytes += LENGTH_BYTES + (part?.length ?? 0)
+      for (let index = 0; index < parts.length; index++) partBytes += LENGTH_BYTES + (parts[index]?.length ?? 0)
       checkSizes(messageBytes, partBytes, limits)
       if (parts.length > limits.parts) throw tooLarge(parts.length, 'keys and values', limits.parts)
       out.reserve(partBytes)
-      for (const part of parts) this.addPart(part)
+      for (let index = 0; index < parts.length; index++) this.addPart(parts[index])
       out.view.setUint32(start, messageBytes, true)
       out.view.setUint32(start + LENGTH_BYTES, partBytes, true)
       this.frames++
@@ -120,6 +120,7 @@ export class FrameReader {
   heldBytes = 0
   private readonly limits: FrameLimits
   private chunk: Buffer = Buffer.alloc(0)
+  private view = viewOf(this.chunk)
   private offset = 0
   private later: Uint8Array[] = []
 
@@ -135,8 +136,8 @@ export class FrameReader {
   /** Undefined until a whole frame has come. It throws EINVAL if the stream is not made of frames. */
   next(): Frame | undefined {
     if (!this.gather(HEADER_BYTES)) return undefined
-    const messageBytes = this.chunk.readUInt32LE(this.offset)
-    const partBytes = this.chunk.readUInt32LE(this.offset + LENGTH_BYTES)
+    const messageBytes = this.view.getUint32(this.offset, true)
+    const partBytes = this.view.getUint32(this.offset + LENGTH_BYTES, true)
     checkSizes(messageBytes, partBytes, this.limits)
     const bytes = HEADER_BYTES + messageBytes + partBytes
     if (!this.gather(bytes)) return undefined
@@ -144,11 +145,10 @@ export class FrameReader {
     const start = this.offset + HEADER_BYTES
     this.offset += bytes
     this.heldBytes -= bytes
-    const message = valueCodecs.msgpack.decode(chunk, start, start + messageBytes)
-    if (!Array.isArray(message)) throw malformed('it is no array')
+    const message = readMessage(chunk, this.view, start, start + messageBytes)
     const parts = partBytes === 0 ? NO_PARTS : this.partsOf(chunk, start + messageBytes, this.offset)
     // The frame may have been huge.
-    if (this.offset === chunk.length && bytes > MAX_COPIED_BYTES) [this.chunk, this.offset] = [Buffer.alloc(0), 0]
+    if (this.offset === chunk.length && bytes > MAX_COPIED_BYTES) this.use(Buffer.alloc(0))
     return { message, parts, bytes }
   }
 
@@ -158,20 +158,23 @@ export class FrameReader {
     const left = this.chunk.length - this.offset
     if (left >= bytes) return true
     const [first] = this.later
-    this.chunk =
-      left === 0 && this.later.length === 1
-        ? Buffer.from(first.buffer, first.byteOffset, first.length)
-        : Buffer.concat([this.chunk.subarray(this.offset), ...this.later])
-    this.offset = 0
+    if (left > 0 || this.later.length > 1) this.use(Buffer.concat([this.chunk.subarray(this.offset), ...this.later]))
+    else this.use(Buffer.isBuffer(first) ? first : Buffer.from(first.buffer, first.byteOffset, first.length))
     this.later = []
     return true
+  }
+
+  private use(chunk: Buffer): void {
+    this.chunk = chunk
+    this.view = viewOf(chunk)
+    this.offset = 0
   }
 
   private partsOf(chunk: Buffer, start: number, end: number): Parts {
     const parts = []
     for (let at = start; at < end;) {
       if (at + LENGTH_BYTES > end || parts.length === this.limits.parts) throw malformed('it has too many parts')
-      const length = chunk.readUInt32LE(at)
+      const length = this.view.getUint32(at, true)
       at += LENGTH_BYTES
       if (length !== NO_PART && at + length > end) throw malformed('a part is longer than its frame')
       parts.push(length === NO_PART ? undefined : chunk.subarray(at, (at += length)))

@@ -108,7 +108,9 @@ const range = [/* index */ optional(text), /* reverse */ flag, /* limit */ amoun
 
 /** Each method's arguments. The server's tables of calls say what they mean. */
 export const METHODS = {
-  hello: [text, whole],
+  hello: [/* session */ text, /* process */ whole, /* the connection's number */ optional(whole)],
+  /** In place of `hello`: this socket is a shortcut for that session's connection of that number. */
+  shortcut: [text, whole],
   goodbye: [],
   ping: [],
   /** Where the program has made the next request. */
@@ -140,7 +142,7 @@ export const METHODS = {
   listSequences: [handle],
   reserve: [handle, text, whole, integer],
 
-  begin: [txn, handle, whole, /* parent */ txn, /* failed */ txn, flag, record],
+  begin: [txn, handle, whole, /* parent */ txn, /* failed */ txn, flag, optional(record)],
   lockAhead: [txn],
   commit: [txn, ...receipt],
   abort: [txn, flag],

@@ -1,6 +1,7 @@
 import { once } from 'node:events'
 import { open } from 'clowderdb'
 import { expect, onTestFinished, test } from 'vitest'
+import { EnvironmentHandle } from '../../dist/src/api/environment.js'
 import { agreeOnVersion, encodeNotice } from '../../dist/src/remote/greeting.js'
 import { claimDirectory } from '../../dist/src/runtime/ownership/index.js'
 import { coded, scratchDirectory } from '../support/environments.js'
@@ -76,4 +77,28 @@ test('releases overlap if they share a version of the protocol, and release 0.1.
   })
   const opening = startProcess().run(({ open }, home) => open(home, { shared: true }), home)
   await expect(opening).rejects.toEqual(coded('DB_VERSION_MISMATCH', /clowderdb 0\.1\.0, which cannot serve/))
+})
+
+test('a blocking call follows the async calls before it, whose answers keep their order', async () => {
+  const { env } = await shareWithOwner({ durability: 'none' })
+  const pets = await env.openDatabase('pets', { valueEncoding: 'binary' })
+  const { client } = EnvironmentHandle.backendOf(env).route.remote
+  await pets.put('large', Buffer.alloc(300_000))
+  await until(async () => (await pets.has('large')) && client.session.channel.cameByShortcut)
+
+  for (const [count, key] of [[1, 'none'], [5000, 'none'], [40, 'large']]) {
+    const ended = []
+    const calls = Array.from({ length: count }, (_, index) => pets.get(key).then(() => ended.push(index)))
+    calls.push(pets.put('last', Buffer.from(`${count}`)))
+    // They have been sent, and the event loop has not turned.
+    await new Promise(process.nextTick)
+    expect(`${pets.getSync('last')}`).toBe(`${count}`)
+    await Promise.all(calls)
+    expect(ended).toEqual(Array.from({ length: count }, (_, index) => index))
+  }
+
+  const answered = pets.has('large')
+  await new Promise(process.nextTick)
+  client.session.channel.shortcut.stream.destroy()
+  expect([await answered, await pets.has('none')]).toEqual([true, false])
 })

@@ -91,19 +91,24 @@ export class RemoteBackend implements Backend {
     return this.client.session.runSync(this.newTxn(beginning, false).begin(Begun.ByBegin, undefined))
   }
 
-  beginAttempt(beginning: Beginning, failed?: BackendTransaction): Promise<RemoteTxn> {
+  async beginAttempt(beginning: Beginning, failed?: BackendTransaction): Promise<RemoteTxn> {
+    const { scope } = this
     const start = (): Promise<RemoteTxn> => {
       beginning.signal?.throwIfAborted()
       const txn = this.newTxn(beginning, true)
       txn.isAtWork = true
       return this.client.session.run(txn.begin(Begun.WhenAdmitted, failed instanceof RemoteTxn ? failed : undefined))
     }
-    return this.scope.track(beginning.parent ? start() : this.beginnings.run(start)).then((txn) => {
-      if (!this.scope.isClosed) return txn
+    scope.beginCall()
+    try {
+      const txn = await (beginning.parent ? start() : this.beginnings.run(start))
       // `close` could not abort it before it had begun.
-      if (txn.canEnd) txn.abort().catch(() => undefined)
-      return this.scope.checkOpen() as never
-    })
+      if (scope.isClosed && txn.canEnd) txn.abort().catch(() => undefined)
+      scope.checkOpen()
+      return txn
+    } finally {
+      scope.endCall()
+    }
   }
 
   beginAttemptSync(beginning: Beginning, failed?: BackendTransaction): RemoteTxn {

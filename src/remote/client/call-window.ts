@@ -37,9 +37,26 @@ export class CallWindow {
     return this.calls === 0
   }
 
+  /** Whether a call would start at once. Its caller may then start it itself, between `enter` and `leave`. */
+  get isOpen(): boolean {
+    return this.held.length === 0 && this.hasRoom
+  }
+
+  enter(bytes: number): void {
+    this.calls++
+    this.bytes += bytes
+  }
+
+  leave(bytes: number): void {
+    this.calls--
+    this.bytes -= bytes
+    while (this.held.length > 0 && this.hasRoom) this.held.shift()!()
+    if (this.calls === 0 && this.watchers.length > 0) for (const resolve of this.watchers.splice(0)) resolve()
+  }
+
   /** A call that `isExclusive` needs an answer before it goes on, so the next starts only when it has ended. */
   run<T>(call: () => Promise<T>, bytes = 0, isExclusive = false): Promise<T> {
-    if (this.held.length === 0 && this.hasRoom) return this.start(call, bytes, isExclusive)
+    if (this.isOpen) return this.start(call, bytes, isExclusive)
     return new Promise((resolve) => this.held.push(() => resolve(this.start(call, bytes, isExclusive))))
   }
 
@@ -53,17 +70,13 @@ export class CallWindow {
   }
 
   private async start<T>(call: () => Promise<T>, bytes: number, isExclusive: boolean): Promise<T> {
-    this.calls++
-    this.bytes += bytes
+    this.enter(bytes)
     this.isExclusive = isExclusive
     try {
       return await promised(call)
     } finally {
-      this.calls--
-      this.bytes -= bytes
       if (isExclusive) this.isExclusive = false
-      while (this.held.length > 0 && this.hasRoom) this.held.shift()!()
-      if (this.calls === 0) for (const resolve of this.watchers.splice(0)) resolve()
+      this.leave(bytes)
     }
   }
 }

@@ -22,7 +22,7 @@ import { Edited, type Call } from '../../storage/records/call.js'
 import type { Descriptor, IndexDescriptor } from '../../storage/records/descriptor.js'
 import { copyPart, type Part } from '../frames.js'
 import type { SessionClient } from './client.js'
-import { inOwnTransaction, Kind, readIn, RemoteOperation, remoteTxnOf, writeIn, type Work } from './operation.js'
+import { exchangeOf, inOwnTransaction, Kind, readIn, RemoteOperation, remoteTxnOf, SingleRequestOperation, writeIn, type SingleRequest, type Work } from './operation.js'
 import { rangeArguments, rangeParts, RemoteScan } from './scan.js'
 import { query, type Answer, type Exchange } from './session.js'
 import { RemoteValueReader, RemoteValueWriter } from './streams.js'
@@ -31,7 +31,9 @@ import type { RemoteTxn } from './transaction.js'
 const numberOf = (txn: RemoteTxn | undefined): number => txn?.number ?? 0
 
 /** Leaves the record that an answer has, if any, in the call. */
-function takeRecord({ result, parts: [key, value] }: Answer, call: Call): unknown {
+function takeRecord({ result, parts }: Answer, call: Call): unknown {
+  if (parts.length === 0) return result
+  const [key, value] = parts
   if (key) copyPart(key, call.key)
   if (value) copyPart(value, call.value)
   return result
@@ -50,13 +52,14 @@ export class RemoteDatabase implements BackendDatabase {
   }
 
   operation<Name extends keyof DatabaseResults, R>(name: Name, finish: Finish<DatabaseResults[Name], R>): Operation<R> {
-    const of = (kind: Kind, work: Work<unknown>): Operation<R> =>
-      new RemoteOperation(this.client, kind, work as Work<DatabaseResults[Name]>, finish)
-    if (name === 'edit') return this.editing(of(Kind.Write, this.increment), of(Kind.WriteInTurn, this.update))
+    const single = (request: SingleRequest<unknown>): Operation<R> =>
+      new SingleRequestOperation(this.client, request as SingleRequest<DatabaseResults[Name]>, finish)
+    if (name === 'edit') {
+      const update = new RemoteOperation(this.client, Kind.WriteInTurn, this.update as Work<never>, finish)
+      return this.editing(single(this.writing('increment')), update)
+    }
     const isWrite = name === 'put' || name === 'delete' || name === 'append' || name === 'truncate'
-    return isWrite
-      ? of(Kind.Write, (txn, call) => this.write(name, txn, call))
-      : of(Kind.Read, (txn, call) => this.read(name, txn, call))
+    return single(isWrite ? this.writing(name) : this.reading(name))
   }
 
   cursor(): BackendCursor {
@@ -181,20 +184,32 @@ export class RemoteDatabase implements BackendDatabase {
     return this.client.askSync(query('compact', this.number, false))
   }
 
-  private *read(name: string, txn: RemoteTxn | undefined, call: Call): Exchange<unknown> {
+  private reading(name: string): SingleRequest<unknown> {
     const hasKey = name === 'get' || name === 'has' || name === 'expiryOf'
-    const reading = query('read', this.number, numberOf(txn), name, call.forUpdate, call.recordNumber)
-    return takeRecord(yield readIn(txn, hasKey ? reading.with([call.key]) : reading), call)
+    return {
+      writes: false,
+      queryOf: (txn, call) => {
+        const reading = query('read', this.number, numberOf(txn), name, call.forUpdate, call.recordNumber)
+        return hasKey ? reading.with([call.key]) : reading
+      },
+      resultOf: takeRecord,
+    }
   }
 
-  private *write(name: string, txn: RemoteTxn | undefined, call: Call, by?: number): Exchange<number | boolean> {
-    const { noOverwrite, expiresAt } = call
-    const parts: Part[] = [name === 'append' || name === 'truncate' ? undefined : call.key]
-    if (name === 'put' || name === 'append') parts.push(call.value)
-    const { result } = yield* writeIn(this.client, txn, (receipt) =>
-      query('write', this.number, numberOf(txn), name, noOverwrite, expiresAt, by, ...receipt).with(parts),
-    )
-    return name === 'put' || name === 'delete' ? result === 1 : (result as number)
+  private writing(name: 'put' | 'delete' | 'append' | 'truncate' | 'increment'): SingleRequest<number | boolean> {
+    const [hasKey, hasValue] = [name !== 'append' && name !== 'truncate', name === 'put' || name === 'append']
+    return {
+      writes: true,
+      queryOf: (txn, { key, value, noOverwrite, expiresAt, edit }, receipt) => {
+        const by = name === 'increment' ? (edit as Increment).by : undefined
+        const parts: Part[] = [hasKey ? key : undefined, hasValue ? value : undefined]
+        return query('write', this.number, numberOf(txn), name, noOverwrite, expiresAt, by, ...receipt).with(parts)
+      },
+      resultOf: ({ result }, { edit }) => {
+        if (name === 'increment') (edit as Increment).adopt(result)
+        return name === 'increment' || (hasKey ? result === 1 : (result as number))
+      },
+    }
   }
 
   /** The server adds by itself. A caller's own change runs here, between a read and a write. */
@@ -205,22 +220,15 @@ export class RemoteDatabase implements BackendDatabase {
     }
   }
 
-  private readonly increment: Work<boolean> = (txn, call) => this.add(txn, call, call.edit as Increment)
-
   private readonly update: Work<boolean> = (txn, call) =>
     txn ? this.change(txn, call) : inOwnTransaction(this.client, false, (own) => this.change(own, call))
 
-  private *add(txn: RemoteTxn | undefined, call: Call, edit: Increment): Exchange<boolean> {
-    edit.adopt(yield* this.write('increment', txn, call, edit.by))
-    return true
-  }
-
   private *change(txn: RemoteTxn, call: Call): Exchange<boolean> {
-    const found = (yield* this.read('get', txn, call)) as boolean
+    const found = (yield* exchangeOf(this.client, this.reading('get'), txn, call)) as boolean
     txn.checkNotAborted()
     const edited = txn.lendTurn(() => call.edit!.run(found, call))
-    if (edited === Edited.Replaced) return (yield* this.write('put', txn, call)) as boolean
-    if (edited === Edited.Deleted && found) yield* this.write('delete', txn, call)
+    if (edited === Edited.Replaced) return (yield* exchangeOf(this.client, this.writing('put'), txn, call)) as boolean
+    if (edited === Edited.Deleted && found) yield* exchangeOf(this.client, this.writing('delete'), txn, call)
     return true
   }
 

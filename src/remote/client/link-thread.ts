@@ -1,5 +1,4 @@
 import { existsSync } from 'node:fs'
-import type { Socket } from 'node:net'
 import { join } from 'node:path'
 import type { Duplex } from 'node:stream'
 import { enterEnvironment, type Entered } from '../../api/entrance.js'
@@ -13,10 +12,17 @@ import { findOwner, standForOwner } from '../../runtime/ownership/index.js'
 import { dialOwner } from '../greeting.js'
 import type { LinkNews, LinkOrder, LinkStart } from './link.js'
 
+export interface Connection {
+  stream: Duplex
+  isOwnProcess: boolean
+  /** Names the server's socket, if the stream leads straight to that. */
+  token?: string
+}
+
 /** Makes a link's connections, one after another. */
 export interface Dialler {
   /** Undefined if there is nobody to connect to just now. */
-  dial(): Promise<{ stream: Duplex; isOwnProcess: boolean } | undefined>
+  dial(): Promise<Connection | undefined>
   /** Whether there may be nobody for good. */
   readonly givesUp: boolean
   close(): Promise<void>
@@ -36,7 +42,7 @@ export class OwnerDialler implements Dialler {
     this.timeoutMs = firstTimeoutMs
   }
 
-  async dial(): Promise<{ stream: Socket; isOwnProcess: boolean } | undefined> {
+  async dial(): Promise<Connection | undefined> {
     const { home } = this.settings
     const membership = this.entered?.membership
     if (membership?.hasFailed) throw membership.engine.thread.failure()
@@ -46,7 +52,7 @@ export class OwnerDialler implements Dialler {
     if (!dialled) return undefined
     this.timeoutMs = undefined
     this.isTemporary = dialled.invitation.isTemporary
-    return { stream: dialled.socket, isOwnProcess: owner.sameProcess }
+    return { stream: dialled.socket, isOwnProcess: owner.sameProcess, token: dialled.invitation.token }
   }
 
   async close(): Promise<void> {
@@ -118,9 +124,9 @@ export class Relay {
   }
 
   /** Resolves when the connection has closed. */
-  private async relay({ stream, isOwnProcess }: { stream: Duplex; isOwnProcess: boolean }): Promise<void> {
+  private async relay({ stream, isOwnProcess, token }: Connection): Promise<void> {
     this.stream = stream
-    this.tell({ type: 'connected', isOwnProcess })
+    this.tell({ type: 'connected', isOwnProcess, token })
     for (const bytes of this.unsent.splice(0)) stream.write(bytes)
     stream.on('data', (chunk: Buffer) => this.tell(chunk))
     stream.on('error', () => undefined).on('end', () => stream.destroy())

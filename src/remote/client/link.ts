@@ -25,7 +25,8 @@ export type LinkOrder = [generation: number, bytes: Uint8Array] | 'close'
 
 export type LinkNews =
   | Uint8Array
-  | { type: 'connected'; isOwnProcess: boolean }
+  /** The token names the server's socket, if it is on this machine. */
+  | { type: 'connected'; isOwnProcess: boolean; token: string | undefined }
   /** Whatever comes next is of the next generation. */
   | { type: 'lost' }
   /** These two are the last. */

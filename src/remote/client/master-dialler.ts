@@ -4,7 +4,7 @@ import { ClowderError } from '../../common/errors.js'
 import { Role } from '../../regions/txn/group-layout.js'
 import { dialListener } from '../../runtime/ownership/index.js'
 import { dialOwner } from '../greeting.js'
-import type { Dialler } from './link-thread.js'
+import type { Connection, Dialler } from './link-thread.js'
 
 /** Connects to the replication group's master, through this site's replication actor unless this site is that. */
 export class MasterDialler implements Dialler {
@@ -16,13 +16,16 @@ export class MasterDialler implements Dialler {
     this.home = home
   }
 
-  async dial(): Promise<{ stream: Duplex; isOwnProcess: boolean } | undefined> {
+  async dial(): Promise<Connection | undefined> {
     const membership = (this.membership ??= await ThreadMembership.join(this.home, true))
     if (!membership) throw new ClowderError('DB_RUNRECOVERY', `the environment in ${this.home} has stopped`)
     if (membership.hasFailed) throw membership.engine.thread.failure()
-    const isOwnProcess = membership.engine.group.role !== Role.Client
-    const stream = isOwnProcess ? (await dialOwner(this.home, { role: 'site' }))?.socket : await this.tunnel(membership)
-    return stream && { stream, isOwnProcess }
+    if (membership.engine.group.role === Role.Client) {
+      const stream = await this.tunnel(membership)
+      return stream && { stream, isOwnProcess: false }
+    }
+    const dialled = await dialOwner(this.home, { role: 'site' })
+    return dialled && { stream: dialled.socket, isOwnProcess: true, token: dialled.invitation.token }
   }
 
   async close(): Promise<void> {

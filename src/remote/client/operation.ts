@@ -1,7 +1,7 @@
 import { isRetryable, type BackendTransaction, type Finish, type Operation } from '../../api/backend.js'
 import { invalid } from '../../common/errors.js'
 import type { TxnSettings } from '../../regions/txn/txn.js'
-import { nowMs } from '../../runtime/clock.js'
+import { nowMs, wallClockMs } from '../../runtime/clock.js'
 import type { Call } from '../../storage/records/call.js'
 import { Begun } from '../protocol.js'
 import type { SessionClient } from './client.js'
@@ -26,10 +26,10 @@ export function remoteTxnOf(txn: BackendTransaction | undefined): RemoteTxn | un
 
 /** Runs one exchange of a database or a cursor: in its transaction, or else as a plain read or a lone write. */
 export class RemoteOperation<T, R> implements Operation<R> {
-  private readonly client: SessionClient
+  protected readonly client: SessionClient
   private readonly kind: Kind
   private readonly work: Work<T>
-  private readonly finish: Finish<T, R>
+  protected readonly finish: Finish<T, R>
 
   constructor(client: SessionClient, kind: Kind, work: Work<T>, finish: Finish<T, R>) {
     this.client = client
@@ -58,6 +58,76 @@ export class RemoteOperation<T, R> implements Operation<R> {
   private *exchange(txn: RemoteTxn | undefined, call: Call): Exchange<R> {
     const finished = this.finish(yield* this.work(txn, call), call)
     this.client.scope.giveBack(call)
+    return finished
+  }
+}
+
+/** The work of an operation that is one request. Its key and value are in the call. */
+export interface SingleRequest<T> {
+  readonly writes: boolean
+  queryOf(txn: RemoteTxn | undefined, call: Call, receipt: ReceiptName): Query
+  resultOf(answer: Answer, call: Call): T
+}
+
+export function* exchangeOf<T>(
+  client: SessionClient,
+  request: SingleRequest<T>,
+  txn: RemoteTxn | undefined,
+  call: Call,
+): Exchange<T> {
+  const answer = request.writes
+    ? yield* writeIn(client, txn, (receipt) => request.queryOf(txn, call, receipt))
+    : yield readIn(txn, request.queryOf(txn, call, NO_RECEIPT))
+  return request.resultOf(answer, call)
+}
+
+/**
+ * Most calls are of this kind. An async one that can be sent at once does without the generators and the promises of an
+ * exchange, which would cost as much as all the rest of it.
+ */
+export class SingleRequestOperation<T, R> extends RemoteOperation<T, R> {
+  private readonly request: SingleRequest<T>
+
+  constructor(client: SessionClient, request: SingleRequest<T>, finish: Finish<T, R>) {
+    super(client, request.writes ? Kind.Write : Kind.Read, (txn, call) => exchangeOf(client, request, txn, call), finish)
+    this.request = request
+  }
+
+  override run(given: BackendTransaction | undefined, call: Call): Promise<R> {
+    const { client, request } = this
+    const { lanes, scope, session } = client
+    const { writes } = request
+    const txn = remoteTxnOf(given)
+    const window = txn ? txn.calls : writes ? client.loneWrites : undefined
+    if (window?.isOpen === false || txn?.hasFailed || session.callSites.isWanted) return super.run(given, call)
+    const bytes = writes ? call.value.length : 0
+    const receipt = writes && !txn ? lanes.take() : NO_RECEIPT
+    const query = request.queryOf(txn, call, receipt)
+    if (txn) txn.own(query, writes)
+    else if (writes) query.writtenAtMs = wallClockMs()
+    const end = (): void => {
+      lanes.giveBack(receipt)
+      window?.leave(bytes)
+      if (!txn) scope.endCall()
+    }
+    const finished: Promise<R> = session.ask(query).then(
+      (answer) => {
+        try {
+          const result = this.finish(request.resultOf(answer, call), call)
+          scope.giveBack(call)
+          return result
+        } finally {
+          end()
+        }
+      },
+      (error: unknown) => {
+        end()
+        txn?.excuse(finished)
+        throw error
+      },
+    )
+    window?.enter(bytes)
+    if (!txn) scope.beginCall()
     return finished
   }
 }

@@ -2,7 +2,8 @@ import { handleClosed, type HandleScope } from '../../api/handle-scope.js'
 import { AbortListeners } from '../../common/abort-listeners.js'
 import { ClowderError, errorFromData } from '../../common/errors.js'
 import { nextTick, nowMs, wallClockMs } from '../../runtime/clock.js'
-import { FrameReader, FrameWriter, type Frame, type Part, type Parts } from '../frames.js'
+import { Channel } from '../channel.js'
+import { FrameReader, type Frame, type Part, type Parts } from '../frames.js'
 import {
   ANSWER_LIMITS,
   CANCELLED,
@@ -17,6 +18,7 @@ import {
 } from '../protocol.js'
 import { CallSites } from './call-sites.js'
 import { Link, type LinkNews, type LinkTarget } from './link.js'
+import { ShortcutDialler } from './shortcut.js'
 
 /** Requests go out after this many, so that the server works on some while the caller makes the next. */
 const REQUESTS_PER_WRITE = 32
@@ -118,10 +120,14 @@ export class Session {
   private readonly link: Link
   private readonly lossReason: string
   private readonly patienceMs: number
-  private readonly writer = new FrameWriter(REQUEST_LIMITS)
-  private reader = new FrameReader(ANSWER_LIMITS)
+  private readonly name = newSessionName()
+  private readonly shortcuts: ShortcutDialler
+  private channel = this.newChannel()
+  /** Whether a blocking call is under way, so that only the link can bring answers. */
+  private isBlocked = false
+  private hasHeardServer = false
   private readonly pending = new Map<number, Pending>()
-  /** Sent first on each connection, in their order. */
+  /** Sent after the greeting on each connection, in their order. */
   private readonly standing = new Map<unknown, Query>()
   private lastNumber = 0
   private holds = 0
@@ -133,7 +139,8 @@ export class Session {
     this.lossReason = 'owner' in target ? 'the process that owned the environment has ended' : 'the master has gone'
     this.patienceMs = 'owner' in target ? Infinity : target.patienceMs
     this.link = new Link(target, (news) => this.hear(news))
-    this.keep('hello', query('hello', newSessionName(), process.pid))
+    this.shortcuts = new ShortcutDialler('owner' in target ? target.owner.home : target.masterOf, this.name)
+    this.greet()
   }
 
   get hasFailed(): boolean {
@@ -164,11 +171,17 @@ export class Session {
     let failure: { error: unknown } | undefined
     const resolve = (given: Answer): unknown => (answer = given)
     const reject = (error: unknown): unknown => (failure = { error })
-    this.send({ query, flags: RequestFlag.Blocks, resolve, reject, stopListening: undefined })
-    while (!answer) {
-      if (failure) throw failure.error
-      this.flush()
-      this.link.receiveSync()
+    const wasBlocked = this.isBlocked
+    this.isBlocked = true
+    try {
+      this.send({ query, flags: RequestFlag.Blocks, resolve, reject, stopListening: undefined })
+      while (!answer) {
+        if (failure) throw failure.error
+        this.flush()
+        this.link.receiveSync()
+      }
+    } finally {
+      this.isBlocked = wasBlocked
     }
     if (this.catchingUp && mayCommit(query)) this.catchingUp.runSync(answer.position)
     return answer
@@ -237,7 +250,8 @@ export class Session {
   async close(): Promise<void> {
     if (this.failure) return
     this.hold(1)
-    this.flush()
+    this.channel.dropShortcut()
+    this.channel.flush(false)
     this.link.close()
     await new Promise<void>((resolve) => (this.onEnd = resolve))
   }
@@ -265,9 +279,9 @@ export class Session {
   }
 
   private write(id: number, { method, args, parts }: Query, flags: number): void {
-    const { writer } = this
-    writer.add([id, method, flags, ...args], parts)
-    if (writer.frames >= REQUESTS_PER_WRITE || writer.bytes >= BYTES_PER_WRITE) return this.flush()
+    const { channel } = this
+    channel.add([id, method, flags, ...args], parts)
+    if (channel.unsentFrames > REQUESTS_PER_WRITE || channel.unsentBytes >= BYTES_PER_WRITE) return this.flush()
     if (this.isFlushDue) return
     nextTick(this.onTick)
     this.isFlushDue = true
@@ -279,26 +293,47 @@ export class Session {
   }
 
   private flush(): void {
-    if (this.writer.bytes > 0 && !this.failure) this.link.send(this.generation, this.writer.take())
+    const { channel, isBlocked } = this
+    if (channel.unsentBytes === 0 || this.failure) return
+    channel.flush(!isBlocked)
+    if (isBlocked || !this.hasHeardServer || !this.shortcuts.countWrite()) return
+    this.shortcuts.dial(this.generation, (socket) => {
+      if (channel !== this.channel || this.failure) socket.destroy()
+      else channel.takeShortcut(socket, new FrameReader(ANSWER_LIMITS), () => this.receive())
+    })
+  }
+
+  private newChannel(): Channel {
+    const { generation } = this
+    return new Channel(REQUEST_LIMITS, ANSWER_LIMITS, (bytes) => this.link.send(generation, bytes))
+  }
+
+  private greet(): void {
+    this.tell(query('hello', this.name, process.pid, this.generation))
   }
 
   private hear(news: LinkNews): void {
     if (this.failure) return
-    if (!('type' in news)) return this.receive(news)
+    if (!('type' in news)) {
+      this.hasHeardServer = true
+      this.channel.push(news)
+      return this.receive()
+    }
+    this.hasHeardServer = false
     this.isConnected = news.type === 'connected'
+    this.shortcuts.noteConnection(news.type === 'connected' ? news.token : undefined)
     if (news.type === 'connected') this.announce('connected', news.isOwnProcess)
     else if (news.type === 'lost') this.startOver()
     else if (news.type === 'failed') this.end(errorFromData(news.error))
     else this.end(new ClowderError('EINVAL', 'this environment handle has been closed'))
   }
 
-  private receive(bytes: Uint8Array): void {
-    this.reader.push(bytes)
-    for (let frame; !this.failure && (frame = this.reader.next());) this.dispatch(frame)
+  private receive(): void {
+    for (let frame; !this.failure && (frame = this.channel.next());) this.dispatch(frame)
   }
 
   private dispatch({ message, parts }: Frame): void {
-    const [id, result, error, position = 0] = message as [number, unknown, WireError | undefined, number | undefined]
+    const { 0: id, 1: result, 2: error, 3: position = 0 } = message as [number, unknown, WireError | undefined, number | undefined]
     if (id === 0) return result === 'refused' ? this.end(errorFromWire(error!)) : this.announce(result as string, error)
     const pending = this.take(id)
     if (!pending) return
@@ -324,8 +359,9 @@ export class Session {
   /** Requests keep their order, so writes with no transaction take their locks in the order of the calls. */
   private startOver(): void {
     this.generation++
-    this.reader = new FrameReader(ANSWER_LIMITS)
-    this.writer.take()
+    this.channel.dropShortcut()
+    this.channel = this.newChannel()
+    this.greet()
     for (const query of this.standing.values()) this.write(0, query, 0)
     for (const [id, pending] of [...this.pending]) {
       const { query, flags } = pending
@@ -354,6 +390,7 @@ export class Session {
     this.failure = failure
     this.generation++
     for (const id of [...this.pending.keys()]) this.fail(this.take(id)!, failure, undefined)
+    this.channel.dropShortcut()
     this.link.dispose()
     this.onEnd?.()
   }

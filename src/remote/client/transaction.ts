@@ -47,8 +47,8 @@ export class RemoteTxn implements BackendTransaction, OpenTxn {
   outlastsClose = false
   /** Of a root: raised by every write and undo, so that a scan can tell when what it read ahead is stale. */
   revision = 0
-  private readonly calls = new CallWindow(MAX_CALLS_SENT)
-  private readonly children = new Set<RemoteTxn>()
+  readonly calls = new CallWindow(MAX_CALLS_SENT)
+  private children: Set<RemoteTxn> | undefined = undefined
   private readonly isSampled: boolean
   private flags = 0
   private lastEnding: Promise<void> | undefined = undefined
@@ -69,7 +69,7 @@ export class RemoteTxn implements BackendTransaction, OpenTxn {
     this.isSampled = parent?.isSampled ?? client.session.callSites.samplesNext
     client.endStranded()
     this.client.open.add(this)
-    parent?.children.add(this)
+    if (parent) (parent.children ??= new Set()).add(this)
     if (parent?.calls.hasUnsent) void this.calls.run(() => parent.calls.idle(), 0, true)
   }
 
@@ -89,7 +89,7 @@ export class RemoteTxn implements BackendTransaction, OpenTxn {
   beginning(begun: Begun, failed: RemoteTxn | undefined): Query {
     const { isolation, durability, noWait, lockTimeoutMs, deadlineMs, name } = this.settings
     const timeoutMs = deadlineMs === Infinity ? undefined : Math.max(0, deadlineMs - nowMs())
-    const settings = { isolation, durability, noWait, lockTimeoutMs, timeoutMs, name }
+    const settings = this.settings === this.scope.txnDefaults ? undefined : { isolation, durability, noWait, lockTimeoutMs, timeoutMs, name }
     const { number, parent, signal } = this
     const [above, before] = [parent?.number ?? 0, failed?.number ?? 0]
     const begin = query('begin', number, this.client.handle, begun, above, before, signal !== undefined, settings)
@@ -127,12 +127,15 @@ export class RemoteTxn implements BackendTransaction, OpenTxn {
       return this.client.session.run(exchange)
     }
     const finished: Promise<T> = this.calls.run(start, bytes, isExclusive).catch((error: unknown) => {
-      // A transaction's function need not await its writes. One that loses a deadlock must lead to a retry, and not to
-      // an unhandled rejection.
-      if (this.hasFailed) finished.catch(() => undefined)
+      this.excuse(finished)
       throw error
     })
     return finished
+  }
+
+  /** Its function need not await a write. One that loses a deadlock must lead to a retry, not an unhandled rejection. */
+  excuse(failingCall: Promise<unknown>): void {
+    if (this.hasFailed) failingCall.catch(() => undefined)
   }
 
   runSync<T>(exchange: Exchange<T>): T {
@@ -151,7 +154,7 @@ export class RemoteTxn implements BackendTransaction, OpenTxn {
 
   checkUsable(): void {
     this.checkOpen()
-    if (this.children.size > 0) throw hasOpenChild(this.id)
+    if (this.children?.size) throw hasOpenChild(this.id)
     this.signal?.throwIfAborted()
   }
 
@@ -305,7 +308,7 @@ export class RemoteTxn implements BackendTransaction, OpenTxn {
     return this.phase === 'aborting' || this.phase === 'aborted' || this.parent?.isAborted === true
   }
 
-  private get hasFailed(): boolean {
+  get hasFailed(): boolean {
     return (this.flags & TxnFlag.HasFailed) !== 0 || this.isAborted || this.isLost || this.signal?.aborted === true
   }
 
@@ -345,7 +348,7 @@ export class RemoteTxn implements BackendTransaction, OpenTxn {
       if (!isLoss(error) || wasLost || !(yield* this.readopt(xid))) throw error
       this.retryCause = undefined
     }
-    for (const child of this.children) child.end('committed')
+    this.children?.forEach((child) => child.end('committed'))
     this.phase = 'prepared'
     this.xid = xid
   }
@@ -396,7 +399,7 @@ export class RemoteTxn implements BackendTransaction, OpenTxn {
 
   private find(matches: (txn: RemoteTxn) => boolean, includesSelf: boolean): RemoteTxn | undefined {
     if (includesSelf && matches(this)) return this
-    for (const child of this.children) {
+    for (const child of this.children ?? []) {
       const found = child.find(matches, true)
       if (found) return found
     }
@@ -431,10 +434,10 @@ export class RemoteTxn implements BackendTransaction, OpenTxn {
 
   private end(phase: Phase): void {
     if (this.phase === 'committed' || this.phase === 'aborted') return
-    for (const child of this.children) child.end(phase)
+    this.children?.forEach((child) => child.end(phase))
     this.isStranded = false
     this.phase = phase
-    this.parent?.children.delete(this)
+    this.parent?.children!.delete(this)
     this.client.open.delete(this)
     for (const resolve of this.watchers.splice(0)) resolve()
   }

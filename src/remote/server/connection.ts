@@ -1,14 +1,12 @@
 import type { Duplex } from 'node:stream'
 import { ClowderError } from '../../common/errors.js'
-import { describeValue } from '../../common/printable.js'
-import { VERSION } from '../../common/version.js'
 import { nextTick } from '../../runtime/clock.js'
-import { FrameReader, FrameWriter, malformed, type Frame, type Part, type Parts } from '../frames.js'
+import { Channel } from '../channel.js'
+import { malformed, type Frame, type Part, type Parts } from '../frames.js'
 import {
   ANSWER_LIMITS,
   CANCELLED,
   errorToWire,
-  METHODS,
   REQUEST_LIMITS,
   RequestFlag,
   SESSION_LIMITS,
@@ -84,8 +82,8 @@ export class Request {
 }
 
 export interface RequestHandler {
-  /** The arguments fit the method. Undefined if the server lacks it. */
-  callOf(method: Method): ((request: Request, args: never) => unknown) | undefined
+  /** Nothing has been checked. */
+  run(request: Request, method: unknown, args: unknown[]): unknown
   /** What a client that reads from its own copy must wait for, to see every commit that has been answered. Else 0. */
   position(): number
   /** Whether the failure means that the client should look for another server, and not hear of it. */
@@ -100,8 +98,7 @@ export class ServedConnection {
   isClosed = false
   private readonly stream: Duplex
   readonly handler: RequestHandler
-  private readonly reader = new FrameReader(REQUEST_LIMITS)
-  private readonly writer = new FrameWriter(ANSWER_LIMITS)
+  private readonly channel: Channel
   private readonly signals = new Map<number, AbortController>()
   private unanswered = 0
   private unansweredBytes = 0
@@ -112,10 +109,8 @@ export class ServedConnection {
   constructor(stream: Duplex, handler: RequestHandler) {
     this.stream = stream
     this.handler = handler
-    stream.on('data', (chunk: Buffer) => {
-      this.reader.push(chunk)
-      this.pump()
-    })
+    this.channel = new Channel(ANSWER_LIMITS, REQUEST_LIMITS, (bytes) => void (stream.writable && stream.write(bytes)))
+    stream.on('data', this.onData)
     stream.on('drain', () => this.pump())
     for (const event of ['end', 'error', 'close']) stream.on(event, () => this.close())
   }
@@ -124,9 +119,20 @@ export class ServedConnection {
   close(): void {
     if (this.isClosed) return
     this.isClosed = true
-    if (this.writer.bytes > 0 && this.stream.writable) this.stream.write(this.writer.take())
+    this.channel.dropShortcut()
+    this.channel.flush(false)
     this.stream.destroy()
     this.handler.onClose()
+  }
+
+  /** Ends this connection, and gives its stream to the other. */
+  becomeShortcutOf(other: ServedConnection): void {
+    if (other.isClosed) return this.close()
+    this.isClosed = true
+    this.stream.off('data', this.onData)
+    this.handler.onClose()
+    other.channel.takeShortcut(this.stream, this.channel.mainReader, () => other.pump())
+    other.pump()
   }
 
   /** Starts no further request until the promise has resolved. */
@@ -149,7 +155,7 @@ export class ServedConnection {
   }
 
   forgetSignal(number: number): void {
-    this.signals.delete(number)
+    if (this.signals.size > 0) this.signals.delete(number)
   }
 
   cancel(number: number): void {
@@ -170,17 +176,19 @@ export class ServedConnection {
   private send(message: unknown[], parts: readonly Part[] | undefined): void {
     if (this.isClosed) return
     if (this.unreadBytes > SESSION_LIMITS.unreadBytes) return this.close()
-    this.writer.add(message, parts)
-    if (this.writer.frames >= ANSWERS_PER_WRITE || this.writer.bytes >= CONGESTED_BYTES) this.flush()
+    const { channel } = this
+    channel.add(message, parts)
+    if (channel.unsentFrames > ANSWERS_PER_WRITE || channel.unsentBytes >= CONGESTED_BYTES) this.flush()
     else this.flushSoon()
   }
 
   private get unreadBytes(): number {
-    return this.stream.writableLength + this.writer.bytes
+    return this.stream.writableLength + this.channel.unsentBytes
   }
 
+  /** A client that is blocked has sent its last request the main way, and hears nothing by the other. */
   private flush(): void {
-    if (this.writer.bytes > 0 && !this.isClosed) this.stream.write(this.writer.take())
+    if (!this.isClosed) this.channel.flush(this.channel.cameByShortcut)
   }
 
   private flushSoon(): void {
@@ -189,10 +197,15 @@ export class ServedConnection {
     nextTick(this.onTick)
   }
 
+  private readonly onData = (chunk: Buffer): void => {
+    this.channel.push(chunk)
+    this.pump()
+  }
+
   private readonly onTick = (): void => {
     this.isFlushDue = false
     this.flush()
-    if (this.reader.heldBytes > 0) this.pump()
+    if (this.channel.heldBytes > 0) this.pump()
   }
 
   private get mayStart(): boolean {
@@ -204,18 +217,20 @@ export class ServedConnection {
     if (this.isPumping) return
     this.isPumping = true
     try {
-      for (let frame; this.mayStart && (frame = this.reader.next());) this.start(frame)
+      for (let frame; this.mayStart && (frame = this.channel.next());) this.start(frame)
     } catch (error) {
       this.announce('refused', errorToWire(error))
       this.close()
     }
     this.isPumping = false
-    if (!this.mayStart && this.reader.heldBytes > READ_AHEAD_BYTES) this.stream.pause()
+    if (this.isClosed) return
+    if (!this.mayStart && this.channel.heldBytes > READ_AHEAD_BYTES) this.stream.pause()
     else if (this.stream.isPaused()) this.stream.resume()
   }
 
   private start(frame: Frame): void {
-    const [id, method, flags, ...args] = frame.message
+    const { message } = frame
+    const { 0: id, 1: method, 2: flags } = message
     if (!Number.isSafeInteger(id) || typeof flags !== 'number') throw malformed('it is no request')
     const request = new Request(this, id as number, flags, frame)
     const isOverLimit =
@@ -224,27 +239,13 @@ export class ServedConnection {
     this.unansweredBytes += frame.bytes
     try {
       if (isOverLimit && !ENDS_CALLS.has(method)) throw tooManyCalls()
-      const result = this.callOf(method, args)(request, args as never)
+      const result = this.handler.run(request, method, message.slice(3))
+      if (request.isAnswered) return
       if (!(result instanceof Promise)) return request.answer(result)
       result.then((value) => request.answer(value)).catch((error: unknown) => request.fail(error))
     } catch (error) {
       request.fail(error)
     }
-  }
-
-  private callOf(method: unknown, args: unknown[]): (request: Request, args: never) => unknown {
-    const call = typeof method === 'string' && Object.hasOwn(METHODS, method) && this.handler.callOf(method as Method)
-    if (!call) {
-      throw new ClowderError(
-        'DB_VERSION_MISMATCH',
-        `the process that owns the environment runs clowderdb ${VERSION}, which has no call ${describeValue(method)}`,
-      )
-    }
-    const checks: ReadonlyArray<(value: unknown) => boolean> = METHODS[method as Method]
-    for (let index = 0; index < checks.length; index++) {
-      if (!checks[index](args[index])) throw malformed(`argument ${index + 1} of ${method} is of the wrong type`)
-    }
-    return call
   }
 }
 

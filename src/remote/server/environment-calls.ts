@@ -44,11 +44,17 @@ async function sequencesOf(handle: ServedHandle): Promise<LocalSequences> {
 }
 
 export const ENVIRONMENT_CALLS: Calls = {
-  hello(session, _, name, pid) {
+  hello(session, _, name, pid, generation) {
     if (!SESSION_NAME.test(name)) throw malformed('a session has no name')
     session.name = Buffer.from(name, 'hex')
     session.pid = pid
+    session.generation = generation
     return session.connection.holdFor(session.host.register(session))
+  },
+  shortcut({ connection, host, isOfSite }, _, name, generation) {
+    const main = host.sessionNamed(name)
+    if (main?.generation === generation && main.isOfSite === isOfSite) connection.becomeShortcutOf(main.connection)
+    else connection.close()
   },
   /** The client has had the answer to every commit. */
   goodbye: (session) => session.host.receipts.remove(session.name),

@@ -57,6 +57,8 @@ export class UsedDatabase {
   readonly descriptor: Descriptor
   readonly local: LocalDatabase
   private readonly raw: RecordCodec
+  /** Whether any bytes of a fitting length are a key. */
+  private readonly takesAnyKey: boolean
   private open: OpenDatabase | undefined = undefined
   private queueConsumer: BackendConsumer<Bytes[]> | undefined = undefined
 
@@ -65,6 +67,7 @@ export class UsedDatabase {
     this.descriptor = descriptor
     this.local = new LocalDatabase(handle.backend.client, handle.writes, descriptor, readOnly)
     this.raw = new RecordCodec(descriptor, true)
+    this.takesAnyKey = descriptor.type === 'btree' && this.raw.format.isPlain
   }
 
   /** With its encodings, for the one call that decodes a value here. */
@@ -74,6 +77,7 @@ export class UsedDatabase {
 
   /** Encoding it again checks its length, and makes sure of the hash or the record number that it stands for. */
   takeKey(part: Buffer, out: Bytes, isStored: boolean): Bytes {
+    if (this.takesAnyKey && part.length > 0 && part.length <= this.raw.format.maxBytes) return copyPart(part, out)
     return this.raw.encodeKey(this.raw.keys.decode(part, 0, part.length), out, isStored)
   }
 
@@ -135,13 +139,13 @@ export class ServedTxn {
   readonly number: number
   readonly active: ActiveTxn
   readonly parent: ServedTxn | undefined
-  readonly children = new Set<ServedTxn>()
+  children: Set<ServedTxn> | undefined = undefined
 
   constructor(number: number, active: ActiveTxn, parent: ServedTxn | undefined) {
     this.number = number
     this.active = active
     this.parent = parent
-    parent?.children.add(this)
+    if (parent) (parent.children ??= new Set()).add(this)
   }
 
   get flags(): number {

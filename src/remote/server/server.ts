@@ -4,6 +4,7 @@ import { joinOptionsOf } from '../../api/local/replication.js'
 import type { ThreadMembership } from '../../api/thread-membership.js'
 import { clearInterval, setInterval } from '../../runtime/clock.js'
 import { Polls } from '../../runtime/memory/pacing.js'
+import { CallTable } from './call-table.js'
 import { DATABASE_CALLS } from './database-calls.js'
 import { ENVIRONMENT_CALLS } from './environment-calls.js'
 import { FEED_CALLS } from './feed-calls.js'
@@ -29,7 +30,7 @@ const CALLS: Calls = {
 /** Serves sessions over any byte streams, on a thread that has joined the environment and that never blocks. */
 export class SessionServer implements SessionHost {
   readonly backend: LocalBackend
-  readonly calls: Calls
+  readonly calls: CallTable<ServedSession>
   readonly receipts: Receipts
   readonly parties: Parties
   private readonly sessions = new Set<ServedSession>()
@@ -43,7 +44,7 @@ export class SessionServer implements SessionHost {
   constructor(membership: ThreadMembership, moreCalls: Calls = {}) {
     const { engine } = membership
     this.backend = new LocalBackend(membership, { ...engine.settings.timeouts, shared: true }, () => membership.leave())
-    this.calls = { ...CALLS, ...moreCalls }
+    this.calls = new CallTable({ ...CALLS, ...moreCalls })
     this.receipts = new Receipts(engine)
     this.parties = new Parties(engine)
     engine.thread.onNewEpoch.push(() => this.announce('restarted', undefined))
@@ -81,6 +82,10 @@ export class SessionServer implements SessionHost {
     if (this.site && !session.isOfSite) session.connection.announce('site', joinOptionsOf(this.backend.client.engine))
     earlier?.connection.close()
     await earlier?.ended
+  }
+
+  sessionNamed(name: string): ServedSession | undefined {
+    return this.byName.get(name)
   }
 
   announceSite(): void {

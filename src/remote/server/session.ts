@@ -10,6 +10,7 @@ import type { Txn } from '../../regions/txn/txn.js'
 import type { Call } from '../../storage/records/call.js'
 import { malformed } from '../frames.js'
 import { CANCELLED, SESSION_LIMITS, type ArgumentsOf, type Method } from '../protocol.js'
+import type { CallTable } from './call-table.js'
 import { ServedConnection, type Request, type RequestHandler } from './connection.js'
 import { ServedDatabase, ServedHandle, ServedTxn, type ServedObject, type UsedDatabase } from './objects.js'
 import type { Parties } from './parties.js'
@@ -32,11 +33,12 @@ export type Calls = {
 export interface SessionHost {
   /** For work that is no handle's. */
   readonly backend: LocalBackend
-  readonly calls: Calls
+  readonly calls: CallTable<ServedSession>
   readonly receipts: Receipts
   readonly parties: Parties
   /** Resolves when an earlier connection of the same session has ended, with all that it had under way. */
   register(session: ServedSession): Promise<void>
+  sessionNamed(name: string): ServedSession | undefined
   /** Tells every client how this site has joined its group, if that has changed. */
   announceSite(): void
 }
@@ -49,9 +51,10 @@ export class ServedSession implements RequestHandler {
   readonly ended: Promise<void>
   /** Its client is on another site of the replication group. */
   readonly isOfSite: boolean
-  /** These two come with the first request. */
+  /** These three come with the first request. */
   name: Buffer | undefined = undefined
   pid = 0
+  generation: number | undefined = undefined
   nextStack: CapturedStack | undefined = undefined
   /** The plain lockers that it has created. */
   readonly lockers = new Set<number>()
@@ -72,14 +75,14 @@ export class ServedSession implements RequestHandler {
     this.connection = new ServedConnection(stream, this)
   }
 
-  callOf(method: Method): ((request: Request, args: never) => unknown) | undefined {
-    const call = this.host.calls[method] as ((...args: unknown[]) => unknown) | undefined
-    if ((this.name === undefined) !== (method === 'hello')) throw malformed('a session starts with one hello')
+  run(request: Request, name: unknown, args: unknown[]): unknown {
+    const { method, call } = this.host.calls.find(name, args)
+    if ((this.name === undefined) !== (method === 'hello' || method === 'shortcut')) throw malformed('a session starts with one hello')
     if (this.isOfSite && NOT_FOR_SITES.has(method))
       throw new ClowderError('EACCES', `another site cannot call ${method}`)
     if (this.isOfSite && !this.group.mayWrite) throw this.group.notMaster()
-    this.followProfile()
-    return call && ((request, args: unknown[]) => this.atCallSite(() => call(this, request, ...args)))
+    if (this.name) this.followProfile()
+    return this.nextStack ? this.atCallSite(() => call(this, request, ...args)) : call(this, request, ...args)
   }
 
   /** Tells the client when a profile has begun or ceased to want its stacks. */
@@ -201,9 +204,9 @@ export class ServedSession implements RequestHandler {
 
   forgetIfEnded(txn: ServedTxn): void {
     const { active, number } = txn
-    if (!['committed', 'aborted', 'discarded'].includes(active.phase)) return
-    for (const child of txn.children) this.forgetIfEnded(child)
-    txn.parent?.children.delete(txn)
+    if (active.phase !== 'committed' && active.phase !== 'aborted' && active.phase !== 'discarded') return
+    txn.children?.forEach((child) => this.forgetIfEnded(child))
+    txn.parent?.children!.delete(txn)
     this.objects.delete(number)
     this.connection.forgetSignal(number)
     if (active.phase !== 'aborted' || !active.txn.isRepeatable || txn.parent) return
@@ -235,7 +238,6 @@ export class ServedSession implements RequestHandler {
   }
 
   private atCallSite<T>(start: () => T): T {
-    if (!this.nextStack) return start()
     const { stacks } = this.host.backend.client.engine.recorder.tracer
     stacks.foreign = this.nextStack
     this.nextStack = undefined

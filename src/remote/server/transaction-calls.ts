@@ -14,7 +14,8 @@ import type { Receipt } from './receipts.js'
 import type { Calls, ServedSession } from './session.js'
 
 /** `timeoutMs` is what is left of the time, since processes share no clock. */
-function settingsOf(given: object, defaults: TxnSettings, parent: ServedTxn | undefined): TxnSettings {
+function settingsOf(given: object | undefined, defaults: TxnSettings, parent: ServedTxn | undefined): TxnSettings {
+  if (!given && !parent) return defaults
   const { isolation, durability, noWait, lockTimeoutMs, timeoutMs, name } = checkTransactionOptions(given)
   checkDepth(parent)
   return {
@@ -125,7 +126,7 @@ export const TRANSACTION_CALLS: Calls = {
     if (txn.parent || xid.length > MAX_XID_BYTES) throw malformed('that transaction cannot be prepared')
     if (request.blocks) txn.active.checkIdle()
     await txn.active.prepare(xid)
-    for (const child of txn.children) session.forgetIfEnded(child)
+    txn.children?.forEach((child) => session.forgetIfEnded(child))
   },
 
   discard(session, request, number) {

@@ -27,7 +27,7 @@ export class RemoteConnection implements Connection {
     this.ownerIsTool = invitation.isOpenedByTool
     this.#socket = socket
     this.#chunks = socket[Symbol.asyncIterator]() as AsyncIterator<Buffer>
-    this.#send(0, 'hello', [newSessionName(), process.pid])
+    this.#send(0, 'hello', [newSessionName(), process.pid, undefined])
   }
 
   async call<Name extends OperationName>(
