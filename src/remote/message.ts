@@ -21,7 +21,21 @@ const enum Tag {
 }
 
 /** Part of the protocol's version. Any other text is packed. */
-const WORDS = ['read', 'write', 'begin', 'commit', 'abort', 'cursor', 'scan', 'get', 'has', 'put', 'delete', 'append', 'increment']
+const WORDS = [
+  'read',
+  'write',
+  'begin',
+  'commit',
+  'abort',
+  'cursor',
+  'scan',
+  'get',
+  'has',
+  'put',
+  'delete',
+  'append',
+  'increment',
+]
 const TAGS_OF_WORDS = new Map(WORDS.map((word, index) => [word, Tag.FirstWord + index]))
 const LONGEST_PLAIN_BYTES = 9
 
@@ -53,7 +67,7 @@ export function appendItem(item: unknown, out: Bytes): void {
 /** `view` is of the same bytes as `source`. */
 export function readMessage(source: Buffer, view: DataView, start: number, end: number): unknown[] {
   const message: unknown[] = []
-  for (let at = start; at < end; ) {
+  for (let at = start; at < end;) {
     const tag: Tag = source[at++]
     let item: unknown
     if (tag <= Tag.LargestNumber) item = tag

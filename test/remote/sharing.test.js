@@ -86,7 +86,11 @@ test('a blocking call follows the async calls before it, whose answers keep thei
   await pets.put('large', Buffer.alloc(300_000))
   await until(async () => (await pets.has('large')) && client.session.channel.cameByShortcut)
 
-  for (const [count, key] of [[1, 'none'], [5000, 'none'], [40, 'large']]) {
+  for (const [count, key] of [
+    [1, 'none'],
+    [5000, 'none'],
+    [40, 'large'],
+  ]) {
     const ended = []
     const calls = Array.from({ length: count }, (_, index) => pets.get(key).then(() => ended.push(index)))
     calls.push(pets.put('last', Buffer.from(`${count}`)))

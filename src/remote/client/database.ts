@@ -22,7 +22,18 @@ import { Edited, type Call } from '../../storage/records/call.js'
 import type { Descriptor, IndexDescriptor } from '../../storage/records/descriptor.js'
 import { copyPart, type Part } from '../frames.js'
 import type { SessionClient } from './client.js'
-import { exchangeOf, inOwnTransaction, Kind, readIn, RemoteOperation, remoteTxnOf, SingleRequestOperation, writeIn, type SingleRequest, type Work } from './operation.js'
+import {
+  exchangeOf,
+  inOwnTransaction,
+  Kind,
+  readIn,
+  RemoteOperation,
+  remoteTxnOf,
+  SingleRequestOperation,
+  writeIn,
+  type SingleRequest,
+  type Work,
+} from './operation.js'
 import { rangeArguments, rangeParts, RemoteScan } from './scan.js'
 import { query, type Answer, type Exchange } from './session.js'
 import { RemoteValueReader, RemoteValueWriter } from './streams.js'

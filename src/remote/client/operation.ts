@@ -89,7 +89,12 @@ export class SingleRequestOperation<T, R> extends RemoteOperation<T, R> {
   private readonly request: SingleRequest<T>
 
   constructor(client: SessionClient, request: SingleRequest<T>, finish: Finish<T, R>) {
-    super(client, request.writes ? Kind.Write : Kind.Read, (txn, call) => exchangeOf(client, request, txn, call), finish)
+    super(
+      client,
+      request.writes ? Kind.Write : Kind.Read,
+      (txn, call) => exchangeOf(client, request, txn, call),
+      finish,
+    )
     this.request = request
   }
 

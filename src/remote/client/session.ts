@@ -333,7 +333,12 @@ export class Session {
   }
 
   private dispatch({ message, parts }: Frame): void {
-    const { 0: id, 1: result, 2: error, 3: position = 0 } = message as [number, unknown, WireError | undefined, number | undefined]
+    const {
+      0: id,
+      1: result,
+      2: error,
+      3: position = 0,
+    } = message as [number, unknown, WireError | undefined, number | undefined]
     if (id === 0) return result === 'refused' ? this.end(errorFromWire(error!)) : this.announce(result as string, error)
     const pending = this.take(id)
     if (!pending) return

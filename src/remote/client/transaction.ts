@@ -89,7 +89,10 @@ export class RemoteTxn implements BackendTransaction, OpenTxn {
   beginning(begun: Begun, failed: RemoteTxn | undefined): Query {
     const { isolation, durability, noWait, lockTimeoutMs, deadlineMs, name } = this.settings
     const timeoutMs = deadlineMs === Infinity ? undefined : Math.max(0, deadlineMs - nowMs())
-    const settings = this.settings === this.scope.txnDefaults ? undefined : { isolation, durability, noWait, lockTimeoutMs, timeoutMs, name }
+    const settings =
+      this.settings === this.scope.txnDefaults
+        ? undefined
+        : { isolation, durability, noWait, lockTimeoutMs, timeoutMs, name }
     const { number, parent, signal } = this
     const [above, before] = [parent?.number ?? 0, failed?.number ?? 0]
     const begin = query('begin', number, this.client.handle, begun, above, before, signal !== undefined, settings)

@@ -77,7 +77,8 @@ export class ServedSession implements RequestHandler {
 
   run(request: Request, name: unknown, args: unknown[]): unknown {
     const { method, call } = this.host.calls.find(name, args)
-    if ((this.name === undefined) !== (method === 'hello' || method === 'shortcut')) throw malformed('a session starts with one hello')
+    if ((this.name === undefined) !== (method === 'hello' || method === 'shortcut'))
+      throw malformed('a session starts with one hello')
     if (this.isOfSite && NOT_FOR_SITES.has(method))
       throw new ClowderError('EACCES', `another site cannot call ${method}`)
     if (this.isOfSite && !this.group.mayWrite) throw this.group.notMaster()
