@@ -71,7 +71,9 @@ test('a feature waits for every site, and then reaches replicas by log and by co
   expect(group.sent.map(({ type }) => type)).not.toContain('siteInfo')
   await expect(requireFeature(client.env, 'expiry')).rejects.toEqual(coded('DB_REP_NOTMASTER'))
   group.lose(({ type }) => type === 'siteInfo')
-  await expect(requireFeature(master.env, 'expiry')).rejects.toEqual(coded('DB_VERSION_MISMATCH', /"expiry".*site 1/))
+  // The time may run out before the replication actor has said which site is silent.
+  const refusal = () => requireFeature(master.env, 'expiry').catch((error) => error)
+  await expect.poll(refusal).toEqual(coded('DB_VERSION_MISMATCH', /"expiry".*site 1/))
   expect(formatOf(master.home)).toEqual(FORMAT_1)
 
   group.heal()

@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest'
+import { freePorts } from '../replication/network/helpers.js'
 import { scratchDirectory } from '../support/environments.js'
 import { PATIENCE_MS, until } from '../support/waiting.js'
 import { startProcess } from './processes.js'
-import { freePort } from './visitors.js'
 
 const ACCOUNTS = 20
 
@@ -32,8 +32,8 @@ async function bank(state, home, join, accountCount) {
 }
 
 async function startGroup(ids, options) {
-  const sites = {}
-  for (const id of ids) sites[id] = `127.0.0.1:${await freePort()}`
+  const ports = await freePorts(ids.length)
+  const sites = Object.fromEntries(ids.map((id, index) => [id, `127.0.0.1:${ports[index]}`]))
   return ids.map((envId) => ({
     home: scratchDirectory(),
     join: { envId, sites, secret: 'a secret of this test', forwardWrites: true, ...options },

@@ -1,7 +1,6 @@
-import { once } from 'node:events'
-import net from 'node:net'
 import { expect, test } from 'vitest'
 import { findOwner } from '../../dist/src/runtime/ownership/index.js'
+import { freePorts } from '../replication/network/helpers.js'
 import { coded } from '../support/environments.js'
 import { until } from '../support/waiting.js'
 import { processOn, runsLocally, shareWithOwner } from './processes.js'
@@ -120,11 +119,9 @@ test('a feed that is far behind goes on with no gap, and its consumer stays wher
 })
 
 test('a site rejoins its group, although the process that takes over never called join', async () => {
+  const [port] = await freePorts(1)
   const { home, owner, env } = await shareWithOwner()
-  const server = net.createServer().listen(0, '127.0.0.1')
-  await once(server, 'listening')
-  const options = { envId: 1, secret: 'a secret of this test', sites: { 1: `127.0.0.1:${server.address().port}` } }
-  await new Promise((closed) => server.close(closed))
+  const options = { envId: 1, secret: 'a secret of this test', sites: { 1: `127.0.0.1:${port}` } }
   const roles = []
   env.replication.on('master', () => roles.push('master'))
   const second = await processOn(home)

@@ -1,20 +1,11 @@
 // Load for docs/examples/cluster.
 import { once } from 'node:events'
 import http from 'node:http'
-import net from 'node:net'
 import { fileURLToPath } from 'node:url'
 import { expect } from 'vitest'
 import { until } from '../support/waiting.js'
 
 export const exampleFile = (name) => fileURLToPath(new URL(`../../docs/examples/cluster/${name}`, import.meta.url))
-
-export async function freePort() {
-  const server = net.createServer().listen(0, '127.0.0.1')
-  await once(server, 'listening')
-  const { port } = server.address()
-  await new Promise((closed) => server.close(closed))
-  return port
-}
 
 async function visit(port) {
   const [response] = await once(http.get({ host: '127.0.0.1', port, agent: false }), 'response')

@@ -42,8 +42,12 @@ test("any thread may set the transport, and that thread's death is a failed send
   await once(worker, 'message')
   await worker.terminate()
   await put
-  db.putSync('blocking', 2)
-  expect(env.logStat().durable).toEqual(env.logStat().current)
+  // Not the log's end afterwards: a master may append a record of its own at any time.
+  const txn = env.begin()
+  db.putSync('blocking', 2, { txn })
+  const beforeCommit = env.logStat().current.offset
+  txn.commitSync()
+  expect(env.logStat().durable.offset).toBeGreaterThan(beforeCommit)
 })
 
 test('a managed site goes on when the thread that hosts its actors dies', async () => {

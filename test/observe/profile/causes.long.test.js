@@ -56,7 +56,8 @@ it("does not take another caller's timeout for a missing { txn }", async () => {
       await sleep(5)
       await txn.commit()
     },
-    { lockTimeoutMs: 30 },
+    // Far longer than a crowded machine keeps a thread from running, which would count as work.
+    { lockTimeoutMs: 500 },
   )
   expect([selfWaits, blockers[0].largest.part]).toEqual([[], 'await'])
 })

@@ -5,6 +5,8 @@ import { openEnvironment } from '../../support/environments.js'
 import { openShop } from './planted/shop.js'
 
 const SHOP = join(import.meta.dirname, 'planted', 'shop.js')
+/** A profile reports what took time. On a crowded machine that may truly be a pause of the whole process. */
+const MEASURES_TIME = { retry: 2 }
 
 function lineOf(cause) {
   const marks = (line) => line.split(' // ')[1]?.split(', ').includes(cause)
@@ -32,7 +34,7 @@ it.each([
   ['opposite orders', 'lock-order', 'checkout', /opposite orders/, /^Take keys in one order/, 10, 1],
   ['missing txn', 'missing-txn', 'checkout', /lacks \{ txn \}/, /^Pass `\{ txn \}`.*ambient/, 3, 1],
   ['conflicts', 'snapshot-conflicts', 'checkout', /snapshot conflicts/, /db\.update/, 10, 1],
-])('%s is the first finding, at its business line', async (planted, kind, transaction, title, remedy, rounds, each) => {
+])('%s is the first finding, at its business line', MEASURES_TIME, async (planted, kind, transaction, title, remedy, rounds, each) => {
   const { findings, blockers } = await profileOf(planted, rounds, each)
   const site = lineOf(planted)
   expect(findings[0], JSON.stringify({ findings, blockers: blockers.slice(0, 2) })).toMatchObject({
@@ -46,12 +48,12 @@ it.each([
   else expect(findings.map((finding) => finding.kind)).not.toContain('slow-holder')
 })
 
-it('a long snapshot is the only finding, by its name', async () => {
+it('a long snapshot is the only finding, by its name', MEASURES_TIME, async () => {
   const { findings } = await profileOf('long snapshot', 8, 1)
   expect(findings).toMatchObject([{ kind: 'long-snapshot', transaction: 'export' }])
 })
 
-it('finds nothing when nothing is planted, and counts every transaction', async () => {
+it('finds nothing when nothing is planted, and counts every transaction', MEASURES_TIME, async () => {
   const { findings, transactions } = await profileOf('nothing', 5, 20)
   expect(findings).toEqual([])
   expect(transactions).toMatchObject([{ name: 'checkout', commits: 2400, writes: 2400, aborts: 0, deadlocks: 0 }])

@@ -14,6 +14,8 @@ test('alone in a new environment, a caller takes mutexes in every region and wai
   expect(env.txnStat()).toMatchObject({ begins: 0, active: 0, restores: 0, checkpointTime: undefined })
   expect(env.logStat().files).toBe(1)
   const db = await newDatabase(env)
+  // The first purge would take a mutex at a moment of its own.
+  await env.checkpoint()
   for (const stat of STATS) env[stat]({ clear: true })
   for (let key = 0; key < 500; key++) db.putSync(key, 'x'.repeat(20))
   for (const stat of STATS) {
@@ -25,9 +27,14 @@ test('alone in a new environment, a caller takes mutexes in every region and wai
 test('reading statistics sends no message and changes no figure', async () => {
   const env = await environmentWith()
   const messages = () => env.actorStat().map(({ messages }) => messages)
-  const before = [env.txnStat(), env.lockStat(), messages()]
-  for (const subsystem of ['txn', 'lock', 'buffer', 'log']) printedStat(env, subsystem, { all: true })
-  expect([env.txnStat(), env.lockStat(), messages()]).toEqual(before)
+  const changesNothing = () => {
+    const before = [env.txnStat(), env.lockStat(), messages()]
+    for (const subsystem of ['txn', 'lock', 'buffer', 'log']) printedStat(env, subsystem, { all: true })
+    expect([env.txnStat(), env.lockStat(), messages()]).toEqual(before)
+    return true
+  }
+  // The actors may still be busy with what `open` has left them.
+  await expect.poll(changesNothing).toBe(true)
   expect(() => env.printStat('disk')).toThrow(coded('EINVAL'))
   expect(() => env.lockStat({ reset: true })).toThrow(coded('EINVAL'))
 })

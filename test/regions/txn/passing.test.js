@@ -33,7 +33,7 @@ test('commits that share a key, a recno database or a scanned range share a sync
     disk.hold()
     const done = many(100, work)
     // While the disk stands still, all get as far as their commit.
-    await expect.poll(() => disk.waitingCommits(env), { timeout: 10_000 }).toBe(100)
+    await expect.poll(() => disk.waitingCommits(env)).toBe(100)
     expect(env.txnStat().commits).toBe(commits)
     disk.release()
     await done

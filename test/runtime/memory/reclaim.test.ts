@@ -26,7 +26,7 @@ test('`collected` waits for the memory to be freed, and for no timer', async () 
   await new Promise((resolve) => setTimeout(resolve, 5))
   expect(isCollected).toBe(false)
   buffers.pop()
-  await expect.poll(() => (collectGarbage(), isCollected), { timeout: 30_000 }).toBe(true)
+  await expect.poll(() => (collectGarbage(), isCollected)).toBe(true)
 })
 
 test('it gives up on memory that is still in use', async () => {
