@@ -34,19 +34,23 @@ it.each([
   ['opposite orders', 'lock-order', 'checkout', /opposite orders/, /^Take keys in one order/, 10, 1],
   ['missing txn', 'missing-txn', 'checkout', /lacks \{ txn \}/, /^Pass `\{ txn \}`.*ambient/, 3, 1],
   ['conflicts', 'snapshot-conflicts', 'checkout', /snapshot conflicts/, /db\.update/, 10, 1],
-])('%s is the first finding, at its business line', MEASURES_TIME, async (planted, kind, transaction, title, remedy, rounds, each) => {
-  const { findings, blockers } = await profileOf(planted, rounds, each)
-  const site = lineOf(planted)
-  expect(findings[0], JSON.stringify({ findings, blockers: blockers.slice(0, 2) })).toMatchObject({
-    kind,
-    transaction,
-    site,
-    title: expect.stringMatching(title),
-    remedy: expect.stringMatching(remedy),
-  })
-  if (kind === 'slow-holder') expect(blockers[0].largest).toMatchObject({ from: site, to: lineOf('after the pause') })
-  else expect(findings.map((finding) => finding.kind)).not.toContain('slow-holder')
-})
+])(
+  '%s is the first finding, at its business line',
+  MEASURES_TIME,
+  async (planted, kind, transaction, title, remedy, rounds, each) => {
+    const { findings, blockers } = await profileOf(planted, rounds, each)
+    const site = lineOf(planted)
+    expect(findings[0], JSON.stringify({ findings, blockers: blockers.slice(0, 2) })).toMatchObject({
+      kind,
+      transaction,
+      site,
+      title: expect.stringMatching(title),
+      remedy: expect.stringMatching(remedy),
+    })
+    if (kind === 'slow-holder') expect(blockers[0].largest).toMatchObject({ from: site, to: lineOf('after the pause') })
+    else expect(findings.map((finding) => finding.kind)).not.toContain('slow-holder')
+  },
+)
 
 it('a long snapshot is the only finding, by its name', MEASURES_TIME, async () => {
   const { findings } = await profileOf('long snapshot', 8, 1)
