@@ -70,6 +70,7 @@ export class Txn implements RecordRequester {
   hasReadQueue = false
   /** It is removing an expired record, which changes nothing that its tree can see. */
   isExpiring = false
+  /** A call that fails after raising it is half done. */
   changeCount = 0
   /** The unresolved ones. */
   children: Set<Txn> | undefined = undefined

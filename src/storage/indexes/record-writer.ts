@@ -86,9 +86,13 @@ export class RecordWriter {
    * it must wait for those that have seen the record alive, and keep the rest from seeing it later. A delete does both.
    */
   *expire(txn: Txn, key: Bytes): Steps<boolean> {
+    const { changeCount } = txn
     txn.isExpiring = txn.root.hasExpired = true
     try {
-      return yield* this.deleteIfExpired(txn, key)
+      const isRemoved = yield* this.deleteIfExpired(txn, key)
+      // The removal is whole by itself, so a call that fails after it is not half done.
+      txn.changeCount = changeCount
+      return isRemoved
     } finally {
       txn.isExpiring = false
     }

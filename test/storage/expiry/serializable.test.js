@@ -69,6 +69,20 @@ test('the count of an index leaves out every entry of an expired record, not onl
   await txn.commit()
 })
 
+test('a call that is refused after it has removed an expired record leaves its transaction able to commit', async () => {
+  const { env, db } = await create()
+  await db.put('live', { n: 1 })
+  const [txn, holder] = [env.begin({ noWait: true }), env.begin()]
+  for (const [n, key] of ['a', 'b'].entries()) await putUntil(db, key, { n: 10 + n }, { txn }, 1)
+  await db.put('locked', {}, { txn: holder })
+  await expect(db.update('a', () => ({ n: 1 }), { txn })).rejects.toEqual(coded('DB_KEYEXIST'))
+  await expect(db.getMany(['b', 'locked'], { txn })).rejects.toEqual(coded('DB_LOCK_NOTGRANTED'))
+  await holder.abort()
+  await db.put('own', { n: 2 }, { txn })
+  await txn.commit()
+  expect(await db.index('n').keys().toArray()).toEqual([1, 2])
+})
+
 test('a scan goes on past what it removes, and only a transaction that writes waits for the disk', async () => {
   const { env, db } = await create()
   const keys = Array.from({ length: 300 }, (_, n) => n)
