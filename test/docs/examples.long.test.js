@@ -1,21 +1,14 @@
-import fs from 'node:fs'
 import path from 'node:path'
-import { transform } from 'esbuild'
 import { describe, expect, test } from 'vitest'
-import { ROOT, runNode, scratchApplication } from '../support/application.js'
+import { ROOT } from '../support/application.js'
 import { programOf } from './page-program.js'
 import { PAGES, read } from './pages.js'
+import { runPage } from './run-page.js'
 
 const pages = ['README.md', ...PAGES].map((page) => ({ page, program: programOf(read(page)) }))
 
-async function run(page, program) {
-  const directory = scratchApplication()
-  fs.symlinkSync(path.join(ROOT, 'docs'), path.join(directory, 'docs'), 'junction')
-  // Only the types are removed. Syntax that this Node lacks must fail here, as it would for a reader.
-  const { code } = await transform(program, { loader: 'ts', target: 'esnext', sourcefile: page, sourcemap: 'inline' })
-  fs.writeFileSync(path.join(directory, 'page.js'), code)
-  return runNode(directory, '--enable-source-maps', 'page.js')
-}
+// Only the types are removed. Syntax that this Node lacks must fail here, as it would for a reader.
+const run = (page, program) => runPage(page, program, path.join(ROOT, 'docs'), 'esnext')
 
 for (const { page, program } of pages.filter(({ program }) => program)) {
   test(`the examples of ${page} run`, async () => {
