@@ -113,7 +113,9 @@ export class Listener {
       replicate: (method, args) => supervisor.replication.call(method, args),
     })
     // Other processes may be waiting for what a dead member held, so it is dismissed without waiting for them.
-    socket.on('close', () => void Promise.allSettled([stepDown(), leave()]))
+    const onGone = (): void => void Promise.allSettled([stepDown(), leave()])
+    // 'close' follows 'end' only after some turns.
+    socket.once('end', onGone).on('close', onGone)
     socket.write(`${channelName}\n`)
   }
 }

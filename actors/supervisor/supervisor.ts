@@ -1,4 +1,4 @@
-import { setTimeout as sleep } from 'node:timers/promises'
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises'
 import type { Worker } from 'node:worker_threads'
 import { ClowderError, messageOf } from '../../src/common/errors.js'
 import { Serial } from '../../src/common/serial.js'
@@ -53,6 +53,7 @@ export class Supervisor {
   private readonly members = new Set<number>()
   /** The slots of members, and of former members whose locks and transactions are still being cleaned up. */
   private readonly taken = new Set<number>()
+  private readonly departures = new Set<Promise<void>>()
   private actors: ActorGroup
   private crashTimesMs: number[] = []
   private lastCrash = 'a step ended in an unexpected error'
@@ -128,8 +129,13 @@ export class Supervisor {
   /** For a member that has closed, or whose thread has ended. When the last one goes, the environment shuts down. */
   async dismiss(slot: number): Promise<void> {
     if (!this.members.delete(slot)) return
-    if (this.vacate(slot) >= Gate.Writing) await this.restart()
-    await this.clearUpAfter(slot)
+    const departure = this.seeOff(slot)
+    this.departures.add(departure)
+    await departure.finally(() => this.departures.delete(departure))
+    // A thread that was ended just before may be the last to be cleared up after, and so the one that shuts down. The
+    // last `close` must not return while that still writes files. The turn lets its closed connection be noticed.
+    if (this.members.size > 0) await nextTurn()
+    if (this.members.size === 0) await Promise.allSettled(this.departures)
   }
 
   /** Recovers in place, for a reason that is not the engine's fault. */
@@ -200,6 +206,11 @@ export class Supervisor {
     for (let actor = 1; actor < Slot.FirstCaller; actor++)
       Atomics.notify(this.words, threadWord(actor) + ThreadWord.Bell)
     return Atomics.exchange(this.words, threadWord(slot) + ThreadWord.Gate, Gate.Outside)
+  }
+
+  private async seeOff(slot: number): Promise<void> {
+    if (this.vacate(slot) >= Gate.Writing) await this.restart()
+    await this.clearUpAfter(slot)
   }
 
   /** Needed after a restart too, which keeps a thread's snapshot pin and its prepared transactions. */

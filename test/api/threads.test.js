@@ -1,4 +1,8 @@
+import { once } from 'node:events'
+import fs from 'node:fs'
+import { Worker } from 'node:worker_threads'
 import { expect, test } from 'vitest'
+import { openEnvironment } from '../support/environments.js'
 import { sharedEnvironments } from '../support/shared-environments.js'
 import { inThread, stopFlag } from '../support/threads.js'
 
@@ -94,4 +98,21 @@ test('each actor has a thread of its own, and work that need not wait sends it n
   for (let key = 0; key < 1000; key++) env.transactionSync((txn) => db.putSync(key, db.getSync(key - 1) ?? 0, { txn }))
   const sent = env.actorStat().map(({ messages }, index) => messages - before[index].messages)
   expect(Math.max(...sent)).toBeLessThan(10)
+})
+
+test('the last close has stopped the environment, although a worker was ended just before it', async () => {
+  const env = await openEnvironment()
+  const source = `const { parentPort, workerData } = require('node:worker_threads')
+    import(workerData.entry).then(async ({ open }) => {
+      const env = await open(workerData.home)
+      const [db, txn] = [await env.openDatabase('db'), env.begin()]
+      for (let key = 0; key < 10_000; key++) db.putSync(key, 'never committed', { txn })
+      parentPort.on('message', () => {}).postMessage('written')
+    })`
+  const entry = new URL('../../dist/index.js', import.meta.url).href
+  const worker = new Worker(source, { eval: true, execArgv: [], workerData: { entry, home: env.home } })
+  await once(worker, 'message')
+  await worker.terminate()
+  await env.close()
+  expect(fs.readdirSync(env.home)).not.toContain('.owner')
 })
