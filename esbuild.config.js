@@ -111,18 +111,13 @@ const linkBundles = (outfile, own) => ({
       contents: forwarder(outfile, file),
     }))
     // A bundler that turns this file into an ES module would break `require`, before `open` could say what to do.
-    plugin.onResolve({ filter: /^node:/ }, ({ path: name, namespace }) => ({
-      path: name.slice(5),
-      namespace: namespace === 'built-in-exports' ? 'built-in' : 'built-in-exports',
-    }))
-    // Each importer of a CommonJS module copies all its exports, so only this one imports it.
-    plugin.onLoad({ filter: /./, namespace: 'built-in-exports' }, ({ path: name }) => {
+    plugin.onResolve({ filter: /^node:/ }, ({ path: name }) => ({ path: name.slice(5), namespace: 'built-in' }))
+    // Only the names that the bundle uses are kept, and each is a constant.
+    plugin.onLoad({ filter: /./, namespace: 'built-in' }, ({ path: name }) => {
       const names = Object.keys(process.getBuiltinModule(`node:${name}`)).filter((key) => /^[a-z]\w*$/i.test(key))
-      return { contents: `export { default, ${names.join(', ')} } from 'node:${name}'` }
+      const named = names.map((key) => `export const ${key} = /* @__PURE__ */ (() => builtIn.${key})()\n`)
+      return { contents: `const builtIn = process.getBuiltinModule('node:${name}')\nexport default builtIn\n${named.join('')}` }
     })
-    plugin.onLoad({ filter: /./, namespace: 'built-in' }, ({ path: name }) => ({
-      contents: `module.exports = process.getBuiltinModule('node:${name}')`,
-    }))
   },
 })
 

@@ -1,6 +1,6 @@
 import { once } from 'node:events'
 import { parentPort, workerData } from 'node:worker_threads'
-import { loadCore } from '../actors/boot/code-cache.js'
+import { loadBundles, type CodeCache } from '../actors/boot/code-cache.js'
 import type { CreateActor } from '../actors/running-actor.js'
 import type { ActorName } from '../src/engine/protocol.js'
 
@@ -26,8 +26,8 @@ const ACTORS: Record<ActorName, () => Promise<CreateActor>> = {
 }
 
 async function main(): Promise<void> {
-  const [codeCache] = (await once(parentPort!, 'message')) as [Uint8Array | undefined]
-  if (codeCache) loadCore(codeCache)
+  const [codeCache] = (await once(parentPort!, 'message')) as [CodeCache | undefined]
+  if (codeCache) loadBundles(codeCache)
   const { ActorHost } = await import('../actors/actor-host.js')
   const { FaultScope } = await import('../actors/fault-scope.js')
   new ActorHost(parentPort!, await ACTORS[workerData as ActorName]())

@@ -5,13 +5,22 @@ import { Script } from 'node:vm'
 
 type Wrapper = (module: Module, exports: unknown, require: NodeJS.Require, filename: string) => void
 
+/** V8's compiled form of each bundle. */
+export type CodeCache = Uint8Array[]
+
+const BUNDLES = ['./core.cjs', './actors.cjs']
+
 /**
- * Loads the core bundle as `require` would, and returns V8's compiled form of it. Parsing is most of a thread's start,
- * and a thread that is given that form skips it. Nothing is kept on disk, so nothing can be stale.
+ * Loads the bundles that every actor needs, as `require` would. Parsing them is much of a thread's start, and a thread
+ * that is given the cache skips it. Nothing is kept on disk, so nothing can be stale.
  */
-export function loadCore(cachedData?: Uint8Array): Uint8Array | undefined {
+export function loadBundles(cache?: CodeCache): CodeCache | undefined {
   if (process.versions.bun ?? process.versions.deno) return undefined
-  const filename = createRequire(import.meta.url).resolve('./core.cjs')
+  const scripts = BUNDLES.map((bundle, index) => load(createRequire(import.meta.url).resolve(bundle), cache?.[index]))
+  return cache ?? scripts.map((script) => script.createCachedData())
+}
+
+function load(filename: string, cachedData: Uint8Array | undefined): Script {
   const require = createRequire(filename)
   const source = `(function (module, exports, require, __filename) {${readFileSync(filename, 'utf8')}\n})`
   const script = new Script(source, { filename, cachedData })
@@ -19,5 +28,5 @@ export function loadCore(cachedData?: Uint8Array): Uint8Array | undefined {
   module.filename = filename
   ;(script.runInThisContext() as Wrapper)(module, module.exports, require, filename)
   module.loaded = true
-  return cachedData ?? script.createCachedData()
+  return script
 }

@@ -9,6 +9,7 @@ import { nowMs, sleep } from '../../src/runtime/clock.js'
 import { removeTemporaryDirectory } from '../../src/runtime/fs/temporary-directory.js'
 import { addressSpaceLeft } from '../../src/runtime/memory/address-space.js'
 import { claimDirectory, type Claim } from '../../src/runtime/ownership/index.js'
+import { onMessage } from '../../src/runtime/threads/messages.js'
 import { postOnce } from '../../src/runtime/threads/post-once.js'
 import { FaultScope } from '../fault-scope.js'
 import { ACTOR_NAMES } from './actor-group.js'
@@ -42,8 +43,7 @@ export class SupervisorHost {
   constructor(parts: SupervisorHostParts) {
     this.parts = parts
     this.lease = new SupervisorLease(parts.address)
-    const requests = new BroadcastChannel(parts.address.channel)
-    requests.onmessage = (event) => this.receive((event as MessageEvent).data as SupervisorRequest)
+    onMessage(new BroadcastChannel(parts.address.channel), (request: SupervisorRequest) => this.receive(request))
     this.linger = setTimeout(() => this.lease.tryToEnd() && parts.exit(), Naps.IdleThreadsMs)
     this.lease.endStart()
   }

@@ -7,6 +7,7 @@ import { clearInterval, setInterval, type Timer } from '../runtime/clock.js'
 import { checkAddressSpace } from '../runtime/memory/address-space.js'
 import { Polls } from '../runtime/memory/pacing.js'
 import { newToken } from '../runtime/ownership/index.js'
+import { onMessage } from '../runtime/threads/messages.js'
 import { postOnce } from '../runtime/threads/post-once.js'
 import { couldNotStart, planActorThread, spawnThread, THREAD_BYTES } from '../runtime/threads/spawn.js'
 
@@ -34,7 +35,7 @@ export class SupervisorTask {
     this.#address = address
     const lease = new SupervisorLease(address)
     const { generation } = lease
-    this.#replies.onmessage = (event) => onReport((event as MessageEvent).data as SupervisorReport)
+    onMessage(this.#replies, onReport)
     this.#replies.unref()
     this.#watch = setInterval(() => {
       if (lease.generation !== generation) onReport({ error: errorToData(couldNotStart(lastCrash)) })

@@ -1,6 +1,9 @@
+import { MessagePort } from 'node:worker_threads'
 import { expose, releaseProxy, wrap, type Endpoint, type Remote } from 'comlink'
 import { errorFromData, errorToData, type ErrorData } from '../common/errors.js'
+import { onMessage, type Channel } from '../runtime/threads/messages.js'
 
+type Listener = (event: { data: unknown }) => void
 type Reply = { value: unknown } | { error: ErrorData }
 interface Dispatcher {
   call(method: string, args: unknown[]): Promise<Reply>
@@ -12,14 +15,21 @@ export type ResultOf<Service, M extends keyof Service> = Service[M] extends (...
   ? Awaited<R>
   : never
 
-/** A MessagePort or a BroadcastChannel, used raw: comlink's own adapter for Node leaks ports. */
-export type Channel = Pick<EventTarget, 'addEventListener'> & { postMessage(message: never): void }
+function endpointOf(channel: Channel): Endpoint {
+  let stop: (() => void) | undefined
+  return {
+    postMessage: (message: unknown) => channel.postMessage(message),
+    // comlink adds one listener, and takes only the data from an event.
+    addEventListener: (_, listener) => (stop = onMessage(channel, (data) => (listener as Listener)({ data }))),
+    removeEventListener: () => stop?.(),
+  }
+}
 
 /** Answers calls on the channel, each inside `within`. Errors travel as data, since comlink would drop their codes. */
 export function serve(
   service: object,
   channel: Channel,
-  onMessage?: (answered: Promise<unknown>) => void,
+  onCall?: (answered: Promise<unknown>) => void,
   within = (call: () => Promise<Reply>) => call(),
 ): void {
   async function answer(method: string, args: unknown[]): Promise<Reply> {
@@ -32,11 +42,11 @@ export function serve(
   const dispatcher: Dispatcher = {
     call(method, args) {
       const reply = within(() => answer(method, args))
-      onMessage?.(reply)
+      onCall?.(reply)
       return reply
     },
   }
-  expose(dispatcher, channel as unknown as Endpoint)
+  expose(dispatcher, endpointOf(channel))
 }
 
 /** Calls to a service, wherever it runs. */
@@ -46,6 +56,7 @@ export interface Caller<Service> {
 
 /** A service on another thread. comlink's calls never settle if that thread dies, so `abandon` settles them. */
 export class Peer<Service> implements Caller<Service> {
+  private readonly port: MessagePort | undefined
   private readonly remote: Remote<Dispatcher>
   /** Each use of a proxy's property would make another proxy. */
   private readonly send: Remote<Dispatcher>['call']
@@ -55,7 +66,8 @@ export class Peer<Service> implements Caller<Service> {
   private isClosed = false
 
   constructor(channel: Channel, onBusy?: (isBusy: boolean) => void) {
-    this.remote = wrap<Dispatcher>(channel as unknown as Endpoint)
+    this.port = channel instanceof MessagePort ? channel : undefined
+    this.remote = wrap<Dispatcher>(endpointOf(channel))
     this.send = this.remote.call
     this.onBusy = onBusy
   }
@@ -74,12 +86,13 @@ export class Peer<Service> implements Caller<Service> {
   }
 
   /**
-   * Abandons it for good. Call it before closing the channel: comlink would otherwise keep the unanswered calls'
+   * Abandons it for good, and closes a port. Call it before closing a BroadcastChannel: comlink would otherwise keep the unanswered calls'
    * memory, and post on the channel when the proxy is collected.
    */
   close(error: Error): void {
     this.abandon(error)
     if (!this.isClosed) this.remote[releaseProxy]()
+    this.port?.close()
     this.isClosed = true
   }
 
