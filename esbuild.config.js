@@ -116,7 +116,9 @@ const linkBundles = (outfile, own) => ({
     plugin.onLoad({ filter: /./, namespace: 'built-in' }, ({ path: name }) => {
       const names = Object.keys(process.getBuiltinModule(`node:${name}`)).filter((key) => /^[a-z]\w*$/i.test(key))
       const named = names.map((key) => `export const ${key} = /* @__PURE__ */ (() => builtIn.${key})()\n`)
-      return { contents: `const builtIn = process.getBuiltinModule('node:${name}')\nexport default builtIn\n${named.join('')}` }
+      return {
+        contents: `const builtIn = process.getBuiltinModule('node:${name}')\nexport default builtIn\n${named.join('')}`,
+      }
     })
   },
 })

@@ -5,6 +5,7 @@ import { Clock } from './clock.js'
 import { dataFileName, pageBytesOf } from '../../src/regions/buffer/file-id.js'
 import { DirtyAges } from './dirty-ages.js'
 import { PageWriter } from './page-writer.js'
+import { preload } from './preload.js'
 import type { Engine } from '../../src/engine/engine.js'
 import type { BufferService, CommitService } from '../../src/engine/protocol.js'
 import type { Caller } from '../../src/engine/rpc.js'
@@ -45,7 +46,7 @@ export class BufferManager implements Actor, BufferService {
   }
 
   async answer(bells: number): Promise<void> {
-    if (bells & Bell.ReadPages) this.readPages()
+    if (bells & Bell.ReadPages) this.engine.pool.loadQueued()
     if (bells & (Bell.WarmSlabs | Bell.Evict) && this.growth.growIfDue()) this.engine.thread.broadcast(Topic.Pages)
     if (bells & Bell.WarmSlabs) this.warmSlabs()
     if (bells & Bell.Evict) await Promise.all(this.engine.pool.frames.takeLowClasses().map((c) => this.refill(c)))
@@ -53,6 +54,10 @@ export class BufferManager implements Actor, BufferService {
 
   repair(): Promise<void> {
     return this.onDisk(() => this.writer.repair())
+  }
+
+  preload(names: number[]): Promise<void> {
+    return preload(this.engine, names)
   }
 
   async markDirtyPages(mark: number): Promise<void> {
@@ -85,18 +90,6 @@ export class BufferManager implements Actor, BufferService {
   async close(): Promise<void> {
     await this.disk.drained()
     this.writer.close()
-  }
-
-  private readPages(): void {
-    const { pool } = this.engine
-    for (const frame of pool.frames.takeReadQueue()) {
-      try {
-        pool.load(frame)
-      } catch {
-        // The error is dropped here. A caller that wants the page finds it missing, reads it itself, and gets the error
-        // then.
-      }
-    }
   }
 
   /**

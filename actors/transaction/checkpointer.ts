@@ -1,7 +1,7 @@
 import { codeOf } from '../../src/common/errors.js'
 import { DEFAULT_MAX_RECOVERY_LOG } from '../../src/common/options/limits.js'
 import { Serial } from '../../src/common/serial.js'
-import { MARK_SHARE, WRITE_BACK_SHARE } from '../../src/regions/log/recovery-limit.js'
+import { CHANGE_WEIGHT_BYTES, MARK_SHARE, WRITE_BACK_SHARE } from '../../src/regions/log/recovery-limit.js'
 import { Frame } from '../../src/regions/buffer/buffer-layout.js'
 import { fileSlotOf } from '../../src/regions/buffer/file-id.js'
 import { FileState } from '../../src/regions/buffer/file-table.js'
@@ -19,6 +19,8 @@ import type { Caller } from '../../src/engine/rpc.js'
 
 interface Mark {
   checkpoint: Checkpoint
+  /** The log's load there, as `RecoveryLimit` measures it. */
+  load: number
   /** Files that no database had by then. A recovery from here has no use for their pages. */
   removed: number[]
   /** Resolves once the buffer actor knows which pages were dirty at it. */
@@ -27,7 +29,10 @@ interface Mark {
 
 const FILES_PER_CHECKPOINT = 4
 const MAX_TRIES_TO_CUT = 8
-const MAX_FILES_PER_CHECKPOINT = 12
+/** With small log files, these make a checkpoint due sooner than `maxRecoveryLog` does. */
+const MAX_FILES_PER_CHECKPOINT = 32
+/** A full checkpoint writes every dirty page twice, so it waits until the log has grown by a multiple of that. */
+const LOG_PER_DIRTY_BYTE = 4
 
 /**
  * Takes checkpoints while transactions go on. A checkpoint starts as a mark: a position, and the writers that were
@@ -51,6 +56,7 @@ export class Checkpointer {
    */
   private readonly fullRuns = new Serial()
   private latest!: Checkpoint
+  private latestLoad = 0
   private limitsWriters = false
   private dirty = { file: -1, bytes: 0 }
 
@@ -66,30 +72,34 @@ export class Checkpointer {
     return this.latest
   }
 
+  /** For recovery, which starts the count of changes at the checkpoint. */
   set last(checkpoint: Checkpoint) {
+    this.noteSaved(checkpoint, checkpoint.redoFrom)
+  }
+
+  private noteSaved(checkpoint: Checkpoint, load: number): void {
     this.latest = checkpoint
+    this.latestLoad = load
     this.engine.transactions.table.lastCheckpoint = { lsn: checkpoint.redoFrom, timeMs: checkpoint.timeMs }
     this.limitWriters(this.limitsWriters)
   }
 
-  /**
-   * Whether `run` is worth its cost. It writes every dirty page twice, so it waits until the log has grown by as much.
-   */
+  /** Whether `run` is worth its cost. */
   get isDue(): boolean {
-    const { logFileSize, maxRecoveryLog } = this.engine.settings
-    const logged = this.bytesToRedo
+    const { group, settings } = this.engine
+    const { logFileSize, maxRecoveryLog } = settings
+    const logged = group.appliedEnd - this.latest.redoFrom
     if (!this.fullRuns.isIdle) return false
     if (this.followsTrim) return true
     if (logged < FILES_PER_CHECKPOINT * logFileSize) return false
     // Whoever allows a longer recovery than usual wants fewer checkpoints, and has room for their log.
     const mostBytes = MAX_FILES_PER_CHECKPOINT * logFileSize * Math.max(1, maxRecoveryLog / DEFAULT_MAX_RECOVERY_LOG)
-    return logged >= mostBytes || logged >= this.recentDirtyBytes
+    return logged >= mostBytes || logged >= LOG_PER_DIRTY_BYTE * this.recentDirtyBytes
   }
 
   get isMarkDue(): boolean {
-    const { group, settings } = this.engine
-    const marksAt = (lsn: number): number => Math.floor(lsn / (settings.maxRecoveryLog * MARK_SHARE))
-    return marksAt(group.appliedEnd) > marksAt((this.marks.at(-1)?.checkpoint ?? this.latest).redoFrom)
+    const marksAt = (load: number): number => Math.floor(load / (this.engine.settings.maxRecoveryLog * MARK_SHARE))
+    return marksAt(this.load) > marksAt(this.marks.at(-1)?.load ?? this.latestLoad)
   }
 
   /** The files that the catalog does not name, and that are on the disk or have pages in the cache. */
@@ -108,7 +118,8 @@ export class Checkpointer {
   limitWriters(limits: boolean): void {
     const { log, settings } = this.engine
     this.limitsWriters = limits
-    log.recoveryLimit.set(this.latest.redoFrom, limits ? settings.maxRecoveryLog : 0)
+    const changeWeight = settings.weighsChanges ? CHANGE_WEIGHT_BYTES : 0
+    log.recoveryLimit.set(this.latestLoad, limits ? settings.maxRecoveryLog : 0, changeWeight)
   }
 
   /** Purges, writes every page that is dirty then, and gives up the files and ends of files that nothing needs. */
@@ -129,7 +140,9 @@ export class Checkpointer {
     if (this.isMarkDue) await this.addMark()
     if (!this.saves.isIdle) return
     const isBehind = (): boolean =>
-      this.limitsWriters && this.marks.length > 0 && this.bytesToRedo >= settings.maxRecoveryLog * WRITE_BACK_SHARE
+      this.limitsWriters &&
+      this.marks.length > 0 &&
+      this.load - this.latestLoad >= settings.maxRecoveryLog * WRITE_BACK_SHARE
     while (isBehind()) {
       await this.saves.run(async () => {
         if (isBehind()) await this.save(this.marks[0], performance.now())
@@ -154,8 +167,8 @@ export class Checkpointer {
     return this.uncutFiles.some((fileId) => pool.files.isLive(fileId))
   }
 
-  private get bytesToRedo(): number {
-    return this.engine.group.appliedEnd - this.latest.redoFrom
+  private get load(): number {
+    return this.engine.log.recoveryLimit.loadAt(this.engine.group.appliedEnd)
   }
 
   /** Counting them walks the whole cache, so it is done again only after the log has grown by a file. */
@@ -225,7 +238,8 @@ export class Checkpointer {
   private async addMark(removed: number[] = []): Promise<Mark> {
     const add = (): Mark => {
       const checkpoint = this.capture()
-      const mark = { checkpoint, removed, noted: this.buffers.call('markDirtyPages', checkpoint.redoFrom) }
+      const noted = this.buffers.call('markDirtyPages', checkpoint.redoFrom)
+      const mark = { checkpoint, load: this.engine.log.recoveryLimit.loadAt(checkpoint.redoFrom), removed, noted }
       // If this fails, `save` gets the error when it awaits the promise.
       mark.noted.catch(() => undefined)
       this.marks.push(mark)
@@ -248,7 +262,7 @@ export class Checkpointer {
     await driver.run(features.saveCheckpoint(checkpoint))
     this.marks.splice(0, this.marks.indexOf(mark) + 1)
     const logBytes = checkpoint.redoFrom - this.latest.redoFrom
-    this.last = checkpoint
+    this.noteSaved(checkpoint, mark.load)
     events.post('checkpoint', { durationMs: performance.now() - startMs, logBytes })
     await driver.run(perform(() => retention.removeUnneeded(checkpoint)))
   }

@@ -24,6 +24,7 @@ import { CATALOG_FILE, type Catalog } from '../../src/engine/catalog.js'
 import type { Engine } from '../../src/engine/engine.js'
 import { Replay } from '../../src/engine/replay.js'
 import { Role } from '../../src/regions/txn/group-layout.js'
+import type { ChangedLeaves } from './changed-leaves.js'
 
 const ALL_FILES = ~0
 const LONG_LOG_BYTES = 32 * 1024 * 1024
@@ -34,12 +35,13 @@ const LONG_LOG_BYTES = 32 * 1024 * 1024
  */
 export function* openFiles(
   { features, log, transactions: { table } }: Engine,
+  leaves: ChangedLeaves,
   onLongLog: () => void,
 ): Syncing<Checkpoint> {
   const checkpoint = readControl(log.files.directory) ?? (yield* createEnvironment(log))
   features.load(checkpoint)
   if (log.files.list().some((first) => first > checkpoint.redoFrom + LONG_LOG_BYTES)) onLongLog()
-  yield* openLog(log, checkpoint)
+  yield* openLog(log, checkpoint, (record) => leaves.note(record))
   table.lastId = checkpoint.lastId
   table.versions.noteTombstones(log.end)
   return checkpoint

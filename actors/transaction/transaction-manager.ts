@@ -6,6 +6,7 @@ import { Catalog, CATALOG_FILE } from '../../src/engine/catalog.js'
 import { onThisThread } from './archive-link.js'
 import { Archiver } from './archiver.js'
 import { serveCheckpointRequests } from '../../src/engine/checkpoint-requests.js'
+import { ChangedLeaves } from './changed-leaves.js'
 import { Checkpointer } from './checkpointer.js'
 import type { Checkpoint } from '../../src/engine/control-file.js'
 import type { Engine } from '../../src/engine/engine.js'
@@ -94,7 +95,8 @@ export class TransactionManager implements Actor, TransactionService {
     await driver.run(perform(() => readMembership(engine)))
     let repairing: Promise<void> | undefined
     const repair = (): Promise<void> => (repairing ??= this.buffers.call('repair'))
-    const opening = openFiles(engine, () => void repair().catch(() => undefined))
+    const leaves = new ChangedLeaves()
+    const opening = openFiles(engine, leaves, () => void repair().catch(() => undefined))
     const checkpoint = await driver.run(withBackgroundSyncs(engine.thread, opening))
     const logBytes = log.end - checkpoint.redoFrom
     const isClean = logBytes === 0
@@ -103,7 +105,8 @@ export class TransactionManager implements Actor, TransactionService {
     this.archiver.start(checkpoint)
     // With nothing to repair, `open` need not wait for the buffer actor's thread to start.
     if (repairing || hasPageCopies(engine.directory)) await repair()
-    await driver.run(redoLog(engine, this.catalog, checkpoint))
+    const reading = leaves.areMany ? this.buffers.call('preload', leaves.names) : undefined
+    await Promise.all([driver.run(redoLog(engine, this.catalog, checkpoint)), reading])
     if (group.role === Role.None) {
       await this.recoverAlone()
     } else {

@@ -16,6 +16,8 @@ import type { SupervisorAddress } from './supervisor-lease.js'
 export interface BufferService {
   /** Repairs the pages that the last run tore. */
   repair(): Promise<void>
+  /** Reads pages for a redo, as far as the cache has room. `names` has a file id and a page number for each. */
+  preload(names: number[]): Promise<void>
   /** Notes which pages are dirty now. No mark is lower than the one before it. */
   markDirtyPages(mark: number): Promise<void>
   /** Makes durable every page that was dirty at the mark, except in `skipped` files. ENOSPC stops nothing. */

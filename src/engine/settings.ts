@@ -45,6 +45,8 @@ export interface Settings extends SharedOptions, Purpose {
   homeIdentity: string | undefined
   /** No `cacheSize` was given, so the cache follows the memory that the process may use. */
   cacheGrows: boolean
+  /** No `maxRecoveryLog` was given, so the limit is meant to bound time, and small changes count for more than their size. */
+  weighsChanges: boolean
   /** Tells this run of this environment from every other. */
   instance: number
   /** It was opened with `shared`, so other processes may be about to come over from an earlier owner. */
@@ -75,6 +77,7 @@ export function settingsFor(
     home,
     homeIdentity: identityOf(home),
     cacheGrows: options.cacheSize === undefined,
+    weighsChanges: options.maxRecoveryLog === undefined,
     instance: newInstance(),
     isShared: options.shared === true,
     version: VERSION,

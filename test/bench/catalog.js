@@ -73,7 +73,7 @@ function applicationRows(settings) {
     mix('uniform', 'uniform reads'),
     ...large('10kb', '10 KB', 10_000),
     ...large('1mb', '1 MB', 1_000_000),
-    ...parts('index', [SQLITE], call('workloads/indexes', 'indexed', objects(settings, 20)),
+    ...parts('index', [SQLITE], call('workloads/indexes', 'indexed', objects(settings, 5)),
       { put: 'put with three indexes', page: 'a page of 50 by index' }),
     row('tpcc', 'TPC-C, durable', [SQLITE],
       tpcc(settings, 'tpcc', { threads: settings.threads, clients: 16, durability: 'sync', ...longer }), { needs: 'tpcc' }),

@@ -61,7 +61,8 @@ export interface EnvironmentOptions {
    */
   maxRetainedLog?: number | undefined
   /**
-   * The most log, in bytes, that recovery may have to redo; 96 MiB unless set. Writers slow down before they pass it.
+   * The most log, in bytes, that recovery may have to redo. Writers slow down before they pass it. The default is
+   * 256 MiB, and less for small records.
    */
   maxRecoveryLog?: number | undefined
 }

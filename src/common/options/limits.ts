@@ -11,7 +11,7 @@ export const MAX_LOG_FILE_BYTES = 2 ** 30
 
 export const MIN_RECOVERY_LOG = 1024 * 1024
 /** About what recovery redoes in a second. */
-export const DEFAULT_MAX_RECOVERY_LOG = 96 * 1024 * 1024
+export const DEFAULT_MAX_RECOVERY_LOG = 256 * 1024 * 1024
 
 export const DEFAULT_MAX_COMMIT_BYTES = 256 * 1024 * 1024
 

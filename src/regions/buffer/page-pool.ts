@@ -193,6 +193,17 @@ export class PagePool {
     if (this.frames.install(fileId, page, Slot.Buffers) > 0) this.thread.ring(Slot.Buffers, Bell.ReadPages)
   }
 
+  /** For the actor: reads the pages that it has been asked for. */
+  loadQueued(): void {
+    for (const frame of this.frames.takeReadQueue()) {
+      try {
+        this.load(frame)
+      } catch {
+        // A caller that wants the page finds it missing, reads it itself, and gets the error then.
+      }
+    }
+  }
+
   /** Fills a loading frame from its file and unlatches it. If that fails the frame is freed. */
   load(frame: number): void {
     const words = this.words

@@ -11,6 +11,9 @@ export const enum LogWord {
   End = 2,
   /** Where the newest commit ends that did more than remove expired records. The disk is owed the log up to here. */
   CommitsEnd = 4,
+  /** How many records other than commits have been redone or appended in this epoch, and what each adds to the load. */
+  Changes = 6,
+  ChangeWeight = 8,
   WriteMutex = 16,
   Written = 18,
   /** The current file's blocks are allocated up to this position. */
@@ -34,8 +37,8 @@ export const enum LogWord {
   ControlMutex = 54,
   /** A bit for each feature whose `Features` record has been appended in this epoch. */
   LoggedFeatures = 55,
-  /** Where a recovery would start, and how much it may have to redo, or 0 for no limit. `RecoveryLimit` has them. */
-  RedoFrom = 56,
+  /** The load where a recovery would start, and how much it may redo, or 0 for no limit. `RecoveryLimit` has them. */
+  LoadAtRedo = 56,
   MaxRecoveryLog = 58,
   /** `FeedSignals` has these two. */
   FeedSwitches = 60,

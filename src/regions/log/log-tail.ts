@@ -3,7 +3,8 @@ import type { Syncing } from '../../runtime/fs/syncing.js'
 import { LogFileField, LogWord } from './log-layout.js'
 import { Direction, LogReader } from './log-reader.js'
 import type { Log } from './log.js'
-import { LogLimit } from './record-layout.js'
+import { LogLimit, RecordType } from './record-layout.js'
+import type { LogRecord } from './record.js'
 
 const REWRITE_BYTES = 1024 * 1024
 const RECORDS_PER_TURN = 4096
@@ -35,11 +36,12 @@ export function* createLog(log: Log, lsn: number): Syncing<void> {
 
 /**
  * Finds where the log ends, erases what lies past that, makes the rest durable and readies the region for appending.
+ * `visit` sees each record that is to be redone.
  *
  * Writes that were never synced land in any order, so intact records may follow a torn one. But if any of them says
  * that the log was durable past the bad one, that one was once whole: it is damage, and is refused.
  */
-export function* openLog(log: Log, bounds: LogBounds): Syncing<void> {
+export function* openLog(log: Log, bounds: LogBounds, visit?: (record: LogRecord) => void): Syncing<void> {
   const { doubles } = log.region
   const { files } = log
   doubles[LogWord.Base >> 1] = Infinity
@@ -55,8 +57,11 @@ export function* openLog(log: Log, bounds: LogBounds): Syncing<void> {
   const reader = new LogReader(log, Direction.Forward)
   let end = bounds.redoFrom
   let durable = bounds.durableTo
+  let changes = 0
   for (let record, count = 1; (record = reader.fromFiles(end, limit)); end += record.length) {
     if (!bounds.isFollowing) durable = Math.max(durable, record.durableLsn)
+    if (record.type !== RecordType.Commit) changes++
+    visit?.(record)
     if (count++ % RECORDS_PER_TURN === 0) yield
   }
   if (Math.min(end, limit) < bounds.durableTo || (!bounds.isFollowing && wasDurable(reader, end, limit))) {
@@ -76,6 +81,7 @@ export function* openLog(log: Log, bounds: LogBounds): Syncing<void> {
   // Appending goes on in the last file, unless the file size has changed so that a boundary lies within it.
   doubles[LogWord.Base >> 1] = end - (end % files.fileBytes) <= tail ? tail : end
   doubles[LogWord.LinkedFile >> 1] = tail
+  doubles[LogWord.Changes >> 1] = changes
   // The end goes last: if this thread dies, the supervisor writes out whatever lies between Written and End.
   for (const word of [LogWord.Written, LogWord.Zeroed, LogWord.Durable, LogWord.RingStart, LogWord.End]) {
     doubles[word >> 1] = end

@@ -286,6 +286,7 @@ export class Log {
       for (let word = 0; word < count; word++)
         ring[LogWord.Ring + ((first + word) & RING_WORD_MASK)] = source[start + word]
     }
+    if ((source[start + (RecordField.Type >> 2)] & 0xff) !== +RecordType.Commit) this.doubles[LogWord.Changes >> 1]++
     fence()
     this.doubles[LogWord.End >> 1] = lsn + length
     this.mutexes.unlock(LogWord.AppendMutex)

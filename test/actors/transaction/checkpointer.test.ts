@@ -1,5 +1,6 @@
 import fs from 'node:fs'
 import { expect, test } from 'vitest'
+import { CHANGE_WEIGHT_BYTES } from '../../../src/regions/log/recovery-limit.js'
 import { Counter } from '../../../src/runtime/memory/control-layout.js'
 import { numbered, Threadless } from '../../support/threadless.js'
 import { isPending } from '../../support/waiting.js'
@@ -34,6 +35,35 @@ test('writers stop short of maxRecoveryLog, holding no latch, and go on after a 
   rig.onDisk = () => (most = Math.max(most, toRedo()))
   await rig.answering(writing)
   expect(most).toBeLessThan(MIB)
+})
+
+test('unless the limit is set, a small change counts for more than its bytes, and a commit does not', async () => {
+  const extraLoad = async (options) => {
+    const { db, caller } = await start(options)
+    const { log } = caller.engine
+    await caller.write(db, numbered(KEYS, 'a'))
+    const before = log.recoveryLimit.loadAt(0)
+    for (const entry of numbered(KEYS, 'b')) await caller.write(db, [entry])
+    return log.recoveryLimit.loadAt(0) - before
+  }
+  expect(await extraLoad({})).toBe(KEYS * CHANGE_WEIGHT_BYTES)
+  expect(await extraLoad({ maxRecoveryLog: 256 * MIB })).toBe(0)
+})
+
+test.each([64 * MIB, MIB])('the buffer actor reads pages for a long redo, in a cache of %i', async (cacheSize) => {
+  const { rig, caller, actor } = await start()
+  const db = await rig.database('small pages')
+  const [old, changed] = ['a', 'b'].map((letter) => numbered(4500, letter.repeat(120)))
+  await caller.write(db, old)
+  await rig.answering(actor.checkpoint())
+  await caller.write(db, changed)
+  await rig.actors.commit.makeLogDurable(caller.engine.log.end - 1)
+  rig.crash()
+
+  const after = await Threadless.open({ cacheSize }, rig.home)
+  expect(after.asked).toContain('buffer preload')
+  expect(after.actors.buffer.engine.thread.counters[Counter.PagesRead]).toBeGreaterThan(0)
+  expect(await after.answering(after.caller().range(db))).toEqual(changed)
 })
 
 test('the pages that have been dirty longest are written first, and a crash after that loses nothing', async () => {
