@@ -8,7 +8,9 @@ async function main(): Promise<void> {
   const [start] = (await once(parentPort!, 'message')) as [LinkStart]
   const { target } = start
   const dialler =
-    'owner' in target ? new OwnerDialler(target.owner, target.firstTimeoutMs) : new MasterDialler(target.masterOf)
+    'owner' in target
+      ? new OwnerDialler(target.owner, target.firstTimeoutMs)
+      : new MasterDialler(target.masterOf, target.isOwner)
   await new Relay(start, dialler).run()
 }
 

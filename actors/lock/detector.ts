@@ -6,7 +6,7 @@ import type { LockDescriber } from '../../src/regions/lock/lock-describer.js'
 import { Entry, Locker, LockLimit, Partition, partitionOf, Status } from '../../src/regions/lock/lock-layout.js'
 import type { LockTable } from '../../src/regions/lock/lock-table.js'
 import { KnownWaiters } from './known-waiters.js'
-import { parkedRequestOf, WaitGraph } from './wait-graph.js'
+import { WaitGraph } from './wait-graph.js'
 
 export interface Verdict {
   deadlocks: number
@@ -64,7 +64,7 @@ export class Detector {
     // Every cycle has a request that keeps some holder from letting go, so the search starts from those alone.
     const roots = []
     for (const { entry, tree } of policy === 'expire' ? [] : requests) {
-      const isAwaited = awaitedTrees.has(tree) || parkedRequestOf(words, words[entry + Entry.Thread]) === entry
+      const isAwaited = awaitedTrees.has(tree) || waiters.isBlocking(entry)
       if (isAwaited) roots.push(entry)
       if (isAwaited || lockers.mayBeAwaited(entry)) waiters.add(entry, tree)
     }
@@ -122,7 +122,10 @@ export class Detector {
    * blocking calls and the async transactions that they have frozen, and running one again would not help.
    */
   private break(cycle: number[], graph: WaitGraph, policy: DeadlockPolicy): void {
-    const parkedBy = (entry: number): number => parkedRequestOf(this.words, this.words[entry + Entry.Thread])
+    const parkedBy = (entry: number): number =>
+      this.waiters.isBlocking(entry)
+        ? entry
+        : this.waiters.freezerOf(graph.lockerOf(entry), this.words[entry + Entry.Thread])
     const useful = cycle.filter(
       (entry, index) =>
         parkedBy(entry) === 0 ||

@@ -6,12 +6,15 @@ import {
   partitionOf,
   PerThread,
   perThreadWord,
+  SessionFlag,
   Status,
 } from '../../src/regions/lock/lock-layout.js'
 import type { LockTable } from '../../src/regions/lock/lock-table.js'
 import { Threads } from '../../src/runtime/memory/control-layout.js'
 import { fence } from '../../src/runtime/memory/region.js'
 import type { Thread } from '../../src/runtime/memory/thread.js'
+
+const sessionKey = (session: number, servingThread: number): number => session * Threads.Max + servingThread
 
 /**
  * The waiting requests that the actor has heard of. Once a wait has ended, its entry may be freed and used again at
@@ -25,6 +28,8 @@ export class KnownWaiters {
   private readonly read = new Int32Array(Threads.Max)
   /** By the root of the transaction tree. Some may have ended. */
   private readonly byTree = new Map<number, Set<number>>()
+  /** The last request of each session that has blocked its client. Some may have ended. */
+  private readonly bySession = new Map<number, number>()
   private readonly lockedPartitions = new Set<number>()
   private readonly pinnedGenerations = new Map<number, number>()
 
@@ -52,10 +57,28 @@ export class KnownWaiters {
 
   add(entry: number, tree: number): void {
     cached(this.byTree, tree, () => new Set<number>()).add(entry)
+    if (this.blocksSession(entry)) this.bySession.set(this.sessionOfRequest(entry), entry)
+  }
+
+  /** Whether the caller that has made the request, on a thread here or in another process, is blocked in it. */
+  isBlocking(entry: number): boolean {
+    return this.parkedOn(this.words[entry + Entry.Thread]) === entry || this.blocksSession(entry)
+  }
+
+  /** The request, pinned, that keeps the locker's caller on this thread from running. 0 if there is none. */
+  freezerOf(locker: number, thread: number): number {
+    const { lockers } = this.table
+    const parked = this.parkedOn(thread)
+    if (parked !== 0) return this.pin(parked) && this.parkedOn(thread) === parked ? parked : 0
+    if (!lockers.hasSessionFlag(locker, SessionFlag.NeedsClient)) return 0
+    const session = sessionKey(lockers.sessionOf(locker), thread)
+    const entry = this.bySession.get(session) ?? 0
+    return entry && this.pin(entry) && this.blocksSession(entry) && this.sessionOfRequest(entry) === session ? entry : 0
   }
 
   clear(): void {
     this.byTree.clear()
+    this.bySession.clear()
   }
 
   /** The waiting requests of a locker and its descendants, pinned. */
@@ -91,5 +114,19 @@ export class KnownWaiters {
     for (const partition of this.lockedPartitions) this.table.mutexes.unlock(partition)
     this.lockedPartitions.clear()
     this.pinnedGenerations.clear()
+  }
+
+  private parkedOn(thread: number): number {
+    const entry = Atomics.load(this.words, perThreadWord(thread) + PerThread.BlockedOn)
+    return entry !== 0 && this.words[entry + Entry.Thread] === thread ? entry : 0
+  }
+
+  private blocksSession(entry: number): boolean {
+    return this.table.lockers.hasSessionFlag(this.words[entry + Entry.Locker], SessionFlag.Blocks)
+  }
+
+  private sessionOfRequest(entry: number): number {
+    const { words } = this
+    return sessionKey(this.table.lockers.sessionOf(words[entry + Entry.Locker]), words[entry + Entry.Thread])
   }
 }

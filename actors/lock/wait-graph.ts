@@ -1,13 +1,7 @@
-import { Entry, PerThread, perThreadWord, Queue, Space } from '../../src/regions/lock/lock-layout.js'
+import { Entry, Queue, Space } from '../../src/regions/lock/lock-layout.js'
 import type { LockTable } from '../../src/regions/lock/lock-table.js'
 import type { Graph } from './cycles.js'
 import type { KnownWaiters } from './known-waiters.js'
-
-/** The request on which a thread is parked, or 0. */
-export function parkedRequestOf(words: Int32Array, thread: number): number {
-  const entry = Atomics.load(words, perThreadWord(thread) + PerThread.BlockedOn)
-  return entry !== 0 && words[entry + Entry.Thread] === thread ? entry : 0
-}
 
 /**
  * Which waiting requests must end before which. It pins each request as the search comes to it, so no cycle is a
@@ -15,7 +9,7 @@ export function parkedRequestOf(words: Int32Array, thread: number): number {
  *
  * A request waits for the requests of each locker in its way, and of that locker's transaction tree as far as the two
  * are not related, since a child's locks pass to its parent. With `withQueues` it also waits for the requests ahead of
- * it, and for whatever request has a holder's thread parked. A request needs no thread to be granted.
+ * it, and for whatever request has a holder's thread parked, here or in another process. A request needs no thread to be granted.
  */
 export class WaitGraph implements Graph {
   private readonly table: LockTable
@@ -43,12 +37,12 @@ export class WaitGraph implements Graph {
     if (!this.withQueues) return
     const ahead = this.aheadOf(waiter)
     if (ahead !== 0) yield ahead
-    const threads = new Set<number>()
-    for (const holder of this.holdersInTheWay(waiter)) threads.add(this.table.lockers.threadOf(holder))
-    for (const thread of threads) {
-      const parked = parkedRequestOf(this.words, thread)
-      if (parked !== 0 && this.has(parked) && parkedRequestOf(this.words, thread) === parked) yield parked
+    const freezers = new Set<number>()
+    for (const holder of this.holdersInTheWay(waiter)) {
+      freezers.add(this.waiters.freezerOf(holder, this.table.lockers.threadOf(holder)))
     }
+    freezers.delete(0)
+    yield* freezers
   }
 
   /** Whether `waiter` waits for `next` only because that request has a thread parked. */

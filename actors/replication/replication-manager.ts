@@ -14,6 +14,7 @@ import { idsOf, warningOfMembers, warningOfReport } from './member-warnings.js'
 import type { Network, NetworkListener } from '../../src/replication/network/network.js'
 import { openNetwork } from '../../src/replication/network/open-network.js'
 import { isTunnelPacket } from '../../src/replication/network/tunnels.js'
+import { DEFAULT_ACK_TIMEOUT_MS } from '../../src/replication/options.js'
 import type { Administration } from '../../src/replication/protocol/administration.js'
 import type { Done, Report, Settings } from '../../src/replication/protocol/local-site.js'
 import { decodeMessage } from '../../src/replication/protocol/wire.js'
@@ -26,7 +27,6 @@ import type { Actor } from '../actor.js'
 import { RunningSite, type Carrier, type Surroundings } from './replication-site.js'
 
 const DEFAULT_PRIORITY = 100
-const DEFAULT_ACK_TIMEOUT_MS = 5000
 /** How long a closing master waits for its clients to receive its last records, and then for its successor to stand. */
 const HANDOVER_STEPS = 50
 const MAX_WARNINGS = 64

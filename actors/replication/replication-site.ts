@@ -80,6 +80,7 @@ export class RunningSite {
   async start(role: 'master' | 'client', settings: Settings, ackTimeoutMs: number): Promise<void> {
     const { group } = this.surroundings.engine
     group.ackTimeoutMs = ackTimeoutMs
+    group.keepsAcknowledged = settings.acks === 'quorum' || settings.acks === 'all'
     this.step((site) => {
       if (role === 'client') site.startAsClient(settings)
       else site.startAsMaster(settings)

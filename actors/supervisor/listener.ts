@@ -44,7 +44,8 @@ export class Listener {
       socket.off('data', onData)
       const hello = received.length <= MAX_HELLO_BYTES ? parseHello(received) : undefined
       if (typeof hello?.join === 'string') this.welcome(socket, hello.join, hello.isGuest === true)
-      else if (hello?.tool !== undefined && this.hosts.size > 0) void this.servers.receive(socket, hello)
+      else if (hello?.tool !== undefined && this.hosts.size > 0)
+        void this.servers.receive(socket, hello, this.supervisor.replication)
       else socket.destroy()
     }
     socket.on('data', onData)

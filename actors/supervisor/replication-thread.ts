@@ -7,6 +7,7 @@ import { Region } from '../../src/runtime/memory/region.js'
 import { acrossRestarts, isRestart } from '../../src/runtime/memory/restarts.js'
 import { restarted } from '../../src/runtime/memory/thread.js'
 import type { TransportAddress } from '../../src/replication/service.js'
+import { Role } from '../../src/regions/txn/group-layout.js'
 import { GroupState } from '../../src/regions/txn/group-state.js'
 import type { StartOptions } from '../../src/api/types/index.js'
 import { Polls } from '../../src/runtime/memory/pacing.js'
@@ -55,6 +56,15 @@ export class ReplicationThread {
 
   get isRunning(): boolean {
     return this.actor !== undefined
+  }
+
+  get isClient(): boolean {
+    return this.group.role === Role.Client
+  }
+
+  /** The token of a socket whose connections lead to the master, if this site forwards its writes. */
+  async forwardingAddress(): Promise<string | undefined> {
+    return this.group.forwardsWrites ? ((await this.call('forwardingAddress', [])) as string | undefined) : undefined
   }
 
   call(method: string, args: unknown[]): Promise<unknown> {

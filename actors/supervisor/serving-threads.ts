@@ -5,6 +5,7 @@ import type { Settings } from '../../src/engine/settings.js'
 import { agreeOnVersion, encodeNotice, Notice, type Greeting, type Invitation } from '../../src/remote/greeting.js'
 import { errorToWire, PROTOCOL_VERSIONS } from '../../src/remote/protocol.js'
 import type { ServingOrder, ServingReport } from '../../src/remote/server/serving-thread.js'
+import type { ReplicationThread } from './replication-thread.js'
 
 const MAX_COMMANDS = 16
 
@@ -56,15 +57,21 @@ export class ServingThreads {
   }
 
   /** Answers a greeting with where to connect. */
-  async receive(socket: Socket, greeting: Partial<Greeting>): Promise<void> {
+  async receive(socket: Socket, greeting: Partial<Greeting>, replication: ReplicationThread): Promise<void> {
     const { isOpenedByTool = false, isTemporary = false } = this.settings
     try {
       const version = agreeOnVersion(greeting)
-      const thread = greeting.role === 'command' ? this.startForCommand(socket) : (this.shared ??= this.start(false))
+      const { role } = greeting
+      const isTunnel = role === 'forwarder' && replication.isClient
+      const thread = isTunnel
+        ? undefined
+        : role === 'command'
+          ? this.startForCommand(socket)
+          : (this.shared ??= this.start(false))
       socket.write(encodeNotice(Notice.Accepted))
-      const token = await thread.invite(greeting.role === 'site')
+      const token = await (thread?.invite(role === 'site' || role === 'forwarder') ?? replication.forwardingAddress())
       if (token === undefined) return void socket.destroy()
-      const invitation: Invitation = { version, token, pid: process.pid, isOpenedByTool, isTemporary }
+      const invitation: Invitation = { version, token, pid: process.pid, isOpenedByTool, isTemporary, isTunnel }
       socket.write(encodeNotice(Notice.Invitation, invitation))
     } catch (error) {
       socket.end(encodeNotice(Notice.Refusal, { ...errorToWire(error), versions: PROTOCOL_VERSIONS }))

@@ -25,6 +25,7 @@ import { withBackgroundSyncs } from '../../src/runtime/fs/syncing.js'
 import { Bell, Slot } from '../../src/runtime/memory/control-layout.js'
 import { perform, type Steps } from '../../src/runtime/memory/wait.js'
 import { Role } from '../../src/regions/txn/group-layout.js'
+import { unknownOutcome } from '../../src/regions/txn/group.js'
 import { rollBackThread } from './orphans.js'
 import { TransactionCensus } from '../../src/observe/recorder/transaction-census.js'
 import { Ticker } from './ticker.js'
@@ -38,6 +39,12 @@ import type { DatabaseOptions, IndexDefinition } from '../../src/api/types/index
 import type { Txn } from '../../src/regions/txn/txn.js'
 import type { Actor } from '../actor.js'
 import { Polls } from '../../src/runtime/memory/pacing.js'
+import { isSameDefinition } from '../../src/common/options/index-definition.js'
+
+const isSameAs =
+  ({ name, fileId }: Descriptor) =>
+  (entry: Descriptor): boolean =>
+    entry.name === name && entry.fileId === fileId
 
 const MAX_LOG_LEFT_TO_REDO = 1024 * 1024 * 1024
 
@@ -220,12 +227,17 @@ export class TransactionManager implements Actor, TransactionService {
   }
 
   async removeDatabase(database: Descriptor, lockTimeoutMs: number): Promise<void> {
-    await this.engine.driver.run(this.catalog.remove(database, lockTimeoutMs))
+    await this.changeCatalog(
+      this.catalog.remove(database, lockTimeoutMs),
+      (entries) => !entries.some(isSameAs(database)),
+    )
     await this.checkpointIfAble()
   }
 
   renameDatabase(database: Descriptor, name: string, lockTimeoutMs: number): Promise<void> {
-    return this.engine.driver.run(this.catalog.rename(database, name, lockTimeoutMs))
+    const isDone = (entries: Descriptor[]): boolean =>
+      name !== database.name && entries.some(isSameAs({ ...database, name }))
+    return this.changeCatalog(this.catalog.rename(database, name, lockTimeoutMs), isDone)
   }
 
   async listDatabases(): Promise<string[]> {
@@ -248,19 +260,40 @@ export class TransactionManager implements Actor, TransactionService {
     definition: IndexDefinition,
     lockTimeoutMs: number,
   ): Promise<void> {
-    const { engine, ticker } = this
+    const { catalog, engine, ticker } = this
     const method = openIndexedMethod(engine, database)
     const build = (index: IndexDescriptor, txn: Txn): Steps<void> =>
       new IndexBuilder(method, index, lockTimeoutMs, () => !ticker.isRunning).run(txn)
-    await engine.driver.run(perform(() => engine.features.require('indexes')))
-    const creation = engine.driver.run(this.catalog.createIndex({ database, name, definition, lockTimeoutMs, build }))
+    const isWanted = (entry: Descriptor): boolean =>
+      entry.name === name && entry.index?.of === database.fileId && isSameDefinition(entry.index.definition, definition)
+    function* create(): Steps<void> {
+      yield* perform(() => engine.features.require('indexes'))
+      yield* catalog.createIndex({ database, name, definition, lockTimeoutMs, build })
+    }
+    const creation = this.changeCatalog(create(), (entries) => entries.some(isWanted))
     this.builds.add(creation)
     return creation.finally(() => this.builds.delete(creation))
   }
 
   async dropIndex(database: Descriptor, index: IndexDescriptor, lockTimeoutMs: number): Promise<void> {
-    await this.engine.driver.run(this.catalog.dropIndex(database, index, lockTimeoutMs))
+    await this.changeCatalog(
+      this.catalog.dropIndex(database, index, lockTimeoutMs),
+      (entries) => !entries.some(isSameAs(index)),
+    )
     await this.checkpoint()
+  }
+
+  /** The call is repeated after a restart. If that has made this site a client, its first run may have made the change. */
+  private async changeCatalog(steps: Steps<void>, isDone: (entries: Descriptor[]) => boolean): Promise<void> {
+    const { driver, transactions } = this.engine
+    try {
+      await driver.run(steps)
+    } catch (error) {
+      if (codeOf(error) !== 'DB_REP_NOTMASTER') throw error
+      if (isDone(await driver.run(this.catalog.list()))) return
+      const isInDoubt = isDone(await driver.run(this.catalog.list(transactions.everything)))
+      throw isInDoubt ? unknownOutcome('this site stopped being master during the change') : error
+    }
   }
 
   async shutDown(): Promise<void> {

@@ -54,6 +54,8 @@ export interface Backend {
   createSequences(): Promise<BackendSequences>
   /** Of a backend that takes the place of another: for the sequences that were opened on that one. */
   movedSequences?(): BackendSequences
+  /** Of one that works through another process: it calls back with its successor if the site comes to forward writes. */
+  expectForwarding?(replace: (backend: Backend) => void): void
 
   /** For `env.begin`. */
   begin(beginning: Beginning): BackendTransaction
@@ -367,6 +369,7 @@ export interface BackendFeeds {
   turn(descriptor: Descriptor, isOn: boolean): Promise<void>
   /** A feed with no stored or given place starts at this call. */
   open(request: FeedRequest, storePlace?: PlaceStore): BackendFeed
+  storePlace(consumer: string, position: number, txn: BackendTransaction | undefined): Promise<void>
   /** False if there is no such consumer. */
   removeConsumer(name: string): Promise<boolean>
 }

@@ -16,6 +16,8 @@ export function transactionOf(scope: HandleScope, { txn }: InTxn): BackendTransa
   if (txn === null || (txn === undefined && !scope.isAmbient)) return undefined
   const found = txn ? TransactionHandle.backendOf(txn, scope) : enclosingTransaction(scope, 'txn')
   found?.checkUsable()
+  // Another handle's transaction may run on the master, before this one has had a reason to look.
+  if (found && found.scope !== scope) scope.followSite()
   return found
 }
 

@@ -77,7 +77,7 @@ export async function openOn(
   if (backend instanceof LocalBackend) {
     const begin = (): void => EnvironmentHandle.replaceBackend(env, forwardingBackend(backend))
     backend.scope.forwarding = { site: backend.client.engine.group, begin }
-  }
+  } else backend.expectForwarding?.((next) => EnvironmentHandle.replaceBackend(env, next))
   return env
 }
 

@@ -1,3 +1,4 @@
+import { isMainThread } from 'node:worker_threads'
 import { codeOf } from '../common/errors.js'
 import { Engine } from '../engine/engine.js'
 import type { Hold } from '../engine/holds.js'
@@ -10,7 +11,7 @@ import { removeTemporaryDirectorySync } from '../runtime/fs/temporary-directory.
 import { Slot, State, ThreadWord, threadWord } from '../runtime/memory/control-layout.js'
 import { StepMode } from '../runtime/memory/driver.js'
 import { restarted } from '../runtime/memory/thread.js'
-import { ownerIsAlive } from '../runtime/ownership/index.js'
+import { guardThroughExit, ownerIsAlive } from '../runtime/ownership/index.js'
 import { Diagnostics } from './diagnostics.js'
 import { SupervisorLink } from './supervisor-link.js'
 
@@ -37,6 +38,8 @@ function tidyUpAtExit(): void {
       removeTemporaryDirectorySync(engine.settings.home)
       continue
     }
+    const { homeIdentity } = engine.settings
+    if (isMainThread && homeIdentity !== undefined) guardThroughExit(homeIdentity)
     // Commits of durability 'none' need not survive an exit, but keeping them costs only one write.
     try {
       engine.driver.attempt((log) => log.write(log.end), engine.log, StepMode.Once, true)

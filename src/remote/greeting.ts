@@ -21,9 +21,10 @@ export const enum Notice {
 
 /**
  * The command gets a thread of its own, since its operations may keep one busy for long. A site is another one of the
- * replication group, whose session the master's replication actor passes on.
+ * replication group, whose session the master's replication actor passes on. A forwarder is a thread of
+ * this site that wants such a session with the master.
  */
-export type Role = 'process' | 'command' | 'site'
+export type Role = 'process' | 'command' | 'site' | 'forwarder'
 
 export interface Greeting {
   /** The newest version of the protocol that the client speaks, under the name that release 0.1.0 looks for. */
@@ -39,6 +40,8 @@ export interface Invitation {
   pid: number
   isOpenedByTool: boolean
   isTemporary: boolean
+  /** The socket is the replication actor's, and leads on to another site. */
+  isTunnel?: boolean
 }
 
 export function encodeNotice(type: Notice, content: object = {}): Buffer {

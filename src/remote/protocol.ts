@@ -40,6 +40,9 @@ export const SESSION_LIMITS = {
 /** A client that could not ask about a commit within half of this time must not trust the answer. */
 export const RECEIPTS_KEPT_MS = 7 * 24 * 3600 * 1000
 
+/** A call waits for a master for this many times as long as a commit waits for the group. */
+export const PATIENCE_IN_ACK_TIMEOUTS = 6
+
 export const enum RequestFlag {
   /** The client's thread is blocked until the answer comes. */
   Blocks = 1,
@@ -137,6 +140,10 @@ export const METHODS = {
   /** `waitFor` with a position, and `ready` without. */
   awaitSite: [handle, optional(text)],
   rejoin: [record],
+  /** Its answer says that the site has found its place in the group after `rejoin`, or has taken too long. */
+  rejoined: [],
+  /** Waits until readers here see the master's log up to a position, or for so many milliseconds. */
+  catchUp: [amount, amount],
   hasSequences: [handle, flag],
   peekSequence: [handle, text],
   listSequences: [handle],

@@ -8,6 +8,8 @@ import { is, optionsChecker, rule, type Rules } from '../common/options/options.
 import type { ElectOptions, JoinOptions, SiteOptions, StartOptions, WaitOptions } from '../api/types/index.js'
 import type { Address } from './network/tcp-dialer.js'
 
+export const DEFAULT_ACK_TIMEOUT_MS = 5000
+
 const MAX_SITE_ID = 2 ** 31 - 1
 const MAX_CDATA_BYTES = 64 * 1024
 const MAX_JOIN_BYTES = 200 * 1024

@@ -159,3 +159,39 @@ test('a client that reads no answers makes the owner hold only a few, and others
   for (const socket of [deaf, other]) socket.destroy()
   await expectUnharmed()
 })
+
+test("a session's connections take effect in their order, however they come and go", async () => {
+  const { env, opening, expectUnharmed } = await openZoo()
+  const plain = await env.openDatabase('plain')
+  const name = newSessionName()
+  async function connectAs(generation, requests) {
+    const answers = new Map()
+    const socket = await connect(env, ({ message: [id, result] }) => answers.set(id, result))
+    socket.write(encode([[[0, 'hello', 0, name, process.pid, generation]], ...opening().slice(1), ...requests]))
+    return { socket, answers }
+  }
+  const put = (id, txn, key, receipt) => [
+    [id, 'write', 0, 2, txn, 'put', false, 0, undefined, ...receipt],
+    [Buffer.of(key), Buffer.of(0)],
+  ]
+  const holder = env.begin()
+  await plain.put(Buffer.of(1), Buffer.of(1), { txn: holder })
+
+  // Its commit waits for a lock, and so outlasts this connection and the next.
+  const begin = [[0, 'begin', 0, 20, HANDLE, 0, 0, 0, false, { lockTimeoutMs: 0 }]]
+  const first = await connectAs(1, [begin, put(1, 20, 1, [0, 0]), [[2, 'commit', 0, 20, 0, 1]], [[3, 'ping', 0]]])
+  await until(() => first.answers.has(3))
+  const second = await connectAs(2, [])
+  await until(() => first.socket.destroyed)
+  const third = await connectAs(3, [[[1, 'receipt', 0, 0, 1]]])
+  await until(() => second.socket.destroyed)
+  await holder.commit()
+  await until(() => third.answers.has(1))
+  expect(third.answers.get(1)).toBe(true)
+
+  const late = await connectAs(2, [put(1, 0, 9, [0, 2])])
+  await until(() => late.socket.destroyed || late.answers.has(1))
+  expect([await plain.has(Buffer.of(9)), third.socket.destroyed]).toEqual([false, false])
+  third.socket.destroy()
+  await expectUnharmed()
+})

@@ -1,88 +1,13 @@
 import { expect, test } from 'vitest'
-import { freePorts } from '../replication/network/helpers.js'
-import { scratchDirectory } from '../support/environments.js'
+import { tcpNetwork } from '../replication/managed-group.js'
 import { PATIENCE_MS, until } from '../support/waiting.js'
-import { startProcess } from './processes.js'
+import { checkForwardedBank, planGroup } from './forwarded-bank.js'
+import { processOn, startProcess } from './processes.js'
 
-const ACCOUNTS = 20
-
-/** The same program for every site. */
-async function bank(state, home, join, accountCount) {
-  const env = (state.env = await state.open(home))
-  await env.replication.join(join)
-  const accounts = await env.openDatabase('accounts')
-  const ledger = await env.openDatabase('ledger', { type: 'queue' })
-  const ids = await env.openSequence('ids')
-  Object.assign(state, { accounts, ledger, acknowledged: [], errors: [] })
-  const pick = () => Math.floor(Math.random() * accountCount)
-  async function work() {
-    while (!state.isOver) {
-      const [id, from, to] = [await ids.next(), pick(), pick()]
-      const transfer = async (txn) => {
-        await accounts.put(from, ((await accounts.get(from, { txn })) ?? 0) - 1, { txn })
-        await accounts.increment(to, 1, { txn })
-        return ledger.append({ id, from, to }, { txn })
-      }
-      const number = await (id % 4 === 0 ? ledger.append({ id }) : env.transaction(transfer))
-      if (ledger.getSync(number)?.id !== id) throw new Error(`this site does not see its own write of ${id}`)
-      state.acknowledged.push(id)
-    }
-  }
-  state.working = Promise.all([work(), work()]).catch((error) => state.errors.push(error.stack))
-}
-
-async function startGroup(ids, options) {
-  const ports = await freePorts(ids.length)
-  const sites = Object.fromEntries(ids.map((id, index) => [id, `127.0.0.1:${ports[index]}`]))
-  return ids.map((envId) => ({
-    home: scratchDirectory(),
-    join: { envId, sites, secret: 'a secret of this test', forwardWrites: true, ...options },
-  }))
-}
+const startGroup = async (ids, options) => planGroup(await tcpNetwork(4), ids, options)
 
 test('three sites run one program while masters are killed and paused, with no error and nothing lost or doubled', async () => {
-  const plans = await startGroup([1, 2, 3], { ackTimeoutMs: PATIENCE_MS })
-  const acknowledged = []
-  async function start({ home, join }) {
-    const site = startProcess()
-    await site.run(bank, home, join, ACCOUNTS)
-    return site
-  }
-  async function collect(site) {
-    const [ids, errors] = await site.run((state) => [state.acknowledged.splice(0), state.errors])
-    expect(errors).toEqual([])
-    return acknowledged.push(...ids) && ids.length > 0
-  }
-  const allWork = (sites) => Promise.all(sites.map((site) => collect(site).then(() => until(() => collect(site)))))
-  const sites = await Promise.all(plans.map(start))
-
-  for (const signal of ['SIGKILL', 'SIGSTOP', 'SIGKILL']) {
-    await allWork(sites)
-    const roles = () => Promise.all(sites.map((site) => site.run(({ env }) => env.repStat().role)))
-    const index = (await until(async () => (await roles()).indexOf('master') + 1)) - 1
-    const others = sites.filter((_, at) => at !== index)
-    if (signal === 'SIGKILL') await sites[index].kill()
-    else sites[index].signal(signal)
-    await allWork(others)
-    await allWork(others)
-    if (signal === 'SIGKILL') sites[index] = await start(plans[index])
-    else sites[index].signal('SIGCONT')
-  }
-  await allWork(sites)
-  for (const site of sites) await site.run((state) => ((state.isOver = true), state.working))
-  for (const site of sites) await collect(site)
-
-  for (const site of sites) {
-    const [entries, balances, { problems }] = await site.run(async ({ env, accounts, ledger }) => {
-      await accounts.put('last', 0)
-      const stored = [await ledger.range().toArray(), await accounts.range().toArray()]
-      return [...stored, await env.verify()]
-    })
-    const ids = new Set(entries.map(({ value }) => value.id))
-    expect([ids.size, acknowledged.filter((id) => !ids.has(id)), problems]).toEqual([entries.length, [], []])
-    const sumOf = (key) => entries.reduce((sum, { value }) => sum + (value.to === key) - (value.from === key), 0)
-    expect(balances.filter(({ key, value }) => value !== sumOf(key))).toEqual([])
-  }
+  await checkForwardedBank(await tcpNetwork(3), ['SIGKILL', 'SIGSTOP', 'SIGKILL'])
 })
 
 test('handles from before the join forward too, blocking or not', async () => {
@@ -159,4 +84,54 @@ test('a signal and close end the calls that wait for a master who does not come'
     return [await signalled, await closed]
   })
   expect(outcomes).toEqual([Array(3).fill('stopped'), Array(3).fill('EINVAL')])
+})
+
+test("a site's other processes forward too, and go on when the site's owner and then its master is replaced", async () => {
+  const plans = await startGroup([1, 2, 3])
+  const owners = await Promise.all(plans.map(({ home }) => processOn(home)))
+  const other = await processOn(plans[1].home)
+  const join = ({ env }, options) => env.replication.join(options)
+  await other.run(async (state, home) => void (state.second = await state.open(home, { shared: true })), plans[1].home)
+  await Promise.all(owners.map((owner, at) => owner.run(join, { ...plans[at].join, priority: [100, 0, 1][at] })))
+  await other.run(join, { ...plans[1].join, priority: 0 })
+
+  const found = await other.run(async (state) => {
+    const { env, second } = state
+    const counts = (state.counts = await env.openDatabase('counts', { changeFeed: true }))
+    const ids = await env.openSequence('ids')
+    const feed = env.changes({ databases: ['counts'], consumer: 'reader' })
+    const same = await second.openDatabase('counts')
+    const inBoth = env.transactionSync(
+      (txn) => (counts.putSync('a', ids.nextSync(), { txn }), same.getSync('a', { txn })),
+    )
+    const seen = [inBoth, counts.getSync('a'), (await feed.next()).value.changes[0].key, env.repStat().role]
+    await Promise.all([feed.return(), second.close()])
+    async function count(key, add) {
+      while (!state.isOver) {
+        const expected = (state.done[key] ?? 0) + 1
+        const values = [await add(key), await counts.get(key)]
+        if (values.some((value) => value !== expected)) throw new Error(`${key} is ${values}, not ${expected}`)
+        state.done[key] = expected
+      }
+    }
+    state.done = {}
+    state.working = Promise.all([
+      count('alone', (key) => counts.increment(key)),
+      count('function', (key) => env.transaction((txn) => counts.increment(key, 1, { txn }))),
+    ])
+    return seen
+  })
+  expect(found).toEqual([1, 1, 'a', 'client'])
+  const goesOn = () =>
+    other.run(({ done, until, working }) => {
+      const before = { alone: 0, function: 0, ...done }
+      return Promise.race([working, until(() => done.alone > before.alone + 5 && done.function > before.function + 5)])
+    })
+  await goesOn()
+  await owners[1].kill()
+  await goesOn()
+  const roles = await Promise.all([0, 2].map((at) => owners[at].run(({ env }) => env.repStat().role)))
+  await owners[roles[0] === 'master' ? 0 : 2].kill()
+  await goesOn()
+  await other.run((state) => ((state.isOver = true), state.working.then(() => state.env.close())))
 })

@@ -1,5 +1,6 @@
 import { once } from 'node:events'
 import { open } from 'clowderdb'
+import { prometheusText } from 'clowderdb/metrics'
 import { expect, onTestFinished, test } from 'vitest'
 import { EnvironmentHandle } from '../../dist/src/api/environment.js'
 import { agreeOnVersion, encodeNotice } from '../../dist/src/remote/greeting.js'
@@ -47,6 +48,7 @@ test('processes share one lock table, and one that dies loses its locks', async 
   const waiting = [accounts.increment('alice'), env.locks.get(env.locks.createLocker(), 'printer', 'write')]
   await other.kill()
   expect((await Promise.all(waiting))[0]).toBe(3)
+  await until(() => env.txnStat().sessions === 1)
   expect(env.actorStat()[0].restarts).toBe(0)
 
   await env.startProfile({ stacks: true })
@@ -59,6 +61,42 @@ test('processes share one lock table, and one that dies loses its locks', async 
   const here = { pid: process.pid, site: expect.stringMatching(/sharing\.test\.js:\d+$/) }
   const profile = await env.stopProfile()
   expect(profile.waits.find(({ outcome }) => outcome === 'granted')).toMatchObject({ ...here, blockedBy: [here] })
+})
+
+test('a blocking call that waits for its own thread by way of a third transaction is found, as in the owner', async () => {
+  const { owner, env } = await shareWithOwner({ durability: 'none', lockTimeoutMs: 0 })
+  const pets = await env.openDatabase('pets')
+  const frozen = env.begin()
+  await pets.put('Tom', 1, { txn: frozen })
+  await owner.run(async (state) => {
+    const pets = await state.env.openDatabase('pets')
+    const txn = state.env.begin()
+    await pets.put('Rex', 2, { txn })
+    state.outcome = pets.put('Tom', 3, { txn }).then(
+      () => txn.commit(),
+      ({ code }) => txn.abort().then(() => code),
+    )
+  })
+  pets.putSync('Rex', 3)
+  expect(await owner.run(({ outcome }) => outcome)).toBe('DB_LOCK_DEADLOCK')
+
+  // With a third that is blocked too, running either call again would not help.
+  const theirs = owner.run(async ({ env }) => {
+    const pets = await env.openDatabase('pets')
+    const txn = env.begin()
+    await pets.put('Rex', 4, { txn })
+    try {
+      pets.putSync('Tom', 4)
+    } catch ({ code }) {
+      return code
+    } finally {
+      txn.abortSync()
+    }
+  })
+  await until(() => env.lockStat().conflicts === 3)
+  expect(() => pets.putSync('Rex', 5)).toThrow(coded('DB_SELF_DEADLOCK'))
+  await frozen.commit()
+  expect(await theirs).toBeUndefined()
 })
 
 test('releases overlap if they share a version of the protocol, and release 0.1.0 is named', async () => {
@@ -100,6 +138,10 @@ test('a blocking call follows the async calls before it, whose answers keep thei
     await Promise.all(calls)
     expect(ended).toEqual(Array.from({ length: count }, (_, index) => index))
   }
+
+  const { sessions, sessionCalls } = env.txnStat({ clear: true })
+  expect([sessions, sessionCalls > 5000, env.txnStat().sessionCalls]).toEqual([1, true, 1])
+  expect(prometheusText(env)).toMatch(/^clowderdb_txn_sessions 1$/m)
 
   const answered = pets.has('large')
   await new Promise(process.nextTick)

@@ -1,9 +1,14 @@
-import { expect, test } from 'vitest'
+import fs from 'node:fs'
+import path from 'node:path'
+import { open } from 'clowderdb'
+import { expect, onTestFinished, test } from 'vitest'
 import { findOwner } from '../../dist/src/runtime/ownership/index.js'
 import { freePorts } from '../replication/network/helpers.js'
-import { coded } from '../support/environments.js'
+import { tcpNetwork } from '../replication/managed-group.js'
+import { coded, scratchDirectory } from '../support/environments.js'
 import { until } from '../support/waiting.js'
-import { processOn, runsLocally, shareWithOwner } from './processes.js'
+import { planGroup } from './forwarded-bank.js'
+import { processOn, runsLocally, shareWithOwner, startProcess } from './processes.js'
 
 const closeOwner = (owner) => owner.run(({ env }) => env.close())
 
@@ -18,8 +23,8 @@ test('when the owner closes, handles stay valid and their calls become local', a
   await cursor.first()
   const firstId = await ids.next()
   const waiting = jobs.consume({ wait: true })
-  const [open, prepared] = [env.begin(), env.begin()]
-  await pets.put('Lost', { kind: 'cat' }, { txn: open })
+  const [begun, prepared] = [env.begin(), env.begin()]
+  await pets.put('Lost', { kind: 'cat' }, { txn: begun })
   await pets.put('Kept', { kind: 'dog' }, { txn: prepared })
   await prepared.prepare('xid')
   const locker = env.locks.createLocker()
@@ -29,7 +34,7 @@ test('when the owner closes, handles stay valid and their calls become local', a
   await closeOwner(owner)
   await until(() => runsLocally(env))
   expect(await findOwner(home)).toMatchObject({ sameProcess: true })
-  await expect(open.commit()).rejects.toEqual(coded('DB_RESTARTED'))
+  await expect(begun.commit()).rejects.toEqual(coded('DB_RESTARTED'))
   await prepared.commit()
   expect(() => env.locks.put(lock)).toThrow(coded('DB_RESTARTED'))
   await expect(env.locks.get(locker, 'printer', 'write')).rejects.toEqual(coded('DB_RESTARTED'))
@@ -133,18 +138,79 @@ test('a site rejoins its group, although the process that takes over never calle
   await expect(env.replication.handOver()).rejects.toMatchObject({ code: 'DB_REP_UNAVAIL' })
   expect(env.replication.sites()).toMatchObject([{ envId: 1, role: 'master' }])
 
-  const isMaster = (call) =>
-    call.then(
-      () => true,
-      (error) => void expect(error.code).toBe('DB_REP_NOTMASTER'),
-    )
-  await until(() => isMaster(env.openDatabase('pets')))
   const pets = await env.openDatabase('pets')
   owner.signal('SIGSTOP')
-  const inFlight = pets.put('Tom', 1).catch(({ code }) => code)
+  const inFlight = [pets.increment('Tom'), env.transaction((txn) => pets.increment('Rex', 1, { txn }))]
   await owner.kill()
-  // It is never refused as if it could not have happened.
-  expect([undefined, 'DB_REP_UNKNOWN_OUTCOME']).toContain(await inFlight)
+  expect(await Promise.all(inFlight)).toEqual([1, 1])
+  await until(async () => (await pets.increment('Felix')) && runsLocally(env))
   await until(() => roles.length === 2)
-  await until(() => isMaster(pets.put('Rex', 1)))
 })
+
+test('a site that comes out of a takeover as a client still knows what became of the commits in flight', async () => {
+  const { owner, env } = await shareWithOwner()
+  const plans = planGroup(await tcpNetwork(3), [0, 1, 2], { forwardWrites: false })
+  const others = await Promise.all(plans.slice(1).map((plan) => processOn(plan.home)))
+  await Promise.all([
+    env.replication.join({ ...plans[0].join, priority: 1 }),
+    ...others.map((other, at) => other.run(({ env }, options) => env.replication.join(options), plans[at + 1].join)),
+  ])
+  await env.replication.ready()
+  const { masterId } = env.repStat()
+  if (masterId !== 0) await others[masterId - 1].run(({ env }) => env.replication.handOver(0))
+  await env.replication.ready()
+  const counters = await env.openDatabase('counters')
+  await counters.increment('logged')
+
+  await owner.run(({ syncs }) => syncs.hold())
+  const logged = counters.increment('logged')
+  await owner.run(({ env, syncs, until }) => until(() => syncs.waitingCommits(env) === 1))
+  const end = await owner.run(({ env, engineClientOf }) => engineClientOf(env).engine.log.end)
+  for (const other of others) {
+    await other.run(
+      ({ env, engineClientOf, until }, end) => until(() => engineClientOf(env).engine.log.durable >= end),
+      end,
+    )
+  }
+  owner.signal('SIGSTOP')
+  const unheard = counters.increment('unheard').catch(({ code }) => code)
+  await until(() => others[0].run(({ env }) => env.repStat().masterId > 0))
+  await owner.kill()
+  expect([await logged, await unheard, env.repStat().role]).toEqual([2, 'DB_REP_NOTMASTER', 'client'])
+  expect(await counters.getMany(['logged', 'unheard'])).toEqual([2, undefined])
+})
+
+test.runIf(process.platform === 'linux')(
+  'after process.exit() in the owner, nobody takes over until its last thread has stopped',
+  async () => {
+    const home = scratchDirectory()
+    const [started, ended] = ['started', 'ended'].map((name) => path.join(scratchDirectory(), name))
+    const owner = startProcess()
+    await owner.run(
+      async (state, home, files) => {
+        const { Worker } = process.getBuiltinModule('node:worker_threads')
+        const program = `const [started, ended] = process.argv.slice(1)
+        fs.writeFileSync(started, '')
+        const end = () => setTimeout(() => fs.writeFileSync(ended, ''), 1000)
+        const wait = () => (fs.existsSync(started) ? setTimeout(wait, 10) : end())
+        wait()`
+        const args = JSON.stringify(['-e', program, ...files])
+        // Node stops the newest threads first, and cannot stop this one until its child has ended.
+        new Worker(`require('child_process').execFileSync(process.execPath, ${args})`, { eval: true })
+        state.env = await state.open(home)
+      },
+      home,
+      [started, ended],
+    )
+    const env = await open(home, { shared: true })
+    onTestFinished(() => env.close())
+    const counters = await env.openDatabase('counters')
+    await until(() => fs.existsSync(started))
+    void owner.run((_, started) => (process.getBuiltinModule('node:fs').rmSync(started), process.exit()), started)
+    let count = 0
+    const hasTakenOver = until(async () => (await findOwner(home))?.sameProcess).then(() => fs.existsSync(ended))
+    await until(async () => (expect(await counters.increment('count')).toBe(++count), runsLocally(env)))
+    expect(await hasTakenOver).toBe(true)
+    expect(await env.verify()).toEqual({ problems: [] })
+  },
+)

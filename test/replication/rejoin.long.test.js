@@ -1,7 +1,9 @@
 import fs from 'node:fs'
 import { expect, test } from 'vitest'
+import { engineClientOf } from '../../dist/src/api/internals.js'
+import { coded } from '../support/environments.js'
 import { randomIntegers, seedOr } from '../support/seeds.js'
-import { until } from '../support/waiting.js'
+import { isPending, until } from '../support/waiting.js'
 import { contentOf, HandGroup } from './hand-group.js'
 
 const SEED = seedOr(1)
@@ -47,6 +49,51 @@ test('a former master with a few records of its own fetches a few pages', async 
   expect(await divergeAndRejoin(group, first, second, plan)).toBeLessThan(200_000)
   const onNext = (env) => putting(3000)(env).then(() => env.checkpoint())
   expect(await divergeAndRejoin(group, second, first, { onOld: putting(18), onNext })).toBeLessThan(200_000)
+})
+
+test("a former master does not take records of its own for those at a later master's position", async () => {
+  const group = await HandGroup.started(2)
+  const [old, next] = group.sites
+  await putting(1)(old.env)
+  await caughtUp(next, old)
+  group.isolate(old.id)
+  await fill(old.env, await old.env.openDatabase('data'), 100, 100, 'lost')
+  await next.env.replication.start({ role: 'master' })
+  await putting(2)(next.env)
+  await old.env.replication.start({ role: 'client' })
+
+  const waiting = old.env.replication.waitFor(await next.env.position())
+  await old.env.checkpoint()
+  expect(await isPending(waiting)).toBe(true)
+  group.heal()
+  await waiting
+  expect(await (await old.env.openDatabase('data')).getMany([2, 100])).toEqual(['changed', undefined])
+})
+
+test('a change to the catalog that is repeated after its master has stepped down says what became of it', async () => {
+  const group = await HandGroup.started(2, { acks: 'quorum', sites: 2, ackTimeoutMs: 60_000 })
+  const [old] = group.sites
+  const { membership } = engineClientOf(old.env)
+  const ask = (...args) => membership.ask('transaction', ...args, 1000)
+  const [removed, renamed, kept] = await Promise.all(
+    ['removed', 'renamed', 'kept', 'doubtful'].map((name) => ask('openDatabase', name, { type: 'btree' })),
+  )
+  const data = await old.env.openDatabase('kept', { indexes: { a: { key: 'a' }, b: { key: 'b' } } })
+  const [first, second] = await membership.ask('transaction', 'listIndexes', kept)
+  await Promise.all([old.env.removeDatabase('removed'), old.env.renameDatabase('renamed', 'new'), data.dropIndex('a')])
+  group.isolate(old.id)
+  const { commits } = membership.engine.transactions
+  const ticket = commits.lastTicket
+  const cutOff = old.env.renameDatabase('doubtful', 'perhaps').catch(({ code }) => code)
+  await until(() => commits.lastTicket > ticket)
+  await old.env.replication.start({ role: 'client' })
+
+  expect(await cutOff).toBe('DB_REP_UNKNOWN_OUTCOME')
+  await ask('removeDatabase', removed)
+  await ask('renameDatabase', renamed, 'new')
+  await ask('dropIndex', kept, first)
+  await ask('createIndex', kept, 'b', second.index.definition)
+  await expect(ask('removeDatabase', kept)).rejects.toEqual(coded('DB_REP_NOTMASTER'))
 })
 
 test(`it comes out the same as its master, whatever both have done to their files (seed ${SEED})`, async () => {

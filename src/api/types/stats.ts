@@ -92,6 +92,10 @@ export interface TxnStat extends RegionStat {
   expirations: number
   /** Blocks of numbers that sequences have reserved, each with a synced commit. */
   sequenceBlocks: number
+  /** Threads that are connected now to work through this engine: of other processes, or with `forwardWrites`. */
+  sessions: number
+  /** The calls that such threads have sent. */
+  sessionCalls: number
   /** Those that took the most time come first. After 200 names, the rest are counted as "(other)". */
   byName: TransactionCounts[]
   /** st_txnarray */

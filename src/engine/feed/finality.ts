@@ -4,7 +4,8 @@ import { Direction, LogReader } from '../../regions/log/log-reader.js'
 import { LogLimit, RecordType } from '../../regions/log/record-layout.js'
 import { Role, Waits } from '../../regions/txn/group-layout.js'
 import { nowMs } from '../../runtime/clock.js'
-import { perform, until, type Steps } from '../../runtime/memory/wait.js'
+import { Topic } from '../../runtime/memory/control-layout.js'
+import { perform, until, Wait, type Steps } from '../../runtime/memory/wait.js'
 import type { StorageAccess } from '../../storage/records/storage-access.js'
 
 export interface CommitRecord {
@@ -53,9 +54,14 @@ export class Finality {
   *awaitVisible(position: number, deadlineMs = Infinity): Steps<void> {
     const { group, log } = this.storage
     const isReached = (): boolean => Math.min(group.appliedEnd, this.certainEnd) >= position
-    while (!isReached()) {
+    // Otherwise a client's log may end in records that the group has dropped, at the positions of others.
+    const isSure = (): boolean => group.role !== Role.Client || group.keepsAcknowledged
+    for (let isGroups; !(isGroups = isSure() || group.status.followsMaster()) || !isReached();) {
       if (nowMs() >= deadlineMs) return
-      yield* until(Object.assign(log.feeds.waitForWriter(isReached), { deadlineMs }))
+      const wait = isGroups
+        ? log.feeds.waitForWriter(isReached)
+        : Object.assign(new Wait(() => isSure() || group.status.seemsToFollowMaster, Topic.Group), { cancel() {} })
+      yield* until(Object.assign(wait, { deadlineMs }))
     }
     for (const commit of this.unseenCommits(position)) {
       while (!this.isVisible(commit) && nowMs() < deadlineMs) {

@@ -40,6 +40,8 @@ const txn = {
   restores: counter('restores', 'Prepared transactions that recovery brought back'),
   expirations: counter('expirations', 'Expired records that the transaction actor has deleted'),
   sequenceBlocks: counter('sequence_blocks', 'Blocks of numbers that sequences have reserved'),
+  sessions: gauge('sessions', 'Connected threads of other processes, and threads that forward their writes here'),
+  sessionCalls: counter('session_calls', 'Calls that those threads have sent'),
 } satisfies Group<TxnStat, RegionStat>
 
 const named = {

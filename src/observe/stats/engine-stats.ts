@@ -94,6 +94,8 @@ export class EngineStats {
         admissionWaits: read(Counter.AdmissionWaits),
         expirations: read(Counter.ExpiredRecords),
         sequenceBlocks: read(Counter.SequenceBlocks),
+        sessions: this.#sessions(),
+        sessionCalls: read(Counter.SessionCalls),
         byName: countsByName(recorder.tracer.standingTally.rows(clear)).map(({ writes, lostMs, ...counts }) => counts),
         transactions: open.sort((a, b) => a.id - b.id),
         ...this.region(Counter.TxnRegion, table.sizeBytes, clear),
@@ -248,6 +250,12 @@ export class EngineStats {
       threadId: thread.nodeThreadId(lockers.creatorOf(slot) || Slot.Transactions),
       ageMs: this.#ageMsOf(slot),
     }
+  }
+
+  /** In this order, a session that comes and goes meanwhile cannot make the count negative. */
+  #sessions(): number {
+    const ended = this.counters.total(Counter.SessionsEnded)
+    return this.counters.total(Counter.SessionsBegun) - ended
   }
 
   #ageMsOf(slot: number): number {

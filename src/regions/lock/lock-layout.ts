@@ -113,6 +113,8 @@ export const enum Locker {
   OwnLocks = 7,
   RecordLocks = 8,
   NextFree = 9,
+  /** In its place, for one that works for another process: its session's number above the bits of `SessionFlag`. */
+  Session = NextFree,
   /** The thread whose end frees it. */
   Creator = 10,
   Flags = 11,
@@ -131,6 +133,15 @@ export const enum LockerFlag {
   /** Its transaction has taken a snapshot. */
   HasPin = 8,
 }
+
+export const enum SessionFlag {
+  /** It lets go of its locks only when the session's client says so. */
+  NeedsClient = 1,
+  /** The client's thread is blocked in a call of this locker. */
+  Blocks = 2,
+}
+
+export const SESSION_SHIFT = 2
 
 /** The bits of a locker's flags from this one up hold the id of the other process that it works for, or 0. */
 export const PROCESS_SHIFT = 8

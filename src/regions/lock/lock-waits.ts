@@ -12,6 +12,7 @@ import {
   partitionOf,
   PerThread,
   perThreadWord,
+  SessionFlag,
   Space,
   Status,
 } from './lock-layout.js'
@@ -38,8 +39,6 @@ export class LockWaits {
   private readonly table: LockTable
   private readonly thread: Thread
   private readonly describer: LockDescriber
-  /** On a thread that serves other processes: whether the holder cannot go on while the requester waits. */
-  isFrozenBy: ((holder: number, requester: number) => boolean) | undefined = undefined
   private readonly words: Int32Array
   private readonly blockedOn: number
   private hasParked = false
@@ -133,6 +132,7 @@ export class LockWaits {
   private beginWait(entry: number, requester: Requester, blocks: boolean): void {
     const words = this.words
     const { mutexes, region } = this.table
+    const blocksCaller = blocks || this.table.lockers.hasSessionFlag(requester.slot, SessionFlag.Blocks)
     const now = nowMs()
     const lockDeadlineMs = requester.lockTimeoutMs > 0 ? now + requester.lockTimeoutMs : Infinity
     const deadlineMs = Math.min(lockDeadlineMs, requester.deadlineMs)
@@ -142,11 +142,11 @@ export class LockWaits {
       region.doubles[(entry + Entry.DeadlineMs) >> 1] = deadlineMs
       words[entry + Entry.QueuedAtMs] = now
       words[entry + Entry.Detail] = deadlineMs < lockDeadlineMs ? 0 : Math.ceil(Math.min(requester.lockTimeoutMs, 2e9))
-      if (blocks || this.isFrozenBy) this.refuseSelfDeadlock(entry)
+      if (blocksCaller) this.refuseSelfDeadlock(entry)
     }
     mutexes.unlock(partition)
     if (blocks) Atomics.store(words, this.blockedOn, entry)
-    const mayCloseCycle = blocks || this.table.lockers.mayBeAwaited(entry)
+    const mayCloseCycle = blocksCaller || this.table.lockers.mayBeAwaited(entry)
     if (mayCloseCycle) this.announce(entry)
     // A cycle needs two waiters. The actor's next look at them all is soon enough for any that no new wait closes.
     const hasCompany = Atomics.load(words, LockWord.Waiters) > 1
@@ -174,14 +174,18 @@ export class LockWaits {
     const words = this.words
     const table = this.table
     const describer = this.describer
+    const { lockers } = table
+    const isFrozen = (holder: number): boolean =>
+      lockers.threadOf(holder) === this.thread.slot &&
+      (this.thread.parks ||
+        (lockers.sessionOf(holder) === lockers.sessionOf(words[entry + Entry.Locker]) &&
+          lockers.hasSessionFlag(holder, SessionFlag.NeedsClient)))
     // Any that are further back are the actor's to find.
-    const isFrozenBy = this.thread.parks ? undefined : this.isFrozenBy
     const own = table.conflicts
       .obstaclesOf(entry)
       .filter(
         (other) =>
-          table.lockers.threadOf(words[other + Entry.Locker]) === this.thread.slot &&
-          (isFrozenBy?.(words[other + Entry.Locker], words[entry + Entry.Locker]) ?? true) &&
+          isFrozen(words[other + Entry.Locker]) &&
           table.conflicts.between(other, words[entry + Entry.Locker], words[entry + Entry.Mode]),
       )
     if (own.length === 0) return

@@ -2,7 +2,17 @@ import { ClowderError } from '../../common/errors.js'
 import type { Gauge } from '../../runtime/memory/gauge.js'
 import type { Mutexes } from '../../runtime/memory/mutexes.js'
 import { fence, type Region } from '../../runtime/memory/region.js'
-import { Entry, Locker, LockerFlag, lockerWord, PROCESS_SHIFT, LockLimit, LockWord } from './lock-layout.js'
+import {
+  Entry,
+  Locker,
+  LockerFlag,
+  lockerWord,
+  PROCESS_SHIFT,
+  LockLimit,
+  LockWord,
+  SESSION_SHIFT,
+  SessionFlag,
+} from './lock-layout.js'
 
 export type LockList = Locker.OwnLocks | Locker.RecordLocks
 
@@ -116,8 +126,28 @@ export class Lockers {
   }
 
   /** Before the locker's first request. */
-  setProcess(slot: number, pid: number): void {
-    this.words[lockerWord(slot) + Locker.Flags] |= pid << PROCESS_SHIFT
+  setSession(slot: number, pid: number, session: number, needsClient: boolean): void {
+    const locker = lockerWord(slot)
+    this.words[locker + Locker.Session] = (session << SESSION_SHIFT) | (needsClient ? SessionFlag.NeedsClient : 0)
+    this.words[locker + Locker.Flags] |= pid << PROCESS_SHIFT
+  }
+
+  /** 0 for none. Each serving thread numbers its own. */
+  sessionOf(slot: number): number {
+    return this.sessionWord(slot) >> SESSION_SHIFT
+  }
+
+  hasSessionFlag(slot: number, flag: SessionFlag): boolean {
+    return (this.sessionWord(slot) & flag) !== 0
+  }
+
+  setBlocksSession(slot: number, blocks: boolean): void {
+    const word = lockerWord(slot) + Locker.Session
+    this.words[word] = (this.words[word] & ~SessionFlag.Blocks) | (blocks ? SessionFlag.Blocks : 0)
+  }
+
+  private sessionWord(slot: number): number {
+    return this.processOf(slot) ? this.words[lockerWord(slot) + Locker.Session] : 0
   }
 
   /** 0 until its commit is in the log. */
@@ -178,6 +208,7 @@ export class Lockers {
   /** Makes a thread answer for a locker that another created. */
   handOver(slot: number, threadSlot: number): void {
     this.words[lockerWord(slot) + Locker.Thread] = this.words[lockerWord(slot) + Locker.Creator] = threadSlot
+    if (this.processOf(slot)) this.words[lockerWord(slot) + Locker.Session] = 0
   }
 
   /** Whether `holder` is the locker or one of its ancestors, whose locks never stand in its way. */

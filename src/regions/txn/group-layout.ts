@@ -48,6 +48,8 @@ export const enum GroupWord {
 
   /** Set from a `join` with `forwardWrites` until `leave`. */
   ForwardsWrites = 38,
+  /** Set if `acks` makes sure that every later master has what is acknowledged. */
+  KeepsAcknowledged = 39,
 
   /** Changed by any thread: the commits that are being logged. */
   Committers = 40,

@@ -62,6 +62,14 @@ export class GroupState {
     Atomics.store(this.words, GroupWord.ForwardsWrites, Number(forwards))
   }
 
+  get keepsAcknowledged(): boolean {
+    return this.words[GroupWord.KeepsAcknowledged] === 1
+  }
+
+  set keepsAcknowledged(keeps: boolean) {
+    Atomics.store(this.words, GroupWord.KeepsAcknowledged, Number(keeps))
+  }
+
   get holdsCommits(): boolean {
     return Atomics.load(this.words, GroupWord.HoldsCommits) === 1
   }

@@ -62,6 +62,16 @@ export class GroupStatus {
     return Atomics.load(this.words, GroupWord.StartupDone) === 1
   }
 
+  /** Whether this site is a client that has caught up with its present master. */
+  followsMaster(): boolean {
+    return this.mutexes.uncounted(() => this.guarded(() => this.seemsToFollowMaster))
+  }
+
+  /** The same with no step, and so perhaps wrong while the status changes. */
+  get seemsToFollowMaster(): boolean {
+    return this.isStartupDone && this.words[GroupWord.IsMaster] === 0
+  }
+
   postMembers(members: PostedMember[]): void {
     const encoded = serialize(members)
     this.guarded(() => (this.words[GroupWord.MembersBytes] = encoded.copy(this.bytes, GroupWord.Members * 4)))

@@ -8,7 +8,7 @@ export type LinkTarget =
   /** The directory's owner. If there is none, the link's thread becomes that, with these settings. */
   | { owner: Settings; firstTimeoutMs: number }
   /** The master of the site in that directory. Calls that have waited this long for one fail. */
-  | { masterOf: string; patienceMs: number }
+  | { masterOf: string; patienceMs: number; isOwner: boolean }
 
 export interface LinkStart {
   target: LinkTarget

@@ -111,6 +111,8 @@ export class Session {
   /** Counts connections. What was made on the server under an earlier one is gone. */
   generation = 1
   isConnected = false
+  /** Otherwise to the directory's owner. */
+  readonly leadsToMaster: boolean
   readonly callSites = new CallSites()
   readonly signals = new AbortListeners()
   /** Called outside any request's turn, perhaps inside a blocking call. */
@@ -118,7 +120,6 @@ export class Session {
   /** For a caller that reads from a copy: waits until that has the server's log up to a position. */
   catchingUp: { run(position: number): Promise<void>; runSync(position: number): void } | undefined = undefined
   private readonly link: Link
-  private readonly lossReason: string
   private readonly patienceMs: number
   private readonly name = newSessionName()
   private readonly shortcuts: ShortcutDialler
@@ -136,7 +137,7 @@ export class Session {
   private onEnd: (() => void) | undefined = undefined
 
   constructor(target: LinkTarget) {
-    this.lossReason = 'owner' in target ? 'the process that owned the environment has ended' : 'the master has gone'
+    this.leadsToMaster = 'masterOf' in target
     this.patienceMs = 'owner' in target ? Infinity : target.patienceMs
     this.link = new Link(target, (news) => this.hear(news))
     this.shortcuts = new ShortcutDialler('owner' in target ? target.owner.home : target.masterOf, this.name)
@@ -241,7 +242,8 @@ export class Session {
 
   loss(): ClowderError {
     if (this.failure) return this.failure
-    const error = new ClowderError('DB_RESTARTED', `${this.lossReason}, and with it what was under way. Try again.`)
+    const reason = this.leadsToMaster ? 'the master has gone' : 'the process that owned the environment has ended'
+    const error = new ClowderError('DB_RESTARTED', `${reason}, and with it what was under way. Try again.`)
     losses.add(error)
     return error
   }

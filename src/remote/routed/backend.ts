@@ -8,13 +8,12 @@ import type {
   BackendTransaction,
   Beginning,
   EncodedLockRequest,
+  PlaceStore,
 } from '../../api/backend.js'
 import type { HandleScope } from '../../api/handle-scope.js'
-import type { ActiveTxn } from '../../api/local/active-txn.js'
 import type { DatabaseOptions, Profile, Replication, Statistics } from '../../api/types/index.js'
 import { Bytes } from '../../common/bytes.js'
 import type { Descriptor } from '../../storage/records/descriptor.js'
-import { RemoteTxn } from '../client/transaction.js'
 import { RoutedDatabase } from './database.js'
 import { runsLocally, type Route } from './route.js'
 
@@ -26,6 +25,7 @@ export class RoutedBackend implements Backend {
   readonly feeds: BackendFeeds
   readonly statistics: Statistics
   readonly replication: Replication
+  private release = (): Promise<void> => this.route.release()
 
   constructor(scope: HandleScope, route: Route, replication: Replication) {
     const statistics = (): Statistics => this.side(false).statistics
@@ -44,7 +44,8 @@ export class RoutedBackend implements Backend {
   }
 
   get local(): Backend | undefined {
-    return this.route.local
+    const { local } = this.route
+    return local instanceof RoutedBackend ? local.local : local
   }
 
   get stats(): BackendStats {
@@ -133,11 +134,18 @@ export class RoutedBackend implements Backend {
     return this.side(false).stopProfile()
   }
 
+  /** For a backend that is put around this one, and must release the route after its own work. */
+  takeRelease(): () => Promise<void> {
+    const { release } = this
+    this.release = async () => {}
+    return release
+  }
+
   /** The calls of either side may wait for the other's transactions, so both end theirs at once. */
   async close(): Promise<void> {
     const { route } = this
     const outcomes = await Promise.allSettled([route.usedRemote?.close(), route.local?.close()])
-    await route.release()
+    await this.release()
     for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason
   }
 
@@ -151,7 +159,7 @@ export class RoutedBackend implements Backend {
 
   /** An attempt on the other side has nothing to pass on. */
   private ifOf(side: Backend, failed: BackendTransaction | undefined): BackendTransaction | undefined {
-    return failed instanceof RemoteTxn === (side !== this.route.local) ? failed : undefined
+    return failed && runsLocally(this.route, failed, true) === (side === this.route.local) ? failed : undefined
   }
 }
 
@@ -189,15 +197,14 @@ function routedLocks(route: Route): BackendLocks {
 /** A feed is read on the side where it was opened, and stores its place wherever the write must go. */
 function routedFeeds(route: Route): BackendFeeds {
   const side = (writes: boolean): BackendFeeds => (route.isLocal(writes) ? route.local! : route.remote).feeds
-  const storePlace = (consumer: string, position: number, txn: BackendTransaction | undefined): Promise<void> =>
-    runsLocally(route, txn, true)
-      ? route.local!.feeds.storePlace(consumer, position, txn as ActiveTxn | undefined)
-      : route.remote.feeds.storePlace(consumer, position, txn)
+  const storePlace: PlaceStore = (consumer, position, txn) =>
+    (runsLocally(route, txn, true) ? route.local! : route.remote).feeds.storePlace(consumer, position, txn)
   return {
     position: () => side(false).position(),
     isOn: (descriptor) => side(false).isOn(descriptor),
     turn: (descriptor, isOn) => side(true).turn(descriptor, isOn),
-    open: (request) => side(request.consumer !== undefined).open(request, storePlace),
+    open: (request, store = storePlace) => side(request.consumer !== undefined).open(request, store),
+    storePlace,
     removeConsumer: (name) => side(true).removeConsumer(name),
   }
 }

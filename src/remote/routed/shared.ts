@@ -1,14 +1,18 @@
 // `open` with `shared`, for a directory that another process owns.
+import { once } from 'node:events'
 import type { Backend } from '../../api/backend.js'
 import { enterEnvironment, type Entered } from '../../api/entrance.js'
 import { HandleScope } from '../../api/handle-scope.js'
 import { LocalBackend } from '../../api/local/backend.js'
 import type { ConfiguredOptions } from '../../common/options/db-config.js'
 import { newInstance, type Settings } from '../../engine/settings.js'
+import { DEFAULT_ACK_TIMEOUT_MS } from '../../replication/options.js'
 import { RemoteBackend } from '../client/backend.js'
 import { query } from '../client/session.js'
 import { ThreadSession } from '../client/thread-session.js'
+import { PATIENCE_IN_ACK_TIMEOUTS } from '../protocol.js'
 import { RoutedBackend } from './backend.js'
+import { forwardingFrom } from './forwarding.js'
 import type { Route } from './route.js'
 
 const ANSWER_TIMEOUT_MS = 20_000
@@ -23,6 +27,7 @@ class Sharing {
   handles = 0
   private readonly settings: Settings
   private entering: Promise<void> | undefined = undefined
+  private readonly closing = new AbortController()
 
   constructor(settings: Settings, firstTimeoutMs: number) {
     this.settings = settings
@@ -32,10 +37,28 @@ class Sharing {
     })
   }
 
+  /** Once it has joined the engine, the thread may be blocked for good and hear nothing more of the session. */
+  get forwardsWrites(): boolean {
+    return this.thread.site?.forwardWrites === true || this.entered?.membership.engine.group.forwardsWrites === true
+  }
+
+  /** A write on the master returns once the owner, whichever process that is by then, can read it. */
+  startSessionWithMaster(): ThreadSession {
+    const { session, site } = this.thread
+    const patienceMs = PATIENCE_IN_ACK_TIMEOUTS * (site?.ackTimeoutMs ?? DEFAULT_ACK_TIMEOUT_MS)
+    const thread = new ThreadSession({ masterOf: this.settings.home, patienceMs, isOwner: false })
+    thread.session.catchingUp = {
+      run: async (position) => void (await session.ask(query('catchUp', position, patienceMs))),
+      runSync: (position) => void session.askSync(query('catchUp', position, patienceMs)),
+    }
+    return thread
+  }
+
   async release(): Promise<void> {
     if (--this.handles > 0) return
     if (sharings.get(this.settings.home) === this) sharings.delete(this.settings.home)
     this.thread.session.onEvent.clear()
+    this.closing.abort()
     await this.entering
     // The link's thread may be the one that hosts the engine, so it leaves last.
     try {
@@ -50,6 +73,9 @@ class Sharing {
     const { session } = this.thread
     let entered: Entered | undefined
     try {
+      // Until its site has found a master, a local write would be refused where the session's waits.
+      await Promise.race([session.ask(query('rejoined')), once(this.closing.signal, 'abort')])
+      this.closing.signal.throwIfAborted()
       entered = await enterEnvironment({ ...this.settings, instance: newInstance() }, 0)
       // Once this is answered, every earlier call has been started, and no local call can overtake one.
       await session.ask(query('ping'))
@@ -88,8 +114,31 @@ class SharedRoute implements Route {
     return this.local !== undefined && !this.remote.client.loneWrites.hasUnsent
   }
 
+  leadsTo(): boolean {
+    return true
+  }
+
   release(): Promise<void> {
     return this.sharing.release()
+  }
+}
+
+class SharedBackend extends RoutedBackend {
+  private readonly sharing: Sharing
+
+  constructor(sharing: Sharing, route: SharedRoute) {
+    super(route.remote.scope, route, route.remote.replication)
+    this.sharing = sharing
+  }
+
+  expectForwarding(replace: (backend: Backend) => void): void {
+    const { sharing } = this
+    const site = {
+      backend: this,
+      forwardsWrites: () => sharing.forwardsWrites,
+      startSession: () => sharing.startSessionWithMaster(),
+    }
+    this.scope.forwarding = { site: sharing, begin: () => replace(forwardingFrom(site)) }
   }
 }
 
@@ -108,5 +157,5 @@ export async function openShared(settings: Settings, options: ConfiguredOptions)
     await route.release()
     throw error
   }
-  return new RoutedBackend(route.remote.scope, route, route.remote.replication)
+  return new SharedBackend(sharing, route)
 }

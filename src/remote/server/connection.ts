@@ -88,6 +88,8 @@ export interface RequestHandler {
   position(): number
   /** Whether the failure means that the client should look for another server, and not hear of it. */
   mustHangUp(error: unknown): boolean
+  /** The call that the client's thread was blocked in has been answered. */
+  onUnblocked(): void
   /** Called once. */
   onClose(): void
 }
@@ -164,6 +166,7 @@ export class ServedConnection {
 
   finish(request: Request, message: unknown[], parts: readonly Part[] | undefined): void {
     if (request.isAnswered) return
+    if (request.blocks) this.handler.onUnblocked()
     // If the result cannot be sent, this throws, and the request fails with that error.
     if (request.id !== 0) this.send(message, parts)
     request.isAnswered = true

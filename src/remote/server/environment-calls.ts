@@ -6,13 +6,17 @@ import type { LocalSequences } from '../../api/local/sequences.js'
 import type { DatabaseOptions, JoinOptions } from '../../api/types/index.js'
 import { ClowderError } from '../../common/errors.js'
 import type { ConfiguredOptions } from '../../common/options/db-config.js'
+import { MAX_TIMEOUT_MS } from '../../common/options/limits.js'
 import { checkDatabaseOptions, ENVIRONMENT_RULES, is, optionsChecker } from '../../common/options/options.js'
 import { noSuchDatabase } from '../../engine/catalog.js'
+import { clearTimeout, nowMs, setTimeout } from '../../runtime/clock.js'
+import { Procedure, repeatable } from '../../runtime/memory/wait.js'
 import type { Descriptor } from '../../storage/records/descriptor.js'
 import { malformed } from '../frames.js'
+import { PATIENCE_IN_ACK_TIMEOUTS } from '../protocol.js'
 import { stackOf } from './call-site.js'
 import { ServedHandle } from './objects.js'
-import type { Calls } from './session.js'
+import type { Calls, SessionHost } from './session.js'
 
 const SESSION_NAME = /^[0-9a-f]{32}$/
 
@@ -43,11 +47,22 @@ async function sequencesOf(handle: ServedHandle): Promise<LocalSequences> {
   throw new ClowderError('ENOENT', 'the environment has no sequences. Call openSequence again.')
 }
 
+/** Resolves when the site is master or has caught up with one, and rejects if that takes too long. */
+async function rejoin(host: SessionHost, options: JoinOptions): Promise<void> {
+  const { client, replication } = host.backend
+  if (!joinOptionsOf(client.engine)) await replication.join(options)
+  host.announceSite()
+  const timeoutMs = Math.min(PATIENCE_IN_ACK_TIMEOUTS * client.engine.group.ackTimeoutMs, MAX_TIMEOUT_MS)
+  const patience = new AbortController()
+  const timer = setTimeout(() => patience.abort(), timeoutMs)
+  await replication.ready({ signal: patience.signal }).finally(() => clearTimeout(timer))
+}
+
 export const ENVIRONMENT_CALLS: Calls = {
   hello(session, _, name, pid, generation) {
     if (!SESSION_NAME.test(name)) throw malformed('a session has no name')
     session.name = Buffer.from(name, 'hex')
-    session.pid = pid
+    session.party.pid = pid
     session.generation = generation
     return session.connection.holdFor(session.host.register(session))
   },
@@ -124,10 +139,16 @@ export const ENVIRONMENT_CALLS: Calls = {
     return position === undefined ? replication.ready(options) : replication.waitFor(position, options)
   },
   /** From each client after a takeover, with the options that the last owner had joined with. */
-  async rejoin({ host }, _, options) {
-    const { client, replication } = host.backend
-    if (!joinOptionsOf(client.engine)) await replication.join(options as JoinOptions)
-    host.announceSite()
+  rejoin(session, _, options) {
+    const ended = (): void => void (session.rejoining = undefined)
+    session.rejoining ??= rejoin(session.host, options as JoinOptions).then(ended, ended)
+  },
+  rejoined: (session) => session.rejoining,
+  catchUp(session, _, position, timeoutMs) {
+    const { client, feeds, scope } = session.host.backend
+    const deadlineMs = nowMs() + Math.min(timeoutMs, MAX_TIMEOUT_MS)
+    const waiting = repeatable(() => new Procedure(feeds.finality.awaitVisible(position, deadlineMs)))
+    return scope.track(client.await(waiting, client.interruptOf(session.signal), session.signal))
   },
 
   async hasSequences(session, _, number, creates) {

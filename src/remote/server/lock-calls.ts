@@ -46,7 +46,7 @@ function optionsOf(request: Request, given: object, hasSignal: boolean): LockOpt
 }
 
 function noteCall(session: ServedSession, backend: LocalBackend, request: Request, locker: unknown): void {
-  session.host.parties.noteCall(backend.locks.slotFor(locker as number), request.blocks)
+  if (request.blocks) session.party.noteBlockingCall(backend.locks.slotFor(locker as number), locker as number)
 }
 
 /** Each is its `op` and its mode or lock. Its object is the part with the same index. */
@@ -71,7 +71,7 @@ export const LOCK_CALLS: Calls = {
     const { locks } = session.backend(handle)
     const locker = locks.createLocker(name)
     session.lockers.add(locker)
-    session.host.parties.noteLocker(locks.slotFor(locker), locker, session, true)
+    session.party.noteLocker(locks.slotFor(locker), true)
     return locker
   },
 

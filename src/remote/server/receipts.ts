@@ -65,18 +65,20 @@ export class Receipts {
 
   /**
    * A step: the result of that commit, if it is in the log. The receipt is written again, so that the transaction's own
-   * commit returns only when the earlier one is as safe.
+   * commit returns only when the earlier one is as safe. A client can tell too, once it has caught up: its master is
+   * later than any that this site was, and has kept the commit or dropped it for good.
    */
   confirm(txn: Txn, receipt: Receipt): number | undefined {
     const { engine, value } = this
-    // A site that is not master may lack the commit, and so cannot say that there was none.
-    if (txn.isReplica)
-      throw unknownOutcome('the process that ran the commit has ended, and this site is not master now')
+    const { committed, everything } = engine.transactions
+    if (txn.isReplica && !engine.group.status.followsMaster()) {
+      throw unknownOutcome('the process that ran the commit has ended, and this site has found no master since')
+    }
     if (!engine.features.has('sessions')) return undefined
-    const isFound = this.records.read(engine.transactions.everything, undefined, this.keyOf(receipt), value)
+    const isFound = this.records.read(txn.isReplica ? committed : everything, undefined, this.keyOf(receipt), value)
     if (!isFound || value.view.getFloat64(Field.Serial, true) !== receipt.serial) return undefined
     const result = value.view.getFloat64(Field.Result, true)
-    this.store(txn, receipt, result)
+    if (!txn.isReplica) this.store(txn, receipt, result)
     return result
   }
 

@@ -13,7 +13,7 @@ import { CANCELLED, SESSION_LIMITS, type ArgumentsOf, type Method } from '../pro
 import type { CallTable } from './call-table.js'
 import { ServedConnection, type Request, type RequestHandler } from './connection.js'
 import { ServedDatabase, ServedHandle, ServedTxn, type ServedObject, type UsedDatabase } from './objects.js'
-import type { Parties } from './parties.js'
+import { Party } from './party.js'
 import type { LoneRequest, Receipt, Receipts } from './receipts.js'
 
 /** Each handle has tables of its own, so it counts for more than other objects. */
@@ -23,6 +23,12 @@ const MAX_LANES = 2 ** 20
 const MAX_FAILED_ATTEMPTS = 16_384
 /** They touch this machine's files or this site's place in its group. */
 const NOT_FOR_SITES = new Set<Method>(['backup', 'replication', 'rejoin'])
+/** Whether these succeed depends on who is master. */
+const MAY_WRITE = new Set<Method>([
+  ...(['begin', 'write', 'cursor', 'deleteRange', 'receipt', 'recoverPrepared', 'hasSequences', 'reserve'] as const),
+  ...(['findDatabase', 'removeDatabase', 'renameDatabase', 'createIndex', 'dropIndex', 'compact'] as const),
+  ...(['turnFeed', 'openFeed', 'acknowledge', 'removeConsumer'] as const),
+])
 const OF_A_FAILOVER: unknown[] = ['DB_REP_NOTMASTER', 'DB_REP_UNKNOWN_OUTCOME', 'DB_REP_UNAVAIL']
 
 export type Calls = {
@@ -35,7 +41,8 @@ export interface SessionHost {
   readonly backend: LocalBackend
   readonly calls: CallTable<ServedSession>
   readonly receipts: Receipts
-  readonly parties: Parties
+  /** For each request. */
+  countCall(): void
   /** Resolves when an earlier connection of the same session has ended, with all that it had under way. */
   register(session: ServedSession): Promise<void>
   sessionNamed(name: string): ServedSession | undefined
@@ -51,10 +58,12 @@ export class ServedSession implements RequestHandler {
   readonly ended: Promise<void>
   /** Its client is on another site of the replication group. */
   readonly isOfSite: boolean
-  /** These three come with the first request. */
+  /** These two come with the first request. */
   name: Buffer | undefined = undefined
-  pid = 0
   generation: number | undefined = undefined
+  readonly party: Party
+  /** Set while the site, which has just changed owners, is finding its place in its group again. */
+  rejoining: Promise<void> | undefined = undefined
   nextStack: CapturedStack | undefined = undefined
   /** The plain lockers that it has created. */
   readonly lockers = new Set<number>()
@@ -71,6 +80,7 @@ export class ServedSession implements RequestHandler {
   constructor(host: SessionHost, stream: Duplex, isOfSite: boolean) {
     this.isOfSite = isOfSite
     this.host = host
+    this.party = new Party(host.backend.client.engine)
     this.ended = new Promise((resolve) => (this.onEnded = resolve))
     this.connection = new ServedConnection(stream, this)
   }
@@ -82,8 +92,19 @@ export class ServedSession implements RequestHandler {
     if (this.isOfSite && NOT_FOR_SITES.has(method))
       throw new ClowderError('EACCES', `another site cannot call ${method}`)
     if (this.isOfSite && !this.group.mayWrite) throw this.group.notMaster()
+    if (this.rejoining && MAY_WRITE.has(method)) {
+      const ran = this.rejoining.then(() => (this.connection.isClosed ? undefined : this.run(request, name, args)))
+      void this.connection.holdFor(this.rejoining)
+      return ran
+    }
     if (this.name) this.followProfile()
+    if (request.id !== 0) this.host.countCall()
     return this.nextStack ? this.atCallSite(() => call(this, request, ...args)) : call(this, request, ...args)
+  }
+
+  /** Aborted when the session ends. */
+  get signal(): AbortSignal {
+    return this.ending.signal
   }
 
   /** Tells the client when a profile has begun or ceased to want its stacks. */
@@ -101,6 +122,10 @@ export class ServedSession implements RequestHandler {
   /** A receipt can tell what the next master, or this one when a majority is back, has made of a commit. */
   mustHangUp(error: unknown): boolean {
     return this.isOfSite && (!this.group.mayWrite || OF_A_FAILOVER.includes(codeOf(error)))
+  }
+
+  onUnblocked(): void {
+    this.party.noteUnblocked()
   }
 
   onClose(): void {
@@ -192,14 +217,15 @@ export class ServedSession implements RequestHandler {
     if (number === 0) return undefined
     const { active } = this.txn(request, number)
     active.checkOpen()
+    if (!request.blocks) return active
     // A client that is blocked cannot end the calls that this one would queue behind.
-    if (request.blocks) active.checkIdle()
-    this.host.parties.noteCall(active.txn.slot, request.blocks)
+    active.checkIdle()
+    this.party.noteBlockingCall(active.txn.slot, active.id)
     return active
   }
 
   addTxn(number: number, active: ActiveTxn, parent: ServedTxn | undefined): ServedTxn {
-    this.host.parties.noteLocker(active.txn.slot, active.id, this, true)
+    this.party.noteLocker(active.txn.slot, true)
     return this.add(number, new ServedTxn(number, active, parent))
   }
 
@@ -228,13 +254,13 @@ export class ServedSession implements RequestHandler {
     receipt: Receipt | undefined,
     resultOf: (result: unknown, call: Call) => number = Number,
   ): LoneRequest {
-    const { parties, receipts } = this.host
+    const { receipts } = this.host
     const onBegin = ({ slot, id }: Txn): void => {
-      parties.noteLocker(slot, id, this, false)
-      parties.noteCall(slot, request.blocks)
+      this.party.noteLocker(slot, false)
+      if (request.blocks) this.party.noteBlockingCall(slot, id)
     }
     const { isRepeat } = request
-    const { signal } = this.ending
+    const { signal } = this
     return (handle.writes.next = { receipts, receipt, isRepeat, signal, earlierResult: undefined, onBegin, resultOf })
   }
 

@@ -4,6 +4,7 @@ import { checkEpoch } from '../../api/local/txn-steps.js'
 import { checkDepth } from '../../api/transaction.js'
 import { checkTransactionOptions } from '../../common/options/options.js'
 import { WayOut } from '../../regions/lock/way-out.js'
+import { unknownOutcome } from '../../regions/txn/group.js'
 import { MAX_XID_BYTES } from '../../regions/txn/txn-layout.js'
 import type { TxnSettings } from '../../regions/txn/txn.js'
 import { nowMs } from '../../runtime/clock.js'
@@ -140,6 +141,10 @@ export const TRANSACTION_CALLS: Calls = {
     const backend = session.backend(handle)
     const isWanted = (each: number, xid: Uint8Array): boolean => each === id && request.part(0).equals(xid)
     if (id !== undefined) request.part(0)
+    // A client has no prepared transactions, which would look as if this one had ended.
+    if (id !== undefined && !backend.client.engine.group.mayWrite) {
+      throw unknownOutcome('the process that held the prepared transaction has ended, and this site is not master now')
+    }
     session.checkRoom(first)
     const adopted = await backend.scope.track(backend.recoverPrepared(id === undefined ? undefined : isWanted))
     adopted.forEach((active, index) => session.addTxn(first + index, active, undefined))

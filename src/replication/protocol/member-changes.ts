@@ -8,6 +8,9 @@ import type { Peers } from './peers.js'
 /** A request fails when nothing has moved it on for so long. It leaves time to start the new site's process. */
 export const CHANGE_PATIENCE_MS = 30_000
 
+/** For a new site that answers, and gets no nearer. A copy may stand still while a checkpoint or a comparison is made. */
+const STALL_PATIENCE_MS = 5 * 60_000
+
 interface Request {
   kind: 'add' | 'remove'
   id: number
@@ -15,6 +18,8 @@ interface Request {
   done: Done
   endsMs: number
   hasBegun: boolean
+  /** Of an addition: the most pieces of a copy that the site has had, the least log that it has lacked, and when. */
+  best: { pieces: number; lagBytes: number; atMs: number }
   /** Of an addition that has failed, and is being taken back. */
   failure?: ClowderError
 }
@@ -66,8 +71,16 @@ export class MemberChanges {
   }
 
   request(kind: Request['kind'], id: number, address: string | undefined, done: Done): void {
-    const endsMs = this.local.host.nowMs() + CHANGE_PATIENCE_MS
-    this.requests.push({ kind, id, address, done, endsMs, hasBegun: false })
+    const atMs = this.local.host.nowMs()
+    const best = { pieces: 0, lagBytes: Infinity, atMs }
+    this.requests.push({ kind, id, address, done, endsMs: atMs + CHANGE_PATIENCE_MS, hasBegun: false, best })
+  }
+
+  /** The site has so many pieces of a copy. */
+  noteCopy(id: number, pieces: number): void {
+    for (const { id: added, best } of this.requests) {
+      if (added === id && pieces > best.pieces) Object.assign(best, { pieces, atMs: this.local.host.nowMs() })
+    }
   }
 
   /** For a site that asks to be removed, again and again. */
@@ -121,6 +134,12 @@ export class MemberChanges {
     const nowMs = this.local.host.nowMs()
     const isJoining = kind === 'add' && hasBegun && this.local.isMember(id) && !this.local.isVoter(id)
     if (isJoining && this.peers.isOlderRelease(id)) return this.takeBack(request, tooOld(id))
+    if (isJoining && this.hasStalled(request)) {
+      const detail =
+        `site ${id} has come no nearer to this master for ${STALL_PATIENCE_MS} ms, and has not been added. ` +
+        'Give it a faster disk or network, or write less meanwhile, and try again.'
+      return this.takeBack(request, new ClowderError('DB_REP_UNAVAIL', detail))
+    }
     if (isJoining && this.master.isCatchingUp(id)) request.endsMs = nowMs + CHANGE_PATIENCE_MS
     if (nowMs < request.endsMs) return
     if (!isJoining) return this.giveUp(request, `too few sites answered within ${CHANGE_PATIENCE_MS} ms`)
@@ -128,6 +147,14 @@ export class MemberChanges {
       `site ${id} has not followed this master for ${CHANGE_PATIENCE_MS} ms, and has not been added. ` +
       "Start it with the group's secret and autoInit, and try again."
     this.takeBack(request, new ClowderError('DB_REP_UNAVAIL', detail))
+  }
+
+  private hasStalled({ id, best }: Request): boolean {
+    const nowMs = this.local.host.nowMs()
+    const durable = this.master.durableAt(id)
+    const lagBytes = durable ? this.master.commitsEnd - durable : Infinity
+    if (lagBytes < best.lagBytes) Object.assign(best, { lagBytes, atMs: nowMs })
+    return nowMs > best.atMs + STALL_PATIENCE_MS
   }
 
   private takeBack(request: Request, failure: ClowderError): void {

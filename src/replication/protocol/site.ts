@@ -296,6 +296,7 @@ export class Site {
       case 'copyBasis':
         return this.supplier.prepareCopy(message)
       case 'copyRequest':
+        this.master?.changes.noteCopy(from, message.from)
         return this.supplier.supplyCopy(from, message)
       case 'fill':
         return this.follower?.receiveRecords(message)

@@ -134,6 +134,9 @@ export const enum Counter {
   Elections,
   ExpiredRecords,
   SequenceBlocks,
+  SessionsBegun,
+  SessionsEnded,
+  SessionCalls,
   Max = 64,
 }
 

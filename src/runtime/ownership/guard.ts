@@ -43,12 +43,23 @@ export async function takeGuard(home: string): Promise<Guard | undefined> {
   try {
     const identity = identityFrom(fstatSync(descriptor, { bigint: true }))
     server = await holdName(identity)
+    ;(await holdName(exitNameOf(identity)))?.close()
     return { identity, descriptor, release }
   } catch (error) {
     release()
     if (codeOf(error) === 'EADDRINUSE') return undefined
     throw error
   }
+}
+
+const exitNameOf = (identity: string): string => `exiting-${identity}`
+
+/**
+ * For the main thread, as its process exits. Node stops the other threads one by one, so the guard's may go while others
+ * still write. This hold is taken before the call returns, and lasts until the whole process has ended.
+ */
+export function guardThroughExit(identity: string): void {
+  holdName(exitNameOf(identity)).catch(() => undefined)
 }
 
 function openDirectory(home: string): number {

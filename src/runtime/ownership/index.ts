@@ -1,5 +1,6 @@
 export { standForOwner } from './candidacy.js'
 export { claimDirectory } from './claim.js'
+export { guardThroughExit } from './guard.js'
 export type { Claim } from './held-claim.js'
 export { inUseError } from './errors.js'
 export { connectToOwner, findOwner } from './find.js'

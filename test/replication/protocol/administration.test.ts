@@ -53,6 +53,15 @@ describe('members', () => {
     expect([outcome.code, rolesAt(world, 1)[3]]).toEqual(['OK', 'client'])
   })
 
+  test('one that answers, and gets no nearer, is taken off the list again', () => {
+    const world = started(4)
+    world.filter = ({ to, message }) => to !== 3 || (message.type !== 'log' && message.type !== 'fill')
+    world.boot(world.machines[3])
+    const outcome = ask(world, add(3))
+    world.run(400_000, () => outcome.code !== undefined)
+    expect([outcome.code, rolesAt(world, 0)[3]]).toEqual(['DB_REP_UNAVAIL', undefined])
+  })
+
   test('one that never comes is taken off the list again', () => {
     const world = started(4)
     expect(outcomeOf(world, add(3))).toBe('DB_REP_UNAVAIL')
