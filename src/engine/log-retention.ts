@@ -1,6 +1,6 @@
 import type { LogHolderReason } from '../api/types/index.js'
 import type { Copier } from '../regions/log/log-marks.js'
-import { nowMs } from '../runtime/clock.js'
+import { nowMs, wallClockMs } from '../runtime/clock.js'
 import { Control, Slot, ThreadWord, threadWord } from '../runtime/memory/control-layout.js'
 import type { StorageAccess } from '../storage/records/storage-access.js'
 import type { Checkpoint } from './control-file.js'
@@ -21,6 +21,8 @@ export interface LogHolder {
 
 /** How long the feeds of other processes have to come over from the last owner. */
 const FEEDS_RETURN_MS = 30_000
+
+const secondsNow = (): number => (wallClockMs() / 1000) | 0
 
 const feedWord = (threadSlot: number): number => (threadWord(threadSlot) + ThreadWord.FeedPosition) >> 1
 
@@ -118,13 +120,15 @@ export class LogRetention {
 
   /** For an engine that is about to close while other processes use it. */
   keepForNextOwner(): void {
-    Atomics.store(this.storage.thread.control.words, Control.KeepsLog, 1)
+    Atomics.store(this.storage.thread.control.words, Control.SessionsCutAt, secondsNow())
   }
 
   /** Their feeds hold no log between the end of one owner and their first call to the next. */
   private get isKeptForOtherProcesses(): boolean {
     const isNew = this.settings.isShared && nowMs() - this.createdAtMs < FEEDS_RETURN_MS
-    const isClosing = Atomics.load(this.storage.thread.control.words, Control.KeepsLog) !== 0
+    // It may not close after all, if a thread has opened it again meanwhile.
+    const cutAt = Atomics.load(this.storage.thread.control.words, Control.SessionsCutAt)
+    const isClosing = cutAt !== 0 && (secondsNow() - cutAt) * 1000 <= FEEDS_RETURN_MS
     return (isNew || isClosing) && this.features.has('changeFeed')
   }
 
@@ -132,7 +136,7 @@ export class LogRetention {
   removeUnneeded(checkpoint: Checkpoint): void {
     const { log, transactions } = this.storage
     const { logAutoRemove, logFileSize } = this.settings
-    if (!logAutoRemove || this.isKeptForOtherProcesses) return
+    if (!logAutoRemove) return
     const { neededFrom, redoFrom } = checkpoint
     const older = this.checkpoints.filter((each) => each.redoFrom >= log.start && each.neededFrom < neededFrom)
     const same = this.checkpoints.find((each) => each.neededFrom === neededFrom)
@@ -141,9 +145,10 @@ export class LogRetention {
     const forEngine = Math.min(checkpoint.neededFrom, transactions.table.versions.oldestVisible)
     // The archive may have gone on since, but the next run knows only what the checkpoint says.
     const forArchive = this.keptFor({ reason: 'archive', position: checkpoint.archivedTo ?? Infinity })
+    const forOthers = this.isKeptForOtherProcesses ? this.keptFor({ reason: 'feed', position: 0 }) : Infinity
     const needed = this.holders().reduce(
       (lsn, holder) => Math.min(lsn, this.keptFor(holder)),
-      Math.min(forEngine, forArchive),
+      Math.min(forEngine, forArchive, forOthers),
     )
     if (needed - log.start > logFileSize) log.removeBefore(needed)
   }

@@ -5,7 +5,7 @@ import { expect, onTestFinished, test } from 'vitest'
 import { findOwner } from '../../dist/src/runtime/ownership/index.js'
 import { freePorts } from '../replication/network/helpers.js'
 import { tcpNetwork } from '../replication/managed-group.js'
-import { coded, scratchDirectory } from '../support/environments.js'
+import { coded, openEnvironment, scratchDirectory } from '../support/environments.js'
 import { until } from '../support/waiting.js'
 import { planGroup } from './forwarded-bank.js'
 import { processOn, runsLocally, shareWithOwner, startProcess } from './processes.js'
@@ -214,3 +214,12 @@ test.runIf(process.platform === 'linux')(
     expect(await env.verify()).toEqual({ problems: [] })
   },
 )
+
+test('a new owner keeps no more than maxRetainedLog for the feeds that may return', async () => {
+  const logFileSize = 16 * 1024
+  const env = await openEnvironment({ shared: true, logFileSize, maxRetainedLog: 64 * logFileSize })
+  const events = await env.openDatabase('events', { changeFeed: true })
+  for (let key = 0; key < 300; key++) await events.put(key, 'x'.repeat(logFileSize))
+  await env.checkpoint()
+  expect(env.logStat().files).toBeLessThan(100)
+})

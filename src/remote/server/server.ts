@@ -112,12 +112,12 @@ export class SessionServer implements SessionHost {
     this.announce('site', options)
   }
 
-  /** Disconnects every client, which then finds the next owner. Commits that are under way finish first. */
-  async close(): Promise<void> {
+  /** Disconnects every client, which may go on with the next owner. Commits that are under way finish first. */
+  async close(clientsGoOn: boolean): Promise<void> {
     const { client, scope } = this.backend
     this.isClosed = true
     for (const timer of this.timers) clearInterval(timer)
-    if (this.sessions.size > 0) client.engine.retention.keepForNextOwner()
+    if (clientsGoOn && this.sessions.size > 0) client.engine.retention.keepForNextOwner()
     for (const session of this.sessions) session.connection.close()
     await Promise.all([...this.sessions].map((session) => session.ended))
     scope.isClosed = true

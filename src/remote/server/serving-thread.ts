@@ -51,7 +51,7 @@ export async function serveSessions(port: MessagePort, home: string, commandCall
   } catch (error) {
     report({ error: errorToData(error) })
   } finally {
-    const closing = server?.close()
+    const closing = server?.close(commandCalls === undefined)
     await invitations.drained()
     for (const listener of listeners.values()) (await listener).close()
     await closing?.catch(() => undefined)

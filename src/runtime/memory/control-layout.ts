@@ -80,8 +80,8 @@ export const enum Control {
   Profiling = 3,
   /** 1 if the coming restart is for a caller's stack overflow, which does not count as a crash. */
   Overflowed = 4,
-  /** 1 once the engine is closing under other processes, whose feeds will go on under the next owner. */
-  KeepsLog = 5,
+  /** The second of the clock at which the engine began to close under other processes, whose feeds will go on. */
+  SessionsCutAt = 5,
   /** These two go on counting under the next supervisor. */
   LastEpoch = 6,
   LastTicket = 7,

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest'
 import { openEnvironment, scratchDirectory } from '../../support/environments.js'
 import { until } from '../../support/waiting.js'
-import { clowder } from './clowder.js'
+import { clowder, spawnClowder } from './clowder.js'
 
 const linesOf = ({ stdout }) =>
   stdout
@@ -55,4 +55,22 @@ test('a dump says which databases have a feed, and changes refuses what it canno
       expect.stringMatching(pattern),
     ),
   )
+})
+
+test('log is removed as before once a command has ended', async () => {
+  const env = await openEnvironment({ logFileSize: 16 * 1024 })
+  const db = await env.openDatabase('db', { changeFeed: true })
+  const { child, result } = spawnClowder(['changes', '-h', env.home, 'db', '--consumer', 'tail'])
+  await until(() => env.logStat().consumers.length === 1)
+  child.kill('SIGKILL')
+  await result
+  await env.removeConsumer('tail')
+  await db.put(0, 'after the feed')
+  await until(async () => {
+    await env.checkpoint()
+    return env.logStat().retainedBy.reason === 'checkpoint'
+  })
+  for (let key = 0; key < 20; key++) await db.put(key, 'x'.repeat(10_000))
+  await env.checkpoint()
+  expect(env.logStat().files).toBeLessThan(8)
 })
