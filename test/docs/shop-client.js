@@ -7,9 +7,11 @@ import { ROOT } from '../support/application.js'
 
 export const ADMIN_TOKEN = 'the token of the administrator'
 
-/** `listening` resolves to the shop's address once so many of its processes listen. */
-export function startShop(program, variables, processes = 1) {
-  const child = spawn(process.execPath, ['--import', 'tsx', path.join('docs/examples/shop', program)], {
+const LOADER = process.features.typescript ? ['--disable-warning=ExperimentalWarning'] : ['--import', 'tsx']
+
+/** `listening` resolves to the shop's address once so many of its processes listen. `onLine` takes the place of `lines`. */
+export function startShop(program, variables, processes = 1, onLine = undefined) {
+  const child = spawn(process.execPath, [...LOADER, path.join('docs/examples/shop', program)], {
     cwd: ROOT,
     env: { ...process.env, ADMIN_TOKEN, PORT: '0', PROCESSES: String(processes), ...variables },
     stdio: ['ignore', 'pipe', 'pipe'],
@@ -19,7 +21,8 @@ export function startShop(program, variables, processes = 1) {
   shop.listening = new Promise((resolve, reject) => {
     void shop.exited.then(() => reject(new Error(`the shop has ended: ${shop.errors}`)))
     createInterface(child.stdout).on('line', (line) => {
-      shop.lines.push(line)
+      if (onLine) onLine(line)
+      else shop.lines.push(line)
       const port = /^listening on port (\d+)/.exec(line)?.[1]
       if (port && --processes === 0) resolve(`http://127.0.0.1:${port}`)
     })

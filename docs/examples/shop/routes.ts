@@ -1,4 +1,5 @@
 // The HTTP interface. README.md lists the routes.
+import { once } from 'node:events'
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import { pipeline } from 'node:stream/promises'
 import { ClowderError } from 'clowderdb'
@@ -104,11 +105,13 @@ async function route({ shop, adminToken, stopping }: Site, request: IncomingMess
     case 'GET events': {
       const gone = new AbortController()
       response.once('close', () => gone.abort())
-      const changes = orders.watchOrders(shop, await session(), AbortSignal.any([gone.signal, stopping]))
+      const signal = AbortSignal.any([gone.signal, stopping])
+      const changes = orders.watchOrders(shop, await session(), signal)
       response.writeHead(200, { 'content-type': 'text/event-stream' }).flushHeaders()
-      return pipeline(async function* () {
-        for await (const order of changes) yield `data: ${JSON.stringify(order)}\n\n`
-      }, response)
+      for await (const order of changes) {
+        if (!response.write(`data: ${JSON.stringify(order)}\n\n`)) await once(response, 'drain', { signal })
+      }
+      return response.end()
     }
     default:
       throw new Refusal(404, 'there is no such route')
@@ -116,17 +119,25 @@ async function route({ shop, adminToken, stopping }: Site, request: IncomingMess
 }
 
 export async function answer(site: Site, request: IncomingMessage, response: ServerResponse): Promise<void> {
-  let status = 200
-  let body: unknown
-  try {
-    body = await route(site, request, response)
-  } catch (error) {
-    if (response.headersSent) return void response.destroy()
-    status =
-      error instanceof Refusal ? error.status : (error instanceof ClowderError && STATUS_OF_CODE[error.code]) || 500
-    if (status === 500) console.error(error)
-    body = { error: status >= 500 ? 'try again later' : (error as Error).message }
-  }
-  if (!response.headersSent)
+  const send = (status: number, body: unknown) =>
     response.writeHead(status, { 'content-type': 'application/json' }).end(JSON.stringify(body ?? {}))
+  try {
+    const body = await route(site, request, response)
+    if (!response.headersSent) send(200, body)
+  } catch (error) {
+    const status = statusOf(error)
+    if (status === 500 && !hasHungUp(error)) console.error(error)
+    if (response.headersSent) response.destroy()
+    else send(status, { error: status >= 500 ? 'try again later' : (error as Error).message })
+  }
+}
+
+function statusOf(error: unknown): number {
+  if (error instanceof Refusal) return error.status
+  return (error instanceof ClowderError && STATUS_OF_CODE[error.code]) || 500
+}
+
+function hasHungUp(error: unknown): boolean {
+  const { name, code } = error as NodeJS.ErrnoException
+  return name === 'AbortError' || code === 'ECONNRESET' || code === 'ERR_STREAM_PREMATURE_CLOSE'
 }
