@@ -191,3 +191,24 @@ describe('--until', () => {
     expect(parseTime(text)?.toISOString()).toBe(utc)
   })
 })
+
+test('old files of the archive may be deleted while an environment or a restore looks through it', async () => {
+  const { at, backup, logArchive, to } = places()
+  const first = await openEnvironment({ ...SMALL, logArchive }, at('data'))
+  const pets = await first.openDatabase('pets')
+  for (const name of ['Felix', 'Rex', 'Tom', 'Tweety']) await pets.put(name, FILLER.repeat(2))
+  await first.checkpoint()
+  await first.backup(backup)
+  await first.close()
+  // A link to nothing is listed and cannot be opened, just as a file that is deleted in between.
+  const oldest = path.join(logArchive, 'log.00000000000000')
+  fs.rmSync(oldest)
+  fs.symlinkSync(at('nothing'), oldest)
+
+  const second = await openEnvironment({ ...SMALL, logArchive }, at('data'))
+  await (await second.openDatabase('pets')).put('Zoe', 1)
+  await second.backup(at('later'))
+  expect(second.logStat().archiveFailures).toBe(0)
+  await restore({ backup, logArchive, to })
+  expect(await keysIn(to)).toContain('Zoe')
+})

@@ -1,4 +1,4 @@
-import { corrupt } from '../../common/errors.js'
+import { codeOf, corrupt } from '../../common/errors.js'
 import type { Directory } from '../../runtime/fs/directory.js'
 import { logFileName, LogFiles, type Extent } from './log-files.js'
 import { LogFileField, LogWord } from './log-layout.js'
@@ -21,8 +21,14 @@ export class OfflineLog {
     doubles[LogWord.Base >> 1] = Infinity
     const files = (this.files = new LogFiles(directory, LogLimit.MaxRecordBytes, doubles))
     try {
-      this.extents = files.list().map((first) => {
-        files.checkHeader(first)
+      this.extents = files.list().flatMap((first) => {
+        try {
+          files.checkHeader(first)
+        } catch (error) {
+          // An archive's old files may be deleted at any time. `checkHolds` tells if one was needed.
+          if (codeOf(error) === 'ENOENT') return []
+          throw error
+        }
         const bytes = Math.max(0, files.file(first).size() - LogFileField.Records)
         return { first, end: Math.min(files.extentOf(first).end, first + bytes) }
       })
