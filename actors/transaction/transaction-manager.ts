@@ -13,7 +13,7 @@ import type { Engine } from '../../src/engine/engine.js'
 import { HoldKind, Holds, type Hold } from '../../src/engine/holds.js'
 import { LateRollback } from './late-rollback.js'
 import { beginGeneration, openGeneration, readMembership } from './membership.js'
-import type { BufferService, TransactionService } from '../../src/engine/protocol.js'
+import type { BlockingCall, BufferService, TransactionService } from '../../src/engine/protocol.js'
 import { isFailedRead, Purge } from './purge.js'
 import { openFiles, redoLog, resolveWriters } from './recovery.js'
 import type { Caller } from '../../src/engine/rpc.js'
@@ -39,6 +39,9 @@ import type { DatabaseOptions, IndexDefinition } from '../../src/api/types/index
 import type { Txn } from '../../src/regions/txn/txn.js'
 import type { Actor } from '../actor.js'
 import { Polls } from '../../src/runtime/memory/pacing.js'
+import { isRestart } from '../../src/runtime/memory/restarts.js'
+import { restarted } from '../../src/runtime/memory/thread.js'
+import { SharedAnswer } from '../../src/engine/shared-answer.js'
 import { isSameDefinition } from '../../src/common/options/index-definition.js'
 
 const isSameAs =
@@ -294,6 +297,16 @@ export class TransactionManager implements Actor, TransactionService {
       const isInDoubt = isDone(await driver.run(this.catalog.list(transactions.everything)))
       throw isInDoubt ? unknownOutcome('this site stopped being master during the change') : error
     }
+  }
+
+  async answerBlocked(memory: SharedArrayBuffer, slot: number, method: BlockingCall, args: unknown[]): Promise<void> {
+    const { thread } = this.engine
+    const { state } = thread
+    const [outcome] = await Promise.allSettled([Reflect.apply(this[method].bind(this), undefined, args)])
+    // The supervisor then asks the next actor.
+    if (thread.state !== state || (outcome.status === 'rejected' && isRestart(outcome.reason))) throw restarted()
+    new SharedAnswer(memory).give(outcome)
+    thread.wake(slot)
   }
 
   async shutDown(): Promise<void> {

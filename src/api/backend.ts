@@ -231,8 +231,11 @@ export interface BackendDatabase extends Operations<DatabaseResults>, BackendRan
   consumer<R>(finish: Finish<boolean, R | undefined>): BackendConsumer<R>
   index(name: string): BackendIndex
   listIndexes(): Promise<IndexDescriptor[]>
+  listIndexesSync(): IndexDescriptor[]
   createIndex(name: string, definition: IndexDefinition): Promise<void>
+  createIndexSync(name: string, definition: IndexDefinition): void
   dropIndex(index: IndexDescriptor): Promise<void>
+  dropIndexSync(index: IndexDescriptor): void
   /** It keeps `progress` up to date. */
   compact(signal: AbortSignal | undefined, progress?: CompactionProgress): Promise<CompactResult>
   compactSync(): CompactResult
@@ -312,6 +315,7 @@ export interface BackendSequences {
   readonly epoch: number
   /** The first number that nobody has reserved, or undefined if there is no such sequence. */
   peek(name: string): Promise<number | undefined>
+  peekSync(name: string): number | undefined
   /** The same for all of them. */
   list(): Promise<Map<string, number>>
   /**

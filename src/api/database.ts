@@ -36,7 +36,8 @@ import { asIs, type BackendConsumer, type BackendTransaction, type Operation } f
 import { CursorHandle } from './cursor.js'
 import { IndexHandle } from './index-handle.js'
 import { compact, compactSync, type CompactOptions } from './compact.js'
-import { checkIndexable, createIndex, dropIndex, listIndexes } from './index-schema.js'
+import { checkIndexable, createIndex, createIndexSync, dropIndex, dropIndexSync } from './index-schema.js'
+import { listIndexes, listIndexesSync } from './index-schema.js'
 import { Increment, Update, type ValueEdit } from './edits.js'
 import type { OpenDatabase } from './open-database.js'
 import { runPlanned, runPlannedSync, type Planned } from './planned.js'
@@ -296,8 +297,16 @@ export class DatabaseHandle extends ReadableHandle<Entry<unknown, unknown>> {
     return createIndex(this.#database, name, definition)
   }
 
+  createIndexSync(name: string, definition: IndexDefinition): void {
+    createIndexSync(this.#database, name, definition)
+  }
+
   dropIndex(name: string): Promise<void> {
     return dropIndex(this.#database, name)
+  }
+
+  dropIndexSync(name: string): void {
+    dropIndexSync(this.#database, name)
   }
 
   compact(options?: CompactOptions): Promise<CompactResult> {
@@ -310,6 +319,10 @@ export class DatabaseHandle extends ReadableHandle<Entry<unknown, unknown>> {
 
   listIndexes(): Promise<Record<string, IndexDefinition>> {
     return listIndexes(this.#database)
+  }
+
+  listIndexesSync(): Record<string, IndexDefinition> {
+    return listIndexesSync(this.#database)
   }
 
   #lookup(key: unknown, options: ReadOptions | undefined): [BackendTransaction | undefined, Call] {

@@ -8,7 +8,7 @@ import {
 } from '../common/options/index-definition.js'
 import { quote } from '../common/printable.js'
 import { noSuchIndex } from '../storage/indexes/secondary-index.js'
-import { canBeIndexed, differentIndex, type Descriptor } from '../storage/records/descriptor.js'
+import { canBeIndexed, differentIndex, type Descriptor, type IndexDescriptor } from '../storage/records/descriptor.js'
 import type { OpenDatabase } from './open-database.js'
 import type { DatabaseOptions, IndexDefinition } from './types/index.js'
 
@@ -41,31 +41,61 @@ export const checkIndexesFor = (
 ): Array<[string, IndexDefinition]> =>
   Object.entries(indexes).map(([name, given]) => [name, checkIndexFor(database, name, given)])
 
+const definitionsOf = (indexes: IndexDescriptor[]): Record<string, IndexDefinition> =>
+  Object.fromEntries(indexes.map(({ name, index }) => [name, index.definition]))
+
 export async function listIndexes({ backend, scope }: OpenDatabase): Promise<Record<string, IndexDefinition>> {
   scope.checkOpen()
-  const indexes = await scope.track(backend.listIndexes())
-  return Object.fromEntries(indexes.map(({ name, index }) => [name, index.definition]))
+  return definitionsOf(await scope.track(backend.listIndexes()))
+}
+
+export function listIndexesSync({ backend, scope }: OpenDatabase): Record<string, IndexDefinition> {
+  scope.checkOpen()
+  return definitionsOf(backend.listIndexesSync())
+}
+
+function checkCreation(database: OpenDatabase, name: string, given: unknown): IndexDefinition {
+  database.scope.checkOpen()
+  const definition = checkIndexFor(database.descriptor, name, given)
+  database.checkWritable(undefined)
+  return definition
 }
 
 export async function createIndex(database: OpenDatabase, name: string, given: unknown): Promise<void> {
-  const { scope, descriptor } = database
-  scope.checkOpen()
-  const definition = checkIndexFor(descriptor, name, given)
+  const definition = checkCreation(database, name, given)
+  return database.scope.track(database.backend.createIndex(name, definition))
+}
+
+export function createIndexSync(database: OpenDatabase, name: string, given: unknown): void {
+  const definition = checkCreation(database, name, given)
+  database.backend.createIndexSync(name, definition)
+}
+
+function checkDrop(database: OpenDatabase, name: string): void {
+  database.scope.checkOpen()
+  checkIndexName(name)
   database.checkWritable(undefined)
-  return scope.track(database.backend.createIndex(name, definition))
+}
+
+function indexNamed({ descriptor }: OpenDatabase, name: string, indexes: IndexDescriptor[]): IndexDescriptor {
+  const index = indexes.find((each) => each.name === name)
+  if (!index) throw noSuchIndex(descriptor.name, name)
+  return index
 }
 
 export async function dropIndex(database: OpenDatabase, name: string): Promise<void> {
-  const { scope, descriptor } = database
-  scope.checkOpen()
-  checkIndexName(name)
-  database.checkWritable(undefined)
+  checkDrop(database, name)
   const drop = async (): Promise<void> => {
-    const index = (await database.backend.listIndexes()).find((each) => each.name === name)
-    if (!index) throw noSuchIndex(descriptor.name, name)
+    const index = indexNamed(database, name, await database.backend.listIndexes())
     return database.backend.dropIndex(index)
   }
-  return scope.track(drop())
+  return database.scope.track(drop())
+}
+
+export function dropIndexSync(database: OpenDatabase, name: string): void {
+  checkDrop(database, name)
+  const index = indexNamed(database, name, database.backend.listIndexesSync())
+  database.backend.dropIndexSync(index)
 }
 
 /**

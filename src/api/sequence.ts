@@ -65,7 +65,16 @@ class Numbers {
 
   async stat(clear: boolean): Promise<SequenceStat> {
     this.scope.checkOpen()
-    const firstUnreserved = (await this.store.peek(this.name)) ?? this.end
+    return this.describe(await this.store.peek(this.name), clear)
+  }
+
+  statSync(clear: boolean): SequenceStat {
+    this.scope.checkOpen()
+    return this.describe(this.store.peekSync(this.name), clear)
+  }
+
+  private describe(stored: number | undefined, clear: boolean): SequenceStat {
+    const firstUnreserved = stored ?? this.end
     const { counts } = this
     if (clear) this.counts = { wait: 0, nowait: 0 }
     const cached = this.hasNumbers ? this.end - this.next : 0
@@ -141,6 +150,10 @@ class SequenceHandle implements Sequence {
 
   async stat(options?: StatOptions): Promise<SequenceStat> {
     return this.#numbers.stat(checkStatOptions(options).clear ?? false)
+  }
+
+  statSync(options?: StatOptions): SequenceStat {
+    return this.#numbers.statSync(checkStatOptions(options).clear ?? false)
   }
 }
 

@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net'
 import { BroadcastChannel, threadId } from 'node:worker_threads'
 import { ClowderError, errorFromData } from '../common/errors.js'
-import type { Attachment, Hello, MemberService } from '../engine/protocol.js'
+import type { Attachment, Hello, MemberService, SupervisorReport } from '../engine/protocol.js'
 import { Peer, type ArgumentsOf, type Caller, type MethodOf, type ResultOf } from '../engine/rpc.js'
 import { acrossRestarts } from '../runtime/memory/restarts.js'
 import { connectToOwner, newToken } from '../runtime/ownership/index.js'
@@ -35,6 +35,7 @@ export class SupervisorLink implements Caller<MemberService> {
   #standby: SupervisorTask | undefined
   /** Resolves when the standby has released the directory. */
   #retirement: Promise<void> | undefined
+  #onReport: (report: SupervisorReport) => void = () => {}
   #isStandingBy = false
   #isClosed = false
 
@@ -78,6 +79,22 @@ export class SupervisorLink implements Caller<MemberService> {
     )
   }
 
+  /**
+   * Sends a call whose answer comes by other means, since this thread is about to block. Calling the result sends it
+   * again if a successor has taken over meanwhile.
+   */
+  post<M extends MethodOf<MemberService>>(method: M, ...args: ArgumentsOf<MemberService, M>): () => void {
+    let line: Line | undefined
+    const send = (): void => {
+      for (let report; (report = this.#standby?.takeReport());) this.#onReport(report)
+      if (line === this.#line) return
+      line = this.#line
+      line.call(method, ...args).catch(() => undefined)
+    }
+    send()
+    return send
+  }
+
   abandon(error: Error): void {
     this.#line.abandon(error)
   }
@@ -97,14 +114,14 @@ export class SupervisorLink implements Caller<MemberService> {
     let retired: () => void
     const retirement = new Promise<void>((resolve) => (retired = resolve))
     await new Promise<void>((standing, failed) => {
-      const task = SupervisorTask.start({ standBy: attachment }, (report) => {
+      this.#onReport = (report) => {
         if ('standing' in report) return standing()
         if ('channel' in report) return this.#switchTo(report.channel)
         // When an owner dies, the folder of sockets may be removed with it.
         if ('error' in report) failed(this.#socket.destroyed ? gone() : errorFromData(report.error))
         retired()
-      })
-      task.then((standby) => {
+      }
+      SupervisorTask.start({ standBy: attachment }, this.#onReport).then((standby) => {
         this.#standby = standby
         this.#retirement = retirement.then(() => {
           standby.close()

@@ -1,4 +1,5 @@
 import { BroadcastChannel, getEnvironmentData, isMainThread, setEnvironmentData, threadId } from 'node:worker_threads'
+import { receiveMessageOnPort, type MessagePort } from 'node:worker_threads'
 import { errorToData } from '../common/errors.js'
 import { VERSION } from '../common/version.js'
 import type { SupervisorJob, SupervisorReport, SupervisorRequest, SupervisorStart } from '../engine/protocol.js'
@@ -66,6 +67,12 @@ export class SupervisorTask {
   /** Makes a standby retire. */
   cancel(): void {
     this.#post(undefined)
+  }
+
+  /** For a blocked thread: the next report that waits for its event loop. Deno cannot take one early. */
+  takeReport(): SupervisorReport | undefined {
+    if (process.versions.deno) return undefined
+    return receiveMessageOnPort(this.#replies as unknown as MessagePort)?.message as SupervisorReport | undefined
   }
 
   /** No more reports come. */

@@ -4,13 +4,16 @@ import { Engine } from '../engine/engine.js'
 import type { Hold } from '../engine/holds.js'
 import { stopIfHomeIsLost } from '../engine/home-directory.js'
 import { loadOwnFileSystem } from '../engine/own-file-system.js'
-import type { ActorName, Services } from '../engine/protocol.js'
+import type { ActorName, BlockingCall, Services, TransactionService } from '../engine/protocol.js'
 import type { ArgumentsOf, MethodOf, ResultOf } from '../engine/rpc.js'
-import { clearTimeout, setTimeout, type Timer } from '../runtime/clock.js'
+import { SharedAnswer } from '../engine/shared-answer.js'
+import { clearTimeout, nowMs, setTimeout, type Timer } from '../runtime/clock.js'
 import { removeTemporaryDirectorySync } from '../runtime/fs/temporary-directory.js'
 import { Slot, State, ThreadWord, threadWord } from '../runtime/memory/control-layout.js'
 import { StepMode } from '../runtime/memory/driver.js'
+import { Polls } from '../runtime/memory/pacing.js'
 import { restarted } from '../runtime/memory/thread.js'
+import { pause, Procedure, Wait, type Steps } from '../runtime/memory/wait.js'
 import { guardThroughExit, ownerIsAlive } from '../runtime/ownership/index.js'
 import { Diagnostics } from './diagnostics.js'
 import { SupervisorLink } from './supervisor-link.js'
@@ -21,7 +24,18 @@ import { SupervisorLink } from './supervisor-link.js'
  */
 const ANSWER_GRACE_MS = 2000
 
+const USUAL_ANSWER_BYTES = 16 * 1024
+
 const memberships = new Set<ThreadMembership>()
+
+function* awaitAnswer(answer: SharedAnswer, resend: () => void): Steps<void> {
+  while (answer.bytes === 0) {
+    const wait = new Wait(() => answer.bytes > 0)
+    wait.deadlineMs = nowMs() + Polls.WatchMs
+    yield wait
+    yield pause(resend)
+  }
+}
 
 function isOnlyMember({ thread }: Engine): boolean {
   for (let slot: number = Slot.FirstCaller; slot < thread.slotsUsed; slot++) {
@@ -100,6 +114,18 @@ export class ThreadMembership {
     const result = await this.#supervisor.call('ask', actor, method, args)
     this.diagnostics.catchUp()
     return result as ResultOf<Services[A], M>
+  }
+
+  /** Asks the transaction actor, and blocks. If the environment stops meanwhile, the driver throws its failure. */
+  askSync<M extends BlockingCall>(method: M, ...args: ArgumentsOf<TransactionService, M>): ResultOf<TransactionService, M> {
+    const { driver, thread } = this.engine
+    for (let room = USUAL_ANSWER_BYTES; ;) {
+      const answer = SharedAnswer.withRoomFor(room)
+      const resend = this.#supervisor.post('ask', 'transaction', 'answerBlocked', [answer.memory, thread.slot, method, args])
+      driver.call(() => new Procedure(awaitAnswer(answer, resend)), undefined, StepMode.Repeatable)
+      if (answer.isWhole) return answer.take() as ResultOf<TransactionService, M>
+      room = answer.bytes
+    }
   }
 
   /** It cannot fail: an environment that has stopped holds nothing. */

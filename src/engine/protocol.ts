@@ -41,6 +41,9 @@ export interface CommitService {
   makeLogDurable(lsn: number): Promise<void>
 }
 
+/** The transaction actor's calls that have blocking twins. Each may be repeated, and its result is plain JSON. */
+export type BlockingCall = 'listIndexes' | 'createIndex' | 'dropIndex'
+
 export interface TransactionService {
   recover(): Promise<void>
   rollBackThread(slot: number): Promise<void>
@@ -68,6 +71,8 @@ export interface TransactionService {
   /** These two do nothing if it has been done already, so a restart may ask them again. */
   createIndex(database: Descriptor, name: string, definition: IndexDefinition, lockTimeoutMs: number): Promise<void>
   dropIndex(database: Descriptor, index: IndexDescriptor, lockTimeoutMs: number): Promise<void>
+  /** Makes a call for the blocked thread in `slot`, which gets a `SharedAnswer` in that memory. */
+  answerBlocked(memory: SharedArrayBuffer, slot: number, method: BlockingCall, args: unknown[]): Promise<void>
   /**
    * Makes this site the master of its replication group. It admits writers at once, or as soon as the group lets it.
    */

@@ -58,6 +58,7 @@ test('the statistics count blocks and waits, and show what a restart takes away'
   expect(await sequence.stat()).toEqual(unused)
   for (const n of from(0, 20)) await (n % 2 ? sequence.next() : sequence.nextSync())
   const used = { firstUnreserved: 53, nextCached: 25, cached: 28, cacheSize: 64, wait: 2, nowait: 18 }
+  expect(sequence.statSync()).toEqual(used)
   expect(await sequence.stat({ clear: true })).toEqual(used)
   expect(env.txnStat().sequenceBlocks - sequenceBlocks).toBe(2)
   requestRestart(env)

@@ -54,3 +54,16 @@ test('a frozen survivor keeps other processes out, and lets new threads in', asy
   // The supervisor may still be clearing up after the frozen one, which is then the last to leave.
   await expect.poll(() => fs.readdirSync(home)).not.toContain('.owner')
 })
+
+test('a blocking call that waits for an actor goes on with the actors that take over', async () => {
+  const home = scratchDirectory()
+  const first = await startThread(home)
+  const blocked = await startThread(home)
+  const env = await openEnvironment({}, home)
+  await first.reach('freezeInTransaction')
+  const creation = blocked.run('createIndexSync', 'byKey', { key: '$key' })
+  await expect.poll(() => env.lockStat().conflicts).toBeGreaterThan(0)
+  await first.kill()
+  await creation
+  expect(Object.keys((await env.openDatabase('bank')).listIndexesSync())).toEqual(['byKey'])
+})

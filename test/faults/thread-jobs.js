@@ -23,11 +23,17 @@ const PLACES = {
 export const get = ({ db }, key) => db.get(key)
 export const put = ({ db }, key, value) => db.put(key, value)
 export const putSync = ({ db }, key, value) => db.putSync(key, value)
+export const createIndexSync = ({ db }, name, definition) => db.createIndexSync(name, definition)
 export const call = ({ env }, method, ...args) => env[method](...args)
 export const openBank = ({ env, db }) => openAccounts(env, db)
 
 /** As an idle piscina worker is. */
 export const freezeIdle = ({ say }) => freeze(say)
+
+export function freezeInTransaction({ env, db, say }) {
+  db.putSync('held', 1, { txn: env.begin() })
+  freeze(say)
+}
 
 export function stopInside({ env, db, say }, place, key) {
   const txn = env.begin({ durability: 'sync' })

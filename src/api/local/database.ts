@@ -196,6 +196,21 @@ export class LocalDatabase implements BackendDatabase, OperationSource {
     )
   }
 
+  listIndexesSync(): IndexDescriptor[] {
+    return this.client.membership.askSync('listIndexes', this.checkedDescriptorSync(Effect.Reads))
+  }
+
+  createIndexSync(name: string, definition: IndexDefinition): void {
+    const { membership, scope } = this.client
+    const descriptor = this.checkedDescriptorSync(Effect.Writes)
+    membership.askSync('createIndex', descriptor, name, definition, scope.defaults.lockTimeoutMs)
+  }
+
+  dropIndexSync(index: IndexDescriptor): void {
+    const { membership, scope } = this.client
+    membership.askSync('dropIndex', this.checkedDescriptorSync(Effect.Writes), index, scope.defaults.lockTimeoutMs)
+  }
+
   async compact(signal: AbortSignal | undefined, progress = noProgress()): Promise<CompactResult> {
     const interrupt = this.client.interruptOf(signal)
     const compaction = repeatable(() => this.compaction(progress, () => interrupt.aborted))
@@ -233,6 +248,17 @@ export class LocalDatabase implements BackendDatabase, OperationSource {
 
   private async checkedDescriptor(): Promise<Descriptor> {
     await this.client.engine.driver.run(repeatable(() => this.checkSameFile()))
+    return this.descriptor
+  }
+
+  private checkedDescriptorSync(effect: Effect): Descriptor {
+    const { driver, group } = this.client.engine
+    const check = (): void => {
+      this.checkSameFile()
+      const deadlock = effect === Effect.Writes && group.selfDeadlock()
+      if (deadlock) throw deadlock
+    }
+    driver.call(check, undefined, StepMode.Repeatable)
     return this.descriptor
   }
 

@@ -51,10 +51,11 @@ export class LocalSequences implements BackendSequences {
   }
 
   peek(name: string): Promise<number | undefined> {
-    const get = this.database.operation('get', (isFound, { value }) =>
-      isFound ? parse(name, value.content().toString()) : undefined,
-    )
-    return get.run(undefined, callFor(name))
+    return this.peeking(name).run(undefined, callFor(name))
+  }
+
+  peekSync(name: string): number | undefined {
+    return this.peeking(name).runSync(undefined, callFor(name))
   }
 
   async list(): Promise<Map<string, number>> {
@@ -91,5 +92,11 @@ export class LocalSequences implements BackendSequences {
       return block
     }
     return this.database.operationOf(Effect.Writes, (call) => new Procedure(advance(call)), counted)
+  }
+
+  private peeking(name: string): Operation<number | undefined> {
+    return this.database.operation('get', (isFound, { value }) =>
+      isFound ? parse(name, value.content().toString()) : undefined,
+    )
   }
 }

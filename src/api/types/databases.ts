@@ -187,13 +187,9 @@ export type Database<K = any, V = any> = Readable<K, Entry<K, V>> & {
   ): Promise<void>
   /** Its reads are ENOENT while the database has no index of this name. */
   index<I = any>(name: string): Index<I, K, V>
-  /** Builds it while others write. A conflict with `unique` is DB_KEYEXIST, names both records and leaves no index. */
-  createIndex(name: string, definition: IndexDefinition): Promise<void>
-  dropIndex(name: string): Promise<void>
   /** Gives free space back to the file system while others read and write, and wipes what deleted records have left. */
   compact(options?: { signal?: AbortSignal | undefined }): Promise<CompactResult>
   compactSync(options?: { signal?: AbortSignal | undefined }): CompactResult
-  listIndexes(): Promise<Record<string, IndexDefinition>>
 } & WithSync<{
     /** The key's value, or its first one if it has duplicates; undefined if it has none. */
     get(key: KeyArgument<K>, options?: ReadOptions): Promise<V | undefined>
@@ -218,6 +214,10 @@ export type Database<K = any, V = any> = Readable<K, Entry<K, V>> & {
     /** Empties the database and counts the records removed. To an open cursor they are deleted records. */
     truncate(options?: InTxn): Promise<number>
     stat(options?: DatabaseStatOptions): Promise<DatabaseStat>
+  /** Builds it while others write. A conflict with `unique` is DB_KEYEXIST, names both records and leaves no index. */
+  createIndex(name: string, definition: IndexDefinition): Promise<void>
+  dropIndex(name: string): Promise<void>
+  listIndexes(): Promise<Record<string, IndexDefinition>>
   }>
 
 /** A database whose keys are 1, 2, 3 and so on. */

@@ -27,6 +27,8 @@ export interface SequenceStat {
 /** Rising numbers, never repeated, with gaps. It is part of no transaction and waits for none. */
 export type Sequence = {
   readonly name: string
+} & WithSync<{
+  next(): Promise<number>
   /** `clear` restarts `wait` and `nowait` at 0. */
   stat(options?: StatOptions): Promise<SequenceStat>
-} & WithSync<{ next(): Promise<number> }>
+}>

@@ -211,6 +211,7 @@ export class RemoteBackend implements Backend {
         return thread.epoch
       },
       peek: (name) => client.ask(query('peekSequence', handle, name)),
+      peekSync: (name) => client.askSync(query('peekSequence', handle, name)),
       list: () => client.ask(query('listSequences', handle)),
       reserve: (name, count, atLeast) => client.ask(query('reserve', handle, name, count, atLeast)),
       reserveSync: (name, count, atLeast) => client.askSync(query('reserve', handle, name, count, atLeast)),

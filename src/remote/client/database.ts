@@ -179,12 +179,24 @@ export class RemoteDatabase implements BackendDatabase {
     return this.client.ask(query('listIndexes', this.number))
   }
 
+  listIndexesSync(): IndexDescriptor[] {
+    return this.client.askSync(query('listIndexes', this.number))
+  }
+
   createIndex(name: string, definition: IndexDefinition): Promise<void> {
     return this.client.ask(query('createIndex', this.number, name, definition))
   }
 
+  createIndexSync(name: string, definition: IndexDefinition): void {
+    this.client.askSync(query('createIndex', this.number, name, definition))
+  }
+
   dropIndex(index: IndexDescriptor): Promise<void> {
     return this.client.ask(query('dropIndex', this.number, index))
+  }
+
+  dropIndexSync(index: IndexDescriptor): void {
+    this.client.askSync(query('dropIndex', this.number, index))
   }
 
   compact(signal: AbortSignal | undefined): Promise<CompactResult> {

@@ -154,12 +154,24 @@ export class RoutedDatabase implements BackendDatabase {
     return this.both.for(undefined, false).listIndexes()
   }
 
+  listIndexesSync(): IndexDescriptor[] {
+    return this.both.for(undefined, false).listIndexesSync()
+  }
+
   createIndex(name: string, definition: IndexDefinition): Promise<void> {
     return this.both.for(undefined, true).createIndex(name, definition)
   }
 
+  createIndexSync(name: string, definition: IndexDefinition): void {
+    this.both.for(undefined, true).createIndexSync(name, definition)
+  }
+
   dropIndex(index: IndexDescriptor): Promise<void> {
     return this.both.for(undefined, true).dropIndex(index)
+  }
+
+  dropIndexSync(index: IndexDescriptor): void {
+    this.both.for(undefined, true).dropIndexSync(index)
   }
 
   compact(signal: AbortSignal | undefined, progress?: CompactionProgress): Promise<CompactResult> {

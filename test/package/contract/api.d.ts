@@ -1,4 +1,4 @@
-// The interface that has been promised. A release may add to it, but renames and removes nothing.
+// The interface that release 0.1.0 promised. A release may add to it, but renames and removes nothing.
 
 /** Adds a blocking `fooSync` twin for each promise-returning `foo`. One algorithm serves both. */
 type WithSync<T> = T & {
@@ -165,6 +165,7 @@ export type Transaction = AsyncDisposable &
     /** Also a locker id for `env.locks`, which can never release its record locks. */
     readonly id: number
     readonly xid: Uint8Array | undefined
+    /** From release 0.2.0. It is here since a transaction is passed back in, and so must have every member. */
     afterCommit(callback: () => unknown): void
   } & WithSync<{
     /** Commits unresolved children first. A child's changes and locks pass to its parent. */

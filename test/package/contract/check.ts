@@ -6,10 +6,11 @@ import { KeyvClowder } from 'clowderdb/keyv'
 import { ClowderLevel } from 'clowderdb/level'
 import { observeMetrics, type MetricsOptions } from 'clowderdb/metrics'
 import { ClowderSessionStore } from 'clowderdb/session'
-import { explore, type ExploreOptions, type StressOptions } from 'clowderdb/stress'
+import { explore, type ExploreOptions, type ExploreResult, type StressOptions } from 'clowderdb/stress'
 import session from 'express-session'
 import Keyv from 'keyv'
 import type * as contract from './api.js'
+import type * as added from './api-0.2.js'
 
 /** What the package's type lacks. A type fits another without its optional properties, so names are compared too. */
 type Lost<Ours, Promised> = [Ours] extends [Promised] ? Exclude<keyof Promised, keyof Ours> : 'it does not fit'
@@ -65,6 +66,45 @@ export type Types = [
   None<Lost<clowderdb.ProcessResult, contract.ProcessResult>>,
   None<LostInput<clowderdb.SiteOptions, contract.SiteOptions>>,
   None<Lost<clowderdb.Replication, contract.Replication>>,
+]
+
+export const addedValues: typeof added = clowderdb
+
+export type AddedTypes = [
+  None<LostInput<clowderdb.EnvironmentOptions, added.EnvironmentOptions>>,
+  None<LostInput<clowderdb.RestoreOptions, added.RestoreOptions>>,
+  None<LostInput<clowderdb.InTxn, added.InTxn>>,
+  None<LostInput<clowderdb.TransactionOptions, added.TransactionOptions>>,
+  None<LostInput<clowderdb.ReadOptions, added.ReadOptions>>,
+  None<LostInput<clowderdb.RangeOptions<string>, added.RangeOptions<string>>>,
+  None<LostInput<clowderdb.PutOptions, added.PutOptions>>,
+  None<LostInput<clowderdb.SequenceOptions, added.SequenceOptions>>,
+  None<LostInput<clowderdb.DatabaseOptions, added.DatabaseOptions>>,
+  None<LostInput<clowderdb.IndexDefinition, added.IndexDefinition>>,
+  None<LostInput<clowderdb.ChangesOptions, added.ChangesOptions>>,
+  None<Lost<clowderdb.Environment, added.Environment>>,
+  None<Lost<clowderdb.ClowderError, added.ClowderError>>,
+  None<Lost<clowderdb.Transaction, added.Transaction>>,
+  None<Lost<clowderdb.Database<string,number>, added.Database<string,number>>>,
+  None<Lost<clowderdb.Index<Date,string,number>, added.Index<Date,string,number>>>,
+  None<Lost<clowderdb.Range<string>, added.Range<string>>>,
+  None<Lost<clowderdb.RangeSync<string>, added.RangeSync<string>>>,
+  None<Lost<clowderdb.Sequence, added.Sequence>>,
+  None<Lost<clowderdb.ChangeFeed<string,number>, added.ChangeFeed<string,number>>>,
+  None<Lost<clowderdb.Commit<string,number>, added.Commit<string,number>>>,
+  None<Lost<clowderdb.Replication, added.Replication>>,
+  None<Lost<clowderdb.SiteStat, added.SiteStat>>,
+  None<Lost<clowderdb.TxnStat, added.TxnStat>>,
+  None<Lost<clowderdb.LockStat, added.LockStat>>,
+  None<Lost<clowderdb.LogStat, added.LogStat>>,
+  None<Lost<clowderdb.RepStat, added.RepStat>>,
+  None<Lost<clowderdb.DatabaseStat, added.DatabaseStat>>,
+  None<Lost<clowderdb.SequenceStat, added.SequenceStat>>,
+  None<Lost<clowderdb.Profile, added.Profile>>,
+  None<LostInput<Pick<clowderdb.JoinOptions, 'forwardWrites'>, added.JoinOptions>>,
+  None<Exclude<added.FindingKind, clowderdb.Profile['findings'][number]['kind']>>,
+  None<LostInput<ExploreOptions<number>, added.ExploreOptions<number>>>,
+  None<Lost<ExploreResult, added.ExploreResult>>,
 ]
 
 /** The options that refuse `undefined`, which `exactOptionalPropertyTypes` tells from one left out. */
@@ -187,20 +227,8 @@ export async function adapters(env: clowderdb.Environment, meter: Meter): Promis
   level satisfies AbstractLevel<string | Buffer | Uint8Array, string, number>
 }
 
-interface Explored {
-  ok: boolean
-  schedules: number
-  isExhaustive: boolean
-  failure?: {
-    message: string
-    report: string
-    replay: string
-    steps: Array<{ task: string; call: string; database?: string; key?: unknown; site?: string }>
-  }
-}
-
 /** The tasks and the check get the type of what `setup` resolves to. */
-export function exploreCounters(replay?: string): Promise<Explored> {
+export function exploreCounters(replay?: string): Promise<added.ExploreResult> {
   return explore({
     setup: async ({ env }) => ({ counters: await env.openDatabase<string, number>('counters') }),
     tasks: {

@@ -311,3 +311,32 @@ describe('definitions', () => {
     await expect(db.createIndex('city', CITY)).rejects.toEqual(coded('EINVAL', /removed/))
   })
 })
+
+describe('blocking calls', () => {
+  test('create, list and drop an index, with the errors of their async twins', async () => {
+    const { db } = await create({}, { ann: { city: 'Oslo' }, bob: { city: 'Oslo' } })
+    db.createIndexSync('byCity', CITY)
+    expect(primaryKeys(db, 'byCity')).toEqual(['ann', 'bob'])
+    expect(() => db.createIndexSync('one', { ...CITY, unique: true })).toThrow(coded('DB_KEYEXIST', /ann.*bob|bob.*ann/))
+    expect(() => db.createIndexSync('byCity', EMAIL)).toThrow(coded('EINVAL'))
+    expect(db.listIndexesSync()).toEqual(await db.listIndexes())
+    db.dropIndexSync('byCity')
+    expect(db.listIndexesSync()).toEqual({})
+    expect(() => db.dropIndexSync('byCity')).toThrow(coded('ENOENT'))
+  })
+
+  test('list more definitions than fit the first answer', async () => {
+    const indexes = Object.fromEntries(Array.from('abcdefghijk', (name) => [name, { key: name.repeat(1600) }]))
+    const { db } = await create(indexes)
+    expect(db.listIndexesSync()).toMatchObject(indexes)
+  })
+
+  test("wait no longer than the lock timeout for their own thread's transaction", async () => {
+    const env = await environmentWith({ lockTimeoutMs: 20 })
+    const db = await env.openDatabase(`db${databases++}`)
+    const txn = env.begin({ name: 'mine' })
+    db.putSync('ann', {}, { txn })
+    expect(() => db.createIndexSync('byCity', CITY)).toThrow(coded('DB_LOCK_TIMEOUT', /mine/))
+    txn.abortSync()
+  })
+})

@@ -1,6 +1,6 @@
 import type { Backend, BackendDatabase, BackendSequences } from '../../../api/backend.js'
 import { asIs } from '../../../api/backend.js'
-import type { DatabaseOptions } from '../../../api/types/index.js'
+import type { DatabaseOptions, IndexDefinition } from '../../../api/types/index.js'
 import { isSameDefinition } from '../../../common/options/index-definition.js'
 import type { Descriptor, IndexDescriptor } from '../../../storage/records/descriptor.js'
 import { overriding } from '../trace/overriding.js'
@@ -128,21 +128,42 @@ export class ReusedCatalog {
   #database(database: BackendDatabase, descriptor: Descriptor): BackendDatabase {
     const kept = this.#kept.get(descriptor.name)
     if (!kept || kept.descriptor !== descriptor) return database
+    const listIndexesSync = (): IndexDescriptor[] => kept.indexes.filter(({ name }) => kept.visible?.has(name))
+    const mustBuild = (name: string, definition: IndexDefinition): boolean => {
+      const old = kept.indexes.find((index) => index.name === name)
+      if (old && isSameDefinition(old.index.definition, definition)) return false
+      kept.isSpent ||= !this.isInSetup
+      return true
+    }
+    const forget = (index: IndexDescriptor): void => {
+      kept.indexes = kept.indexes.filter(({ name }) => name !== index.name)
+    }
     return overriding(database, {
-      listIndexes: async () => kept.indexes.filter(({ name }) => kept.visible?.has(name)),
+      listIndexes: async () => listIndexesSync(),
+      listIndexesSync,
       createIndex: async (name, definition) => {
-        const old = kept.indexes.find((index) => index.name === name)
-        if (!old || !isSameDefinition(old.index.definition, definition)) {
-          kept.isSpent ||= !this.isInSetup
+        if (mustBuild(name, definition)) {
           await database.createIndex(name, definition)
           kept.indexes = await database.listIndexes()
+        }
+        kept.visible?.add(name)
+      },
+      createIndexSync: (name, definition) => {
+        if (mustBuild(name, definition)) {
+          database.createIndexSync(name, definition)
+          kept.indexes = database.listIndexesSync()
         }
         kept.visible?.add(name)
       },
       dropIndex: async (index) => {
         kept.isSpent = true
         await database.dropIndex(index)
-        kept.indexes = kept.indexes.filter(({ name }) => name !== index.name)
+        forget(index)
+      },
+      dropIndexSync: (index) => {
+        kept.isSpent = true
+        database.dropIndexSync(index)
+        forget(index)
       },
     })
   }
@@ -164,6 +185,7 @@ export class ReusedCatalog {
     return {
       epoch: 1,
       peek: async (name) => firsts.get(name),
+      peekSync: (name) => firsts.get(name),
       list: async () => new Map(firsts),
       reserve: async (...args) => reserveSync(...args),
       reserveSync,

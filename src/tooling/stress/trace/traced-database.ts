@@ -26,6 +26,8 @@ export function tracedDatabase(database: BackendDatabase, descriptor: Descriptor
   const source = new DatabaseSource(tracer, { descriptor, codec, isReadByIndex: false, listIndexes })
   const schema = <R>(kind: CallKind, name: string, start: () => Promise<R>, index?: string): Promise<R> =>
     tracer.run({ kind, record: Object.assign(source.record(name), { index }) }, start)
+  const schemaSync = <R>(kind: CallKind, name: string, start: () => R, index?: string): R =>
+    tracer.runSync({ kind, record: Object.assign(source.record(name), { index }) }, start)
   return overriding(database, {
     ...source.rangesOf(database),
     operation: source.operationsOf(database),
@@ -43,6 +45,10 @@ export function tracedDatabase(database: BackendDatabase, descriptor: Descriptor
     createIndex: (name, definition) =>
       schema('schema', 'createIndex', () => database.createIndex(name, definition), name),
     dropIndex: (index) => schema('schema', 'dropIndex', () => database.dropIndex(index), index.name),
+    listIndexesSync: () => schemaSync('open', 'listIndexes', () => database.listIndexesSync()),
+    createIndexSync: (name, definition) =>
+      schemaSync('schema', 'createIndex', () => database.createIndexSync(name, definition), name),
+    dropIndexSync: (index) => schemaSync('schema', 'dropIndex', () => database.dropIndexSync(index), index.name),
     compact: (...args) => schema('schema', 'compact', () => database.compact(...args)),
   })
 }

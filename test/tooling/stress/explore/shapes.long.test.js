@@ -201,7 +201,7 @@ describe('the search', () => {
         expect(await env.listDatabases()).toEqual([])
         expect([env.txnStat().transactions, env.lockStat().locks]).toEqual([[], 0])
         const db = await env.openDatabase('records')
-        expect([await db.count(), await db.listIndexes()]).toEqual([0, {}])
+        expect([await db.count(), await db.listIndexes(), db.listIndexesSync()]).toEqual([0, {}, {}])
         return { env, db }
       },
       tasks: {
