@@ -117,11 +117,19 @@ export class ThreadMembership {
   }
 
   /** Asks the transaction actor, and blocks. If the environment stops meanwhile, the driver throws its failure. */
-  askSync<M extends BlockingCall>(method: M, ...args: ArgumentsOf<TransactionService, M>): ResultOf<TransactionService, M> {
+  askSync<M extends BlockingCall>(
+    method: M,
+    ...args: ArgumentsOf<TransactionService, M>
+  ): ResultOf<TransactionService, M> {
     const { driver, thread } = this.engine
     for (let room = USUAL_ANSWER_BYTES; ;) {
       const answer = SharedAnswer.withRoomFor(room)
-      const resend = this.#supervisor.post('ask', 'transaction', 'answerBlocked', [answer.memory, thread.slot, method, args])
+      const resend = this.#supervisor.post('ask', 'transaction', 'answerBlocked', [
+        answer.memory,
+        thread.slot,
+        method,
+        args,
+      ])
       driver.call(() => new Procedure(awaitAnswer(answer, resend)), undefined, StepMode.Repeatable)
       if (answer.isWhole) return answer.take() as ResultOf<TransactionService, M>
       room = answer.bytes

@@ -2,10 +2,10 @@ import fs from 'node:fs'
 import path from 'node:path'
 import { pathToFileURL } from 'node:url'
 import { expect, test } from 'vitest'
-import { manifest, ROOT, runIn } from '../support/application.js'
+import { ROOT, runIn } from '../support/application.js'
 import { scratchDirectory } from '../support/environments.js'
+import { copyExamples, expectExamplesRun, NODE_24, NODES, README_EXAMPLE } from './examples.js'
 
-const EXAMPLE = /```js\n([^]*?)```/.exec(fs.readFileSync(path.join(ROOT, 'README.md'), 'utf8'))[1]
 const NPM_QUIET = ['--prefer-offline', '--no-audit', '--no-fund']
 
 async function run(directory, program, ...args) {
@@ -27,33 +27,32 @@ async function freshRepository() {
   return repository
 }
 
-/** Installs the package in a new project, and compiles and runs the README's example there. */
-async function expectExampleRuns(source) {
-  const project = scratchDirectory()
-  const write = (name, text) => fs.writeFileSync(path.join(project, name), text)
-  write('package.json', '{ "type": "module" }')
-  const tools = ['typescript', '@types/node'].map((name) => `${name}@${manifest.devDependencies[name]}`)
-  await run(project, 'npm', 'install', ...NPM_QUIET, source, ...tools)
-
-  write('example.ts', EXAMPLE)
-  write(
-    'typed.ts',
+/** Checks the examples, and a mistake, against the installed types. */
+async function expectTypesFit(folder) {
+  fs.writeFileSync(path.join(folder, 'readme.ts'), README_EXAMPLE)
+  fs.writeFileSync(
+    path.join(folder, 'typed.ts'),
     `import { open } from 'clowderdb'
     const db = await (await open('data')).openDatabase<string, number>('db')
     export const balance: number | undefined = db.getSync('alice')
     // @ts-expect-error The value must be a number.
     await db.put('alice', 'rich')`,
   )
-  const options = ['--strict', '--module', 'nodenext', '--target', 'es2022', '--types', 'node']
-  await run(project, 'tsc', ...options, 'example.ts', 'typed.ts')
-  expect(await run(project, process.execPath, 'example.js')).toBe('alice 70\nbob 30\n')
+  const options = ['--skipLibCheck', 'false', '--typeRoots', 'node_modules/@types']
+  await run(ROOT, NODE_24, 'node_modules/typescript/bin/tsc', '--project', folder, ...options)
 }
 
 test('npm start moves money, and the total holds', async () => {
   expect(await run(ROOT, 'npm', 'start')).toMatch(/The total held: 100,000/)
 })
 
-// npm builds and packs it there, with fresh development tools.
-test('a local git URL installs with types', async () => {
-  await expectExampleRuns(`git+${pathToFileURL(await freshRepository())}`)
+// npm builds and packs it there, with fresh development tools. It does so on Node 24, since `npm ci` has done so on this one.
+test("a git URL installs with types, and the README's example and the shop run on both Nodes", async () => {
+  const project = scratchDirectory()
+  fs.writeFileSync(path.join(project, 'package.json'), '{}')
+  const onNode24 = ['env', `PATH=${path.dirname(NODE_24)}${path.delimiter}${process.env.PATH}`]
+  await run(project, ...onNode24, 'npm', 'install', ...NPM_QUIET, `git+${pathToFileURL(await freshRepository())}`)
+  const folder = copyExamples(project)
+  await expectTypesFit(folder)
+  for (const [, node] of NODES) await expectExamplesRun(folder, node)
 })

@@ -4,11 +4,12 @@ import os from 'node:os'
 import path from 'node:path'
 import { afterAll, beforeAll, expect, test } from 'vitest'
 import { manifest, ROOT, runIn, runNode } from '../support/application.js'
+import { copyExamples, expectExamplesRun, NODES } from './examples.js'
 
 const TOOLS = path.join(ROOT, '.ci/tools')
 const scratch = fs.mkdtempSync(path.join(os.tmpdir(), 'clowderdb-test-'))
 const app = path.join(scratch, 'app')
-let archive
+let archive, levelInstall
 
 async function succeed(directory, program, ...args) {
   const { status, stdout, stderr } = await runIn(directory, program, args)
@@ -25,7 +26,10 @@ beforeAll(async () => {
   // Packing in place would build again, under the other tests' feet.
   const staged = path.join(scratch, 'staged')
   for (const name of ['dist', 'README.md', 'LICENSE'])
-    fs.cpSync(path.join(ROOT, name), path.join(staged, name), { recursive: true })
+    fs.cpSync(path.join(ROOT, name), path.join(staged, name), {
+      recursive: true,
+      filter: (file) => !file.endsWith('.compiled'),
+    })
   fs.writeFileSync(path.join(staged, 'package.json'), JSON.stringify({ ...manifest, scripts: {} }))
   archive = path.join(staged, (await succeed(staged, 'npm', 'pack', '--silent')).trim())
   fs.mkdirSync(app)
@@ -61,11 +65,13 @@ test.each([
   }
 })
 
+test.for(NODES)("the README's example and the shop run on %s", ([, node]) => expectExamplesRun(copyExamples(app), node))
+
 test.each([
   ['this Node', process.execPath],
   ['Node 24', tool('node')],
 ])('it runs under Jest with no configuration, on %s', async (_, node) => {
-  await install('abstract-level@3')
+  await (levelInstall ??= install('abstract-level@3'))
   fs.copyFileSync(path.join(ROOT, 'test/package/jest/application.cjs'), path.join(app, 'application.test.js'))
   fs.copyFileSync(path.join(ROOT, 'test/runtime/clock/timed-calls.cjs'), path.join(app, 'timed-calls.cjs'))
   const { numPassedTests } = JSON.parse(await succeed(app, node, tool('jest'), '--json'))

@@ -2,15 +2,15 @@
 import fs from 'node:fs'
 import path from 'node:path'
 import { describe, expect, test, vi } from 'vitest'
+import { read } from '../docs/pages.js'
 import { startNats } from '../replication/network/nats-server.js'
 import { ROOT, runIn, scratchApplication } from '../support/application.js'
+import { README_EXAMPLE } from './examples.js'
 
 // Neither may call its makers.
 vi.stubEnv('DENO_NO_UPDATE_CHECK', '1')
 vi.stubEnv('DO_NOT_TRACK', '1')
 vi.stubEnv('NO_COLOR', '1')
-
-const read = (file) => fs.readFileSync(path.join(ROOT, file), 'utf8')
 
 describe.each([
   ['bun', ['--no-install']],
@@ -27,8 +27,7 @@ describe.each([
   }
 
   test("the README's example runs", async () => {
-    const [, example] = /```js\n(.*?)```/s.exec(read('README.md'))
-    expect(await run({ 'main.js': example })).toBe('alice 70\nbob 30\n')
+    expect(await run({ 'main.js': README_EXAMPLE })).toBe('alice 70\nbob 30\n')
   })
 
   test("a worker's lock timeouts last as long as they should", async () => {

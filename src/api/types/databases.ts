@@ -214,10 +214,10 @@ export type Database<K = any, V = any> = Readable<K, Entry<K, V>> & {
     /** Empties the database and counts the records removed. To an open cursor they are deleted records. */
     truncate(options?: InTxn): Promise<number>
     stat(options?: DatabaseStatOptions): Promise<DatabaseStat>
-  /** Builds it while others write. A conflict with `unique` is DB_KEYEXIST, names both records and leaves no index. */
-  createIndex(name: string, definition: IndexDefinition): Promise<void>
-  dropIndex(name: string): Promise<void>
-  listIndexes(): Promise<Record<string, IndexDefinition>>
+    /** Builds it while others write. A conflict with `unique` is DB_KEYEXIST, names both records and leaves no index. */
+    createIndex(name: string, definition: IndexDefinition): Promise<void>
+    dropIndex(name: string): Promise<void>
+    listIndexes(): Promise<Record<string, IndexDefinition>>
   }>
 
 /** A database whose keys are 1, 2, 3 and so on. */

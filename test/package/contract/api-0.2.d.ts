@@ -238,8 +238,9 @@ export interface TxnStat extends Counts<'admissionWaits' | 'expirations' | 'sequ
   transactions: Array<{ ageMs: number }>
 }
 export type LockStat = Counts<'passedEarly'>
-export interface LogStat
-  extends Counts<'recoveryBytes' | 'writerDelays' | 'archiveLagBytes' | 'archiveFailures' | 'archiveGaps'> {
+export interface LogStat extends Counts<
+  'recoveryBytes' | 'writerDelays' | 'archiveLagBytes' | 'archiveFailures' | 'archiveGaps'
+> {
   consumers: Array<{ name: string; position: Position; lagBytes: number; isTooOld: boolean }>
 }
 export interface RepStat extends Counts<'sites' | 'connectedSites'> {

@@ -317,7 +317,9 @@ describe('blocking calls', () => {
     const { db } = await create({}, { ann: { city: 'Oslo' }, bob: { city: 'Oslo' } })
     db.createIndexSync('byCity', CITY)
     expect(primaryKeys(db, 'byCity')).toEqual(['ann', 'bob'])
-    expect(() => db.createIndexSync('one', { ...CITY, unique: true })).toThrow(coded('DB_KEYEXIST', /ann.*bob|bob.*ann/))
+    expect(() => db.createIndexSync('one', { ...CITY, unique: true })).toThrow(
+      coded('DB_KEYEXIST', /ann.*bob|bob.*ann/),
+    )
     expect(() => db.createIndexSync('byCity', EMAIL)).toThrow(coded('EINVAL'))
     expect(db.listIndexesSync()).toEqual(await db.listIndexes())
     db.dropIndexSync('byCity')
