@@ -9,7 +9,7 @@ export const filesIn = (folder, pattern) =>
   fs
     .readdirSync(path.join(ROOT, folder), { recursive: true })
     .map((name) => `${folder}/${name.replaceAll(path.sep, '/')}`)
-    .filter((file) => pattern.test(file))
+    .filter((file) => pattern.test(file) && !file.includes('/node_modules/'))
     .sort()
 
 /** The pages of the manual. The examples have tests of their own. */
