@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net'
 import { BroadcastChannel, threadId } from 'node:worker_threads'
-import { ClowderError, errorFromData } from '../common/errors.js'
+import { ClowderError, errorFromData, invalid } from '../common/errors.js'
 import type { Attachment, Hello, MemberService, SupervisorReport } from '../engine/protocol.js'
 import { Peer, type ArgumentsOf, type Caller, type MethodOf, type ResultOf } from '../engine/rpc.js'
 import { acrossRestarts } from '../runtime/memory/restarts.js'
@@ -84,6 +84,10 @@ export class SupervisorLink implements Caller<MemberService> {
    * again if a successor has taken over meanwhile.
    */
   post<M extends MethodOf<MemberService>>(method: M, ...args: ArgumentsOf<MemberService, M>): () => void {
+    // Deno cannot take a message early, so a blocked thread would never hear of a successor.
+    if (process.versions.deno && this.#standby) {
+      throw invalid('on Deno this call cannot block, since another worker has opened the environment first. Use the async call.')
+    }
     let line: Line | undefined
     const send = (): void => {
       for (let report; (report = this.#standby?.takeReport());) this.#onReport(report)

@@ -69,9 +69,8 @@ export class SupervisorTask {
     this.#post(undefined)
   }
 
-  /** For a blocked thread: the next report that waits for its event loop. Deno cannot take one early. */
+  /** For a blocked thread: the next report that waits for its event loop. */
   takeReport(): SupervisorReport | undefined {
-    if (process.versions.deno) return undefined
     return receiveMessageOnPort(this.#replies as unknown as MessagePort)?.message as SupervisorReport | undefined
   }
 
