@@ -86,7 +86,9 @@ export class SupervisorLink implements Caller<MemberService> {
   post<M extends MethodOf<MemberService>>(method: M, ...args: ArgumentsOf<MemberService, M>): () => void {
     // Deno cannot take a message early, so a blocked thread would never hear of a successor.
     if (process.versions.deno && this.#standby) {
-      throw invalid('on Deno this call cannot block, since another worker has opened the environment first. Use the async call.')
+      throw invalid(
+        'on Deno this call cannot block, since another worker has opened the environment first. Use the async call.',
+      )
     }
     let line: Line | undefined
     const send = (): void => {

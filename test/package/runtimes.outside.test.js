@@ -45,8 +45,10 @@ describe.each([
     expect(await run({ 'main.js': source })).toBe('1 0\n2 0\n3 0\n')
   })
 
-  test.runIf(runtime === 'deno')('an index is listed by a blocking call in a worker that has opened first, and not beside it', async () => {
-    const list = `
+  test.runIf(runtime === 'deno')(
+    'an index is listed by a blocking call in a worker that has opened first, and not beside it',
+    async () => {
+      const list = `
       const env = await (await import('clowderdb')).open('./data')
       const db = await env.openDatabase('db', { indexes: { byName: { key: 'name' } } })
       try {
@@ -54,8 +56,8 @@ describe.each([
       } catch (error) {
         console.log(error.code)
       }`
-    const stdout = await run({
-      'main.js': `
+      const stdout = await run({
+        'main.js': `
         import { once } from 'node:events'
         import { Worker } from 'node:worker_threads'
         const worker = new Worker(new URL('first.js', import.meta.url))
@@ -65,14 +67,15 @@ describe.each([
         worker.postMessage('close')
         await once(worker, 'message')
         await worker.terminate()`,
-      'first.js': `
+        'first.js': `
         import { parentPort } from 'node:worker_threads'
         ${list}
         parentPort.once('message', () => env.close().then(() => parentPort.postMessage('closed')))
         parentPort.postMessage('open')`,
-    })
-    expect(stdout.trim().split('\n').sort()).toEqual(['EINVAL', 'byName'])
-  })
+      })
+      expect(stdout.trim().split('\n').sort()).toEqual(['EINVAL', 'byName'])
+    },
+  )
 
   test.runIf(runtime === 'deno')('a join over TCP is refused, and points to NATS', async () => {
     const source = `
