@@ -46,3 +46,8 @@ test('every page that the source names exists, and every file that a page names'
   const paths = /(?<![\w/])(src|actors|workers|test|docs)\/[\w/.-]*\w/g
   expect(brokenIn(['README.md', 'CONTRIBUTING.md', ...PAGES], named(paths))).toEqual([])
 })
+
+test('the contents list every page of the manual', () => {
+  const listed = ['docs/README.md', ...linksOf('docs/README.md')]
+  expect(PAGES.filter((page) => !listed.includes(page))).toEqual([])
+})
