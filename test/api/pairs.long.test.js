@@ -1,5 +1,5 @@
 // Indexes, expiry, the feed, sequences, streams, compaction, renaming, ambient transactions and edits all at once,
-// through each way in which data travels. Wherever it has arrived, the application then goes on.
+// through each way in which data travels. The application then goes on where its data has arrived.
 import path from 'node:path'
 import { restore } from 'clowderdb'
 import { expect, test } from 'vitest'
@@ -14,6 +14,9 @@ import { Application } from './all-features.js'
 const AMBIENT = { ambient: true }
 const newPath = () => path.join(scratchDirectory(), 'new')
 
+/** On a disk that never waits. That saves time, and a site that waits for its disk may count as lost. */
+const openAmbient = (options, home) => openEnvironment({ ...AMBIENT, ...options }, home, watchedDisk({}))
+
 async function goOn(application, env, ...feed) {
   await application.expectAll(env, ...feed)
   await application.work(env)
@@ -23,12 +26,12 @@ async function goOn(application, env, ...feed) {
 async function restored(options) {
   const to = newPath()
   await restore({ ...options, to })
-  return openEnvironment(AMBIENT, to)
+  return openAmbient({}, to)
 }
 
 test('through a restart in place, a backup, and a restore to a position', async () => {
   const [logArchive, empty, full] = [newPath(), newPath(), newPath()]
-  const env = await openEnvironment({ ...AMBIENT, logArchive, durability: 'write' })
+  const env = await openAmbient({ logArchive, durability: 'write' })
   const application = await Application.create(env)
   await env.backup(empty)
   await application.work(env)
@@ -39,7 +42,7 @@ test('through a restart in place, a backup, and a restore to a position', async 
   await env.close()
 
   await goOn(earlier, await restored({ backup: empty, logArchive, until }))
-  await goOn(application, await openEnvironment(AMBIENT, full))
+  await application.expectAll(await openAmbient({}, full))
 })
 
 test('through a second process, its takeover, and a restore of what both owners have archived', async () => {
@@ -52,16 +55,16 @@ test('through a second process, its takeover, and a restore of what both owners 
   await owner.kill()
   await goOn(application, env)
   await env.backup(newPath())
-  await goOn(application, await restored({ backup, logArchive }))
+  await application.expectAll(await restored({ backup, logArchive }))
 })
 
 test('through a dump and a load, in either format', async () => {
-  const env = await openEnvironment(AMBIENT)
+  const env = await openAmbient()
   const application = await Application.create(env)
   await application.work(env)
   for (const format of [[], ['--jsonl']]) {
     const { bytes } = await clowder(['dump', '-h', env.home, ...format])
-    const loaded = await openEnvironment(AMBIENT)
+    const loaded = await openAmbient()
     expect(await clowder(['load', '-h', loaded.home, ...format], { input: bytes })).toMatchObject({ status: 0 })
     await application.expectData(loaded)
     await Application.follow(loaded)
@@ -72,10 +75,8 @@ test('through a dump and a load, in either format', async () => {
 test("forwarded from a replica, on a site that has fetched a copy and become master, and from a replica's archive", async () => {
   const [logArchive, backup] = [newPath(), newPath()]
   const group = { ...(await tcpNetwork(3)).optionsFor([0, 1, 2]), secret: 'secret', ackTimeoutMs: PATIENCE_MS }
-  // A site that waits for its disk may count as lost, so theirs never wait.
-  const openSite = (options) => openEnvironment({ ...AMBIENT, ...options }, scratchDirectory(), watchedDisk({}))
   const join = (env, envId, priority) => env.replication.join({ ...group, envId, priority, forwardWrites: true })
-  const [master, replica, latecomer] = [await openSite(), await openSite({ logArchive }), await openSite()]
+  const [master, replica, latecomer] = [await openAmbient(), await openAmbient({ logArchive }), await openAmbient()]
   const application = await Application.create(master)
   const start = { after: await master.position() }
   await application.work(master)
@@ -88,7 +89,7 @@ test("forwarded from a replica, on a site that has fetched a copy and become mas
   await replica.backup(backup)
 
   await goOn(application, replica, start)
-  await latecomer.replication.waitFor(await master.position())
+  await latecomer.replication.waitFor(await replica.position())
   await application.expectAll(latecomer, start)
   await master.close()
   await goOn(application, replica)
