@@ -5,11 +5,13 @@ import path from 'node:path'
 const MIB = 2 ** 20
 /** The default `maxRecoveryLog`, and a few files for what a backup or the archive holds back. */
 const MAX_LOG_MIB = 96 + 4 * 8
+/** A thread with little else to do collects its dead buffers only when there are this many, so memory is a sawtooth. */
+const DEAD_BUFFERS_MIB = 64
 
 /** By how much a figure may rise: a factor, and an amount on top. A process's figures start when it is first spared. */
 export const FIGURES = {
-  'owner MiB': { factor: 1.1, amount: 15, isOfProcess: true },
-  'other MiB': { factor: 1.1, amount: 15, isOfProcess: true },
+  'owner MiB': { factor: 1.05, amount: DEAD_BUFFERS_MIB, isOfProcess: true },
+  'other MiB': { factor: 1.05, amount: DEAD_BUFFERS_MIB, isOfProcess: true },
   'owner fds': { factor: 1, amount: 10, isOfProcess: true },
   'other fds': { factor: 1, amount: 10, isOfProcess: true },
   'data MiB': { factor: 1.3, amount: 2 },
