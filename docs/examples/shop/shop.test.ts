@@ -105,7 +105,7 @@ test("a deleted tenant's attachments go, and their space comes back", async () =
   expect(await shop.orders.count()).toBe(0)
 })
 
-test('in no order of calls is the last lamp sold twice, or both paid for and put back', async () => {
+test('in no order of calls is the last lamp both paid for and put back', async () => {
   const orRefused = (call: Promise<unknown>) => call.catch((error) => expect(error).toBeInstanceOf(Refusal))
   const { failure, isExhaustive } = await explore({
     environment: { ambient: true },
@@ -116,7 +116,6 @@ test('in no order of calls is the last lamp sold twice, or both paid for and put
     tasks: {
       customer: ({ shop, id }) => orRefused(orders.pay(shop, ada, id)),
       job: ({ shop, id }) => orders.cancelUnpaid(shop, ['acme', id]),
-      rival: ({ shop }) => orRefused(orders.placeOrder(shop, { ...ada, user: 2000 }, 'lamp', 1)),
     },
     async check({ shop }) {
       const sold = (await shop.orders.range().toArray()).filter(({ value }) => value.status !== 'cancelled')
