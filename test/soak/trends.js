@@ -4,7 +4,7 @@ import path from 'node:path'
 
 const MIB = 2 ** 20
 /** The default `maxRecoveryLog`, and a few files for what a backup or the archive holds back. */
-const MAX_LOG_MIB = 96 + 4 * 8
+const MAX_LOG_MIB = 256 + 4 * 8
 /** A thread with little else to do collects its dead buffers only when there are this many, so memory is a sawtooth. */
 const DEAD_BUFFERS_MIB = 64
 

@@ -1,4 +1,4 @@
-import { Worker, type ResourceLimits, type WorkerOptions } from 'node:worker_threads'
+import { Worker, type WorkerOptions } from 'node:worker_threads'
 import { ClowderError, codeOf, messageOf } from '../../common/errors.js'
 import { threadFile } from '../../common/package-files.js'
 import { checkAddressSpace } from '../memory/address-space.js'
@@ -9,18 +9,25 @@ const CODE_RANGE_MIB = 32
 /** The address space of a new thread: its code range, stack, heap and arena for malloc. */
 export const THREAD_BYTES = (CODE_RANGE_MIB + 96) * 1024 * 1024
 
+/**
+ * Left alone, V8 lets each thread's nursery grow past 100 MiB over time, and keeps dead buffers until it is full. Only
+ * the threads that have many requests under way gain by more than a small one.
+ */
+const SMALL_NURSERY_MIB = 4
+const NURSERY_MIB: Record<string, number | undefined> = { sessions: 24, replication: 24, tool: 24 }
+
 /** How to start a thread. It can be posted to another. */
 export interface ThreadPlan {
   url: string
   options: WorkerOptions
 }
 
-function planThread(file: string, name: string, workerData: unknown, limits?: ResourceLimits): ThreadPlan {
+function planThread(file: string, name: string, workerData: unknown): ThreadPlan {
   const options = {
     ...inheritedOptions(process.execArgv, process.env),
     name: `clowderdb ${name}`,
     workerData,
-    resourceLimits: { codeRangeSizeMb: CODE_RANGE_MIB, ...limits },
+    resourceLimits: { codeRangeSizeMb: CODE_RANGE_MIB, maxYoungGenerationSizeMb: NURSERY_MIB[file] ?? SMALL_NURSERY_MIB },
   }
   return { url: threadFile(file).href, options }
 }
@@ -35,9 +42,7 @@ function spawn({ url, options }: ThreadPlan): Worker {
   }
 }
 
-/** An actor's heap holds next to nothing, and a larger nursery would only add to the resident size. */
-export const planActorThread = (actor: string): ThreadPlan =>
-  planThread('actor', actor, actor, { maxYoungGenerationSizeMb: 4 })
+export const planActorThread = (actor: string): ThreadPlan => planThread('actor', actor, actor)
 
 export const spawnActorThread = (actor: string): Worker => spawn(planActorThread(actor))
 
