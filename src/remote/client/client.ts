@@ -1,4 +1,5 @@
 import type { HandleScope } from '../../api/handle-scope.js'
+import type { TxnSettings } from '../../regions/txn/txn.js'
 import { CallWindow } from './call-window.js'
 import type { Lanes } from './lanes.js'
 import type { Query, Session } from './session.js'
@@ -26,6 +27,8 @@ export class SessionClient {
   readonly scope: HandleScope
   /** The handle's number on the server. */
   readonly handle: number
+  /** The default level that the server has for this handle. `stress` changes the handle's own after it is open. */
+  readonly isolation: TxnSettings['isolation']
   readonly open = new Set<OpenTxn>()
   readonly loneWrites = new CallWindow(MAX_LONE_WRITES)
   /** Set by a caller whose stack has overflowed inside a transaction. */
@@ -35,6 +38,7 @@ export class SessionClient {
     this.session = session
     this.lanes = lanes
     this.scope = scope
+    this.isolation = scope.txnDefaults.isolation
     this.handle = session.takeNumbers()
   }
 

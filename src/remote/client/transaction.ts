@@ -90,7 +90,7 @@ export class RemoteTxn implements BackendTransaction, OpenTxn {
     const { isolation, durability, noWait, lockTimeoutMs, deadlineMs, name } = this.settings
     const timeoutMs = deadlineMs === Infinity ? undefined : Math.max(0, deadlineMs - nowMs())
     const settings =
-      this.settings === this.scope.txnDefaults
+      this.settings === this.scope.txnDefaults && isolation === this.client.isolation
         ? undefined
         : { isolation, durability, noWait, lockTimeoutMs, timeoutMs, name }
     const { number, parent, signal } = this

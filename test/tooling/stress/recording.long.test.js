@@ -16,6 +16,12 @@ describe("the history of a user's workload", () => {
     expect(kindsOf(await meet(shape, { isolation: 'snapshot' }))).toEqual(['G2'])
   })
 
+  it('has the isolation that was asked for in other processes too', async () => {
+    const result = await meet('cursor', { isolation: 'snapshot', threads: 2, processes: 2 })
+    expect(result.deadlocks).toBe(0)
+    expect(kindsOf(result)).toContain('G2')
+  })
+
   it('has a lost update at read committed, shown with its lines', async () => {
     const { violations } = await meet('record', { isolation: 'readCommitted' })
     expect(violations).toMatchObject([{ kind: 'lost-update' }])
