@@ -1,5 +1,6 @@
 import { availableParallelism } from 'node:os'
 import { configDefaults, defineConfig } from 'vitest/config'
+import { BaseSequencer } from 'vitest/node'
 
 const testFiles = (kind) => `{test,docs/examples}/**/*.${kind}.{ts,js}`
 
@@ -18,10 +19,21 @@ const project = (name, timeoutMs, include, exclude = []) => ({
   },
 })
 
+/** Started last, one of these would run alone for minutes. */
+const SLOWEST = /\/(package\/(install|installed|upgrade)\.outside|abstract-suite\.long|remote\/interface\.long)\./
+
+class SlowestFirst extends BaseSequencer {
+  async sort(files) {
+    const isSlow = ({ moduleId }) => Number(SLOWEST.test(moduleId))
+    return (await super.sort(files)).toSorted((a, b) => isSlow(b) - isSlow(a))
+  }
+}
+
 export default defineConfig({
   test: {
     // Tests spend much of their time waiting for threads and processes, so there is one worker more than cores.
     maxWorkers: availableParallelism() + 1,
+    sequence: { sequencer: SlowestFirst },
     projects: [
       project('quick', 120_000, testFiles('test'), [testFiles('long.test'), testFiles('outside.test')]),
       project('long', 600_000, testFiles('long.test')),

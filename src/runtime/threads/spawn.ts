@@ -27,7 +27,10 @@ function planThread(file: string, name: string, workerData: unknown): ThreadPlan
     ...inheritedOptions(process.execArgv, process.env),
     name: `clowderdb ${name}`,
     workerData,
-    resourceLimits: { codeRangeSizeMb: CODE_RANGE_MIB, maxYoungGenerationSizeMb: NURSERY_MIB[file] ?? SMALL_NURSERY_MIB },
+    resourceLimits: {
+      codeRangeSizeMb: CODE_RANGE_MIB,
+      maxYoungGenerationSizeMb: NURSERY_MIB[file] ?? SMALL_NURSERY_MIB,
+    },
   }
   return { url: threadFile(file).href, options }
 }
