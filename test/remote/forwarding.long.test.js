@@ -36,6 +36,18 @@ test('handles from before the join forward too, blocking or not', async () => {
   expect(found).toEqual([3, 3, 'DB_KEYEXIST', 'client'])
 })
 
+test("a process still reads its own write after its site's owner is killed", async () => {
+  const plans = await startGroup([1, 2, 3], { ackTimeoutMs: PATIENCE_MS })
+  const owners = await Promise.all(plans.map(({ home }) => processOn(home)))
+  const other = await processOn(plans[1].home)
+  const join = ({ env }, options) => env.replication.join(options)
+  await Promise.all(owners.map((owner, at) => owner.run(join, { ...plans[at].join, priority: [100, 0, 0][at] })))
+  await other.run(join, { ...plans[1].join, priority: 0 })
+  await other.run(async (state) => (state.pets = await state.env.openDatabase('pets')).put('Tom', 1))
+  await owners[1].kill()
+  expect(await other.run(({ pets }) => pets.get('Tom'))).toBe(1)
+})
+
 test('a write whose majority does not return has an unknown outcome', async () => {
   const plans = await startGroup([1, 2], { ackTimeoutMs: 200 })
   const [master, client] = [startProcess(), startProcess()]

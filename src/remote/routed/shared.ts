@@ -8,7 +8,7 @@ import type { ConfiguredOptions } from '../../common/options/db-config.js'
 import { newInstance, type Settings } from '../../engine/settings.js'
 import { DEFAULT_ACK_TIMEOUT_MS } from '../../replication/options.js'
 import { RemoteBackend } from '../client/backend.js'
-import { query } from '../client/session.js'
+import { query, type Query } from '../client/session.js'
 import { ThreadSession } from '../client/thread-session.js'
 import { PATIENCE_IN_ACK_TIMEOUTS } from '../protocol.js'
 import { RoutedBackend } from './backend.js'
@@ -47,9 +47,15 @@ class Sharing {
     const { session, site } = this.thread
     const patienceMs = PATIENCE_IN_ACK_TIMEOUTS * (site?.ackTimeoutMs ?? DEFAULT_ACK_TIMEOUT_MS)
     const thread = new ThreadSession({ masterOf: this.settings.home, patienceMs, isOwner: false })
+    let furthest = 0
+    // The next owner may recover without knowing that a commit is final, and must hear so before it answers a read.
+    const catchUp = (position: number): Query => {
+      session.keep('catchUp', query('catchUp', (furthest = Math.max(furthest, position)), patienceMs), true)
+      return query('catchUp', position, patienceMs)
+    }
     thread.session.catchingUp = {
-      run: async (position) => void (await session.ask(query('catchUp', position, patienceMs))),
-      runSync: (position) => void session.askSync(query('catchUp', position, patienceMs)),
+      run: async (position) => void (await session.ask(catchUp(position))),
+      runSync: (position) => void session.askSync(catchUp(position)),
     }
     return thread
   }

@@ -144,11 +144,14 @@ export const ENVIRONMENT_CALLS: Calls = {
     session.rejoining ??= rejoin(session.host, options as JoinOptions).then(ended, ended)
   },
   rejoined: (session) => session.rejoining,
-  catchUp(session, _, position, timeoutMs) {
+  /** If no answer is wanted, the session's later requests wait instead. */
+  catchUp(session, request, position, timeoutMs) {
     const { client, feeds, scope } = session.host.backend
     const deadlineMs = nowMs() + Math.min(timeoutMs, MAX_TIMEOUT_MS)
     const waiting = repeatable(() => new Procedure(feeds.finality.awaitVisible(position, deadlineMs)))
-    return scope.track(client.await(waiting, client.interruptOf(session.signal), session.signal))
+    const caughtUp = scope.track(client.await(waiting, client.interruptOf(session.signal), session.signal))
+    if (request.id === 0) void session.connection.holdFor(caughtUp.catch(() => undefined))
+    return caughtUp
   },
 
   async hasSequences(session, _, number, creates) {
