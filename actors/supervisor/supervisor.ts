@@ -1,4 +1,4 @@
-import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises'
+import { setTimeout as sleep } from 'node:timers/promises'
 import type { Worker } from 'node:worker_threads'
 import { ClowderError, messageOf } from '../../src/common/errors.js'
 import { Serial } from '../../src/common/serial.js'
@@ -8,6 +8,7 @@ import type { ActorName } from '../../src/engine/protocol.js'
 import type { Caller } from '../../src/engine/rpc.js'
 import type { Settings } from '../../src/engine/settings.js'
 import { clearSharedMemory, type SharedMemory } from '../../src/engine/shared-memory.js'
+import { nextTurn } from '../../src/runtime/clock.js'
 import { loadFileSystem } from '../../src/runtime/fs/node-file-system.js'
 import { Log } from '../../src/regions/log/log.js'
 import {

@@ -1,3 +1,4 @@
+import { cached } from '../../src/common/lists.js'
 import { RecordType } from '../../src/regions/log/record-layout.js'
 import type { LogRecord } from '../../src/regions/log/record.js'
 import { ChangeField, fileOfRecord, pageOfChange } from '../../src/storage/btree/change-record.js'
@@ -19,8 +20,7 @@ export class ChangedLeaves {
     if (record.type !== RecordType.Change || record.length < ChangeField.Key) return
     const fileId = fileOfRecord(record)
     const page = pageOfChange(record)
-    let seen = this.seen.get(fileId)
-    if (!seen) this.seen.set(fileId, (seen = new Set()))
+    const seen = cached(this.seen, fileId, () => new Set<number>())
     if (seen.has(page)) return
     seen.add(page)
     this.names.push(fileId, page)
